@@ -1,0 +1,40 @@
+"""The errors that a user is meant to read."""
+
+
+class DstecError(Exception):
+    """Something that the user can put right. The text says what and how."""
+
+
+class FileRefusedError(DstecError):
+    """A file cannot be used. `line` is None when no one line is to blame."""
+
+    def __init__(self, file: str, cause: str, line: int | None = None) -> None:
+        super().__init__(file, cause, line)
+        self.file = file
+        self.cause = cause
+        self.line = line
+
+    @property
+    def problem(self) -> str:
+        return self.cause if self.line is None else f"line {self.line}: {self.cause}"
+
+    def __str__(self) -> str:
+        return f"{self.file}: {self.problem}"
+
+
+class ContentError(Exception):
+    """Raised by code that knows what is wrong with some bytes, but not which file they are."""
+
+    def __init__(self, cause: str, line: int | None = None) -> None:
+        super().__init__(cause)
+        self.cause = cause
+        self.line = line
+
+
+class BrokerError(DstecError):
+    """The broker did not do as asked. Trying again may work."""
+
+
+def describe(error: BaseException) -> str:
+    """The text of an error, or its type where it has none, as time-outs do not."""
+    return str(error) or type(error).__name__

@@ -1,0 +1,263 @@
+"""Every public message. `dstec schema` is generated from these types.
+
+Fields that name a kind, a flag or a reason are plain strings and not enumerations, so that an
+older client can read a value added later.
+"""
+
+from datetime import date, datetime
+from typing import Annotated
+
+import msgspec
+from msgspec import Meta, Struct
+
+
+def _in(unit: str, description: str) -> Meta:
+    return Meta(description=description, extra_json_schema={"x-unit": unit})
+
+
+def _is(description: str) -> Meta:
+    return Meta(description=description)
+
+
+Utc = Annotated[datetime, Meta(tz=True, extra_json_schema={"x-time-scale": "UTC"})]
+Gpst = Annotated[
+    datetime,
+    Meta(
+        tz=False,
+        description="GPS time, in ISO 8601 with no zone.",
+        extra_json_schema={"x-time-scale": "GPST"},
+    ),
+]
+ArcId = Annotated[str, _is("Product, satellite, day, PRN, SAT_ID and Max_Epoch, joined by '_'.")]
+Revision = Annotated[int, _is("From 1. The highest revision of an arc replaces all others.")]
+Product = Annotated[str, _is("NRT (near real time) or FIN (final).")]
+Satellite = Annotated[str, _is("The three characters in the file name, such as H2C.")]
+Prn = Annotated[str, _is("The PRN column: the beacon's label, such as L152.")]
+SatId = Annotated[int, _is("The SAT_ID column.")]
+Stec = Annotated[float, _in("TECU", "Slant TEC, with an arbitrary phase offset.")]
+Dstec = Annotated[float, _in("TECU", "STEC minus the STEC at the reference epoch, in CAS's sign.")]
+Elevation = Annotated[float, _in("degree", "Of the satellite, seen from the beacon.")]
+Azimuth = Annotated[float, _in("degree", "Of the satellite, 0 to 360, clockwise from north.")]
+IppLat = Annotated[float, _in("degree", "Geocentric latitude of the pierce point at 450 km.")]
+IppLon = Annotated[float, _in("degree", "Longitude of the pierce point, -180 to 180.")]
+RowFlags = Annotated[
+    tuple[str, ...],
+    _is("Doubts: dstec_mismatch, reference_mismatch, above_max_elevation, stec_jump."),
+]
+Residual = Annotated[float | None, _in("TECU", "Of sign * dSTEC - model. Null with no rows.")]
+Archival = Annotated[bool, _is("About a backfill, or a day before the live window.")]
+
+
+class Envelope(Struct, tag_field="type", frozen=True, kw_only=True):
+    schema: int = 1
+    simulated: Annotated[bool, _is("True throughout a stream of simulated data.")] = False
+
+
+class Reference(Struct, frozen=True, gc=False):
+    """The arc's reference epoch (Max_Epoch) and the geometry that the file gives for it."""
+
+    epoch_gpst: Gpst
+    elevation: Elevation
+    azimuth: Azimuth
+    ipp_lat: IppLat
+    ipp_lon: IppLon
+
+
+class Record(Envelope, tag="record", frozen=True, gc=False):
+    """One row of a file."""
+
+    arc: ArcId
+    revision: Revision
+    product: Product
+    satellite: Satellite
+    prn: Prn
+    sat_id: SatId
+    epoch_gpst: Gpst
+    time_utc: Utc
+    stec: Stec
+    dstec: Dstec
+    elevation: Elevation
+    azimuth: Azimuth
+    ipp_lat: IppLat
+    ipp_lon: IppLon
+    reference: Reference
+    flags: RowFlags
+
+
+class Span(Struct, frozen=True):
+    """A stretch of time."""
+
+    start: Utc
+    end: Utc
+
+
+class Site(Struct, frozen=True):
+    """Where the beacon stands, found from the arc's own geometry."""
+
+    lat: Annotated[float, _in("degree", "Geodetic latitude, WGS84.")]
+    lon: Annotated[float, _in("degree", "Longitude, -180 to 180.")]
+    name: Annotated[str | None, _is("The known site within 50 km, if there is one.")] = None
+
+
+class Series(Struct, frozen=True):
+    """An arc's records as columns of equal length, in time order."""
+
+    offset: list[Annotated[float, _in("s", "Time since the arc's start.")]]
+    stec: list[Stec]
+    dstec: list[Dstec]
+    elevation: list[Elevation]
+    azimuth: list[Azimuth]
+    ipp_lat: list[IppLat]
+    ipp_lon: list[IppLon]
+    flags: list[RowFlags]
+
+
+class Arc(Envelope, tag="arc", frozen=True):
+    """A completed arc. It follows its records, and comes again only if the arc changes."""
+
+    arc: ArcId
+    revision: Revision
+    product: Product
+    satellite: Satellite
+    prn: Prn
+    sat_id: SatId
+    day: Annotated[date, _is("The day of the file that holds the arc.")]
+    reference: Reference
+    start: Utc
+    end: Utc
+    count: Annotated[int, _is("How many records the arc has.")]
+    completed_by: Annotated[str, _is("later_data, final, day_over, quiet or once.")]
+    dstec_min: Annotated[float | None, _in("TECU", "Without mismatches or rows past a jump.")]
+    dstec_max: Annotated[float | None, _in("TECU", "Without mismatches or rows past a jump.")]
+    gaps: Annotated[list[Span], _is("Steps of more than 15 s between two records.")]
+    flags: Annotated[tuple[str, ...], _is("Its records' flags, reference_missing, inner_gap.")]
+    site: Site | None
+    site_problem: Annotated[str | None, _is("Why site is null: too_few_rows or no_fit.")]
+    rot_mean: Annotated[float | None, _in("TECU/min", "Mean rate of TEC, in CAS's sign.")]
+    roti: Annotated[float | None, _in("TECU/min", "Standard deviation of the rate of TEC.")]
+    series: Series
+
+
+class Retraction(Envelope, tag="retraction", frozen=True):
+    """An arc that is no longer in its file."""
+
+    arc: ArcId
+    revision: Revision
+    product: Product
+    satellite: Satellite
+    prn: Prn
+    sat_id: SatId
+    superseded_by: Annotated[str | None, _is("The arc that now holds the same pass.")]
+
+
+class Published(Struct):
+    """What went to the stream since the file's last file message."""
+
+    records: int = 0
+    arcs: int = 0
+    revisions: int = 0
+    retractions: int = 0
+
+
+class Latency(Struct, frozen=True):
+    """How long a version took to arrive."""
+
+    detection: Annotated[float | None, _in("s", "From modification to detection.")]
+    commit: Annotated[float, _in("s", "From detection to sending the last batch.")]
+    data_age: Annotated[float | None, _in("s", "Of the newest record, at that moment.")]
+
+
+class File(Envelope, tag="file", frozen=True):
+    """One version of a file has been taken."""
+
+    name: str
+    product: Product
+    satellite: Satellite
+    day: date
+    source: Annotated[str, _is("The drop folder or the archive that it came from.")]
+    time_utc: Utc
+    outcome: Annotated[str, _is("accepted, unchanged, unfinished or refused.")]
+    problem: Annotated[str | None, _is("Why it is refused or unfinished.")]
+    archival: Archival
+    header: dict[str, str]
+    records: Annotated[int, _is("How many records this version holds.")]
+    arcs: Annotated[int, _is("How many arcs this version holds.")]
+    duplicates: Annotated[int, _is("Repeated rows, which are published once.")]
+    flags: Annotated[dict[str, int], _is("Records or arcs with each flag.")]
+    rejections: Annotated[dict[str, int], _is("Rejected rows, by reason.")]
+    newest: Utc | None
+    published: Published
+    latency: Latency
+
+
+class Alert(Envelope, tag="alert", frozen=True):
+    """An alert begins or ends. Kind and key together name it."""
+
+    kind: str
+    key: str
+    state: Annotated[str, _is("firing or resolved.")]
+    severity: Annotated[str, _is("critical, warning or info.")]
+    start: Annotated[Utc, _is("When the trouble began. For data_gap, the start of the hole.")]
+    end: Annotated[Utc | None, _is("When it ended. For data_gap, the end of the hole.")]
+    summary: Annotated[str, _is("A sentence for a person.")]
+    time_utc: Annotated[Utc, _is("When this message was made.")]
+    archival: Archival = False
+    expired: Annotated[bool, _is("Resolved by age, and not because the trouble ended.")] = False
+    satellite: str | None = None
+
+
+class Statistics(Struct, frozen=True):
+    """Residuals of one group of rows."""
+
+    count: int
+    bias: Residual
+    std: Residual
+    rms: Residual
+
+
+class Score(Envelope, tag="score", frozen=True):
+    """How well one global ionosphere map fits the arcs. It replaces the map's earlier scores."""
+
+    map: Annotated[str, _is("The map's file name.")]
+    start: Utc
+    end: Utc
+    count: Annotated[int, _is("Rows scored.")]
+    arcs: Annotated[int, _is("Arcs with a scored row.")]
+    sign: Annotated[int | None, _is("1 or -1. Null if the evidence is too little to tell.")]
+    sign_source: Annotated[str, _is("detected, set or undetermined.")]
+    bias: Residual
+    std: Residual
+    rms: Residual
+    left_out: Annotated[dict[str, int], _is("Rows not scored, by reason.")]
+    by_satellite: dict[str, Statistics]
+    by_latitude: dict[str, Statistics]
+    by_elevation: dict[str, Statistics]
+
+
+Message = Record | Arc | Retraction | File | Alert | Score
+
+TYPES: dict[str, type[Message]] = {
+    "record": Record,
+    "arc": Arc,
+    "retraction": Retraction,
+    "file": File,
+    "alert": Alert,
+    "score": Score,
+}
+
+
+class _Tagged(Struct):
+    type: str
+
+
+_messages: msgspec.json.Decoder[Message] = msgspec.json.Decoder(Message)
+
+
+def decode(payload: bytes) -> Message | None:
+    """The message in a payload, or None if it is of a type that this release does not know."""
+    try:
+        return _messages.decode(payload)
+    except msgspec.ValidationError:
+        if msgspec.json.decode(payload, type=_Tagged).type in TYPES:
+            raise
+        return None

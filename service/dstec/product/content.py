@@ -1,0 +1,67 @@
+"""What one version of a file holds."""
+
+from collections import Counter
+
+from msgspec import Struct
+
+from dstec.product import gpstime
+from dstec.product.arc import ArcRows
+from dstec.product.names import FileName
+from dstec.product.rows import Block, Rejections
+
+
+class Content(Struct):
+    name: FileName
+    header: dict[str, str]
+    arcs: list[ArcRows]  # In the order in which they end.
+    rejections: Rejections
+    in_time_order: bool
+    unfinished: str | None  # Why the version seems to be still being written.
+    blocks: dict[bytes, Block]  # By digest, for the parser of the next version.
+
+    @property
+    def simulated(self) -> bool:
+        return "Simulated" in self.header
+
+    @property
+    def records(self) -> int:
+        return sum(arc.count for arc in self.arcs)
+
+    @property
+    def flagged(self) -> int:
+        return sum(len(arc.row_flags) for arc in self.arcs)
+
+    @property
+    def duplicates(self) -> int:
+        return sum(arc.duplicates for arc in self.arcs)
+
+    @property
+    def newest_epoch(self) -> float | None:
+        return self.arcs[-1].end if self.arcs else None
+
+    def flag_counts(self) -> dict[str, int]:
+        counts: Counter[str] = Counter()
+        for arc in self.arcs:
+            for flags in (arc.own_flags, *arc.row_flags.values()):
+                for flag in flags:
+                    counts[flag] += 1
+        return dict(counts)
+
+    def coverage(self, bridge_s: float) -> list[tuple[float, float]]:
+        """The stretches with data, in Unix seconds. Holes up to `bridge_s` are closed."""
+        spans: list[tuple[float, float]] = []
+        for arc in self.arcs:
+            edges = [arc.start, *(edge for gap in arc.gaps for edge in gap), arc.end]
+            seconds = [round(gpstime.to_unix_s(edge), 3) for edge in edges]
+            spans += zip(seconds[::2], seconds[1::2], strict=True)
+        return merge_spans(spans, bridge_s)
+
+
+def merge_spans(spans: list[tuple[float, float]], bridge_s: float) -> list[tuple[float, float]]:
+    merged: list[tuple[float, float]] = []
+    for start, end in sorted(spans):
+        if merged and start - merged[-1][1] <= bridge_s:
+            merged[-1] = (merged[-1][0], max(end, merged[-1][1]))
+        else:
+            merged.append((start, end))
+    return merged

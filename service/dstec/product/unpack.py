@@ -1,0 +1,137 @@
+"""Bytes to text, a piece at a time: gzip and the encoding are told by content."""
+
+import codecs
+import io
+import zlib
+from collections.abc import Iterator
+
+from dstec.errors import ContentError
+
+MAX_TEXT_BYTES = 256 * 2**20
+TOO_LARGE = "it holds more than 256 MiB of text, which is the limit"
+GZIP_MAGIC = b"\x1f\x8b"
+
+_PIECE_BYTES = 2**17
+_SNIFF_BYTES = 4
+_OTHER_FORMATS = {
+    b"\x1f\x9d": "compressed with Unix compress (.Z); unpack it first",
+    b"PK\x03\x04": "a ZIP archive or a spreadsheet; unpack it, or save it as text",
+    b"BZh": "compressed with bzip2; unpack it first",
+    b"\xfd7zX": "compressed with xz; unpack it first",
+    b"\x28\xb5\x2f\xfd": "compressed with zstd; unpack it first",
+    b"%PDF": "a PDF document",
+}
+
+
+class Gunzip:
+    """Inflates gzip with any number of members, and passes anything else through."""
+
+    def __init__(self) -> None:
+        self.compressed: bool | None = None
+        self._held = b""
+        self._member: zlib._Decompress | None = None
+
+    @property
+    def mid_member(self) -> bool:
+        """Whether the bytes so far stop short of a gzip trailer."""
+        return self._member is not None or self._held == GZIP_MAGIC[:1]
+
+    def feed(self, data: bytes, last: bool = False) -> Iterator[bytes]:
+        data, self._held = self._held + data, b""
+        if self.compressed is None:
+            if len(data) < 2 and (not last or data == GZIP_MAGIC[:1]):
+                self._held = data
+                return
+            self.compressed = data.startswith(GZIP_MAGIC)
+        if not self.compressed:
+            yield data
+            return
+        while data or self._member:
+            if self._member is None:
+                data = data.lstrip(b"\0\r\n ")  # Padding after a member is harmless.
+                if GZIP_MAGIC.startswith(data) and len(data) < 2:
+                    self._held = data
+                    return
+                if not data.startswith(GZIP_MAGIC):
+                    raise ContentError("other data follows the end of its gzip stream")
+                self._member = zlib.decompressobj(wbits=31)
+            try:
+                piece = self._member.decompress(data, _PIECE_BYTES)
+            except zlib.error as error:
+                detail = str(error).rpartition(": ")[2]
+                detail = "the CRC check failed" if "data check" in detail else detail
+                raise ContentError(f"its gzip data is corrupt ({detail}); fetch it again") from None
+            yield piece
+            if self._member.eof:
+                data, self._member = self._member.unused_data, None
+            else:
+                data = self._member.unconsumed_tail
+                if not data and len(piece) < _PIECE_BYTES:
+                    return
+
+
+def sniff_encoding(start: bytes) -> str:
+    """The encoding that the first four bytes mark. UTF-16 with no mark shows by its zeros."""
+    if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    zeros = tuple(byte == 0 for byte in start[:_SNIFF_BYTES])
+    if zeros == (False, True, False, True):
+        return "utf-16-le"
+    if zeros == (True, False, True, False):
+        return "utf-16-be"
+    return "utf-8-sig"
+
+
+def decode_whole(data: bytes) -> str:
+    """The text of a small file that a person may have saved. Raises UnicodeError."""
+    return data.decode(sniff_encoding(data))
+
+
+class Unpacker:
+    """File bytes in, text with plain newlines out, in pieces of bounded size."""
+
+    def __init__(self) -> None:
+        # Two layers, since a web server may compress a .gz file once more.
+        self._outer, self._inner = Gunzip(), Gunzip()
+        self._size = 0
+        self._start = b""
+        self._decoder: io.IncrementalNewlineDecoder | None = None
+
+    @property
+    def compressed(self) -> bool:
+        return bool(self._outer.compressed)
+
+    @property
+    def truncated(self) -> bool:
+        return self._outer.mid_member or self._inner.mid_member
+
+    def feed(self, data: bytes, last: bool = False) -> Iterator[str]:
+        for start in range(0, len(data), _PIECE_BYTES):
+            yield from self._unwrap(data[start : start + _PIECE_BYTES], last=False)
+        if last:
+            yield from self._unwrap(b"", last=True)
+            for piece in self._inner.feed(b"", last=True):
+                yield self._decode(piece, last=False)
+            yield self._decode(b"", last=True)
+
+    def _unwrap(self, data: bytes, last: bool) -> Iterator[str]:
+        for wrapped in self._outer.feed(data, last):
+            for piece in self._inner.feed(wrapped):
+                yield self._decode(piece, last=False)
+
+    def _decode(self, piece: bytes, last: bool) -> str:
+        self._size += len(piece)
+        if self._size > MAX_TEXT_BYTES:
+            raise ContentError(TOO_LARGE)
+        if self._decoder is None:
+            piece = self._start = self._start + piece
+            if len(piece) < _SNIFF_BYTES and not last:
+                return ""
+            for magic, what in _OTHER_FORMATS.items():
+                if piece.startswith(magic):
+                    raise ContentError(f"it is not a dSTEC file: it is {what}")
+            decoder = codecs.getincrementaldecoder(sniff_encoding(piece))(errors="replace")
+            self._decoder = io.IncrementalNewlineDecoder(decoder, translate=True)
+        return self._decoder.decode(piece, final=last)

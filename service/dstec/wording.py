@@ -1,0 +1,39 @@
+"""Values as they are written for a person."""
+
+import re
+from datetime import UTC, datetime
+
+
+def printable(text: str) -> str:
+    """Escape control characters and undecodable bytes, so that foreign text stays text."""
+    if text.isprintable():
+        return text
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+
+
+def excerpt(text: str, limit: int = 40) -> str:
+    """The start of some foreign text, in quotes."""
+    return f"'{printable(text[:limit])}{'...' if len(text) > limit else ''}'"
+
+
+def duration(seconds: float) -> str:
+    if abs(seconds) < 120:
+        return f"{seconds:.0f} s"
+    if abs(seconds) < 2 * 3600:
+        return f"{seconds / 60:.0f} min"
+    if abs(seconds) < 2 * 86400:
+        return f"{seconds / 3600:.1f} h"
+    return f"{seconds / 86400:.1f} days"
+
+
+def moment(unix_s: float) -> str:
+    return f"{datetime.fromtimestamp(unix_s, UTC):%Y-%m-%d %H:%M} UTC"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def without_secrets(url: str) -> str:
+    """An address, or a list of them, without user, password or query."""
+    return re.sub(r"(?:(?<=://)|(?<=,)|^)[^/,]*@|\?[^,]*", "", url)
