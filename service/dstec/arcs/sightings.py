@@ -1,0 +1,57 @@
+"""Which sites a file has seen, for the alerts about beacons."""
+
+from typing import Protocol
+
+from dstec.arcs.checkpoint import Disturbance, FileStatus, Sighting
+from dstec.ionosphere.sites import SAME_SITE_KM, distance_km
+from dstec.messages import Arc
+
+_MAX_SITES = 200  # The network has about 60. This bounds the checkpoint of a nonsense file.
+
+
+class Place(Protocol):
+    @property
+    def name(self) -> str | None: ...
+    @property
+    def lat(self) -> float: ...
+    @property
+    def lon(self) -> float: ...
+
+
+def same_site(one: Place, other: Place) -> bool:
+    if one.name and other.name:
+        return one.name == other.name
+    return (
+        abs(one.lat - other.lat) < 1
+        and distance_km(one.lat, one.lon, other.lat, other.lon) <= SAME_SITE_KM
+    )
+
+
+def site_label(place: Place) -> str:
+    north, east = "NS"[place.lat < 0], "EW"[place.lon < 0]
+    return place.name or f"{abs(place.lat):.1f}{north} {abs(place.lon):.1f}{east}"
+
+
+def add_sighting(sightings: list[Sighting], new: Sighting) -> int | None:
+    """Merge into the list, and give the site's place in it."""
+    for index, old in enumerate(sightings):
+        if same_site(old, new):
+            last_seen = max(old.last_seen, new.last_seen)
+            name = old.name or new.name
+            sightings[index] = Sighting(name, old.lat, old.lon, old.arcs + new.arcs, last_seen)
+            return index
+    if len(sightings) >= _MAX_SITES:
+        return None
+    sightings.append(new)
+    return len(sightings) - 1
+
+
+def note_arc(status: FileStatus, arc: Arc, roti_threshold: float | None, now: float) -> None:
+    site = arc.site
+    if site is None:
+        return
+    add_sighting(status.sightings, Sighting(site.name, site.lat, site.lon, 1, arc.end.timestamp()))
+    if roti_threshold is not None and arc.roti is not None and arc.roti > roti_threshold:
+        others = [each for each in status.disturbances if not same_site(each, site)]
+        latest = Disturbance(site.name, site.lat, site.lon, arc.start.timestamp(), arc.roti, now)
+        status.disturbances = [*others[-_MAX_SITES:], latest]

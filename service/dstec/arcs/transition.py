@@ -1,0 +1,244 @@
+"""From a checkpoint to a new version of its file. Every change to an arc's state is here."""
+
+from collections.abc import Iterator, Sequence
+
+from msgspec import Struct
+
+from dstec.arcs.checkpoint import ArcState, Checkpoint
+from dstec.arcs.sightings import note_arc
+from dstec.arcs.summary import summarise
+from dstec.errors import FileRefusedError
+from dstec.ionosphere.sites import SiteTable
+from dstec.messages import Arc, Record, Retraction
+from dstec.product import gpstime
+from dstec.product.arc import ArcRows, arc_id, arc_prefix, key_of
+from dstec.product.content import Content
+from dstec.product.records import records_of
+from dstec.product.rows import ArcKey
+
+# An atomic batch holds 1,000 messages. Three are left for file message, status and checkpoint.
+BATCH_MESSAGES = 997
+_ARCS_A_BATCH = 40  # Locating a site takes time, and other work waits while a batch is made.
+_ARC_OVER = 120 * gpstime.SECOND
+_MAX_CHECKPOINT_ARCS = 15_000  # With the retracted ones. More might not fit in one message.
+
+Run = Sequence[Record] | Sequence[Arc] | Sequence[Retraction]  # Messages with one subject.
+
+
+class Policy(Struct, frozen=True):
+    sites: SiteTable
+    quiet_after_s: float = 1800
+    bridge_s: float = 600  # Holes shorter than this are left out of a file's coverage.
+    roti_threshold: float | None = None
+    simulated: bool = False
+    once: bool = False
+    force: bool = False
+
+
+class Arrival(Struct, frozen=True):
+    """The circumstances of a version."""
+
+    digest: str
+    modified: float | None
+    now: float
+    source: str = ""
+    archival: bool = False
+    second_look: bool = False  # The version is published, and only its open arcs are at stake.
+
+
+class Batch(Struct):
+    runs: list[Run]
+    last: bool = False
+
+
+def is_stale(content: Content, checkpoint: Checkpoint, arrival: Arrival) -> bool:
+    """An unfinished version is held to this too, or its rows might never be retracted."""
+    if checkpoint.newest_epoch is None or arrival.digest == checkpoint.whole_digest:
+        return False
+    newest = content.newest_epoch or 0
+    if newest != checkpoint.newest_epoch:
+        return newest < checkpoint.newest_epoch
+    if arrival.modified is None or checkpoint.modified is None:
+        return False
+    return arrival.modified < checkpoint.modified
+
+
+def is_tied(content: Content, checkpoint: Checkpoint, arrival: Arrival) -> bool:
+    """Whether nothing in this version shows it to be newer or older than the one published."""
+    return (
+        checkpoint.newest_epoch is not None
+        and content.newest_epoch == checkpoint.newest_epoch
+        and arrival.digest != checkpoint.whole_digest
+        and (None in (arrival.modified, checkpoint.modified) or arrival.modified == checkpoint.modified)
+    )
+
+
+def note_arrival(checkpoint: Checkpoint, arrival: Arrival, problem: str | None) -> None:
+    """Whatever came, the version already published counts as news if it comes back after it."""
+    checkpoint.reported = False
+    status = checkpoint.status
+    status.source, status.taken, status.problem = arrival.source, arrival.now, problem
+    status.live |= not arrival.archival
+
+
+class Transition:
+    """Changes `checkpoint` in place, so that it matches each batch as that batch is yielded."""
+
+    def __init__(
+        self, content: Content, checkpoint: Checkpoint, arrival: Arrival, policy: Policy
+    ) -> None:
+        self._content = content
+        self._checkpoint = checkpoint
+        self._arrival = arrival
+        self._policy = policy
+        self._whole = content.unfinished is None
+        self._prefix = arc_prefix(content.name)
+        self._arcs = {
+            arc_id(content.name, arc.key).removeprefix(self._prefix): arc for arc in content.arcs
+        }
+        if len(self._arcs.keys() | checkpoint.arcs.keys()) > _MAX_CHECKPOINT_ARCS:
+            raise FileRefusedError(
+                content.name.spelt(),
+                f"its versions have had more than {_MAX_CHECKPOINT_ARCS:,} different arcs, "
+                "which is the limit",
+            )
+        self._runs: list[Run] = []
+        self._room = BATCH_MESSAGES
+        self._summaries = 0
+
+    def batches(self) -> Iterator[Batch]:
+        """The last batch may be empty."""
+        checkpoint = self._checkpoint
+        known = checkpoint.digest == self._arrival.digest and checkpoint.reported
+        if not known and not self._arrival.second_look:
+            self._begin()
+        quiet = self._arrival.now >= checkpoint.changed + self._policy.quiet_after_s
+        plans = [(short, arc, self._plan(short, arc)) for short, arc in self._arcs.items()]
+        quiet &= all(plan is None or plan[0] == arc.count for _, arc, plan in plans)
+        for short, arc, plan in plans:
+            if plan is not None:
+                yield from self._publish_rows(short, arc, *plan)
+                yield from self._complete(short, arc, quiet)
+        if self._whole:
+            yield from self._retract_missing()
+        checkpoint.digest = self._arrival.digest
+        yield Batch(self._runs, last=True)
+
+    def _begin(self) -> None:
+        checkpoint, content, arrival = self._checkpoint, self._content, self._arrival
+        checkpoint.digest = None
+        status = checkpoint.status
+        note_arrival(checkpoint, arrival, content.unfinished)
+        if self._whole:
+            if checkpoint.whole_digest != arrival.digest:
+                checkpoint.modified = arrival.modified
+            checkpoint.whole_digest = arrival.digest
+            checkpoint.newest_epoch = content.newest_epoch
+            status.coverage = content.coverage(self._policy.bridge_s)
+            status.unfinished_since = status.refused_since = None
+        elif status.unfinished_since is None:
+            status.unfinished_since = arrival.now
+        if self._whole or content.records > status.records:
+            status.records, status.arcs = content.records, len(content.arcs)
+            status.flagged, status.flags = content.flagged, content.flag_counts()
+            status.rejections = dict(content.rejections.counts)
+            status.newest = content.newest_epoch and gpstime.to_unix_s(content.newest_epoch)
+
+    def _plan(self, short: str, arc: ArcRows) -> tuple[int, int] | None:
+        """The first row to publish and its revision, or None to wait for a whole version."""
+        state = self._checkpoint.arcs.get(short)
+        if state is None:
+            return 0, 1
+        if 0 < state.count <= arc.count and arc.digest(state.count) == state.digest:
+            return state.count, state.revision
+        return (0, state.revision + 1) if self._whole else None
+
+    def _publish_rows(self, short: str, arc: ArcRows, start: int, revision: int) -> Iterator[Batch]:
+        checkpoint = self._checkpoint
+        while start < arc.count:
+            yield from self._make_room()
+            stop = min(arc.count, start + self._room)
+            old = checkpoint.arcs.get(short)
+            if old and old.revision < revision:
+                checkpoint.unreported.revisions += 1
+            if old is None or stop > old.count:
+                checkpoint.status.arrived = self._arrival.now
+            rows = range(start, stop)
+            self._add(records_of(self._content.name, arc, rows, revision, self._policy.simulated))
+            self._set(short, ArcState(stop, arc.digest(stop), revision, completed=False))
+            checkpoint.unreported.records += len(rows)
+            start = stop
+
+    def _complete(self, short: str, arc: ArcRows, quiet: bool) -> Iterator[Batch]:
+        state = self._checkpoint.arcs[short]
+        if state.completed or not (reason := self._completed_by(arc, quiet)):
+            return
+        yield from self._make_room()
+        message = summarise(
+            self._content.name,
+            arc,
+            self._policy.sites,
+            revision=state.revision,
+            completed_by=reason,
+            simulated=self._policy.simulated,
+        )
+        self._add([message])
+        self._summaries += 1
+        checkpoint = self._checkpoint
+        checkpoint.arcs[short] = ArcState(state.count, state.digest, state.revision, completed=True)
+        checkpoint.unreported.arcs += 1
+        note_arc(checkpoint.status, message, self._policy.roti_threshold, self._arrival.now)
+
+    def _completed_by(self, arc: ArcRows, quiet: bool) -> str | None:
+        content = self._content
+        passed = (content.newest_epoch or 0) - arc.end > _ARC_OVER
+        if passed and (self._whole or content.in_time_order):
+            return "later_data"
+        if self._whole and content.name.product == "FIN":
+            return "final"
+        if self._whole and self._arrival.now >= content.name.end_unix_s:
+            return "day_over"
+        if self._whole and self._policy.once:
+            return "once"
+        return "quiet" if quiet else None
+
+    def _retract_missing(self) -> Iterator[Batch]:
+        name = self._content.name
+        for short, state in list(self._checkpoint.arcs.items()):
+            if short in self._arcs or not state.count:
+                continue
+            yield from self._make_room()
+            key = key_of(short)
+            retraction = Retraction(
+                arc=self._prefix + short,
+                revision=state.revision + 1,
+                product=name.product,
+                satellite=name.satellite,
+                prn=key.prn,
+                sat_id=key.sat_id,
+                superseded_by=self._successor(key),
+                simulated=self._policy.simulated,
+            )
+            self._add([retraction])
+            self._set(short, ArcState(0, "", retraction.revision, completed=False))
+            self._checkpoint.unreported.retractions += 1
+
+    def _successor(self, old: ArcKey) -> str | None:
+        """A pass cut while rising had its Max_Epoch at its last row, which the longer one holds."""
+        for arc in self._content.arcs:
+            if arc.key[:2] == old[:2] and arc.start <= old.reference_epoch <= arc.end:
+                return arc_id(self._content.name, arc.key)
+        return None
+
+    def _set(self, short: str, state: ArcState) -> None:
+        self._checkpoint.arcs[short] = state
+        self._checkpoint.changed = self._arrival.now
+
+    def _add(self, run: Run) -> None:
+        self._runs.append(run)
+        self._room -= len(run)
+
+    def _make_room(self) -> Iterator[Batch]:
+        if not self._room or self._summaries == _ARCS_A_BATCH:
+            yield Batch(self._runs)
+            self._runs, self._room, self._summaries = [], BATCH_MESSAGES, 0

@@ -1,0 +1,53 @@
+"""The thin-shell model: a beacon on the WGS84 ellipsoid, and a shell 450 km over a sphere."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+
+EARTH_KM = 6371.0
+SHELL_KM = EARTH_KM + 450.0
+_EQUATOR_KM = 6378.137
+_ECCENTRICITY_2 = 6.69437999014e-3
+
+
+def mapping(elevation_deg: Floats) -> Floats:
+    """Slant TEC over vertical TEC."""
+    return 1 / np.sqrt(1 - (EARTH_KM / SHELL_KM * np.cos(np.radians(elevation_deg))) ** 2)
+
+
+def unit_vector(lat_rad: Floats, lon_rad: Floats) -> tuple[Floats, Floats, Floats]:
+    level = np.cos(lat_rad)
+    return level * np.cos(lon_rad), level * np.sin(lon_rad), np.sin(lat_rad)
+
+
+def ray_of(elevation_rad: Floats, azimuth_rad: Floats) -> tuple[Floats, Floats, Floats]:
+    """A direction as east, north and up."""
+    north, east, up = unit_vector(elevation_rad, azimuth_rad)
+    return east, north, up
+
+
+def beacon_offset_km(lat_rad: Floats, height_km: Floats) -> tuple[Floats, Floats]:
+    """From the Earth's centre to a beacon, along the beacon's own north and up."""
+    sin = np.sin(lat_rad)
+    flattened = 1 - _ECCENTRICITY_2 * sin * sin
+    normal = _EQUATOR_KM / np.sqrt(flattened)
+    return -_ECCENTRICITY_2 * normal * sin * np.cos(lat_rad), normal * flattened + height_km
+
+
+def pierce_point_km(
+    lat_rad: Floats, lon_rad: Floats, height_km: Floats, ray: tuple[Floats, Floats, Floats]
+) -> tuple[Floats, Floats, Floats]:
+    """Where a ray from a beacon meets the shell, in Earth-fixed x, y and z."""
+    north, up = beacon_offset_km(lat_rad, height_km)
+    along = north * ray[1] + up * ray[2]
+    length = np.sqrt(along * along + (SHELL_KM**2 - north * north - up * up)) - along
+    east, north, up = length * ray[0], north + length * ray[1], up + length * ray[2]
+    sin_lat, cos_lat = np.sin(lat_rad), np.cos(lat_rad)
+    sin_lon, cos_lon = np.sin(lon_rad), np.cos(lon_rad)
+    level = up * cos_lat - north * sin_lat
+    return (
+        level * cos_lon - east * sin_lon,
+        level * sin_lon + east * cos_lon,
+        up * sin_lat + north * cos_lat,
+    )
