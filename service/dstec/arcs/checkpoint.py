@@ -57,6 +57,7 @@ class FileStatus(State, tag="status"):
     source: str = ""
     live: bool = False  # A daemon has taken it within the live window.
     taken: float = 0.0
+    first_whole: float | None = None
     arrived: float | None = None  # When new records were last published.
     newest: float | None = None
     records: int = 0

@@ -12,12 +12,13 @@ from dstec.product.names import FileName
 def summarise(
     name: FileName,
     rows: ArcRows,
-    sites: SiteTable,
+    sites: SiteTable | None,
     *,
     revision: int,
     completed_by: str,
     simulated: bool = False,
 ) -> Arc:
+    """With no `sites` the beacon is not located, which saves most of the time."""
     epochs, *values = rows.columns()
     flags: list[tuple[str, ...]] = [()] * rows.count
     for index, row_flags in rows.row_flags.items():
@@ -28,7 +29,7 @@ def summarise(
     series = Series(offsets, stec, dstec, elevation, azimuth, lat, lon, flags)
     tied = tied_to_reference(series, (rows.key.reference_epoch - start) / second)
     sound = [dstec[i] for i in tied if "dstec_mismatch" not in flags[i]]
-    place = locate(series) if rows.count >= MIN_ROWS else None
+    place = locate(series) if sites and rows.count >= MIN_ROWS else None
     rot_mean, roti = rate_of_tec(series)
     return Arc(
         arc=arc_id(name, rows.key),
@@ -47,7 +48,7 @@ def summarise(
         dstec_max=max(sound, default=None),
         gaps=[Span(*map(gpstime.to_utc, gap)) for gap in rows.gaps],
         flags=tuple(sorted(set(rows.own_flags).union(*rows.row_flags.values()))),
-        site=sites.site_at(*place) if place else None,
+        site=sites.site_at(*place) if sites and place else None,
         site_problem=None if place else "no_fit" if rows.count >= MIN_ROWS else "too_few_rows",
         rot_mean=rot_mean,
         roti=roti,

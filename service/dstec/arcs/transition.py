@@ -31,7 +31,8 @@ class Policy(Struct, frozen=True):
     bridge_s: float = 600  # Holes shorter than this are left out of a file's coverage.
     roti_threshold: float | None = None
     simulated: bool = False
-    once: bool = False
+    once: bool = False  # The process ends when it has taken what is there.
+    complete_all: bool = False
     force: bool = False
 
 
@@ -69,7 +70,10 @@ def is_tied(content: Content, checkpoint: Checkpoint, arrival: Arrival) -> bool:
         checkpoint.newest_epoch is not None
         and content.newest_epoch == checkpoint.newest_epoch
         and arrival.digest != checkpoint.whole_digest
-        and (None in (arrival.modified, checkpoint.modified) or arrival.modified == checkpoint.modified)
+        and (
+            None in (arrival.modified, checkpoint.modified)
+            or arrival.modified == checkpoint.modified
+        )
     )
 
 
@@ -136,6 +140,7 @@ class Transition:
             checkpoint.newest_epoch = content.newest_epoch
             status.coverage = content.coverage(self._policy.bridge_s)
             status.unfinished_since = status.refused_since = None
+            status.first_whole = status.first_whole or arrival.now
         elif status.unfinished_since is None:
             status.unfinished_since = arrival.now
         if self._whole or content.records > status.records:
@@ -198,7 +203,7 @@ class Transition:
             return "final"
         if self._whole and self._arrival.now >= content.name.end_unix_s:
             return "day_over"
-        if self._whole and self._policy.once:
+        if self._whole and self._policy.complete_all:
             return "once"
         return "quiet" if quiet else None
 

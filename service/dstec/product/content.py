@@ -1,6 +1,7 @@
 """What one version of a file holds."""
 
 from collections import Counter
+from itertools import pairwise
 
 from msgspec import Struct
 
@@ -46,6 +47,11 @@ class Content(Struct):
                 for flag in flags:
                     counts[flag] += 1
         return dict(counts)
+
+    def longest_hole_s(self) -> float:
+        return max(
+            (after[0] - before[1] for before, after in pairwise(self.coverage(0))), default=0
+        )
 
     def coverage(self, bridge_s: float) -> list[tuple[float, float]]:
         """The stretches with data, in Unix seconds. Holes up to `bridge_s` are closed."""

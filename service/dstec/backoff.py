@@ -1,0 +1,29 @@
+"""Waits that grow, with jitter so that replicas and mirrors do not move in step."""
+
+import asyncio
+import contextlib
+import random
+
+
+def jittered(seconds: float) -> float:
+    return seconds * random.uniform(0.9, 1.1)
+
+
+class Backoff:
+    def __init__(self, first_s: float, longest_s: float) -> None:
+        self._first_s = first_s
+        self._longest_s = longest_s
+        self.failures = 0
+
+    def next_s(self) -> float:
+        self.failures += 1
+        ceiling = min(self._longest_s, self._first_s * 2.0 ** min(self.failures - 1, 30))
+        return ceiling * random.uniform(0.5, 1)
+
+
+async def nap(seconds: float, wake: asyncio.Event) -> None:
+    """Sleep until the time is up or the event is set, and clear the event."""
+    with contextlib.suppress(TimeoutError):
+        async with asyncio.timeout(seconds):
+            await wake.wait()
+    wake.clear()

@@ -1,0 +1,1 @@
+"""NATS: the connection, the stream, fenced commits, reading, and the embedded server."""

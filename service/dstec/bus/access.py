@@ -1,0 +1,80 @@
+"""Which broker a command uses: the configured one, one that is running here, or its own."""
+
+import asyncio
+import contextlib
+from collections.abc import AsyncIterator
+from pathlib import Path
+from typing import Literal
+
+import structlog
+from msgspec.structs import replace
+
+from dstec.backoff import Backoff
+from dstec.bus.connection import NO_STREAM, Bus, JetStreamError
+from dstec.bus.discovery import find_server, server_in
+from dstec.bus.embedded import embedded_server
+from dstec.bus.stream import StreamInfo, ensure_stream, stream_info
+from dstec.errors import BrokerError, DstecError
+from dstec.settings import Settings
+
+log = structlog.get_logger()
+
+CONNECT_S = 8
+NO_BROKER = "no broker is named and none is running here: start `dstec run`, or give a NATS URL"
+
+Role = Literal["daemon", "once", "backfill", "reader"]
+
+
+def _log_event(event: str, cause: str) -> None:
+    if event == "broker_connected":
+        log.info(event)
+    else:
+        log.error(event, cause=cause)
+
+
+@contextlib.asynccontextmanager
+async def open_bus(settings: Settings, role: Role) -> AsyncIterator[Bus]:
+    """The bus is not yet connected."""
+    folder, url = Path(settings.embedded.data_dir), settings.nats.url
+    if not url and role != "daemon":
+        url = (server_in(folder) if role == "once" else find_server(folder)) or ""
+    if not url and role == "reader" and not (folder.expanduser() / "jetstream").is_dir():
+        raise DstecError(NO_BROKER)
+    async with contextlib.AsyncExitStack() as stack:
+        if not url:
+            durable = not settings.nats.simulated
+            server = await stack.enter_async_context(
+                embedded_server(folder, settings.embedded.port, durable)
+            )
+            stack.callback(asyncio.create_task(server.supervise()).cancel)
+            url = server.url
+        bus = Bus(replace(settings.nats, url=url), _log_event if role == "daemon" else None)
+        stack.push_async_callback(bus.close)
+        yield bus
+
+
+async def prepare_to_write(bus: Bus, patient: bool) -> StreamInfo:
+    """A daemon waits for its broker for ever. A command that must end does not."""
+    backoff = Backoff(0.25, 10)
+    while True:
+        await bus.connect(None if patient else CONNECT_S)
+        try:
+            return await ensure_stream(bus)
+        except BrokerError as error:
+            if not patient and backoff.failures >= 3:
+                raise
+            if backoff.failures:  # The first failure may be a race with another replica.
+                log.error("stream_unavailable", cause=str(error))
+        await asyncio.sleep(backoff.next_s())
+
+
+async def prepare_to_read(bus: Bus) -> StreamInfo:
+    await bus.connect(CONNECT_S)
+    try:
+        return await stream_info(bus)
+    except JetStreamError as error:
+        if error.code == NO_STREAM:
+            raise DstecError(
+                f"the broker at {bus.label} has no stream yet: run the daemon"
+            ) from None
+        raise
