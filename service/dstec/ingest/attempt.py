@@ -1,0 +1,126 @@
+"""One try at taking a checkpoint to a version. Any BrokerError ends it."""
+
+import asyncio
+from collections.abc import Callable, Iterable
+
+import msgspec
+import structlog
+
+from dstec.arcs.checkpoint import Checkpoint, FileStatus, load_state
+from dstec.arcs.report import report
+from dstec.arcs.transition import Arrival, Batch
+from dstec.bus.commit import Commit
+from dstec.bus.connection import Bus
+from dstec.bus.stream import stream_info
+from dstec.bus.subjects import checkpoint_subject, status_subject
+from dstec.ingest.priority import Pause
+from dstec.messages import File
+from dstec.metrics import Metrics
+from dstec.product.content import Content
+from dstec.product.names import FileName
+from dstec.sources.source import Version
+
+log = structlog.get_logger()
+
+
+class Attempt:
+    def __init__(
+        self,
+        bus: Bus,
+        metrics: Metrics,
+        clock: Callable[[], float],
+        checkpoint: Checkpoint,
+        sequence: int,
+    ) -> None:
+        self._bus = bus
+        self._metrics = metrics
+        self._clock = clock
+        self._sequence = sequence
+        self.checkpoint = checkpoint
+
+    @classmethod
+    async def begin(
+        cls, bus: Bus, metrics: Metrics, clock: Callable[[], float], name: FileName
+    ) -> "Attempt":
+        # In this order, so that another replica's first batch cannot fall between the two.
+        first_sequence = (await stream_info(bus)).last_sequence + 1
+        if stored := await bus.get(last_by_subj=checkpoint_subject(name)):
+            return cls(bus, metrics, clock, load_state(stored.payload, Checkpoint), stored.sequence)
+        return cls(bus, metrics, clock, Checkpoint(FileStatus(name, first_sequence)), 0)
+
+    async def commit_all_but_last(self, batches: Iterable[Batch], pause: Pause) -> Batch:
+        """Each batch is made while the broker works on the one before. Gives the last, unsent."""
+        in_flight: asyncio.Task[None] | None = None
+        try:
+            for batch in batches:
+                commit = None if batch.last else self._frame(batch)
+                if in_flight:
+                    await in_flight
+                if commit is None:
+                    break
+                in_flight = asyncio.create_task(self._send(commit, batch))
+                await pause()
+        finally:
+            if in_flight and not in_flight.cancel() and not in_flight.cancelled():
+                in_flight.exception()  # Or asyncio would log it as never retrieved.
+        return batch
+
+    async def finish(self, batch: Batch, message: File | None = None) -> None:
+        await self._send(self._frame(batch, message), batch)
+
+    async def finish_and_report(
+        self, batch: Batch, version: Version, arrival: Arrival, content: Content | None
+    ) -> File:
+        """`content` is None for a refused version."""
+        message = report(
+            self.checkpoint,
+            content,
+            arrival,
+            file=version.file,
+            detected=version.detected,
+            now=self._clock(),
+            simulated=self._bus.settings.simulated,
+        )
+        await self.finish(batch, message)
+        commit_s = round(self._clock() - version.detected, 3)
+        self._metrics.count_file(message, commit_s)
+        rejections = content.rejections.examples if content else []
+        for rejection in rejections:
+            log.warning("row_rejected", file=message.name, **msgspec.structs.asdict(rejection))
+        _log_file(message, commit_s)
+        return message
+
+    def _frame(self, batch: Batch, message: File | None = None) -> Commit:
+        commit, status = Commit(self._bus), self.checkpoint.status
+        for run in batch.runs:
+            commit.add(run)
+        if message:
+            commit.add([message])
+        if batch.last:
+            commit.add_state(status_subject(status.name), status)
+        commit.close_with(checkpoint_subject(status.name), self.checkpoint)
+        return commit
+
+    async def _send(self, commit: Commit, batch: Batch) -> None:
+        self._sequence = await commit.send(self._sequence)
+        self._metrics.count_runs(batch.runs)
+
+
+def _log_file(message: File, commit_s: float) -> None:
+    (log.warning if message.problem or message.rejections else log.info)(
+        "file_taken",
+        file=message.name,
+        outcome=message.outcome,
+        **({"problem": message.problem} if message.problem else {}),
+        records=message.records,
+        arcs=message.arcs,
+        published=msgspec.structs.asdict(message.published),
+        flags=message.flags,
+        rejections=message.rejections,
+        duplicates=message.duplicates,
+        detection_s=message.latency.detection,
+        commit_s=commit_s,
+        data_age_s=message.latency.data_age,
+        archival=message.archival,
+        source=message.source,
+    )

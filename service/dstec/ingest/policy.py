@@ -1,0 +1,29 @@
+"""The planner's policy, from settings."""
+
+from pathlib import Path
+
+from dstec.arcs.transition import Policy
+from dstec.config import read_text
+from dstec.errors import DstecError, FileRefusedError
+from dstec.ionosphere.sites import SiteTable, parse_sites
+from dstec.settings import Settings
+
+_LONGEST_BRIDGE_S = 600
+
+
+def policy_of(settings: Settings, *, once: bool, force: bool) -> Policy:
+    file = settings.arcs.sites
+    try:
+        extra = parse_sites(file, read_text(Path(file).expanduser())) if file else []
+    except FileRefusedError as error:
+        raise DstecError(f"arcs.sites: {error}") from None
+    return Policy(
+        sites=SiteTable(extra),
+        quiet_after_s=settings.arcs.quiet_after,
+        bridge_s=min(_LONGEST_BRIDGE_S, settings.alerts.gap_after),
+        roti_threshold=settings.alerts.disturbance_roti or None,
+        simulated=settings.nats.simulated,
+        once=once,
+        complete_all=once,
+        force=force,
+    )

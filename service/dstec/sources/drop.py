@@ -1,0 +1,226 @@
+"""The drop folder. Events make it quick; rescans make it right, as NFS sends no events."""
+
+import asyncio
+import contextlib
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import structlog
+import watchfiles
+from msgspec import Struct
+
+from dstec.backoff import nap
+from dstec.errors import describe
+from dstec.product.names import NAME_FORM, FileName
+from dstec.settings import DropSettings
+from dstec.sources.folder import Scan, Signature, is_ignored, read_version, scan
+from dstec.sources.source import Health, Lanes, Take, Version
+from dstec.wording import printable
+
+log = structlog.get_logger()
+
+_REREAD_S = 0.2  # The shortest time between two reads of a file that is being written.
+
+
+class _Seen(Struct, frozen=True, gc=False):
+    signature: Signature
+    digest: str | None  # None while these bytes must be offered again.
+
+
+class DropFolder:
+    def __init__(
+        self, settings: DropSettings, take: Take, clock: Callable[[], float] = time.time
+    ) -> None:
+        self._settings = settings
+        self._root = str(Path(settings.path).expanduser().absolute())
+        self._take = take
+        self._clock = clock
+        self.health = Health(printable(self._root), clock())
+        self._lanes = Lanes(urgent=3, backlog=2)
+        self._done: dict[str, Signature] = {}
+        self._following: dict[str, asyncio.Event] = {}
+        self._waiting = 0
+        self._strangers: set[str] = set()
+        self._touched: set[str] = set()
+        self._wake = asyncio.Event()
+        self._rescan_at = 0.0
+
+    @property
+    def busy(self) -> bool:
+        return not self.health.polls or self._waiting > 0
+
+    async def run_once(self, wanted: Callable[[FileName], bool] = lambda name: True) -> None:
+        found = await self._scan_all()
+        async with asyncio.TaskGroup() as tasks:
+            for path in found.oldest_first():
+                if wanted(name := found.files[path][0]):
+                    tasks.create_task(self._offer(path, name, None, None, None, at_rest=True))
+
+    async def run(self) -> None:
+        settings = self._settings
+        async with asyncio.TaskGroup() as tasks:
+            if not settings.polling:
+                tasks.create_task(self._watch())
+            while True:
+                touched, self._touched = list(self._touched), set()
+                if time.monotonic() >= self._rescan_at:
+                    period = (
+                        min(settings.poll, settings.rescan) if settings.polling else settings.rescan
+                    )
+                    self._rescan_at = time.monotonic() + period
+                    found = await self._scan_all()
+                else:
+                    found = await asyncio.to_thread(scan, touched, missing_ok=True)
+                    self._tell_of_strangers(found)
+                for path in found.oldest_first():
+                    name, signature = found.files[path]
+                    if path in self._following:
+                        self._following[path].set()
+                    elif self._done.get(path) != signature:
+                        self._following[path] = asyncio.Event()
+                        tasks.create_task(self._follow(path, name))
+                await nap(self._rescan_at - time.monotonic(), self._wake)
+
+    async def _scan_all(self) -> Scan:
+        found = await asyncio.to_thread(scan, [self._root])
+        self.health.polls += 1
+        for path, cause in found.errors.items():
+            self._failed(path, cause)
+        self.health.keep_only(
+            lambda path: path in found.errors or path in found.files, self._clock()
+        )
+        if not found.errors:
+            self._done = {path: each for path, each in self._done.items() if path in found.files}
+            self._strangers &= set(found.strangers)
+        self._tell_of_strangers(found)
+        return found
+
+    def _tell_of_strangers(self, found: Scan) -> None:
+        if new := sorted(set(found.strangers) - self._strangers):
+            self._strangers.update(new)
+            names = [printable(path) for path in new[:10]]
+            log.warning("files_ignored", count=len(new), files=names, expected=NAME_FORM)
+
+    def _failed(self, path: str, cause: str) -> None:
+        if self.health.failed(path, f"{printable(path)}: {cause}", self._clock()):
+            log.warning("source_error", source=self.health.label, path=printable(path), cause=cause)
+
+    async def _follow(self, path: str, name: FileName) -> None:
+        """Offer a file as it changes, until it has stayed the same for the settling time.
+
+        The last read also catches a second write that a coarse file time would hide.
+        """
+        changed, settle = self._following[path], self._settings.settle
+        seen: _Seen | None = None
+        same_since = detected = self._clock()
+        try:
+            while True:
+                changed.clear()
+                quiet = seen.signature if seen and self._clock() - same_since >= settle else None
+                before = seen
+                seen, settled = await self._offer(path, name, detected, seen, quiet)
+                if seen is None:
+                    return
+                if settled and not changed.is_set():
+                    self._done[path] = seen.signature
+                    return
+                if before is None or before.signature != seen.signature:
+                    same_since = self._clock()
+                if seen.digest is None:
+                    await asyncio.sleep(_REREAD_S)
+                await nap(same_since + settle - self._clock(), changed)
+                if seen.digest is not None:
+                    detected = self._clock()
+        finally:
+            del self._following[path]
+
+    async def _offer(
+        self,
+        path: str,
+        name: FileName,
+        detected: float | None,
+        seen: _Seen | None,
+        quiet: Signature | None,
+        at_rest: bool = False,
+    ) -> tuple[_Seen | None, bool]:
+        """Read and offer. The file is settled if it is still as `quiet`, or was left long ago."""
+        latest: tuple[Version, Signature] | None = None
+
+        async def read() -> Version | None:
+            nonlocal latest
+
+            def is_settled(signature: Signature) -> bool:
+                age_s = self._clock() - max(signature.modified_ns, signature.changed_ns) / 1e9
+                return at_rest or signature == quiet or age_s > self._settings.settle
+
+            found = await read_version(
+                path, name, self.health.label, detected or self._clock(), is_settled
+            )
+            latest = found or latest
+            return found[0] if found else None
+
+        self._waiting += 1
+        try:
+            async with self._lanes.of(name, self._clock()):
+                version = await read()
+                pending = False
+                if version and not (seen and seen.digest == version.digest):
+                    pending = await self._take(version, read) == "pending"
+        except OSError as error:
+            self._failed(path, error.strerror or describe(error))
+            return None, False
+        finally:
+            self._waiting -= 1
+        self.health.worked(path, self._clock())
+        if version is None or latest is None:
+            return None, False
+        version, signature = latest
+        return _Seen(signature, None if pending else version.digest), version.settled
+
+    async def _watch(self) -> None:
+        """A watch ends with its folder, so it is made again for one that returns."""
+        while True:
+            watched = self._inode()
+            if watched is not None:
+                try:
+                    await self._watch_folder(watched)
+                except (OSError, RuntimeError) as error:
+                    log.warning("watch_failed", source=self.health.label, cause=describe(error))
+                    await asyncio.sleep(self._settings.rescan)
+                self._rescan_soon()
+            await asyncio.sleep(0.5)
+
+    async def _watch_folder(self, inode: int) -> None:
+        events = watchfiles.awatch(
+            self._root,
+            watch_filter=None,
+            debounce=100,
+            step=10,
+            rust_timeout=1000,
+            yield_on_timeout=True,
+            ignore_permission_denied=True,
+        )
+        async with contextlib.aclosing(events):
+            first = True
+            async for changes in events:
+                if first:
+                    first = False
+                    self._rescan_soon()  # For what came before the watch began.
+                if self._inode() != inode or (watchfiles.Change.deleted, self._root) in changes:
+                    return
+                for _, path in changes:
+                    parts = path.removeprefix(self._root).split("/")
+                    if not any(map(is_ignored, parts)):
+                        self._touched.add(path)
+                        self._wake.set()
+
+    def _rescan_soon(self) -> None:
+        self._rescan_at = 0
+        self._wake.set()
+
+    def _inode(self) -> int | None:
+        try:
+            return Path(self._root).stat().st_ino
+        except OSError:
+            return None

@@ -1,0 +1,101 @@
+"""What every source has in common."""
+
+import asyncio
+import hashlib
+from collections.abc import Awaitable, Callable
+from typing import Literal, Protocol
+
+from msgspec import Struct
+
+from dstec.product.names import FileName
+
+# "pending" means that the bytes may still be changing: offer them again once they are settled.
+Outcome = Literal["accepted", "unchanged", "unfinished", "refused", "stale", "known", "pending"]
+
+
+class Version(Struct, frozen=True):
+    """The bytes of a file at one moment. Times are Unix seconds."""
+
+    name: FileName
+    file: str
+    source: str
+    data: bytes
+    digest: str
+    modified: float | None
+    detected: float
+    settled: bool  # The bytes have stopped changing.
+    refusal: str | None = None  # Why the source did not even read it.
+
+
+Refetch = Callable[[], Awaitable[Version | None]]
+Take = Callable[[Version, Refetch], Awaitable[Outcome]]
+
+
+def digest_of(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()[:24]
+
+
+def is_urgent(name: FileName, now: float) -> bool:
+    """Today's and yesterday's NRT files go ahead of any backlog."""
+    return name.product == "NRT" and name.days_old(now) <= 1
+
+
+class Lanes:
+    """Bounds the files that a source holds in memory, and keeps room for the urgent ones."""
+
+    def __init__(self, urgent: int, backlog: int) -> None:
+        self._lanes = {True: asyncio.Semaphore(urgent), False: asyncio.Semaphore(backlog)}
+
+    def of(self, name: FileName, now: float) -> asyncio.Semaphore:
+        return self._lanes[is_urgent(name, now)]
+
+
+class Health:
+    """Failures are kept for each path: a source that fails now here, now there, is not down."""
+
+    def __init__(self, label: str, now: float) -> None:
+        self.label = label
+        self.polls = 0
+        self.errors = 0
+        self.healthy_since = now  # Nothing is known of the time before the start.
+        self._failing: dict[str, tuple[float, str]] = {}
+
+    @property
+    def failure(self) -> tuple[float, str] | None:
+        """Since when the longest-failing path has failed, and its latest cause."""
+        return min(self._failing.values(), default=None)
+
+    def failed(self, path: str, cause: str, now: float) -> bool:
+        """True if nothing was failing for this cause, so that an outage is logged once."""
+        self.errors += 1
+        news = cause not in self.causes()
+        self._failing[path] = (self._failing.get(path, (now,))[0], cause)
+        return news
+
+    def causes(self) -> list[str]:
+        return sorted({cause for _, cause in self._failing.values()})
+
+    def is_failing(self, path: str) -> bool:
+        return path in self._failing
+
+    def worked(self, path: str, now: float) -> None:
+        if self._failing.pop(path, None):
+            self.healthy_since = now
+
+    def keep_only(self, wanted: Callable[[str], bool], now: float) -> None:
+        for path in [path for path in self._failing if not wanted(path)]:
+            self.worked(path, now)
+
+
+class Source(Protocol):
+    health: Health
+
+    @property
+    def busy(self) -> bool:
+        """Whether files may be there that have not been taken yet."""
+
+    async def run(self) -> None:
+        """Follow the source for ever."""
+
+    async def run_once(self) -> None:
+        """Take what is there now."""

@@ -1,0 +1,79 @@
+"""One pass over some days of an archive, for `run --once` and for a backfill."""
+
+import asyncio
+from collections.abc import Awaitable, Callable, Sequence
+from datetime import date
+from functools import partial
+from typing import TypeVar
+
+import structlog
+from yarl import URL
+
+from dstec.backoff import Backoff
+from dstec.product.names import FileName
+from dstec.sources.archive import Archive, Seen
+from dstec.sources.http import FetchError
+from dstec.sources.source import Health
+
+log = structlog.get_logger()
+
+_TRIES = 4
+_FILES_AT_ONCE = 3
+_GIVE_UP_AFTER = 4  # Days in a row whose listing fails. The server is down, not unlucky.
+
+T = TypeVar("T")
+
+
+class Sweep:
+    def __init__(self, archive: Archive, health: Health, clock: Callable[[], float]) -> None:
+        self._archive = archive
+        self._health = health
+        self._clock = clock
+        self.failed: set[date] = set()
+
+    async def run(
+        self,
+        days: Sequence[date],
+        wanted: Callable[[FileName], bool],
+        on_day: Callable[[date], None] = lambda day: None,
+    ) -> None:
+        """Days are begun in order, and files are fetched no faster than they are committed."""
+        room = asyncio.Semaphore(_FILES_AT_ONCE)
+        failures = 0
+        async with asyncio.TaskGroup() as tasks:
+            for index, day in enumerate(days):
+                if failures == _GIVE_UP_AFTER:
+                    self.failed.update(days[index:])
+                    break
+                listing = partial(self._archive.list_day, day)
+                listed = await self._persist(day, self._archive.day_url(day), listing)
+                failures = failures + 1 if listed is None else 0
+                for name, url in listed or ():
+                    if wanted(name):
+                        await room.acquire()
+                        task = tasks.create_task(self._take(day, name, url))
+                        task.add_done_callback(lambda _: room.release())
+                on_day(day)
+
+    async def _take(self, day: date, name: FileName, url: URL) -> None:
+        poll = partial(self._archive.poll_file, name, url, Seen())
+        for _ in range(_TRIES):
+            if await self._persist(day, url, poll) != "pending":
+                return
+
+    async def _persist(self, day: date, url: URL, request: Callable[[], Awaitable[T]]) -> T | None:
+        backoff = Backoff(0.3, 5)
+        while True:
+            try:
+                result = await request()
+            except FetchError as error:
+                if self._health.failed(str(url), str(error), self._clock()):
+                    label = self._health.label
+                    log.warning("source_error", source=label, path=str(url), cause=str(error))
+                if backoff.failures + 1 == _TRIES:
+                    self.failed.add(day)
+                    return None
+                await asyncio.sleep(backoff.next_s())
+            else:
+                self._health.worked(str(url), self._clock())
+                return result
