@@ -1,0 +1,156 @@
+"""From conditions to alerts that fire once and resolve once. Every such transition is here."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+
+from msgspec.structs import replace
+
+from dstec.alerts import feed_rules, file_rules
+from dstec.alerts.condition import Condition, Situation
+from dstec.alerts.state import AlertState, Entry
+from dstec.messages import Alert
+from dstec.product.gpstime import utc
+from dstec.wording import duration, moment
+
+RULES = (
+    feed_rules.source_down,
+    feed_rules.feed_silent,
+    feed_rules.feed_late,
+    file_rules.data_gap,
+    file_rules.bad_file,
+    file_rules.low_quality,
+    file_rules.beacon_silent,
+    file_rules.disturbance,
+)
+KINDS = tuple(rule.__name__ for rule in RULES)
+
+# The state is one message. Archival alerts get half its room, so a backfill cannot fill it.
+_MAX_ENTRIES = 1200
+_MAX_ALERTS_A_STEP = 500
+_MAX_SUMMARY = 400
+_RESOLVED_KEPT = 20
+_ENDINGS = {
+    "source_down": "The source {key} works again.",
+    "feed_silent": "NRT data is arriving again for {key}.",
+    "feed_late": "{key} has caught up.",
+    "data_gap": "The gap in {satellite}'s data from {start} is filled.",
+    "bad_file": "A good version of {key} has arrived.",
+    "low_quality": "A better version of {key} has arrived.",
+    "beacon_silent": "The beacon at {key} has been seen again.",
+    "disturbance": "No further disturbance has been measured over {key}.",
+}
+
+
+def step(situation: Situation, simulated: bool = False, archival_only: bool = False) -> list[Alert]:
+    """Bring `situation.state` up to date, in place, and give the alerts to commit with it.
+
+    A backfill passes `archival_only`: it may run with other thresholds than the daemon's.
+    """
+    state, now = situation.state, situation.now
+    if not archival_only:
+        since = state.expected_since
+        state.expected_since = {each: since.get(each, now) for each in situation.settings.expected}
+    alerts: list[Alert] = []
+    for rule, kind in zip(RULES, KINDS, strict=True):
+        conditions = [each for each in rule(situation) if each.archival or not archival_only]
+        groups = _grouped(conditions)
+        for entry in [entry for entry in state.entries if entry.alert.kind == kind]:
+            if len(alerts) < _MAX_ALERTS_A_STEP and (entry.alert.archival or not archival_only):
+                same = [each for each in groups[_group(entry)] if _matches(entry, each)]
+                alerts += _review(entry, same, situation)
+        known = defaultdict(list)
+        for entry in state.entries:
+            if entry.alert.kind == kind:
+                known[_group(entry)].append(entry)
+        for condition in conditions:
+            entries = known[condition.feed or condition.key]
+            room = _MAX_ENTRIES // (2 if condition.archival else 1) > len(state.entries)
+            if room and len(alerts) < _MAX_ALERTS_A_STEP and _is_new(condition, entries, now):
+                entry = _fire(condition, now, simulated)
+                entries.append(entry)
+                state.entries.append(entry)
+                alerts.append(entry.alert)
+    return alerts
+
+
+def _grouped(conditions: Iterable[Condition]) -> defaultdict[str, list[Condition]]:
+    groups = defaultdict(list)
+    for condition in conditions:
+        groups[condition.feed or condition.key].append(condition)
+    return groups
+
+
+def _group(entry: Entry) -> str:
+    return entry.feed or entry.alert.key
+
+
+def _matches(entry: Entry, condition: Condition) -> bool:
+    """Of an entry and a condition in the same group."""
+    alert = entry.alert
+    if alert.end and condition.end:  # A hole that shrinks, grows or splits is the same hole.
+        return condition.start < alert.end.timestamp() and alert.start.timestamp() < condition.end
+    return entry.firing or utc(condition.start) == alert.start
+
+
+def _is_new(condition: Condition, entries: list[Entry], now: float) -> bool:
+    current = condition.expires is None or condition.expires > now
+    return condition.may_fire and current and not any(_matches(each, condition) for each in entries)
+
+
+def _fire(condition: Condition, now: float, simulated: bool) -> Entry:
+    alert = Alert(
+        kind=condition.kind,
+        key=condition.key,
+        state="firing",
+        severity=condition.severity,
+        start=utc(condition.start),
+        end=utc(condition.end) if condition.end else None,
+        summary=condition.summary[:_MAX_SUMMARY],
+        time_utc=utc(now),
+        archival=condition.archival,
+        satellite=condition.satellite,
+        simulated=simulated,
+    )
+    return Entry(alert, condition.feed, condition.expires, now + condition.hold_s)
+
+
+def _review(entry: Entry, conditions: list[Condition], situation: Situation) -> list[Alert]:
+    state, now = situation.state, situation.now
+    if not entry.firing:
+        if now > (entry.expires or 0) + situation.settings.expire_after and not conditions:
+            state.entries.remove(entry)
+        return []
+    if conditions:
+        expiries = [each.expires for each in conditions]
+        entry.expires = None if None in expiries else max(filter(None, expiries))
+        hold_s = conditions[0].hold_s
+        if hold_s and entry.held_until < now + hold_s * 2 / 3:  # Renewed thrice a hold, no more.
+            entry.held_until = now + hold_s
+    expired = entry.expires is not None and entry.expires <= now
+    if not expired and (conditions or now < entry.held_until):
+        return []
+    return [_resolve(entry, state, now, expired)]
+
+
+def _resolve(entry: Entry, state: AlertState, now: float, expired: bool) -> Alert:
+    alert = entry.alert
+    if expired:
+        waited = duration(now - alert.time_utc.timestamp())
+        summary = f"No longer watched, after {waited} with no remedy: {alert.summary}"
+        entry.alert = replace(alert, state="resolved", summary="")
+    else:
+        start = moment(alert.start.timestamp())
+        summary = _ENDINGS[alert.kind].format(key=alert.key, satellite=alert.satellite, start=start)
+        state.entries.remove(entry)
+    if alert.kind == "source_down" or alert.key == feed_rules.EVERY_SATELLITE:
+        state.outage_ended = now
+    resolved = replace(
+        alert,
+        state="resolved",
+        end=alert.end or utc(now),
+        summary=summary,
+        time_utc=utc(now),
+        expired=expired,
+    )
+    state.resolved = [*state.resolved, resolved][-_RESOLVED_KEPT:]
+    return resolved

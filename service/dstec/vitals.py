@@ -1,0 +1,90 @@
+"""The daemon's view of itself, for its probes, gauges and page."""
+
+import asyncio
+import time
+from collections import Counter
+
+from dstec.alerts.lifecycle import KINDS
+from dstec.alerts.state import AlertState
+from dstec.alerts.survey import Survey
+from dstec.bus.connection import Bus
+from dstec.bus.stream import StreamInfo
+from dstec.ionosphere.scoring import rank
+from dstec.messages import Score
+from dstec.metrics import Metrics
+from dstec.settings import Settings
+from dstec.sources.source import Health
+
+_LAG_PROBE_S = 0.25
+_STUCK_S = 300
+_MAPS_SHOWN = 12
+
+
+class Vitals:
+    """The parts of the daemon write here, and a request only reads, so it waits for nothing."""
+
+    def __init__(self, settings: Settings, bus: Bus, metrics: Metrics) -> None:
+        self.settings = settings
+        self.bus = bus
+        self.metrics = metrics
+        self.stream: StreamInfo | None = None
+        self.sources: list[Health] = []
+        self.survey = Survey([], settings.alerts)
+        self.alerts = AlertState()
+        self.scores: list[Score] = []
+        self.last_round: float | None = None  # Of the alert loop, whether it failed or not.
+        self.stream_answers = False
+        self._counted: Counter[tuple[str, str]] = Counter()
+
+    @property
+    def alive(self) -> bool:
+        """A loop that dies ends the process, so this is for one that hangs."""
+        limit_s = _STUCK_S + self.settings.alerts.interval
+        return self.last_round is None or time.monotonic() - self.last_round < limit_s
+
+    @property
+    def ready(self) -> bool:
+        return self.bus.connected and self.stream_answers
+
+    def leaderboard(self) -> list[Score]:
+        """The newest maps, best first within each day."""
+        return sorted(self.scores, key=lambda each: (-each.start.toordinal(), rank(each)))[
+            :_MAPS_SHOWN
+        ]
+
+    async def measure_loop_lag(self) -> None:
+        while True:
+            before = time.monotonic()
+            await asyncio.sleep(_LAG_PROBE_S)
+            self.metrics.loop_lag.observe(max(0, time.monotonic() - before - _LAG_PROBE_S))
+
+    def update_gauges(self) -> None:
+        metrics = self.metrics
+        metrics.broker_connected.set(self.bus.connected)
+        metrics.stream_size.set(self.stream.size_bytes if self.stream else 0)
+        for source in self.sources:
+            metrics.source_up.labels(source.label).set(source.failure is None)
+            for name, counter, total in (
+                ("polls", metrics.polls, source.polls),
+                ("errors", metrics.source_errors, source.errors),
+            ):
+                counter.labels(source.label).inc(max(0, total - self._counted[name, source.label]))
+                self._counted[name, source.label] = total
+        for feed in self.survey.feeds:
+            labels = (feed.product, metrics.satellite_label(feed.satellite))
+            if feed.newest:
+                metrics.newest_epoch.labels(*labels).set(feed.newest)
+            if feed.latest and feed.latest.arrived:
+                metrics.last_arrival.labels(*labels).set(feed.latest.arrived)
+        firing = Counter((alert.kind, alert.archival) for alert in self.alerts.firing())
+        for kind in KINDS:
+            for archival in (False, True):
+                gauge = metrics.active_alerts.labels(kind, str(archival).lower())
+                gauge.set(firing[kind, archival])
+        for gauge in (metrics.score_rms, metrics.score_bias, metrics.score_rows):
+            gauge.clear()
+        for score in self.leaderboard():
+            metrics.score_rows.labels(score.map).set(score.count)
+            if score.rms is not None and score.bias is not None:
+                metrics.score_rms.labels(score.map).set(score.rms)
+                metrics.score_bias.labels(score.map).set(score.bias)
