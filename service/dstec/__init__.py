@@ -1,0 +1,43 @@
+"""A live, exactly-once event stream from CAS's DORIS dSTEC files.
+
+The names in `__all__` are the public API. Every module of the package is internal.
+"""
+
+from typing import TYPE_CHECKING
+
+from dstec.errors import BrokerError, DstecError, FileRefusedError
+from dstec.fold import Fold
+from dstec.local import read
+from dstec.messages import Alert, Arc, File, Message, Record, Retraction, Score
+from dstec.version import __version__
+
+if TYPE_CHECKING:
+    from dstec.client import Subscription, subscribe
+
+__all__ = [
+    "Alert",
+    "Arc",
+    "BrokerError",
+    "DstecError",
+    "File",
+    "FileRefusedError",
+    "Fold",
+    "Message",
+    "Record",
+    "Retraction",
+    "Score",
+    "Subscription",
+    "__version__",
+    "read",
+    "subscribe",
+]
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        """The client loads NATS and asyncio, which reading a file should not wait for."""
+        if name not in ("Subscription", "subscribe"):
+            raise AttributeError(f"module 'dstec' has no attribute {name!r}")
+        from dstec import client
+
+        return getattr(client, name)

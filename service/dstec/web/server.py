@@ -1,0 +1,139 @@
+"""The routes. All are read-only."""
+
+import contextlib
+import time
+from collections.abc import AsyncIterator
+from importlib.resources import files
+
+import msgspec
+from aiohttp import web
+from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
+
+from dstec.bus.embedded import free_port
+from dstec.config import parse_address
+from dstec.errors import BrokerError, DstecError
+from dstec.status import status_of
+from dstec.vitals import Vitals
+from dstec.web.overview import overview_of
+from dstec.web.tracks import Tracks
+
+DEFAULT_PORT = 8080
+_HEADERS = {
+    "Content-Security-Policy": "default-src 'self'; base-uri 'none'; form-action 'none'",
+    "X-Content-Type-Options": "nosniff",
+    "Cache-Control": "no-cache",
+}
+_MEDIA_TYPES = {
+    "html": "text/html",
+    "css": "text/css",
+    "js": "text/javascript",
+    "json": "application/json",
+    "svg": "image/svg+xml",
+}
+
+
+@contextlib.asynccontextmanager
+async def serve_http(vitals: Vitals, tracks: Tracks) -> AsyncIterator[str | None]:
+    """Gives the page's address, or None if HTTP is off."""
+    listen = vitals.settings.http.listen
+    if listen == "off":
+        yield None
+        return
+    host, port = parse_address(listen) if listen else ("127.0.0.1", free_port(DEFAULT_PORT))
+    runner = web.AppRunner(_Routes(vitals, tracks).app(), access_log=None, shutdown_timeout=0.25)
+    await runner.setup()
+    try:
+        try:
+            await web.TCPSite(runner, host, port).start()
+        except OSError as error:
+            raise DstecError(
+                f"cannot listen on {host}:{port} ({error.strerror}): choose another with --http"
+            ) from None
+        shown = f"[{host}]" if ":" in host else host
+        yield f"http://{shown}:{runner.addresses[0][1]}/"
+    finally:
+        await runner.cleanup()
+
+
+def _json(value: object) -> web.Response:
+    return web.Response(body=msgspec.json.encode(value), content_type="application/json")
+
+
+async def _add_headers(request: web.Request, response: web.StreamResponse) -> None:
+    response.headers.update(_HEADERS)
+
+
+class _Routes:
+    def __init__(self, vitals: Vitals, tracks: Tracks) -> None:
+        self._vitals = vitals
+        self._tracks = tracks
+        self._static = {each.name: each for each in (files("dstec.web") / "static").iterdir()}
+
+    def app(self) -> web.Application:
+        app = web.Application()
+        app.on_response_prepare.append(_add_headers)
+        app.router.add_get("/healthz", self._healthz)
+        app.router.add_get("/readyz", self._readyz)
+        app.router.add_get("/metrics", self._metrics)
+        app.router.add_get("/api/status", self._status)
+        # The page's own routes are no part of the public interface.
+        app.router.add_get("/", self._file)
+        app.router.add_get("/static/{name}", self._file)
+        app.router.add_get("/page/view", self._view)
+        app.router.add_get("/page/arc/{sequence:[1-9][0-9]{0,17}}", self._arc)
+        return app
+
+    async def _healthz(self, request: web.Request) -> web.Response:
+        if self._vitals.alive:
+            return web.Response(text="ok\n")
+        return web.Response(status=503, text="the alert loop has stopped turning\n")
+
+    async def _readyz(self, request: web.Request) -> web.Response:
+        if self._vitals.ready:
+            return web.Response(text="ok\n")
+        return web.Response(status=503, text="the broker is not answering\n")
+
+    async def _metrics(self, request: web.Request) -> web.Response:
+        self._vitals.update_gauges()
+        body = generate_latest(self._vitals.metrics.registry)
+        return web.Response(body=body, headers={"Content-Type": CONTENT_TYPE_LATEST})
+
+    async def _status(self, request: web.Request) -> web.Response:
+        vitals = self._vitals
+        simulated = vitals.settings.nats.simulated
+        status = status_of(vitals.survey, vitals.alerts, time.time(), simulated)
+        sources = [
+            {
+                "source": each.label,
+                "polls": each.polls,
+                "errors": each.errors,
+                "failing": each.causes(),
+            }
+            for each in vitals.sources
+        ]
+        own = {"broker_connected": vitals.bus.connected, "sources": sources}
+        return _json(msgspec.structs.asdict(status) | own)
+
+    async def _file(self, request: web.Request) -> web.Response:
+        name = request.match_info.get("name", "index.html")
+        media_type = _MEDIA_TYPES.get(name.rpartition(".")[2])
+        if name not in self._static or not media_type:
+            raise web.HTTPNotFound
+        body = self._static[name].read_bytes()
+        return web.Response(body=body, content_type=media_type, charset="utf-8")
+
+    async def _view(self, request: web.Request) -> web.Response:
+        after = request.query.get("after", "0")
+        if not (after.isascii() and after.isdigit() and len(after) < 19):
+            raise web.HTTPBadRequest(text="after must be a stream sequence\n")
+        overview = overview_of(self._vitals, time.time())
+        return _json({"overview": overview, "changes": self._tracks.changes(int(after))})
+
+    async def _arc(self, request: web.Request) -> web.Response:
+        try:
+            stored = await self._vitals.bus.get(seq=int(request.match_info["sequence"]))
+        except BrokerError:
+            raise web.HTTPServiceUnavailable(text="the broker is not answering\n") from None
+        if stored is None or not stored.subject.startswith("dstec.arc."):
+            raise web.HTTPNotFound
+        return web.Response(body=stored.payload, content_type="application/json")

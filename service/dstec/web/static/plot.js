@@ -1,0 +1,80 @@
+// One arc: dSTEC as a line, over its elevation.
+
+import { byId, clock, day, facts, fill, fixed, seconds, svg, whole } from "./dom.js";
+
+const [LEFT, RIGHT, TOP, BOTTOM] = [38, 372, 22, 168];
+const GAP_S = 15;
+
+function roundStep(span, count) {
+  const power = 10 ** Math.floor(Math.log10(span / count));
+  return [1, 2, 5, 10].map((each) => each * power).find((step) => span / step <= count);
+}
+
+export function clearArc(note) {
+  byId("arc-title").textContent = "Arc";
+  byId("arc-note").textContent = note;
+  byId("plot").setAttribute("hidden", "");
+  fill(byId("plot"), []);
+  fill(byId("arc-facts"), []);
+}
+
+export function drawArc(arc) {
+  const { offset, dstec, elevation, flags } = arc.series;
+  const start = seconds(arc.start);
+  // The range leaves out rows beyond a jump, which can be a million TECU away.
+  const [least, most] = [arc.dstec_min ?? 0, arc.dstec_max ?? 0];
+  const step = roundStep(Math.max(most - least, 1), 4);
+  const low = Math.floor(least / step) * step;
+  const high = Math.max(Math.ceil(most / step) * step, low + step);
+  const length = Math.max(offset.at(-1), 1);
+  const x = (time) => (LEFT + ((RIGHT - LEFT) * time) / length).toFixed(1);
+  const y = (share) => (BOTTOM - (BOTTOM - TOP) * Math.min(1, Math.max(0, share))).toFixed(1);
+  const level = (value) => y((value - low) / (high - low));
+  const label = (text, left, top, anchor, kind = "") =>
+    svg("text", { x: left, y: top, "text-anchor": anchor, class: kind }, text);
+
+  const parts = [
+    label("dSTEC (TECU)", 0, 10, "start", "left"),
+    label("Elevation", 400, 10, "end", "right"),
+    ...[0, 45, 90].map((angle) => label(`${angle}°`, RIGHT + 5, +y(angle / 90) + 4, "start")),
+  ];
+  for (let tick = 0; tick <= Math.round((high - low) / step); tick++) {
+    const value = low + tick * step;
+    parts.push(
+      svg("path", { class: "grid", d: `M${LEFT} ${level(value)}H${RIGHT}` }),
+      label(String(+value.toPrecision(4)), LEFT - 6, +level(value) + 4, "end"),
+    );
+  }
+  const every = 60 * Math.ceil(length / 300);
+  for (let time = Math.ceil(start / every) * every; time <= start + length; time += every) {
+    parts.push(label(clock(time), x(time - start), BOTTOM + 16, "middle"));
+  }
+  const heights = offset.map((time, row) => `L${x(time)} ${y(elevation[row] / 90)}`).join("");
+  parts.push(svg("path", { class: "elevation", d: `M${LEFT} ${BOTTOM}${heights}V${BOTTOM}z` }));
+  let [line, previous] = ["", null];
+  offset.forEach((time, row) => {
+    const shown = dstec[row] >= low && dstec[row] <= high;
+    const joined = previous !== null && time - previous <= GAP_S && !flags[row].includes("stec_jump");
+    if (shown) line += `${joined ? "L" : "M"}${x(time)} ${level(dstec[row])}${joined ? "" : "h0"}`;
+    previous = shown ? time : null;
+  });
+  parts.push(svg("path", { class: "dstec", d: line }));
+  flags.forEach((each, row) => {
+    const dot = { class: "flagged", cx: x(offset[row]), cy: level(dstec[row]), r: 3 };
+    if (each.length) parts.push(svg("circle", dot, svg("title", {}, each.join(", "))));
+  });
+
+  const site = arc.site && (arc.site.name ?? `${fixed(arc.site.lat, 2)}°, ${fixed(arc.site.lon, 2)}°`);
+  byId("arc-title").textContent = `${arc.satellite} over ${site ?? "a beacon not located"}`;
+  byId("arc-note").textContent =
+    `${day(start)} ${clock(start)} UTC · ${arc.product} · ${arc.prn} · revision ${arc.revision}`;
+  byId("plot").removeAttribute("hidden");
+  byId("plot").dataset.arc = arc.arc;
+  fill(byId("plot"), parts);
+  fill(byId("arc-facts"), facts([
+    ["Records", whole(arc.count)],
+    ["Mean ROT", fixed(arc.rot_mean, 2)],
+    ["ROTI (TECU/min)", fixed(arc.roti, 2)],
+    ["Flags", arc.flags.join(", ") || "none"],
+  ]));
+}
