@@ -1,0 +1,50 @@
+PYTHON ?= python3
+BIN := .venv/bin
+EXAMPLE := CAS0OPSNRT_20252650000_DRs_H2C_ION.DSTEC
+
+.PHONY: run demo test lint chaos fuzz bench clean
+
+run: .venv/has-base drop
+	exec $(BIN)/dstec run --config config.toml $(ARGS)
+
+demo: .venv/has-base
+	exec $(BIN)/dstec run --demo $(ARGS)
+
+test: .venv/has-test
+	$(BIN)/pytest -n 3 --dist worksteal $(ARGS)
+
+lint: .venv/has-ci
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy --strict service
+
+chaos: .venv/has-test
+	$(BIN)/python -m tests.chaos $(ARGS)
+
+fuzz: .venv/has-ci
+	$(BIN)/python -m tests.fuzz $(ARGS)
+
+bench: .venv/has-bench
+	$(BIN)/python -m bench $(ARGS)
+
+# Only on first use, so that a folder you have emptied stays empty.
+drop: | .venv/has-base
+	mkdir drop
+	$(BIN)/python -m gzip < examples/$(EXAMPLE) > drop/$(EXAMPLE).gz
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: try make PYTHON=python3.11")'
+	$(PYTHON) -m venv .venv
+
+.venv/has-base: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+.venv/has-ci: .venv/has-test
+
+.venv/has-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable '.[$*]'
+	touch $@ .venv/has-base
+
+clean:
+	rm -rf .venv dist .mypy_cache .pytest_cache .ruff_cache

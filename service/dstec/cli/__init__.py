@@ -1,0 +1,27 @@
+"""The `dstec` command. Each command imports what it needs when it runs, so all start quickly."""
+
+import click
+
+from dstec.cli.backfill import backfill
+from dstec.cli.common import Commands
+from dstec.cli.export import export
+from dstec.cli.files import check, read
+from dstec.cli.run import run
+from dstec.cli.schema import schema
+from dstec.cli.score import score
+from dstec.cli.status import status
+from dstec.cli.tail import tail
+from dstec.version import __version__
+
+
+@click.group(
+    cls=Commands,
+    commands=[run, backfill, read, check, status, tail, export, schema, score],
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+@click.version_option(__version__, prog_name="dstec")
+def main() -> None:
+    """A live, exactly-once NATS event stream from CAS's DORIS dSTEC files.
+
+    To see it work, try: dstec run --demo
+    """

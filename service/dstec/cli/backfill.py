@@ -1,0 +1,101 @@
+"""`dstec backfill`."""
+
+import sys
+from datetime import date, datetime
+from itertools import groupby
+from pathlib import Path
+
+import click
+
+from dstec.cli.common import (
+    EXIT_BAD_DATA,
+    StoppedError,
+    broker_options,
+    complain,
+    run_until_signalled,
+    split_commas,
+)
+from dstec.wording import counted, printable
+
+_DAY = click.DateTime(["%Y-%m-%d"])
+
+
+@click.command()
+@click.option("--remote", "--drop", "origin", metavar="URL|DIR", required=True, help="Or cas.")
+@click.option("--from", "first", type=_DAY, metavar="YYYY-MM-DD", required=True)
+@click.option("--to", "last", type=_DAY, metavar="YYYY-MM-DD", required=True, help="Included.")
+@click.option("--product", multiple=True, callback=split_commas, help="Only NRT, or only FIN.")
+@click.option("--satellite", multiple=True, callback=split_commas, help="Only these, such as H2C.")
+@click.option("--force", is_flag=True, help="Take stale versions too.")
+@broker_options
+def backfill(
+    origin: str,
+    first: datetime,
+    last: datetime,
+    product: list[str],
+    satellite: list[str],
+    force: bool,
+    config: Path | None,
+    nats: str | None,
+) -> None:
+    """Publish past days from an archive or a folder.
+
+    It is safe to interrupt, to repeat, and to run beside the daemon. The exit code is 1 if a
+    file was refused or could not be fetched. A missing day is listed, and is no error.
+    """
+    if last < first:
+        raise click.UsageError("--to is before --from")
+    from rich.console import Console
+    from rich.progress import MofNCompleteColumn, Progress, TextColumn
+
+    from dstec.backfill import backfill as run_backfill
+    from dstec.config import load_settings
+    from dstec.logs import configure_logs
+    from dstec.sources.window import days_between
+
+    remote = "://" in origin or origin.lower() == "cas"
+    flags = {
+        "nats.url": nats,
+        "remote.url": [origin] if remote else None,
+        "remote.products": product or None,
+        "remote.satellites": satellite or None,
+    }
+    settings = load_settings(config, flags)
+    terminal = sys.stderr.isatty()
+    configure_logs(settings.log, quiet=terminal)
+    days = days_between(first.date(), last.date())
+    columns = (*Progress.get_default_columns(), MofNCompleteColumn(), TextColumn("days"))
+    with Progress(*columns, console=Console(stderr=True), disable=not terminal) as progress:
+        bar = progress.add_task(str(days[0]), total=len(days))
+
+        def reached(day: date) -> None:
+            if (done := (day - days[0]).days) >= progress.tasks[0].completed:
+                progress.update(bar, completed=done, description=str(day))
+
+        source = settings.remote.url[0] if remote else Path(origin).expanduser()
+        try:
+            summary = run_until_signalled(run_backfill(settings, source, days, force, reached))
+        except StoppedError:
+            complain("interrupted; the same command goes on from here")
+            raise
+        progress.update(bar, completed=len(days))
+
+    outcomes = ", ".join(f"{count:,} {outcome}" for outcome, count in summary.files.items())
+    files = counted(summary.files.total(), "file")
+    click.echo(f"{counted(len(days), 'day')}, {files}" + (f": {outcomes}" if outcomes else ""))
+    click.echo(f"Published: {counted(summary.records, 'record')}, {counted(summary.arcs, 'arc')}")
+    click.echo(f"Missing days: {_ranges(summary.missing) or 'none'}")
+    for heading, text in (
+        ("Days not fully fetched", _ranges(summary.failed)),
+        ("Errors", "; ".join(summary.errors[:5])),
+        ("Refused", ", ".join(summary.refused)),
+    ):
+        if text:
+            click.echo(f"{heading}: {printable(text)}")
+    sys.exit(EXIT_BAD_DATA if summary.failed or summary.errors or summary.refused else 0)
+
+
+def _ranges(days: list[date]) -> str:
+    runs = groupby(enumerate(days), key=lambda pair: pair[1].toordinal() - pair[0])
+    listed = [[str(day) for _, day in run] for _, run in runs]
+    return ", ".join(f"{run[0]} to {run[-1]}" if len(run) > 3 else ", ".join(run) for run in listed)

@@ -1,0 +1,158 @@
+"""What the commands share: options, exit codes, and stopping on a signal."""
+
+import os
+import signal
+import sys
+import threading
+import time
+from collections.abc import Callable, Coroutine, Iterable, Sequence
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import click
+import msgspec
+
+from dstec.errors import DstecError, FileRefusedError
+from dstec.wording import printable
+
+if TYPE_CHECKING:
+    from dstec.selection import Selection
+
+T = TypeVar("T")
+F = TypeVar("F", bound=Callable[..., Any])
+
+EXIT_BAD_DATA = 1
+EXIT_CANNOT_RUN = 2
+_STOP_S = 4.5
+
+
+class StoppedError(Exception):
+    """SIGINT or SIGTERM came, and the command has cleaned up."""
+
+
+class Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(self.commands)
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except DstecError as error:
+            complain(str(error))
+            ctx.exit(EXIT_BAD_DATA if isinstance(error, FileRefusedError) else EXIT_CANNOT_RUN)
+        except StoppedError:
+            ctx.exit(128 + signal.SIGINT)
+        except BrokenPipeError:  # As in `dstec read FILE | head`.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            ctx.exit(0)
+
+
+def complain(text: str) -> None:
+    click.echo(f"dstec: {printable(text)}", err=True)
+
+
+def print_json(value: object) -> None:
+    click.echo(msgspec.json.format(msgspec.json.encode(value)))
+
+
+def print_table(
+    headings: Sequence[str], rows: Iterable[Sequence[str]], left: Sequence[int]
+) -> None:
+    """Columns are aligned right, but for those listed in `left`."""
+    lines = [list(headings), *([printable(cell) for cell in row] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    for number, line in enumerate(lines):
+        cells = [
+            cell.ljust(width) if index in left else cell.rjust(width)
+            for index, (cell, width) in enumerate(zip(line, widths, strict=True))
+        ]
+        click.secho("  ".join(cells).rstrip(), bold=number == 0)
+
+
+def run_until_signalled(work: Coroutine[Any, Any, T]) -> T:
+    """Raises StoppedError after SIGINT or SIGTERM, and a task group's first error bare."""
+    import asyncio
+
+    async def guarded() -> T:
+        task = asyncio.ensure_future(work)
+
+        def stop() -> None:
+            if not task.cancelling():
+                task.cancel()
+                # A thread stuck on a dead NFS mount cannot be cancelled. Commits are atomic.
+                timer = threading.Timer(_STOP_S, os._exit, [EXIT_CANNOT_RUN])
+                timer.daemon = True
+                timer.start()
+
+        for number in (signal.SIGINT, signal.SIGTERM):
+            asyncio.get_running_loop().add_signal_handler(number, stop)
+        try:
+            return await task
+        except asyncio.CancelledError:
+            raise StoppedError from None
+
+    try:
+        return asyncio.run(guarded())
+    except BaseExceptionGroup as group:
+        error: BaseException | None = group.subgroup(DstecError)
+        while isinstance(error, BaseExceptionGroup):
+            error = error.exceptions[0]
+        if error is None:
+            raise
+        raise error from None
+
+
+def broker_options(command: F) -> F:
+    command = click.option(
+        "--nats", metavar="URL", help="The broker. By default, dstec's own on this machine."
+    )(command)
+    return click.option(
+        "--config", type=click.Path(path_type=Path), metavar="FILE", help="Settings in TOML."
+    )(command)
+
+
+def filter_options(command: F) -> F:
+    for flags, example in (
+        (("--beacon", "--prn", "beacon"), "L152"),
+        (("--satellite",), "H2C"),
+        (("--product",), "NRT"),
+    ):
+        help_text = f"Only these, such as {example}. May be repeated."
+        command = click.option(*flags, multiple=True, callback=split_commas, help=help_text)(
+            command
+        )
+    return command
+
+
+def split_commas(ctx: click.Context, param: click.Parameter, values: Sequence[str]) -> list[str]:
+    return [part.strip() for value in values for part in value.split(",")]
+
+
+def selection_of(*choices: Sequence[str]) -> "Selection":
+    from dstec.selection import Selection
+
+    try:
+        return Selection(*choices)
+    except ValueError as error:
+        raise click.UsageError(str(error)) from None
+
+
+def parse_time(text: str, flag: str) -> datetime:
+    """ISO 8601, in UTC unless it names a zone, or a duration before now."""
+    from dstec.config import parse_duration
+
+    try:
+        moment = datetime.fromisoformat(text)
+        return moment if moment.tzinfo else moment.replace(tzinfo=UTC)
+    except ValueError:
+        pass
+    try:
+        if text[-1:].isalpha():
+            return datetime.fromtimestamp(time.time() - parse_duration(text), UTC)
+    except ValueError:
+        pass
+    raise click.BadParameter(
+        f"{text!r} is neither a time such as 2025-09-22T12:00 nor a duration such as 6h",
+        param_hint=flag,
+    )

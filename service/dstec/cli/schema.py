@@ -1,0 +1,20 @@
+"""`dstec schema`."""
+
+import click
+
+from dstec.cli.common import print_json
+
+
+@click.command()
+@click.option(
+    "--format",
+    "form",
+    type=click.Choice(["json-schema", "asyncapi"]),
+    default="json-schema",
+    show_default=True,
+)
+def schema(form: str) -> None:
+    """Print the messages' JSON Schema or AsyncAPI 3 document."""
+    from dstec.schema import asyncapi, json_schema
+
+    print_json(asyncapi() if form == "asyncapi" else json_schema())

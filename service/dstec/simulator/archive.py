@@ -1,0 +1,87 @@
+"""A loopback archive whose NRT files grow with the clock, and which fails on cue."""
+
+import contextlib
+import time
+from collections.abc import AsyncIterator
+from datetime import date, datetime
+from email.utils import formatdate
+
+from aiohttp import web
+
+from dstec.product.names import FileName, parse_name
+from dstec.simulator.day import DAY_S, SimulatedDay
+from dstec.simulator.orbits import ORBITS
+
+# Seconds after the start: the archive is down, and a hole in one satellite's history is filled.
+OUTAGE_S = (25, 50)
+HOLE_FILLED_S = 90
+_HOLE_SATELLITE = "S3B"
+_HOLE_AGO_S = (9 * 3600, 7.3 * 3600)
+_GROWS_EVERY_S = 10
+
+
+class DemoArchive:
+    def __init__(self) -> None:
+        self._started = time.time()
+        self._days: dict[FileName, SimulatedDay] = {}
+
+    async def listing(self, request: web.Request) -> web.Response:
+        names = self._names(request)
+        links = "".join(f'<a href="{name.spelt()}">{name.spelt()}</a>\n' for name in names)
+        page = f"<h1>Index of a simulated archive</h1><pre>\n{links}</pre>"
+        return web.Response(text=page, content_type="text/html")
+
+    async def file(self, request: web.Request) -> web.Response:
+        name = parse_name(request.match_info["file"])
+        if name is None or name not in self._names(request):
+            raise web.HTTPNotFound
+        now, midnight = time.time(), name.start_unix_s
+        # Each satellite has its own moment in the cycle, so that they do not all come at once.
+        stagger = list(ORBITS).index(name.satellite)
+        grown = min(now - (now - stagger) % _GROWS_EVERY_S, name.end_unix_s)
+        without = [(0.0, self._started - DAY_S - midnight)]
+        if name.satellite == _HOLE_SATELLITE:
+            if now - self._started < HOLE_FILLED_S:
+                start, end = (self._started - ago - midnight for ago in _HOLE_AGO_S)
+                without.append((start, end))
+            else:
+                grown = max(grown, self._started + HOLE_FILLED_S)
+        headers = {
+            "ETag": f'"{grown:.0f}-{len(without)}"',
+            "Last-Modified": formatdate(grown, usegmt=True),
+        }
+        if request.headers.get("If-None-Match") == headers["ETag"]:
+            return web.Response(status=304)
+        if name not in self._days:
+            self._days = {old: day for old, day in self._days.items() if old.days_old(now) <= 1}
+            self._days[name] = SimulatedDay(name.satellite, name.day, sparse=True)
+        day = self._days[name]
+        body = day.gzipped(day.rows(grown - midnight, without), level=1)
+        return web.Response(body=body, headers=headers, content_type="application/gzip")
+
+    def _names(self, request: web.Request) -> list[FileName]:
+        now = time.time()
+        if OUTAGE_S[0] <= now - self._started < OUTAGE_S[1]:
+            raise web.HTTPServiceUnavailable(reason="Simulated outage")
+        try:
+            day: date = datetime.strptime(request.match_info["day"], "%Y/%j").date()
+        except ValueError:
+            raise web.HTTPNotFound from None
+        names = [FileName(day, "NRT", satellite) for satellite in ORBITS]
+        if names[0].start_unix_s > now or names[0].end_unix_s < self._started - DAY_S:
+            raise web.HTTPNotFound
+        return names
+
+
+@contextlib.asynccontextmanager
+async def serve_archive() -> AsyncIterator[str]:
+    archive, app = DemoArchive(), web.Application()
+    app.router.add_get(r"/{day:\d+/\d+}/", archive.listing)
+    app.router.add_get(r"/{day:\d+/\d+}/{file}", archive.file)
+    runner = web.AppRunner(app, access_log=None, shutdown_timeout=0.1)
+    await runner.setup()
+    try:
+        await web.TCPSite(runner, "127.0.0.1", 0).start()
+        yield f"http://127.0.0.1:{runner.addresses[0][1]}"
+    finally:
+        await runner.cleanup()
