@@ -77,7 +77,7 @@ class Checkpoint(State, tag="checkpoint"):
     """Exactly what has been published from one file, as of the batch that it closes."""
 
     status: FileStatus
-    arcs: dict[str, ArcState] = {}  # By the part of the arc's id that follows the file's.
+    arcs: dict[str, ArcState] = {}  # By label.
     # The newest whole version, against which another is stale.
     whole_digest: str | None = None
     newest_epoch: float | None = None

@@ -1,55 +1,73 @@
-"""A completed arc as its message."""
+"""Completed arcs as their messages."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 from dstec.ionosphere.locate import MIN_ROWS, locate
 from dstec.ionosphere.series import rate_of_tec, tied_to_reference
 from dstec.ionosphere.sites import SiteTable
-from dstec.messages import Arc, Series, Span
+from dstec.messages import Arc, Series, Site, Span
 from dstec.product import gpstime
-from dstec.product.arc import ArcRows, arc_id
+from dstec.product.arc import ArcRows, arc_prefix
 from dstec.product.names import FileName
 
+_ARCS_AT_ONCE = 24
 
-def summarise(
-    name: FileName,
-    rows: ArcRows,
-    sites: SiteTable | None,
-    *,
-    revision: int,
-    completed_by: str,
-    simulated: bool = False,
-) -> Arc:
-    """With no `sites` the beacon is not located, which saves most of the time."""
-    epochs, *values = rows.columns()
+
+class Completion(NamedTuple):
+    rows: ArcRows
+    revision: int = 1
+    completed_by: str = "once"
+
+
+def summaries(
+    name: FileName, completions: Sequence[Completion], sites: SiteTable, simulated: bool = False
+) -> Iterator[Arc]:
+    for first in range(0, len(completions), _ARCS_AT_ONCE):
+        some = completions[first : first + _ARCS_AT_ONCE]
+        columns = [_series(each.rows) for each in some]
+        for completion, series, place in zip(some, columns, locate(columns), strict=True):
+            yield _message(name, completion, series, place and sites.site_at(*place), simulated)
+
+
+def _series(rows: ArcRows) -> Series:
+    epochs, stec, dstec, elevation, azimuth, lat, lon = rows.columns()
     flags: list[tuple[str, ...]] = [()] * rows.count
     for index, row_flags in rows.row_flags.items():
         flags[index] = row_flags
     start, second = rows.start, gpstime.SECOND
-    stec, dstec, elevation, azimuth, lat, lon = values
     offsets = [(epoch - start) / second for epoch in epochs]
-    series = Series(offsets, stec, dstec, elevation, azimuth, lat, lon, flags)
-    tied = tied_to_reference(series, (rows.key.reference_epoch - start) / second)
-    sound = [dstec[i] for i in tied if "dstec_mismatch" not in flags[i]]
-    place = locate(series) if sites and rows.count >= MIN_ROWS else None
+    return Series(offsets, stec, dstec, elevation, azimuth, lat, lon, flags)
+
+
+def _message(
+    name: FileName, completion: Completion, series: Series, site: Site | None, simulated: bool
+) -> Arc:
+    rows = completion.rows
+    tied = tied_to_reference(series, (rows.key.reference_epoch - rows.start) / gpstime.SECOND)
+    sound = series.dstec
+    if rows.row_flags:
+        sound = [sound[i] for i in tied if "dstec_mismatch" not in series.flags[i]]
     rot_mean, roti = rate_of_tec(series)
     return Arc(
-        arc=arc_id(name, rows.key),
-        revision=revision,
+        arc=arc_prefix(name) + rows.label,
+        revision=completion.revision,
         product=name.product,
         satellite=name.satellite,
         prn=rows.key.prn,
         sat_id=rows.key.sat_id,
         day=name.day,
         reference=rows.reference,
-        start=gpstime.to_utc(start),
+        start=gpstime.to_utc(rows.start),
         end=gpstime.to_utc(rows.end),
         count=rows.count,
-        completed_by=completed_by,
+        completed_by=completion.completed_by,
         dstec_min=min(sound, default=None),
         dstec_max=max(sound, default=None),
         gaps=[Span(*map(gpstime.to_utc, gap)) for gap in rows.gaps],
         flags=tuple(sorted(set(rows.own_flags).union(*rows.row_flags.values()))),
-        site=sites.site_at(*place) if sites and place else None,
-        site_problem=None if place else "no_fit" if rows.count >= MIN_ROWS else "too_few_rows",
+        site=site,
+        site_problem=None if site else "no_fit" if rows.count >= MIN_ROWS else "too_few_rows",
         rot_mean=rot_mean,
         roti=roti,
         series=series,

@@ -1,24 +1,26 @@
 """From a checkpoint to a new version of its file. Every change to an arc's state is here."""
 
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 from dstec.arcs.checkpoint import ArcState, Checkpoint
 from dstec.arcs.sightings import note_arc
-from dstec.arcs.summary import summarise
+from dstec.arcs.summary import Completion, summaries
 from dstec.errors import FileRefusedError
 from dstec.ionosphere.sites import SiteTable
 from dstec.messages import Arc, Record, Retraction
 from dstec.product import gpstime
-from dstec.product.arc import ArcRows, arc_id, arc_prefix, key_of
+from dstec.product.arc import ArcRows, arc_prefix, key_of
 from dstec.product.content import Content
 from dstec.product.records import records_of
 from dstec.product.rows import ArcKey
 
 # An atomic batch holds 1,000 messages. Three are left for file message, status and checkpoint.
 BATCH_MESSAGES = 997
-_ARCS_A_BATCH = 40  # Locating a site takes time, and other work waits while a batch is made.
+_ARCS_A_BATCH = 50  # An arc message takes time to make, and other work waits meanwhile.
 _ARC_OVER = 120 * gpstime.SECOND
 _MAX_CHECKPOINT_ARCS = 15_000  # With the retracted ones. More might not fit in one message.
 
@@ -50,6 +52,12 @@ class Arrival(Struct, frozen=True):
 class Batch(Struct):
     runs: list[Run]
     last: bool = False
+
+
+class _Plan(NamedTuple):
+    arc: ArcRows
+    start: int  # The first row that is not yet published.
+    revision: int
 
 
 def is_stale(content: Content, checkpoint: Checkpoint, arrival: Arrival) -> bool:
@@ -96,11 +104,8 @@ class Transition:
         self._arrival = arrival
         self._policy = policy
         self._whole = content.unfinished is None
-        self._prefix = arc_prefix(content.name)
-        self._arcs = {
-            arc_id(content.name, arc.key).removeprefix(self._prefix): arc for arc in content.arcs
-        }
-        if len(self._arcs.keys() | checkpoint.arcs.keys()) > _MAX_CHECKPOINT_ARCS:
+        self._labels = {arc.label for arc in content.arcs}
+        if len(self._labels | checkpoint.arcs.keys()) > _MAX_CHECKPOINT_ARCS:
             raise FileRefusedError(
                 content.name.spelt(),
                 f"its versions have had more than {_MAX_CHECKPOINT_ARCS:,} different arcs, "
@@ -116,13 +121,20 @@ class Transition:
         known = checkpoint.digest == self._arrival.digest and checkpoint.reported
         if not known and not self._arrival.second_look:
             self._begin()
+        plans = [plan for arc in self._content.arcs if (plan := self._plan(arc))]
         quiet = self._arrival.now >= checkpoint.changed + self._policy.quiet_after_s
-        plans = [(short, arc, self._plan(short, arc)) for short, arc in self._arcs.items()]
-        quiet &= all(plan is None or plan[0] == arc.count for _, arc, plan in plans)
-        for short, arc, plan in plans:
-            if plan is not None:
-                yield from self._publish_rows(short, arc, *plan)
-                yield from self._complete(short, arc, quiet)
+        quiet = quiet and all(plan.start == plan.arc.count for plan in plans)
+        completions = {
+            plan.arc.label: Completion(plan.arc, plan.revision, reason)
+            for plan in plans
+            if (reason := self._completed_by(plan.arc, quiet))
+        }
+        name, policy = self._content.name, self._policy
+        messages = summaries(name, list(completions.values()), policy.sites, policy.simulated)
+        for plan in plans:
+            yield from self._publish_rows(plan)
+            if plan.arc.label in completions:
+                yield from self._complete(plan.arc, next(messages))
         if self._whole:
             yield from self._retract_missing()
         checkpoint.digest = self._arrival.digest
@@ -149,48 +161,39 @@ class Transition:
             status.rejections = dict(content.rejections.counts)
             status.newest = content.newest_epoch and gpstime.to_unix_s(content.newest_epoch)
 
-    def _plan(self, short: str, arc: ArcRows) -> tuple[int, int] | None:
-        """The first row to publish and its revision, or None to wait for a whole version."""
-        state = self._checkpoint.arcs.get(short)
+    def _plan(self, arc: ArcRows) -> _Plan | None:
+        """None if there is nothing to do, or nothing before a whole version comes."""
+        state = self._checkpoint.arcs.get(arc.label)
         if state is None:
-            return 0, 1
+            return _Plan(arc, 0, 1)
         if 0 < state.count <= arc.count and arc.digest(state.count) == state.digest:
-            return state.count, state.revision
-        return (0, state.revision + 1) if self._whole else None
+            done = state.completed and state.count == arc.count
+            return None if done else _Plan(arc, state.count, state.revision)
+        return _Plan(arc, 0, state.revision + 1) if self._whole else None
 
-    def _publish_rows(self, short: str, arc: ArcRows, start: int, revision: int) -> Iterator[Batch]:
+    def _publish_rows(self, plan: _Plan) -> Iterator[Batch]:
+        arc, start, revision = plan
         checkpoint = self._checkpoint
         while start < arc.count:
             yield from self._make_room()
             stop = min(arc.count, start + self._room)
-            old = checkpoint.arcs.get(short)
+            old = checkpoint.arcs.get(arc.label)
             if old and old.revision < revision:
                 checkpoint.unreported.revisions += 1
             if old is None or stop > old.count:
                 checkpoint.status.arrived = self._arrival.now
             rows = range(start, stop)
             self._add(records_of(self._content.name, arc, rows, revision, self._policy.simulated))
-            self._set(short, ArcState(stop, arc.digest(stop), revision, completed=False))
+            self._set(arc.label, ArcState(stop, arc.digest(stop), revision, completed=False))
             checkpoint.unreported.records += len(rows)
             start = stop
 
-    def _complete(self, short: str, arc: ArcRows, quiet: bool) -> Iterator[Batch]:
-        state = self._checkpoint.arcs[short]
-        if state.completed or not (reason := self._completed_by(arc, quiet)):
-            return
+    def _complete(self, arc: ArcRows, message: Arc) -> Iterator[Batch]:
         yield from self._make_room()
-        message = summarise(
-            self._content.name,
-            arc,
-            self._policy.sites,
-            revision=state.revision,
-            completed_by=reason,
-            simulated=self._policy.simulated,
-        )
         self._add([message])
         self._summaries += 1
         checkpoint = self._checkpoint
-        checkpoint.arcs[short] = ArcState(state.count, state.digest, state.revision, completed=True)
+        checkpoint.arcs[arc.label] = replace(checkpoint.arcs[arc.label], completed=True)
         checkpoint.unreported.arcs += 1
         note_arc(checkpoint.status, message, self._policy.roti_threshold, self._arrival.now)
 
@@ -209,13 +212,13 @@ class Transition:
 
     def _retract_missing(self) -> Iterator[Batch]:
         name = self._content.name
-        for short, state in list(self._checkpoint.arcs.items()):
-            if short in self._arcs or not state.count:
+        for label, state in list(self._checkpoint.arcs.items()):
+            if label in self._labels or not state.count:
                 continue
             yield from self._make_room()
-            key = key_of(short)
+            key = key_of(label)
             retraction = Retraction(
-                arc=self._prefix + short,
+                arc=arc_prefix(name) + label,
                 revision=state.revision + 1,
                 product=name.product,
                 satellite=name.satellite,
@@ -225,18 +228,18 @@ class Transition:
                 simulated=self._policy.simulated,
             )
             self._add([retraction])
-            self._set(short, ArcState(0, "", retraction.revision, completed=False))
+            self._set(label, ArcState(0, "", retraction.revision, completed=False))
             self._checkpoint.unreported.retractions += 1
 
     def _successor(self, old: ArcKey) -> str | None:
         """A pass cut while rising had its Max_Epoch at its last row, which the longer one holds."""
         for arc in self._content.arcs:
             if arc.key[:2] == old[:2] and arc.start <= old.reference_epoch <= arc.end:
-                return arc_id(self._content.name, arc.key)
+                return arc_prefix(self._content.name) + arc.label
         return None
 
-    def _set(self, short: str, state: ArcState) -> None:
-        self._checkpoint.arcs[short] = state
+    def _set(self, label: str, state: ArcState) -> None:
+        self._checkpoint.arcs[label] = state
         self._checkpoint.changed = self._arrival.now
 
     def _add(self, run: Run) -> None:

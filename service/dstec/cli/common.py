@@ -1,5 +1,6 @@
 """What the commands share: options, exit codes, and stopping on a signal."""
 
+import gc
 import os
 import signal
 import sys
@@ -92,6 +93,7 @@ def run_until_signalled(work: Coroutine[Any, Any, T]) -> T:
         except asyncio.CancelledError:
             raise StoppedError from None
 
+    gc.freeze()  # A full collection would walk every imported module, and stall the loop.
     try:
         return asyncio.run(guarded())
     except BaseExceptionGroup as group:

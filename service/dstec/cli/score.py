@@ -35,8 +35,9 @@ def score(
     files: tuple[str, ...], maps: tuple[Path, ...], sign: str, as_json: bool, plot: Path | None
 ) -> None:
     """Rank global ionosphere maps by how well they fit dSTEC files, best first."""
-    from dstec.arcs.summary import summarise
+    from dstec.arcs.summary import Completion, summaries
     from dstec.ionosphere import scoring
+    from dstec.ionosphere.sites import SiteTable
     from dstec.maps import load_map
     from dstec.plot import draw_scores, require_matplotlib
 
@@ -46,11 +47,8 @@ def score(
     tallies = [scoring.Tally() for _ in gims]
     contents = _one_for_each_day(files)
     for content in contents:
-        arcs = [
-            summarise(content.name, arc, None, revision=1, completed_by="once")
-            for arc in content.arcs
-        ]
-        seen = scoring.observations_of(arcs)
+        arcs = summaries(content.name, [Completion(arc) for arc in content.arcs], SiteTable())
+        seen = scoring.observations_of(list(arcs))
         for gim, tally in zip(gims, tallies, strict=True):
             tally.merge(scoring.tally_of(gim, seen))
     # The sign belongs to the data, so the map with the clearest evidence settles it for all.

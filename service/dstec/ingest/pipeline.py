@@ -1,6 +1,7 @@
 """Takes each version that a source offers, and goes on trying until the stream has it."""
 
 import asyncio
+import contextlib
 import time
 import weakref
 from collections import Counter
@@ -46,6 +47,7 @@ class Pipeline:
         self._clock = clock
         self._priority = Priority()
         self._parsing = Parsing(policy.simulated, remember=not policy.once)
+        self._backlog_parser = asyncio.Lock()
         self._locks = weakref.WeakValueDictionary[FileName, asyncio.Lock]()
         self._open: dict[FileName, tuple[float, Version]] = {}
         self._wake = asyncio.Event()
@@ -120,7 +122,10 @@ class Pipeline:
             return "known"
         arrival = self._arrival(version, second_look=refetch is None)
         try:
-            content = await self._parsing.parse(version, pause)
+            # One backlog file is parsed at a time, so that the broker has another to store.
+            urgent = is_urgent(version.name, arrival.now)
+            async with contextlib.nullcontext() if urgent else self._backlog_parser:
+                content = await self._parsing.parse(version, pause)
             if refetch and is_tied(content, checkpoint, arrival):
                 # Only a read made after the checkpoint's is sure not to be the older of the two.
                 latest = await refetch()

@@ -6,8 +6,8 @@ from collections.abc import Awaitable, Callable, Iterator
 
 Pause = Callable[[], Awaitable[None]]
 
-# A frame needs this many turns of the loop to get from a new task to the socket.
-_LOOP_TURNS = 4
+# Enough for an acknowledgement to come in and the next batch to go out, so the broker never idles.
+_LOOP_TURNS = 16
 
 
 async def let_others_run() -> None:

@@ -24,15 +24,15 @@ def arc_prefix(name: FileName) -> str:
     return name.key.replace(".", "_") + "_"
 
 
-def arc_id(name: FileName, key: ArcKey) -> str:
+def label_of(key: ArcKey) -> str:
+    """The part of an arc's id that follows the file's."""
     reference = f"{gpstime.to_gpst(key.reference_epoch):%Y%m%dT%H%M%S.%f}"
     reference = reference[:-4] + reference[-4:].rstrip("0")
-    return f"{arc_prefix(name)}{key.prn}_{key.sat_id}_{reference}"
+    return f"{key.prn}_{key.sat_id}_{reference}"
 
 
-def key_of(identity: str) -> ArcKey:
-    """The inverse of `arc_id`, with or without the prefix."""
-    prn, sat_id, reference = identity.split("_")[-3:]
+def key_of(label: str) -> ArcKey:
+    prn, sat_id, reference = label.split("_")
     return ArcKey(prn, int(sat_id), gpstime.from_gpst(datetime.fromisoformat(reference)))
 
 
@@ -49,6 +49,7 @@ class ArcRows:
     def __init__(self, pieces: list[Piece]) -> None:
         self.pieces = pieces
         self.key = pieces[0].key
+        self.label = label_of(self.key)
         self.duplicates = 0
         self.rejections = Rejections()
         self._order: array[int] | None = None

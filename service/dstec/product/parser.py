@@ -143,13 +143,14 @@ class _TextParser:
 
     def _read_block(self, reader: RowReader, end: int) -> None:
         text, self._text = self._text[:end], self._text[end + 1 :]
-        first_line, self._line = self._line, self._line + text.count("\n") + 1
-        if not text.strip("\n"):
+        if text.isspace():  # Quick, for a file that is nothing but blank lines.
+            self._line += text.count("\n") + 1
             return
-        context = f"{reader.layout}{list(self._preamble.header)}{first_line}\n"
+        context = f"{reader.layout}{list(self._preamble.header)}{self._line}\n"
         digest = hashlib.sha256((context + text).encode()).digest()
         block = self._previous.blocks.get(digest) if self._previous else None
-        block = self._blocks[digest] = block or reader.read(text, first_line)
+        block = self._blocks[digest] = block or reader.read(text, self._line)
+        self._line += block.lines
         for piece in block.pieces:
             self._pieces.setdefault(piece.key, []).append(piece)
             self._row_counts[piece.key] += len(piece.lines)

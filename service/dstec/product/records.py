@@ -4,7 +4,7 @@ from datetime import timedelta
 
 from dstec.messages import Record
 from dstec.product import gpstime
-from dstec.product.arc import ArcRows, arc_id
+from dstec.product.arc import ArcRows, arc_prefix
 from dstec.product.names import FileName
 
 
@@ -22,7 +22,7 @@ def records_of(
         times = [first_utc + offset for offset in offsets]
     else:
         times = [gpstime.to_utc(epoch) for epoch in epochs]
-    identity, product, satellite = arc_id(name, arc.key), name.product, name.satellite
+    identity, product, satellite = arc_prefix(name) + arc.label, name.product, name.satellite
     prn, sat_id, flags = arc.key.prn, arc.key.sat_id, arc.row_flags.get
     return [
         Record(

@@ -69,6 +69,7 @@ class Rejections:
 class Block(Struct):
     """What a run of whole lines holds. It is never changed, so later versions can share it."""
 
+    lines: int
     pieces: list[Piece]
     rejections: Rejections
     epochs: tuple[int, int] | None  # Of its first and last rows.
@@ -142,7 +143,13 @@ class RowReader:
                 if not self._is_no_row(line, number):
                     rejections.add(Rejection(number, error.reason, error.cause))
         ends = (epochs[0], epochs[-1]) if epochs else None
-        return Block(list(pieces.values()), rejections, ends, epochs == sorted(epochs))
+        return Block(
+            number - first_line + 1,
+            list(pieces.values()),
+            rejections,
+            ends,
+            epochs == sorted(epochs),
+        )
 
     def is_complete(self, line: str) -> bool:
         """Whether a last line with no end is a row whose final value has all its digits."""

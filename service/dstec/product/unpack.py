@@ -2,8 +2,9 @@
 
 import codecs
 import io
-import zlib
 from collections.abc import Iterator
+
+from zlib_ng import zlib_ng  # Three times as quick as zlib, and a growing file is inflated whole.
 
 from dstec.errors import ContentError
 
@@ -29,7 +30,7 @@ class Gunzip:
     def __init__(self) -> None:
         self.compressed: bool | None = None
         self._held = b""
-        self._member: zlib._Decompress | None = None
+        self._member: zlib_ng._Decompress | None = None
 
     @property
     def mid_member(self) -> bool:
@@ -54,10 +55,10 @@ class Gunzip:
                     return
                 if not data.startswith(GZIP_MAGIC):
                     raise ContentError("other data follows the end of its gzip stream")
-                self._member = zlib.decompressobj(wbits=31)
+                self._member = zlib_ng.decompressobj(wbits=31)
             try:
                 piece = self._member.decompress(data, _PIECE_BYTES)
-            except zlib.error as error:
+            except zlib_ng.error as error:
                 detail = str(error).rpartition(": ")[2]
                 detail = "the CRC check failed" if "data check" in detail else detail
                 raise ContentError(f"its gzip data is corrupt ({detail}); fetch it again") from None

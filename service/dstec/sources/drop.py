@@ -37,7 +37,7 @@ class DropFolder:
         self._take = take
         self._clock = clock
         self.health = Health(printable(self._root), clock())
-        self._lanes = Lanes(urgent=3, backlog=2)
+        self._lanes = Lanes(urgent=3, backlog=3)
         self._done: dict[str, Signature] = {}
         self._following: dict[str, asyncio.Event] = {}
         self._waiting = 0
