@@ -1,34 +1,23 @@
 """`dstec.subscribe`: typed messages from the stream, in order, across broker restarts."""
 
-import asyncio
-import contextlib
 import os
-import sys
-import time
-from collections.abc import AsyncGenerator
-from datetime import UTC, datetime
+from collections import deque
+from datetime import datetime
 from pathlib import Path
 from types import TracebackType
-from typing import Literal, Self
+from typing import Self
 
-from msgspec import Struct
 from msgspec.structs import replace
 
-from dstec.bus.access import CONNECT_S, NO_BROKER
+from dstec.bus.access import NO_BROKER
 from dstec.bus.bookmark import Bookmark
-from dstec.bus.connection import NO_STREAM, Bus, JetStreamError
+from dstec.bus.connection import Stored
 from dstec.bus.discovery import find_server
-from dstec.bus.reader import Reader
-from dstec.bus.stream import stream_info
+from dstec.bus.session import Session, Start
 from dstec.config import load_settings
-from dstec.errors import BrokerError, DstecError
+from dstec.errors import DstecError
 from dstec.messages import Message, decode
 from dstec.selection import Choice, Selection
-from dstec.settings import NatsSettings
-
-Start = Literal["now", "all"] | datetime
-
-_SAVE_EVERY_S = 1.0
 
 
 def subscribe(
@@ -52,17 +41,14 @@ def subscribe(
     """
     if not isinstance(start, datetime) and start not in ("now", "all"):
         raise ValueError(f'start must be "now", "all" or a datetime, not {start!r}')
+    selection = Selection(types, product, satellite, beacon)
+    bookmark = Bookmark(durable) if durable is not None else None
     settings = load_settings(Path(config) if config else None, {"nats.url": url})
     found = settings.nats.url or find_server(Path(settings.embedded.data_dir))
     if not found:
         raise DstecError(NO_BROKER)
-    session = _Session(
-        replace(settings.nats, url=found),
-        Selection(types, product, satellite, beacon),
-        start,
-        Bookmark(durable) if durable is not None else None,
-    )
-    return Subscription(session)
+    session = Session(replace(settings.nats, url=found), selection.subjects(), start, bookmark)
+    return Subscription(session, selection)
 
 
 class Subscription:
@@ -72,16 +58,26 @@ class Subscription:
     without an exception. A durable subscription resumes after the last one handled.
     """
 
-    def __init__(self, session: "_Session") -> None:
+    def __init__(self, session: Session, selection: Selection) -> None:
         self._session = session
-        # The generator does not refer back here, so it is closed as soon as this is dropped.
-        self._messages = session.messages()
+        self._selection = selection
+        self._page: deque[Stored] = deque()
+        self._given = 0
 
     def __aiter__(self) -> Self:
         return self
 
     async def __anext__(self) -> Message:
-        return await anext(self._messages)
+        """Safe to cancel, as asyncio.wait_for does: the subscription goes on."""
+        while True:
+            self._session.mark_handled(self._given)
+            if not self._page:
+                self._page.extend(await self._session.next_page())
+            stored = self._page.popleft()
+            self._given = stored.sequence
+            message = decode(stored.payload)
+            if message and self._selection.admits(message):
+                return message
 
     async def __aenter__(self) -> Self:
         await self._session.open()
@@ -91,106 +87,12 @@ class Subscription:
         self, kind: type[BaseException] | None, error: BaseException | None, _: TracebackType | None
     ) -> None:
         if kind is None:
-            self._session.handled = max(self._session.handled, self._session.given)
+            self._session.mark_handled(self._given)
         await self.aclose()
 
     async def aclose(self) -> None:
-        await self._messages.aclose()
+        self._page.clear()
         await self._session.close()
 
-
-class _Session(Struct):
-    settings: NatsSettings
-    selection: Selection
-    start: Start
-    bookmark: Bookmark | None
-    opened: tuple[Bus, Reader] | None = None
-    given: int = 0
-    handled: int = 0
-    saved: int | None = None
-    saved_at: float = 0.0
-
-    async def open(self) -> tuple[Bus, Reader]:
-        if self.opened is None:
-            bus = Bus(self.settings)
-            try:
-                await bus.connect(CONNECT_S)
-                self.opened = bus, await self._reader(bus)
-            except BaseException:
-                await bus.close()
-                raise
-            await self._save(bus)
-        return self.opened
-
-    async def messages(self) -> AsyncGenerator[Message, None]:
-        bus, reader = await self.open()
-        try:
-            async with contextlib.aclosing(reader.follow()) as pages:
-                try:
-                    async for page in pages:
-                        for stored in page:
-                            message = decode(stored.payload)
-                            if message and self.selection.admits(message):
-                                self.given = stored.sequence
-                                yield message
-                            self.handled = stored.sequence
-                            if self.bookmark and time.monotonic() > self.saved_at + _SAVE_EVERY_S:
-                                await self._save(bus)
-                        if not page:
-                            await self._save(bus)
-                finally:
-                    await self._save_for_good(bus)
-        finally:
-            await self.close()
-
-    async def close(self) -> None:
-        if self.opened:
-            (bus, _), self.opened = self.opened, None
-            await bus.close()
-
-    async def _reader(self, bus: Bus) -> Reader:
-        since = None
-        try:
-            last = (await stream_info(bus)).last_sequence
-            self.saved = await self.bookmark.load(bus) if self.bookmark else None
-        except JetStreamError as error:
-            if error.code != NO_STREAM:
-                raise
-            last = 0  # The daemon has yet to start, so all that it publishes is new.
-        if self.saved is not None:
-            self.handled = self.saved
-        elif isinstance(self.start, datetime):
-            since = self.start if self.start.tzinfo else self.start.replace(tzinfo=UTC)
-            self.saved = 0  # There is no position to keep until a message has been handled.
-        elif self.start == "now":
-            self.handled = last
-        return Reader(bus, self.selection.subjects(), self.handled, since)
-
-    async def _save(self, bus: Bus) -> None:
-        self.saved_at = time.monotonic()
-        if self.bookmark and self.saved != self.handled:
-            with contextlib.suppress(BrokerError):
-                await self.bookmark.save(bus, self.handled)
-                self.saved = self.handled
-
-    async def _save_for_good(self, bus: Bus) -> None:
-        """When asyncio.run ends it cancels the connection's tasks too, so that takes a new one."""
-        with contextlib.suppress(BrokerError, TimeoutError):
-            async with asyncio.timeout(2):
-                if isinstance(sys.exception(), asyncio.CancelledError):
-                    await self._save_anew()
-                else:
-                    try:
-                        await self._save(bus)
-                    except asyncio.CancelledError:
-                        await self._save_anew()
-                        raise
-
-    async def _save_anew(self) -> None:
-        if self.bookmark and self.saved != self.handled:
-            bus = Bus(self.settings)
-            try:
-                await bus.connect(1)
-                await self._save(bus)
-            finally:
-                await bus.close()
+    def __del__(self) -> None:
+        self._session.stop()  # For a bare `async for` that is left with `break`.

@@ -25,9 +25,9 @@ RULES = (
 KINDS = tuple(rule.__name__ for rule in RULES)
 
 # The state is one message. Archival alerts get half its room, so a backfill cannot fill it.
-_MAX_ENTRIES = 1200
+_MAX_ENTRIES = 1000
 _MAX_ALERTS_A_STEP = 500
-_MAX_SUMMARY = 400
+_MAX_SUMMARY_BYTES = 400
 _RESOLVED_KEPT = 20
 _ENDINGS = {
     "source_down": "The source {key} works again.",
@@ -105,7 +105,7 @@ def _fire(condition: Condition, now: float, simulated: bool) -> Entry:
         severity=condition.severity,
         start=utc(condition.start),
         end=utc(condition.end) if condition.end else None,
-        summary=condition.summary[:_MAX_SUMMARY],
+        summary=condition.summary.encode()[:_MAX_SUMMARY_BYTES].decode(errors="ignore"),
         time_utc=utc(now),
         archival=condition.archival,
         satellite=condition.satellite,

@@ -1,5 +1,7 @@
 """From a checkpoint to a new version of its file. Every change to an arc's state is here."""
 
+from bisect import bisect_left
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -212,11 +214,15 @@ class Transition:
 
     def _retract_missing(self) -> Iterator[Batch]:
         name = self._content.name
+        by_beacon = defaultdict(list)
+        for arc in self._content.arcs:
+            by_beacon[arc.key.prn, arc.key.sat_id].append(arc)
         for label, state in list(self._checkpoint.arcs.items()):
             if label in self._labels or not state.count:
                 continue
             yield from self._make_room()
             key = key_of(label)
+            successor = _successor(key, by_beacon[key.prn, key.sat_id])
             retraction = Retraction(
                 arc=arc_prefix(name) + label,
                 revision=state.revision + 1,
@@ -224,19 +230,12 @@ class Transition:
                 satellite=name.satellite,
                 prn=key.prn,
                 sat_id=key.sat_id,
-                superseded_by=self._successor(key),
+                superseded_by=arc_prefix(name) + successor.label if successor else None,
                 simulated=self._policy.simulated,
             )
             self._add([retraction])
             self._set(label, ArcState(0, "", retraction.revision, completed=False))
             self._checkpoint.unreported.retractions += 1
-
-    def _successor(self, old: ArcKey) -> str | None:
-        """A pass cut while rising had its Max_Epoch at its last row, which the longer one holds."""
-        for arc in self._content.arcs:
-            if arc.key[:2] == old[:2] and arc.start <= old.reference_epoch <= arc.end:
-                return arc_prefix(self._content.name) + arc.label
-        return None
 
     def _set(self, label: str, state: ArcState) -> None:
         self._checkpoint.arcs[label] = state
@@ -250,3 +249,11 @@ class Transition:
         if not self._room or self._summaries == _ARCS_A_BATCH:
             yield Batch(self._runs)
             self._runs, self._room, self._summaries = [], BATCH_MESSAGES, 0
+
+
+def _successor(old: ArcKey, passes: list[ArcRows]) -> ArcRows | None:
+    """A pass cut while rising had its Max_Epoch at its last row, which the longer one holds."""
+    index = bisect_left(passes, float(old.reference_epoch), key=lambda arc: arc.end)
+    return next(
+        (arc for arc in passes[index : index + 3] if arc.start <= old.reference_epoch), None
+    )

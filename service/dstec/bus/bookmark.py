@@ -14,11 +14,11 @@ class Bookmark:
     def __init__(self, name: str) -> None:
         if not re.fullmatch(r"[A-Za-z0-9_-]{1,64}", name):
             raise ValueError(f"durable must be 1 to 64 letters, digits, - or _, not {name!r}")
-        self._consumer = f"dstec-bookmark-{name}"
+        self.consumer = f"dstec-bookmark-{name}"
 
     async def load(self, bus: Bus) -> int | None:
         try:
-            info = await bus.api(f"CONSUMER.INFO.{STREAM}.{self._consumer}")
+            info = await bus.api(f"CONSUMER.INFO.{STREAM}.{self.consumer}")
         except JetStreamError as error:
             if error.code == NO_CONSUMER:
                 return None
@@ -27,10 +27,10 @@ class Bookmark:
 
     async def save(self, bus: Bus, position: int) -> None:
         config = {
-            "durable_name": self._consumer,
+            "durable_name": self.consumer,
             "filter_subject": "dstec.bookmark",
             "ack_policy": "explicit",
             "metadata": {"dstec.position": str(position)},
         }
         request = {"stream_name": STREAM, "config": config}
-        await bus.api(f"CONSUMER.CREATE.{STREAM}.{self._consumer}", request)
+        await bus.api(f"CONSUMER.CREATE.{STREAM}.{self.consumer}", request)

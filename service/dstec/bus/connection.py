@@ -51,7 +51,7 @@ class Bus:
         self.client = Client()
         self.connections = 0
         self._tell = tell or (lambda event, cause: None)
-        self._last_error = ""
+        self._errors: list[str] = []  # The different ones since the last connection.
         self._closing = False
         self._dialling = asyncio.Lock()
         self._deadlines: set[asyncio.Timeout] = set()
@@ -71,7 +71,7 @@ class Bus:
                     else:
                         await asyncio.sleep(0.05)
         except TimeoutError:
-            cause = self._last_error or "no answer"
+            cause = "; ".join(self._errors) or "no answer"
             raise BrokerError(f"cannot connect to NATS at {self.label}: {cause}") from None
 
     async def close(self) -> None:
@@ -95,7 +95,7 @@ class Bus:
         except nats.errors.NoRespondersError:
             raise BrokerError("JetStream is not answering; is it on (nats-server -js)?") from None
         except TimeoutError:
-            cause = f" (last error: {self._last_error})" if self._last_error else ""
+            cause = f" (last error: {self._errors[-1]})" if self._errors else ""
             raise BrokerError(f"no answer from NATS at {self.label}{cause}") from None
         except (nats.errors.Error, OSError) as error:
             raise BrokerError(describe(error)) from None
@@ -159,7 +159,7 @@ class Bus:
 
     async def _on_connect(self) -> None:
         self.connections += 1
-        self._last_error = ""
+        self._errors = []
         self._tell("broker_connected", "")
 
     async def _on_disconnect(self) -> None:
@@ -167,13 +167,13 @@ class Bus:
             if not timeout.expired():
                 timeout.reschedule(0)
         if not self._closing:
-            self._tell("broker_disconnected", self._last_error)
+            self._tell("broker_disconnected", "; ".join(self._errors))
 
     async def _on_error(self, error: Exception) -> None:
         cause = describe(error)
-        if cause != self._last_error and not self._closing:
+        if cause not in self._errors and not self._closing:
+            self._errors = [*self._errors[-4:], cause]
             self._tell("broker_error", cause)
-        self._last_error = cause
 
 
 def _tls_context(settings: NatsSettings) -> ssl.SSLContext | None:

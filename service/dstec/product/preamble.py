@@ -37,8 +37,12 @@ def refuse_other_product(line: str, number: int) -> None:
 def is_filler(line: str) -> bool:
     """Whether a line is blank, a delimiter, a comment or DOS's end-of-file mark."""
     line = line.strip("\ufeff\x1a \t")
-    overflow = "*" in line and len(line.split()) > 1
-    return not line or line[0] == "#" or (bool(_DELIMITER.fullmatch(line)) and not overflow)
+    return not line or line[0] == "#" or _is_delimiter(line)
+
+
+def _is_delimiter(line: str) -> bool:
+    overflowed_row = "*" in line and len(line.split()) > 1
+    return bool(_DELIMITER.fullmatch(line)) and not overflowed_row
 
 
 class Preamble:
@@ -66,7 +70,7 @@ class Preamble:
         if _ROW.search(line) and (self._names or (_PRN.search(line) and line[0].isdigit())):
             self._separator = self._separator or columns.separator_of(line)
             return False
-        if self._take_names(line, number) or _DELIMITER.fullmatch(line):
+        if self._take_names(line, number) or _is_delimiter(line):
             return True
         if columns.count_known(self._names) >= len(columns.COLUMNS):
             return False

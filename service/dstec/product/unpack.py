@@ -58,7 +58,7 @@ class Gunzip:
                 self._member = zlib_ng.decompressobj(wbits=31)
             try:
                 piece = self._member.decompress(data, _PIECE_BYTES)
-            except zlib_ng.error as error:
+            except zlib_ng.error as error:  # type: ignore[misc]  # Its stub calls it an instance.
                 detail = str(error).rpartition(": ")[2]
                 detail = "the CRC check failed" if "data check" in detail else detail
                 raise ContentError(f"its gzip data is corrupt ({detail}); fetch it again") from None

@@ -1,0 +1,68 @@
+import pytest
+
+from dstec.bus.access import prepare_to_write
+from dstec.bus.connection import Bus
+from dstec.settings import NatsSettings
+from tests.support.archive import ScriptedArchive
+from tests.support.command import QUICK, Daemon, dstec
+from tests.support.servers import Broker
+
+
+@pytest.fixture(autouse=True)
+def _own_state_folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "state"))
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+
+
+@pytest.fixture
+def broker(tmp_path):
+    with Broker(tmp_path / "broker") as running:
+        yield running
+
+
+@pytest.fixture
+async def bus(broker):
+    connection = Bus(NatsSettings(url=broker.url))
+    await prepare_to_write(connection, patient=False)
+    yield connection
+    await connection.close()
+
+
+@pytest.fixture
+def drop(tmp_path):
+    (tmp_path / "drop").mkdir()
+    return tmp_path / "drop"
+
+
+@pytest.fixture
+async def archive():
+    async with ScriptedArchive() as running:
+        yield running
+
+
+@pytest.fixture
+def start(tmp_path):
+    """Starts a daemon with these flags and settings."""
+    daemons = []
+
+    def start_daemon(*arguments, **settings):
+        daemons.append(Daemon(tmp_path, *arguments, **QUICK | settings).start())
+        return daemons[-1]
+
+    yield start_daemon
+    for daemon in daemons:
+        daemon.stop()
+        assert "Traceback" not in daemon.log.read_text(), daemon.log.read_text()[-3000:]
+
+
+@pytest.fixture
+def once(tmp_path, broker, drop):
+    """Runs `dstec run --once` on the drop folder and the broker."""
+
+    async def run_once(*arguments, expect=0, **settings):
+        flags = ("--once", "--drop", drop, "--nats", broker.url, *arguments)
+        result = await dstec(tmp_path, "run", *flags, **settings)
+        assert result.returncode == expect, result.stderr
+        return result
+
+    return run_once

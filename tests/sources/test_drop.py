@@ -1,0 +1,90 @@
+import gzip
+import os
+import shutil
+
+import pytest
+
+from tests.support.audit import breaches, folded, of_type, rows_of, stored
+from tests.support.files import EXAMPLE, EXAMPLE_NAME, OLD_DAY, hours, name_of, packed, put
+from tests.support.waiting import until
+
+
+@pytest.fixture(params=["events", "polling"])
+async def daemon(request, broker, drop, start):
+    """With events, rescans are too rare to help."""
+    mode = {"drop_polling": True, "drop_poll": 0.1} if request.param == "polling" else {}
+    return await start("--drop", drop, "--nats", broker.url, drop_rescan="1h", **mode).ready()
+
+
+async def holds(broker, *files):
+    async def is_there():
+        messages = await stored(broker.url)
+        done = messages and of_type(messages[-3:], "file") and folded(messages) == rows_of(*files)
+        return done and messages
+
+    messages = await until(is_there, every=0.2)
+    assert breaches(messages) == {}
+    return messages
+
+
+async def test_new_subfolders_are_followed_and_temporary_names_are_not(daemon, broker, drop):
+    partial = put(drop, f"2024/349/{name_of(OLD_DAY)}.part", hours(1))
+    put(drop, "notes.txt", "hello")
+    path = put(drop, f"2025/265/{EXAMPLE_NAME}", packed(EXAMPLE))
+    before = path.stat()
+    await holds(broker, EXAMPLE)
+    partial.replace(partial.with_suffix(""))
+    await holds(broker, EXAMPLE, hours(1))
+    assert (path.stat().st_ctime_ns, path.read_bytes()) == (before.st_ctime_ns, packed(EXAMPLE))
+    assert [event["files"] for event in daemon.events("files_ignored")] == [
+        [str(drop / "notes.txt")]
+    ]
+
+
+@pytest.mark.parametrize("unpack", [bytes, gzip.decompress], ids=["gzip", "plain"])
+async def test_a_slow_write_in_place_publishes_rows_before_it_ends(daemon, broker, drop, unpack):
+    data = unpack(hours(2))
+    with (drop / name_of(OLD_DAY)).open("wb", buffering=0) as file:
+        file.write(data[: len(data) // 2 + 1])
+        early = await until(lambda: stored(broker.url, "record"))
+        file.write(data[len(data) // 2 + 1 :])
+    messages = await holds(broker, data)
+    assert folded(early) < rows_of(data)
+    assert {message.get("revision", 1) for message in messages} == {1}
+
+
+async def test_a_second_write_with_the_same_size_and_time_is_seen(daemon, broker, drop):
+    path, second = drop / EXAMPLE_NAME, EXAMPLE.replace("303.35", "303.36")
+    for text in (EXAMPLE, second):
+        path.write_bytes(gzip.compress(text.encode(), 0))
+        os.utime(path, (1.7e9, 1.7e9))
+        await holds(broker, text)
+
+
+async def test_a_folder_that_vanishes_is_followed_when_it_returns(daemon, broker, drop):
+    shutil.rmtree(drop)
+    await until(lambda: daemon.events("source_error"))
+    assert await daemon.metric("dstec_source_up") == 0
+    put(drop, EXAMPLE_NAME, packed(EXAMPLE))
+    await holds(broker, EXAMPLE)
+    put(drop, name_of(OLD_DAY), hours(1))
+    await holds(broker, EXAMPLE, hours(1))
+    assert await daemon.metric("dstec_source_up") == 1
+
+
+async def test_a_rescan_finds_what_sends_no_event(tmp_path, broker, drop, start):
+    (drop / EXAMPLE_NAME).symlink_to(tmp_path / "elsewhere")
+    await start("--drop", drop, "--nats", broker.url, drop_rescan="0.5s").ready()
+    put(tmp_path, "elsewhere", packed(EXAMPLE))
+    await holds(broker, EXAMPLE)
+
+
+async def test_odd_entries_do_not_stop_a_run(broker, drop, once):
+    os.mkfifo(drop / name_of(OLD_DAY))
+    (drop / "loop").symlink_to(drop)
+    put(drop, os.fsdecode(b"\xff\x1b[2J ") + EXAMPLE_NAME, EXAMPLE)
+    with (drop / name_of(OLD_DAY, "JA3")).open("wb") as huge:
+        huge.truncate(2**30)
+    assert "256 MiB" in (await once(expect=1)).stderr
+    names = {file["name"] for file in await stored(broker.url, "file") if file["records"]}
+    assert names == {"\\udcff\\x1b[2J " + EXAMPLE_NAME}

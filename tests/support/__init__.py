@@ -1,0 +1,1 @@
+"""Real parts for the tests, the fault suite and the benchmark."""
