@@ -63,7 +63,7 @@ def test_a_file_saved_on_windows(tmp_path, encoding):
         ("[alerts]\nrejected_share = 5", "alerts.rejected_share"),
         ('[remote]\nurl = "ftp://x"', "remote.url"),
         ('[http]\nlisten = "localhost"', "HOST:PORT"),
-        (b"# Ad\xe9lie", "line 1: this is not UTF-8"),
+        (b'# Ad\xe9lie\n[drop]\npath = "Ad\xe9lie"', "line 3: this is not UTF-8"),
     ],
 )
 def test_a_mistake_is_named_with_its_place(tmp_path, text, words):

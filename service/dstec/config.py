@@ -13,7 +13,7 @@ import msgspec
 
 from dstec.errors import DstecError
 from dstec.product.names import PRODUCTS
-from dstec.product.unpack import decode_whole
+from dstec.product.unpack import sniff_encoding
 from dstec.settings import Period, Seconds, Settings
 from dstec.wording import excerpt, printable
 
@@ -74,18 +74,20 @@ def parse_address(text: str) -> tuple[str, int]:
 
 
 def read_text(file: Path) -> str:
-    """A small text file that a person has written."""
+    """A small file that a person has written. Only its comments may be in an unknown code page."""
     try:
-        return decode_whole(file.read_bytes())
+        data = file.read_bytes()
     except OSError as error:
         raise DstecError(f"{printable(str(file))}: {error.strerror}") from None
-    except UnicodeDecodeError as error:
-        line = error.object[: error.start].count(b"\n") + 1
-        raise DstecError(f"{file}: line {line}: this is not UTF-8; save it as UTF-8") from None
+    lines = re.split(r"\r\n?|\n", data.decode(sniff_encoding(data), "replace").rstrip("\x1a"))
+    for number, line in enumerate(lines, 1):
+        if "\ufffd" in re.sub(r"^\s*#.*|#[^\"']*$", "", line):
+            raise DstecError(f"{file}: line {number}: this is not UTF-8; save it as UTF-8")
+    return "\n".join(lines).replace("\N{NO-BREAK SPACE}", " ")
 
 
 def _from_file(file: Path) -> Iterator[_Entry]:
-    text = "\n".join(read_text(file).splitlines()).replace("\N{NO-BREAK SPACE}", " ").rstrip("\x1a")
+    text = read_text(file)
     try:
         document = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:

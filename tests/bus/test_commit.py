@@ -99,3 +99,10 @@ async def test_a_server_without_atomic_batches_is_refused(tmp_path, drop):
         result = await run(tmp_path, "run", "--once", "--nats", broker.url)
     assert result.returncode == 2
     assert "2.12 or later" in result.stderr
+
+
+async def test_a_size_limit_is_never_lowered_into_the_data(broker, drop, once):
+    put(drop, EXAMPLE_NAME, EXAMPLE)
+    await once()
+    assert "leaves no room" in (await once(expect=2, nats_max_bytes=5000)).stderr
+    assert folded(await stored(broker.url)) == rows_of(EXAMPLE)

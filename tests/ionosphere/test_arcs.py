@@ -74,7 +74,9 @@ def test_an_unknown_site_keeps_its_coordinates_until_the_user_names_it():
     moved = text_of(with_value(row, 8, f"{float(row.split()[9]) + 45:.2f}") for row in ROWS)
     site = arcs_of(moved)[0].site
     assert (site.name, round(site.lon)) == (None, -175)
-    extra = parse_sites("mine.csv", "Code;Site;Lat_deg;Lon_deg\n\nX;Floe;-66.7;185\n")
+    extra = parse_sites(
+        "mine.csv", "My sites\nCode\tSite\tLat_deg\tLon_deg\n\nX\tFloe\t-66.7\t185\n"
+    )
     assert extra == [KnownSite("Floe", -66.7, 185, 0)]
     assert arcs_of(moved, extra=extra)[0].site.name == "Floe"
 

@@ -81,6 +81,9 @@ FORMS = {
     "more decimals": re.sub(r"(\.\d\d)\t", r"\g<1>00\t", EXAMPLE),
     "rows reversed": text_of(ROWS[::-1]),
     "rows repeated": text_of(ROWS + ROWS[3:9]),
+    "full-width and typeset symbols": EXAMPLE.replace("(", "\uff08")
+    .replace(")", "\uff09")
+    .replace("\t-", "\t\u2212"),
     "lower-case PRN": EXAMPLE.replace("L152", "l152"),
 }
 

@@ -6,7 +6,6 @@ alert in flight, so alerts go out once and in order, and wait there while the no
 
 import asyncio
 import contextlib
-import hashlib
 import time
 
 import aiohttp
@@ -36,13 +35,13 @@ class Delivery:
         self._bus = bus
         self._notifier = notifier
         self._metrics = metrics
-        digest = hashlib.sha256(str(notifier.url.with_user(None)).encode()).hexdigest()[:12]
-        self._consumer = f"dstec-{notifier.kind}-{digest}"
+        # Not named after the address, so that waiting alerts survive a change of it.
+        self._consumer = f"dstec-{notifier.name}"
         self._backoff = Backoff(0.5, 15)
         self._delivered = 0
         self._sending = asyncio.Lock()
         for result in ("ok", "failed"):
-            metrics.notifications.labels(notifier.kind, result)
+            metrics.notifications.labels(notifier.name, result)
 
     async def register(self) -> None:
         """From now on the stream keeps alerts for this notifier."""
@@ -139,11 +138,11 @@ class Delivery:
         except (aiohttp.ClientError, OSError, ValueError) as error:
             cause = type(error).__name__
         accepted = status is not None and 200 <= status < 300
-        self._metrics.notifications.labels(notifier.kind, "ok" if accepted else "failed").inc()
+        self._metrics.notifications.labels(notifier.name, "ok" if accepted else "failed").inc()
         if not accepted:
             log.error(
                 "notifier_failed",
-                notifier=notifier.kind,
+                notifier=notifier.name,
                 host=notifier.url.host,
                 cause=cause,
                 will_retry=status not in _NEVER_ACCEPTED,

@@ -17,7 +17,7 @@ _RESENDS_TO_OUTLAST = 4
 
 class Notifier(Protocol):
     @property
-    def kind(self) -> str: ...
+    def name(self) -> str: ...
     @property
     def url(self) -> URL: ...
     def body(self, alert: Alert, now: float) -> object: ...
@@ -27,7 +27,7 @@ class Webhook(Struct, frozen=True):
     """Slack shows `text`. Other receivers can read `alert`."""
 
     url: URL
-    kind: str = "webhook"
+    name: str = "webhook"
 
     def body(self, alert: Alert, now: float) -> object:
         text = f"[{alert.state.upper()}] {alert.kind}: {alert.summary}"
@@ -40,7 +40,7 @@ class Alertmanager(Struct, frozen=True):
 
     url: URL
     resend_s: float
-    kind: str = "alertmanager"
+    name: str
 
     def body(self, alert: Alert, now: float) -> object:
         return self.batch([alert], now)
@@ -71,10 +71,8 @@ def _postable(alert: Alert, ends: datetime, now: float) -> dict[str, object]:
 
 
 def notifiers_of(settings: NotifySettings) -> list[Notifier]:
-    found: list[Notifier] = [
-        Alertmanager(
-            URL(url.rstrip("/").removesuffix("/api/v2/alerts")) / "api/v2/alerts", settings.resend
-        )
-        for url in settings.alertmanager
-    ]
-    return [*found, Webhook(URL(settings.webhook))] if settings.webhook else found
+    found: list[Notifier] = [Webhook(URL(settings.webhook))] if settings.webhook else []
+    for number, url in enumerate(settings.alertmanager, 1):
+        endpoint = URL(url.rstrip("/").removesuffix("/api/v2/alerts")) / "api/v2/alerts"
+        found.append(Alertmanager(endpoint, settings.resend, f"alertmanager-{number}"))
+    return found

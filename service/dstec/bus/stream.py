@@ -73,6 +73,11 @@ async def ensure_stream(bus: Bus) -> StreamInfo:
             f"the stream at {bus.label} holds {holds} data, and real and simulated data never "
             "mix: use another broker"
         )
+    if settings.max_bytes != config["max_bytes"] and 0 < settings.max_bytes < 1.1 * info.size_bytes:
+        raise DstecError(
+            f"nats.max_bytes leaves no room over the {info.size_bytes:,} bytes that the stream "
+            "holds, and the broker would delete checkpoints to meet it: raise it"
+        )
     if any(config.get(key) != value for key, value in sizes.items()):
         await bus.api(f"STREAM.UPDATE.{STREAM}", {**config, **sizes})
     return info

@@ -4,12 +4,13 @@ import csv
 import math
 from collections.abc import Iterable
 from importlib.resources import files
+from itertools import product
 
 from msgspec import Struct
 
 from dstec.errors import FileRefusedError
 from dstec.messages import Site
-from dstec.product.columns import separator_of
+from dstec.product.unpack import plain_symbols
 from dstec.wording import excerpt, printable
 
 SAME_SITE_KM = 50.0
@@ -31,16 +32,18 @@ def distance_km(lat: float, lon: float, other_lat: float, other_lon: float) -> f
 
 def parse_sites(file: str, text: str) -> list[KnownSite]:
     """A CSV table with the columns name, lat and lon, and optionally height_m."""
-    lines = text.splitlines()
-    first = lines[0] if lines else ""
-    reader = csv.reader(lines, delimiter=separator_of(first * 2) or ",")
-    headings = [cell.strip().lower().removesuffix("_deg") for cell in next(reader, [])]
-    headings = [_HEADINGS.get(heading, heading) for heading in headings]
-    if not {"name", "lat", "lon"} <= set(headings):
-        raise FileRefusedError(file, "the first line must name the columns name, lat and lon", 1)
+    lines = plain_symbols(text).split("\n")
+    for (above, line), separator in product(enumerate(lines[:20], 1), ",;\t"):
+        headings = [cell.strip(' "').lower().removesuffix("_deg") for cell in line.split(separator)]
+        headings = [_HEADINGS.get(heading, heading) for heading in headings]
+        if {"name", "lat", "lon"} <= set(headings):
+            reader = csv.reader(lines[above:], delimiter=separator)
+            break
+    else:
+        raise FileRefusedError(file, "a line must name the columns name, lat and lon", 1)
     sites = []
     for cells in reader:
-        if not "".join(cells).strip():
+        if not "".join(cells).strip() or cells[0].startswith("#"):
             continue
         row = dict(zip(headings, cells, strict=False))
         try:
@@ -52,7 +55,7 @@ def parse_sites(file: str, text: str) -> list[KnownSite]:
             site = None
         if not (site and site.name and -90 <= site.lat <= 90 and -180 <= site.lon <= 360):
             cause = f"{excerpt(','.join(cells))} is not a name with its latitude and longitude"
-            raise FileRefusedError(file, cause, reader.line_num)
+            raise FileRefusedError(file, cause, above + reader.line_num)
         sites.append(site)
     return sites
 

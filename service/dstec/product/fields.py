@@ -36,8 +36,7 @@ class RowError(Exception):
 def number(column: str, token: str) -> float:
     """A value in its range, with longitudes in -180..180 and azimuths in 0..360."""
     quantity = column.removesuffix("_M")
-    spelt = token.replace("\N{MINUS SIGN}", "-")
-    if not _NUMBER.fullmatch(spelt) or not math.isfinite(value := float(spelt)):
+    if not _NUMBER.fullmatch(token) or not math.isfinite(value := float(token)):
         if "," in token:
             raise RowError(
                 "not_a_number",

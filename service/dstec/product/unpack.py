@@ -24,6 +24,14 @@ _OTHER_FORMATS = {
 }
 
 
+# An East Asian input method or a word processor puts these in place of their ASCII twins.
+_TWINS = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | {0x2212: ord("-")}
+
+
+def plain_symbols(text: str) -> str:
+    return text if text.isascii() else text.translate(_TWINS)
+
+
 class Gunzip:
     """Inflates gzip with any number of members, and passes anything else through."""
 
@@ -85,11 +93,6 @@ def sniff_encoding(start: bytes) -> str:
     return "utf-8-sig"
 
 
-def decode_whole(data: bytes) -> str:
-    """The text of a small file that a person may have saved. Raises UnicodeError."""
-    return data.decode(sniff_encoding(data))
-
-
 class Unpacker:
     """File bytes in, text with plain newlines out, in pieces of bounded size."""
 
@@ -135,4 +138,4 @@ class Unpacker:
                     raise ContentError(f"it is not a dSTEC file: it is {what}")
             decoder = codecs.getincrementaldecoder(sniff_encoding(piece))(errors="replace")
             self._decoder = io.IncrementalNewlineDecoder(decoder, translate=True)
-        return self._decoder.decode(piece, final=last)
+        return plain_symbols(self._decoder.decode(piece, final=last))

@@ -1,0 +1,1 @@
+"""The fault suite: `make chaos`. docs/performance.md describes it."""

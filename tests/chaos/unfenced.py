@@ -1,0 +1,17 @@
+"""The dstec command with its fence removed, to show that the suite would notice."""
+
+from dstec.bus.connection import Bus
+from dstec.cli import main
+
+fenced_request = Bus.request
+
+
+async def request(bus, subject, payload, headers=None):
+    if headers:
+        del headers["Nats-Expected-Last-Subject-Sequence"]
+    return await fenced_request(bus, subject, payload, headers)
+
+
+if __name__ == "__main__":
+    Bus.request = request
+    main()

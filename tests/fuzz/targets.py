@@ -1,0 +1,93 @@
+"""What each parser must do with any bytes, and inputs to start from."""
+
+import warnings
+
+import msgspec
+import ncompress
+import numpy as np
+from yarl import URL
+
+from dstec.arcs.checkpoint import Checkpoint, FileStatus
+from dstec.arcs.transition import Arrival, Policy, Transition
+from dstec.bus.subjects import inbound, subject_of
+from dstec.errors import FileRefusedError
+from dstec.ionosphere.ionex import read_ionex
+from dstec.ionosphere.sites import SiteTable
+from dstec.local import records_in
+from dstec.messages import decode
+from dstec.product.parser import parse
+from dstec.sources.listing import files_in
+from tests.support.files import EXAMPLE_NAME, HEAD, ROWS, packed, text_of
+
+POLICY = Policy(SiteTable(), complete_all=True)
+DIRECTORY = URL("http://127.0.0.1/a/2025/265/")
+warnings.simplefilter("error", RuntimeWarning)
+
+
+def parsed(chunks):
+    try:
+        return parse(EXAMPLE_NAME, chunks)
+    except FileRefusedError:
+        return None
+
+
+def dstec_file(data):
+    content = parsed([data])
+    split = parsed([data[: len(data) // 3], data[len(data) // 3 :]])
+    assert (content and records_in(content)) == (split and records_in(split))
+    if content:
+        checkpoint = Checkpoint(FileStatus(content.name, 1))
+        for batch in Transition(content, checkpoint, Arrival("", None, 0), POLICY).batches():
+            for message in (message for run in batch.runs for message in run):
+                inbound(subject_of(message))
+                assert decode(msgspec.json.encode(message)) == message
+
+
+def dstec_seeds():
+    short = text_of(ROWS[:4])
+    forms = [short, text_of(ROWS[:15], HEAD[-1:]), text_of(ROWS[:2], []), short.replace("\t", ",")]
+    return [*(form.encode() for form in forms), packed(short) * 2, short.encode("utf-16")]
+
+
+def listing(data):
+    for _, url in files_in(data.decode(errors="replace"), DIRECTORY) or ():
+        assert (url.host, url.port, url.parent.path.rstrip("/")) == ("127.0.0.1", 80, "/a/2025/265")
+
+
+def listing_seeds():
+    starts = ("", "./", "/a/2025/265/", str(DIRECTORY), "//u:p@[::1]:80/%2e%2e/&amp;?x#")
+    return [f'<a href="{start}{EXAMPLE_NAME}">x</a>'.encode() for start in starts]
+
+
+def ionex(data):
+    try:
+        gim = read_ionex("m", data)
+    except FileRefusedError:
+        return
+    gim.vtec(np.linspace(*gim.span, 5), np.linspace(-90, 90, 5), np.linspace(-180, 180, 5))
+
+
+def ionex_seeds():
+    lines = [
+        ("     1.0", "IONEX VERSION / TYPE"),
+        ("    10.0 -10.0 -20.0", "LAT1 / LAT2 / DLAT"),
+        ("  -180.0 180.0 180.0", "LON1 / LON2 / DLON"),
+        ("     2", "# OF MAPS IN FILE"),
+        ("", "END OF HEADER"),
+    ]
+    for hour in (0, 2):
+        lines += [("     1", "START OF TEC MAP"), ("    -1", "EXPONENT")]
+        lines.append((f"  2025     9    22     {hour}     0     0", "EPOCH OF CURRENT MAP"))
+        for lat in (10, -10):
+            lines += [(f"  {lat:6.1f}-180.0", "LAT/LON1/LON2/DLON/H"), ("   10 9999   30", "")]
+        lines.append(("     1", "END OF TEC MAP"))
+    text = "".join(f"{values:<60}{label}\n" for values, label in lines).encode()
+    assert len(read_ionex("seed", text).times) == 2
+    return [text, packed(text), ncompress.compress(text)]
+
+
+TARGETS = {
+    "dstec": (dstec_file, dstec_seeds),
+    "listing": (listing, listing_seeds),
+    "ionex": (ionex, ionex_seeds),
+}
