@@ -62,6 +62,8 @@ class Metrics:
         }
         self.source_up = gauge("source_up", "1 unless part of the source is failing.", "source")
         self.broker_connected = gauge("broker_connected", "1 while connected to NATS.")
+        self.ready = gauge("ready", "1 while connected and the stream answers.")
+        self.stream_limit = gauge("stream_limit_bytes", "At which it refuses writes. 0 if none.")
         self.stream_size = gauge("stream_size_bytes", "What the stream holds.")
         self.newest_epoch = gauge("newest_epoch_timestamp_seconds", "Newest record.", *feed)
         self.last_arrival = gauge("last_arrival_timestamp_seconds", "Last new records.", *feed)

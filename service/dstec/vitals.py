@@ -61,7 +61,10 @@ class Vitals:
     def update_gauges(self) -> None:
         metrics = self.metrics
         metrics.broker_connected.set(self.bus.connected)
-        metrics.stream_size.set(self.stream.size_bytes if self.stream else 0)
+        metrics.ready.set(self.ready)
+        if self.stream:
+            metrics.stream_size.set(self.stream.size_bytes)
+            metrics.stream_limit.set(self.stream.limit_bytes)
         for source in self.sources:
             metrics.source_up.labels(source.label).set(source.failure is None)
             for name, counter, total in (

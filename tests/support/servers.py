@@ -4,6 +4,7 @@ import os
 import shutil
 import socket
 import subprocess
+import sysconfig
 import time
 
 import pytest
@@ -27,10 +28,15 @@ def unused_port():
 
 def require(program):
     """Its path. Where it is absent the test is skipped, but in CI that is a failure."""
-    found = shutil.which(program, path=os.environ["PATH"] + os.pathsep + "/usr/sbin")
+    folders = [sysconfig.get_path("scripts"), os.environ["PATH"], "/usr/sbin"]
+    found = shutil.which(program, path=os.pathsep.join(folders))
     if not found:
-        (pytest.fail if os.environ.get("REQUIRE_TOOLS") else pytest.skip)(f"{program} is absent")
+        absent(program)
     return found
+
+
+def absent(what):
+    (pytest.fail if os.environ.get("REQUIRE_TOOLS") else pytest.skip)(f"{what} is absent")
 
 
 class Server:

@@ -31,6 +31,7 @@ class StreamInfo(Struct, frozen=True):
     simulated: bool
     last_sequence: int
     size_bytes: int
+    limit_bytes: int
 
 
 async def stream_info(bus: Bus) -> StreamInfo:
@@ -90,4 +91,5 @@ def _info(answer: dict[str, Any]) -> StreamInfo:
         simulated=metadata.get("dstec.simulated") == "true",
         last_sequence=answer["state"]["last_seq"],
         size_bytes=answer["state"]["bytes"],
+        limit_bytes=max(0, answer["config"]["max_bytes"]),
     )

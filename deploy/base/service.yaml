@@ -1,0 +1,9 @@
+apiVersion: v1
+kind: Service
+metadata:
+  name: dstec
+  labels: {app.kubernetes.io/name: dstec}
+spec:
+  selector: {app.kubernetes.io/name: dstec}
+  ports:
+    - {name: http, port: 80, targetPort: http}
