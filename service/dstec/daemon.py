@@ -74,11 +74,12 @@ async def run_forever(settings: Settings, on_start: Callable[[str, str | None], 
 
 
 def _with_a_source(settings: Settings, once: bool) -> Settings:
-    if not settings.drop.path and not settings.remote.url:
+    named = settings.drop.path
+    if not named and not settings.remote.url:
         settings = replace(settings, drop=replace(settings.drop, path="drop"))
     folder = Path(settings.drop.path).expanduser()
     if settings.drop.path and not folder.is_dir():
-        if folder.exists() or once:
+        if folder.exists() or (once and named):
             raise DstecError(f"the drop folder {folder} is not there, or is not a folder")
         with contextlib.suppress(OSError):  # The source reports it, and waits for it.
             folder.mkdir(parents=True)

@@ -32,7 +32,7 @@ def test_each_overlay_is_valid_and_restricted(tmp_path, overlay):
     ]
     validate = (require("kubernetes-validate"), "--strict")
     code, output = run(*validate, put(tmp_path, "all.yaml", yaml.safe_dump_all(own)))
-    assert (code, output.count("Validated")) == (0, len(own)), output
+    assert (code, output.count("passed for")) == (0, len(own)), output
     for workload in objects(overlay, "Deployment", "StatefulSet"):
         pod = workload["spec"]["template"]["spec"]
         assert pod["securityContext"]["runAsNonRoot"]

@@ -1,5 +1,6 @@
 import asyncio
 import json
+import re
 
 import pytest
 from playwright.async_api import async_playwright, expect
@@ -97,14 +98,17 @@ async def test_gaps_alerts_scores_and_foreign_text_at_phone_width(
 ):
     markup = "<img src=x onerror=alert(1)>"
     put(tmp_path / "maps", markup + "x" * 60, ionex_text(OLD_DAY))
-    put(drop, name_of(OLD_DAY), hours(5, without=[(1, 2.5)]))
+    put(drop, name_of(OLD_DAY), hours(9, without=[(1, 2.5)]))
     put(drop, name_of(OLD_DAY, "JA3"), markup)
-    daemon = await start("--drop", drop, "--nats", broker.url, score_maps="maps").ready()
+    daemon = await start(
+        "--drop", drop, "--nats", broker.url, score_maps="maps", alerts_beacon_silent_after="20m"
+    ).ready()
     await page.set_viewport_size({"width": 360, "height": 740})
     await page.goto(daemon.page)
     await expect(page.locator("#coverage .gap")).to_have_count(1)
     for panel in ("#alerts", "#scores"):
         await expect(page.locator(panel)).to_contain_text(markup)
+    await expect(page.locator("#totals")).to_contain_text(re.compile(r"Beacons\d+ of \d+"))
     assert await page.locator("main img").count() == 0
     assert await page.evaluate("document.documentElement.scrollWidth") == 360
     await expect(page.locator("#map-empty")).to_be_hidden()

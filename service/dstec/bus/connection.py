@@ -96,7 +96,8 @@ class Bus:
             raise BrokerError("JetStream is not answering; is it on (nats-server -js)?") from None
         except TimeoutError:
             cause = f" (last error: {self._errors[-1]})" if self._errors else ""
-            raise BrokerError(f"no answer from NATS at {self.label}{cause}") from None
+            what = "no answer from" if self.connected else "lost the connection to"
+            raise BrokerError(f"{what} NATS at {self.label}{cause}") from None
         except (nats.errors.Error, OSError) as error:
             raise BrokerError(describe(error)) from None
         finally:

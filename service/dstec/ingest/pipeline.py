@@ -80,7 +80,7 @@ class Pipeline:
 
     async def _insist(self, version: Version, refetch: Refetch | None) -> Outcome:
         patience_s = _ONCE_PATIENCE_S if self._policy.once else None
-        backoff, began = Backoff(0.25, 20), time.monotonic()
+        backoff, began = Backoff(0.25, 15), time.monotonic()
         lock = self._locks.setdefault(version.name, asyncio.Lock())
         while True:
             try:

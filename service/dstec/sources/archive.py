@@ -81,7 +81,7 @@ class Archive:
         offered: Version | None = None
         validators = seen.validators
 
-        async def fetch(conditions: dict[str, str] | None = None) -> int:
+        async def fetch(conditions: dict[str, str]) -> int:
             nonlocal offered, validators
             detected = self._clock()
             reply = await self._http.get(url, MAX_TEXT_BYTES, conditions)
@@ -102,7 +102,7 @@ class Archive:
             return reply.status
 
         async def refetch() -> Version | None:
-            await fetch()
+            await fetch(validators)
             return offered
 
         status = await fetch(seen.validators)
