@@ -1,0 +1,110 @@
+"""The manual's examples run, and its tables are whole."""
+
+import asyncio
+import json
+import os
+import re
+import shlex
+import shutil
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import dstec as package
+from dstec.alerts.lifecycle import KINDS
+from dstec.config import SETTING_TYPES, load_settings
+from dstec.ionosphere.sites import parse_sites
+from dstec.metrics import Metrics
+from dstec.settings import Settings
+from tests.support.audit import of_type, stored
+from tests.support.command import dstec, environment
+from tests.support.files import EXAMPLE, EXAMPLE_NAME, ROOT, put
+from tests.support.waiting import until
+
+PAGES = {path.stem: path.read_text() for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")]}
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", PAGES[page], re.S)
+
+
+async def test_make_run_publishes_the_example_and_the_manuals_examples_work_on_it(tmp_path):
+    for name in ("Makefile", "config.toml"):
+        shutil.copy(ROOT / name, tmp_path)
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
+    command = ["make", "run", "-o", ".venv/has-base", f"BIN={Path(sys.executable).parent}"]
+    variables = environment(tmp_path, http_listen="127.0.0.1:0") | {"MAKEFLAGS": ""}
+    with (tmp_path / "out").open("w") as output:
+        make = subprocess.Popen(
+            command,
+            cwd=tmp_path,
+            env=variables,
+            stdout=output,
+            stderr=output,
+            start_new_session=True,
+        )
+    try:
+        await until(lambda: "file_taken" in (tmp_path / "out").read_text())
+        messages = await stored(re.search(r"NATS +(\S+)", (tmp_path / "out").read_text())[1])
+        assert (len(of_type(messages, "record")), len(of_type(messages, "arc"))) == (37, 1)
+        assert json.loads(blocks("messages", "json")[0]) == messages[0]
+        lines = [
+            line
+            for page in PAGES
+            if page != "README"
+            for block in blocks(page, "sh")
+            for line in block.splitlines()
+        ]
+        for line in lines:
+            result = await dstec(tmp_path, *shlex.split(line)[1:])
+            assert result.returncode == 0, (line, result.stderr)
+        printed = [
+            await asyncio.to_thread(
+                subprocess.check_output,
+                [sys.executable, "-c", code],
+                cwd=tmp_path,
+                env=variables,
+                text=True,
+            )
+            for code in blocks("subscribing", "python")
+        ]
+        assert [each.split()[0] for each in printed] == ["37", "37", "-18.44"]
+    finally:
+        os.killpg(make.pid, signal.SIGINT)
+        make.wait(10)
+    assert (len(lines), len(package.read(tmp_path / "drop" / EXAMPLE_NAME))) == (
+        6,
+        EXAMPLE.count("L152"),
+    )
+
+
+def test_every_setting_is_listed_with_its_true_default(tmp_path):
+    rows = dict(re.findall(r"^\| `(\w+\.\w+)` \|(?: `(.*?)`)? \|", PAGES["settings"], re.M))
+    assert rows.keys() == SETTING_TYPES.keys()
+    text = "\n".join(f"{name} = {value}" for name, value in rows.items() if value)
+    assert load_settings(put(tmp_path, "listed.toml", text), environment={}) == Settings()
+    blank = {name: "" for name, value in rows.items() if not value}
+    assert load_settings(flags=blank, environment={}) == Settings()
+
+
+def test_the_example_files_load(tmp_path):
+    (text,) = blocks("settings", "toml")
+    assert load_settings(put(tmp_path, "c.toml", text), environment={}).alerts.gap_after == 3600
+    assert parse_sites("s", *blocks("ionosphere", "csv"))[0].name == "My beacon"
+
+
+def test_every_alert_has_a_runbook_entry_and_every_metric_a_line():
+    assert set(re.findall(r"^### (\w+)", PAGES["alerts"], re.M)) == set(KINDS)
+    names = [each.name for each in Metrics().registry.collect() if each.name.startswith("dstec_")]
+    assert [name for name in names if f"`{name}" not in PAGES["operations"]] == []
+
+
+def test_every_link_leads_somewhere():
+    for page, text in PAGES.items():
+        for target, anchor in re.findall(r"\]\(([\w./]+)(?:#([\w-]+))?\)", text):
+            path = (ROOT if page == "README" else ROOT / "docs") / target
+            assert path.exists(), (page, target)
+            assert not anchor or re.search(
+                rf"^#+ {anchor.replace('-', ' ')}$", path.read_text(), re.M | re.I
+            )
