@@ -35,7 +35,7 @@ spec:
           expr: sum(increase(dstec_commit_errors_total{cause="blocked"}[1h])) > 0
           labels: {severity: warning}
           annotations:
-            summary: A file cannot be committed. The log event file_blocked gives the cause.
+            summary: A file cannot be committed. The log event source_error gives the cause.
         - alert: DstecStreamNearlyFull
           expr: max(dstec_stream_size_bytes / (dstec_stream_limit_bytes > 0)) > 0.85
           for: 15m

@@ -21,9 +21,11 @@ class Backoff:
         return ceiling * random.uniform(0.5, 1)
 
 
-async def nap(seconds: float, wake: asyncio.Event) -> None:
-    """Sleep until the time is up or the event is set, and clear the event."""
+async def nap(seconds: float, wake: asyncio.Event) -> bool:
+    """Sleep until the time is up or the event is set. Clears the event, and says if it was set."""
     with contextlib.suppress(TimeoutError):
         async with asyncio.timeout(seconds):
             await wake.wait()
+    woken = wake.is_set()
     wake.clear()
+    return woken

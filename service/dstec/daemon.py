@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import os
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -78,8 +79,8 @@ def _with_a_source(settings: Settings, once: bool) -> Settings:
     if not named and not settings.remote.url:
         settings = replace(settings, drop=replace(settings.drop, path="drop"))
     folder = Path(settings.drop.path).expanduser()
-    if settings.drop.path and not folder.is_dir():
-        if folder.exists() or (once and named):
+    if settings.drop.path and not os.path.isdir(folder):  # noqa: PTH112  It never raises.
+        if os.path.isfile(folder) or (once and named):  # noqa: PTH113
             raise DstecError(f"the drop folder {folder} is not there, or is not a folder")
         with contextlib.suppress(OSError):  # The source reports it, and waits for it.
             folder.mkdir(parents=True)
@@ -179,7 +180,9 @@ class _Parts:
             if error.code == NO_STREAM:
                 raise _StreamReplacedError from None
             raise
-        if vitals.stream and stream.identity != vitals.stream.identity:
+        before = vitals.stream or stream
+        # One that has gone back was restored from a backup.
+        if stream.identity != before.identity or stream.last_sequence < before.last_sequence:
             raise _StreamReplacedError
         vitals.stream = stream
 

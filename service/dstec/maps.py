@@ -63,7 +63,7 @@ class MapFolder:
         return (await asyncio.to_thread(load_map, file.path))[0]
 
     def _signatures(self) -> dict[Path, Signature]:
-        missing = not self._folder.is_dir()
+        missing = not os.path.isdir(self._folder)  # noqa: PTH112  Path.is_dir raises for EACCES.
         if missing and not self._missing:
             log.warning("maps_folder_missing", folder=str(self._folder))
         self._missing = missing

@@ -5,6 +5,7 @@ counts once, and it makes no difference whether the map or the arcs came first.
 """
 
 import asyncio
+import time
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -84,7 +85,8 @@ class Scorer:
         for each in sorted(maps, key=lambda each: -each.span[1]):
             days = range(int(each.span[0] // 86_400) - 1, int(each.span[1] // 86_400) + 2)
             rows = _overlapping([row for day in days for row in by_day.get(day, ())], each.span)
-            if rows and self._is_due(each, max(sequence for sequence, _ in rows)):
+            through = max((sequence for sequence, _ in rows), default=0)
+            if rows and self._is_due(each, through) and not self._would_shrink(each, rows):
                 due.append((each, rows))
         for start in range(0, len(due), _MAPS_AT_ONCE):
             await self._score(due[start : start + _MAPS_AT_ONCE])
@@ -98,6 +100,13 @@ class Scorer:
             return False
         _, stored = self._scores.rows.get(score_state_subject(file.name), (0, None))
         return not (stored and stored.inputs == self._inputs(file) and stored.through >= through)
+
+    def _would_shrink(self, file: MapFile, rows: list[tuple[int, FileStatus]]) -> bool:
+        """A published score stands once some of its arcs may have passed the retention."""
+        retention_s = self._bus.settings.retention
+        oldest = min(status.first_whole or status.taken for _, status in rows)
+        expired = 0 < retention_s < time.time() - oldest
+        return expired and score_state_subject(file.name) in self._scores.rows
 
     async def _score(self, due: list[tuple[MapFile, list[tuple[int, FileStatus]]]]) -> None:
         """Maps of the same day are done together, so that its arcs are read once."""

@@ -35,5 +35,5 @@ def counted(count: int, noun: str) -> str:
 
 
 def without_secrets(url: str) -> str:
-    """An address, or a list of them, without user, password or query."""
-    return re.sub(r"(?:(?<=://)|(?<=,)|^)[^/,]*@|\?[^,]*", "", url)
+    """An address without user, password or query."""
+    return re.sub(r"^(\w+://)?[^/]*@", r"\1", url.strip()).partition("?")[0]

@@ -268,3 +268,17 @@ def test_a_bad_year_of_backfill_leaves_room_for_live_alerts_in_one_message():
     assert world.look() == [("data_gap", "firing")]
     full = load_state(world.stored, AlertState)
     assert len(msgspec.json.encode(replace(full, entries=full.entries * 2))) < 2**20
+
+
+def test_one_old_file_that_always_fails_does_not_hide_a_silent_satellite():
+    world = World(["H2C", "JA3"])
+    world.health.failed("/old", "HTTP 403", START)
+    world.delivers = lambda satellite, day: satellite == "H2C" or day < 1
+    assert world.run(2) == [("source_down", "firing"), ("feed_silent", "firing")]
+
+
+def test_short_outages_again_and_again_do_not_hide_one_either():
+    world = World(["H2C"])
+    world.is_down = lambda day: day > 1 and day * 24 % 5 < 0.9
+    world.delivers = lambda satellite, day: day < 1
+    assert world.run(2).count(("feed_silent", "firing")) == 1

@@ -10,6 +10,7 @@ import psutil
 import pytest
 import trustme
 
+from dstec.errors import BrokerError
 from tests.support.command import dstec
 from tests.support.files import EXAMPLE, EXAMPLE_NAME, OLD_DAY, hours, name_of, put
 from tests.support.servers import Broker
@@ -147,3 +148,13 @@ async def test_commands_find_the_embedded_server_from_any_folder(tmp_path, start
     daemon.stop()
     assert "H2C" in (await dstec(tmp_path, "status")).stdout
     assert "none is running" in (await dstec(drop, "status", variables=state)).stderr
+
+
+async def test_a_connection_that_closed_for_good_is_dialled_again_after_a_failed_try(broker, bus):
+    await bus.client.close()
+    broker.kill()
+    with pytest.raises(BrokerError, match="cannot connect"):
+        await bus.connect(0.3)
+    broker.start()
+    await bus.connect(20)
+    assert bus.connected

@@ -120,3 +120,17 @@ async def test_live_scores_equal_the_commands_whichever_comes_first_and_count_on
     published = [json.dumps(each) for each in await stored(broker.url, "score")]
     assert len(published) == len(set(published))
     assert [each["file"] for each in replicas[0].events("map_refused")] == ["notes.txt"]
+
+
+async def test_a_score_stands_when_its_arcs_have_expired(tmp_path, broker, drop, once):
+    put(tmp_path / "maps", "m", GOOD)
+    put(drop, name_of(OLD_DAY), hours(2))
+    await once(nats_retention="4s", score_maps="maps")
+
+    async def has_expired():
+        return not await stored(broker.url)
+
+    await until(has_expired, every=0.3)
+    put(drop, name_of(OLD_DAY, "JA3"), hours(1, "JA3"))
+    await once(nats_retention="4s", score_maps="maps")
+    assert (bool(await stored(broker.url, "arc")), await stored(broker.url, "score")) == (True, [])

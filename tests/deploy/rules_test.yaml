@@ -76,7 +76,7 @@ tests:
     eval_time: 45m
     exp_alerts:
     - exp_labels: {severity: warning}
-      exp_annotations: {summary: A file cannot be committed. The log event file_blocked gives the cause.}
+      exp_annotations: {summary: A file cannot be committed. The log event source_error gives the cause.}
 - name: a stream fills only once it has a limit
   interval: 1m
   input_series:

@@ -236,8 +236,9 @@ def test_a_file_cut_at_any_byte_gives_only_true_rows(data):
         assert records_in(content) == CLEAN[: content.records]
 
 
-def test_a_last_line_cut_inside_its_last_value_is_not_believed():
-    content = content_of(EXAMPLE[:-2])
+@pytest.mark.parametrize("pack", [str, packed])
+def test_a_last_line_cut_inside_its_last_value_is_not_believed(pack):
+    content = content_of(pack(EXAMPLE[:-2]))
     assert (content.records, content.unfinished) == (36, "its last line is cut short")
 
 

@@ -1,9 +1,13 @@
+import asyncio
 import gzip
 import os
 import shutil
+from datetime import timedelta
 
 import pytest
 
+from dstec.settings import DropSettings, Period
+from dstec.sources.drop import DropFolder
 from tests.support.audit import breaches, folded, of_type, rows_of, stored
 from tests.support.files import EXAMPLE, EXAMPLE_NAME, OLD_DAY, hours, name_of, packed, put
 from tests.support.waiting import until
@@ -88,3 +92,19 @@ async def test_odd_entries_do_not_stop_a_run(broker, drop, once):
     assert "256 MiB" in (await once(expect=1)).stderr
     names = {file["name"] for file in await stored(broker.url, "file") if file["records"]}
     assert names == {"\\udcff\\x1b[2J " + EXAMPLE_NAME}
+
+
+async def test_a_backlog_that_outlasts_many_rescans_is_read_once(drop):
+    for offset in range(30):
+        put(drop, name_of(OLD_DAY + timedelta(offset)), "x")
+    await asyncio.sleep(0.02)
+
+    async def take(version, refetch):
+        await asyncio.sleep(0.02)
+        return "accepted"
+
+    settings = DropSettings(path=str(drop), polling=True, poll=Period(0.01), settle=Period(0.01))
+    folder = DropFolder(settings, take)
+    running = asyncio.create_task(folder.run())
+    await until(lambda: folder.health.polls > 5 and not folder.busy, 10)
+    running.cancel()

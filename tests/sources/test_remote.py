@@ -173,10 +173,12 @@ async def test_proxy_variables_and_a_password_in_the_address(archive, monkeypatc
     monkeypatch.setenv("http_proxy", archive.origin)
     monkeypatch.setenv("no_proxy", "")
     archive.put(NAME, DATA)
-    async with following(f"http://me:secret@127.0.0.1:{unused_port()}/dstec") as (_, offered):
+    async with following(f"http://me:se,cret@127.0.0.1:{unused_port()}/dstec") as (_, offered):
         await until(lambda: offered)
-    assert "secret" not in offered[0].source
-    assert {headers["Authorization"] for *_, headers in archive.requests} == {"Basic bWU6c2VjcmV0"}
+    assert offered[0].source.startswith("http://127.0.0.1:")
+    assert {headers["Authorization"] for *_, headers in archive.requests} == {
+        "Basic bWU6c2UsY3JldA=="
+    }
 
 
 async def test_filters_and_the_longer_rarer_window_of_fin(archive):
@@ -204,7 +206,7 @@ async def test_days_that_leave_the_window_in_an_outage_are_still_fetched(archive
         archive.outage = None
         await until(lambda: len(offered) == 3 and not source.health.failure)
         archive.requests.clear()
-        await until(lambda: len(archive.requests) > 60)
+        await until(lambda: len(archive.requests) > 120)
     assert not [path for _, path, *_ in archive.requests[-20:] if "/2024/" in path]
 
 
@@ -234,3 +236,12 @@ async def test_an_error_page_or_an_endless_listing_is_a_failure_of_the_source():
         pages.pop(0)
         await until(lambda: "8 MiB" in str(source.health.causes()))
     await runner.cleanup()
+
+
+async def test_the_days_of_a_long_suspend_are_fetched(archive):
+    now = [time.time() - 8 * 86_400]
+    archive.put(name_of(today(-6)), DATA)
+    async with following(archive.url, lambda: now[0]) as (source, offered):
+        await until(lambda: source.health.polls)
+        now[0] = time.time()
+        await until(lambda: offered)

@@ -94,21 +94,33 @@ def _watched(situation: Situation) -> list[_Watched]:
 
 
 def _is_due(watched: _Watched, situation: Situation) -> bool:
-    state = situation.state
-    # After an outage, each satellite has the full time to show that it is back.
-    quiet_s = situation.now - max(watched.heard, state.outage_ended)
-    if quiet_s < situation.settings.silent_after or situation.catching_up:
+    if situation.now - watched.heard < situation.settings.silent_after or situation.catching_up:
         return False
-    down = {alert.key for alert in state.firing() if alert.kind == "source_down"}
-    down |= {source_key(source.label) for source in situation.sources if source.failure}
-    if watched.source is None:
-        return not down
+    out = _outages(situation)
+    if EVERY_SATELLITE in out or watched.source is None:
+        return not out
     # A mirror that works would have brought the data, if there were any.
     spare = any(
-        "://" in source.label and source_key(source.label) not in down
+        "://" in source.label and source_key(source.label) not in out
         for source in situation.sources
     )
-    return spare or source_key(watched.source) not in down
+    return spare or source_key(watched.source) not in out
+
+
+def _outages(situation: Situation) -> set[str]:
+    """The keys of the outages, present or just ended, that can explain a silence."""
+    state = situation.state
+    since = {source_key(each.label): each.failure[0] for each in situation.sources if each.failure}
+    since |= {
+        each.key: each.start.timestamp() for each in state.firing() if each.kind == "source_down"
+    }
+    for feed in situation.survey.feeds:
+        # Data that came well after a failure began shows it to be of some other file.
+        if feed.product == "NRT" and feed.latest and feed.latest.arrived:
+            key = source_key(feed.latest.source)
+            if key in since and feed.latest.arrived > since[key] + situation.settings.down_after:
+                del since[key]
+    return {*since, *(key for key, until in state.grace_until.items() if until > situation.now)}
 
 
 def feed_late(situation: Situation) -> Iterator[Condition]:

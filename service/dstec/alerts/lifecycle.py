@@ -7,7 +7,7 @@ from msgspec.structs import replace
 
 from dstec.alerts import feed_rules, file_rules
 from dstec.alerts.condition import Condition, Situation
-from dstec.alerts.state import AlertState, Entry
+from dstec.alerts.state import Entry
 from dstec.messages import Alert
 from dstec.product.gpstime import utc
 from dstec.wording import duration, moment
@@ -129,11 +129,11 @@ def _review(entry: Entry, conditions: list[Condition], situation: Situation) -> 
     expired = entry.expires is not None and entry.expires <= now
     if not expired and (conditions or now < entry.held_until):
         return []
-    return [_resolve(entry, state, now, expired)]
+    return [_resolve(entry, situation, expired)]
 
 
-def _resolve(entry: Entry, state: AlertState, now: float, expired: bool) -> Alert:
-    alert = entry.alert
+def _resolve(entry: Entry, situation: Situation, expired: bool) -> Alert:
+    alert, state, now = entry.alert, situation.state, situation.now
     if expired:
         waited = duration(now - alert.time_utc.timestamp())
         summary = f"No longer watched, after {waited} with no remedy: {alert.summary}"
@@ -143,7 +143,10 @@ def _resolve(entry: Entry, state: AlertState, now: float, expired: bool) -> Aler
         summary = _ENDINGS[alert.kind].format(key=alert.key, satellite=alert.satellite, start=start)
         state.entries.remove(entry)
     if alert.kind == "source_down" or alert.key == feed_rules.EVERY_SATELLITE:
-        state.outage_ended = now
+        # The longer the outage, the longer satellites may take to show that they are back.
+        grace_s = min(now - alert.start.timestamp(), situation.settings.silent_after)
+        current = {key: until for key, until in state.grace_until.items() if until > now}
+        state.grace_until = current | {alert.key: now + grace_s}
     resolved = replace(
         alert,
         state="resolved",

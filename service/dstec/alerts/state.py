@@ -23,7 +23,7 @@ class AlertState(State, tag="alerts"):
     entries: list[Entry] = []
     resolved: list[Alert] = []  # The last few, for the page.
     expected_since: dict[str, float] = {}
-    outage_ended: float = 0.0
+    grace_until: dict[str, float] = {}  # By the key of an outage that has ended.
 
     def firing(self) -> list[Alert]:
         return [entry.alert for entry in self.entries if entry.firing]

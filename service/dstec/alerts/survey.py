@@ -1,6 +1,6 @@
 """What the file statuses say about feeds, holes and sites. It is made anew when one changes."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 from itertools import pairwise
 
@@ -11,7 +11,7 @@ from dstec.arcs.sightings import same_site
 from dstec.product.content import merge_spans
 from dstec.settings import AlertSettings
 
-_ARCS_TO_BE_KNOWN = 3
+_PASSES_TO_BE_KNOWN = 3
 
 
 class Feed(Struct):
@@ -36,13 +36,13 @@ class Hole(Struct):
 
 class SiteRecord(Struct):
     sighting: Sighting  # The latest.
-    arcs: int
+    passes: Counter[str]  # By product, since NRT and FIN hold the same ones.
     satellites: set[str]
     unseen_s: float = 0.0  # How much data its satellites have brought since.
 
     @property
     def established(self) -> bool:
-        return self.arcs >= _ARCS_TO_BE_KNOWN
+        return max(self.passes.values()) >= _PASSES_TO_BE_KNOWN
 
 
 class Survey:
@@ -106,12 +106,12 @@ def _sites(files: list[FileStatus], settings: AlertSettings) -> list[SiteRecord]
                 (each for each in sites if same_site(each.sighting, sighting)), None
             )
             if site is None:
-                sites.append(site := SiteRecord(sighting, 0, set()))
+                sites.append(site := SiteRecord(sighting, Counter(), set()))
             if sighting.name:
                 named[sighting.name] = site
             if sighting.last_seen > site.sighting.last_seen:
                 site.sighting = sighting
-            site.arcs += sighting.arcs
+            site.passes[status.name.product] += sighting.passes
             site.satellites.add(status.name.satellite)
     flowing = {
         satellite: merge_spans(each, settings.gap_after) for satellite, each in spans.items()

@@ -34,7 +34,7 @@ class Sighting(Struct, frozen=True, array_like=True, gc=False):
     name: str | None
     lat: float
     lon: float
-    arcs: int
+    passes: int
     last_seen: float
 
 

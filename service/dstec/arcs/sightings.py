@@ -6,6 +6,7 @@ from dstec.arcs.checkpoint import Disturbance, FileStatus, Sighting
 from dstec.ionosphere.sites import SAME_SITE_KM, distance_km
 from dstec.messages import Arc
 
+_LONGEST_PASS_S = 1800
 _MAX_SITES = 200  # The network has about 60. This bounds the checkpoint of a nonsense file.
 
 
@@ -32,25 +33,24 @@ def site_label(place: Place) -> str:
     return place.name or f"{abs(place.lat):.1f}{north} {abs(place.lon):.1f}{east}"
 
 
-def add_sighting(sightings: list[Sighting], new: Sighting) -> int | None:
-    """Merge into the list, and give the site's place in it."""
+def _add_sighting(sightings: list[Sighting], new: Sighting) -> None:
+    """An arc that is completed again, or revised, is no further pass."""
     for index, old in enumerate(sightings):
         if same_site(old, new):
             last_seen = max(old.last_seen, new.last_seen)
             name = old.name or new.name
-            sightings[index] = Sighting(name, old.lat, old.lon, old.arcs + new.arcs, last_seen)
-            return index
-    if len(sightings) >= _MAX_SITES:
-        return None
-    sightings.append(new)
-    return len(sightings) - 1
+            passes = old.passes + (new.last_seen > old.last_seen + _LONGEST_PASS_S)
+            sightings[index] = Sighting(name, old.lat, old.lon, passes, last_seen)
+            return
+    if len(sightings) < _MAX_SITES:
+        sightings.append(new)
 
 
 def note_arc(status: FileStatus, arc: Arc, roti_threshold: float | None, now: float) -> None:
     site = arc.site
     if site is None:
         return
-    add_sighting(status.sightings, Sighting(site.name, site.lat, site.lon, 1, arc.end.timestamp()))
+    _add_sighting(status.sightings, Sighting(site.name, site.lat, site.lon, 1, arc.end.timestamp()))
     if roti_threshold is not None and arc.roti is not None and arc.roti > roti_threshold:
         others = [each for each in status.disturbances if not same_site(each, site)]
         latest = Disturbance(site.name, site.lat, site.lon, arc.start.timestamp(), arc.roti, now)

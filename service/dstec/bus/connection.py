@@ -47,12 +47,13 @@ class Bus:
         self, settings: NatsSettings, tell: Callable[[str, str], None] | None = None
     ) -> None:
         self.settings = settings
-        self.label = without_secrets(settings.url)
+        self.label = ",".join(map(without_secrets, settings.url.split(",")))
         self.client = Client()
         self.connections = 0
         self._tell = tell or (lambda event, cause: None)
         self._errors: list[str] = []  # The different ones since the last connection.
         self._closing = False
+        self._dialled = False  # Whether this client has ever been connected.
         self._dialling = asyncio.Lock()
         self._deadlines: set[asyncio.Timeout] = set()
 
@@ -66,7 +67,7 @@ class Bus:
             async with asyncio.timeout(patience_s), self._dialling:
                 while not self.connected:
                     # nats-py reconnects by itself, but closes for good on some server errors.
-                    if self.client.is_closed or not self.connections:
+                    if self.client.is_closed or not self._dialled:
                         await self._dial()
                     else:
                         await asyncio.sleep(0.05)
@@ -132,7 +133,7 @@ class Bus:
         return Stored(got.seq, got.subject, got.data)
 
     async def _dial(self) -> None:
-        settings, self.client = self.settings, Client()
+        settings, self.client, self._dialled = self.settings, Client(), False
         if settings.credentials and not Path(settings.credentials).is_file():
             raise DstecError(f"nats.credentials: there is no file {settings.credentials}")
         try:
@@ -156,6 +157,7 @@ class Bus:
             await self._on_error(error)
             await asyncio.sleep(0.5)
         else:
+            self._dialled = True
             await self._on_connect()
 
     async def _on_connect(self) -> None:

@@ -77,7 +77,10 @@ class EmbeddedServer:
             await asyncio.sleep(1)
             if not self._processes or self._processes[0].poll() is not None:
                 log.error("embedded_server_died", log=str(self._folder / "nats-server.log"))
-                await self._launch()
+                try:
+                    await self._launch()
+                except (OSError, DstecError) as error:
+                    log.error("embedded_server_failed", cause=str(error))
 
     def stop(self) -> None:
         for process in self._processes:

@@ -35,7 +35,7 @@ class Attempt:
         self._bus = bus
         self._metrics = metrics
         self._clock = clock
-        self._sequence = sequence
+        self.sequence = sequence
         self.checkpoint = checkpoint
 
     @classmethod
@@ -102,7 +102,7 @@ class Attempt:
         return commit
 
     async def _send(self, commit: Commit, batch: Batch) -> None:
-        self._sequence = await commit.send(self._sequence)
+        self.sequence = await commit.send(self.sequence)
         self._metrics.count_runs(batch.runs)
 
 

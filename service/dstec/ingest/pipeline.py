@@ -18,15 +18,22 @@ from dstec.bus.connection import Bus
 from dstec.errors import BrokerError, DstecError, FileRefusedError
 from dstec.ingest.attempt import Attempt
 from dstec.ingest.parsing import Parsing
-from dstec.ingest.priority import Pause, Priority
+from dstec.ingest.priority import Priority, Turn
 from dstec.metrics import Metrics
 from dstec.product.content import Content
 from dstec.product.names import FileName
-from dstec.sources.source import Outcome, Refetch, Version, is_urgent
+from dstec.sources.source import NotTakenError, Outcome, Refetch, Version, is_urgent
 
 log = structlog.get_logger()
 
 _ONCE_PATIENCE_S = 60  # How long a command that must end waits for a failing broker.
+
+
+class _TiedError(Exception):
+    """Only a read made after the checkpoint's is sure not to be the older of two tied versions."""
+
+    def __init__(self, sequence: int) -> None:
+        self.sequence = sequence
 
 
 class Pipeline:
@@ -47,7 +54,6 @@ class Pipeline:
         self._clock = clock
         self._priority = Priority()
         self._parsing = Parsing(policy.simulated, remember=not policy.once)
-        self._backlog_parser = asyncio.Lock()
         self._locks = weakref.WeakValueDictionary[FileName, asyncio.Lock]()
         self._open: dict[FileName, tuple[float, Version]] = {}
         self._wake = asyncio.Event()
@@ -74,70 +80,73 @@ class Pipeline:
             name = min(self._open, key=lambda name: self._open[name][0], default=None)
             wait_s = self._open[name][0] - self._clock() if name else 60
             if name and wait_s <= 0:
-                await self._insist(self._open.pop(name)[1], None)
+                with contextlib.suppress(NotTakenError):  # Its source's next offer reports it.
+                    await self._insist(self._open.pop(name)[1], None)
             else:
                 await nap(min(wait_s, 60), self._wake)
 
     async def _insist(self, version: Version, refetch: Refetch | None) -> Outcome:
+        """With no `refetch`, this is a second look at a published version."""
         patience_s = _ONCE_PATIENCE_S if self._policy.once else None
         backoff, began = Backoff(0.25, 15), time.monotonic()
         lock = self._locks.setdefault(version.name, asyncio.Lock())
+        read_after = 0
         while True:
+            urgent = is_urgent(version.name, self._clock())
             try:
                 async with lock:
-                    with self._priority.work(is_urgent(version.name, self._clock())) as pause:
-                        return await self._attempt(version, refetch, pause)
-            except FenceLostError:
-                self._metrics.commit_errors.labels("fence").inc()
-                backoff.failures, began = min(backoff.failures, 2), time.monotonic()
+                    with self._priority.work(urgent) as turn:
+                        return await self._attempt(version, refetch is None, read_after, turn)
+            except _TiedError as tie:
+                read_after = tie.sequence
             except BrokerError as error:
-                self._metrics.commit_errors.labels("broker").inc()
-                log.error("commit_failed", file=version.file, cause=str(error))
-                if patience_s and time.monotonic() - began > patience_s:
-                    raise
-            except DstecError as error:
-                # The fault is in the broker's set-up or in one checkpoint. Other files go on.
+                if isinstance(error, FenceLostError):
+                    self._metrics.commit_errors.labels("fence").inc()
+                    backoff.failures, began = min(backoff.failures, 2), time.monotonic()
+                else:
+                    self._metrics.commit_errors.labels("broker").inc()
+                    log.error("commit_failed", file=version.file, cause=str(error))
+                    if patience_s and time.monotonic() - began > patience_s:
+                        raise
+                await asyncio.sleep(backoff.next_s())
+                await self._bus.connect(patience_s)
+            except (DstecError, ArithmeticError, LookupError, TypeError, ValueError) as error:
+                # The broker's set-up, one checkpoint, or a bug. A file that trips a bug would
+                # otherwise stop every replica at every start.
                 self._metrics.commit_errors.labels("blocked").inc()
-                log.error("file_blocked", file=version.file, cause=str(error))
-                return "refused"
-            except (ArithmeticError, LookupError, TypeError, ValueError):
-                # A file that trips a bug would otherwise stop every replica at every start.
-                self._metrics.commit_errors.labels("blocked").inc()
-                log.exception("file_blocked", file=version.file, cause="a bug in doris-dstec")
-                return "refused"
-            await asyncio.sleep(backoff.next_s())
-            await self._bus.connect(patience_s)
-            # The batch may be stored, and the file may have moved on: start again from both.
+                log.debug("file_blocked", file=version.file, exc_info=True)
+                cause = str(error) if isinstance(error, DstecError) else f"a bug: {error!r:.200}"
+                raise NotTakenError(f"it cannot be committed: {cause}") from error
+            # A batch may be stored, and the file may have moved on: start again from both.
+            # This is outside the lock, so that a slow mirror holds up nothing else.
             version = (await refetch() if refetch else None) or version
 
-    async def _attempt(self, version: Version, refetch: Refetch | None, pause: Pause) -> Outcome:
-        """With no `refetch`, this is a second look at a published version."""
+    async def _attempt(
+        self, version: Version, second_look: bool, read_after: int, turn: Turn
+    ) -> Outcome:
+        """`read_after` is the sequence of a checkpoint that was read before the version was."""
         attempt = await Attempt.begin(self._bus, self._metrics, self._clock, version.name)
         checkpoint = attempt.checkpoint
         published = checkpoint.digest == version.digest
-        if refetch is None and not published:
+        if second_look and not published:
             return "stale"
-        known = published and (checkpoint.reported or refetch is None)
+        known = published and (checkpoint.reported or second_look)
         if known and checkpoint.whole_digest == version.digest and not checkpoint.has_open_arcs:
             return "known"
-        arrival = self._arrival(version, second_look=refetch is None)
+        arrival = self._arrival(version, second_look)
         try:
-            # One backlog file is parsed at a time, so that the broker has another to store.
-            urgent = is_urgent(version.name, arrival.now)
-            async with contextlib.nullcontext() if urgent else self._backlog_parser:
-                content = await self._parsing.parse(version, pause)
-            if refetch and is_tied(content, checkpoint, arrival):
-                # Only a read made after the checkpoint's is sure not to be the older of the two.
-                latest = await refetch()
-                if latest and latest.digest != version.digest:
-                    return await self._attempt(latest, refetch, pause)
+            async with turn.to_parse:
+                content = await self._parsing.parse(version, turn.pause)
+            tied = is_tied(content, checkpoint, arrival) and not second_look
+            if tied and attempt.sequence != read_after:
+                raise _TiedError(attempt.sequence)
             if is_stale(content, checkpoint, arrival) and not self._policy.force:
                 return await self._pass_over(attempt, version, arrival, content)
             transition = Transition(content, checkpoint, arrival, self._policy)
         except FileRefusedError as error:
             return await self._refuse(attempt, version, arrival, error.problem)
 
-        last = await attempt.commit_all_but_last(transition.batches(), pause)
+        last = await attempt.commit_all_but_last(transition.batches(), turn.pause)
         outcome: Outcome = "known"
         if content.unfinished:
             outcome = "unfinished" if version.settled else "pending"

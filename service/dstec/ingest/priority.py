@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 from collections.abc import Awaitable, Callable, Iterator
+from typing import NamedTuple
 
 Pause = Callable[[], Awaitable[None]]
 
@@ -15,22 +16,28 @@ async def let_others_run() -> None:
         await asyncio.sleep(0)
 
 
+class Turn(NamedTuple):
+    pause: Pause  # To await between two steps.
+    to_parse: contextlib.AbstractAsyncContextManager[None]
+
+
 class Priority:
     def __init__(self) -> None:
         self._urgent = 0
         self._none_urgent = asyncio.Event()
         self._none_urgent.set()
+        # One backlog file is parsed at a time, so that the broker has another to store.
+        self._backlog_parser = asyncio.Lock()
 
     @contextlib.contextmanager
-    def work(self, urgent: bool) -> Iterator[Pause]:
-        """Gives the function to await between two steps."""
+    def work(self, urgent: bool) -> Iterator[Turn]:
         if not urgent:
-            yield self._give_way
+            yield Turn(self._give_way, self._backlog_parser)
             return
         self._urgent += 1
         self._none_urgent.clear()
         try:
-            yield let_others_run
+            yield Turn(let_others_run, contextlib.nullcontext())
         finally:
             self._urgent -= 1
             if not self._urgent:

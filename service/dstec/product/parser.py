@@ -8,7 +8,7 @@ from dstec.errors import ContentError, FileRefusedError
 from dstec.product.arc import MAX_ARC_ROWS, ArcRows, too_many_rows
 from dstec.product.content import Content
 from dstec.product.names import NAME_FORM, FileName, parse_name
-from dstec.product.preamble import Preamble, refuse_other_product
+from dstec.product.preamble import Preamble, is_filler, refuse_other_product
 from dstec.product.rows import MAX_LINE, ArcKey, Block, Piece, Rejections, RowReader, line_too_long
 from dstec.product.unpack import Unpacker
 
@@ -50,7 +50,7 @@ def parse_in_steps(
             unfinished = "its gzip stream stops before the trailer"
         elif not unpacker.compressed and not settled:
             unfinished = "it was written a moment ago"
-        return (yield from parser.finish(unfinished, sealed=unpacker.compressed))
+        return (yield from parser.finish(unfinished))
     except ContentError as error:
         raise FileRefusedError(file, error.cause, error.line) from None
 
@@ -82,7 +82,7 @@ class _TextParser:
                 raise line_too_long(self._line)
             self._read_block(self._reader, end)
 
-    def finish(self, unfinished: str | None, sealed: bool) -> Generator[None, None, Content]:
+    def finish(self, unfinished: str | None) -> Generator[None, None, Content]:
         last_line = self._text.rpartition("\n")[2]
         if self._reader is None and not unfinished:
             self.feed("\n")
@@ -93,7 +93,7 @@ class _TextParser:
         else:
             if len(last_line) > MAX_LINE:
                 raise line_too_long(self._line + self._text.count("\n"))
-            if not (unfinished or sealed or self._ends_well(self._reader, last_line)):
+            if not (unfinished or self._ends_well(self._reader, last_line)):
                 unfinished = "its last line is cut short"
             if unfinished:
                 self._text = self._text[: self._text.rfind("\n") + 1]
@@ -113,8 +113,8 @@ class _TextParser:
 
     @staticmethod
     def _ends_well(reader: RowReader, last_line: str) -> bool:
-        rest = last_line.strip("\x1a \t")
-        return not rest or rest[0] in "#-=" or reader.is_complete(last_line)
+        no_row = is_filler(last_line) or not any(map(str.isdigit, last_line))
+        return no_row or reader.is_complete(last_line)
 
     def _file_name(self) -> FileName:
         if self._name is None:

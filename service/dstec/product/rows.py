@@ -161,7 +161,9 @@ class RowReader:
             return True
         if self.layout.names[-1] in ("Date", "Max_Epoch"):
             positions = self.layout.positions()
-            return len(tokens[positions[1]]) == len(tokens[positions[-1]])
+            return len(tokens[positions[1]]) <= len(tokens[positions[-1]])
+        if self.layout.names[-1] in ("PRN", "SAT_ID"):
+            return len(tokens[-1].lstrip("Ll")) >= 3
         return len(tokens[-1].partition(".")[2]) >= 2
 
     def _read_slowly(self, line: str, number: int, pieces: dict[tuple[str, ...], Piece]) -> int:

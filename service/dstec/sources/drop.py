@@ -15,7 +15,7 @@ from dstec.errors import describe
 from dstec.product.names import NAME_FORM, FileName
 from dstec.settings import DropSettings
 from dstec.sources.folder import Scan, Signature, is_ignored, read_version, scan
-from dstec.sources.source import Health, Lanes, Take, Version
+from dstec.sources.source import Health, Lanes, NotTakenError, Take, Version
 from dstec.wording import printable
 
 log = structlog.get_logger()
@@ -38,7 +38,7 @@ class DropFolder:
         self._clock = clock
         self.health = Health(printable(self._root), clock())
         self._lanes = Lanes(urgent=3, backlog=3)
-        self._done: dict[str, Signature] = {}
+        self._scanned: dict[str, Signature] = {}  # Files that are taken, or being followed.
         self._following: dict[str, asyncio.Event] = {}
         self._waiting = 0
         self._strangers: set[str] = set()
@@ -75,9 +75,12 @@ class DropFolder:
                     self._tell_of_strangers(found)
                 for path in found.oldest_first():
                     name, signature = found.files[path]
+                    if self._scanned.get(path) == signature:
+                        continue
+                    self._scanned[path] = signature
                     if path in self._following:
                         self._following[path].set()
-                    elif self._done.get(path) != signature:
+                    else:
                         self._following[path] = asyncio.Event()
                         tasks.create_task(self._follow(path, name))
                 await nap(self._rescan_at - time.monotonic(), self._wake)
@@ -91,7 +94,9 @@ class DropFolder:
             lambda path: path in found.errors or path in found.files, self._clock()
         )
         if not found.errors:
-            self._done = {path: each for path, each in self._done.items() if path in found.files}
+            self._scanned = {
+                path: each for path, each in self._scanned.items() if path in found.files
+            }
             self._strangers &= set(found.strangers)
         self._tell_of_strangers(found)
         return found
@@ -121,16 +126,15 @@ class DropFolder:
                 before = seen
                 seen, settled = await self._offer(path, name, detected, seen, quiet)
                 if seen is None:
+                    self._scanned.pop(path, None)  # The next scan tries again.
                     return
                 if settled and not changed.is_set():
-                    self._done[path] = seen.signature
                     return
                 if before is None or before.signature != seen.signature:
                     same_since = self._clock()
                 if seen.digest is None:
                     await asyncio.sleep(_REREAD_S)
-                await nap(same_since + settle - self._clock(), changed)
-                if seen.digest is not None:
+                if await nap(same_since + settle - self._clock(), changed) or seen.digest:
                     detected = self._clock()
         finally:
             del self._following[path]
@@ -167,8 +171,8 @@ class DropFolder:
                 pending = False
                 if version and not (seen and seen.digest == version.digest):
                     pending = await self._take(version, read) == "pending"
-        except OSError as error:
-            self._failed(path, error.strerror or describe(error))
+        except (OSError, NotTakenError) as error:
+            self._failed(path, getattr(error, "strerror", None) or describe(error))
             return None, False
         finally:
             self._waiting -= 1

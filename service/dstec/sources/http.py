@@ -13,6 +13,7 @@ from yarl import URL
 
 from dstec.errors import DstecError, describe
 from dstec.settings import RemoteSettings
+from dstec.sources.source import NotTakenError
 from dstec.version import __version__
 from dstec.wording import printable
 
@@ -24,7 +25,7 @@ _MAX_RETRY_AFTER_S = 3600
 _TIMEOUTS_A_DOWNLOAD = 20  # A server that sends a byte now and then is given up in the end.
 
 
-class FetchError(Exception):
+class FetchError(NotTakenError):
     def __init__(self, cause: str, status: int | None = None) -> None:
         super().__init__(printable(cause))
         self.status = status

@@ -10,18 +10,19 @@ from yarl import URL
 
 from dstec.arcs.checkpoint import FileStatus
 from dstec.backoff import Backoff, jittered
+from dstec.product.gpstime import utc
 from dstec.product.names import FileName
 from dstec.settings import RemoteSettings
 from dstec.sources.archive import Archive, Listed, Seen, label_of, open_archive
-from dstec.sources.http import FetchError
-from dstec.sources.source import Health, Lanes, Take
+from dstec.sources.source import Health, Lanes, NotTakenError, Take
 from dstec.sources.sweep import Sweep
-from dstec.sources.window import missed_days, window
+from dstec.sources.window import days_between, missed_days, window
 
 log = structlog.get_logger()
 
 _LONGEST_BACKOFF_POLLS = 5
 _SETTLE_S = 1.0
+_EMPTY_LOOKS = 3
 
 
 class RemoteDirectory:
@@ -69,9 +70,15 @@ class RemoteDirectory:
             open_archive(self._url, settings, self._take, self._clock) as archive,
             asyncio.TaskGroup() as tasks,
         ):
+            today = utc(self._clock()).date()
             while True:
+                # After a suspend, the days slept through are owed as well.
+                before, today = today, utc(self._clock()).date()
+                slept = days_between(before, today)[
+                    -settings.catch_up_days - settings.nrt_days - 1 :
+                ]
                 for product, days in owed.items():
-                    days.update(window(settings, product, self._clock()))
+                    days.update(slept, window(settings, product, self._clock()))
                 for day in sorted(set().union(*owed.values()) - self._days, reverse=True):
                     self._days.add(day)
                     self._unread.add(str(archive.day_url(day)))
@@ -92,13 +99,13 @@ class RemoteDirectory:
     async def _follow_day(self, archive: Archive, day: date, owed: dict[str, set[date]]) -> None:
         path = str(archive.day_url(day))
         following: dict[URL, asyncio.Task[None]] = {}
-        backoff = self._backoff()
+        backoff, empty_looks = self._backoff(), 0
         async with asyncio.TaskGroup() as tasks:
             while products := [product for product, days in owed.items() if day in days]:
                 leaving = [each for each in products if not self._in_window(each, day)]
                 try:
                     listed = await self._list(archive, day)
-                except FetchError as error:
+                except NotTakenError as error:
                     await self._back_off(path, error, backoff)
                     continue
                 self.health.worked(path, self._clock())
@@ -111,6 +118,10 @@ class RemoteDirectory:
                 for url in following.keys() - {url for _, url in listed}:
                     if self.health.is_failing(str(url)):
                         following.pop(url).cancel()  # A broken file that has been taken away.
+                # One empty answer may be the server's passing fault.
+                empty_looks = empty_looks + 1 if leaving and not listed else 0
+                if 0 < empty_looks < _EMPTY_LOOKS:
+                    leaving = []
                 for product in leaving:
                     owed[product].discard(day)
                 if len(leaving) < len(products):
@@ -132,7 +143,7 @@ class RemoteDirectory:
                 try:
                     async with self._lanes.of(name, self._clock()):
                         await archive.poll_file(name, url, seen)
-                except FetchError as error:
+                except NotTakenError as error:
                     await self._back_off(path, error, backoff)
                     continue
                 self.health.worked(path, self._clock())
@@ -148,7 +159,7 @@ class RemoteDirectory:
             self.health.worked(path, self._clock())
             self._unread.discard(path)
 
-    async def _back_off(self, path: str, error: FetchError, backoff: Backoff) -> None:
+    async def _back_off(self, path: str, error: NotTakenError, backoff: Backoff) -> None:
         self._unread.discard(path)
         wait_s = backoff.next_s()
         news = self.health.failed(path, str(error), self._clock())

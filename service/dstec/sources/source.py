@@ -13,6 +13,10 @@ from dstec.product.names import FileName
 Outcome = Literal["accepted", "unchanged", "unfinished", "refused", "stale", "known", "pending"]
 
 
+class NotTakenError(Exception):
+    """A file could not be fetched or committed. Its source counts as failing, and tries again."""
+
+
 class Version(Struct, frozen=True):
     """The bytes of a file at one moment. Times are Unix seconds."""
 

@@ -12,8 +12,7 @@ from yarl import URL
 from dstec.backoff import Backoff
 from dstec.product.names import FileName
 from dstec.sources.archive import Archive, Seen
-from dstec.sources.http import FetchError
-from dstec.sources.source import Health
+from dstec.sources.source import Health, NotTakenError
 
 log = structlog.get_logger()
 
@@ -66,7 +65,7 @@ class Sweep:
         while True:
             try:
                 result = await request()
-            except FetchError as error:
+            except NotTakenError as error:
                 if self._health.failed(str(url), str(error), self._clock()):
                     label = self._health.label
                     log.warning("source_error", source=label, path=str(url), cause=str(error))
