@@ -74,7 +74,7 @@ async def test_a_stale_version_publishes_nothing_unless_forced(broker, drop, onc
     await once()
     before = await stored(broker.url)
     put(drop, EXAMPLE_NAME, text_of(ROWS[:20]))
-    assert "file_stale" in (await once()).stderr
+    assert "it ends at 2025-09-22 00:18:01 UTC" in (await once()).stderr
     assert await stored(broker.url) == before
     await once("--force")
     assert folded(await stored(broker.url)) == rows_of(text_of(ROWS[:20]))

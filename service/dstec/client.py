@@ -44,10 +44,12 @@ def subscribe(
     selection = Selection(types, product, satellite, beacon)
     bookmark = Bookmark(durable) if durable is not None else None
     settings = load_settings(Path(config) if config else None, {"nats.url": url})
-    found = settings.nats.url or find_server(Path(settings.embedded.data_dir))
-    if not found:
-        raise DstecError(NO_BROKER)
-    session = Session(replace(settings.nats, url=found), selection.subjects(), start, bookmark)
+    nats = settings.nats
+    if not nats.url:
+        if not (running := find_server(Path(settings.embedded.data_dir))):
+            raise DstecError(NO_BROKER)
+        nats = replace(nats, url=running.url)
+    session = Session(nats, selection.subjects(), start, bookmark)
     return Subscription(session, selection)
 
 

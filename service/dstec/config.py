@@ -46,7 +46,11 @@ def load_settings(
     entries = [
         *(_from_file(file) if file else ()),
         *_from_environment(environment),
-        *((name, value, "a flag") for name, value in (flags or {}).items() if value is not None),
+        *(
+            (name, value, "the command line")
+            for name, value in (flags or {}).items()
+            if value is not None
+        ),
     ]
     sections: dict[str, dict[str, object]] = {name: {} for name in _SECTIONS}
     for name, value, origin in entries:

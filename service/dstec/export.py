@@ -119,7 +119,7 @@ def require_pyarrow() -> None:
     try:
         import pyarrow.parquet  # noqa: F401
     except ImportError:
-        raise DstecError("Parquet needs pyarrow: install doris-dstec's [parquet] extra") from None
+        raise DstecError("Parquet needs pyarrow: pip install pyarrow") from None
 
 
 class ParquetTable:

@@ -1,6 +1,6 @@
 """The subscriber's one rule: an arc is the records of its highest revision, unless retracted."""
 
-from datetime import datetime
+from datetime import UTC, datetime
 
 from msgspec import Struct
 
@@ -54,6 +54,7 @@ class Fold:
 
     def forget_before(self, time: datetime) -> None:
         """Drop the arcs that ended before a time, so that a long-running program stays small."""
+        time = time if time.tzinfo else time.replace(tzinfo=UTC)
         self._arcs = {
             name: folded
             for name, folded in self._arcs.items()

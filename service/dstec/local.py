@@ -9,6 +9,7 @@ from pathlib import Path
 from dstec.errors import FileRefusedError
 from dstec.messages import Record
 from dstec.product.content import Content
+from dstec.product.names import NAME_FORM
 from dstec.product.parser import parse
 from dstec.product.records import records_of
 from dstec.wording import counted, printable
@@ -25,7 +26,8 @@ def load(path: str | os.PathLike[str], name: str | None = None) -> Content:
     except OSError as error:
         raise FileRefusedError(shown, error.strerror or "it cannot be read") from None
     except FileRefusedError as error:
-        raise FileRefusedError(shown, error.cause, error.line) from None
+        hint = "; rename it (read and check take --name)" if NAME_FORM in error.cause else ""
+        raise FileRefusedError(shown, error.cause + hint, error.line) from None
 
 
 def records_in(content: Content) -> list[Record]:

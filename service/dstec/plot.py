@@ -12,7 +12,7 @@ def require_matplotlib() -> None:
     try:
         import matplotlib  # noqa: F401
     except ImportError:
-        raise DstecError("--plot needs matplotlib: install doris-dstec's [plot] extra") from None
+        raise DstecError("--plot needs matplotlib: pip install matplotlib") from None
 
 
 def draw_scores(scores: list[Score], path: Path) -> None:

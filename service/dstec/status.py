@@ -7,6 +7,7 @@ from msgspec import Struct
 
 from dstec.alerts.state import AlertState
 from dstec.alerts.survey import Feed, Survey
+from dstec.bus.stream import StreamInfo
 from dstec.messages import Alert
 from dstec.product.gpstime import utc
 
@@ -30,13 +31,17 @@ class SatelliteStatus(Struct, frozen=True):
 class Status(Struct, frozen=True):
     time_utc: datetime
     simulated: bool
+    stream_bytes: int
+    stream_limit_bytes: int
     satellites: list[SatelliteStatus]
     alerts: list[Alert]
 
 
-def status_of(survey: Survey, state: AlertState, now: float, simulated: bool) -> Status:
+def status_of(survey: Survey, state: AlertState, now: float, stream: StreamInfo | None) -> Status:
     firing = state.firing()
-    return Status(utc(now), simulated, [_row(feed, firing, now) for feed in survey.feeds], firing)
+    stream = stream or StreamInfo("", False, 0, 0, 0)
+    rows = [_row(feed, firing, now) for feed in survey.feeds]
+    return Status(utc(now), stream.simulated, stream.size_bytes, stream.limit_bytes, rows, firing)
 
 
 def _row(feed: Feed, firing: list[Alert], now: float) -> SatelliteStatus:
@@ -57,5 +62,11 @@ def _row(feed: Feed, firing: list[Alert], now: float) -> SatelliteStatus:
         arcs=sum(status.arcs for status in feed.files),
         flags=dict(flags),
         rejections=dict(rejections),
-        alerts=sorted({alert.kind for alert in firing if alert.satellite == feed.satellite}),
+        alerts=sorted({alert.kind for alert in firing if _is_about(alert, feed)}),
     )
+
+
+def _is_about(alert: Alert, feed: Feed) -> bool:
+    """The key of an alert about files begins with their product. The rest are about NRT."""
+    product = "FIN" if alert.key.startswith("FIN_") else "NRT"
+    return (alert.satellite, product) == (feed.satellite, feed.product)

@@ -142,7 +142,11 @@ async def test_commands_find_the_embedded_server_from_any_folder(tmp_path, start
     daemon = await start().ready()
     await until(lambda: daemon.events("file_taken"))
     state = {"XDG_STATE_HOME": str(tmp_path / "state")}
-    assert "H2C" in (await dstec(drop, "status", variables=state)).stdout
+    elsewhere = await dstec(drop, "status", variables=state)
+    assert ("H2C" in elsewhere.stdout, f"started in {tmp_path}" in elsewhere.stderr) == (True, True)
+    (other := tmp_path / "other").mkdir()
+    await dstec(other, "run", "--once", variables=state)
+    assert "No file has been taken" in (await dstec(other, "status", variables=state)).stdout
     second = await dstec(tmp_path, "run", "--http", "off")
     assert (second.returncode, "another dstec is using" in second.stderr) == (2, True)
     daemon.stop()

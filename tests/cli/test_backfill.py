@@ -81,3 +81,8 @@ async def test_an_interrupted_backfill_shows_progress_and_goes_on_beside_a_daemo
         rows_of(*(hours(2, day=day) for day in days)),
         {},
     )
+
+
+async def test_a_wrong_address_is_pointed_out(tmp_path, archive, broker):
+    result = await dstec(tmp_path, *flags(archive.url + "/wrong", broker, OLD_DAY, OLD_DAY))
+    assert ("no_files_found" in result.stderr, "/wrong/2024/349/" in result.stderr) == (True, True)

@@ -43,6 +43,12 @@ async def test_the_range_is_of_measurement_and_filters_apply(drop, once, export)
     minute = ("--from", "2025-09-22T00:17", "--to", "2025-09-22T08:18+08:00")
     assert len((await export(*minute, "--beacon", "L152")).splitlines()) == 1 + 12
     assert len((await export(*minute, "--satellite", "JA3")).splitlines()) == 1
+    assert len((await export("--to", "9999-12-31")).splitlines()) == 1 + 37
+
+
+async def test_an_ending_that_names_another_format_is_refused(tmp_path):
+    result = await dstec(tmp_path, "export", "-o", "out.csv.gz")
+    assert (result.returncode, "must end in .csv" in result.stderr) == (2, True)
 
 
 async def test_text_stays_text_in_a_spreadsheet(tmp_path, drop, once, export):

@@ -84,6 +84,9 @@ FORMS = {
     "full-width and typeset symbols": EXAMPLE.replace("(", "\uff08")
     .replace(")", "\uff09")
     .replace("\t-", "\t\u2212"),
+    "saved by pandas with its index": by_cells(lambda cells, i: [str(i or ""), *cells]).replace(
+        "\t", ","
+    ),
     "lower-case PRN": EXAMPLE.replace("L152", "l152"),
 }
 

@@ -31,6 +31,7 @@ class Condition(Struct, frozen=True, kw_only=True):
     key: str
     severity: str
     summary: str
+    ending: str  # The sentence for when it is put right.
     start: float
     end: float | None = None
     satellite: str | None = None

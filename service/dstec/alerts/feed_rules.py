@@ -35,6 +35,7 @@ def source_down(situation: Situation) -> Iterator[Condition]:
                 severity="critical",
                 summary=f"The source {source.label} has been failing since {moment(since)}: "
                 f"{cause}.",
+                ending=f"The source {source.label} works again.",
                 start=since,
                 may_fire=bool(failure) and now - since >= settings.down_after,
                 hold_s=settings.recover_after if failure else 0,
@@ -65,6 +66,7 @@ def feed_silent(situation: Situation) -> Iterator[Condition]:
             key=EVERY_SATELLITE,
             severity="critical",
             summary=f"No satellite has brought new NRT data since {moment(last_heard)}.",
+            ending="NRT data is arriving again.",
             start=last_heard,
             expires=None if None in expiries else max(filter(None, expiries)),
         )
@@ -75,6 +77,7 @@ def feed_silent(situation: Situation) -> Iterator[Condition]:
                 key=each.satellite,
                 severity="critical",
                 summary=f"{each.satellite} has brought no new NRT data since {moment(each.heard)}.",
+                ending=f"NRT data from {each.satellite} is arriving again.",
                 start=each.heard,
                 satellite=each.satellite,
                 may_fire=not grouped and each in due,
@@ -137,8 +140,9 @@ def feed_late(situation: Situation) -> Iterator[Condition]:
                 kind="feed_late",
                 key=feed.satellite,
                 severity="warning",
-                summary=f"{feed.satellite} is {duration(lag_s)} behind: data is arriving, but the "
-                f"newest record is from {moment(feed.newest)}.",
+                summary=f"{feed.satellite}'s NRT data is late: what arrived at {moment(arrived)} "
+                f"was already {duration(lag_s)} old.",
+                ending=f"{feed.satellite} has caught up.",
                 start=arrived,
                 satellite=feed.satellite,
                 may_fire=lag_s > settings.late_after

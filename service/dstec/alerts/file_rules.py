@@ -26,6 +26,7 @@ def data_gap(situation: Situation) -> Iterator[Condition]:
             severity="warning",
             summary=f"{feed.satellite} has no {feed.product} data for "
             f"{duration(hole.end - hole.start)}, from {moment(hole.start)} to {moment(hole.end)}.",
+            ending=f"The gap in {feed.satellite}'s {feed.product} data from {moment(hole.start)} is filled.",
             start=hole.start,
             end=hole.end,
             satellite=feed.satellite,
@@ -59,7 +60,7 @@ def bad_file(situation: Situation) -> Iterator[Condition]:
             due = situation.now - start >= situation.settings.unfinished_after
         else:
             continue
-        summary = f"{status.name.spelt()} {what}: {status.problem}."
+        summary = f"{status.file} {what}: {status.problem}. It is in {status.source}."
         yield _about_file("bad_file", status, situation, summary, start, due)
 
 
@@ -74,7 +75,7 @@ def low_quality(situation: Situation) -> Iterator[Condition]:
         ]
         if status.unfinished_since or any(share > HYSTERESIS * most for share, most in shares):
             summary = (
-                f"Of {rows:,} rows in {status.name.spelt()}, {shares[0][0]:.1%} are rejected "
+                f"Of {rows:,} rows in {status.file}, {shares[0][0]:.1%} are rejected "
                 f"and {shares[1][0]:.1%} are flagged."
             )
             due = not status.unfinished_since and any(share > most for share, most in shares)
@@ -97,6 +98,7 @@ def beacon_silent(situation: Situation) -> Iterator[Condition]:
                 severity="warning",
                 summary=f"No satellite has seen the beacon at {site_label(sighting)} since "
                 f"{moment(sighting.last_seen)}, in {duration(site.unseen_s)} of data.",
+                ending=f"The beacon at {site_label(sighting)} has been seen again.",
                 start=sighting.last_seen,
                 archival=situation.is_archival(newest),
                 may_fire=not situation.catching_up,
@@ -115,6 +117,7 @@ def disturbance(situation: Situation) -> Iterator[Condition]:
                     severity="info",
                     summary=f"{status.name.satellite} measured a ROTI of {each.roti:.1f} TECU/min "
                     f"over {site_label(each)} at {moment(each.start)}.",
+                    ending=f"No further disturbance has been measured over {site_label(each)}.",
                     start=each.start,
                     satellite=status.name.satellite,
                     archival=situation.is_archival(status),
@@ -141,6 +144,7 @@ def _about_file(
         key=token(status.name.key),
         severity="warning",
         summary=summary,
+        ending=f"A good version of {status.name.spelt()} has arrived.",
         start=start,
         satellite=status.name.satellite,
         archival=situation.is_archival(status),

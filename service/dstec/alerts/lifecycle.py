@@ -10,7 +10,7 @@ from dstec.alerts.condition import Condition, Situation
 from dstec.alerts.state import Entry
 from dstec.messages import Alert
 from dstec.product.gpstime import utc
-from dstec.wording import duration, moment
+from dstec.wording import duration
 
 RULES = (
     feed_rules.source_down,
@@ -25,20 +25,10 @@ RULES = (
 KINDS = tuple(rule.__name__ for rule in RULES)
 
 # The state is one message. Archival alerts get half its room, so a backfill cannot fill it.
-_MAX_ENTRIES = 1000
+_MAX_ENTRIES = 800
 _MAX_ALERTS_A_STEP = 500
 _MAX_SUMMARY_BYTES = 400
 _RESOLVED_KEPT = 20
-_ENDINGS = {
-    "source_down": "The source {key} works again.",
-    "feed_silent": "NRT data is arriving again for {key}.",
-    "feed_late": "{key} has caught up.",
-    "data_gap": "The gap in {satellite}'s data from {start} is filled.",
-    "bad_file": "A good version of {key} has arrived.",
-    "low_quality": "A better version of {key} has arrived.",
-    "beacon_silent": "The beacon at {key} has been seen again.",
-    "disturbance": "No further disturbance has been measured over {key}.",
-}
 
 
 def step(situation: Situation, simulated: bool = False, archival_only: bool = False) -> list[Alert]:
@@ -105,13 +95,23 @@ def _fire(condition: Condition, now: float, simulated: bool) -> Entry:
         severity=condition.severity,
         start=utc(condition.start),
         end=utc(condition.end) if condition.end else None,
-        summary=condition.summary.encode()[:_MAX_SUMMARY_BYTES].decode(errors="ignore"),
+        summary=_cut(condition.summary, _MAX_SUMMARY_BYTES),
         time_utc=utc(now),
         archival=condition.archival,
         satellite=condition.satellite,
         simulated=simulated,
     )
-    return Entry(alert, condition.feed, condition.expires, now + condition.hold_s)
+    return Entry(
+        alert,
+        _cut(condition.ending, _MAX_SUMMARY_BYTES // 2),
+        condition.feed,
+        condition.expires,
+        now + condition.hold_s,
+    )
+
+
+def _cut(text: str, size: int) -> str:
+    return text.encode()[:size].decode(errors="ignore")
 
 
 def _review(entry: Entry, conditions: list[Condition], situation: Situation) -> list[Alert]:
@@ -139,8 +139,7 @@ def _resolve(entry: Entry, situation: Situation, expired: bool) -> Alert:
         summary = f"No longer watched, after {waited} with no remedy: {alert.summary}"
         entry.alert = replace(alert, state="resolved", summary="")
     else:
-        start = moment(alert.start.timestamp())
-        summary = _ENDINGS[alert.kind].format(key=alert.key, satellite=alert.satellite, start=start)
+        summary = entry.ending
         state.entries.remove(entry)
     if alert.kind == "source_down" or alert.key == feed_rules.EVERY_SATELLITE:
         # The longer the outage, the longer satellites may take to show that they are back.

@@ -10,6 +10,7 @@ class Entry(Struct):
     """An alert that is firing, or one that has expired and must not fire again."""
 
     alert: Alert
+    ending: str
     feed: str | None = None
     expires: float | None = None
     held_until: float = 0.0  # Some replica saw the trouble lately, so no other may resolve it.

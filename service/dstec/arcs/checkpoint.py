@@ -55,6 +55,7 @@ class FileStatus(State, tag="status"):
     name: FileName
     first_sequence: int  # No message of this file is earlier in the stream.
     source: str = ""
+    file: str = ""  # As the last version was named.
     live: bool = False  # A daemon has taken it within the live window.
     taken: float = 0.0
     first_whole: float | None = None

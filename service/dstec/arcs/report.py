@@ -30,12 +30,23 @@ def stall(checkpoint: Checkpoint, arrival: Arrival, problem: str) -> bool:
     return True
 
 
+def why_stale(content: Content, checkpoint: Checkpoint, arrival: Arrival) -> str:
+    if content.newest_epoch == checkpoint.newest_epoch:
+        what, times = "it was modified", [arrival.modified or 0, checkpoint.modified or 0]
+    elif content.newest_epoch:
+        epochs = (content.newest_epoch, checkpoint.newest_epoch or 0)
+        what, times = "it ends", [gpstime.to_unix_s(epoch) for epoch in epochs]
+    else:
+        return "it has no rows, and the published version has; --force takes it anyway"
+    own, published = (f"{gpstime.utc(each):%F %T} UTC" for each in times)
+    return f"{what} at {own}, and the published version at {published}; --force takes it anyway"
+
+
 def report(
     checkpoint: Checkpoint,
     content: Content | None,
     arrival: Arrival,
     *,
-    file: str,
     detected: float,
     now: float,
     simulated: bool,
@@ -52,7 +63,7 @@ def report(
     newest = content.newest_epoch if content else None
     name = checkpoint.status.name
     return File(
-        name=file,
+        name=arrival.file,
         product=name.product,
         satellite=name.satellite,
         day=name.day,

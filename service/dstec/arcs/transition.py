@@ -47,6 +47,7 @@ class Arrival(Struct, frozen=True):
     modified: float | None
     now: float
     source: str = ""
+    file: str = ""
     archival: bool = False
     second_look: bool = False  # The version is published, and only its open arcs are at stake.
 
@@ -92,6 +93,7 @@ def note_arrival(checkpoint: Checkpoint, arrival: Arrival, problem: str | None) 
     checkpoint.reported = False
     status = checkpoint.status
     status.source, status.taken, status.problem = arrival.source, arrival.now, problem
+    status.file = arrival.file
     status.live |= not arrival.archival
 
 

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import sys
 from collections.abc import AsyncIterator
 from pathlib import Path
 from typing import Literal
@@ -16,6 +17,7 @@ from dstec.bus.embedded import embedded_server
 from dstec.bus.stream import StreamInfo, ensure_stream, stream_info
 from dstec.errors import BrokerError, DstecError
 from dstec.settings import Settings
+from dstec.wording import printable
 
 log = structlog.get_logger()
 
@@ -32,14 +34,28 @@ def _log_event(event: str, cause: str) -> None:
         log.error(event, cause=cause)
 
 
+def _running_server(folder: Path, role: Role) -> str:
+    """The address to join, or none to open `folder`. A store here goes before a server elsewhere."""
+    has_store = (folder.expanduser() / "jetstream").is_dir()
+    if role == "reader":
+        running = find_server(folder, anywhere=not has_store)
+    else:
+        running = server_in(folder) if role != "daemon" else None
+        if not running and role == "backfill" and not has_store:
+            running = find_server(folder)
+    if not running and role == "reader" and not has_store:
+        raise DstecError(NO_BROKER)
+    if running and running.started_in != str(Path.cwd()):
+        where = printable(running.started_in)
+        print(f"dstec: using the broker at {running.url}, started in {where}", file=sys.stderr)
+    return running.url if running else ""
+
+
 @contextlib.asynccontextmanager
 async def open_bus(settings: Settings, role: Role) -> AsyncIterator[Bus]:
     """The bus is not yet connected."""
-    folder, url = Path(settings.embedded.data_dir), settings.nats.url
-    if not url and role != "daemon":
-        url = (server_in(folder) if role == "once" else find_server(folder)) or ""
-    if not url and role == "reader" and not (folder.expanduser() / "jetstream").is_dir():
-        raise DstecError(NO_BROKER)
+    folder = Path(settings.embedded.data_dir)
+    url = settings.nats.url or _running_server(folder, role)
     async with contextlib.AsyncExitStack() as stack:
         if not url:
             durable = not settings.nats.simulated

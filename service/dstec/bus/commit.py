@@ -70,7 +70,7 @@ class Commit:
                 raise FenceLostError(f"another writer has committed {subject}") from None
             if error.code in _STORE_FAILED:
                 raise BrokerError(
-                    f"{error}. The stream is full: give it room, or shorten nats.retention"
+                    f"{error}. The stream is full: raise nats.max_bytes, or the broker's storage"
                 ) from None
             raise
         return sequence

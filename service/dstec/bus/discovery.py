@@ -7,35 +7,51 @@ runs. A link to that folder is kept in the user's state folder, for commands run
 import contextlib
 import fcntl
 import hashlib
+import json
 import os
+import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import IO
+from typing import IO, NamedTuple
 
 LOCK_FILE = "server.lock"
 
 
-def server_in(folder: Path) -> str | None:
-    """The address of the server that is running on a data folder."""
-    with contextlib.suppress(OSError), (folder.expanduser() / LOCK_FILE).open() as lock:
+class Running(NamedTuple):
+    url: str
+    started_in: str
+
+
+def server_in(folder: Path) -> Running | None:
+    """The server that is running on a data folder."""
+    with contextlib.suppress(OSError, ValueError), (folder.expanduser() / LOCK_FILE).open() as lock:
         try:
             fcntl.flock(lock, fcntl.LOCK_SH | fcntl.LOCK_NB)
         except BlockingIOError:
-            return lock.read().strip() or None
+            return Running(*json.load(lock))
     return None
 
 
-def find_server(folder: Path) -> str | None:
-    """The server of this data folder, or else the one that this user started last."""
+def last_port(lock: IO[str]) -> int:
+    """Of the server that used this folder before. Its subscribers are still trying that one."""
+    lock.seek(0)
+    found = re.search(r"127\.0\.0\.1:(\d+)", lock.read())
+    return int(found[1]) if found else 0
+
+
+def find_server(folder: Path, anywhere: bool = True) -> Running | None:
+    """The last started from the working directory, or that of `folder`, or the last of all."""
     links = []
     with contextlib.suppress(OSError, RuntimeError):
         links = sorted(_links().iterdir(), key=lambda link: -link.lstat().st_mtime)
-    return next(filter(None, map(server_in, [folder, *links])), None)
+    running = list(filter(None, map(server_in, links)))
+    near = [each for each in running if each.started_in == str(Path.cwd())]
+    return next(filter(None, [*near, server_in(folder), *(running if anywhere else ())]), None)
 
 
 @contextlib.contextmanager
 def announced(lock: IO[str], folder: Path, url: str) -> Iterator[None]:
-    lock.write(url)
+    json.dump(Running(url, str(Path.cwd())), lock)
     lock.flush()
     link = None
     with contextlib.suppress(OSError, RuntimeError):  # There may be no home to write in.

@@ -157,10 +157,8 @@ async def embedded_server(
         ) from None
     with lock:
         await _take_lock(lock, folder)
-        lock.seek(0)
-        last_port = lock.read().rpartition(":")[2]  # Subscribers are still trying that one.
+        ports = (port, discovery.last_port(lock))
         lock.truncate(0)
-        ports = (port, int(last_port)) if last_port.isdecimal() else (port,)
         server = EmbeddedServer(folder, lock, ports, durable)
         try:
             await server.start()
@@ -175,7 +173,8 @@ async def _take_lock(lock: IO[str], folder: Path) -> None:
         with contextlib.suppress(BlockingIOError):
             return fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
         await asyncio.sleep(0.05)
-    url = discovery.server_in(folder) or "URL"
+    running = discovery.server_in(folder)
+    url = running.url if running else "URL"
     raise DstecError(
         f"another dstec is using the data folder {folder}: stop it, "
         f"or join its broker with --nats {url}"

@@ -4,7 +4,7 @@ import contextlib
 import os
 import sys
 from collections.abc import Iterator
-from datetime import datetime, timedelta
+from datetime import MAXYEAR, datetime, timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -23,6 +23,9 @@ from dstec.wording import counted
 
 if TYPE_CHECKING:
     from dstec.export import Table
+
+
+_FORMS = {"": "csv", ".csv": "csv", ".txt": "csv", ".parquet": "parquet", ".pq": "parquet"}
 
 
 @click.command()
@@ -60,16 +63,17 @@ def export(
     selection = selection_of([kind], product, satellite, beacon)
     start, end = _range(first, last)
     output = None if output == Path("-") else output
-    parquet = form == "parquet" or (
-        not form and output and output.suffix.lower() in (".parquet", ".pq")
-    )
+    form = form or _FORMS.get(output.suffix.lower() if output else "")
+    if form is None:
+        raise click.UsageError("--output must end in .csv or .parquet, or give --format")
     settings = load_settings(config, {"nats.url": nats})
 
     async def write() -> tuple[int, int]:
         written = incomplete = 0
         async with open_bus(settings, "reader") as bus:
-            await prepare_to_read(bus)
-            with _table(output, kind, bool(parquet)) as table:
+            if (await prepare_to_read(bus)).simulated:
+                complain("this stream is simulated")
+            with _table(output, kind, form == "parquet") as table:
                 async for rows, expired in folded_files(bus, kind, selection, start, end):
                     if rows:
                         table.write(rows)
@@ -83,13 +87,15 @@ def export(
         )
     if output or not written:
         click.echo(f"{counted(written, kind)} written", err=True)
+    if not written and (start or end):
+        complain("the range is of measurement, not of publication; `dstec status` shows the newest")
 
 
 def _range(first: str | None, last: str | None) -> tuple[datetime | None, datetime | None]:
     start = parse_time(first, "--from") if first else None
     end = parse_time(last, "--to") if last else None
     if end and last and len(last) <= len("2025-09-22") and last[-1].isdigit():
-        end += timedelta(days=1)
+        end = end + timedelta(days=1) if end.year < MAXYEAR else None
     if start and end and end <= start:
         raise click.UsageError("--to is not after --from")
     return start, end

@@ -11,7 +11,7 @@ from dstec.errors import FileRefusedError
 from dstec.local import load, losses_in, records_in
 from dstec.product import gpstime
 from dstec.product.content import Content
-from dstec.wording import counted, printable
+from dstec.wording import counted, duration, printable
 
 _LINES_AT_ONCE = 2000
 _name_option = click.option(
@@ -99,7 +99,7 @@ def _describe(content: Content) -> list[str]:
         start = gpstime.to_utc(min(arc.start for arc in content.arcs))
         lines.append(
             f"{start:%F %T} to {gpstime.to_utc(content.newest_epoch):%F %T} UTC, "
-            f"longest hole {content.longest_hole_s() / 60:.0f} min"
+            f"longest hole {duration(content.longest_hole_s())}"
         )
     for heading, counts in (
         ("flags", content.flag_counts()),

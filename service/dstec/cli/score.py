@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
+from msgspec.structs import replace
 
 from dstec.cli.common import complain, print_json, print_table
 from dstec.errors import FileRefusedError
@@ -26,7 +27,7 @@ _SIGNS = {"auto": 0, "1": 1, "+1": 1, "-1": -1}
     metavar="MAP",
     multiple=True,
     required=True,
-    help="An IONEX file. May be repeated.",
+    help="An IONEX file. Each map needs its own --gim.",
 )
 @click.option("--sign", type=click.Choice(list(_SIGNS)), default="auto", help="Of dSTEC.")
 @click.option("--json", "as_json", is_flag=True, help="A list, with one object for each map.")
@@ -44,6 +45,9 @@ def score(
     if plot:
         require_matplotlib()
     gims = [load_map(path)[0] for path in dict.fromkeys(maps)]
+    if len({gim.name for gim in gims}) < len(gims):
+        named = zip(gims, dict.fromkeys(maps), strict=True)
+        gims = [replace(gim, name=printable(str(path))) for gim, path in named]
     tallies = [scoring.Tally() for _ in gims]
     contents = _one_for_each_day(files)
     for content in contents:

@@ -41,29 +41,34 @@ async def _fetch(settings: "Settings") -> "Status":
     async with open_bus(settings, "reader") as bus:
         stream = await prepare_to_read(bus)
         _, state, survey = await Monitor(bus, settings.alerts).look()
-        return status_of(survey, state, time.time(), stream.simulated)
+        return status_of(survey, state, time.time(), stream)
 
 
 def _show(found: "Status") -> None:
     if found.simulated:
         click.echo("This stream is simulated.\n")
-    headings = "SATELLITE,PRODUCT,NEWEST (UTC),AGE,FILES,RECORDS,ARCS,FLAGS,REJECTED,ALERTS"
+    headings = "SAT,TYPE,NEWEST (UTC),AGE,RECORDS,ARCS,FLAGS,REJECTED,ALERTS"
     rows = [
         [
             row.satellite,
             row.product,
-            f"{row.newest:%F %T}" if row.newest else "-",
+            f"{row.newest:%F %R}" if row.newest else "-",
             "-" if row.age_s is None else duration(row.age_s),
-            *(f"{count:,}" for count in (row.files, row.records, row.arcs)),
+            *(f"{count:,}" for count in (row.records, row.arcs)),
             *(f"{sum(counts.values()):,}" for counts in (row.flags, row.rejections)),
             ", ".join(row.alerts) or "-",
         ]
         for row in found.satellites
     ]
     if rows:
-        print_table(headings.split(","), rows, left=(0, 1, 2, 9))
+        print_table(headings.split(","), rows, left=(0, 1, 2, 8))
     else:
         click.echo("No file has been taken yet.")
+    if found.stream_limit_bytes:
+        click.echo(
+            f"\nThe stream holds {found.stream_bytes:,} bytes, and refuses any batch that would "
+            f"take it over {found.stream_limit_bytes:,}."
+        )
     click.echo("" if found.alerts else "\nNo alert is firing.")
     for alert in found.alerts:
         note = " (archival)" if alert.archival else ""

@@ -76,7 +76,6 @@ class Attempt:
             self.checkpoint,
             content,
             arrival,
-            file=version.file,
             detected=version.detected,
             now=self._clock(),
             simulated=self._bus.settings.simulated,

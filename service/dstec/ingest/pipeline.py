@@ -10,7 +10,7 @@ from collections.abc import Callable
 import structlog
 
 from dstec.arcs.checkpoint import Checkpoint
-from dstec.arcs.report import refuse, stall
+from dstec.arcs.report import refuse, stall, why_stale
 from dstec.arcs.transition import Arrival, Batch, Policy, Transition, is_stale, is_tied
 from dstec.backoff import Backoff, nap
 from dstec.bus.commit import FenceLostError
@@ -176,7 +176,7 @@ class Pipeline:
     ) -> Outcome:
         if not content.unfinished:
             self._metrics.files.labels("stale").inc()
-            cause = "a newer version is published; --force overrides that"
+            cause = why_stale(content, attempt.checkpoint, arrival)
             log.warning("file_stale", file=version.file, source=version.source, cause=cause)
             return "stale"
         if not version.settled:
@@ -197,4 +197,12 @@ class Pipeline:
     def _arrival(self, version: Version, second_look: bool) -> Arrival:
         now, window_s = self._clock(), self._live_window_s
         archival = not window_s or now - version.name.end_unix_s > window_s
-        return Arrival(version.digest, version.modified, now, version.source, archival, second_look)
+        return Arrival(
+            version.digest,
+            version.modified,
+            now,
+            version.source,
+            version.file,
+            archival,
+            second_look,
+        )

@@ -54,7 +54,8 @@ def separator_of(line: str) -> str | None:
 def column_names(line: str) -> list[str]:
     """The names on a line, without units. The known ones get their standard spelling."""
     line = _UNIT.sub("", line.lstrip("#% "))
-    names = []
+    # A table saved with its index has a first column with no name.
+    names = [""] if line[:1] == separator_of(line) else []
     for cell in line.split(separator_of(line) or "\t"):
         cell = cell.strip(" \t\"'")
         words = cell.split()

@@ -16,7 +16,7 @@ _NAME = re.compile(
 )
 # What a copy, or a browser's second download, adds to a name.
 _COPY = r"(?: ?\(\d+\)|(?: -)? copy(?: \d+)?)*"
-_FINISHED = re.compile(rf"{_COPY}(?:\.(?:gz|gzip|txt|\d+){_COPY})*", re.I)
+_FINISHED = re.compile(rf"{_COPY}(?:\.(?:gz|gzip|txt|[ct]sv|z|zip|bz2|xz|zst|\d+){_COPY})*", re.I)
 
 
 class FileName(Struct, frozen=True, order=True):

@@ -6,6 +6,7 @@ import zlib
 from collections.abc import AsyncIterator, Callable, Sequence
 from datetime import date
 
+import structlog
 from msgspec import Struct
 from yarl import URL
 
@@ -17,6 +18,8 @@ from dstec.sources.http import FetchError, Http, open_http
 from dstec.sources.listing import MAX_LISTING_BYTES, files_in
 from dstec.sources.source import Outcome, Take, Version, digest_of
 from dstec.wording import printable, without_secrets
+
+log = structlog.get_logger()
 
 _GENERATIONS = (0, 1)  # Other CAS directories have gone from CAS0 to CAS1.
 
@@ -50,9 +53,19 @@ class Archive:
         self._http = http
         self._take = take
         self._clock = clock
+        self._may_be_empty = True  # No file has been found, and no warning given.
 
     def day_url(self, day: date) -> URL:
         return self._root / f"{day_folder(day)}/"
+
+    def warn_if_empty(self, day: date) -> None:
+        """One missing day is normal. With all missing, the address is probably wrong."""
+        if self._may_be_empty:
+            self._may_be_empty = False
+            hint = "the address must be that of the folder which holds the years"
+            log.warning(
+                "no_files_found", source=self.label, tried=str(self.day_url(day)), hint=hint
+            )
 
     async def list_day(self, day: date) -> Listed:
         """The wanted files of a day. One that is not there yet has none. Raises FetchError."""
@@ -86,6 +99,7 @@ class Archive:
             detected = self._clock()
             reply = await self._http.get(url, MAX_TEXT_BYTES, conditions)
             if reply.status == 200:
+                self._may_be_empty = False
                 _refuse_error_page(reply.body)
                 digest, validators = digest_of(reply.body), reply.validators
                 offered = Version(

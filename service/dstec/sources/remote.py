@@ -85,6 +85,8 @@ class RemoteDirectory:
                     tasks.create_task(self._follow_day(archive, day, owed))
                 self.health.polls += 1
                 await asyncio.sleep(settings.poll)
+                if not self.busy and not self.health.failure:
+                    archive.warn_if_empty(today)
 
     async def _missed(self) -> dict[str, set[date]]:
         statuses, now = await self._statuses(), self._clock()

@@ -53,6 +53,8 @@ class Sweep:
                         task = tasks.create_task(self._take(day, name, url))
                         task.add_done_callback(lambda _: room.release())
                 on_day(day)
+        if days and not self.failed:
+            self._archive.warn_if_empty(days[-1])
 
     async def _take(self, day: date, name: FileName, url: URL) -> None:
         poll = partial(self._archive.poll_file, name, url, Seen())

@@ -100,8 +100,7 @@ class _Routes:
 
     async def _status(self, request: web.Request) -> web.Response:
         vitals = self._vitals
-        simulated = vitals.settings.nats.simulated
-        status = status_of(vitals.survey, vitals.alerts, time.time(), simulated)
+        status = status_of(vitals.survey, vitals.alerts, time.time(), vitals.stream)
         sources = [
             {
                 "source": each.label,
