@@ -26,7 +26,8 @@ def data_gap(situation: Situation) -> Iterator[Condition]:
             severity="warning",
             summary=f"{feed.satellite} has no {feed.product} data for "
             f"{duration(hole.end - hole.start)}, from {moment(hole.start)} to {moment(hole.end)}.",
-            ending=f"The gap in {feed.satellite}'s {feed.product} data from {moment(hole.start)} is filled.",
+            ending=f"The gap in {feed.satellite}'s {feed.product} data from "
+            f"{moment(hole.start)} is filled.",
             start=hole.start,
             end=hole.end,
             satellite=feed.satellite,

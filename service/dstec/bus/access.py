@@ -35,7 +35,7 @@ def _log_event(event: str, cause: str) -> None:
 
 
 def _running_server(folder: Path, role: Role) -> str:
-    """The address to join, or none to open `folder`. A store here goes before a server elsewhere."""
+    """The address to join, or none to open `folder`, which goes before a server elsewhere."""
     has_store = (folder.expanduser() / "jetstream").is_dir()
     if role == "reader":
         running = find_server(folder, anywhere=not has_store)
