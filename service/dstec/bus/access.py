@@ -3,15 +3,16 @@
 import asyncio
 import contextlib
 import sys
-from collections.abc import AsyncIterator
+import time
+from collections.abc import AsyncIterator, Awaitable, Callable
 from pathlib import Path
-from typing import Literal
+from typing import Literal, TypeVar
 
 import structlog
 from msgspec.structs import replace
 
 from dstec.backoff import Backoff
-from dstec.bus.connection import NO_STREAM, Bus, JetStreamError
+from dstec.bus.connection import ELECTION_S, NO_STREAM, Bus, JetStreamError
 from dstec.bus.discovery import find_server, server_in
 from dstec.bus.embedded import embedded_server
 from dstec.bus.stream import StreamInfo, ensure_stream, stream_info
@@ -23,7 +24,9 @@ log = structlog.get_logger()
 
 CONNECT_S = 8
 NO_BROKER = "no broker is named and none is running here: start `dstec run`, or give a NATS URL"
+_NO_LEADER = 10008
 
+T = TypeVar("T")
 Role = Literal["daemon", "once", "backfill", "reader"]
 
 
@@ -84,10 +87,23 @@ async def prepare_to_write(bus: Bus, patient: bool) -> StreamInfo:
         await asyncio.sleep(backoff.next_s())
 
 
+async def outlasting_election(ask: Callable[[], Awaitable[T]]) -> T:
+    """Ask again while a cluster has no leader. An answer that something is absent is final."""
+    deadline = time.monotonic() + ELECTION_S
+    while True:
+        try:
+            return await ask()
+        except BrokerError as error:
+            answered = isinstance(error, JetStreamError) and error.code != _NO_LEADER
+            if answered or time.monotonic() > deadline:
+                raise
+        await asyncio.sleep(0.5)
+
+
 async def prepare_to_read(bus: Bus) -> StreamInfo:
     await bus.connect(CONNECT_S)
     try:
-        return await stream_info(bus)
+        return await outlasting_election(lambda: stream_info(bus))
     except JetStreamError as error:
         if error.code == NO_STREAM:
             raise DstecError(

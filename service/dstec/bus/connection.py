@@ -20,6 +20,7 @@ from dstec.wording import without_secrets
 NO_MESSAGE = 10037
 NO_STREAM = 10059
 NO_CONSUMER = 10014
+ELECTION_S = 20  # A cluster that has lost its leader answers again well within this.
 
 
 class JetStreamError(BrokerError):

@@ -7,6 +7,7 @@ one that starts after the last message seen.
 import asyncio
 import contextlib
 import secrets
+import time
 from collections.abc import AsyncGenerator, Sequence
 from datetime import datetime
 
@@ -14,7 +15,7 @@ import msgspec
 from nats.aio.msg import Msg
 
 from dstec.backoff import Backoff
-from dstec.bus.connection import Bus, Stored
+from dstec.bus.connection import ELECTION_S, Bus, Stored
 from dstec.bus.stream import StreamInfo, stream_info
 from dstec.bus.subjects import STREAM
 from dstec.errors import BrokerError, DstecError
@@ -38,22 +39,25 @@ class Reader:
         self.position = after
         self.caught_up = False
 
-    async def follow(self) -> AsyncGenerator[list[Stored], None]:
-        """Pages of messages, for ever. A page may be empty."""
-        backoff = Backoff(0.1, 2)
+    async def follow(self, patience_s: float | None = None) -> AsyncGenerator[list[Stored], None]:
+        """Pages of messages, some empty. Raises BrokerError only after failing for `patience_s`."""
+        backoff, failing_since = Backoff(0.1, 2), None
         while True:
             try:
-                await self._bus.connect()
+                await self._bus.connect(patience_s)
                 async with contextlib.aclosing(self._pages()) as pages:
                     async for page in pages:
-                        backoff.failures = 0
+                        backoff.failures, failing_since = 0, None
                         yield page
             except BrokerError:
+                failing_since = failing_since or time.monotonic()
+                if patience_s and time.monotonic() - failing_since > patience_s:
+                    raise
                 await asyncio.sleep(backoff.next_s())
 
     async def stored(self, through: int | None = None) -> AsyncGenerator[Stored, None]:
         """What the stream holds now, up to a sequence if one is given. Raises BrokerError."""
-        async with contextlib.aclosing(self._pages()) as pages:
+        async with contextlib.aclosing(self.follow(ELECTION_S)) as pages:
             async for page in pages:
                 for message in page:
                     if through is not None and message.sequence > through:

@@ -8,7 +8,7 @@ import contextlib
 from datetime import UTC, datetime
 from typing import Literal
 
-from dstec.bus.access import CONNECT_S
+from dstec.bus.access import CONNECT_S, outlasting_election
 from dstec.bus.bookmark import Bookmark
 from dstec.bus.connection import NO_STREAM, Bus, JetStreamError, Stored
 from dstec.bus.reader import Reader
@@ -79,7 +79,7 @@ class Session:
         bus, keeper = Bus(self._settings), None
         try:
             await bus.connect(CONNECT_S)
-            reader = await self._reader(bus)
+            reader = await outlasting_election(lambda: self._reader(bus))
             await self._save(bus)
             keeper = asyncio.create_task(self._keep_saving(bus)) if self._bookmark else None
             self._opened = True
