@@ -15,7 +15,7 @@ from dstec.metrics import Metrics
 from dstec.settings import Settings
 from dstec.sources.source import Health
 
-_LAG_PROBE_S = 0.25
+_LAG_PROBE_S = 0.5
 _STUCK_S = 300
 _MAPS_SHOWN = 12
 

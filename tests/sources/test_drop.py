@@ -8,6 +8,7 @@ import pytest
 
 from dstec.settings import DropSettings, Period
 from dstec.sources.drop import DropFolder
+from dstec.sources.events import by_watchfiles
 from tests.support.audit import breaches, folded, of_type, rows_of, stored
 from tests.support.files import EXAMPLE, EXAMPLE_NAME, OLD_DAY, hours, name_of, packed, put
 from tests.support.waiting import until
@@ -108,3 +109,24 @@ async def test_a_backlog_that_outlasts_many_rescans_is_read_once(drop):
     running = asyncio.create_task(folder.run())
     await until(lambda: folder.health.polls > 5 and not folder.busy, 10)
     running.cancel()
+
+
+async def test_the_watcher_of_other_systems_sees_new_subfolders_and_a_returning_folder(drop):
+    taken = set()
+
+    async def take(version, refetch):
+        taken.add(version.file)
+        return "accepted"
+
+    settings = DropSettings(path=str(drop), rescan=Period(3600))
+    folder = DropFolder(settings, take, watcher=by_watchfiles)
+    running = asyncio.create_task(folder.run())
+    await until(lambda: folder.health.polls == 2)
+    put(drop, f"2025/265/{EXAMPLE_NAME}", EXAMPLE)
+    await until(lambda: taken)
+    shutil.rmtree(drop)
+    await until(lambda: folder.health.failure)
+    put(drop, name_of(OLD_DAY), EXAMPLE)
+    await until(lambda: len(taken) == 2)
+    running.cancel()
+    await asyncio.wait([running])

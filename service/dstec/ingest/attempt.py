@@ -42,10 +42,10 @@ class Attempt:
     async def begin(
         cls, bus: Bus, metrics: Metrics, clock: Callable[[], float], name: FileName
     ) -> "Attempt":
-        # In this order, so that another replica's first batch cannot fall between the two.
-        first_sequence = (await stream_info(bus)).last_sequence + 1
         if stored := await bus.get(last_by_subj=checkpoint_subject(name)):
             return cls(bus, metrics, clock, load_state(stored.payload, Checkpoint), stored.sequence)
+        # If another replica begins the file meanwhile, its checkpoint wins and this is unused.
+        first_sequence = (await stream_info(bus)).last_sequence + 1
         return cls(bus, metrics, clock, Checkpoint(FileStatus(name, first_sequence)), 0)
 
     async def commit_all_but_last(self, batches: Iterable[Batch], pause: Pause) -> Batch:

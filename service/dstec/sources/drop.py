@@ -7,14 +7,14 @@ from collections.abc import Callable
 from pathlib import Path
 
 import structlog
-import watchfiles
 from msgspec import Struct
 
 from dstec.backoff import nap
 from dstec.errors import describe
 from dstec.product.names import NAME_FORM, FileName
 from dstec.settings import DropSettings
-from dstec.sources.folder import Scan, Signature, is_ignored, read_version, scan
+from dstec.sources.events import WATCHER, Watcher, inode_of
+from dstec.sources.folder import Scan, Signature, read_version, scan
 from dstec.sources.source import Health, Lanes, NotTakenError, Take, Version
 from dstec.wording import printable
 
@@ -30,12 +30,17 @@ class _Seen(Struct, frozen=True, gc=False):
 
 class DropFolder:
     def __init__(
-        self, settings: DropSettings, take: Take, clock: Callable[[], float] = time.time
+        self,
+        settings: DropSettings,
+        take: Take,
+        clock: Callable[[], float] = time.time,
+        watcher: Watcher = WATCHER,
     ) -> None:
         self._settings = settings
         self._root = str(Path(settings.path).expanduser().absolute())
         self._take = take
         self._clock = clock
+        self._watcher = watcher
         self.health = Health(printable(self._root), clock())
         self._lanes = Lanes(urgent=3, backlog=3)
         self._scanned: dict[str, Signature] = {}  # Files that are taken, or being followed.
@@ -183,48 +188,24 @@ class DropFolder:
         return _Seen(signature, None if pending else version.digest), version.settled
 
     async def _watch(self) -> None:
-        """A watch ends with its folder, so it is made again for one that returns."""
         while True:
-            watched = self._inode()
-            if watched is not None:
-                try:
-                    await self._watch_folder(watched)
-                except (OSError, RuntimeError) as error:
-                    log.warning("watch_failed", source=self.health.label, cause=describe(error))
-                    await asyncio.sleep(self._settings.rescan)
-                self._rescan_soon()
-            await asyncio.sleep(0.5)
+            try:
+                async with contextlib.aclosing(self._watcher(self._root)) as paths:
+                    async for path in paths:
+                        self._look_at(path)
+            except FileNotFoundError:
+                pass
+            except (OSError, RuntimeError) as error:
+                log.warning("watch_failed", source=self.health.label, cause=describe(error))
+                await asyncio.sleep(self._settings.rescan)
+            self._look_at(self._root)
+            await asyncio.sleep(0.1)
+            while inode_of(self._root) is None:
+                await asyncio.sleep(0.5)
 
-    async def _watch_folder(self, inode: int) -> None:
-        events = watchfiles.awatch(
-            self._root,
-            watch_filter=None,
-            debounce=100,
-            step=10,
-            rust_timeout=1000,
-            yield_on_timeout=True,
-            ignore_permission_denied=True,
-        )
-        async with contextlib.aclosing(events):
-            first = True
-            async for changes in events:
-                if first:
-                    first = False
-                    self._rescan_soon()  # For what came before the watch began.
-                if self._inode() != inode or (watchfiles.Change.deleted, self._root) in changes:
-                    return
-                for _, path in changes:
-                    parts = path.removeprefix(self._root).split("/")
-                    if not any(map(is_ignored, parts)):
-                        self._touched.add(path)
-                        self._wake.set()
-
-    def _rescan_soon(self) -> None:
-        self._rescan_at = 0
+    def _look_at(self, path: str) -> None:
+        if path == self._root:
+            self._rescan_at = 0
+        else:
+            self._touched.add(path)
         self._wake.set()
-
-    def _inode(self) -> int | None:
-        try:
-            return Path(self._root).stat().st_ino
-        except OSError:
-            return None
