@@ -17,6 +17,7 @@ PARTS = {
         live.memory,
         live.backfill,
         live.idle,
+        live.sizing,
     )
 }
 

@@ -186,13 +186,7 @@ async def backfill(work):
                     env=environment(work, nats_simulated=True, log_level="error"),
                     stdout=asyncio.subprocess.DEVNULL,
                 )
-                watched, peak = psutil.Process(process.pid), 0
-                with contextlib.suppress(psutil.NoSuchProcess):
-                    while process.returncode is None:
-                        peak = max(peak, watched.memory_info().rss / 1e6)
-                        await asyncio.sleep(0.05)
-                assert await process.wait() == 0
-                peaks.append(peak)
+                peaks.append(await peak_megabytes(process.pid, process))
     month, year = peaks
     detail = f"270 files: {month:.0f} MB, 3,285 files: {year:.0f} MB"
     yield Result(
@@ -202,3 +196,36 @@ async def backfill(work):
         year <= 1.2 * month,
         detail,
     )
+
+
+async def sizing(work):
+    """No target: these are the figures behind the manifests' resources."""
+    days = [today(-age) for age in range(20, 34)]
+    for day in (SimulatedDay(satellite, day) for day in days for satellite in ORBITS):
+        put(work / "files", day.name.spelt(), day.gzipped(level=1))
+    with Broker(work / "store") as broker:
+        flags = ["--drop", work / "files", "--nats", broker.url]
+        process = await asyncio.create_subprocess_exec(
+            *DSTEC,
+            "run",
+            "--once",
+            *flags,
+            env=environment(work, nats_simulated=True, log_level="error"),
+        )
+        peak = await peak_megabytes(broker.process.pid, process)
+        stored = sum(path.stat().st_size for path in (work / "store").rglob("*.blk"))
+    detail = f"the broker's RSS peaked at {peak:,.0f} MB"
+    yield Result(
+        "Storage for 14 days of one product", "none", f"{stored / 1e9:.1f} GB", None, detail
+    )
+
+
+async def peak_megabytes(pid, process):
+    """The highest RSS of `pid` until `process` has ended well."""
+    watched, peak = psutil.Process(pid), 0
+    with contextlib.suppress(psutil.NoSuchProcess):
+        while process.returncode is None:
+            peak = max(peak, watched.memory_info().rss / 1e6)
+            await asyncio.sleep(0.05)
+    assert await process.wait() == 0
+    return peak

@@ -7,9 +7,9 @@ class Result(NamedTuple):
     measure: str
     target: str
     found: str
-    met: bool
+    met: bool | None
     detail: str
 
     def __str__(self):
-        verdict = "met" if self.met else "MISSED"
+        verdict = {True: "met", False: "MISSED", None: ""}[self.met]
         return f"| {self.measure} | {self.target} | {self.found} | {verdict} | {self.detail} |"

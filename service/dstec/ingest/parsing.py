@@ -1,5 +1,6 @@
 """Parsing between other work, with the last content of each growing file kept for its next."""
 
+import ctypes
 import time
 
 from dstec.errors import FileRefusedError
@@ -9,7 +10,7 @@ from dstec.product.names import FileName
 from dstec.product.parser import parse_in_steps
 from dstec.sources.source import Version
 
-_ROWS_KEPT = 400_000  # A full day of nine satellites, at about 70 bytes a row.
+_ROWS_KEPT = 350_000  # A full day of nine satellites, at about 70 bytes a row.
 _FILES_KEPT = 40
 _STEP_S = 0.005
 
@@ -50,3 +51,10 @@ class Parsing:
             len(kept) > _FILES_KEPT or sum(each.records for each in kept.values()) > _ROWS_KEPT
         ):
             del kept[min(kept)]  # The oldest day is the least likely to grow.
+            _return_free_memory()
+
+
+def _return_free_memory() -> None:
+    """glibc keeps the holes that an old day leaves in its heap, and the process would creep up."""
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+        trim(0)

@@ -44,9 +44,6 @@ class Layout(Struct, frozen=True):
         ]
 
 
-STANDARD = Layout(COLUMNS)
-
-
 def separator_of(line: str) -> str | None:
     return next((mark for mark in ";," if line.count(mark) >= 4), None)
 
