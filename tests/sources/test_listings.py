@@ -43,6 +43,7 @@ def test_each_form_of_link_is_found_once(link):
         "file:///{}",
         "{}.md5",
         "http://[{}",
+        "//[::1]@/{}",
     ],
 )
 def test_links_outside_the_directory_are_not_followed(target):

@@ -89,7 +89,10 @@ class Http:
         raise FetchError(f"more than {_MAX_REDIRECTS} redirects")
 
     def _redirect(self, url: URL, location: str) -> URL:
-        target = url.join(URL(location)).with_user(None)
+        try:
+            target = url.join(URL(location)).with_user(None)
+        except (ValueError, IndexError):
+            raise FetchError("a redirect to a malformed address") from None
         if target.scheme not in ("https", url.scheme):
             raise FetchError(
                 f"a redirect from {url.scheme} to {target.scheme[:10]} is not followed"

@@ -34,7 +34,7 @@ def files_in(page: str, directory: URL) -> list[tuple[FileName, URL]] | None:
         try:
             url = base.join(URL(html.unescape(target).strip())).with_fragment(None)
             inside = _origin(url) == _origin(base) and url.parts[:-1] == folder
-        except ValueError:
+        except (ValueError, IndexError):  # yarl raises the second for some malformed hosts.
             continue
         name = parse_name(url.name) if inside and not {"/", "\\"} & set(url.name) else None
         if name and not is_temporary(url.name):
