@@ -34,7 +34,7 @@ async def test_the_demo_shows_a_day_feeds_the_readme_example_and_has_its_outage(
 
         async def has_a_day():
             view = json.loads((await demo.get("/page/view"))[1])
-            return len(view["changes"]["tracks"]) > 2200 and view["overview"]["simulated"]
+            return len(view["changes"]["tracks"]) > 1900 and view["overview"]["simulated"]
 
         await until(has_a_day, 90, every=1)
         (message,) = json_lines((await dstec(tmp_path, "tail", "--count", 1)).stdout)

@@ -18,6 +18,7 @@ HOLE_FILLED_S = 90
 _HOLE_SATELLITE = "S3B"
 _HOLE_AGO_S = (9 * 3600, 7.3 * 3600)
 _GROWS_EVERY_S = 10
+_CUT_OFF_DEG = 15  # With the sparse sampling, this lets a day of history load in seconds.
 
 
 class DemoArchive:
@@ -54,7 +55,9 @@ class DemoArchive:
             return web.Response(status=304)
         if name not in self._days:
             self._days = {old: day for old, day in self._days.items() if old.days_old(now) <= 1}
-            self._days[name] = SimulatedDay(name.satellite, name.day, sparse=True)
+            self._days[name] = SimulatedDay(
+                name.satellite, name.day, sparse=True, cut_off_deg=_CUT_OFF_DEG
+            )
         day = self._days[name]
         body = day.gzipped(day.rows(grown - midnight, without), level=1)
         return web.Response(body=body, headers=headers, content_type="application/gzip")

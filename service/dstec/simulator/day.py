@@ -14,7 +14,7 @@ from dstec.ionosphere.geometry import mapping
 from dstec.product import gpstime
 from dstec.product.names import FileName
 from dstec.simulator.ionosphere import irregularities, smooth_vtec
-from dstec.simulator.orbits import ORBITS, in_view, look_angles, position_km
+from dstec.simulator.orbits import CUT_OFF_DEG, ORBITS, in_view, look_angles, position_km
 
 DAY_S = 86_400
 NOISE_TECU = 0.05
@@ -34,7 +34,13 @@ class SimulatedDay:
     """Samples alternate 3 s and 7 s as the real ones do, or come every 10 s if `sparse`."""
 
     def __init__(
-        self, satellite: str, day: date, product: str = "NRT", *, sparse: bool = False
+        self,
+        satellite: str,
+        day: date,
+        product: str = "NRT",
+        *,
+        sparse: bool = False,
+        cut_off_deg: float = CUT_OFF_DEG,
     ) -> None:
         self.name = FileName(day, product, satellite)
         self._orbit = ORBITS[satellite]
@@ -44,7 +50,7 @@ class SimulatedDay:
         seconds = (np.arange(0, DAY_S, 10)[:, None] + steps).ravel()
         midnight_s = gpstime.midnight(day) / gpstime.SECOND
         satellite_km = position_km(self._orbit, midnight_s + seconds)
-        beacon, index = in_view(satellite_km)
+        beacon, index = in_view(satellite_km, cut_off_deg)
         elevation, azimuth, lat, lon = look_angles(beacon, satellite_km[index])
         unix_s = self.name.start_unix_s + seconds[index]
         vtec = smooth_vtec(unix_s, lat, lon) + irregularities(unix_s, lat, lon)

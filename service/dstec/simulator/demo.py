@@ -18,7 +18,7 @@ from dstec.settings import Period, Seconds, Settings
 from dstec.simulator.archive import serve_archive
 from dstec.simulator.ionosphere import Field, ionex_text, smooth_vtec
 
-_MAPS_AFTER_S = 8  # The history goes first.
+_MAPS_AFTER_S = 12  # The history goes first.
 _MAPS: dict[str, Field] = {
     "SIMULATED-good": smooth_vtec,
     "SIMULATED-no-crests": partial(smooth_vtec, crests=0.0),
@@ -42,6 +42,7 @@ async def run_demo(given: Settings, on_start: Callable[[str, str | None], None])
                 ),
                 alerts=replace(
                     Settings().alerts,
+                    gap_after=Period(3600),  # The higher cut-off makes the oceans wider.
                     down_after=Seconds(8),
                     recover_after=Seconds(10),
                     gap_confirm=Seconds(5),

@@ -75,14 +75,16 @@ def position_km(orbit: Orbit, seconds: Floats) -> Floats:
     )
 
 
-def in_view(satellite_km: Floats) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+def in_view(
+    satellite_km: Floats, cut_off_deg: float = CUT_OFF_DEG
+) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
     """The beacon and the time index of every sample above the cut-off, by beacon and then time."""
     beacons = network()
     here, up = beacons.position_km, beacons.axes[2]
     height = np.einsum("bk,tk->bt", up, satellite_km) - (up * here).sum(axis=1)[:, None]
     beacon, time = np.nonzero(height > 0)
     distance = np.linalg.norm(satellite_km[time] - here[beacon], axis=1)
-    above = height[beacon, time] >= distance * math.sin(math.radians(CUT_OFF_DEG))
+    above = height[beacon, time] >= distance * math.sin(math.radians(cut_off_deg))
     return beacon[above], time[above]
 
 
