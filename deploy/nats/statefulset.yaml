@@ -49,7 +49,7 @@ spec:
             - {name: ROUTE_0, value: "nats://route:$(ROUTE_PASSWORD)@dstec-nats-0.dstec-nats-routes:6222"}
             - {name: ROUTE_1, value: "nats://route:$(ROUTE_PASSWORD)@dstec-nats-1.dstec-nats-routes:6222"}
             - {name: ROUTE_2, value: "nats://route:$(ROUTE_PASSWORD)@dstec-nats-2.dstec-nats-routes:6222"}
-            - {name: GOMEMLIMIT, value: 2400MiB}
+            - {name: GOMEMLIMIT, value: 3200MiB}
           ports:
             - {name: client, containerPort: 4222}
             - {name: routes, containerPort: 6222}
@@ -68,8 +68,8 @@ spec:
             periodSeconds: 10
             timeoutSeconds: 5
           resources:
-            requests: {cpu: 200m, memory: 1536Mi}
-            limits: {memory: 3Gi}
+            requests: {cpu: 200m, memory: 2Gi}
+            limits: {memory: 4Gi}
           securityContext:
             allowPrivilegeEscalation: false
             readOnlyRootFilesystem: true
