@@ -33,7 +33,7 @@ async def test_make_run_publishes_the_example_and_the_manuals_examples_work_on_i
     for name in ("Makefile", "config.toml"):
         shutil.copy(ROOT / name, tmp_path)
     (tmp_path / "examples").symlink_to(ROOT / "examples")
-    command = ["make", "run", "-o", ".venv/has-base", f"BIN={Path(sys.executable).parent}"]
+    command = ["make", "run", "ARGS=", "-o", ".venv/has-base", f"BIN={Path(sys.executable).parent}"]
     variables = environment(tmp_path, http_listen="127.0.0.1:0") | {"MAKEFLAGS": ""}
     with (tmp_path / "out").open("w") as output:
         make = subprocess.Popen(
