@@ -11,6 +11,11 @@ from dstec.sources.source import Health
 HYSTERESIS = 0.75  # An alert on a measure lasts until that is this far under its threshold.
 
 
+def last_expiry(expiries: list[float | None]) -> float | None:
+    """None stands for never, which outlasts any time."""
+    return None if None in expiries else max(filter(None, expiries))
+
+
 class Situation(Struct, frozen=True):
     now: float
     settings: AlertSettings

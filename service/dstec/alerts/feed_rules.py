@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from msgspec import Struct
 
-from dstec.alerts.condition import HYSTERESIS, Condition, Situation
+from dstec.alerts.condition import HYSTERESIS, Condition, Situation, last_expiry
 from dstec.bus.subjects import token
 from dstec.wording import duration, moment
 
@@ -60,7 +60,6 @@ def feed_silent(situation: Situation) -> Iterator[Condition]:
     grouped = bool(due) and len(unexplained) >= _SATELLITES_TO_GROUP
     grouped = grouped and now - last_heard >= after_s / 2
     if grouped or (together and last_heard <= together.start.timestamp() + 0.001):
-        expiries = [each.expires for each in watched]
         yield Condition(
             kind="feed_silent",
             key=EVERY_SATELLITE,
@@ -68,7 +67,7 @@ def feed_silent(situation: Situation) -> Iterator[Condition]:
             summary=f"No satellite has brought new NRT data since {moment(last_heard)}.",
             ending="NRT data is arriving again.",
             start=last_heard,
-            expires=None if None in expiries else max(filter(None, expiries)),
+            expires=last_expiry([each.expires for each in watched]),
         )
     for each in watched:
         if now - each.heard >= after_s:

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from msgspec.structs import replace
 
 from dstec.alerts import feed_rules, file_rules
-from dstec.alerts.condition import Condition, Situation
+from dstec.alerts.condition import Condition, Situation, last_expiry
 from dstec.alerts.state import Entry
 from dstec.messages import Alert
 from dstec.product.gpstime import utc
@@ -121,8 +121,7 @@ def _review(entry: Entry, conditions: list[Condition], situation: Situation) -> 
             state.entries.remove(entry)
         return []
     if conditions:
-        expiries = [each.expires for each in conditions]
-        entry.expires = None if None in expiries else max(filter(None, expiries))
+        entry.expires = last_expiry([each.expires for each in conditions])
         hold_s = conditions[0].hold_s
         if hold_s and entry.held_until < now + hold_s * 2 / 3:  # Renewed thrice a hold, no more.
             entry.held_until = now + hold_s

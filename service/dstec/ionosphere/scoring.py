@@ -38,7 +38,7 @@ def observations_of(arcs: Sequence[Arc]) -> Observations:
     rows, references, left_out = [], [], []
     for arc in arcs:
         series, reference, start = arc.series, arc.reference, arc.start.timestamp()
-        time = gpstime.to_unix_s(gpstime.from_gpst(reference.epoch_gpst))
+        time = gpstime.gpst_to_unix_s(reference.epoch_gpst)
         references.append((time, reference.elevation, reference.ipp_lat, reference.ipp_lon))
         times = start + np.array(series.offset)
         rows.append([times, series.elevation, series.ipp_lat, series.ipp_lon, series.dstec])

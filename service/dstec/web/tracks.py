@@ -103,7 +103,7 @@ def _is_past(unix_s: float) -> bool:
 
 def _track_of(arc: Arc, sequence: int) -> Track:
     series, start = arc.series, arc.start.timestamp()
-    reference = gpstime.to_unix_s(gpstime.from_gpst(arc.reference.epoch_gpst))
+    reference = gpstime.gpst_to_unix_s(arc.reference.epoch_gpst)
     tied = tied_to_reference(series, reference - start)
     picks = sorted({*range(0, arc.count, math.ceil(arc.count / _POINTS)), arc.count - 1})
     points = (
