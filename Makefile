@@ -17,6 +17,7 @@ lint: .venv/has-ci
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy --strict service
+	$(BIN)/lint-imports --no-cache
 
 chaos: .venv/has-test
 	$(BIN)/python -m tests.chaos $(ARGS)

@@ -13,18 +13,21 @@ import sys
 import time
 from pathlib import Path
 
-from dstec.arcs.checkpoint import Checkpoint, FileStatus
 from dstec.arcs.transition import Arrival, Transition
 from dstec.bus.access import prepare_to_write
-from dstec.bus.commit import Commit
 from dstec.bus.connection import Bus
+from dstec.config.broker import NatsSettings
+from dstec.config.settings import LogSettings, Settings
+from dstec.config.sources import DropSettings
 from dstec.ingest.pipeline import Pipeline
 from dstec.ingest.policy import policy_of
-from dstec.logs import configure_logs
-from dstec.metrics import Metrics
 from dstec.product.parser import parse
-from dstec.settings import DropSettings, LogSettings, NatsSettings, Settings
 from dstec.sources.drop import DropFolder
+from dstec.state.checkpoint import Checkpoint
+from dstec.state.commit import Commit
+from dstec.state.status import FileStatus
+from dstec.telemetry.logs import configure_logs
+from dstec.telemetry.metrics import Metrics
 
 SUBJECT = "dstec-in.line"
 IN_FLIGHT = 1000
@@ -52,11 +55,11 @@ async def raw(bus, folder):
             for run in batch.runs:
                 commit.add(run)
             headers = (
-                f"NATS/1.0\r\nNats-Batch-Id: {commit._id}\r\nNats-Batch-Commit: 1\r\n"
-                f"Nats-Batch-Sequence: {len(commit._frames) + 1}\r\n\r\n"
+                f"NATS/1.0\r\nNats-Batch-Id: {commit.batch._id}\r\nNats-Batch-Commit: 1\r\n"
+                f"Nats-Batch-Sequence: {len(commit.batch._frames) + 1}\r\n\r\n"
             )
             last = f"HPUB {SUBJECT} ack {len(headers)} {len(headers)}\r\n{headers}\r\n"
-            batches.append(b"".join(commit._frames) + last.encode())
+            batches.append(b"".join(commit.batch._frames) + last.encode())
     with socket.create_connection(("127.0.0.1", bus.client.connected_url.port)) as connection:
         connection.sendall(b'CONNECT {"verbose":false,"headers":true}\r\nSUB ack 1\r\n')
         replies = (line for line in connection.makefile("rb") if re.search(rb'"seq":', line))

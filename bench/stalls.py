@@ -5,12 +5,12 @@ import time
 from pathlib import Path
 
 from dstec.cli import main
-from dstec.vitals import Vitals
+from dstec.telemetry.daemon_state import DaemonState
 
 TICK_S = 0.002
 
 
-async def measure(vitals):
+async def measure(daemon):
     longest = 0
     try:
         while True:
@@ -22,5 +22,5 @@ async def measure(vitals):
 
 
 if __name__ == "__main__":
-    Vitals.measure_loop_lag = measure
+    DaemonState.measure_loop_lag = measure
     main()

@@ -2,7 +2,7 @@ import pytest
 
 from dstec.bus.access import prepare_to_write
 from dstec.bus.connection import Bus
-from dstec.settings import NatsSettings
+from dstec.config.broker import NatsSettings
 from tests.support.archive import ScriptedArchive
 from tests.support.command import QUICK, Daemon, dstec
 from tests.support.servers import Broker

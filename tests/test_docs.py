@@ -13,10 +13,10 @@ from pathlib import Path
 
 import dstec as package
 from dstec.alerts.lifecycle import KINDS
-from dstec.config import SETTING_TYPES, load_settings
+from dstec.config.loading import load_settings
+from dstec.config.settings import SETTING_TYPES, Settings
 from dstec.ionosphere.sites import parse_sites
-from dstec.metrics import Metrics
-from dstec.settings import Settings
+from dstec.telemetry.metrics import Metrics
 from tests.support.audit import of_type, stored
 from tests.support.command import dstec, environment
 from tests.support.files import EXAMPLE, EXAMPLE_NAME, ROOT, put

@@ -5,14 +5,14 @@ The names in `__all__` are the public API. Every module of the package is intern
 
 from typing import TYPE_CHECKING
 
+from dstec.client.files import read
+from dstec.client.fold import Fold
 from dstec.errors import BrokerError, DstecError, FileRefusedError
-from dstec.fold import Fold
-from dstec.local import read
 from dstec.messages import Alert, Arc, File, Message, Record, Retraction, Score
 from dstec.version import __version__
 
 if TYPE_CHECKING:
-    from dstec.client import Subscription, subscribe
+    from dstec.client.subscription import Subscription, subscribe
 
 __all__ = [
     "Alert",

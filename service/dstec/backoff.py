@@ -21,7 +21,7 @@ class Backoff:
         return ceiling * random.uniform(0.5, 1)
 
 
-async def nap(seconds: float, wake: asyncio.Event) -> bool:
+async def sleep_or_wake(seconds: float, wake: asyncio.Event) -> bool:
     """Sleep until the time is up or the event is set. Clears the event, and says if it was set."""
     with contextlib.suppress(TimeoutError):
         async with asyncio.timeout(seconds):

@@ -10,15 +10,17 @@ from msgspec.structs import replace
 
 from dstec.alerts.condition import Situation
 from dstec.alerts.lifecycle import step
-from dstec.alerts.state import AlertState
 from dstec.alerts.survey import Survey
-from dstec.arcs.checkpoint import Disturbance, FileStatus, Sighting, load_state
+from dstec.config.alerts import AlertSettings
 from dstec.ionosphere.sites import bundled_sites
 from dstec.product.content import merge_spans
 from dstec.product.names import FileName
-from dstec.settings import AlertSettings
 from dstec.simulator.orbits import ORBITS, in_view, position_km
 from dstec.sources.source import Health
+from dstec.state.alerts import AlertState
+from dstec.state.format import load_state
+from dstec.state.sightings import Disturbance, Sighting
+from dstec.state.status import FileStatus
 from tests.support.audit import breaches
 
 FIRST_DAY = date(2025, 12, 15)

@@ -7,14 +7,16 @@ import msgspec
 import pytest
 
 from dstec.arcs import transition
-from dstec.arcs.checkpoint import Checkpoint, FileStatus, load_state
 from dstec.arcs.transition import Arrival, Policy, Transition, is_stale
+from dstec.client.files import records_in
 from dstec.errors import FileRefusedError
 from dstec.ionosphere.sites import SiteTable
-from dstec.local import records_in
 from dstec.product.names import parse_name
 from dstec.product.parser import parse
 from dstec.sources.source import digest_of
+from dstec.state.checkpoint import Checkpoint
+from dstec.state.format import load_state
+from dstec.state.status import FileStatus
 from tests.support.audit import breaches, folded, of_type, rows_of
 from tests.support.files import (
     EXAMPLE,

@@ -12,7 +12,8 @@ import msgspec
 
 import dstec
 from dstec.bus.connection import Bus
-from dstec.settings import NatsSettings, Period
+from dstec.config.broker import NatsSettings
+from dstec.config.values import Period
 from tests.chaos import unfenced
 from tests.chaos.faults import Faults
 from tests.chaos.producer import ROUTES, Producer

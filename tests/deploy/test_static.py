@@ -5,8 +5,8 @@ import subprocess
 import pytest
 import yaml
 
-from dstec.config import load_settings
-from dstec.metrics import Metrics
+from dstec.config.loading import load_settings
+from dstec.telemetry.metrics import Metrics
 from dstec.version import __version__
 from tests.deploy.manifests import OVERLAYS, objects, rendered
 from tests.support.files import ROOT, put

@@ -7,16 +7,18 @@ import ncompress
 import numpy as np
 from yarl import URL
 
-from dstec.arcs.checkpoint import Checkpoint, FileStatus
 from dstec.arcs.transition import Arrival, Policy, Transition
-from dstec.bus.subjects import inbound, subject_of
+from dstec.bus.subjects import inbound
+from dstec.client.files import records_in
 from dstec.errors import FileRefusedError
-from dstec.ionosphere.ionex import read_ionex
 from dstec.ionosphere.sites import SiteTable
-from dstec.local import records_in
+from dstec.maps.ionex import read_ionex
 from dstec.messages import decode
 from dstec.product.parser import parse
 from dstec.sources.listing import files_in
+from dstec.state.checkpoint import Checkpoint
+from dstec.state.status import FileStatus
+from dstec.state.subjects import subject_of
 from tests.support.files import EXAMPLE_NAME, HEAD, ROWS, packed, text_of
 
 POLICY = Policy(SiteTable(), complete_all=True)

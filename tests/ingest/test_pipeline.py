@@ -6,9 +6,9 @@ import pytest
 from dstec.arcs.transition import Policy
 from dstec.ingest.pipeline import Pipeline
 from dstec.ionosphere.sites import SiteTable
-from dstec.metrics import Metrics
 from dstec.product.names import parse_name
 from dstec.sources.source import Version, digest_of
+from dstec.telemetry.metrics import Metrics
 from tests.support.audit import folded, rows_of, stored
 from tests.support.files import OLD_DAY, ROWS, example_on, hours, name_of, put, today
 from tests.support.servers import Broker

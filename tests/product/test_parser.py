@@ -4,8 +4,8 @@ import re
 
 import pytest
 
+from dstec.client.files import records_in
 from dstec.errors import FileRefusedError
-from dstec.local import records_in
 from dstec.product.parser import parse, parse_in_steps
 from tests.support.files import (
     EXAMPLE,

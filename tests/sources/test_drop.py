@@ -6,7 +6,8 @@ from datetime import timedelta
 
 import pytest
 
-from dstec.settings import DropSettings, Period
+from dstec.config.sources import DropSettings
+from dstec.config.values import Period
 from dstec.sources.drop import DropFolder
 from dstec.sources.events import by_watchfiles
 from tests.support.audit import breaches, folded, of_type, rows_of, stored

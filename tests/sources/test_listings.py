@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 from yarl import URL
 
-from dstec.settings import RemoteSettings
+from dstec.config.sources import RemoteSettings
 from dstec.sources.archive import Seen, open_archive
 from dstec.sources.listing import files_in
 from tests.support.files import OLD_DAY, example_on, name_of, put, today

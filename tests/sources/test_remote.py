@@ -9,7 +9,8 @@ import pytest
 import trustme
 from aiohttp import web
 
-from dstec.settings import Period, RemoteSettings
+from dstec.config.sources import RemoteSettings
+from dstec.config.values import Period
 from dstec.sources.remote import RemoteDirectory
 from tests.support.archive import FAULTS, ScriptedArchive
 from tests.support.audit import breaches, folded, of_type, rows_of, stored

@@ -2,10 +2,10 @@ from datetime import UTC, date, datetime, timedelta
 
 import pytest
 
-from dstec.arcs.checkpoint import FileStatus
+from dstec.config.sources import RemoteSettings
 from dstec.product.names import FileName, day_folder
-from dstec.settings import RemoteSettings
 from dstec.sources.window import missed_days, window
+from dstec.state.status import FileStatus
 
 NOW = datetime(2025, 6, 30, 12, tzinfo=UTC).timestamp()
 

@@ -2,11 +2,11 @@
 
 from msgspec import Struct
 
-from dstec.alerts.state import AlertState
 from dstec.alerts.survey import Survey
-from dstec.arcs.checkpoint import FileStatus
-from dstec.settings import AlertSettings
+from dstec.config.alerts import AlertSettings
 from dstec.sources.source import Health
+from dstec.state.alerts import AlertState
+from dstec.state.status import FileStatus
 
 HYSTERESIS = 0.75  # An alert on a measure lasts until that is this far under its threshold.
 

@@ -12,6 +12,7 @@ import aiohttp
 import msgspec
 import structlog
 from nats.aio.msg import Msg
+from prometheus_client import Counter
 
 from dstec.alerts.monitor import read_alert_state
 from dstec.alerts.notifiers import Alertmanager, Notifier
@@ -20,7 +21,6 @@ from dstec.bus.connection import Bus
 from dstec.bus.subjects import STREAM
 from dstec.errors import BrokerError
 from dstec.messages import Alert
-from dstec.metrics import Metrics
 from dstec.sources.http import USER_AGENT
 
 log = structlog.get_logger()
@@ -31,17 +31,17 @@ _NEVER_ACCEPTED = (400, 413, 422)  # Sending it again would only hold up those b
 
 
 class Delivery:
-    def __init__(self, bus: Bus, notifier: Notifier, metrics: Metrics) -> None:
+    def __init__(self, bus: Bus, notifier: Notifier, tries: Counter) -> None:
         self._bus = bus
         self._notifier = notifier
-        self._metrics = metrics
+        self._tries = tries
         # Not named after the address, so that waiting alerts survive a change of it.
         self._consumer = f"dstec-{notifier.name}"
         self._backoff = Backoff(0.5, 15)
         self._delivered = 0
         self._sending = asyncio.Lock()
         for result in ("ok", "failed"):
-            metrics.notifications.labels(notifier.name, result)
+            tries.labels(notifier.name, result)
 
     async def register(self) -> None:
         """From now on the stream keeps alerts for this notifier."""
@@ -138,7 +138,7 @@ class Delivery:
         except (aiohttp.ClientError, OSError, ValueError) as error:
             cause = type(error).__name__
         accepted = status is not None and 200 <= status < 300
-        self._metrics.notifications.labels(notifier.name, "ok" if accepted else "failed").inc()
+        self._tries.labels(notifier.name, "ok" if accepted else "failed").inc()
         if not accepted:
             log.error(
                 "notifier_failed",

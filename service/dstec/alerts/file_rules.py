@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 from dstec.alerts.condition import HYSTERESIS, Condition, Situation
 from dstec.alerts.survey import Hole
-from dstec.arcs.checkpoint import FileStatus
 from dstec.arcs.sightings import Place, site_label
 from dstec.bus.subjects import token
 from dstec.product.gpstime import utc
+from dstec.state.status import FileStatus
 from dstec.wording import duration, moment
 
 _BACKFILL_PAUSE_S = 15  # A backfill commits neighbouring days in either order.

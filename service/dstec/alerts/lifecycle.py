@@ -7,9 +7,9 @@ from msgspec.structs import replace
 
 from dstec.alerts import feed_rules, file_rules
 from dstec.alerts.condition import Condition, Situation, last_expiry
-from dstec.alerts.state import Entry
 from dstec.messages import Alert
 from dstec.product.gpstime import utc
+from dstec.state.alerts import Entry
 from dstec.wording import duration
 
 RULES = (

@@ -8,15 +8,16 @@ import structlog
 
 from dstec.alerts.condition import Situation
 from dstec.alerts.lifecycle import step
-from dstec.alerts.state import AlertState
 from dstec.alerts.survey import Survey
-from dstec.arcs.checkpoint import load_state
-from dstec.bus.commit import Commit, FenceLostError
+from dstec.bus.batch import FenceLostError
 from dstec.bus.connection import Bus
-from dstec.bus.subjects import ALERT_STATE
-from dstec.bus.tables import Statuses
-from dstec.settings import AlertSettings
+from dstec.config.alerts import AlertSettings
 from dstec.sources.source import Health
+from dstec.state.alerts import AlertState
+from dstec.state.commit import Commit
+from dstec.state.format import load_state
+from dstec.state.subjects import ALERT_STATE
+from dstec.state.tables import Statuses
 
 log = structlog.get_logger()
 

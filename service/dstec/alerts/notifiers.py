@@ -8,9 +8,9 @@ from typing import Protocol
 from msgspec import Struct
 from yarl import URL
 
+from dstec.config.alerts import NotifySettings
 from dstec.messages import Alert
 from dstec.product.gpstime import utc
-from dstec.settings import NotifySettings
 
 _RESENDS_TO_OUTLAST = 4
 

@@ -6,10 +6,11 @@ from itertools import pairwise
 
 from msgspec import Struct
 
-from dstec.arcs.checkpoint import FileStatus, Sighting
 from dstec.arcs.sightings import same_site
+from dstec.config.alerts import AlertSettings
 from dstec.product.content import merge_spans
-from dstec.settings import AlertSettings
+from dstec.state.sightings import Sighting
+from dstec.state.status import FileStatus
 
 _PASSES_TO_BE_KNOWN = 3
 

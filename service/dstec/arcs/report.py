@@ -1,10 +1,10 @@
 """The file message, which tells of one version once, and the versions that publish no rows."""
 
-from dstec.arcs.checkpoint import Checkpoint
 from dstec.arcs.transition import Arrival, note_arrival
 from dstec.messages import File, Latency, Published
 from dstec.product import gpstime
 from dstec.product.content import Content
+from dstec.state.checkpoint import Checkpoint
 
 _REFUSALS_KEPT = 8
 

@@ -2,9 +2,10 @@
 
 from typing import Protocol
 
-from dstec.arcs.checkpoint import Disturbance, FileStatus, Sighting
 from dstec.ionosphere.sites import SAME_SITE_KM, distance_km
 from dstec.messages import Arc
+from dstec.state.sightings import Disturbance, Sighting
+from dstec.state.status import FileStatus
 
 _LONGEST_PASS_S = 1800
 _MAX_SITES = 200  # The network has about 60. This bounds the checkpoint of a nonsense file.

@@ -8,7 +8,6 @@ from typing import NamedTuple
 from msgspec import Struct
 from msgspec.structs import replace
 
-from dstec.arcs.checkpoint import ArcState, Checkpoint
 from dstec.arcs.sightings import note_arc
 from dstec.arcs.summary import Completion, summaries
 from dstec.errors import FileRefusedError
@@ -19,6 +18,7 @@ from dstec.product.arc import ArcRows, arc_prefix, key_of
 from dstec.product.content import Content
 from dstec.product.records import records_of
 from dstec.product.rows import ArcKey
+from dstec.state.checkpoint import ArcState, Checkpoint
 
 # An atomic batch holds 1,000 messages. Three are left for file message, status and checkpoint.
 BATCH_MESSAGES = 997

@@ -16,8 +16,8 @@ from dstec.bus.connection import ELECTION_S, NO_STREAM, Bus, JetStreamError
 from dstec.bus.discovery import find_server, server_in
 from dstec.bus.embedded import embedded_server
 from dstec.bus.stream import StreamInfo, ensure_stream, stream_info
+from dstec.config.settings import Settings
 from dstec.errors import BrokerError, DstecError
-from dstec.settings import Settings
 from dstec.wording import printable
 
 log = structlog.get_logger()

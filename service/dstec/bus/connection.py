@@ -13,8 +13,8 @@ from msgspec import Struct
 from nats.aio.client import Client
 
 from dstec.bus.subjects import STREAM
+from dstec.config.broker import NatsSettings
 from dstec.errors import BrokerError, DstecError, describe
-from dstec.settings import NatsSettings
 from dstec.wording import without_secrets
 
 NO_MESSAGE = 10037

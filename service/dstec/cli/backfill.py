@@ -48,10 +48,10 @@ def backfill(
     from rich.console import Console
     from rich.progress import MofNCompleteColumn, Progress, TextColumn
 
-    from dstec.backfill import backfill as run_backfill
-    from dstec.config import load_settings
-    from dstec.logs import configure_logs
+    from dstec.config.loading import load_settings
+    from dstec.ingest.backfill import backfill as run_backfill
     from dstec.sources.window import days_between
+    from dstec.telemetry.logs import configure_logs
 
     remote = "://" in origin or origin.lower() == "cas"
     flags = {

@@ -18,7 +18,7 @@ from dstec.errors import DstecError, FileRefusedError
 from dstec.wording import printable
 
 if TYPE_CHECKING:
-    from dstec.selection import Selection
+    from dstec.client.selection import Selection
 
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
@@ -132,7 +132,7 @@ def split_commas(ctx: click.Context, param: click.Parameter, values: Sequence[st
 
 
 def selection_of(*choices: Sequence[str]) -> "Selection":
-    from dstec.selection import Selection
+    from dstec.client.selection import Selection
 
     try:
         return Selection(*choices)
@@ -142,7 +142,7 @@ def selection_of(*choices: Sequence[str]) -> "Selection":
 
 def parse_time(text: str, flag: str) -> datetime:
     """ISO 8601, in UTC unless it names a zone, or a duration before now."""
-    from dstec.config import parse_duration
+    from dstec.config.loading import parse_duration
 
     try:
         moment = datetime.fromisoformat(text)

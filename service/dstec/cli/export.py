@@ -22,7 +22,7 @@ from dstec.errors import DstecError
 from dstec.wording import counted
 
 if TYPE_CHECKING:
-    from dstec.export import Table
+    from dstec.client.export import Table
 
 
 _FORMS = {"": "csv", ".csv": "csv", ".txt": "csv", ".parquet": "parquet", ".pq": "parquet"}
@@ -57,8 +57,8 @@ def export(
     Revisions and retractions are applied. Times are of measurement, in UTC.
     """
     from dstec.bus.access import open_bus, prepare_to_read
-    from dstec.config import load_settings
-    from dstec.export import folded_files
+    from dstec.client.export import folded_files
+    from dstec.config.loading import load_settings
 
     selection = selection_of([kind], product, satellite, beacon)
     start, end = _range(first, last)
@@ -104,7 +104,7 @@ def _range(first: str | None, last: str | None) -> tuple[datetime | None, dateti
 @contextlib.contextmanager
 def _table(output: Path | None, kind: str, parquet: bool) -> Iterator["Table"]:
     """A file appears whole or not at all."""
-    from dstec.export import COLUMNS, CsvTable, ParquetTable, require_pyarrow
+    from dstec.client.export import COLUMNS, CsvTable, ParquetTable, require_pyarrow
 
     if parquet:
         require_pyarrow()

@@ -7,8 +7,8 @@ import click
 import msgspec
 
 from dstec.cli.common import EXIT_BAD_DATA, complain, print_json
+from dstec.client.files import load, losses_in, records_in
 from dstec.errors import FileRefusedError
-from dstec.local import load, losses_in, records_in
 from dstec.product import gpstime
 from dstec.product.content import Content
 from dstec.wording import counted, duration, printable

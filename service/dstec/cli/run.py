@@ -39,8 +39,8 @@ def run(
         )
     if force and not once:
         raise click.UsageError("--force needs --once, or two mirrors could undo each other")
-    from dstec.config import load_settings
-    from dstec.logs import configure_logs
+    from dstec.config.loading import load_settings
+    from dstec.telemetry.logs import configure_logs
 
     flags = {
         "nats.url": nats,

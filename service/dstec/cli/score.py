@@ -7,8 +7,8 @@ import click
 from msgspec.structs import replace
 
 from dstec.cli.common import complain, print_json, print_table
+from dstec.client.files import load, losses_in
 from dstec.errors import FileRefusedError
-from dstec.local import load, losses_in
 from dstec.messages import Score, Statistics
 from dstec.wording import counted, printable
 
@@ -37,10 +37,10 @@ def score(
 ) -> None:
     """Rank global ionosphere maps by how well they fit dSTEC files, best first."""
     from dstec.arcs.summary import Completion, summaries
-    from dstec.ionosphere import scoring
     from dstec.ionosphere.sites import SiteTable
-    from dstec.maps import load_map
-    from dstec.plot import draw_scores, require_matplotlib
+    from dstec.maps import scoring
+    from dstec.maps.folder import load_map
+    from dstec.maps.plot import draw_scores, require_matplotlib
 
     if plot:
         require_matplotlib()

@@ -11,8 +11,8 @@ from dstec.cli.common import broker_options, print_json, print_table, run_until_
 from dstec.wording import duration, printable
 
 if TYPE_CHECKING:
-    from dstec.settings import Settings
-    from dstec.status import Status
+    from dstec.config.settings import Settings
+    from dstec.telemetry.status import Status
 
 
 @click.command()
@@ -23,7 +23,7 @@ def status(as_json: bool, config: Path | None, nats: str | None) -> None:
 
     The exit code is 1 while any alert is firing, and 2 if the broker cannot be asked.
     """
-    from dstec.config import load_settings
+    from dstec.config.loading import load_settings
 
     found = run_until_signalled(_fetch(load_settings(config, {"nats.url": nats})))
     if as_json:
@@ -36,7 +36,7 @@ def status(as_json: bool, config: Path | None, nats: str | None) -> None:
 async def _fetch(settings: "Settings") -> "Status":
     from dstec.alerts.monitor import Monitor
     from dstec.bus.access import open_bus, prepare_to_read
-    from dstec.status import status_of
+    from dstec.telemetry.status import status_of
 
     async with open_bus(settings, "reader") as bus:
         stream = await prepare_to_read(bus)

@@ -20,7 +20,7 @@ from dstec.messages import TYPES, Alert, Arc, File, Message, Record, Retraction
 from dstec.wording import printable
 
 if TYPE_CHECKING:
-    from dstec.client import Subscription
+    from dstec.client.subscription import Subscription
 
 _ROW = "{:<19}  {:<10}  {:<3}  {:<3}  {:<4}  {}"
 
@@ -53,7 +53,7 @@ def tail(
     nats: str | None,
 ) -> None:
     """Follow the stream: a table on a terminal, JSON Lines in a pipe."""
-    from dstec.client import subscribe
+    from dstec.client.subscription import subscribe
 
     try:
         subscription = subscribe(

@@ -6,19 +6,21 @@ from collections.abc import Callable, Iterable
 import msgspec
 import structlog
 
-from dstec.arcs.checkpoint import Checkpoint, FileStatus, load_state
 from dstec.arcs.report import report
 from dstec.arcs.transition import Arrival, Batch
-from dstec.bus.commit import Commit
 from dstec.bus.connection import Bus
 from dstec.bus.stream import stream_info
-from dstec.bus.subjects import checkpoint_subject, status_subject
 from dstec.ingest.priority import Pause
 from dstec.messages import File
-from dstec.metrics import Metrics
 from dstec.product.content import Content
 from dstec.product.names import FileName
 from dstec.sources.source import Version
+from dstec.state.checkpoint import Checkpoint
+from dstec.state.commit import Commit
+from dstec.state.format import load_state
+from dstec.state.status import FileStatus
+from dstec.state.subjects import checkpoint_subject, status_subject
+from dstec.telemetry.metrics import Metrics
 
 log = structlog.get_logger()
 

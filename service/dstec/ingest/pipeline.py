@@ -9,20 +9,20 @@ from collections.abc import Callable
 
 import structlog
 
-from dstec.arcs.checkpoint import Checkpoint
 from dstec.arcs.report import refuse, stall, why_stale
 from dstec.arcs.transition import Arrival, Batch, Policy, Transition, is_stale, is_tied
-from dstec.backoff import Backoff, nap
-from dstec.bus.commit import FenceLostError
+from dstec.backoff import Backoff, sleep_or_wake
+from dstec.bus.batch import FenceLostError
 from dstec.bus.connection import Bus
 from dstec.errors import BrokerError, DstecError, FileRefusedError
 from dstec.ingest.attempt import Attempt
 from dstec.ingest.parsing import Parsing
-from dstec.ingest.priority import Priority, Turn
-from dstec.metrics import Metrics
+from dstec.ingest.priority import Priority, Slot
 from dstec.product.content import Content
 from dstec.product.names import FileName
 from dstec.sources.source import NotTakenError, Outcome, Refetch, Version, is_urgent
+from dstec.state.checkpoint import Checkpoint
+from dstec.telemetry.metrics import Metrics
 
 log = structlog.get_logger()
 
@@ -68,7 +68,7 @@ class Pipeline:
         """Return once the stream holds all that follows from this version, or from a newer one."""
         self._in_hand += 1
         try:
-            outcome = await self._insist(version, refetch)
+            outcome = await self._take_with_retries(version, refetch)
         finally:
             self._in_hand -= 1
         self.outcomes[outcome] += 1
@@ -81,11 +81,11 @@ class Pipeline:
             wait_s = self._open[name][0] - self._clock() if name else 60
             if name and wait_s <= 0:
                 with contextlib.suppress(NotTakenError):  # Its source's next offer reports it.
-                    await self._insist(self._open.pop(name)[1], None)
+                    await self._take_with_retries(self._open.pop(name)[1], None)
             else:
-                await nap(min(wait_s, 60), self._wake)
+                await sleep_or_wake(min(wait_s, 60), self._wake)
 
-    async def _insist(self, version: Version, refetch: Refetch | None) -> Outcome:
+    async def _take_with_retries(self, version: Version, refetch: Refetch | None) -> Outcome:
         """With no `refetch`, this is a second look at a published version."""
         patience_s = _ONCE_PATIENCE_S if self._policy.once else None
         backoff, began = Backoff(0.25, 15), time.monotonic()
@@ -122,7 +122,7 @@ class Pipeline:
             version = (await refetch() if refetch else None) or version
 
     async def _attempt(
-        self, version: Version, second_look: bool, read_after: int, turn: Turn
+        self, version: Version, second_look: bool, read_after: int, turn: Slot
     ) -> Outcome:
         """`read_after` is the sequence of a checkpoint that was read before the version was."""
         attempt = await Attempt.begin(self._bus, self._metrics, self._clock, version.name)

@@ -3,10 +3,10 @@
 from pathlib import Path
 
 from dstec.arcs.transition import Policy
-from dstec.config import read_text
+from dstec.config.loading import read_text
+from dstec.config.settings import Settings
 from dstec.errors import DstecError, FileRefusedError
 from dstec.ionosphere.sites import SiteTable, parse_sites
-from dstec.settings import Settings
 
 _LONGEST_BRIDGE_S = 600
 

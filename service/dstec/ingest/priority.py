@@ -16,7 +16,7 @@ async def let_others_run() -> None:
         await asyncio.sleep(0)
 
 
-class Turn(NamedTuple):
+class Slot(NamedTuple):
     pause: Pause  # To await between two steps.
     to_parse: contextlib.AbstractAsyncContextManager[None]
 
@@ -30,14 +30,14 @@ class Priority:
         self._backlog_parser = asyncio.Lock()
 
     @contextlib.contextmanager
-    def work(self, urgent: bool) -> Iterator[Turn]:
+    def work(self, urgent: bool) -> Iterator[Slot]:
         if not urgent:
-            yield Turn(self._give_way, self._backlog_parser)
+            yield Slot(self._give_way, self._backlog_parser)
             return
         self._urgent += 1
         self._none_urgent.clear()
         try:
-            yield Turn(let_others_run, contextlib.nullcontext())
+            yield Slot(let_others_run, contextlib.nullcontext())
         finally:
             self._urgent -= 1
             if not self._urgent:

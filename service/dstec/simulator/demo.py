@@ -11,10 +11,13 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
-from dstec import settings as sections
+from dstec.config.broker import EmbeddedSettings, NatsSettings
+from dstec.config.maps import ScoreSettings
+from dstec.config.settings import Settings
+from dstec.config.sources import RemoteSettings
+from dstec.config.values import Period, Seconds
 from dstec.daemon import run_forever
 from dstec.product.gpstime import utc
-from dstec.settings import Period, Seconds, Settings
 from dstec.simulator.archive import serve_archive
 from dstec.simulator.ionosphere import Field, ionex_text, smooth_vtec
 
@@ -34,12 +37,10 @@ async def run_demo(given: Settings, on_start: Callable[[str, str | None], None])
         maps.mkdir()
         async with serve_archive() as url, asyncio.TaskGroup() as tasks:
             settings = Settings(
-                nats=sections.NatsSettings(simulated=True, retention=Seconds(86_400)),
+                nats=NatsSettings(simulated=True, retention=Seconds(86_400)),
                 # Not 4222, where a real subscriber may be waiting for its broker to return.
-                embedded=sections.EmbeddedSettings(data_dir=folder, port=0),
-                remote=sections.RemoteSettings(
-                    url=(url,), poll=Period(2), nrt_days=1, products=("NRT",)
-                ),
+                embedded=EmbeddedSettings(data_dir=folder, port=0),
+                remote=RemoteSettings(url=(url,), poll=Period(2), nrt_days=1, products=("NRT",)),
                 alerts=replace(
                     Settings().alerts,
                     gap_after=Period(3600),  # The higher cut-off makes the oceans wider.
@@ -48,7 +49,7 @@ async def run_demo(given: Settings, on_start: Callable[[str, str | None], None])
                     gap_confirm=Seconds(5),
                     interval=Period(1),
                 ),
-                score=sections.ScoreSettings(maps=str(maps), interval=Period(15)),
+                score=ScoreSettings(maps=str(maps), interval=Period(15)),
                 http=given.http,
                 log=given.log,
             )

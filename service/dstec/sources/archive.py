@@ -10,10 +10,10 @@ import structlog
 from msgspec import Struct
 from yarl import URL
 
+from dstec.config.sources import RemoteSettings
 from dstec.product.names import FileName, day_folder
 from dstec.product.preamble import other_product
 from dstec.product.unpack import GZIP_MAGIC, MAX_TEXT_BYTES, TOO_LARGE
-from dstec.settings import RemoteSettings
 from dstec.sources.http import FetchError, Http, open_http
 from dstec.sources.listing import MAX_LISTING_BYTES, files_in
 from dstec.sources.source import Outcome, Take, Version, digest_of

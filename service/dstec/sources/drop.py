@@ -9,10 +9,10 @@ from pathlib import Path
 import structlog
 from msgspec import Struct
 
-from dstec.backoff import nap
+from dstec.backoff import sleep_or_wake
+from dstec.config.sources import DropSettings
 from dstec.errors import describe
 from dstec.product.names import NAME_FORM, FileName
-from dstec.settings import DropSettings
 from dstec.sources.events import WATCHER, Watcher, inode_of
 from dstec.sources.folder import Scan, Signature, read_version, scan
 from dstec.sources.source import Health, Lanes, NotTakenError, Take, Version
@@ -88,7 +88,7 @@ class DropFolder:
                     else:
                         self._following[path] = asyncio.Event()
                         tasks.create_task(self._follow(path, name))
-                await nap(self._rescan_at - time.monotonic(), self._wake)
+                await sleep_or_wake(self._rescan_at - time.monotonic(), self._wake)
 
     async def _scan_all(self) -> Scan:
         found = await asyncio.to_thread(scan, [self._root])
@@ -139,7 +139,7 @@ class DropFolder:
                     same_since = self._clock()
                 if seen.digest is None:
                     await asyncio.sleep(_REREAD_S)
-                if await nap(same_since + settle - self._clock(), changed) or seen.digest:
+                if await sleep_or_wake(same_since + settle - self._clock(), changed) or seen.digest:
                     detected = self._clock()
         finally:
             del self._following[path]

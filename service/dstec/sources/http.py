@@ -11,8 +11,8 @@ import aiohttp
 from msgspec import Struct
 from yarl import URL
 
+from dstec.config.sources import RemoteSettings
 from dstec.errors import DstecError, describe
-from dstec.settings import RemoteSettings
 from dstec.sources.source import NotTakenError
 from dstec.version import __version__
 from dstec.wording import printable

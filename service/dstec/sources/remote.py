@@ -8,15 +8,15 @@ from datetime import date
 import structlog
 from yarl import URL
 
-from dstec.arcs.checkpoint import FileStatus
 from dstec.backoff import Backoff, jittered
+from dstec.config.sources import RemoteSettings
 from dstec.product.gpstime import utc
 from dstec.product.names import FileName
-from dstec.settings import RemoteSettings
 from dstec.sources.archive import Archive, Listed, Seen, label_of, open_archive
 from dstec.sources.source import Health, Lanes, NotTakenError, Take
 from dstec.sources.sweep import Sweep
 from dstec.sources.window import days_between, missed_days, window
+from dstec.state.status import FileStatus
 
 log = structlog.get_logger()
 

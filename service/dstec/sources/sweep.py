@@ -45,7 +45,7 @@ class Sweep:
                     self.failed.update(days[index:])
                     break
                 listing = partial(self._archive.list_day, day)
-                listed = await self._persist(day, self._archive.day_url(day), listing)
+                listed = await self._with_retries(day, self._archive.day_url(day), listing)
                 failures = failures + 1 if listed is None else 0
                 for name, url in listed or ():
                     if wanted(name):
@@ -59,10 +59,12 @@ class Sweep:
     async def _take(self, day: date, name: FileName, url: URL) -> None:
         poll = partial(self._archive.poll_file, name, url, Seen())
         for _ in range(_TRIES):
-            if await self._persist(day, url, poll) != "pending":
+            if await self._with_retries(day, url, poll) != "pending":
                 return
 
-    async def _persist(self, day: date, url: URL, request: Callable[[], Awaitable[T]]) -> T | None:
+    async def _with_retries(
+        self, day: date, url: URL, request: Callable[[], Awaitable[T]]
+    ) -> T | None:
         backoff = Backoff(0.3, 5)
         while True:
             try:

@@ -4,9 +4,9 @@ from collections import defaultdict
 from collections.abc import Iterable
 from datetime import date, timedelta
 
-from dstec.arcs.checkpoint import FileStatus
+from dstec.config.sources import RemoteSettings
 from dstec.product import gpstime
-from dstec.settings import RemoteSettings
+from dstec.state.status import FileStatus
 
 
 def days_between(first: date, last: date) -> list[date]:

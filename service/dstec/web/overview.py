@@ -6,14 +6,14 @@ from dstec.alerts.file_rules import site_key
 from dstec.alerts.survey import Feed
 from dstec.arcs.sightings import site_label
 from dstec.product.content import merge_spans
-from dstec.vitals import Vitals
+from dstec.telemetry.daemon_state import DaemonState
 from dstec.web.tracks import WINDOW_S
 
 _ALERTS_SHOWN = 50
 
 
-def overview_of(vitals: Vitals, now: float) -> dict[str, object]:
-    survey, state = vitals.survey, vitals.alerts
+def overview_of(daemon: DaemonState, now: float) -> dict[str, object]:
+    survey, state = daemon.alerts.survey, daemon.alerts.state
     ends = [feed.newest for feed in survey.feeds if feed.newest and feed.newest < now + WINDOW_S]
     newest = max(ends, default=now)
     # A stream of old data is shown as it was on its last day.
@@ -26,10 +26,10 @@ def overview_of(vitals: Vitals, now: float) -> dict[str, object]:
         "now": now,
         "start": start,
         "end": end,
-        "stream": vitals.stream.identity if vitals.stream else None,
-        "simulated": vitals.settings.nats.simulated,
-        "ready": vitals.ready,
-        "gap_after": float(vitals.settings.alerts.gap_after),
+        "stream": daemon.stream.identity if daemon.stream else None,
+        "simulated": daemon.settings.nats.simulated,
+        "ready": daemon.ready,
+        "gap_after": float(daemon.settings.alerts.gap_after),
         "feeds": [_feed(feed, start) for feed in survey.feeds if _is_shown(feed, start)],
         "firing": firing[:_ALERTS_SHOWN],
         "firing_count": len(firing),
@@ -48,7 +48,7 @@ def overview_of(vitals: Vitals, now: float) -> dict[str, object]:
             }
             for site in survey.sites
         ],
-        "scores": vitals.leaderboard(),
+        "scores": daemon.maps.leaderboard(),
     }
 
 

@@ -10,10 +10,10 @@ from aiohttp import web
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
 from dstec.bus.embedded import free_port
-from dstec.config import parse_address
+from dstec.config.loading import parse_address
 from dstec.errors import BrokerError, DstecError
-from dstec.status import status_of
-from dstec.vitals import Vitals
+from dstec.telemetry.daemon_state import DaemonState
+from dstec.telemetry.status import status_of
 from dstec.web.overview import overview_of
 from dstec.web.tracks import Tracks
 
@@ -33,14 +33,14 @@ _MEDIA_TYPES = {
 
 
 @contextlib.asynccontextmanager
-async def serve_http(vitals: Vitals, tracks: Tracks) -> AsyncIterator[str | None]:
+async def serve_http(daemon: DaemonState, tracks: Tracks) -> AsyncIterator[str | None]:
     """Gives the page's address, or None if HTTP is off."""
-    listen = vitals.settings.http.listen
+    listen = daemon.settings.http.listen
     if listen == "off":
         yield None
         return
     host, port = parse_address(listen) if listen else ("127.0.0.1", free_port(DEFAULT_PORT))
-    runner = web.AppRunner(_Routes(vitals, tracks).app(), access_log=None, shutdown_timeout=0.25)
+    runner = web.AppRunner(_Routes(daemon, tracks).app(), access_log=None, shutdown_timeout=0.25)
     await runner.setup()
     try:
         try:
@@ -64,8 +64,8 @@ async def _add_headers(request: web.Request, response: web.StreamResponse) -> No
 
 
 class _Routes:
-    def __init__(self, vitals: Vitals, tracks: Tracks) -> None:
-        self._vitals = vitals
+    def __init__(self, daemon: DaemonState, tracks: Tracks) -> None:
+        self._daemon = daemon
         self._tracks = tracks
         self._static = {each.name: each for each in (files("dstec.web") / "static").iterdir()}
 
@@ -84,23 +84,23 @@ class _Routes:
         return app
 
     async def _healthz(self, request: web.Request) -> web.Response:
-        if self._vitals.alive:
+        if self._daemon.alive:
             return web.Response(text="ok\n")
         return web.Response(status=503, text="the alert loop has stopped turning\n")
 
     async def _readyz(self, request: web.Request) -> web.Response:
-        if self._vitals.ready:
+        if self._daemon.ready:
             return web.Response(text="ok\n")
         return web.Response(status=503, text="the broker is not answering\n")
 
     async def _metrics(self, request: web.Request) -> web.Response:
-        self._vitals.update_gauges()
-        body = generate_latest(self._vitals.metrics.registry)
+        self._daemon.update_gauges()
+        body = generate_latest(self._daemon.metrics.registry)
         return web.Response(body=body, headers={"Content-Type": CONTENT_TYPE_LATEST})
 
     async def _status(self, request: web.Request) -> web.Response:
-        vitals = self._vitals
-        status = status_of(vitals.survey, vitals.alerts, time.time(), vitals.stream)
+        daemon = self._daemon
+        status = status_of(daemon.alerts.survey, daemon.alerts.state, time.time(), daemon.stream)
         sources = [
             {
                 "source": each.label,
@@ -108,9 +108,9 @@ class _Routes:
                 "errors": each.errors,
                 "failing": each.causes(),
             }
-            for each in vitals.sources
+            for each in daemon.sources
         ]
-        own = {"broker_connected": vitals.bus.connected, "sources": sources}
+        own = {"broker_connected": daemon.bus.connected, "sources": sources}
         return _json(msgspec.structs.asdict(status) | own)
 
     async def _file(self, request: web.Request) -> web.Response:
@@ -125,12 +125,12 @@ class _Routes:
         after = request.query.get("after", "0")
         if not (after.isascii() and after.isdigit() and len(after) < 19):
             raise web.HTTPBadRequest(text="after must be a stream sequence\n")
-        overview = overview_of(self._vitals, time.time())
+        overview = overview_of(self._daemon, time.time())
         return _json({"overview": overview, "changes": self._tracks.changes(int(after))})
 
     async def _arc(self, request: web.Request) -> web.Response:
         try:
-            stored = await self._vitals.bus.get(seq=int(request.match_info["sequence"]))
+            stored = await self._daemon.bus.get(seq=int(request.match_info["sequence"]))
         except BrokerError:
             raise web.HTTPServiceUnavailable(text="the broker is not answering\n") from None
         if stored is None or not stored.subject.startswith("dstec.arc."):

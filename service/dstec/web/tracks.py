@@ -12,14 +12,14 @@ from collections.abc import Awaitable, Callable
 
 from msgspec import Struct
 
-from dstec.arcs.checkpoint import FileStatus
 from dstec.bus.connection import Stored
 from dstec.bus.reader import Reader
+from dstec.client.selection import Selection
 from dstec.ionosphere.series import tied_to_reference
 from dstec.messages import Arc, Retraction, decode
 from dstec.product import gpstime
-from dstec.selection import Selection
-from dstec.vitals import Vitals
+from dstec.state.status import FileStatus
+from dstec.telemetry.daemon_state import DaemonState
 
 WINDOW_S = 86_400
 _POINTS = 14
@@ -48,8 +48,8 @@ class Changes(Struct):
 
 
 class Tracks:
-    def __init__(self, vitals: Vitals) -> None:
-        self._vitals = vitals
+    def __init__(self, daemon: DaemonState) -> None:
+        self._daemon = daemon
         self._wanted = asyncio.Event()
         self._tracks: dict[str, Track] = {}
         self._position = 0
@@ -70,7 +70,7 @@ class Tracks:
         first = min(
             (each.first_sequence for each in files if (each.newest or 0) >= since), default=1
         )
-        reader = Reader(self._vitals.bus, Selection(["arc", "retraction"]).subjects(), first - 1)
+        reader = Reader(self._daemon.bus, Selection(["arc", "retraction"]).subjects(), first - 1)
         async with contextlib.aclosing(reader.follow()) as pages:
             async for page in pages:
                 for stored in page:

@@ -1,0 +1,31 @@
+"""The settings of the broker: one that is named, or the daemon's own."""
+
+from typing import Annotated
+
+from msgspec import Meta
+
+from dstec.config.values import DAY, Period, Seconds, Section
+
+
+class NatsSettings(Section, frozen=True):
+    url: str = ""
+    credentials: str = ""
+    token: str = ""
+    user: str = ""
+    password: str = ""
+    tls_ca: str = ""
+    tls_cert: str = ""
+    tls_key: str = ""
+    retention: Seconds = Seconds(14 * DAY)
+    replicas: Annotated[int, Meta(ge=0, le=5)] = 0
+    max_bytes: Annotated[int, Meta(ge=0)] = 0
+    timeout: Period = Period(10)
+    simulated: bool = False
+
+    def __repr__(self) -> str:
+        return "NatsSettings(...)"  # A traceback must not show a password.
+
+
+class EmbeddedSettings(Section, frozen=True):
+    data_dir: str = "dstec-data"
+    port: Annotated[int, Meta(ge=0, le=65535)] = 4222

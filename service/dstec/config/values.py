@@ -1,0 +1,23 @@
+"""The kinds of value that a setting can have."""
+
+from typing import Annotated
+
+from msgspec import Meta, Struct
+
+
+class Seconds(float):
+    """A duration. It is written as "90s", "40m", "6h" or "14d"."""
+
+
+class Period(Seconds):
+    """A duration that must be more than zero."""
+
+
+MINUTE, HOUR, DAY = 60, 3600, 86_400
+
+Days = Annotated[int, Meta(ge=0, le=3660)]
+Share = Annotated[float, Meta(ge=0, le=1)]
+
+
+class Section(Struct, frozen=True, kw_only=True):
+    pass

@@ -1,0 +1,84 @@
+"""`dstec backfill`: past days, from an archive or a folder, through the daemon's own pipeline."""
+
+import time
+from collections import Counter
+from collections.abc import Callable
+from datetime import date
+from pathlib import Path
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+from dstec.alerts.monitor import Monitor
+from dstec.bus.access import open_bus, prepare_to_write
+from dstec.config.settings import Settings
+from dstec.errors import DstecError
+from dstec.ingest.pipeline import Pipeline
+from dstec.ingest.policy import policy_of
+from dstec.product.names import FileName
+from dstec.sources.archive import is_wanted, open_archive
+from dstec.sources.drop import DropFolder
+from dstec.sources.source import Health, Outcome, Refetch, Version
+from dstec.sources.sweep import Sweep
+from dstec.telemetry.metrics import Metrics
+
+
+class Summary(Struct):
+    files: Counter[Outcome]
+    records: int
+    arcs: int
+    missing: list[date]
+    failed: list[date]
+    refused: list[str]
+    errors: list[str]
+
+
+async def backfill(
+    settings: Settings,
+    origin: str | Path,
+    days: list[date],
+    force: bool,
+    on_progress: Callable[[date], None],
+) -> Summary:
+    """`on_progress` is given each day as it is reached."""
+    if isinstance(origin, Path) and not origin.is_dir():
+        raise DstecError(f"{origin} is neither an http(s) address nor a folder")
+    # Arcs of today's file are still growing, and are left for the daemon to complete.
+    policy = replace(policy_of(settings, once=True, force=force), complete_all=False)
+    metrics, found, refused = Metrics(), set(), []
+    async with open_bus(settings, "backfill") as bus:
+        await prepare_to_write(bus, patient=False)
+        pipeline = Pipeline(bus, policy, metrics, live_window_s=0)
+
+        async def take(version: Version, refetch: Refetch) -> Outcome:
+            outcome = await pipeline.take(version, refetch)
+            found.add(version.name.day)
+            if outcome == "refused":
+                refused.append(version.file)
+            on_progress(version.name.day)
+            return outcome
+
+        def wanted(name: FileName) -> bool:
+            return days[0] <= name.day <= days[-1] and is_wanted(name, settings.remote)
+
+        if isinstance(origin, Path):
+            folder = DropFolder(replace(settings.drop, path=str(origin)), take)
+            await folder.run_once(wanted)
+            health, failed = folder.health, set[date]()
+        else:
+            async with open_archive(origin, settings.remote, take) as archive:
+                health = Health(archive.label, time.time())
+                sweep = Sweep(archive, health, time.time)
+                await sweep.run(days, wanted, on_progress)
+            failed = sweep.failed
+        await Monitor(bus, settings.alerts).evaluate(once=True, archival_only=True)
+    del pipeline.outcomes["pending"]
+    return Summary(
+        files=pipeline.outcomes,
+        records=metrics.published["records"],
+        arcs=metrics.published["arcs"],
+        missing=[day for day in days if day not in found and day not in failed],
+        failed=sorted(failed),
+        refused=refused,
+        errors=health.causes(),
+    )

@@ -1,0 +1,1 @@
+"""Global ionosphere maps: IONEX, scores against the arcs, and plots."""

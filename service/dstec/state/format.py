@@ -1,0 +1,38 @@
+"""The version of the stored formats, and the one way to read them."""
+
+from typing import TypeVar
+
+import msgspec
+from msgspec import Struct
+
+from dstec.errors import DstecError
+
+FORMAT = 1
+
+
+class State(Struct, tag_field="type", kw_only=True):
+    """Anything kept under dstec.state.>. Times are Unix seconds unless named an epoch."""
+
+    schema: int = 1
+    format: int = FORMAT
+
+
+class _Versioned(Struct):
+    format: int
+
+
+S = TypeVar("S", bound=State)
+
+
+def load_state(payload: bytes, kind: type[S]) -> S:
+    """Reading a newer format as if it were this one could repeat or lose records."""
+    try:
+        stored = msgspec.json.decode(payload, type=_Versioned).format
+        if stored > FORMAT:
+            raise DstecError(
+                f"the stream holds state in format {stored}, and this release reads up to "
+                f"format {FORMAT}: upgrade doris-dstec"
+            )
+        return msgspec.json.decode(payload, type=kind)
+    except msgspec.DecodeError as error:
+        raise DstecError(f"a stored {kind.__name__} cannot be read: {error}") from None

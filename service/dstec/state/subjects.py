@@ -1,0 +1,32 @@
+"""The subject of each message and of each stored state."""
+
+from dstec.bus.subjects import token
+from dstec.messages import Alert, Arc, File, Message, Record, Retraction
+from dstec.product.names import FileName
+
+ALERT_STATE = "dstec.state.alerts"
+ALL_STATUSES = "dstec.state.status.>"
+ALL_SCORE_STATES = "dstec.state.score.>"
+
+
+def subject_of(message: Message) -> str:
+    kind = message.__struct_config__.tag
+    if isinstance(message, Record | Arc | Retraction):
+        return f"dstec.{kind}.{message.product}.{message.satellite}.{message.prn}"
+    if isinstance(message, File):
+        return f"dstec.file.{message.product}.{message.satellite}"
+    if isinstance(message, Alert):
+        return f"dstec.alert.{message.kind}.{message.key}"
+    return f"dstec.score.{token(message.map)}"
+
+
+def checkpoint_subject(name: FileName) -> str:
+    return f"dstec.state.checkpoint.{name.key}"
+
+
+def score_state_subject(map_name: str) -> str:
+    return f"dstec.state.score.{token(map_name)}"
+
+
+def status_subject(name: FileName) -> str:
+    return f"dstec.state.status.{name.key}"

@@ -1,0 +1,104 @@
+import re
+
+import ncompress
+import numpy as np
+import pytest
+
+from dstec.errors import FileRefusedError
+from dstec.maps.ionex import read_ionex
+from dstec.simulator.ionosphere import ionex_text
+from tests.support.files import EXAMPLE, OLD_DAY, packed, shared
+
+MIDNIGHT = 1734134400.0
+
+
+def fixed_to_the_sun(time, lat, lon):
+    return 30 + 0.2 * lat + 10 * np.cos(np.radians(lon + (time - MIDNIGHT) / 240))
+
+
+TEXT = ionex_text(OLD_DAY, fixed_to_the_sun, 6 * 3600)
+GIM = read_ionex("m", TEXT.encode())
+MAP = TEXT[TEXT.index("END OF HEADER") + 14 : TEXT.index("END OF TEC MAP") + 15]
+
+
+def vtec(gim, hours, lat, lon):
+    return gim.vtec(*np.array([[MIDNIGHT + hours * 3600], [lat], [lon]]))[0]
+
+
+def test_maps_are_turned_with_the_sun_between_epochs_and_over_the_date_line():
+    time, lat, lon = (
+        np.random.default_rng(1)
+        .uniform([MIDNIGHT, -87, -180], [MIDNIGHT + 86_400, 87, 180], (2000, 3))
+        .T
+    )
+    assert GIM.vtec(time, lat, lon) == pytest.approx(fixed_to_the_sun(time, lat, lon), abs=0.06)
+
+
+def test_the_span_is_closed_and_never_extrapolated_and_the_poles_are_covered():
+    assert np.isfinite([vtec(GIM, 0, 89.9, 180), vtec(GIM, 24, -90, -180)]).all()
+    assert np.isnan([vtec(GIM, -0.001, 0, 0), vtec(GIM, 24.001, 0, 0)]).all()
+
+
+FORMS = {
+    "gzip": packed(TEXT),
+    "LZW": ncompress.compress(TEXT.encode()),
+    "CRLF": TEXT.replace("\n", "\r\n").encode(),
+    "no end": TEXT.replace("END OF FILE", "").rstrip().encode(),
+    "RMS maps": TEXT.replace(MAP, MAP + MAP.replace("TEC MAP", "RMS MAP")).encode(),
+    "float seconds": re.sub(r"     0(?= +EPOCH)", "  0.00", TEXT).encode(),
+    "hour 24": TEXT.replace("    15     0     0", "    14    24     0").encode(),
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_each_form_gives_the_same_maps(form):
+    gim = read_ionex("any.name", FORMS[form])
+    assert (gim.times.tolist(), gim.values.tolist()) == (GIM.times.tolist(), GIM.values.tolist())
+
+
+def test_an_exponent_inside_the_maps_holds_from_there_on():
+    second = f"{'     2':<60}START OF TEC MAP\n"
+    gim = read_ionex("m", TEXT.replace(second, f"{second}{'    -2':<60}EXPONENT\n").encode())
+    assert gim.values[:, 0, 0] / GIM.values[:, 0, 0] == pytest.approx([1, 0.1, 0.1, 0.1, 0.1])
+
+
+def test_a_missing_value_spoils_only_what_depends_on_it():
+    hole = ionex_text(OLD_DAY, lambda time, lat, lon: np.where((lat == 0) & (lon == 0), 999.9, 20))
+    gim = read_ionex("m", hole.encode())
+    assert (np.isnan(vtec(gim, 0, 1, 1)), vtec(gim, 0, 2.5, 1), vtec(gim, 0, 1, 6)) == (
+        True,
+        20,
+        20,
+    )
+
+
+FAULTS = {
+    "it is empty": b"",
+    "it is not an IONEX file: it begins 'Satellite": EXAMPLE.encode(),
+    "an HTML page": b"<html>",
+    "ends after 1 of 5": TEXT[: TEXT.index(MAP) + len(MAP)].encode(),
+    "stops before the trailer": packed(TEXT)[:-900],
+    "line 15: 'x": TEXT.replace("DLON/H\n  ", "DLON/H\n x", 1).encode(),
+    "LZW": b"\x1f\x9d\x90" + b"\xff" * 50,
+    "two-dimensional": TEXT.replace(f"{'     2':<60}MAP", f"{'     3':<60}MAP").encode(),
+}
+
+
+@pytest.mark.parametrize("cause", FAULTS)
+def test_a_bad_map_is_refused_with_its_cause(cause):
+    with pytest.raises(FileRefusedError, match=re.escape(cause)):
+        read_ionex("m", FAULTS[cause])
+
+
+def test_the_four_real_files_are_read():
+    gims = {path.name[:3]: read_ionex(path.name, path.read_bytes()) for path in shared("ionex/*")}
+    assert {name: len(gim.times) for name, gim in gims.items()} == {
+        "IGS": 13,
+        "cas": 12,
+        "cod": 25,
+        "jpl": 13,
+    }
+    assert (gims["cas"].times[0] % 86_400, gims["cas"].values[0, 0, 0]) == pytest.approx(
+        (3600, 10.7)
+    )
+    assert all(gim.values.shape[1:] == (71, 73) and gim.values.max() < 200 for gim in gims.values())
