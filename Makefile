@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 EXAMPLE := CAS0OPSNRT_20252650000_DRs_H2C_ION.DSTEC
 
-.PHONY: run demo test lint chaos fuzz bench clean
+.PHONY: run demo quick test lint chaos fuzz bench clean
 
 run: .venv/has-base drop
 	exec $(BIN)/dstec run --config config.toml $(ARGS)
@@ -10,8 +10,11 @@ run: .venv/has-base drop
 demo: .venv/has-base
 	exec $(BIN)/dstec run --demo $(ARGS)
 
+quick: .venv/has-test
+	$(BIN)/pytest -n 2 --dist worksteal -m "not server and not slow" $(ARGS)
+
 test: .venv/has-test
-	$(BIN)/pytest -n 3 --dist worksteal $(ARGS)
+	$(BIN)/pytest -n 4 --dist worksteal -m "not slow" $(ARGS)
 
 lint: .venv/has-ci
 	$(BIN)/ruff check .

@@ -13,7 +13,8 @@ import sys
 import time
 from pathlib import Path
 
-from dstec.arcs.transition import Arrival, Transition
+from dstec.arcs.arrival import Arrival
+from dstec.arcs.transition import Transition
 from dstec.bus.access import prepare_to_write
 from dstec.bus.connection import Bus
 from dstec.config.broker import NatsSettings

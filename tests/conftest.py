@@ -1,3 +1,5 @@
+import inspect
+
 import pytest
 
 from dstec.bus.access import prepare_to_write
@@ -6,6 +8,15 @@ from dstec.config.broker import NatsSettings
 from tests.support.archive import ScriptedArchive
 from tests.support.command import QUICK, Daemon, dstec
 from tests.support.servers import Broker
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if inspect.iscoroutinefunction(item.function) or {"broker", "start"} & {*item.fixturenames}:
+            item.add_marker("server")
+        if item.path.parent.name in ("chaos", "deploy"):
+            item.add_marker("slow")
 
 
 @pytest.fixture(autouse=True)

@@ -74,8 +74,10 @@ async def test_a_stale_version_publishes_nothing_unless_forced(broker, drop, onc
     await once()
     before = await stored(broker.url)
     put(drop, EXAMPLE_NAME, text_of(ROWS[:20]))
-    assert "it ends at 2025-09-22 00:18:01 UTC" in (await once()).stderr
-    assert await stored(broker.url) == before
+    assert "dstec republish" in (await once()).stderr
+    await once()
+    *messages, told = await stored(broker.url)
+    assert (messages, told["outcome"], "no row" in told["problem"]) == (before, "stale", True)
     await once("--force")
     assert folded(await stored(broker.url)) == rows_of(text_of(ROWS[:20]))
 

@@ -10,7 +10,7 @@ from pathlib import Path
 import structlog
 from msgspec.structs import replace
 
-from dstec.arcs.transition import Policy
+from dstec.arcs.policy import Policy
 from dstec.bus.access import open_bus, prepare_to_write
 from dstec.bus.connection import NO_STREAM, JetStreamError
 from dstec.bus.stream import stream_info
@@ -37,7 +37,7 @@ class _StreamReplacedError(Exception):
 
 
 async def run_once(settings: Settings, force: bool) -> bool:
-    """Take what is there now. False if a file was refused or a source could not be read."""
+    """Take what is there now. False if a file was refused or withheld, or a source failed."""
     policy = policy_of(settings, once=True, force=force)
     settings = _with_a_source(settings, once=True)
     async with open_bus(settings, "once") as bus:
@@ -119,7 +119,9 @@ class _Parts:
         outcomes = self._pipeline.outcomes
         del outcomes["pending"]
         log.info("finished", files=dict(outcomes), published=dict(self._daemon.metrics.published))
-        return not outcomes["refused"] and not any(each.failure for each in self._daemon.sources)
+        return not (outcomes["refused"] or outcomes["withheld"]) and not any(
+            each.failure for each in self._daemon.sources
+        )
 
     async def run(self, tracks: Tracks) -> None:
         async with asyncio.TaskGroup() as tasks:

@@ -42,7 +42,9 @@ IppLat = Annotated[float, _in("degree", "Geocentric latitude of the pierce point
 IppLon = Annotated[float, _in("degree", "Longitude of the pierce point, -180 to 180.")]
 RowFlags = Annotated[
     tuple[str, ...],
-    _is("Doubts: dstec_mismatch, reference_mismatch, above_max_elevation, stec_jump."),
+    _is(
+        "Doubts: dstec_mismatch, reference_mismatch, above_max_elevation, stec_jump, future_epoch."
+    ),
 ]
 Residual = Annotated[float | None, _in("TECU", "Of sign * dSTEC - model. Null with no rows.")]
 Archival = Annotated[bool, _is("About a backfill, or a day before the live window.")]
@@ -126,7 +128,7 @@ class Arc(Envelope, tag="arc", frozen=True):
     start: Utc
     end: Utc
     count: Annotated[int, _is("How many records the arc has.")]
-    completed_by: Annotated[str, _is("later_data, final, day_over, quiet or once.")]
+    completed_by: Annotated[str, _is("later_data, final, day_over, quiet, once or rolling.")]
     dstec_min: Annotated[float | None, _in("TECU", "Without mismatches or rows past a jump.")]
     dstec_max: Annotated[float | None, _in("TECU", "Without mismatches or rows past a jump.")]
     gaps: Annotated[list[Span], _is("Steps of more than 15 s between two records.")]
@@ -176,8 +178,8 @@ class File(Envelope, tag="file", frozen=True):
     day: date
     source: Annotated[str, _is("The drop folder or the archive that it came from.")]
     time_utc: Utc
-    outcome: Annotated[str, _is("accepted, unchanged, unfinished or refused.")]
-    problem: Annotated[str | None, _is("Why it is refused or unfinished.")]
+    outcome: Annotated[str, _is("accepted, unchanged, unfinished, stale or refused.")]
+    problem: Annotated[str | None, _is("Why it is refused, stale or unfinished.")]
     archival: Archival
     header: dict[str, str]
     records: Annotated[int, _is("How many records this version holds.")]

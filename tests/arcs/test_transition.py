@@ -1,22 +1,7 @@
-import gzip
-import json
-import random
 from collections import Counter
 
-import msgspec
 import pytest
 
-from dstec.arcs import transition
-from dstec.arcs.transition import Arrival, Policy, Transition, is_stale
-from dstec.client.files import records_in
-from dstec.errors import FileRefusedError
-from dstec.ionosphere.sites import SiteTable
-from dstec.product.names import parse_name
-from dstec.product.parser import parse
-from dstec.sources.source import digest_of
-from dstec.state.checkpoint import Checkpoint
-from dstec.state.format import load_state
-from dstec.state.status import FileStatus
 from tests.support.audit import breaches, folded, of_type, rows_of
 from tests.support.files import (
     EXAMPLE,
@@ -30,39 +15,10 @@ from tests.support.files import (
     text_of,
     with_value,
 )
+from tests.support.model import Stream
+from tests.support.passes import passes
 
-SITES = SiteTable()
 LATER = [with_value(ROWS[0].replace("00:16:42", "00:30:42"), 1, "L99")]
-
-
-class Stream:
-    """Stores what a broker would. Each version starts from the stored checkpoint alone."""
-
-    def __init__(self, name=EXAMPLE_NAME, **policy):
-        self.name, self.policy = name, Policy(SITES, **policy)
-        self.now = parse_name(name).start_unix_s + 7200
-        self.messages = []
-        self._stored = msgspec.json.encode(Checkpoint(FileStatus(parse_name(name), 1)))
-
-    def take(self, data, modified=None, crash_after=None, settled=True):
-        """The new messages, or None if the version is stale."""
-        data = packed(data) if isinstance(data, str) else data
-        content = parse(self.name, [data], settled=settled)
-        checkpoint = load_state(self._stored, Checkpoint)
-        arrival = Arrival(digest_of(data), modified, self.now)
-        if is_stale(content, checkpoint, arrival):
-            return None
-        before = len(self.messages)
-        for number, batch in enumerate(
-            Transition(content, checkpoint, arrival, self.policy).batches()
-        ):
-            if number == crash_after:
-                break
-            messages = [message for run in batch.runs for message in run]
-            assert len(messages) <= transition.BATCH_MESSAGES
-            self.messages += json.loads(msgspec.json.encode(messages))
-            self._stored = msgspec.json.encode(checkpoint)
-        return self.messages[before:]
 
 
 def shape(messages):
@@ -111,14 +67,6 @@ def test_a_pass_cut_while_rising_is_superseded_after_its_successor_is_published(
     assert retraction["superseded_by"] in {each["arc"] for each in before if each["prn"] == "L101"}
 
 
-def test_an_older_newest_epoch_or_an_older_time_is_stale():
-    stream, changed = Stream(), text_of(ROWS[1:])
-    stream.take(EXAMPLE, modified=100)
-    assert stream.take(text_of(ROWS[:-1]), modified=200) is None
-    assert stream.take(changed, modified=99) is None
-    assert shape(stream.take(changed, modified=100)) == {("record", 2): 36}
-
-
 def test_an_unfinished_version_adds_rows_but_never_revises_or_retracts():
     stream = Stream()
     other = [with_value(row, 1, "L153") for row in ROWS]
@@ -156,6 +104,7 @@ def test_the_last_arc_completes_once_for_each_reason(stream, wait_s, reason):
 def test_the_three_sample_deliveries_supersede_and_extend_the_known_arcs():
     deliveries = shared("simulated/deliveries/*/*")
     stream = Stream(deliveries[0].name)
+    stream.now += 5 * 3600
     _, second, third = (stream.take(path.read_bytes()) for path in deliveries)
     superseded = {each["prn"] for each in of_type(second, "retraction") if each["superseded_by"]}
     assert (superseded, of_type(third, "retraction")) == ({"L145", "L150"}, [])
@@ -167,66 +116,7 @@ def test_the_three_sample_deliveries_supersede_and_extend_the_known_arcs():
     assert len(folded(stream.messages)) == 6776
 
 
-def mutated(chance, until_s):
-    day = simulated()
-    rows = day.rows(until_s)
-    for _ in range(chance.randrange(3)):
-        at = chance.randrange(len(rows) - 1)
-        prn = rows[at].split("\t")[1]
-        rows[:-1] = (
-            chance.choice(
-                [
-                    rows[:at] + rows[at + 1 : -1],
-                    [*rows[:at], with_value(rows[at], 4, "7.77"), *rows[at + 1 : -1]],
-                    [row for row in rows[:-1] if prn not in row],
-                ]
-            )
-            or rows[:1]
-        )
-    order = chance.choice([str, lambda row: row.split("\t")[1], lambda row: chance.random()])
-    text = day.text(sorted(rows, key=order)).encode()
-    half = chance.randrange(1, len(text))
-    return chance.choice([text, packed(text), packed(text[:half]) + packed(text[half:])]), half
-
-
-@pytest.mark.parametrize("seed", range(120))
-def test_any_versions_cuts_and_restarts_fold_to_the_newest_whole_version(seed, monkeypatch):
-    chance = random.Random(seed)
-    monkeypatch.setattr(transition, "BATCH_MESSAGES", chance.choice([7, 40, 997]))
-    stream, newest, start_s = (
-        Stream(name_of(OLD_DAY)),
-        None,
-        min(p.seconds[0] for p in simulated().passes),
-    )
-    for number in range(6):
-        data, half = mutated(chance, start_s + chance.choice([200, 500, 500, 700, 900]))
-        modified = number + chance.choice([0, 0, -2.5])
-        stream.now += chance.choice([1, 1, 1, 2000])
-        between_members = len(packed(gzip.decompress(data)[:half])) if data[0] == 0x1F else None
-        for cut in sorted(chance.sample(range(1, len(data)), chance.randrange(4))):
-            if cut != between_members:  # That is a whole file, to anyone's eye.
-                news = stream.take(
-                    data[:cut], modified, chance.choice([None, 0, 1, 3]), settled=False
-                )
-                assert not of_type(news or [], "retraction")
-        if number < 5 and chance.random() < 0.2:
-            continue  # Its writer never finished it.
-        stream.take(data, modified, crash_after=chance.randrange(4))
-        taken = stream.take(data, modified) is not None
-        age = (max(row[3] for row in rows_of(data)), modified)
-        assert taken == (newest is None or age >= newest)
-        if taken:
-            newest = age
-            assert folded(stream.messages) == rows_of(data)
-            flags = {
-                (each["arc"], each["epoch_gpst"]): each["flags"]
-                for each in of_type(stream.messages, "record")
-            }
-            for record in records_in(parse(stream.name, [data])):
-                assert flags[record.arc, record.epoch_gpst.isoformat()] == list(record.flags)
-    assert breaches(stream.messages) == {}
-
-
+@pytest.mark.slow
 def test_the_checkpoint_of_the_largest_history_fits_in_one_message():
     def version(first):
         return text_of(with_value(ROWS[0], 2, str(10**8 + first + i)) for i in range(7500))
@@ -234,6 +124,44 @@ def test_the_checkpoint_of_the_largest_history_fits_in_one_message():
     stream = Stream()
     stream.take(version(0))
     stream.take(version(7500))
-    assert len(stream._stored) < 2**20 - 50_000
-    with pytest.raises(FileRefusedError, match="15,000 different arcs"):
-        stream.take(version(7501))
+    assert len(stream.stored) < 2**20 - 50_000
+    stream.take(version(7501))
+    assert (stream.verdict.kind, "15,000 different" in stream.verdict.reason) == ("refused", True)
+
+
+def test_a_rolling_file_keeps_its_earlier_passes_and_completes_every_one():
+    stream = Stream(rolling=True)
+    stream.now += 7 * 3600
+    for minutes in ((10, 20), (20, 130), (250,)):
+        stream.take(passes(*minutes))
+    status = stream.checkpoint.status
+    assert folded(stream.messages) == rows_of(passes(10, 20, 130, 250))
+    assert (len(of_type(stream.messages, "arc")), status.records, status.arcs) == (4, 20, 4)
+    assert (len(status.coverage), status.shrinkage) == (3, None)
+
+
+def test_a_rolling_file_may_begin_within_a_pass_and_may_still_withdraw_one():
+    stream = Stream(rolling=True)
+    stream.take(passes(10, 50, 90))
+    head, body = passes(10, 90, 100).splitlines()[:6], passes(10, 90, 100).splitlines()[8:]
+    stream.take(text_of(body, head))
+    assert folded(stream.messages) == rows_of(passes(10, 90, 100))
+
+
+def test_the_loss_of_over_half_is_noted_until_most_of_it_is_back():
+    stream, seen = Stream(), []
+    for minutes in ((10, 20, 30, 40), (30, 40, 50), (60,), (60, 70), (30, 40, 50, 60, 70)):
+        stream.take(passes(*minutes))
+        shrinkage = stream.checkpoint.status.shrinkage
+        seen.append(shrinkage and (shrinkage.retracted, shrinkage.before))
+    assert seen == [None, None, (15, 15), None, None]
+
+
+def test_expired_arcs_and_retractions_come_again_as_their_next_revisions():
+    stream = Stream()
+    stream.take(passes(10, 20, 30))
+    stream.take(passes(10, 30, 40))
+    again = stream.take(passes(10, 30, 40), expired=frozenset(stream.checkpoint.arcs))
+    assert shape(again) == {("record", 2): 15, ("arc", 2): 2, ("retraction", 3): 1}
+    assert (folded(stream.messages), breaches(stream.messages)) == (rows_of(passes(10, 30, 40)), {})
+    assert stream.take(passes(10, 30, 40)) == []

@@ -5,11 +5,14 @@ import json
 import re
 import sys
 
+import pytest
+
 from tests.support.command import Daemon, dstec, environment, json_lines
 from tests.support.files import ROOT, put
 from tests.support.waiting import until
 
 
+@pytest.mark.slow
 async def test_the_demo_shows_a_day_feeds_the_readme_example_and_has_its_outage(
     tmp_path, broker, bus
 ):

@@ -1,49 +1,16 @@
-"""The file message, which tells of one version once, and the versions that publish no rows."""
+"""The file message, which tells of one version once."""
 
-from dstec.arcs.transition import Arrival, note_arrival
+from dstec.arcs.arrival import Arrival
+from dstec.arcs.verdict import Verdict
 from dstec.messages import File, Latency, Published
 from dstec.product import gpstime
 from dstec.product.content import Content
 from dstec.state.checkpoint import Checkpoint
 
-_REFUSALS_KEPT = 8
-
-
-def refuse(checkpoint: Checkpoint, arrival: Arrival, problem: str) -> bool:
-    """Note a refused version. False if it has been noted before."""
-    mark = f"{arrival.digest}@{arrival.modified}"
-    if mark in checkpoint.refusals:
-        return False
-    checkpoint.refusals = [*checkpoint.refusals, mark][-_REFUSALS_KEPT:]
-    note_arrival(checkpoint, arrival, problem)
-    checkpoint.status.refused_since = checkpoint.status.refused_since or arrival.now
-    return True
-
-
-def stall(checkpoint: Checkpoint, arrival: Arrival, problem: str) -> bool:
-    """Note a rewrite that stopped before it got past the published version. False if no news."""
-    older = arrival.modified is not None and arrival.modified <= (checkpoint.modified or 0)
-    if older or checkpoint.status.unfinished_since is not None:
-        return False
-    note_arrival(checkpoint, arrival, problem)
-    checkpoint.status.unfinished_since = arrival.now
-    return True
-
-
-def why_stale(content: Content, checkpoint: Checkpoint, arrival: Arrival) -> str:
-    if content.newest_epoch == checkpoint.newest_epoch:
-        what, times = "it was modified", [arrival.modified or 0, checkpoint.modified or 0]
-    elif content.newest_epoch:
-        epochs = (content.newest_epoch, checkpoint.newest_epoch or 0)
-        what, times = "it ends", [gpstime.to_unix_s(epoch) for epoch in epochs]
-    else:
-        return "it has no rows, and the published version has; --force takes it anyway"
-    own, published = (f"{gpstime.utc(each):%F %T} UTC" for each in times)
-    return f"{what} at {own}, and the published version at {published}; --force takes it anyway"
-
 
 def report(
     checkpoint: Checkpoint,
+    verdict: Verdict,
     content: Content | None,
     arrival: Arrival,
     *,
@@ -52,13 +19,11 @@ def report(
     simulated: bool,
 ) -> File:
     """`content` is None for a refused version. The checkpoint is marked as reported."""
-    published, checkpoint.unreported = checkpoint.unreported, Published()
-    checkpoint.reported = content is not None and checkpoint.digest == arrival.digest
-    if content is None:
-        outcome = "refused"
-    elif content.unfinished:
-        outcome = "unfinished"
-    else:
+    published, outcome = Published(), str(verdict.kind)
+    if verdict.kind != "stale":
+        published, checkpoint.unreported = checkpoint.unreported, published
+        checkpoint.reported = verdict.publish
+    if verdict.kind == "newer":
         outcome = "accepted" if published.records or published.retractions else "unchanged"
     newest = content.newest_epoch if content else None
     name = checkpoint.status.name
@@ -70,7 +35,7 @@ def report(
         source=arrival.source,
         time_utc=gpstime.utc(now),
         outcome=outcome,
-        problem=checkpoint.status.problem,
+        problem=None if verdict.kind == "newer" else verdict.reason,
         archival=arrival.archival,
         header=content.header if content else {},
         records=content.records if content else 0,

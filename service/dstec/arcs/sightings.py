@@ -1,6 +1,6 @@
 """Which sites a file has seen, for the alerts about beacons."""
 
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from dstec.ionosphere.sites import SAME_SITE_KM, distance_km
 from dstec.messages import Arc
@@ -9,6 +9,12 @@ from dstec.state.status import FileStatus
 
 _LONGEST_PASS_S = 1800
 _MAX_SITES = 200  # The network has about 60. This bounds the checkpoint of a nonsense file.
+
+
+class Thresholds(NamedTuple):
+    """Over which an arc is a disturbance. 0 is off."""
+
+    roti: float = 0.0
 
 
 class Place(Protocol):
@@ -47,12 +53,12 @@ def _add_sighting(sightings: list[Sighting], new: Sighting) -> None:
         sightings.append(new)
 
 
-def note_arc(status: FileStatus, arc: Arc, roti_threshold: float | None, now: float) -> None:
+def note_arc(status: FileStatus, arc: Arc, thresholds: Thresholds, now: float) -> None:
     site = arc.site
     if site is None:
         return
     _add_sighting(status.sightings, Sighting(site.name, site.lat, site.lon, 1, arc.end.timestamp()))
-    if roti_threshold is not None and arc.roti is not None and arc.roti > roti_threshold:
+    if thresholds.roti and arc.roti is not None and arc.roti > thresholds.roti:
         others = [each for each in status.disturbances if not same_site(each, site)]
         latest = Disturbance(site.name, site.lat, site.lon, arc.start.timestamp(), arc.roti, now)
         status.disturbances = [*others[-_MAX_SITES:], latest]

@@ -24,10 +24,15 @@ log = structlog.get_logger()
 
 CONNECT_S = 8
 NO_BROKER = "no broker is named and none is running here: start `dstec run`, or give a NATS URL"
+_NO_BROKER_HERE = (
+    "no broker is named and this folder has no store: "
+    "run this in the daemon's folder, or give --nats URL"
+)
 _NO_LEADER = 10008
 
 T = TypeVar("T")
-Role = Literal["daemon", "once", "backfill", "reader"]
+# The first two make a store where there is none. A "writer" changes a stream that exists.
+Role = Literal["daemon", "once", "writer", "reader"]
 
 
 def _log_event(event: str, cause: str) -> None:
@@ -38,16 +43,14 @@ def _log_event(event: str, cause: str) -> None:
 
 
 def _running_server(folder: Path, role: Role) -> str:
-    """The address to join, or none to open `folder`, which goes before a server elsewhere."""
+    """The address to join, or none to open `folder`. Only a reader looks beyond that folder."""
     has_store = (folder.expanduser() / "jetstream").is_dir()
     if role == "reader":
         running = find_server(folder, anywhere=not has_store)
     else:
         running = server_in(folder) if role != "daemon" else None
-        if not running and role == "backfill" and not has_store:
-            running = find_server(folder)
-    if not running and role == "reader" and not has_store:
-        raise DstecError(NO_BROKER)
+    if not running and not has_store and role in ("reader", "writer"):
+        raise DstecError(NO_BROKER if role == "reader" else _NO_BROKER_HERE)
     if running and running.started_in != str(Path.cwd()):
         where = printable(running.started_in)
         print(f"dstec: using the broker at {running.url}, started in {where}", file=sys.stderr)

@@ -21,11 +21,34 @@ _DAY = click.DateTime(["%Y-%m-%d"])
 
 
 @click.command()
-@click.option("--remote", "--drop", "origin", metavar="URL|DIR", required=True, help="Or cas.")
-@click.option("--from", "first", type=_DAY, metavar="YYYY-MM-DD", required=True)
-@click.option("--to", "last", type=_DAY, metavar="YYYY-MM-DD", required=True, help="Included.")
-@click.option("--product", multiple=True, callback=split_commas, help="Only NRT, or only FIN.")
-@click.option("--satellite", multiple=True, callback=split_commas, help="Only these, such as H2C.")
+@click.option(
+    "--remote",
+    "--drop",
+    "origin",
+    metavar="URL|DIR",
+    required=True,
+    help="The archive's address, a folder, or \"cas\" for CAS's own archive.",
+)
+@click.option(
+    "--from",
+    "first",
+    type=_DAY,
+    metavar="YYYY-MM-DD",
+    required=True,
+    help="The first day to publish.",
+)
+@click.option(
+    "--to", "last", type=_DAY, metavar="YYYY-MM-DD", required=True, help="The last day to publish."
+)
+@click.option(
+    "--product", multiple=True, callback=split_commas, help="Take only this product: NRT or FIN."
+)
+@click.option(
+    "--satellite",
+    multiple=True,
+    callback=split_commas,
+    help="Take only these satellites, such as H2C.",
+)
 @click.option("--force", is_flag=True, help="Take stale versions too.")
 @broker_options
 def backfill(
@@ -40,8 +63,9 @@ def backfill(
 ) -> None:
     """Publish past days from an archive or a folder.
 
-    It is safe to interrupt, to repeat, and to run beside the daemon. The exit code is 1 if a
-    file was refused or could not be fetched. A missing day is listed, and is no error.
+    A file whose messages have expired is published again. It is safe to interrupt, to repeat,
+    and to run beside the daemon. The exit code is 1 if a file was refused, withheld or could not
+    be fetched. A missing day is listed, and is no error.
     """
     if last < first:
         raise click.UsageError("--to is before --from")
@@ -88,11 +112,12 @@ def backfill(
     for heading, text in (
         ("Days not fully fetched", _ranges(summary.failed)),
         ("Errors", "; ".join(summary.errors[:5])),
-        ("Refused", ", ".join(summary.refused)),
+        *((outcome.title(), ", ".join(files)) for outcome, files in summary.left_out.items()),
     ):
         if text:
             click.echo(f"{heading}: {printable(text)}")
-    sys.exit(EXIT_BAD_DATA if summary.failed or summary.errors or summary.refused else 0)
+    lacking = summary.left_out.keys() & {"refused", "withheld"}
+    sys.exit(EXIT_BAD_DATA if summary.failed or summary.errors or lacking else 0)
 
 
 def _ranges(days: list[date]) -> str:

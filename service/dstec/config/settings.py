@@ -15,6 +15,7 @@ from dstec.config.values import MINUTE, Period, Section
 class ArcSettings(Section, frozen=True):
     quiet_after: Period = Period(30 * MINUTE)
     sites: str = ""
+    rolling: bool = False
 
 
 class HttpSettings(Section, frozen=True):

@@ -6,8 +6,10 @@ from collections.abc import Callable, Iterable
 import msgspec
 import structlog
 
+from dstec.arcs.arrival import Arrival
 from dstec.arcs.report import report
-from dstec.arcs.transition import Arrival, Batch
+from dstec.arcs.transition import Batch
+from dstec.arcs.verdict import Verdict
 from dstec.bus.connection import Bus
 from dstec.bus.stream import stream_info
 from dstec.ingest.priority import Pause
@@ -71,11 +73,17 @@ class Attempt:
         await self._send(self._frame(batch, message), batch)
 
     async def finish_and_report(
-        self, batch: Batch, version: Version, arrival: Arrival, content: Content | None
+        self,
+        batch: Batch,
+        version: Version,
+        arrival: Arrival,
+        verdict: Verdict,
+        content: Content | None,
     ) -> File:
         """`content` is None for a refused version."""
         message = report(
             self.checkpoint,
+            verdict,
             content,
             arrival,
             detected=version.detected,
@@ -85,7 +93,7 @@ class Attempt:
         await self.finish(batch, message)
         commit_s = round(self._clock() - version.detected, 3)
         self._metrics.count_file(message, commit_s)
-        rejections = content.rejections.examples if content else []
+        rejections = content.rejections.examples if content and verdict.kind != "stale" else []
         for rejection in rejections:
             log.warning("row_rejected", file=message.name, **msgspec.structs.asdict(rejection))
         _log_file(message, commit_s)

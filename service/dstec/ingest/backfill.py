@@ -1,7 +1,7 @@
 """`dstec backfill`: past days, from an archive or a folder, through the daemon's own pipeline."""
 
 import time
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable
 from datetime import date
 from pathlib import Path
@@ -29,7 +29,7 @@ class Summary(Struct):
     arcs: int
     missing: list[date]
     failed: list[date]
-    refused: list[str]
+    left_out: dict[Outcome, list[str]]  # The files that were not published whole.
     errors: list[str]
 
 
@@ -44,17 +44,17 @@ async def backfill(
     if isinstance(origin, Path) and not origin.is_dir():
         raise DstecError(f"{origin} is neither an http(s) address nor a folder")
     # Arcs of today's file are still growing, and are left for the daemon to complete.
-    policy = replace(policy_of(settings, once=True, force=force), complete_all=False)
-    metrics, found, refused = Metrics(), set(), []
-    async with open_bus(settings, "backfill") as bus:
+    policy = replace(policy_of(settings, once=True, force=force), complete_all=False, restore=True)
+    metrics, found, left_out = Metrics(), set(), defaultdict[Outcome, list[str]](list)
+    async with open_bus(settings, "once") as bus:
         await prepare_to_write(bus, patient=False)
         pipeline = Pipeline(bus, policy, metrics, live_window_s=0)
 
         async def take(version: Version, refetch: Refetch) -> Outcome:
             outcome = await pipeline.take(version, refetch)
             found.add(version.name.day)
-            if outcome == "refused":
-                refused.append(version.file)
+            if outcome in ("refused", "unfinished", "stale", "withheld"):
+                left_out[outcome].append(version.file)
             on_progress(version.name.day)
             return outcome
 
@@ -79,6 +79,6 @@ async def backfill(
         arcs=metrics.published["arcs"],
         missing=[day for day in days if day not in found and day not in failed],
         failed=sorted(failed),
-        refused=refused,
+        left_out=left_out,
         errors=health.causes(),
     )

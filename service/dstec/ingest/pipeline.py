@@ -6,11 +6,17 @@ import time
 import weakref
 from collections import Counter
 from collections.abc import Callable
+from typing import NamedTuple
 
 import structlog
+from msgspec.structs import replace
 
-from dstec.arcs.report import refuse, stall, why_stale
-from dstec.arcs.transition import Arrival, Batch, Policy, Transition, is_stale, is_tied
+from dstec.arcs.arrival import Arrival
+from dstec.arcs.ledger import note
+from dstec.arcs.parsed import Parsed, parsed_of
+from dstec.arcs.policy import Policy
+from dstec.arcs.transition import Batch, Transition
+from dstec.arcs.verdict import Verdict, judge, judge_unread
 from dstec.backoff import Backoff, sleep_or_wake
 from dstec.bus.batch import FenceLostError
 from dstec.bus.connection import Bus
@@ -18,7 +24,8 @@ from dstec.errors import BrokerError, DstecError, FileRefusedError
 from dstec.ingest.attempt import Attempt
 from dstec.ingest.parsing import Parsing
 from dstec.ingest.priority import Priority, Slot
-from dstec.product.content import Content
+from dstec.ingest.published import expired_arcs, held_records
+from dstec.messages import File, Record
 from dstec.product.names import FileName
 from dstec.sources.source import NotTakenError, Outcome, Refetch, Version, is_urgent
 from dstec.state.checkpoint import Checkpoint
@@ -29,11 +36,11 @@ log = structlog.get_logger()
 _ONCE_PATIENCE_S = 60  # How long a command that must end waits for a failing broker.
 
 
-class _TiedError(Exception):
-    """Only a read made after the checkpoint's is sure not to be the older of two tied versions."""
+class _Evidence(NamedTuple):
+    """What breaks a tie. It holds for the checkpoint with this sequence alone."""
 
-    def __init__(self, sequence: int) -> None:
-        self.sequence = sequence
+    sequence: int
+    held: list[Record]
 
 
 class Pipeline:
@@ -86,19 +93,20 @@ class Pipeline:
                 await sleep_or_wake(min(wait_s, 60), self._wake)
 
     async def _take_with_retries(self, version: Version, refetch: Refetch | None) -> Outcome:
-        """With no `refetch`, this is a second look at a published version."""
+        """With no `refetch`, the version is published, and its open arcs are due."""
         patience_s = _ONCE_PATIENCE_S if self._policy.once else None
         backoff, began = Backoff(0.25, 15), time.monotonic()
         lock = self._locks.setdefault(version.name, asyncio.Lock())
-        read_after = 0
+        evidence = None
         while True:
             urgent = is_urgent(version.name, self._clock())
             try:
                 async with lock:
-                    with self._priority.work(urgent) as turn:
-                        return await self._attempt(version, refetch is None, read_after, turn)
-            except _TiedError as tie:
-                read_after = tie.sequence
+                    with self._priority.work(urgent) as slot:
+                        result = await self._attempt(version, refetch is None, evidence, slot)
+                if not isinstance(result, _Evidence):
+                    return result
+                evidence = result
             except BrokerError as error:
                 if isinstance(error, FenceLostError):
                     self._metrics.commit_errors.labels("fence").inc()
@@ -122,68 +130,50 @@ class Pipeline:
             version = (await refetch() if refetch else None) or version
 
     async def _attempt(
-        self, version: Version, second_look: bool, read_after: int, turn: Slot
-    ) -> Outcome:
-        """`read_after` is the sequence of a checkpoint that was read before the version was."""
+        self, version: Version, by_timer: bool, evidence: _Evidence | None, slot: Slot
+    ) -> Outcome | _Evidence:
+        """Carry out the verdict. For a tie, give the evidence with which to try again."""
         attempt = await Attempt.begin(self._bus, self._metrics, self._clock, version.name)
-        checkpoint = attempt.checkpoint
-        published = checkpoint.digest == version.digest
-        if second_look and not published:
-            return "stale"
-        known = published and (checkpoint.reported or second_look)
-        if known and checkpoint.whole_digest == version.digest and not checkpoint.has_open_arcs:
-            return "known"
-        arrival = self._arrival(version, second_look)
-        try:
-            async with turn.to_parse:
-                content = await self._parsing.parse(version, turn.pause)
-            tied = is_tied(content, checkpoint, arrival) and not second_look
-            if tied and attempt.sequence != read_after:
-                raise _TiedError(attempt.sequence)
-            if is_stale(content, checkpoint, arrival) and not self._policy.force:
-                return await self._pass_over(attempt, version, arrival, content)
-            transition = Transition(content, checkpoint, arrival, self._policy)
-        except FileRefusedError as error:
-            return await self._refuse(attempt, version, arrival, error.problem)
+        checkpoint, policy = attempt.checkpoint, self._policy
+        arrival = replace(
+            self._arrival(version),
+            by_timer=by_timer,
+            held=evidence.held if evidence and evidence.sequence == attempt.sequence else None,
+        )
+        if policy.restore:
+            expired = await expired_arcs(self._bus, checkpoint, attempt.sequence)
+            arrival = replace(arrival, expired=expired)
+        verdict, parsed = await self._judge(version, checkpoint, arrival, slot)
+        if verdict.kind == "tied":
+            held = await held_records(self._bus, checkpoint, attempt.sequence, verdict.beacons)
+            return _Evidence(attempt.sequence, held)
 
-        last = await attempt.commit_all_but_last(transition.batches(), turn.pause)
-        outcome: Outcome = "known"
-        if content.unfinished:
-            outcome = "unfinished" if version.settled else "pending"
-        # A file that is being written is reported once, when it is whole or has stalled.
-        if not known and outcome != "pending":
-            message = await attempt.finish_and_report(last, version, arrival, content)
-            if not content.unfinished:
-                outcome = "accepted" if message.outcome == "accepted" else "unchanged"
-        elif last.runs or not known:
+        changed = note(checkpoint, verdict, parsed, arrival, policy)
+        content, last = parsed.content if parsed else None, Batch([], last=True)
+        if content and verdict.publish:
+            batches = Transition(content, checkpoint, arrival, policy).batches()
+            last = await attempt.commit_all_but_last(batches, slot.pause)
+        message = None
+        if verdict.report:
+            message = await attempt.finish_and_report(last, version, arrival, verdict, content)
+        elif changed or last.runs:
             await attempt.finish(last)
-        self._remember_open_arcs(version, checkpoint, arrival.now)
-        return outcome
+        if verdict.publish:
+            self._remember_open_arcs(version, checkpoint, arrival.now)
+        return _outcome_of(version, verdict, message)
 
-    async def _refuse(
-        self, attempt: Attempt, version: Version, arrival: Arrival, problem: str
-    ) -> Outcome:
-        if not version.settled:
-            return "pending"
-        if refuse(attempt.checkpoint, arrival, problem):
-            await attempt.finish_and_report(Batch([], last=True), version, arrival, None)
-        else:
-            log.warning("file_still_refused", file=version.file, problem=problem)
-        return "refused"
-
-    async def _pass_over(
-        self, attempt: Attempt, version: Version, arrival: Arrival, content: Content
-    ) -> Outcome:
-        if not content.unfinished:
-            self._metrics.files.labels("stale").inc()
-            cause = why_stale(content, attempt.checkpoint, arrival)
-            log.warning("file_stale", file=version.file, source=version.source, cause=cause)
-            return "stale"
-        if not version.settled:
-            return "pending"
-        if stall(attempt.checkpoint, arrival, content.unfinished):
-            await attempt.finish_and_report(Batch([], last=True), version, arrival, content)
-        return "unfinished"
+    async def _judge(
+        self, version: Version, checkpoint: Checkpoint, arrival: Arrival, slot: Slot
+    ) -> tuple[Verdict, Parsed | None]:
+        if verdict := judge_unread(checkpoint, arrival):
+            return verdict, None
+        try:
+            async with slot.to_parse:
+                content = await self._parsing.parse(version, slot.pause)
+        except FileRefusedError as error:
+            return judge(checkpoint, error, arrival), None
+        parsed = parsed_of(content, checkpoint, arrival)
+        return judge(checkpoint, parsed, arrival), parsed
 
     def _remember_open_arcs(self, version: Version, checkpoint: Checkpoint, now: float) -> None:
         times = (checkpoint.changed + self._policy.quiet_after_s, version.name.end_unix_s)
@@ -194,15 +184,43 @@ class Pipeline:
         else:
             self._open.pop(version.name, None)
 
-    def _arrival(self, version: Version, second_look: bool) -> Arrival:
+    def _arrival(self, version: Version) -> Arrival:
         now, window_s = self._clock(), self._live_window_s
-        archival = not window_s or now - version.name.end_unix_s > window_s
         return Arrival(
-            version.digest,
-            version.modified,
-            now,
-            version.source,
-            version.file,
-            archival,
-            second_look,
+            digest=version.digest,
+            modified=version.modified,
+            now=now,
+            source=version.source,
+            file=version.file,
+            place=version.place or f"{version.source}/{version.file}",
+            appeared=version.appeared,
+            archival=not window_s or now - version.name.end_unix_s > window_s,
+            settled=version.settled,
+            forced=self._policy.force,
         )
+
+
+def _outcome_of(version: Version, verdict: Verdict, message: File | None) -> Outcome:
+    """For the source. A problem that gets no new file message is still worth a line in the log."""
+    match verdict.kind:
+        case "unfinished" | "refused" if not version.settled:
+            return "pending"
+        case "refused":
+            if not message:
+                log.warning("file_still_refused", file=version.file, problem=verdict.reason)
+            return "refused"
+        case "stale":
+            cure = f"to publish it all the same: dstec republish {version.file}"
+            log.warning(
+                "file_stale",
+                file=version.file,
+                source=version.source,
+                cause=verdict.reason,
+                hint=cure,
+            )
+            return "withheld" if verdict.withheld else "stale"
+        case "newer":
+            return "accepted" if message and message.outcome == "accepted" else "unchanged"
+        case "unfinished":
+            return "unfinished"
+    return "known"

@@ -2,7 +2,8 @@
 
 from pathlib import Path
 
-from dstec.arcs.transition import Policy
+from dstec.arcs.policy import Policy
+from dstec.arcs.sightings import Thresholds
 from dstec.config.loading import read_text
 from dstec.config.settings import Settings
 from dstec.errors import DstecError, FileRefusedError
@@ -21,9 +22,10 @@ def policy_of(settings: Settings, *, once: bool, force: bool) -> Policy:
         sites=SiteTable(extra),
         quiet_after_s=settings.arcs.quiet_after,
         bridge_s=min(_LONGEST_BRIDGE_S, settings.alerts.gap_after),
-        roti_threshold=settings.alerts.disturbance_roti or None,
+        disturbance=Thresholds(settings.alerts.disturbance_roti),
         simulated=settings.nats.simulated,
         once=once,
         complete_all=once,
         force=force,
+        rolling=settings.arcs.rolling,
     )

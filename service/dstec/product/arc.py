@@ -1,8 +1,9 @@
 """The rows of one arc: in time order, each once, checked."""
 
+import copy
 import hashlib
 from array import array
-from bisect import bisect_left
+from bisect import bisect_left, bisect_right
 from datetime import datetime
 from itertools import groupby
 from operator import lt
@@ -82,6 +83,20 @@ class ArcRows:
             same = found and found[-1] == piece.reference
             found += [found[-1] if same else piece.reference] * len(piece.lines)
         return found if self._order is None else [found[i] for i in self._order]
+
+    def last_epoch_until(self, epoch: float) -> float | None:
+        if self.end <= epoch:
+            return self.end
+        epochs = self.columns().epoch
+        return epochs[bisect_right(epochs, epoch) - 1] if self.start <= epoch else None
+
+    def flagged_after(self, epoch: float, flag: str) -> "ArcRows":
+        """A copy in which each later row has one flag more."""
+        flagged = copy.copy(self)
+        later = range(bisect_right(self.columns().epoch, epoch), self.count)
+        flagged.row_flags = self.row_flags | {i: (*self.row_flags.get(i, ()), flag) for i in later}
+        flagged._digest = None
+        return flagged
 
     def digest(self, count: int) -> str:
         """Names the values and flags of the first `count` rows. Checkpoints store it."""

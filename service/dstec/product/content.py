@@ -19,6 +19,7 @@ class Content(Struct):
     in_time_order: bool
     unfinished: str | None  # Why the version seems to be still being written.
     blocks: dict[bytes, Block]  # By digest, for the parser of the next version.
+    future_after: float | None = None  # Rows after this epoch cannot have been measured yet.
 
     @property
     def simulated(self) -> bool:
@@ -38,7 +39,11 @@ class Content(Struct):
 
     @property
     def newest_epoch(self) -> float | None:
-        return self.arcs[-1].end if self.arcs else None
+        """Of the rows that can be true."""
+        if self.future_after is None:
+            return self.arcs[-1].end if self.arcs else None
+        ends = (arc.last_epoch_until(self.future_after) for arc in self.arcs)
+        return max(filter(None, ends), default=None)
 
     def flag_counts(self) -> dict[str, int]:
         counts: Counter[str] = Counter()
@@ -58,6 +63,10 @@ class Content(Struct):
         spans: list[tuple[float, float]] = []
         for arc in self.arcs:
             edges = [arc.start, *(edge for gap in arc.gaps for edge in gap), arc.end]
+            if self.future_after is not None and arc.end > self.future_after:
+                last = arc.last_epoch_until(self.future_after)
+                edges = [*(each for each in edges if each < last), last, last] if last else []
+                edges = edges[: len(edges) // 2 * 2]
             seconds = [round(gpstime.to_unix_s(edge), 3) for edge in edges]
             spans += zip(seconds[::2], seconds[1::2], strict=True)
         return merge_spans(spans, bridge_s)

@@ -46,6 +46,11 @@ def to_unix_s(epoch: float) -> float:
     return epoch / SECOND - ahead_of_utc_s(epoch)
 
 
+def from_unix_s(unix_s: float) -> float:
+    """Up to a second out, in the seconds that follow a leap second."""
+    return (unix_s + ahead_of_utc_s(unix_s * SECOND)) * SECOND
+
+
 def from_gpst(gpst: datetime) -> int:
     return (gpst - _ORIGIN) // timedelta(microseconds=1)
 

@@ -111,6 +111,7 @@ class Archive:
                     modified=reply.modified,
                     detected=offered.detected if offered else detected,
                     settled=reply.too_large or digest == seen.digest,
+                    place=printable(without_secrets(str(url))),
                     refusal=TOO_LARGE if reply.too_large else None,
                 )
             return reply.status

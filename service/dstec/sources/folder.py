@@ -89,6 +89,8 @@ async def read_version(
         modified=before.modified_ns / 1e9,
         detected=detected,
         settled=settled,
+        place=printable(path),
+        appeared=before.changed_ns / 1e9,
         refusal=TOO_LARGE if too_large else None,
     )
     return version, before

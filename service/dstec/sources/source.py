@@ -10,7 +10,10 @@ from msgspec import Struct
 from dstec.product.names import FileName
 
 # "pending" means that the bytes may still be changing: offer them again once they are settled.
-Outcome = Literal["accepted", "unchanged", "unfinished", "refused", "stale", "known", "pending"]
+# "withheld" is stale, though the version has rows that the stream has never held.
+Outcome = Literal[
+    "accepted", "unchanged", "unfinished", "refused", "stale", "known", "pending", "withheld"
+]
 
 
 class NotTakenError(Exception):
@@ -29,6 +32,8 @@ class Version(Struct, frozen=True):
     detected: float
     settled: bool  # The bytes have stopped changing.
     refusal: str | None = None  # Why the source did not even read it.
+    place: str = ""  # Its path or address.
+    appeared: float | None = None  # When it was put there, if that is not when it was modified.
 
 
 Refetch = Callable[[], Awaitable[Version | None]]

@@ -6,9 +6,14 @@ from dstec.messages import Published
 from dstec.state.format import State
 from dstec.state.status import FileStatus
 
+UNACCOUNTED = "?"  # It matches no rows, so the arc comes again as its next revision.
+
 
 class ArcState(Struct, frozen=True, array_like=True, gc=False):
-    """The first `count` rows are published. A count of 0 means that the arc is retracted."""
+    """The first `count` rows are published. A count of 0 means that the arc is retracted.
+
+    With the digest UNACCOUNTED, the stream may hold only part of this revision.
+    """
 
     count: int
     digest: str
@@ -31,6 +36,16 @@ class Checkpoint(State, tag="checkpoint"):
     changed: float = 0.0
     unreported: Published = field(default_factory=Published)
     refusals: list[str] = []
+    place: str = ""  # Where the last version that was taken or refused came from.
+    # More of the newest whole version. Release 1.0.0 drops these, so none may be relied on.
+    fingerprint: str = ""  # Of its values, whatever their form.
+    half_taken: bool = False
+    republished: float | None = None  # When someone chose it by hand.
+    # Of the versions before it.
+    superseded: list[str] = []  # Fingerprints.
+    furthest_epoch: float = 0
+    taken_back: bool = False  # One source has undone another's changes.
+    future_after: float | None = None  # Later rows of the version last taken are flagged.
 
     @property
     def has_open_arcs(self) -> bool:

@@ -1,8 +1,41 @@
 """What the stream says of each file, to those who need no arcs."""
 
+from msgspec import Struct
+
 from dstec.product.names import FileName
 from dstec.state.format import State
 from dstec.state.sightings import Disturbance, Sighting
+
+
+class Offer(Struct, omit_defaults=True):
+    """The last whole version that one place has given. A place is a path or an address."""
+
+    source: str
+    place: str
+    file: str
+    digest: str
+    modified: float | None
+    since: float  # When it was first seen there.
+    follows: bool = False  # The place has held the version that is now published.
+    published: bool = False  # It still does.
+    passed_over: str | None = None  # The reason, if this version is stale.
+    withheld: bool = False  # It is stale, and yet has rows that the stream has never held.
+
+
+class Shrinkage(Struct, frozen=True):
+    """A version has taken away over half of its file's records."""
+
+    at: float
+    before: int
+    retracted: int
+
+
+class Delivery(Struct, frozen=True, array_like=True, gc=False):
+    """A version that reached further than any before it."""
+
+    at: float
+    modified: float | None  # None if the source gave no time, or one in the future.
+    newest: float
 
 
 class FileStatus(State, tag="status"):
@@ -28,3 +61,7 @@ class FileStatus(State, tag="status"):
     problem: str | None = None
     sightings: list[Sighting] = []
     disturbances: list[Disturbance] = []
+    offers: list[Offer] = []
+    shrinkage: Shrinkage | None = None
+    deliveries: list[Delivery] = []  # The last few.
+    restored: float | None = None  # When its expired messages were last published again.

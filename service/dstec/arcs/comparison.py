@@ -1,0 +1,105 @@
+"""How the rows of a version differ from those that are published."""
+
+import hashlib
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+from dstec.messages import Record
+from dstec.product.arc import ArcRows, arc_prefix
+from dstec.product.content import Content
+from dstec.product.records import records_of
+from dstec.state.checkpoint import UNACCOUNTED, Checkpoint
+
+
+def fingerprint_of(digests: Iterable[tuple[str, str]]) -> str:
+    """One name for the labels and digests of all of a version's arcs."""
+    return hashlib.sha256(repr(sorted(digests)).encode()).hexdigest()[:12]
+
+
+class Novelty(NamedTuple):
+    news: bool  # It has a row that the stream has never held.
+    undoes: bool  # It has a row that the stream has replaced or retracted.
+
+
+class Comparison:
+    """`content` has its future rows flagged, as the published arcs have."""
+
+    def __init__(self, content: Content, checkpoint: Checkpoint) -> None:
+        self._content = content
+        self._checkpoint = checkpoint
+        self._unlike: list[ArcRows] = []
+        self.adds = False  # It has further arcs, or further rows at the end of one.
+        self.revises = False  # It has a published arc in another form.
+        self.revives = False  # It has an arc that was retracted.
+        for arc in content.arcs:
+            state = checkpoint.arcs.get(arc.label)
+            if state is None or not state.count:
+                self.adds, self.revives = True, self.revives or state is not None
+            elif state.count > arc.count or arc.digest(state.count) != state.digest:
+                self.revises = True
+            elif state.count < arc.count:
+                self.adds = True
+            else:
+                continue
+            self._unlike.append(arc)
+        labels = {arc.label for arc in content.arcs}
+        self.removes = any(
+            state.count and label not in labels for label, state in checkpoint.arcs.items()
+        )
+        newest, published = content.newest_epoch or 0, checkpoint.newest_epoch or 0
+        self.ends_later, self.ends_earlier = newest > published, newest < published
+
+    @property
+    def same(self) -> bool:
+        return not (self._unlike or self.removes)
+
+    @property
+    def beacons_in_doubt(self) -> tuple[str, ...]:
+        return tuple(sorted({arc.key.prn for arc in self._unlike}))
+
+    def novelty(self, held: Sequence[Record]) -> Novelty:
+        """A checkpoint cannot tell a mended arc from an earlier part of it. The records can."""
+        prefix, states = arc_prefix(self._content.name), self._checkpoint.arcs
+        current, former = defaultdict[str, list[Record]](list), defaultdict[str, list[Record]](list)
+        counts = Counter[str]()
+        for record in held:
+            label = record.arc.removeprefix(prefix)
+            state = states.get(label)
+            if state is None or record.revision < state.revision:
+                former[record.prn].append(record)
+            elif state.digest != UNACCOUNTED:
+                current[record.prn].append(record)
+                counts[label] += 1
+        expired = {
+            label.partition("_")[0]
+            for label, state in states.items()
+            if counts[label] < state.count and state.digest != UNACCOUNTED
+        }
+        news = undoes = False
+        for arc in self._unlike:
+            if arc.key.prn in expired and self._may_be_an_earlier_part(arc):
+                continue
+            rising = arc.key.reference_epoch == arc.end
+            own = _values(records_of(self._content.name, arc, range(arc.count)), rising)
+            absent = own - _values(current[arc.key.prn], rising)
+            replaced = absent & _values(former[arc.key.prn], rising)
+            news, undoes = news or absent != replaced, undoes or bool(replaced)
+        return Novelty(news, undoes)
+
+    def _may_be_an_earlier_part(self, arc: ArcRows) -> bool:
+        if state := self._checkpoint.arcs.get(arc.label):
+            return not state.count or arc.count < state.count
+        return arc.key.reference_epoch == arc.end <= (self._checkpoint.newest_epoch or 0)
+
+
+def _values(records: Iterable[Record], rising: bool) -> set[tuple[object, ...]]:
+    """A pass that was cut while rising has another reference, and so other dSTEC values."""
+    return {
+        (
+            *(each.sat_id, each.epoch_gpst, each.stec),
+            *(each.elevation, each.azimuth, each.ipp_lat, each.ipp_lon),
+            None if rising else (each.dstec, each.reference),
+        )
+        for each in records
+    }

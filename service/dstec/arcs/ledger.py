@@ -1,0 +1,189 @@
+"""Writes a verdict into the checkpoint: which version stands, and what each place holds."""
+
+from msgspec.structs import replace
+
+from dstec.arcs.absence import rolled_off, shrinkage_of
+from dstec.arcs.arrival import Arrival
+from dstec.arcs.comparison import fingerprint_of
+from dstec.arcs.parsed import Parsed
+from dstec.arcs.policy import Policy
+from dstec.arcs.verdict import Verdict, is_at, offer_at, offers_of, refusal_mark
+from dstec.product import gpstime
+from dstec.product.content import Content, merge_spans
+from dstec.state.checkpoint import UNACCOUNTED, Checkpoint
+from dstec.state.status import Delivery, Offer
+
+_REFUSALS_KEPT = 8
+_PLACES_KEPT = 8
+_SUPERSEDED_KEPT = 300  # Two days of a version every ten minutes.
+_DELIVERIES_KEPT = 12
+
+
+def note(
+    checkpoint: Checkpoint,
+    verdict: Verdict,
+    version: Parsed | None,
+    arrival: Arrival,
+    policy: Policy,
+) -> bool:
+    """Change `checkpoint` in place, before any row is published. False if it stays as it is."""
+    if arrival.by_timer:
+        return False
+    if verdict.kind == "known":
+        return _note_known(checkpoint, arrival)
+    if verdict.kind == "stale":
+        return _note_stale(checkpoint, verdict, arrival)
+    if version and verdict.kind == "newer":
+        _note_newer(checkpoint, version, arrival, policy)
+        checkpoint.taken_back |= verdict.takes_back
+        return True
+    again = checkpoint.digest == arrival.digest and checkpoint.reported
+    if not verdict.report and (again or not verdict.publish):
+        return False
+    status = checkpoint.status
+    _note_arrival(checkpoint, arrival, verdict.reason)
+    if verdict.kind == "refused":
+        checkpoint.refusals = [*checkpoint.refusals, refusal_mark(arrival)][-_REFUSALS_KEPT:]
+        status.refused_since = status.refused_since or arrival.now
+        return True
+    status.unfinished_since = status.unfinished_since or arrival.now
+    if version and verdict.publish:
+        checkpoint.digest, checkpoint.future_after = None, version.content.future_after
+        if version.content.records > status.records:
+            _note_counts(checkpoint, version.content, arrival)
+    return True
+
+
+def _note_known(checkpoint: Checkpoint, arrival: Arrival) -> bool:
+    last = offer_at(checkpoint, arrival)
+    if arrival.forced:
+        checkpoint.republished = arrival.now
+    elif last and last.published:
+        return False
+    elif arrival.archival and not any(each.passed_over for each in offers_of(checkpoint)):
+        return False  # A second copy of a year's files is no reason for a year's commits.
+    _note_published_at(checkpoint, arrival)
+    return True
+
+
+def _note_stale(checkpoint: Checkpoint, verdict: Verdict, arrival: Arrival) -> bool:
+    last, status = offer_at(checkpoint, arrival), checkpoint.status
+    offer = _offer_of(arrival, passed_over=verdict.reason, withheld=verdict.withheld)
+    if last:
+        offer.follows = last.follows
+        if last.passed_over and (last.digest == offer.digest or last.withheld == offer.withheld):
+            offer.since = last.since
+    mended = checkpoint.place == arrival.place and status.problem is not None
+    if mended:  # The broken version at this place has become a whole one.
+        status.problem = status.unfinished_since = status.refused_since = None
+    _keep(checkpoint, offer, arrival)
+    return mended or offer != last
+
+
+def _note_newer(checkpoint: Checkpoint, version: Parsed, arrival: Arrival, policy: Policy) -> None:
+    content, status = version.content, checkpoint.status
+    standing = checkpoint.fingerprint or fingerprint_of(
+        (label, state.digest) for label, state in checkpoint.arcs.items() if state.count
+    )
+    if checkpoint.whole_digest != arrival.digest and standing != version.fingerprint:
+        _supersede(checkpoint, standing, arrival)
+        status.shrinkage = shrinkage_of(content, checkpoint, policy, arrival.now)
+    _note_published_at(checkpoint, arrival)
+    _note_arrival(checkpoint, arrival, None)
+    checkpoint.digest, checkpoint.half_taken = None, True
+    checkpoint.whole_digest, checkpoint.fingerprint = arrival.digest, version.fingerprint
+    checkpoint.superseded = [each for each in checkpoint.superseded if each != version.fingerprint]
+    checkpoint.future_after, checkpoint.newest_epoch = content.future_after, content.newest_epoch
+    checkpoint.furthest_epoch = max(checkpoint.furthest_epoch, content.newest_epoch or 0)
+    if arrival.forced:
+        checkpoint.republished, checkpoint.taken_back = arrival.now, False
+    status.unfinished_since = status.refused_since = None
+    status.first_whole = status.first_whole or arrival.now
+    kept = rolled_off(content, checkpoint, policy)
+    coverage = content.coverage(policy.bridge_s) + (status.coverage if kept else [])
+    status.coverage = merge_spans(coverage, policy.bridge_s)
+    _note_counts(checkpoint, content, arrival)
+    if kept:
+        status.records += sum(kept.values())
+        status.arcs += len(kept.keys() - {arc.label for arc in content.arcs})
+        status.newest = status.coverage[-1][1] if status.coverage else status.newest
+    if arrival.expired - kept.keys():
+        status.restored = arrival.now
+        for label, state in checkpoint.arcs.items():
+            if label not in kept:
+                checkpoint.arcs[label] = replace(state, digest=UNACCOUNTED)
+
+
+def _supersede(checkpoint: Checkpoint, fingerprint: str, arrival: Arrival) -> None:
+    if checkpoint.whole_digest:
+        checkpoint.superseded = [*checkpoint.superseded, fingerprint][-_SUPERSEDED_KEPT:]
+    # A source goes on from a version that was chosen by hand as it would have from its own.
+    checkpoint.status.offers = [
+        replace(
+            each,
+            published=False,
+            follows=each.follows and arrival.forced,
+            withheld=each.withheld and checkpoint.taken_back and not arrival.forced,
+        )
+        for each in offers_of(checkpoint)
+    ]
+    checkpoint.modified = checkpoint.republished = None
+
+
+def _note_published_at(checkpoint: Checkpoint, arrival: Arrival) -> None:
+    _keep(checkpoint, _offer_of(arrival, follows=True, published=True), arrival)
+    for each in checkpoint.status.offers:
+        if each.digest == arrival.digest:
+            each.follows = each.published = True
+            each.passed_over, each.withheld = None, False
+    # A mirror may stamp a file with the time of its own download, so the earliest time is best.
+    if not arrival.forced:
+        times = (checkpoint.modified, arrival.written)
+        checkpoint.modified = min((each for each in times if each is not None), default=None)
+
+
+def _offer_of(
+    arrival: Arrival,
+    follows: bool = False,
+    published: bool = False,
+    passed_over: str | None = None,
+    withheld: bool = False,
+) -> Offer:
+    where = (arrival.source, arrival.place, arrival.file)
+    return Offer(
+        *where,
+        arrival.digest,
+        arrival.modified,
+        arrival.now,
+        follows,
+        published,
+        passed_over,
+        withheld,
+    )
+
+
+def _keep(checkpoint: Checkpoint, offer: Offer, arrival: Arrival) -> None:
+    others = [each for each in offers_of(checkpoint) if not is_at(each, arrival)]
+    checkpoint.status.offers = [*others, offer][-_PLACES_KEPT:]
+
+
+def _note_arrival(checkpoint: Checkpoint, arrival: Arrival, problem: str | None) -> None:
+    status = checkpoint.status
+    status.offers = offers_of(checkpoint)  # Those of release 1.0.0 follow from the fields below.
+    checkpoint.reported, checkpoint.place = False, arrival.place
+    status.taken, status.problem, status.file = arrival.now, problem, arrival.file
+    if not (arrival.forced and status.source):  # Alerts ask which source a feed depends on.
+        status.source = arrival.source
+    status.live |= not arrival.archival
+
+
+def _note_counts(checkpoint: Checkpoint, content: Content, arrival: Arrival) -> None:
+    status = checkpoint.status
+    status.records, status.arcs = content.records, len(content.arcs)
+    status.flagged, status.flags = content.flagged, content.flag_counts()
+    status.rejections = dict(content.rejections.counts)
+    newest = status.newest = content.newest_epoch and gpstime.to_unix_s(content.newest_epoch)
+    further = newest and all(newest > each.newest for each in status.deliveries)
+    if newest and further and not content.unfinished:
+        delivery = Delivery(arrival.now, arrival.written, newest)
+        status.deliveries = [*status.deliveries, delivery][-_DELIVERIES_KEPT:]

@@ -1,0 +1,65 @@
+"""`dstec republish`: versions that someone has chosen, in place of whatever is published."""
+
+import time
+from collections.abc import Sequence
+from pathlib import Path
+
+from msgspec.structs import replace
+
+from dstec.bus.access import open_bus, prepare_to_write
+from dstec.config.settings import Settings
+from dstec.errors import DstecError, FileRefusedError
+from dstec.ingest.pipeline import Pipeline
+from dstec.ingest.policy import policy_of
+from dstec.product.names import NAME_FORM, FileName, parse_name
+from dstec.product.parser import parse
+from dstec.sources.folder import read_version
+from dstec.sources.source import NotTakenError, Outcome, Version
+from dstec.telemetry.metrics import Metrics
+from dstec.wording import printable
+
+
+async def republish(settings: Settings, paths: Sequence[Path]) -> list[tuple[str, Outcome, int]]:
+    """Gives each file's name, outcome and records published. One bad file stops them all."""
+    chosen: dict[FileName, Path] = {}
+    for path in dict.fromkeys(each.expanduser().absolute() for each in paths):
+        version = await _read(path)
+        if unfinished := parse(version.file, [version.data]).unfinished:
+            raise FileRefusedError(version.place, f"it is unfinished: {unfinished}")
+        if other := chosen.get(version.name):
+            raise DstecError(f"{other} and {path} are versions of one file: choose one")
+        chosen[version.name] = path
+    policy = replace(policy_of(settings, once=True, force=True), complete_all=False, restore=True)
+    metrics, results = Metrics(), []
+    async with open_bus(settings, "writer") as bus:
+        await prepare_to_write(bus, patient=False)
+        pipeline = Pipeline(bus, policy, metrics, settings.alerts.live_window)
+        for path in chosen.values():
+            version, before = await _read(path), metrics.published["records"]
+            try:
+                outcome = await pipeline.take(version, _unchanged)
+            except NotTakenError as error:
+                raise FileRefusedError(version.place, str(error)) from None
+            results.append((version.file, outcome, metrics.published["records"] - before))
+    return results
+
+
+async def _unchanged() -> None:
+    """The bytes that were chosen are the ones to publish, whatever happens to their file."""
+
+
+async def _read(path: Path) -> Version:
+    shown, name = printable(str(path)), parse_name(path.name)
+    if name is None:
+        raise FileRefusedError(shown, f"it must be a file with a name of the form {NAME_FORM}")
+    try:
+        found = await read_version(
+            str(path), name, printable(str(path.parent)), time.time(), lambda _: True
+        )
+    except OSError as error:
+        raise FileRefusedError(shown, error.strerror or "it cannot be read") from None
+    if found is None:
+        raise FileRefusedError(shown, "there is no such file")
+    if found[0].refusal:
+        raise FileRefusedError(shown, found[0].refusal)
+    return found[0]
