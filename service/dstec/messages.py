@@ -47,6 +47,10 @@ RowFlags = Annotated[
     ),
 ]
 Residual = Annotated[float | None, _in("TECU", "Of sign * dSTEC - model. Null with no rows.")]
+Irregularity = Annotated[
+    float | None,
+    _in("TECU/min", "Scatter of the rate of TEC about its smooth trend. Null with too few rows."),
+]
 Archival = Annotated[bool, _is("About a backfill, or a day before the live window.")]
 
 
@@ -112,6 +116,9 @@ class Series(Struct, frozen=True):
     ipp_lat: list[IppLat]
     ipp_lon: list[IppLon]
     flags: list[RowFlags]
+    irregularity: Annotated[
+        list[Irregularity], _is("Around each row. Empty in an arc published by release 1.0.0.")
+    ] = []
 
 
 class Arc(Envelope, tag="arc", frozen=True):
@@ -138,6 +145,7 @@ class Arc(Envelope, tag="arc", frozen=True):
     rot_mean: Annotated[float | None, _in("TECU/min", "Mean rate of TEC, in CAS's sign.")]
     roti: Annotated[float | None, _in("TECU/min", "Standard deviation of the rate of TEC.")]
     series: Series
+    irregularity: Irregularity = None
 
 
 class Retraction(Envelope, tag="retraction", frozen=True):
@@ -203,7 +211,11 @@ class Alert(Envelope, tag="alert", frozen=True):
     end: Annotated[Utc | None, _is("When it ended. For data_gap, the end of the hole.")]
     summary: Annotated[str, _is("A sentence for a person.")]
     time_utc: Annotated[Utc, _is("When this message was made.")]
-    archival: Archival = False
+    archival: Irregularity = Annotated[
+    float | None,
+    _in("TECU/min", "Scatter of the rate of TEC about its smooth trend. Null with too few rows."),
+]
+Archival = False
     expired: Annotated[bool, _is("Resolved by age, and not because the trouble ended.")] = False
     satellite: str | None = None
 

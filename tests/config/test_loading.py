@@ -81,3 +81,21 @@ def test_a_misspelt_variable_is_an_error_but_kubernetes_own_are_not(tmp_path):
     assert load(tmp_path, **links) == Settings()
     with pytest.raises(DstecError, match="did you mean DSTEC_NATS_URL"):
         load(tmp_path, DSTEC_NATS_ULR="x")
+
+
+@pytest.mark.parametrize(
+    ("text", "size"), [("10GB", 10**10), ("1.5 GiB", 3 * 2**29), ("500m", 5 * 10**8), (4096, 4096)]
+)
+def test_a_size_may_have_a_unit(text, size):
+    assert load_settings(flags={"nats.max_bytes": text}, environment={}).nats.max_bytes == size
+
+
+@pytest.mark.parametrize("text", ["10 GBs", "-1", "1.5", "1,5GB"])
+def test_anything_else_is_no_size(text):
+    with pytest.raises(DstecError, match=r"nats\.max_bytes: .* is not a size"):
+        load_settings(flags={"nats.max_bytes": text}, environment={})
+
+
+async def test_a_retention_under_an_hour_is_warned_of(once):
+    assert "a bare number is seconds" in (await once(nats_retention=30)).stderr
+    assert "retention" not in (await once(nats_retention="1h")).stderr

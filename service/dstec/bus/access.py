@@ -18,7 +18,7 @@ from dstec.bus.embedded import embedded_server
 from dstec.bus.stream import StreamInfo, ensure_stream, stream_info
 from dstec.config.settings import Settings
 from dstec.errors import BrokerError, DstecError
-from dstec.wording import printable
+from dstec.wording import duration, printable
 
 log = structlog.get_logger()
 
@@ -29,6 +29,7 @@ _NO_BROKER_HERE = (
     "run this in the daemon's folder, or give --nats URL"
 )
 _NO_LEADER = 10008
+_SHORT_RETENTION_S = 3600
 
 T = TypeVar("T")
 # The first two make a store where there is none. A "writer" changes a stream that exists.
@@ -77,6 +78,9 @@ async def open_bus(settings: Settings, role: Role) -> AsyncIterator[Bus]:
 
 async def prepare_to_write(bus: Bus, patient: bool) -> StreamInfo:
     """A daemon waits for its broker for ever. A command that must end does not."""
+    if 0 < (retention_s := bus.settings.retention) < _SHORT_RETENTION_S:
+        hint = 'a bare number is seconds: for 30 days, write nats.retention = "30d"'
+        log.warning("retention_short", retention=duration(retention_s), hint=hint)
     backoff = Backoff(0.25, 10)
     while True:
         await bus.connect(None if patient else CONNECT_S)

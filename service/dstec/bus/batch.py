@@ -8,6 +8,7 @@ import math
 import secrets
 
 from dstec.bus.connection import Bus, JetStreamError
+from dstec.bus.frames import Frames
 from dstec.bus.subjects import inbound
 from dstec.errors import BrokerError, DstecError
 
@@ -26,7 +27,7 @@ class AtomicBatch:
     def __init__(self, bus: Bus) -> None:
         self._bus = bus
         self._id = secrets.token_hex(6)
-        self._frames: list[bytes] = []
+        self.frames = Frames(self._id)
         self._state = ("", b"")
         retention_s = math.ceil(bus.settings.retention)
         self._ttl = b"Nats-TTL: %d\r\n" % retention_s if retention_s else b""
@@ -48,15 +49,14 @@ class AtomicBatch:
         bus, (subject, state) = self._bus, self._state
         headers = {
             "Nats-Batch-Id": self._id,
-            "Nats-Batch-Sequence": str(len(self._frames) + 1),
+            "Nats-Batch-Sequence": str(self.frames.count + 1),
             "Nats-Batch-Commit": "1",
             "Nats-Rollup": "sub",
             "Nats-Expected-Last-Subject-Sequence": str(replaces),
         }
-        if self._frames:
+        if self.frames.count:
             async with bus.deadline():
-                # publish() costs several times what framing here does, most of it on headers.
-                await bus.client._send_command(b"".join(self._frames))
+                await bus.client._send_command(self.frames.joined())
         try:
             sequence: int = (await bus.request(inbound(subject), state, headers))["seq"]
         except JetStreamError as error:
@@ -71,15 +71,7 @@ class AtomicBatch:
 
     def _frame(self, subject: str, payloads: list[bytes], more_headers: bytes) -> None:
         self._check_size(subject, max(map(len, payloads)))
-        before = b"NATS/1.0\r\nNats-Batch-Id: %b\r\nNats-Batch-Sequence: " % self._id.encode()
-        after = b"\r\n%b\r\n" % more_headers
-        template = b"HPUB %b %%d %%d\r\n%b%%d%b%%b\r\n" % (inbound(subject).encode(), before, after)
-        fixed = len(before) + len(after) + 1
-        self._frames += [
-            template
-            % (size := fixed + (number > 9) + (number > 99), size + len(payload), number, payload)
-            for number, payload in enumerate(payloads, len(self._frames) + 1)
-        ]
+        self.frames.add(inbound(subject), payloads, more_headers)
 
     def _check_size(self, subject: str, size: int) -> None:
         """The server would close the connection, and say only that the batch is incomplete."""

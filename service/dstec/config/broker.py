@@ -4,7 +4,7 @@ from typing import Annotated
 
 from msgspec import Meta
 
-from dstec.config.values import DAY, Period, Seconds, Section
+from dstec.config.values import DAY, Period, Seconds, Section, Size
 
 
 class NatsSettings(Section, frozen=True):
@@ -18,7 +18,7 @@ class NatsSettings(Section, frozen=True):
     tls_key: str = ""
     retention: Seconds = Seconds(14 * DAY)
     replicas: Annotated[int, Meta(ge=0, le=5)] = 0
-    max_bytes: Annotated[int, Meta(ge=0)] = 0
+    max_bytes: Size = Size(0)
     timeout: Period = Period(10)
     simulated: bool = False
 

@@ -5,6 +5,7 @@ import os
 import re
 import tomllib
 from collections.abc import Iterable, Iterator, Mapping
+from decimal import Decimal
 from pathlib import Path
 from typing import Any, get_origin
 from urllib.parse import urlsplit
@@ -12,7 +13,7 @@ from urllib.parse import urlsplit
 import msgspec
 
 from dstec.config.settings import SECTIONS, SETTING_TYPES, Settings
-from dstec.config.values import Period, Seconds
+from dstec.config.values import AutoPeriod, Period, Seconds, Size
 from dstec.errors import DstecError
 from dstec.product.names import PRODUCTS
 from dstec.product.unpack import sniff_encoding
@@ -24,6 +25,7 @@ _VARIABLES = {"DSTEC_" + name.replace(".", "_").upper(): name for name in SETTIN
 # Kubernetes sets these in every pod, for each Service whose name begins with "dstec".
 _SERVICE_LINK = re.compile(r".*_(SERVICE_(HOST|PORT\w*)=.*|PORT_\d+_(TCP|UDP)\w*=.*|PORT=tcp://.*)")
 _DURATION = re.compile(r"(\d+(?:\.\d+)?) ?(ms|s|m|min|h|d|)", re.ASCII)
+_SIZE = re.compile(r"(\d{1,18}(?:\.\d+)?) ?(?:([kmgt])(i)?)?b?", re.ASCII)
 _UNITS_S = {"ms": 0.001, "": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86_400}
 _LONGEST_S = 100 * 365 * 86_400
 
@@ -62,6 +64,14 @@ def parse_duration(text: str) -> float:
     if not match or float(match[1]) * _UNITS_S[match[2]] > _LONGEST_S:
         raise ValueError(f'{excerpt(text)} is not a duration such as "90s", "40m", "6h" or "14d"')
     return float(match[1]) * _UNITS_S[match[2]]
+
+
+def parse_size(text: str) -> int:
+    match = _SIZE.fullmatch(text.strip().lower())
+    if not match or (not match[2] and "." in match[1]):
+        raise ValueError(f'{excerpt(text)} is not a size such as 5000000, "500MB" or "10GiB"')
+    power = "kmgt".index(match[2]) + 1 if match[2] else 0
+    return int(Decimal(match[1]) * (1024 if match[3] else 1000) ** power)
 
 
 def parse_address(text: str) -> tuple[str, int]:
@@ -138,9 +148,13 @@ def _unknown(place: str, name: str, known: Iterable[str], noun: str = "setting")
 
 def _convert(name: str, value: object) -> Any:
     kind = SETTING_TYPES[name]
-    if kind in (Seconds, Period):
+    if kind is Size:
+        return Size(parse_size(str(value)))
+    if kind is AutoPeriod and str(value).strip().lower() == "auto":
+        return AutoPeriod(0)
+    if kind in (Seconds, Period, AutoPeriod):
         seconds = parse_duration(str(value))
-        if kind is Period and not seconds:
+        if kind is not Seconds and not seconds:
             raise ValueError("it must be more than zero")
         return kind(seconds)
     if isinstance(value, str):
@@ -162,7 +176,9 @@ def _tidy(name: str, text: str) -> str:
     """Check one string. An address is never quoted back, since it may hold a password."""
     if name == "remote.url" and text.lower() == "cas":
         return CAS_URL
-    if name in ("remote.url", "notify.alertmanager", "notify.webhook"):
+    if name == "score.remote" and text.lower() == "cas":
+        return "cas"  # It stands for two archives.
+    if name in ("remote.url", "score.remote", "notify.alertmanager", "notify.webhook"):
         _check_url(text, ("http", "https"))
     elif name == "nats.url":
         for url in text.split(","):

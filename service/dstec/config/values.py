@@ -13,6 +13,14 @@ class Period(Seconds):
     """A duration that must be more than zero."""
 
 
+class AutoPeriod(Seconds):
+    """A period, or "auto" to have it worked out, which is held as zero."""
+
+
+class Size(int):
+    """Bytes. It is written as a number, or as "500MB", "10GB" or "8GiB"."""
+
+
 MINUTE, HOUR, DAY = 60, 3600, 86_400
 
 Days = Annotated[int, Meta(ge=0, le=3660)]

@@ -7,7 +7,6 @@ from importlib.resources import files
 
 import msgspec
 from aiohttp import web
-from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
 from dstec.bus.embedded import free_port
 from dstec.config.loading import parse_address
@@ -15,6 +14,7 @@ from dstec.errors import BrokerError, DstecError
 from dstec.telemetry.daemon_state import DaemonState
 from dstec.telemetry.status import status_of
 from dstec.web.overview import overview_of
+from dstec.web.probes import Probes
 from dstec.web.tracks import Tracks
 
 DEFAULT_PORT = 8080
@@ -72,9 +72,7 @@ class _Routes:
     def app(self) -> web.Application:
         app = web.Application()
         app.on_response_prepare.append(_add_headers)
-        app.router.add_get("/healthz", self._healthz)
-        app.router.add_get("/readyz", self._readyz)
-        app.router.add_get("/metrics", self._metrics)
+        Probes(self._daemon).add_to(app)
         app.router.add_get("/api/status", self._status)
         # The page's own routes are no part of the public interface.
         app.router.add_get("/", self._file)
@@ -82,21 +80,6 @@ class _Routes:
         app.router.add_get("/page/view", self._view)
         app.router.add_get("/page/arc/{sequence:[1-9][0-9]{0,17}}", self._arc)
         return app
-
-    async def _healthz(self, request: web.Request) -> web.Response:
-        if self._daemon.alive:
-            return web.Response(text="ok\n")
-        return web.Response(status=503, text="the alert loop has stopped turning\n")
-
-    async def _readyz(self, request: web.Request) -> web.Response:
-        if self._daemon.ready:
-            return web.Response(text="ok\n")
-        return web.Response(status=503, text="the broker is not answering\n")
-
-    async def _metrics(self, request: web.Request) -> web.Response:
-        self._daemon.update_gauges()
-        body = generate_latest(self._daemon.metrics.registry)
-        return web.Response(body=body, headers={"Content-Type": CONTENT_TYPE_LATEST})
 
     async def _status(self, request: web.Request) -> web.Response:
         daemon = self._daemon
