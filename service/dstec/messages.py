@@ -211,11 +211,7 @@ class Alert(Envelope, tag="alert", frozen=True):
     end: Annotated[Utc | None, _is("When it ended. For data_gap, the end of the hole.")]
     summary: Annotated[str, _is("A sentence for a person.")]
     time_utc: Annotated[Utc, _is("When this message was made.")]
-    archival: Irregularity = Annotated[
-    float | None,
-    _in("TECU/min", "Scatter of the rate of TEC about its smooth trend. Null with too few rows."),
-]
-Archival = False
+    archival: Archival = False
     expired: Annotated[bool, _is("Resolved by age, and not because the trouble ended.")] = False
     satellite: str | None = None
 
