@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+from dstec.ionosphere.irregularity import Irregularity, irregularities
 from dstec.ionosphere.locate import MIN_ROWS, locate
 from dstec.ionosphere.series import rate_of_tec, tied_to_reference
 from dstec.ionosphere.sites import SiteTable
@@ -10,6 +11,7 @@ from dstec.messages import Arc, Series, Site, Span
 from dstec.product import gpstime
 from dstec.product.arc import ArcRows, arc_prefix
 from dstec.product.names import FileName
+from dstec.product.table import table_of
 
 _ARCS_AT_ONCE = 24
 
@@ -25,23 +27,32 @@ def summaries(
 ) -> Iterator[Arc]:
     for first in range(0, len(completions), _ARCS_AT_ONCE):
         some = completions[first : first + _ARCS_AT_ONCE]
-        columns = [_series(each.rows) for each in some]
-        for completion, series, place in zip(some, columns, locate(columns), strict=True):
-            yield _message(name, completion, series, place and sites.site_at(*place), simulated)
+        found = irregularities(table_of([each.rows for each in some]))
+        columns = [_series(each.rows, its) for each, its in zip(some, found, strict=True)]
+        for completion, series, place, its in zip(
+            some, columns, locate(columns), found, strict=True
+        ):
+            site = place and sites.site_at(*place)
+            yield _message(name, completion, series, site, its.of_arc, simulated)
 
 
-def _series(rows: ArcRows) -> Series:
+def _series(rows: ArcRows, irregularity: Irregularity) -> Series:
     epochs, stec, dstec, elevation, azimuth, lat, lon = rows.columns()
     flags: list[tuple[str, ...]] = [()] * rows.count
     for index, row_flags in rows.row_flags.items():
         flags[index] = row_flags
     start, second = rows.start, gpstime.SECOND
     offsets = [(epoch - start) / second for epoch in epochs]
-    return Series(offsets, stec, dstec, elevation, azimuth, lat, lon, flags)
+    return Series(offsets, stec, dstec, elevation, azimuth, lat, lon, flags, irregularity.of_rows)
 
 
 def _message(
-    name: FileName, completion: Completion, series: Series, site: Site | None, simulated: bool
+    name: FileName,
+    completion: Completion,
+    series: Series,
+    site: Site | None,
+    irregularity: float | None,
+    simulated: bool,
 ) -> Arc:
     rows = completion.rows
     tied = tied_to_reference(series, (rows.key.reference_epoch - rows.start) / gpstime.SECOND)
@@ -71,5 +82,6 @@ def _message(
         rot_mean=rot_mean,
         roti=roti,
         series=series,
+        irregularity=irregularity,
         simulated=simulated,
     )

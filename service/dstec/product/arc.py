@@ -9,6 +9,8 @@ from itertools import groupby
 from operator import lt
 
 import msgspec
+import numpy as np
+from numpy.typing import NDArray
 
 from dstec.errors import ContentError
 from dstec.messages import Reference
@@ -75,6 +77,16 @@ class ArcRows:
     def columns(self) -> Columns:
         values = self._values()
         return Columns(*(values[column::WIDTH].tolist() for column in range(WIDTH)))
+
+    def values(self) -> NDArray[np.float64]:
+        """Row by (epoch, STEC, dSTEC, elevation, azimuth, latitude, longitude)."""
+        return np.frombuffer(self._values()).reshape(-1, WIDTH)
+
+    def reference_values(self) -> NDArray[np.float64]:
+        """Row by (elevation, azimuth, latitude, longitude), as each row gives its reference."""
+        angles = [msgspec.structs.astuple(piece.reference)[1:] for piece in self.pieces]
+        found = np.repeat(angles, [len(piece.lines) for piece in self.pieces], axis=0)
+        return found if self._order is None else found[self._order]
 
     def references(self) -> list[Reference]:
         """The reference values that each row gives. In a sound file they are all the same."""

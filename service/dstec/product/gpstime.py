@@ -24,14 +24,14 @@ def midnight(day: date) -> int:
     return (day - _ORIGIN.date()).days * DAY
 
 
-_LEAP_EPOCHS = [
+LEAP_EPOCHS = [
     midnight(date(year, month, 1)) + offset * SECOND
     for offset, (year, month) in enumerate(_LEAPS, 1)
 ]
 
 
 def ahead_of_utc_s(epoch: float) -> int:
-    return bisect_right(_LEAP_EPOCHS, epoch)
+    return bisect_right(LEAP_EPOCHS, epoch)
 
 
 def to_gpst(epoch: float) -> datetime:

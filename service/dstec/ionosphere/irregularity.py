@@ -1,0 +1,109 @@
+"""Irregularity: the scatter of the rate of TEC about a local quadratic, in TECU/min.
+
+All the arcs of a table are worked out together. No arc's answer depends on the others.
+"""
+
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from dstec.product.checks import INNER_GAP_S
+from dstec.product.gpstime import SECOND
+from dstec.product.table import Floats, Integers, Table
+
+MIN_ELEVATION_DEG = 10.0  # Lower down, real arcs have phase breaks too small to be flagged.
+
+_STEP = 10 * SECOND
+_SLACK = SECOND // 2
+_WINDOW_RATES = 9  # They span 90 s.
+_REACH = _WINDOW_RATES * _STEP // 2 + _SLACK
+_MIN_RATES = 6
+_STRETCH_SPACING = 2**38  # Microseconds. More than any arc lasts.
+
+
+class Irregularity(NamedTuple):
+    of_arc: float | None  # The root mean square of its rows' values.
+    of_rows: list[float | None]
+
+
+def irregularities(table: Table) -> list[Irregularity]:
+    """One for each arc of a table whose rows lie arc after arc."""
+    variance = _row_variances(table)
+    known = ~np.isnan(variance)
+    counts = np.bincount(table.arc[known], minlength=len(table.arcs)).tolist()
+    sums = np.bincount(table.arc[known], variance[known], len(table.arcs)).tolist()
+    values = np.sqrt(variance).round(3).astype(object)
+    values[~known] = None
+    edges = np.searchsorted(table.arc, np.arange(len(table.arcs) + 1)).tolist()
+    return [
+        Irregularity(round((total / count) ** 0.5, 3) if count else None, values[a:b].tolist())
+        for total, count, (a, b) in zip(sums, counts, pairwise(edges), strict=True)
+    ]
+
+
+def _row_variances(table: Table) -> Floats:
+    """That of the window nearest to each row, or NaN."""
+    variances = np.full(len(table.epoch), np.nan)
+    high = table.elevation >= MIN_ELEVATION_DEG
+    rows = np.flatnonzero(high & ~table.flagged("dstec_mismatch"))
+    if len(rows) <= _MIN_RATES:
+        return variances
+    # A stretch is a run of high rows with no jump or gap. Each gets a time axis of its own,
+    # so far from the others that no rate or window can reach across.
+    breaks = table.flagged("stec_jump")
+    breaks[1:] |= (np.diff(table.arc) != 0) | (np.diff(table.epoch) > INNER_GAP_S * SECOND)
+    breaks[1:] |= ~high[:-1]
+    breaks[0] = True
+    stretch = breaks.cumsum()[rows] - 1
+    times = table.epoch[rows] - table.epoch[breaks][stretch] + stretch * _STRETCH_SPACING
+    starts, rates = _rates(times, table.stec[rows])
+    if len(rates):
+        middles = starts + _STEP // 2
+        nearest = np.searchsorted((middles[:-1] + middles[1:]) // 2, times)
+        near = np.abs(middles[nearest] - times) <= 2 * _STEP
+        variances[rows[near]] = _window_variances(starts, rates)[nearest[near]]
+    return variances
+
+
+def _rates(times: Integers, stec: Floats) -> tuple[Integers, Floats]:
+    """When each 10 s difference starts, and its rate.
+
+    One is kept in every 10 s, so that denser sampling gives the same values.
+    """
+    ends = np.searchsorted(times, times + (_STEP - _SLACK)).clip(max=len(times) - 1)
+    starts = np.flatnonzero(np.abs(times[ends] - times - _STEP) <= _SLACK)
+    stretch, within = np.divmod(times[starts], _STRETCH_SPACING)
+    slots = stretch * _STRETCH_SPACING + (within + _SLACK) // _STEP
+    starts = starts[np.diff(slots, prepend=-1) != 0]
+    ends = ends[starts]
+    return times[starts], (stec[ends] - stec[starts]) * (60 * SECOND) / (
+        times[ends] - times[starts]
+    )
+
+
+def _window_variances(times: Integers, rates: Floats) -> Floats:
+    """About the quadratic that fits the 90 s around each rate, or its stretch's first or last."""
+    stretch = times // _STRETCH_SPACING
+    first = np.searchsorted(stretch, stretch)
+    last = np.searchsorted(stretch, stretch, side="right") - 1
+    half = _WINDOW_RATES // 2
+    middle = np.minimum(np.maximum(np.arange(len(times)), first + half), last - half)
+    middle = np.where(last - first < _WINDOW_RATES, (first + last) // 2, middle)
+    window = middle + np.arange(-half, half + 1)[:, None]
+    inside = (window >= first) & (window <= last)
+    window = window.clip(first, last)
+    offsets = times[window] - times[middle]
+    inside &= np.abs(offsets) <= _REACH
+    count = inside.sum(axis=0)
+    enough = count >= _MIN_RATES
+    # Gram-Schmidt, for all windows at once: take out the mean, the slope and the curvature.
+    constant = inside.astype(np.float64)
+    linear = offsets / _REACH * constant
+    terms = [constant, linear, linear * linear, rates[window] * constant]
+    while len(terms) > 1:
+        term, *terms = terms
+        norm = np.where(enough, (term * term).sum(axis=0), np.inf)
+        for later in terms:
+            later -= term * ((term * later).sum(axis=0) / norm)
+    return np.where(enough, (terms[0] ** 2).sum(axis=0) / count, np.nan)
