@@ -3,11 +3,14 @@
 import uuid
 from typing import Any
 
+import structlog
 from msgspec import Struct
 
 from dstec.bus.connection import NO_STREAM, Bus, JetStreamError
 from dstec.bus.subjects import STREAM
-from dstec.errors import DstecError
+from dstec.errors import BrokerError, DstecError
+
+log = structlog.get_logger()
 
 # Writers publish on dstec-in.>, so a plain subscriber of dstec.> sees only what is committed.
 # A limit that discarded old messages would discard checkpoints, so data carries a TTL instead.
@@ -24,6 +27,7 @@ _REQUIRED: dict[str, Any] = {
     "max_age": 0,
     "max_msgs_per_subject": -1,
 }
+_COMPRESSED = {"compression": "s2"}
 
 
 class StreamInfo(Struct, frozen=True):
@@ -58,7 +62,7 @@ async def ensure_stream(bus: Bus) -> StreamInfo:
             "dstec.id": uuid.uuid4().hex,
             "dstec.simulated": str(settings.simulated).lower(),
         }
-        config = {"name": STREAM, "metadata": metadata, **_REQUIRED, **sizes}
+        config = {"name": STREAM, "metadata": metadata, **_REQUIRED, **_COMPRESSED, **sizes}
         answer = await bus.api(f"STREAM.CREATE.{STREAM}", config)
     config = answer["config"]
     if wrong := [key for key, value in _REQUIRED.items() if config.get(key) != value]:
@@ -81,7 +85,19 @@ async def ensure_stream(bus: Bus) -> StreamInfo:
         )
     if any(config.get(key) != value for key, value in sizes.items()):
         await bus.api(f"STREAM.UPDATE.{STREAM}", {**config, **sizes})
+    if config.get("compression") != _COMPRESSED["compression"]:
+        await _compress(bus, config | sizes)
     return info
+
+
+async def _compress(bus: Bus, config: dict[str, Any]) -> None:
+    """The server accepts the change at once, but acts on it only after its next start."""
+    try:
+        await bus.api(f"STREAM.UPDATE.{STREAM}", config | _COMPRESSED)
+    except BrokerError as error:  # It only saves space, so it must not keep data waiting.
+        log.warning("stream_not_compressed", cause=str(error))
+    else:
+        log.info("stream_compressed", hint="it takes effect when each NATS server next starts")
 
 
 def _info(answer: dict[str, Any]) -> StreamInfo:
