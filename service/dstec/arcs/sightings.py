@@ -8,6 +8,8 @@ from dstec.state.sightings import Disturbance, Sighting
 from dstec.state.status import FileStatus
 
 _LONGEST_PASS_S = 1800
+_LEVELS_KEPT = 8
+_CANDIDATES_KEPT = 3
 _MAX_SITES = 200  # The network has about 60. This bounds the checkpoint of a nonsense file.
 
 
@@ -15,6 +17,8 @@ class Thresholds(NamedTuple):
     """Over which an arc is a disturbance. 0 is off."""
 
     roti: float = 0.0
+    irregularity: float = 0.0
+    ratio: float = 0.0  # Of the irregularity to the site's median, which only the rules know.
 
 
 class Place(Protocol):
@@ -35,30 +39,63 @@ def same_site(one: Place, other: Place) -> bool:
     )
 
 
-def site_label(place: Place) -> str:
-    north, east = "NS"[place.lat < 0], "EW"[place.lon < 0]
-    return place.name or f"{abs(place.lat):.1f}{north} {abs(place.lon):.1f}{east}"
+def site_label(place: Place, unnamed: list[tuple[float, float]] | None = None) -> str:
+    """The site's name, or else its position in whole degrees, as "12S 77W".
+
+    Fitted positions scatter, and may round either way. `unnamed` holds the position at which
+    each site was first seen, and gains new ones, so that a site keeps the label that it was given.
+    """
+    return place.name or position_label(*_first_position(place, [] if unnamed is None else unnamed))
+
+
+def position_label(lat: float, lon: float) -> str:
+    return f"{abs(lat):.0f}{'NS'[round(lat) < 0]} {abs(lon):.0f}{'EW'[-180 < round(lon) < 0]}"
+
+
+def _first_position(place: Place, unnamed: list[tuple[float, float]]) -> tuple[float, float]:
+    for lat, lon in unnamed:
+        if abs(lat - place.lat) < 1 and distance_km(lat, lon, place.lat, place.lon) <= SAME_SITE_KM:
+            return lat, lon
+    if len(unnamed) < _MAX_SITES:
+        unnamed.append((place.lat, place.lon))
+    return place.lat, place.lon
 
 
 def _add_sighting(sightings: list[Sighting], new: Sighting) -> None:
     """An arc that is completed again, or revised, is no further pass."""
     for index, old in enumerate(sightings):
         if same_site(old, new):
-            last_seen = max(old.last_seen, new.last_seen)
-            name = old.name or new.name
-            passes = old.passes + (new.last_seen > old.last_seen + _LONGEST_PASS_S)
-            sightings[index] = Sighting(name, old.lat, old.lon, passes, last_seen)
+            further = new.last_seen > old.last_seen + _LONGEST_PASS_S
+            levels = old.irregularities
+            if new.irregularities and new.last_seen >= old.last_seen:
+                levels = ((levels if further else levels[:-1]) + new.irregularities)[-_LEVELS_KEPT:]
+            name, last_seen = old.name or new.name, max(old.last_seen, new.last_seen)
+            passes = old.passes + further
+            sightings[index] = Sighting(name, old.lat, old.lon, passes, last_seen, levels)
             return
     if len(sightings) < _MAX_SITES:
         sightings.append(new)
 
 
+def _add_disturbance(status: FileStatus, new: Disturbance) -> None:
+    """A later arc replaces those of its site, but for a few that were more irregular."""
+    kept, greater = [], []
+    for old in status.disturbances:
+        if not same_site(old, new) or (old.irregularity is None) != (new.irregularity is None):
+            kept.append(old)
+        elif old.start != new.start and (old.irregularity or 0) > (new.irregularity or 0):
+            greater.append(old)
+    status.disturbances = [*kept[-_MAX_SITES:], *greater[1 - _CANDIDATES_KEPT :], new]
+
+
 def note_arc(status: FileStatus, arc: Arc, thresholds: Thresholds, now: float) -> None:
-    site = arc.site
+    site, level = arc.site, arc.irregularity
     if site is None:
         return
-    _add_sighting(status.sightings, Sighting(site.name, site.lat, site.lon, 1, arc.end.timestamp()))
-    if thresholds.roti and arc.roti is not None and arc.roti > thresholds.roti:
-        others = [each for each in status.disturbances if not same_site(each, site)]
-        latest = Disturbance(site.name, site.lat, site.lon, arc.start.timestamp(), arc.roti, now)
-        status.disturbances = [*others[-_MAX_SITES:], latest]
+    place, levels = (site.name, site.lat, site.lon), () if level is None else (level,)
+    _add_sighting(status.sightings, Sighting(*place, 1, arc.end.timestamp(), levels))
+    start, roti = arc.start.timestamp(), arc.roti or 0.0
+    if 0 < thresholds.roti < roti:
+        _add_disturbance(status, Disturbance(*place, start, roti, now))
+    if level is not None and (thresholds.ratio or 0 < thresholds.irregularity < level):
+        _add_disturbance(status, Disturbance(*place, start, roti, now, level))

@@ -11,10 +11,11 @@ class Sighting(Struct, frozen=True, array_like=True, gc=False):
     lon: float
     passes: int
     last_seen: float
+    irregularities: tuple[float, ...] = ()  # Of the last few passes, in TECU/min.
 
 
 class Disturbance(Struct, frozen=True, array_like=True, gc=False):
-    """A site's latest arc with a ROTI over the user's threshold."""
+    """A site's recent arc that is, or may be, over one of the user's thresholds."""
 
     name: str | None
     lat: float
@@ -22,3 +23,4 @@ class Disturbance(Struct, frozen=True, array_like=True, gc=False):
     start: float
     roti: float
     taken: float
+    irregularity: float | None = None  # None if it is kept for its ROTI.

@@ -65,3 +65,4 @@ class FileStatus(State, tag="status"):
     shrinkage: Shrinkage | None = None
     deliveries: list[Delivery] = []  # The last few.
     restored: float | None = None  # When its expired messages were last published again.
+    longest_wait_s: float = 0.0  # Between two of its deliveries, kept or not.

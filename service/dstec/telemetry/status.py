@@ -1,40 +1,21 @@
 """The state of the whole stream, as `dstec status` and /api/status give it."""
 
 from collections import Counter
-from datetime import datetime
 
-from msgspec import Struct
-
+from dstec.alerts.rounds import AlertRounds
 from dstec.alerts.survey import Feed, Survey
 from dstec.bus.stream import StreamInfo
 from dstec.messages import Alert
 from dstec.product.gpstime import utc
 from dstec.state.alerts import AlertState
+from dstec.telemetry.status_fields import SatelliteStatus, Status
+
+__all__ = ["SatelliteStatus", "Status", "daemon_status", "status_of"]
 
 
-class SatelliteStatus(Struct, frozen=True):
-    """One product of one satellite. Counts are over every file that the stream has taken."""
-
-    satellite: str
-    product: str
-    newest: datetime | None
-    age_s: float | None
-    last_arrival: datetime | None
-    files: int
-    records: int
-    arcs: int
-    flags: dict[str, int]
-    rejections: dict[str, int]
-    alerts: list[str]
-
-
-class Status(Struct, frozen=True):
-    time_utc: datetime
-    simulated: bool
-    stream_bytes: int
-    stream_limit_bytes: int
-    satellites: list[SatelliteStatus]
-    alerts: list[Alert]
+def daemon_status(alerts: AlertRounds, now: float, stream: StreamInfo | None) -> Status:
+    """From the last round, with no I/O."""
+    return status_of(alerts.survey, alerts.state, now, stream)
 
 
 def status_of(survey: Survey, state: AlertState, now: float, stream: StreamInfo | None) -> Status:

@@ -1,0 +1,87 @@
+"""What `dstec status --json` and /api/status hold."""
+
+from datetime import datetime
+from typing import Literal
+
+from msgspec import Struct
+
+from dstec.messages import Alert
+
+FeedState = Literal["live", "late", "history"]
+StreamState = Literal["live", "late", "history", "no_data", "source_failing", "stopped"]
+
+
+class Expectation(Struct, frozen=True):
+    """When a live NRT feed should deliver, and the thresholds that it is held to."""
+
+    cadence: Literal["daily", "growing", "unknown"]
+    every_s: float | None  # The usual time between deliveries.
+    lag_s: float  # The usual age of a delivery's newest record.
+    next_due: datetime | None
+    silent_at: datetime  # When feed_silent fires if nothing comes.
+    silent_after_s: float
+    late_after_s: float
+
+
+class SatelliteStatus(Struct, frozen=True):
+    """One product of one satellite. Counts are over every file that the stream has taken."""
+
+    satellite: str
+    product: str
+    newest: datetime | None
+    age_s: float | None
+    last_arrival: datetime | None
+    files: int
+    records: int
+    arcs: int
+    flags: dict[str, int]
+    rejections: dict[str, int]
+    alerts: list[str]
+    state: FeedState = "history"
+    expected: Expectation | None = None
+
+
+class SourceStatus(Struct, frozen=True):
+    source: str
+    polls: int
+    errors: int
+    failing: list[str]  # The causes, while any part of it fails.
+    last_success: datetime | None = None
+    last_error: str | None = None
+    last_error_time: datetime | None = None
+    has_given_files: bool = False
+
+
+class FileProblem(Struct, frozen=True):
+    """A file that a source holds, or held, and that the stream does not have as it is."""
+
+    file: str
+    source: str
+    problem: Literal["withheld", "stale", "refused", "unfinished", "shrunk", "ignored"]
+    since: datetime
+    cause: str
+    cure: str
+    archival: bool
+
+
+class SilenceStatus(Struct, frozen=True):
+    kind: str
+    key: str | None
+    until: datetime
+    why: str
+
+
+class Status(Struct, frozen=True):
+    time_utc: datetime
+    simulated: bool
+    stream_bytes: int
+    stream_limit_bytes: int
+    satellites: list[SatelliteStatus]
+    alerts: list[Alert]
+    state: StreamState = "no_data"
+    sources: list[SourceStatus] = []
+    files: list[FileProblem] = []  # The gravest first, and no more than a hundred.
+    files_left_out: int = 0
+    silences: list[SilenceStatus] = []
+    daemons: int = 0  # How many are running.
+    unraised: list[Alert] = []  # What is due, while no daemon runs to raise it.
