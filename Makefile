@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 EXAMPLE := CAS0OPSNRT_20252650000_DRs_H2C_ION.DSTEC
 
-.PHONY: run demo quick test lint chaos fuzz bench clean
+.PHONY: run demo quick test lint chaos fuzz bench image-check clean
 
 run: .venv/has-base drop
 	exec $(BIN)/dstec run --config config.toml $(ARGS)
@@ -30,6 +30,9 @@ fuzz: .venv/has-ci
 
 bench: .venv/has-bench
 	$(BIN)/python -m bench $(ARGS)
+
+image-check:
+	deploy/check-image.sh
 
 # Only on first use, so that a folder you have emptied stays empty.
 drop: | .venv/has-base

@@ -3,6 +3,7 @@ apiVersion: monitoring.coreos.com/v1
 kind: PrometheusRule
 metadata:
   name: dstec
+  labels: {release: kube-prometheus-stack}  # The name of your Helm release of that chart.
 spec:
   groups:
     - name: dstec

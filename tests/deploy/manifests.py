@@ -7,9 +7,14 @@ from functools import cache
 import yaml
 
 from tests.support.files import ROOT
-from tests.support.servers import require
+from tests.support.servers import absent, require
 
 OVERLAYS = sorted(path.name for path in (ROOT / "deploy/overlays").iterdir())
+
+
+def node_module(name):
+    path = ROOT / ".ci/node_modules" / name
+    return path if path.is_dir() else absent(name)
 
 
 @cache

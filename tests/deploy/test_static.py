@@ -8,7 +8,7 @@ import yaml
 from dstec.config.loading import load_settings
 from dstec.telemetry.metrics import Metrics
 from dstec.version import __version__
-from tests.deploy.manifests import OVERLAYS, objects, rendered
+from tests.deploy.manifests import OVERLAYS, node_module, objects, rendered
 from tests.support.files import ROOT, put
 from tests.support.servers import require
 
@@ -26,7 +26,7 @@ def test_the_dockerfile_passes_hadolint():
 
 @pytest.mark.parametrize("overlay", OVERLAYS)
 def test_each_overlay_is_valid_and_restricted(tmp_path, overlay):
-    # The validator has no schema for the Prometheus Operator's two kinds.
+    # The Prometheus Operator's two kinds have a validator of their own, below.
     own = [
         each for each in yaml.safe_load_all(rendered(overlay)) if "coreos" not in each["apiVersion"]
     ]
@@ -52,6 +52,27 @@ def test_each_overlay_gives_valid_settings_and_this_release(overlay):
     settings = load_settings(ROOT / "deploy/base/config.toml", environment=variables)
     assert bool(settings.remote.url) != bool(settings.drop.path)
     assert container["image"].endswith(f":{__version__}")
+
+
+def test_the_operators_objects_fit_its_schemas_and_a_default_stack_selects_them():
+    node_module("@kubernetes-models/prometheus-operator")
+    command = (require("node"), ROOT / ".ci/check-operator.mjs")
+    rule, monitor = both = objects("production", "PrometheusRule", "ServiceMonitor")
+    assert run(*command, input=json.dumps(both)) == (0, "PrometheusRule\nServiceMonitor\n")
+    assert {each["metadata"]["labels"]["release"] for each in both} == {"kube-prometheus-stack"}
+    rule["spec"]["groups"][0]["rules"][0]["for"] = "five minutes"
+    monitor["spec"]["endpoints"] = "http"
+    assert [run(*command, input=json.dumps([each]))[0] for each in both] == [1, 1]
+
+
+def test_no_two_brokers_share_a_node():
+    (brokers,) = objects("production", "StatefulSet")
+    template = brokers["spec"]["template"]
+    (rule,) = template["spec"]["affinity"]["podAntiAffinity"][
+        "requiredDuringSchedulingIgnoredDuringExecution"
+    ]
+    assert rule["labelSelector"]["matchLabels"] == template["metadata"]["labels"]
+    assert (rule["topologyKey"], brokers["spec"]["replicas"]) == ("kubernetes.io/hostname", 3)
 
 
 def test_the_compose_file_gives_valid_settings():

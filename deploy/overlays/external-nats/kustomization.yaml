@@ -1,4 +1,4 @@
-# The daemon alone, on a broker that you already run (2.12 or later, sync_interval: always).
+# The daemon alone, on a broker that you already run (2.15 is best, 2.12.8 the least, sync_interval: always).
 apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 namespace: dstec
