@@ -21,22 +21,64 @@ spec:
           annotations:
             summary: No dstec replica can reach NATS.
         - alert: DstecStreamUnavailable
-          expr: max(dstec_ready) == 0 and max(dstec_broker_connected) == 1
+          expr: min(dstec_problem{cause="stream_unavailable"}) == 1
           for: 5m
           labels: {severity: critical}
           annotations:
-            summary: NATS is reachable but the stream does not answer. The cluster may lack a quorum.
+            summary: NATS is reachable but the stream does not answer. Bring back a majority of its servers.
+        - alert: DstecDiskFull
+          expr: max(dstec_problem{cause="disk_full"}) == 1
+          for: 2m
+          labels: {severity: critical}
+          annotations:
+            summary: The broker cannot write to its disk. Free some space, and then restart that NATS server.
+        - alert: DstecStreamFull
+          expr: max(dstec_problem{cause="stream_full"}) == 1
+          for: 2m
+          labels: {severity: critical}
+          annotations:
+            summary: The stream is at its size limit. Raise nats.max_bytes or the broker's storage limit.
+        - alert: DstecConsumerLimit
+          expr: max(dstec_problem{cause="consumer_limit"}) == 1
+          for: 5m
+          labels: {severity: critical}
+          annotations:
+            summary: The stream has as many consumers as it allows. Delete those that are not in use.
+        - alert: DstecFenceStuck
+          expr: max(dstec_problem{cause="fence_stuck"}) == 1
+          for: 2m
+          labels: {severity: critical}
+          annotations:
+            summary: The broker refuses commits that no other writer has overtaken. Upgrade NATS to 2.15.
+        - alert: DstecOldServer
+          expr: max(dstec_problem{cause="old_server"}) == 1
+          for: 2m
+          labels: {severity: critical}
+          annotations:
+            summary: A NATS server is older than 2.12.8, and would lose or repeat records. Upgrade it to 2.15.
         - alert: DstecCommitsFailing
-          expr: sum(increase(dstec_commit_errors_total{cause="broker"}[5m])) > 0 and max(dstec_ready) == 1
+          expr: max(dstec_problem{cause="commit_failing"}) == 1
           for: 10m
           labels: {severity: critical}
           annotations:
-            summary: NATS keeps refusing commits. The stream may be full.
+            summary: NATS keeps refusing commits. /readyz gives the cause.
         - alert: DstecFileBlocked
-          expr: sum(increase(dstec_commit_errors_total{cause="blocked"}[1h])) > 0
+          expr: max(dstec_problem{cause="file_blocked"}) == 1
+          for: 2m
           labels: {severity: warning}
           annotations:
-            summary: A file cannot be committed. The log event source_error gives the cause.
+            summary: A file cannot be committed. /readyz gives the cause.
+        - alert: DstecStreamRepaired
+          expr: sum(increase(dstec_stream_repairs_total[1h])) > 0
+          labels: {severity: warning}
+          annotations:
+            summary: The broker lost stored messages, and the daemon has published them again. Check its disk.
+        - alert: DstecClockSkew
+          expr: max(abs(dstec_clock_skew_seconds)) > 30
+          for: 10m
+          labels: {severity: warning}
+          annotations:
+            summary: A daemon's clock and the broker's are over 30 s apart. Check NTP on their nodes.
         - alert: DstecStreamNearlyFull
           expr: max(dstec_stream_size_bytes / (dstec_stream_limit_bytes > 0)) > 0.85
           for: 15m

@@ -21,8 +21,8 @@ tests:
   input_series:
   - {series: 'dstec_broker_connected{pod="a"}', values: '0x40'}
   - {series: 'dstec_broker_connected{pod="b"}', values: 1x10 0x30}
-  - {series: 'dstec_ready{pod="b"}', values: 1x10 0x30}
-  - {series: 'dstec_commit_errors_total{cause="broker"}', values: 0x10 1+1x30}
+  - {series: 'dstec_problem{cause="disconnected"}', values: 0x10 1x30}
+  - {series: 'dstec_problem{cause="stream_unavailable"}', values: '0x40'}
   alert_rule_test:
   - alertname: DstecBrokerUnreachable
     eval_time: 10m
@@ -38,45 +38,116 @@ tests:
   - alertname: DstecCommitsFailing
     eval_time: 35m
     exp_alerts: []
-- name: a lost quorum
-  interval: 1m
+- name: a moment of stream_unavailable passes, and a lasting one alerts
   input_series:
-  - {series: dstec_broker_connected, values: 1x20}
-  - {series: dstec_ready, values: 1x5 0x15}
+  - {series: 'dstec_problem{cause="stream_unavailable"}', values: 0x17 1 1 0 1x20}
   alert_rule_test:
+  - {alertname: DstecStreamUnavailable, eval_time: 19m, exp_alerts: []}
   - alertname: DstecStreamUnavailable
-    eval_time: 8m
-    exp_alerts: []
-  - alertname: DstecStreamUnavailable
-    eval_time: 15m
+    eval_time: 35m
     exp_alerts:
     - exp_labels: {severity: critical}
-      exp_annotations: {summary: NATS is reachable but the stream does not answer. The cluster may lack
-          a quorum.}
-- name: lost fences and one election are normal, and lasting refusals are not
-  interval: 1m
+      exp_annotations:
+        summary: NATS is reachable but the stream does not answer. Bring back a majority of its servers.
+- name: a moment of disk_full passes, and a lasting one alerts
   input_series:
-  - {series: dstec_ready, values: 1x60}
-  - {series: 'dstec_commit_errors_total{cause="fence"}', values: 0+5x60}
-  - {series: 'dstec_commit_errors_total{cause="broker"}', values: 0x5 2x24 3+3x30}
-  - {series: 'dstec_commit_errors_total{cause="blocked"}', values: 0x40 1x20}
+  - {series: 'dstec_problem{cause="disk_full"}', values: 0x17 1 1 0 1x20}
   alert_rule_test:
-  - alertname: DstecCommitsFailing
-    eval_time: 17m
-    exp_alerts: []
-  - alertname: DstecCommitsFailing
-    eval_time: 50m
+  - {alertname: DstecDiskFull, eval_time: 19m, exp_alerts: []}
+  - alertname: DstecDiskFull
+    eval_time: 35m
     exp_alerts:
     - exp_labels: {severity: critical}
-      exp_annotations: {summary: NATS keeps refusing commits. The stream may be full.}
+      exp_annotations:
+        summary: The broker cannot write to its disk. Free some space, and then restart that NATS server.
+- name: a moment of stream_full passes, and a lasting one alerts
+  input_series:
+  - {series: 'dstec_problem{cause="stream_full"}', values: 0x17 1 1 0 1x20}
+  alert_rule_test:
+  - {alertname: DstecStreamFull, eval_time: 19m, exp_alerts: []}
+  - alertname: DstecStreamFull
+    eval_time: 35m
+    exp_alerts:
+    - exp_labels: {severity: critical}
+      exp_annotations:
+        summary: The stream is at its size limit. Raise nats.max_bytes or the broker's storage limit.
+- name: a moment of consumer_limit passes, and a lasting one alerts
+  input_series:
+  - {series: 'dstec_problem{cause="consumer_limit"}', values: 0x17 1 1 0 1x20}
+  alert_rule_test:
+  - {alertname: DstecConsumerLimit, eval_time: 19m, exp_alerts: []}
+  - alertname: DstecConsumerLimit
+    eval_time: 35m
+    exp_alerts:
+    - exp_labels: {severity: critical}
+      exp_annotations:
+        summary: The stream has as many consumers as it allows. Delete those that are not in use.
+- name: a moment of fence_stuck passes, and a lasting one alerts
+  input_series:
+  - {series: 'dstec_problem{cause="fence_stuck"}', values: 0x17 1 1 0 1x20}
+  alert_rule_test:
+  - {alertname: DstecFenceStuck, eval_time: 19m, exp_alerts: []}
+  - alertname: DstecFenceStuck
+    eval_time: 35m
+    exp_alerts:
+    - exp_labels: {severity: critical}
+      exp_annotations:
+        summary: The broker refuses commits that no other writer has overtaken. Upgrade NATS to 2.15.
+- name: a moment of old_server passes, and a lasting one alerts
+  input_series:
+  - {series: 'dstec_problem{cause="old_server"}', values: 0x17 1 1 0 1x20}
+  alert_rule_test:
+  - {alertname: DstecOldServer, eval_time: 19m, exp_alerts: []}
+  - alertname: DstecOldServer
+    eval_time: 35m
+    exp_alerts:
+    - exp_labels: {severity: critical}
+      exp_annotations:
+        summary: A NATS server is older than 2.12.8, and would lose or repeat records. Upgrade it to 2.15.
+- name: a moment of commit_failing passes, and a lasting one alerts
+  input_series:
+  - {series: 'dstec_problem{cause="commit_failing"}', values: 0x17 1 1 0 1x20}
+  alert_rule_test:
+  - {alertname: DstecCommitsFailing, eval_time: 19m, exp_alerts: []}
+  - alertname: DstecCommitsFailing
+    eval_time: 35m
+    exp_alerts:
+    - exp_labels: {severity: critical}
+      exp_annotations:
+        summary: NATS keeps refusing commits. /readyz gives the cause.
+- name: a moment of file_blocked passes, and a lasting one alerts
+  input_series:
+  - {series: 'dstec_problem{cause="file_blocked"}', values: 0x17 1 1 0 1x20}
+  alert_rule_test:
+  - {alertname: DstecFileBlocked, eval_time: 19m, exp_alerts: []}
   - alertname: DstecFileBlocked
-    eval_time: 30m
-    exp_alerts: []
-  - alertname: DstecFileBlocked
-    eval_time: 45m
+    eval_time: 35m
     exp_alerts:
     - exp_labels: {severity: warning}
-      exp_annotations: {summary: A file cannot be committed. The log event source_error gives the cause.}
+      exp_annotations:
+        summary: A file cannot be committed. /readyz gives the cause.
+- name: a repair is told
+  input_series:
+  - {series: 'dstec_stream_repairs_total{cause="torn_batch"}', values: 0x20 1x20}
+  alert_rule_test:
+  - {alertname: DstecStreamRepaired, eval_time: 19m, exp_alerts: []}
+  - alertname: DstecStreamRepaired
+    eval_time: 35m
+    exp_alerts:
+    - exp_labels: {severity: warning}
+      exp_annotations:
+        summary: The broker lost stored messages, and the daemon has published them again. Check its disk.
+- name: a clock that is far behind
+  input_series:
+  - {series: dstec_clock_skew_seconds, values: 2x20 -90x20}
+  alert_rule_test:
+  - {alertname: DstecClockSkew, eval_time: 19m, exp_alerts: []}
+  - alertname: DstecClockSkew
+    eval_time: 35m
+    exp_alerts:
+    - exp_labels: {severity: warning}
+      exp_annotations:
+        summary: A daemon's clock and the broker's are over 30 s apart. Check NTP on their nodes.
 - name: a stream fills only once it has a limit
   interval: 1m
   input_series:
