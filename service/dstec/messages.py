@@ -47,6 +47,13 @@ RowFlags = Annotated[
     ),
 ]
 Residual = Annotated[float | None, _in("TECU", "Of sign * dSTEC - model. Null with no rows.")]
+FittedRms = Annotated[
+    float | None,
+    _in("TECU", "RMS left by a scale and an offset for each satellite. Null with no fit."),
+]
+Skill = Annotated[
+    float | None, _is("1 - fitted_rms over that of a flat ionosphere. Null with no fit.")
+]
 Irregularity = Annotated[
     float | None,
     _in("TECU/min", "Scatter of the rate of TEC about its smooth trend. Null with too few rows."),
@@ -225,6 +232,25 @@ class Statistics(Struct, frozen=True):
     rms: Residual
 
 
+class Fit(Struct, frozen=True):
+    """The fit of sign * dSTEC = scale * model + offset * (M(e) - M(e_ref)) for one satellite."""
+
+    count: Annotated[int, _is("Rows in the fit.")]
+    scale: Annotated[float | None, _is("0 for a map with no structure. Null with no sign.")]
+    offset: Annotated[float | None, _in("TECU", "A vertical TEC. Null with no sign.")]
+    fitted_rms: FittedRms
+    skill: Skill
+
+
+class DayScore(Struct, frozen=True):
+    """One day of a series, compared with the other series that cover that day."""
+
+    day: date
+    fitted_count: Annotated[int, _is("Rows in the fits.")]
+    fitted_rms: FittedRms
+    skill: Skill
+
+
 class Score(Envelope, tag="score", frozen=True):
     """How well one global ionosphere map fits the arcs. It replaces the map's earlier scores."""
 
@@ -242,6 +268,23 @@ class Score(Envelope, tag="score", frozen=True):
     by_satellite: dict[str, Statistics]
     by_latitude: dict[str, Statistics]
     by_elevation: dict[str, Statistics]
+    series: Annotated[str, _is("The map's series. Empty in a score by release 1.0.0.")] = ""
+    shell_height: Annotated[float, _in("km", "Of the map's shell, as used in the model.")] = 450.0
+    min_elevation: Annotated[float | None, _in("degree", "Lower rows are not scored.")] = None
+    fitted_count: Annotated[int, _is("Rows in the fits, which all compared maps cover.")] = 0
+    fitted_rms: FittedRms = None
+    skill: Skill = None
+    fits: Annotated[dict[str, Fit], _is("By satellite, for those with enough data.")] = {}
+    fit_problem: Annotated[
+        str | None, _is("Why fitted_rms is null: too_little_data or too_little_in_common.")
+    ] = None
+    by_day: Annotated[list[DayScore], _is("Only from `dstec score --by series`.")] = []
+    weights: Annotated[
+        dict[str, float], _is("Of a combined map's inputs, by series. They sum to 1.")
+    ] = {}
+    in_sample: Annotated[
+        bool, _is("The weights come from rows that are also scored here, which flatters the map.")
+    ] = False
 
 
 Message = Record | Arc | Retraction | File | Alert | Score
