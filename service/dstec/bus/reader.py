@@ -1,21 +1,23 @@
 """Reading the stream in order, each message once, across broker restarts.
 
 The position is kept here. The server's consumer is disposable: at any doubt it is replaced by
-one that starts after the last message seen.
+one that starts after the last message seen. It may sit on a follower that is catching up, so
+only the stream's leader is believed when it says that there is no more to read.
 """
 
 import asyncio
 import contextlib
 import secrets
 import time
-from collections.abc import AsyncGenerator, Sequence
+from collections.abc import AsyncGenerator, Awaitable, Callable, Sequence
 from datetime import datetime
 
 import msgspec
 from nats.aio.msg import Msg
 
 from dstec.backoff import Backoff
-from dstec.bus.connection import ELECTION_S, Bus, Stored
+from dstec.bus.connection import ELECTION_S, Bus
+from dstec.bus.position import Delivered, Position, surviving
 from dstec.bus.stream import StreamInfo, stream_info
 from dstec.bus.subjects import STREAM
 from dstec.errors import BrokerError, DstecError
@@ -27,19 +29,36 @@ _NS = 10**9
 
 
 class Reader:
-    """Reads what follows the sequence `after`, or else what was stored `since` a time."""
+    """Reads what follows the sequence `after`, or else what was stored `since` a time.
+
+    `after_ns` is when the message at `after` was stored, if that is known. `resuming` is awaited
+    before each new consumer, with the position that the stream has lost if it has gone back.
+    """
 
     def __init__(
-        self, bus: Bus, subjects: Sequence[str], after: int = 0, since: datetime | None = None
+        self,
+        bus: Bus,
+        subjects: Sequence[str],
+        after: int = 0,
+        since: datetime | None = None,
+        *,
+        after_ns: int = 0,
+        resuming: Callable[[Position | None], Awaitable[None]] | None = None,
     ) -> None:
         self._bus = bus
         self._subjects = list(subjects)
         self._since = since
+        self._resuming = resuming
         self._stream: StreamInfo | None = None
+        self._through: int | None = None
+        self._owed_through = 0  # Where the leader's stream ended when the consumer was made.
         self.position = after
+        self.position_ns = after_ns
         self.caught_up = False
 
-    async def follow(self, patience_s: float | None = None) -> AsyncGenerator[list[Stored], None]:
+    async def follow(
+        self, patience_s: float | None = None
+    ) -> AsyncGenerator[list[Delivered], None]:
         """Pages of messages, some empty. Raises BrokerError only after failing for `patience_s`."""
         backoff, failing_since = Backoff(0.1, 2), None
         while True:
@@ -55,18 +74,30 @@ class Reader:
                     raise
                 await asyncio.sleep(backoff.next_s())
 
-    async def stored(self, through: int | None = None) -> AsyncGenerator[Stored, None]:
+    async def stored(self, through: int | None = None) -> AsyncGenerator[Delivered, None]:
         """What the stream holds now, up to a sequence if one is given. Raises BrokerError."""
-        async with contextlib.aclosing(self.follow(ELECTION_S)) as pages:
+        async with contextlib.aclosing(self.stored_pages(through)) as pages:
             async for page in pages:
                 for message in page:
-                    if through is not None and message.sequence > through:
-                        return
                     yield message
+
+    async def stored_pages(
+        self, through: int | None = None, patience_s: float | None = ELECTION_S
+    ) -> AsyncGenerator[list[Delivered], None]:
+        """As `stored`, a page at a time."""
+        if through is not None and self.position >= through:
+            return
+        self._through = through
+        async with contextlib.aclosing(self.follow(patience_s)) as pages:
+            async for page in pages:
+                if through is not None and self.position >= through:
+                    yield [message for message in page if message.sequence <= through]
+                    return
+                yield page
                 if self.caught_up:
                     return
 
-    async def _pages(self) -> AsyncGenerator[list[Stored], None]:
+    async def _pages(self) -> AsyncGenerator[list[Delivered], None]:
         bus, name = self._bus, f"dstec-{secrets.token_hex(8)}"
         client, connections = bus.client, bus.connections
         inbox = client.new_inbox()
@@ -77,14 +108,16 @@ class Reader:
             arrived.append(message)
             wake.set()
 
-        self.caught_up = not await self._create(name)
+        self.caught_up = False
+        drained = not await self._create(name)
         async with bus.deadline():
             subscription = await client.subscribe(inbox, cb=receive)
         try:
-            if self.caught_up:
-                yield []
             delivered = owed = 0
             while True:
+                if drained and not self.caught_up:
+                    await self._confirm_end()
+                    yield []
                 if bus.connections != connections:
                     raise BrokerError("the connection was lost while reading")
                 async with bus.deadline(_PULL_S + 3):
@@ -99,32 +132,56 @@ class Reader:
                 page = []
                 for message in messages:
                     if not message.reply:
-                        self.caught_up |= _end_of_pull(message) and owed == _PULL_MESSAGES
+                        drained |= _end_of_pull(message) and owed == _PULL_MESSAGES
                         owed = 0
                         continue
-                    sequence, number, pending = _numbers(message.reply)
+                    sequence, number, stored_ns, pending = _numbers(message.reply)
                     if number != delivered + 1:
                         raise BrokerError("a message went missing on its way from the broker")
                     delivered, owed = number, max(0, owed - 1)
-                    page.append(Stored(sequence, message.subject, message.data))
-                    self.caught_up = not pending
+                    if sequence > self.position:  # A follower may start too early.
+                        page.append(Delivered(sequence, message.subject, message.data, stored_ns))
+                    drained = not pending
                 if page:
-                    self.position = page[-1].sequence
-                yield page
+                    self.position, self.position_ns = page[-1].sequence, page[-1].stored_ns
+                self.caught_up = drained and self.position >= self._owed_through
+                if page or self.caught_up or not drained:
+                    yield page
         finally:
             with contextlib.suppress(BrokerError):
                 async with bus.deadline(1):
                     await subscription.unsubscribe()
                     await client.publish(f"$JS.API.CONSUMER.DELETE.{STREAM}.{name}")
 
+    async def _confirm_end(self) -> None:
+        """Raises BrokerError if the leader holds a message that the consumer does not."""
+        if self.position < self._owed_through:
+            start: dict[str, object] = {"seq": self.position + 1}
+            if self._since and not self.position:
+                start = {"start_time": self._since}
+            for subject in self._subjects:
+                later = await self._bus.get(next_by_subj=subject, **start)
+                if later and later.sequence <= self._owed_through:
+                    raise BrokerError(
+                        f"a server of {self._bus.label} is still catching up with its cluster: "
+                        "try again shortly"
+                    )
+        self._owed_through, self.caught_up = 0, True
+
     async def _create(self, name: str) -> int:
         """Make the consumer, and give the number of messages that wait for it."""
         stream = await stream_info(self._bus)
         if self._stream and self._stream.simulated != stream.simulated:
             raise DstecError(f"the stream at {self._bus.label} changed between real and simulated")
+        before = Position(self.position, self.position_ns)
         if self._stream and self._stream.identity != stream.identity:
-            self.position, self._since = 0, None  # The stream was replaced, so all of it is new.
-        self._stream = stream
+            now, self._since = Position(0), None  # The stream was replaced, so all of it is new.
+        else:
+            now = await surviving(self._bus, before, stream.last_sequence)
+        self._stream, (self.position, self.position_ns) = stream, now
+        self._owed_through = min(stream.last_sequence, self._through or stream.last_sequence)
+        if self._resuming:
+            await self._resuming(before if now.sequence < before.sequence else None)
         start: dict[str, object] = {
             "deliver_policy": "by_start_sequence",
             "opt_start_seq": self.position + 1,
@@ -158,8 +215,9 @@ def _end_of_pull(status: Msg) -> bool:
     raise BrokerError(f"the broker ended a read: {code} {description}")
 
 
-def _numbers(reply: str) -> tuple[int, int, int]:
-    """Stream sequence, consumer sequence and messages pending, from either form of ack subject."""
+def _numbers(reply: str) -> tuple[int, int, int, int]:
+    """Stream and consumer sequence, time and messages pending, from either form of ack subject."""
     tokens = reply.split(".")
     first = 5 if len(tokens) == 9 else 7
-    return int(tokens[first]), int(tokens[first + 1]), int(tokens[first + 3])
+    sequence, number, stored_ns, pending = tokens[first : first + 4]
+    return int(sequence), int(number), int(stored_ns), int(pending)

@@ -1,20 +1,70 @@
-"""Reading a file on disk, with no broker."""
+"""Reading files on disk, with no broker."""
 
 import os
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from pathlib import Path
 
-from dstec.errors import FileRefusedError
+from dstec.errors import DstecError, FileRefusedError
 from dstec.messages import Record
 from dstec.product.content import Content
-from dstec.product.names import NAME_FORM
+from dstec.product.names import NAME_FORM, FileName, parse_name
 from dstec.product.parser import parse
 from dstec.product.records import records_of
 from dstec.wording import counted, printable
 
 _CHUNK_BYTES = 2**18
+
+
+def dstec_files(paths: Iterable[str | os.PathLike[str]]) -> list[str]:
+    """Each file as it is given, and each folder as its dSTEC files at any depth, oldest first.
+
+    Raises DstecError for a folder that has none, or that cannot be read in full.
+    """
+    found: list[str] = []
+    for path in [os.fspath(each) for each in paths]:
+        if not Path(path).is_dir():
+            found.append(path)
+            continue
+        from dstec.sources.folder import scan
+
+        listing = scan([path])
+        for place, cause in listing.errors.items():
+            raise DstecError(f"{printable(place)}: {cause}")
+        if not listing.files:
+            raise DstecError(f"{printable(path)}: it holds no file named like {NAME_FORM}")
+        found += sorted(listing.files, key=lambda file: (listing.files[file][0], file))
+    return list(dict.fromkeys(found))
+
+
+def versions_by_day(files: Iterable[str], name: str | None = None) -> dict[FileName, list[str]]:
+    """The paths of each product, satellite and day, oldest day first. Raises FileRefusedError."""
+    groups: dict[FileName, list[str]] = {}
+    for file in files:
+        # Loading a file that has no product's name refuses it, in the usual words.
+        day = parse_name(name or Path(file).name) or load(file, name).name
+        groups.setdefault(day, []).append(file)
+    return dict(sorted(groups.items()))
+
+
+def load_newest(
+    versions: list[str], tell: Callable[[str], None], name: str | None = None
+) -> tuple[str, Content]:
+    """Of several versions of one day's file, the whole one that reaches furthest.
+
+    Between equals, the one modified last is taken. `tell` hears of the choice.
+    """
+    if len(versions) == 1:
+        return versions[0], load(versions[0], name)
+
+    def rank(version: tuple[str, Content]) -> tuple[bool, float, float]:
+        path, content = version
+        return not content.unfinished, content.newest_epoch or 0, Path(path).stat().st_mtime
+
+    path, content = max(((each, load(each, name)) for each in versions), key=rank)
+    tell(f"{printable(path)} is used, as the newest of {len(versions)} versions of its day")
+    return path, content
 
 
 def load(path: str | os.PathLike[str], name: str | None = None) -> Content:
