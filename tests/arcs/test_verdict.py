@@ -157,3 +157,8 @@ def test_a_time_that_is_hours_behind_flags_no_row():
     stream = Stream()
     records = stream.take(passes(*range(10, 110, 10)), stream.now - 3600)
     assert {flag for each in of_type(records, "record") for flag in each["flags"]} == set()
+
+
+def test_choosing_the_published_version_by_hand_settles_a_withheld_one():
+    stream, _ = run([FIRST, mirror(MENDED, 50), by_hand(LONG), mirror(MENDED, 50)])
+    assert (stream.verdict.kind, stream.verdict.withheld) == ("stale", False)

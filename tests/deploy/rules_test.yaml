@@ -39,6 +39,7 @@ tests:
     eval_time: 35m
     exp_alerts: []
 - name: a moment of stream_unavailable passes, and a lasting one alerts
+  interval: 1m
   input_series:
   - {series: 'dstec_problem{cause="stream_unavailable"}', values: 0x17 1 1 0 1x20}
   alert_rule_test:
@@ -50,6 +51,7 @@ tests:
       exp_annotations:
         summary: NATS is reachable but the stream does not answer. Bring back a majority of its servers.
 - name: a moment of disk_full passes, and a lasting one alerts
+  interval: 1m
   input_series:
   - {series: 'dstec_problem{cause="disk_full"}', values: 0x17 1 1 0 1x20}
   alert_rule_test:
@@ -61,6 +63,7 @@ tests:
       exp_annotations:
         summary: The broker cannot write to its disk. Free some space, and then restart that NATS server.
 - name: a moment of stream_full passes, and a lasting one alerts
+  interval: 1m
   input_series:
   - {series: 'dstec_problem{cause="stream_full"}', values: 0x17 1 1 0 1x20}
   alert_rule_test:
@@ -72,6 +75,7 @@ tests:
       exp_annotations:
         summary: The stream is at its size limit. Raise nats.max_bytes or the broker's storage limit.
 - name: a moment of consumer_limit passes, and a lasting one alerts
+  interval: 1m
   input_series:
   - {series: 'dstec_problem{cause="consumer_limit"}', values: 0x17 1 1 0 1x20}
   alert_rule_test:
@@ -83,6 +87,7 @@ tests:
       exp_annotations:
         summary: The stream has as many consumers as it allows. Delete those that are not in use.
 - name: a moment of fence_stuck passes, and a lasting one alerts
+  interval: 1m
   input_series:
   - {series: 'dstec_problem{cause="fence_stuck"}', values: 0x17 1 1 0 1x20}
   alert_rule_test:
@@ -94,6 +99,7 @@ tests:
       exp_annotations:
         summary: The broker refuses commits that no other writer has overtaken. Upgrade NATS to 2.15.
 - name: a moment of old_server passes, and a lasting one alerts
+  interval: 1m
   input_series:
   - {series: 'dstec_problem{cause="old_server"}', values: 0x17 1 1 0 1x20}
   alert_rule_test:
@@ -105,6 +111,7 @@ tests:
       exp_annotations:
         summary: A NATS server is older than 2.12.8, and would lose or repeat records. Upgrade it to 2.15.
 - name: a moment of commit_failing passes, and a lasting one alerts
+  interval: 1m
   input_series:
   - {series: 'dstec_problem{cause="commit_failing"}', values: 0x17 1 1 0 1x20}
   alert_rule_test:
@@ -116,6 +123,7 @@ tests:
       exp_annotations:
         summary: NATS keeps refusing commits. /readyz gives the cause.
 - name: a moment of file_blocked passes, and a lasting one alerts
+  interval: 1m
   input_series:
   - {series: 'dstec_problem{cause="file_blocked"}', values: 0x17 1 1 0 1x20}
   alert_rule_test:
@@ -127,6 +135,7 @@ tests:
       exp_annotations:
         summary: A file cannot be committed. /readyz gives the cause.
 - name: a repair is told
+  interval: 1m
   input_series:
   - {series: 'dstec_stream_repairs_total{cause="torn_batch"}', values: 0x20 1x20}
   alert_rule_test:
@@ -138,6 +147,7 @@ tests:
       exp_annotations:
         summary: The broker lost stored messages, and the daemon has published them again. Check its disk.
 - name: a clock that is far behind
+  interval: 1m
   input_series:
   - {series: dstec_clock_skew_seconds, values: 2x20 -90x20}
   alert_rule_test:

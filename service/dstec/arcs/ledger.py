@@ -11,12 +11,13 @@ from dstec.arcs.verdict import Verdict, is_at, offer_at, offers_of, refusal_mark
 from dstec.product import gpstime
 from dstec.product.content import Content, merge_spans
 from dstec.state.checkpoint import UNACCOUNTED, Checkpoint
-from dstec.state.status import Delivery, Offer
+from dstec.state.status import Delivery, FileStatus, Offer
 
 _REFUSALS_KEPT = 8
 _PLACES_KEPT = 8
 _SUPERSEDED_KEPT = 300  # Two days of a version every ten minutes.
 _DELIVERIES_KEPT = 12
+_CLOCK_SLACK_S = 300  # A delivery from further ahead was noted under a wrong clock.
 
 
 def note(
@@ -58,6 +59,8 @@ def _note_known(checkpoint: Checkpoint, arrival: Arrival) -> bool:
     last = offer_at(checkpoint, arrival)
     if arrival.forced:
         checkpoint.republished = arrival.now
+        for each in checkpoint.status.offers:  # Someone has looked, and keeps what is published.
+            each.withheld = False
     elif last and last.published:
         return False
     elif arrival.archival and not any(each.passed_over for each in offers_of(checkpoint)):
@@ -183,7 +186,13 @@ def _note_counts(checkpoint: Checkpoint, content: Content, arrival: Arrival) -> 
     status.flagged, status.flags = content.flagged, content.flag_counts()
     status.rejections = dict(content.rejections.counts)
     newest = status.newest = content.newest_epoch and gpstime.to_unix_s(content.newest_epoch)
-    further = newest and all(newest > each.newest for each in status.deliveries)
-    if newest and further and not content.unfinished:
-        delivery = Delivery(arrival.now, arrival.written, newest)
-        status.deliveries = [*status.deliveries, delivery][-_DELIVERIES_KEPT:]
+    if newest and not content.unfinished:
+        _note_delivery(status, Delivery(arrival.now, arrival.written, newest))
+
+
+def _note_delivery(status: FileStatus, delivery: Delivery) -> None:
+    earlier = [each for each in status.deliveries if each.at <= delivery.at + _CLOCK_SLACK_S]
+    if all(delivery.newest > each.newest for each in earlier):
+        if earlier:
+            status.longest_wait_s = max(status.longest_wait_s, delivery.at - earlier[-1].at)
+        status.deliveries = [*earlier, delivery][-_DELIVERIES_KEPT:]
