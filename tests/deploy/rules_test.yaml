@@ -1,4 +1,4 @@
-# For `promtool test rules`. rules.yaml is the spec of deploy/monitoring/rules.yaml.
+# For `promtool test rules`. rules.yaml holds the groups of every PrometheusRule in deploy/.
 rule_files: [rules.yaml]
 evaluation_interval: 1m
 tests:
@@ -186,3 +186,39 @@ tests:
     exp_alerts:
     - exp_labels: {severity: warning, notifier: webhook}
       exp_annotations: {summary: 'Alerts are waiting, as the notifier webhook does not take them.'}
+- name: DstecDatasetDown waits, and then fires
+  interval: 1m
+  input_series:
+  - {series: dstec_dataset_lag_seconds, values: 0x20 stale}
+  alert_rule_test:
+  - {alertname: DstecDatasetDown, eval_time: 25m, exp_alerts: []}
+  - alertname: DstecDatasetDown
+    eval_time: 35m
+    exp_alerts:
+    - exp_labels: {severity: warning}
+      exp_annotations:
+        summary: The dataset's writer is not running. Start it before the stream's retention runs out.
+- name: DstecDatasetBehind waits, and then fires
+  interval: 1m
+  input_series:
+  - {series: dstec_dataset_lag_seconds, values: 0x20 1000x20}
+  alert_rule_test:
+  - {alertname: DstecDatasetBehind, eval_time: 25m, exp_alerts: []}
+  - alertname: DstecDatasetBehind
+    eval_time: 35m
+    exp_alerts:
+    - exp_labels: {severity: warning}
+      exp_annotations:
+        summary: The dataset is over 15 minutes behind the stream. Its /readyz gives the cause.
+- name: DstecDatasetIncomplete waits, and then fires
+  interval: 1m
+  input_series:
+  - {series: dstec_dataset_incomplete_days, values: 0x20 2x20}
+  alert_rule_test:
+  - {alertname: DstecDatasetIncomplete, eval_time: 25m, exp_alerts: []}
+  - alertname: DstecDatasetIncomplete
+    eval_time: 35m
+    exp_alerts:
+    - exp_labels: {severity: warning}
+      exp_annotations:
+        summary: Some days expired before they were written. Backfill those that the log event day_incomplete names.

@@ -12,7 +12,11 @@ from tests.deploy.manifests import OVERLAYS, node_module, objects, rendered
 from tests.support.files import ROOT, put
 from tests.support.servers import require
 
-RULES = yaml.safe_load((ROOT / "deploy/monitoring/rules.yaml").read_text())["spec"]
+
+def groups():
+    return [
+        group for each in objects("dataset", "PrometheusRule") for group in each["spec"]["groups"]
+    ]
 
 
 def run(*command, **options):
@@ -46,7 +50,9 @@ def test_each_overlay_is_valid_and_restricted(tmp_path, overlay):
 
 @pytest.mark.parametrize("overlay", OVERLAYS)
 def test_each_overlay_gives_valid_settings_and_this_release(overlay):
-    (deployment,) = objects(overlay, "Deployment")
+    (deployment,) = [
+        each for each in objects(overlay, "Deployment") if each["metadata"]["name"] == "dstec"
+    ]
     (container,) = deployment["spec"]["template"]["spec"]["containers"]
     variables = {each["name"]: each.get("value", "") for each in container["env"]}
     settings = load_settings(ROOT / "deploy/base/config.toml", environment=variables)
@@ -57,9 +63,11 @@ def test_each_overlay_gives_valid_settings_and_this_release(overlay):
 def test_the_operators_objects_fit_its_schemas_and_a_default_stack_selects_them():
     node_module("@kubernetes-models/prometheus-operator")
     command = (require("node"), ROOT / ".ci/check-operator.mjs")
-    rule, monitor = both = objects("production", "PrometheusRule", "ServiceMonitor")
-    assert run(*command, input=json.dumps(both)) == (0, "PrometheusRule\nServiceMonitor\n")
-    assert {each["metadata"]["labels"]["release"] for each in both} == {"kube-prometheus-stack"}
+    every = objects("dataset", "PrometheusRule", "ServiceMonitor")
+    code, output = run(*command, input=json.dumps(every))
+    assert (code, output.split()) == (0, ["PrometheusRule"] * 2 + ["ServiceMonitor"] * 2)
+    rule, monitor = both = every[1:3]
+    assert {each["metadata"]["labels"]["release"] for each in every} == {"kube-prometheus-stack"}
     rule["spec"]["groups"][0]["rules"][0]["for"] = "five minutes"
     monitor["spec"]["endpoints"] = "http"
     assert [run(*command, input=json.dumps([each]))[0] for each in both] == [1, 1]
@@ -84,17 +92,18 @@ def test_the_compose_file_gives_valid_settings():
 
 
 def test_each_prometheus_rule_fires_when_it_should(tmp_path):
-    put(tmp_path, "rules.yaml", yaml.safe_dump(RULES))
+    put(tmp_path, "rules.yaml", yaml.safe_dump({"groups": groups()}))
     tests = (ROOT / "tests/deploy/rules_test.yaml").read_text()
     code, output = run(require("promtool"), "test", "rules", put(tmp_path, "tests.yaml", tests))
     assert code == 0, output
-    assert all(rule["alert"] in tests for rule in RULES["groups"][0]["rules"])
+    assert all(rule["alert"] in tests for group in groups() for rule in group["rules"])
 
 
 def test_every_metric_in_the_rules_and_the_dashboard_exists(tmp_path):
     panels = json.loads((ROOT / "deploy/monitoring/dashboard.json").read_text())["panels"]
     queries = [target["expr"] for panel in panels for target in panel["targets"]]
-    text = " ".join([*queries, *(rule["expr"] for rule in RULES["groups"][0]["rules"])])
+    (own,) = [group for group in groups() if group["name"] == "dstec"]
+    text = " ".join([*queries, *(rule["expr"] for rule in own["rules"])])
     endings = {"counter": "_total", "histogram": "_bucket"}
     exported = {each.name + endings.get(each.type, "") for each in Metrics().registry.collect()}
     used = set(re.findall(r"\b(?:dstec|process)_\w+", text))

@@ -1,0 +1,64 @@
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  name: dstec-dataset
+  labels: {app.kubernetes.io/name: dstec-dataset}
+spec:
+  replicas: 1
+  strategy: {type: Recreate}
+  selector:
+    matchLabels: {app.kubernetes.io/name: dstec-dataset}
+  template:
+    metadata:
+      labels: {app.kubernetes.io/name: dstec-dataset}
+    spec:
+      automountServiceAccountToken: false
+      enableServiceLinks: false
+      terminationGracePeriodSeconds: 10
+      securityContext:
+        runAsNonRoot: true
+        runAsUser: 10001
+        runAsGroup: 10001
+        fsGroup: 10001
+        seccompProfile: {type: RuntimeDefault}
+      containers:
+        - name: dataset
+          image: doris-dstec:1.0.0
+          # For a bucket, give s3://BUCKET/PREFIX here, add the AWS_* variables, and drop the volume.
+          args: [export, --dataset, /dataset, --follow, --http, "0.0.0.0:8080"]
+          env:
+            - {name: DSTEC_NATS_URL, value: "nats://dstec-nats:4222"}
+            - {name: DSTEC_NATS_USER, value: subscriber}
+            - name: DSTEC_NATS_PASSWORD
+              valueFrom:
+                secretKeyRef: {name: dstec-credentials, key: subscriber-password}
+          ports:
+            - {name: http, containerPort: 8080}
+          livenessProbe:
+            httpGet: {path: /healthz, port: http}
+            periodSeconds: 30
+            timeoutSeconds: 10
+          readinessProbe:
+            httpGet: {path: /readyz, port: http}
+            timeoutSeconds: 5
+          resources:
+            requests: {cpu: 50m, memory: 256Mi}
+            limits: {memory: 768Mi}
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: {drop: [ALL]}
+          volumeMounts:
+            - {name: dataset, mountPath: /dataset}
+      volumes:
+        - name: dataset
+          persistentVolumeClaim: {claimName: dstec-dataset}
+---
+apiVersion: v1
+kind: PersistentVolumeClaim
+metadata:
+  name: dstec-dataset
+spec:
+  accessModes: [ReadWriteOnce]
+  resources:
+    requests: {storage: 50Gi}
