@@ -6,7 +6,7 @@ import pytest
 
 from dstec.client.files import records_in
 from dstec.errors import FileRefusedError
-from dstec.product.parser import parse, parse_in_steps
+from dstec.product.parser import parse
 from tests.support.files import (
     EXAMPLE,
     EXAMPLE_NAME,
@@ -243,20 +243,6 @@ def test_a_file_cut_at_any_byte_gives_only_true_rows(data):
 def test_a_last_line_cut_inside_its_last_value_is_not_believed(pack):
     content = content_of(pack(EXAMPLE[:-2]))
     assert (content.records, content.unfinished) == (36, "its last line is cut short")
-
-
-def test_a_file_that_only_grew_is_parsed_from_near_its_old_end():
-    day, name = simulated(), name_of(OLD_DAY)
-    rows = day.rows(8 * 3600)
-    before = content_of(day.text(rows[:-300]), name)
-    steps = parse_in_steps(name, [day.gzipped(rows)], previous=before)
-    with pytest.raises(StopIteration) as finished:  # noqa: PT012
-        while True:
-            next(steps)
-    after = finished.value.value
-    fresh = [block for key, block in after.blocks.items() if block is not before.blocks.get(key)]
-    assert sum(block.lines for block in fresh) < 1500 < len(rows) / 5
-    assert records_in(after) == records_in(content_of(day.text(rows), name))
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ from dstec.errors import FileRefusedError
 from dstec.ingest.priority import Pause
 from dstec.product.content import Content
 from dstec.product.names import FileName
-from dstec.product.parser import parse_in_steps
+from dstec.product.parser import Reading, parse_in_steps
 from dstec.sources.source import Version
 
 _ROWS_KEPT = 350_000  # A full day of nine satellites, at about 70 bytes a row.
@@ -19,7 +19,7 @@ class Parsing:
     def __init__(self, simulated: bool, remember: bool) -> None:
         self._simulated = simulated
         self._remember = remember
-        self._kept: dict[FileName, Content] = {}
+        self._kept: dict[FileName, Reading] = {}
 
     async def parse(self, version: Version, pause: Pause) -> Content:
         """Raises FileRefusedError."""
@@ -27,7 +27,7 @@ class Parsing:
             raise FileRefusedError(version.file, version.refusal)
         previous = self._kept.get(version.name)
         steps = parse_in_steps(
-            version.file, [version.data], settled=version.settled, previous=previous
+            version.file, version.data, settled=version.settled, previous=previous
         )
         try:
             while True:
@@ -36,19 +36,21 @@ class Parsing:
                     next(steps)
                 await pause()
         except StopIteration as finished:
-            content: Content = finished.value
+            reading: Reading = finished.value
+        content = reading.content
         if content.simulated and not self._simulated:
             cause = "its header marks it as simulated, and this stream holds real data"
             raise FileRefusedError(version.file, cause)
         if self._remember and version.name.product == "NRT":
-            self._keep(content)
+            self._keep(reading)
         return content
 
-    def _keep(self, content: Content) -> None:
+    def _keep(self, reading: Reading) -> None:
         kept = self._kept
-        kept[content.name] = content
+        kept[reading.content.name] = reading
         while len(kept) > 1 and (
-            len(kept) > _FILES_KEPT or sum(each.records for each in kept.values()) > _ROWS_KEPT
+            len(kept) > _FILES_KEPT
+            or sum(each.content.records for each in kept.values()) > _ROWS_KEPT
         ):
             del kept[min(kept)]  # The oldest day is the least likely to grow.
             _return_free_memory()

@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dstec.product.arrays import Floats, Integers
 from dstec.product.checks import INNER_GAP_S
 from dstec.product.gpstime import SECOND
-from dstec.product.table import Floats, Integers, Table
+from dstec.product.table import Table
 
 MIN_ELEVATION_DEG = 10.0  # Lower down, real arcs have phase breaks too small to be flagged.
 

@@ -2,24 +2,33 @@
 
 import copy
 import hashlib
-from array import array
-from bisect import bisect_left, bisect_right
+from collections.abc import Sequence
 from datetime import datetime
 from itertools import groupby
-from operator import lt
+from typing import NamedTuple
 
 import msgspec
 import numpy as np
-from numpy.typing import NDArray
 
 from dstec.errors import ContentError
 from dstec.messages import Reference
 from dstec.product import checks, gpstime
-from dstec.product.checks import Columns
+from dstec.product.arrays import Floats, Integers
+from dstec.product.blocks import Piece
 from dstec.product.names import FileName
-from dstec.product.rows import WIDTH, ArcKey, Piece, Rejection, Rejections
+from dstec.product.rows import WIDTH, ArcKey, Rejection, Rejections
 
 MAX_ARC_ROWS = 5000
+
+
+class Columns(NamedTuple):
+    epoch: list[float]
+    stec: list[float]
+    dstec: list[float]
+    elevation: list[float]
+    azimuth: list[float]
+    ipp_lat: list[float]
+    ipp_lon: list[float]
 
 
 def arc_prefix(name: FileName) -> str:
@@ -29,8 +38,8 @@ def arc_prefix(name: FileName) -> str:
 
 def label_of(key: ArcKey) -> str:
     """The part of an arc's id that follows the file's."""
-    reference = f"{gpstime.to_gpst(key.reference_epoch):%Y%m%dT%H%M%S.%f}"
-    reference = reference[:-4] + reference[-4:].rstrip("0")
+    reference = gpstime.to_gpst(key.reference_epoch).isoformat(timespec="microseconds")
+    reference = reference[:-4].replace("-", "").replace(":", "") + reference[-4:].rstrip("0")
     return f"{key.prn}_{key.sat_id}_{reference}"
 
 
@@ -42,70 +51,90 @@ def key_of(label: str) -> ArcKey:
 def too_many_rows(piece: Piece) -> ContentError:
     return ContentError(
         f"an arc of {piece.key.prn} has more than {MAX_ARC_ROWS:,} rows, which is the limit",
-        piece.lines[-1],
+        int(piece.lines[-1]),
     )
 
 
+def checked_arcs(piece_lists: Sequence[list[Piece]]) -> list["ArcRows"]:
+    """An arc from each list, whose pieces share a key."""
+    arcs = [ArcRows(pieces) for pieces in piece_lists]
+    rows = values_of(arcs)
+    arc_of_row = np.arange(len(arcs)).repeat([arc.count for arc in arcs])
+    disorder = (rows[1:, 0] <= rows[:-1, 0]) & (arc_of_row[1:] == arc_of_row[:-1])
+    if disorder.any():
+        for index in set(arc_of_row[1:][disorder].tolist()):
+            arcs[index]._sort()
+        rows = values_of(arcs)
+    counts, epochs = [arc.count for arc in arcs], [arc.key.reference_epoch for arc in arcs]
+    findings = checks.check_arcs(rows, reference_values_of(arcs), counts, epochs)
+    first = 0
+    for arc, found in zip(arcs, findings, strict=True):
+        if arc.count > MAX_ARC_ROWS:
+            raise too_many_rows(arc.pieces[-1])
+        arc.start, arc.end = rows.item(first, 0), rows.item(first + arc.count - 1, 0)
+        first += arc.count
+        arc._note(found)
+    return arcs
+
+
+def values_of(arcs: Sequence["ArcRows"]) -> Floats:
+    """Row by the fields of `Columns`, one arc after another."""
+    return np.concatenate([np.empty((0, WIDTH)), *(part for arc in arcs for part in arc._parts())])
+
+
+def reference_values_of(arcs: Sequence["ArcRows"]) -> Floats:
+    """For the same rows, their reference's elevation, azimuth, latitude and longitude."""
+    runs = [run for arc in arcs for run in arc._reference_runs(arc.count)]
+    table = np.array(runs).reshape(-1, 5)
+    return table[:, :4].repeat(table[:, 4].astype(np.int64), axis=0)
+
+
 class ArcRows:
-    """It keeps the parser's pieces and no copy of them, since a day of arcs stays in memory."""
+    """It keeps the parser's pieces and no copy of them, since a day of arcs stays in memory.
+
+    `checked_arcs` makes them.
+    """
+
+    start: float
+    end: float
+    row_flags: checks.Flags
+    gaps: list[tuple[float, float]]
+    own_flags: tuple[str, ...]
 
     def __init__(self, pieces: list[Piece]) -> None:
         self.pieces = pieces
-        self.key = pieces[0].key
+        self.key, self.reference = pieces[0].key, pieces[0].reference
         self.label = label_of(self.key)
+        self.count = sum([len(piece.lines) for piece in pieces])
         self.duplicates = 0
-        self.rejections = Rejections()
-        self._order: array[int] | None = None
-        rows = self.columns()
-        if not all(map(lt, rows.epoch, rows.epoch[1:])):
-            self._order = self._sort(rows)
-            rows = self.columns()
-        self.count = len(rows.epoch)
-        if self.count > MAX_ARC_ROWS:
-            raise too_many_rows(pieces[-1])
-        self.start, self.end = rows.epoch[0], rows.epoch[-1]
-        index = min(bisect_left(rows.epoch, self.key.reference_epoch), self.count - 1)
-        at_reference = index if rows.epoch[index] == self.key.reference_epoch else None
-        references = self.references()
-        self.reference = references[at_reference or 0]
-        self.row_flags = checks.flag_rows(rows, references, at_reference)
-        self.gaps = checks.inner_gaps(rows.epoch)
-        self.own_flags = ("reference_missing",) * (at_reference is None)
-        self.own_flags += ("inner_gap",) * bool(self.gaps)
+        self.rejections: Rejections | None = None
+        self._order: Integers | None = None
+        self._one_reference = all(piece.reference == self.reference for piece in pieces)
         self._digest: str | None = None
 
+    def values(self) -> Floats:
+        """Row by the fields of `Columns`."""
+        return np.concatenate(self._parts())
+
     def columns(self) -> Columns:
-        values = self._values()
-        return Columns(*(values[column::WIDTH].tolist() for column in range(WIDTH)))
-
-    def values(self) -> NDArray[np.float64]:
-        """Row by (epoch, STEC, dSTEC, elevation, azimuth, latitude, longitude)."""
-        return np.frombuffer(self._values()).reshape(-1, WIDTH)
-
-    def reference_values(self) -> NDArray[np.float64]:
-        """Row by (elevation, azimuth, latitude, longitude), as each row gives its reference."""
-        angles = [msgspec.structs.astuple(piece.reference)[1:] for piece in self.pieces]
-        found = np.repeat(angles, [len(piece.lines) for piece in self.pieces], axis=0)
-        return found if self._order is None else found[self._order]
+        return Columns(*self.values().T.tolist())
 
     def references(self) -> list[Reference]:
         """The reference values that each row gives. In a sound file they are all the same."""
-        found: list[Reference] = []
-        for piece in self.pieces:
-            same = found and found[-1] == piece.reference
-            found += [found[-1] if same else piece.reference] * len(piece.lines)
-        return found if self._order is None else [found[i] for i in self._order]
+        if self._one_reference:
+            return [self.reference] * self.count
+        found = [each for piece in self.pieces for each in [piece.reference] * len(piece.lines)]
+        return found if self._order is None else [found[i] for i in self._order.tolist()]
 
     def last_epoch_until(self, epoch: float) -> float | None:
         if self.end <= epoch:
             return self.end
-        epochs = self.columns().epoch
-        return epochs[bisect_right(epochs, epoch) - 1] if self.start <= epoch else None
+        return self.values().item(self._count_until(epoch) - 1, 0) if self.start <= epoch else None
 
     def flagged_after(self, epoch: float, flag: str) -> "ArcRows":
         """A copy in which each later row has one flag more."""
         flagged = copy.copy(self)
-        later = range(bisect_right(self.columns().epoch, epoch), self.count)
+        later = range(self._count_until(epoch), self.count)
         flagged.row_flags = self.row_flags | {i: (*self.row_flags.get(i, ()), flag) for i in later}
         flagged._digest = None
         return flagged
@@ -114,35 +143,46 @@ class ArcRows:
         """Names the values and flags of the first `count` rows. Checkpoints store it."""
         if count == self.count and self._digest:
             return self._digest
-        references = [
-            (each.elevation, each.azimuth, each.ipp_lat, each.ipp_lon, len(list(run)))
-            for each, run in groupby(self.references()[:count])
-        ]
         flags = sorted(item for item in self.row_flags.items() if item[0] < count)
-        digest = hashlib.sha256(self._values()[: count * WIDTH])
-        digest.update(msgspec.msgpack.encode((references, flags)))
+        digest = hashlib.sha256(self.values()[:count].tobytes())
+        digest.update(msgspec.msgpack.encode((self._reference_runs(count), flags)))
         text = digest.hexdigest()[:16]
         if count == self.count:
             self._digest = text
         return text
 
-    def _values(self) -> "array[float]":
-        values = array("d", b"".join(piece.values for piece in self.pieces))
-        if self._order is None:
-            return values
-        return array("d", b"".join(values[i * WIDTH : (i + 1) * WIDTH] for i in self._order))
+    def _count_until(self, epoch: float) -> int:
+        return int(self.values()[:, 0].searchsorted(epoch, side="right"))
 
-    def _sort(self, rows: Columns) -> "array[int]":
+    def _parts(self) -> list[Floats]:
+        parts = [piece.values for piece in self.pieces]
+        return parts if self._order is None else [np.concatenate(parts)[self._order]]
+
+    def _reference_runs(self, count: int) -> list[tuple[float, float, float, float, int]]:
+        """Over the first `count` rows: four reference angles, and how many rows repeat them."""
+        runs = [(self.reference, count)]
+        if not (self._one_reference and 0 < count <= self.count):
+            runs = [(each, len(list(run))) for each, run in groupby(self.references()[:count])]
+        return [(each.elevation, each.azimuth, each.ipp_lat, each.ipp_lon, n) for each, n in runs]
+
+    def _note(self, found: checks.Findings) -> None:
+        at_reference, self.row_flags, self.gaps = found
+        if not self._one_reference:
+            self.reference = self.references()[at_reference or 0]
+        self.own_flags = ("reference_missing",) * (at_reference is None)
+        self.own_flags += ("inner_gap",) * bool(self.gaps)
+
+    def _sort(self) -> None:
         """Where two rows share an epoch, the first in the file stands."""
-        lines = [line for piece in self.pieces for line in piece.lines]
-        whole = list(zip(*rows, self.references(), strict=True))
-        order = array("I")
-        for i in sorted(range(len(lines)), key=lambda i: (rows.epoch[i], lines[i])):
-            if not order or rows.epoch[i] != rows.epoch[order[-1]]:
-                order.append(i)
-            elif whole[i] == whole[order[-1]]:
-                self.duplicates += 1
-            else:
-                cause = f"it has the arc and epoch of line {lines[order[-1]]}, with other values"
-                self.rejections.add(Rejection(lines[i], "conflicting_duplicate", cause))
-        return order
+        rows = np.hstack([self.values(), reference_values_of([self])])
+        lines = np.concatenate([piece.lines for piece in self.pieces])
+        order = np.lexsort((lines, rows[:, 0]))
+        rows, lines = rows[order], lines[order]
+        first = rows[:, 0].searchsorted(rows[:, 0])
+        stands, agrees = first == np.arange(len(first)), (rows == rows[first]).all(axis=1)
+        self._order = order[stands]
+        self.count, self.duplicates = len(self._order), int((agrees & ~stands).sum())
+        self.rejections = Rejections()
+        for row in (~agrees).nonzero()[0]:
+            cause = f"it has the arc and epoch of line {lines[first[row]]}, with other values"
+            self.rejections.add(Rejection(lines.item(row), "conflicting_duplicate", cause))

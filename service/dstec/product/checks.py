@@ -1,12 +1,14 @@
-"""The checks that compare the rows of one arc. They flag a row and never change it."""
+"""The checks that compare the rows of an arc. They flag a row and never change it.
 
-from collections import defaultdict
-from collections.abc import Sequence
-from operator import sub
-from statistics import median_low
+Many arcs are checked in one pass over the same arrays. No arc's result depends on the others.
+"""
+
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from dstec.messages import Reference
+import numpy as np
+
+from dstec.product.arrays import Floats, Integers, Mask
 from dstec.product.gpstime import SECOND
 
 # Three values, each rounded to 0.01, can disagree by 0.015 with nothing wrong.
@@ -20,79 +22,67 @@ INNER_GAP_S = 15.0  # Sampling alternates 3 s and 7 s, and one lost sample makes
 Flags = dict[int, tuple[str, ...]]  # By row index. A row with no flag has no entry.
 
 
-class Columns(NamedTuple):
-    epoch: list[float]
-    stec: list[float]
-    dstec: list[float]
-    elevation: list[float]
-    azimuth: list[float]
-    ipp_lat: list[float]
-    ipp_lon: list[float]
+class Findings(NamedTuple):
+    at_reference: int | None  # The index of the row at Max_Epoch, if the arc has one.
+    row_flags: Flags
+    gaps: list[tuple[float, float]]
 
 
-def flag_rows(rows: Columns, references: Sequence[Reference], at_reference: int | None) -> Flags:
-    """`at_reference` is the index of the row at Max_Epoch, if the arc has one."""
-    flags: defaultdict[int, tuple[str, ...]] = defaultdict(tuple)
-    for flag, indices in (
-        ("dstec_mismatch", _dstec_mismatches(rows, at_reference)),
-        ("reference_mismatch", _reference_mismatches(rows, references, at_reference)),
-        ("above_max_elevation", _above_max_elevation(rows, references)),
-        ("stec_jump", _jumps(rows)),
+def check_arcs(
+    rows: Floats, references: Floats, counts: Sequence[int], reference_epochs: Sequence[int]
+) -> list[Findings]:
+    """`rows` has one arc after another, each in time order, and `references` their four angles."""
+    epoch, stec, dstec, elevation = rows.T[:4]
+    arc = np.arange(len(counts)).repeat(counts)
+    firsts = np.cumsum(counts) - counts
+
+    def each(mask: Mask) -> Iterator[tuple[int, int]]:
+        """The arc, and the index in it, of each row that is marked."""
+        (marked,) = mask.nonzero()
+        return zip(arc[marked].tolist(), (marked - firsts[arc[marked]]).tolist(), strict=True)
+
+    is_reference = epoch == np.repeat(np.array(reference_epochs, np.float64), counts)
+    at_reference = dict(each(is_reference))
+    findings = [Findings(at_reference.get(index), {}, []) for index in range(len(counts))]
+    usual = firsts + [found.at_reference or 0 for found in findings]
+
+    implied, reference_stec = stec - dstec, stec[usual]
+    for index in set(range(len(counts))) - at_reference.keys():
+        # With no reference row, most rows still agree on what its STEC must be.
+        own = implied[firsts[index] : firsts[index] + counts[index]]
+        reference_stec[index] = np.sort(own)[(len(own) - 1) // 2]
+
+    other_reference = _differ(references, references[usual].repeat(counts, axis=0))
+    other_reference[is_reference] = _differ(references[is_reference], rows[is_reference, 3:])
+
+    steps, tec_steps = _steps(epoch, firsts), abs(_steps(stec, firsts))
+    for flag, mask in (
+        ("dstec_mismatch", abs(implied - reference_stec[arc]) > _TEC_TOLERANCE),
+        ("reference_mismatch", other_reference),
+        ("above_max_elevation", elevation > references[:, 0] + _ANGLE_TOLERANCE),
+        ("stec_jump", (tec_steps > _JUMP_TECU) & (tec_steps > _JUMP_TECU_PER_S * steps / SECOND)),
     ):
-        for index in indices:
-            flags[index] += (flag,)
-    return dict(flags)
+        for index, row in each(mask):
+            flags = findings[index].row_flags
+            flags[row] = (*flags.get(row, ()), flag)
+    for index, row in each(steps > INNER_GAP_S * SECOND):
+        after = firsts[index] + row
+        findings[index].gaps.append((epoch.item(after - 1), epoch.item(after)))
+    return findings
 
 
-def inner_gaps(epochs: list[float]) -> list[tuple[float, float]]:
-    steps = map(sub, epochs[1:], epochs)
-    limit = INNER_GAP_S * SECOND
-    return [(epochs[i], epochs[i + 1]) for i, step in enumerate(steps) if step > limit]
+def _steps(values: Floats, firsts: Integers) -> Floats:
+    """From the row before, or 0 for the first row of an arc."""
+    steps = np.empty(len(values))
+    steps[1:] = values[1:] - values[:-1]
+    steps[firsts] = 0
+    return steps
 
 
-def _dstec_mismatches(rows: Columns, at_reference: int | None) -> list[int]:
-    implied = list(map(sub, rows.stec, rows.dstec))
-    # With no reference row, most rows still agree on what its STEC must be.
-    stec = median_low(implied) if at_reference is None else rows.stec[at_reference]
-    if stec - min(implied) <= _TEC_TOLERANCE >= max(implied) - stec:
-        return []
-    return [i for i, value in enumerate(implied) if abs(value - stec) > _TEC_TOLERANCE]
-
-
-def _reference_mismatches(
-    rows: Columns, references: Sequence[Reference], at_reference: int | None
-) -> list[int]:
-    usual = references[at_reference or 0]
-    found = []
-    if references.count(usual) < len(references):
-        found = [i for i, each in enumerate(references) if _differs(each, _angles(usual))]
-    if at_reference is not None and _differs(usual, [column[at_reference] for column in rows[3:]]):
-        found.append(at_reference)
-    return found
-
-
-def _angles(reference: Reference) -> list[float]:
-    return [reference.elevation, reference.azimuth, reference.ipp_lat, reference.ipp_lon]
-
-
-def _differs(reference: Reference, angles: list[float]) -> bool:
-    differences = map(sub, _angles(reference), angles)
-    return any(abs((each + 180) % 360 - 180) > _ANGLE_TOLERANCE for each in differences)
-
-
-def _above_max_elevation(rows: Columns, references: Sequence[Reference]) -> list[int]:
-    return [
-        i
-        for i, elevation in enumerate(rows.elevation)
-        if elevation > references[i].elevation + _ANGLE_TOLERANCE
-    ]
-
-
-def _jumps(rows: Columns) -> list[int]:
-    steps = map(abs, map(sub, rows.stec[1:], rows.stec))
-    return [
-        i
-        for i, step in enumerate(steps, 1)
-        if step > _JUMP_TECU
-        and step > _JUMP_TECU_PER_S * (rows.epoch[i] - rows.epoch[i - 1]) / SECOND
-    ]
+def _differ(angles: Floats, others: Floats) -> Mask:
+    """By row. Nearly all are equal, so only the rest are turned into -180..180."""
+    differences = (angles - others).ravel()
+    (unequal,) = (differences != 0).nonzero()
+    differ = np.zeros(len(angles), np.bool_)
+    differ[unequal[abs((differences[unequal] + 180) % 360 - 180) > _ANGLE_TOLERANCE] // 4] = True
+    return differ

@@ -8,7 +8,7 @@ from msgspec import Struct
 from dstec.product import gpstime
 from dstec.product.arc import ArcRows
 from dstec.product.names import FileName
-from dstec.product.rows import Block, Rejections
+from dstec.product.rows import Rejections
 
 
 class Content(Struct):
@@ -18,7 +18,6 @@ class Content(Struct):
     rejections: Rejections
     in_time_order: bool
     unfinished: str | None  # Why the version seems to be still being written.
-    blocks: dict[bytes, Block]  # By digest, for the parser of the next version.
     future_after: float | None = None  # Rows after this epoch cannot have been measured yet.
 
     @property

@@ -3,6 +3,7 @@
 import math
 import re
 from datetime import date
+from functools import lru_cache
 
 from dstec.product import gpstime
 from dstec.wording import excerpt
@@ -54,6 +55,7 @@ def number(column: str, token: str) -> float:
     return value + 0.0  # -0.00 and 0.00 are the same value.
 
 
+@lru_cache(16)
 def day_epoch(column: str, token: str) -> int:
     if match := _DAY.fullmatch(token):
         try:

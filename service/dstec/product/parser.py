@@ -3,74 +3,119 @@
 import hashlib
 from collections import Counter
 from collections.abc import Generator, Iterable
+from itertools import islice
+from typing import NamedTuple, TypeVar
 
 from dstec.errors import ContentError, FileRefusedError
-from dstec.product.arc import MAX_ARC_ROWS, ArcRows, too_many_rows
+from dstec.product.arc import MAX_ARC_ROWS, ArcRows, checked_arcs, too_many_rows
+from dstec.product.blocks import Block, Piece, read_block
 from dstec.product.content import Content
 from dstec.product.names import NAME_FORM, FileName, parse_name
 from dstec.product.preamble import Preamble, is_filler, refuse_other_product
-from dstec.product.rows import MAX_LINE, ArcKey, Block, Piece, Rejections, RowReader, line_too_long
+from dstec.product.resume import Mark, ResumedText
+from dstec.product.rows import MAX_LINE, ArcKey, Rejections, RowReader, line_too_long
 from dstec.product.unpack import Unpacker
 
 MAX_ARCS = 10_000
 _MAX_REJECTIONS = 100_000
 _MAX_ROWS_WITH_REPEATS = 4 * MAX_ARC_ROWS
-_BLOCK_CHARACTERS = 2**16
-_ARCS_A_STEP = 20
+_BLOCK_CHARACTERS = 2**18
+_ARCS_A_STEP = 50
+
+_Result = TypeVar("_Result")
+Steps = Generator[None, None, _Result]
+
+
+class Reading(NamedTuple):
+    """A version's content, and what saves work on the next version of the same file."""
+
+    content: Content
+    preamble: Preamble
+    first_body_line: int
+    blocks: dict[bytes, Block]  # By digest, in the file's order.
+    marks: list[Mark]
 
 
 def parse(file: str, chunks: Iterable[bytes], *, settled: bool = True) -> Content:
-    """Parse in one go. Raises FileRefusedError."""
-    steps = parse_in_steps(file, chunks, settled=settled)
-    try:
-        while True:
-            next(steps)
-    except StopIteration as finished:
-        content: Content = finished.value
-        return content
-
-
-def parse_in_steps(
-    file: str, chunks: Iterable[bytes], *, settled: bool = True, previous: Content | None = None
-) -> Generator[None, None, Content]:
-    """Parse, and yield every few milliseconds so that the caller can let other work run.
+    """Parse in one go. Raises FileRefusedError.
 
     `settled` says that the bytes have stopped changing. Plain text has no trailer, so nothing
-    else shows that it is whole. Blocks that `previous` also holds are not parsed again.
+    else shows that it is whole.
     """
-    unpacker, parser = Unpacker(), _TextParser(parse_name(file), previous)
+    unpacker, parser = Unpacker(), _TextParser(parse_name(file))
     try:
         for chunk in chunks:
             for text in unpacker.feed(chunk):
-                parser.feed(text)
-                yield
-        parser.feed("".join(unpacker.feed(b"", last=True)))
-        unfinished = None
-        if unpacker.truncated:
-            unfinished = "its gzip stream stops before the trailer"
-        elif not unpacker.compressed and not settled:
-            unfinished = "it was written a moment ago"
-        return (yield from parser.finish(unfinished))
+                run_steps(parser.feed(text))
+        return run_steps(parser.finish(unpacker, settled))
     except ContentError as error:
         raise FileRefusedError(file, error.cause, error.line) from None
 
 
+def parse_in_steps(
+    file: str, data: bytes, *, settled: bool = True, previous: Reading | None = None
+) -> Steps[Reading]:
+    """As `parse`, but yield every few milliseconds so that the caller can let other work run.
+
+    Bytes that `previous` also starts with are not inflated again. After those, a block of text
+    that it also holds is not parsed again, and an arc of the same blocks is not checked again.
+    """
+    parser = _TextParser(parse_name(file), previous, keep_blocks=True)
+    texts = ResumedText(data, previous.marks if previous else ())
+    try:
+        if previous and texts.start:
+            parser.take_start_of(previous, texts.start.blocks)
+        for text in texts:
+            blocks = len(parser.blocks)
+            yield from parser.feed(text)
+            if len(parser.blocks) > blocks:
+                texts.mark(len(parser.blocks), parser.unread_characters)
+            yield
+        content = yield from parser.finish(texts.unpacker, settled)
+    except ContentError as error:
+        raise FileRefusedError(file, error.cause, error.line) from None
+    return Reading(content, parser.preamble, parser.first_body_line, parser.blocks, [*texts.marks])
+
+
+def run_steps(steps: Steps[_Result]) -> _Result:
+    try:
+        while True:
+            next(steps)
+    except StopIteration as finished:
+        result: _Result = finished.value
+        return result
+
+
 class _TextParser:
-    def __init__(self, name: FileName | None, previous: Content | None) -> None:
+    def __init__(
+        self, name: FileName | None, previous: Reading | None = None, keep_blocks: bool = False
+    ) -> None:
         self._name = name
+        self._keep_blocks = keep_blocks
         self._previous = previous
-        self._preamble = Preamble()
+        self.preamble = Preamble()
+        self.first_body_line = 0
+        self.blocks: dict[bytes, Block] = {}
         self._reader: RowReader | None = None
         self._text = ""
         self._line = 1  # The number of the line at the start of `_text`.
-        self._blocks: dict[bytes, Block] = {}
         self._pieces: dict[ArcKey, list[Piece]] = {}
         self._row_counts: Counter[ArcKey] = Counter()
         self._rejections = Rejections()
-        self._last_epoch = 0
+        self._last_epoch = 0.0
         self._in_time_order = True
 
-    def feed(self, text: str) -> None:
+    @property
+    def unread_characters(self) -> int:
+        return len(self._text)
+
+    def take_start_of(self, previous: Reading, blocks: int) -> None:
+        self.preamble, self._line = previous.preamble, previous.first_body_line
+        self._begin_body()
+        for digest, block in islice(previous.blocks.items(), blocks):
+            self._add(digest, block)
+
+    def feed(self, text: str) -> Steps[None]:
         self._text += text
         if self._reader is None:
             self._read_preamble()
@@ -80,16 +125,22 @@ class _TextParser:
             end = self._text.rfind("\n", 0, _BLOCK_CHARACTERS)
             if end < 0:
                 raise line_too_long(self._line)
-            self._read_block(self._reader, end)
+            yield from self._read_block(self._reader, end)
 
-    def finish(self, unfinished: str | None) -> Generator[None, None, Content]:
+    def finish(self, unpacker: Unpacker, settled: bool) -> Steps[Content]:
+        yield from self.feed("".join(unpacker.feed(b"", last=True)))
+        unfinished = None
+        if unpacker.truncated:
+            unfinished = "its gzip stream stops before the trailer"
+        elif not unpacker.compressed and not settled:
+            unfinished = "it was written a moment ago"
         last_line = self._text.rpartition("\n")[2]
         if self._reader is None and not unfinished:
-            self.feed("\n")
+            yield from self.feed("\n")
         if self._reader is None:
             refuse_other_product(last_line, self._line)
             if not unfinished:
-                self._preamble.check_without_rows()
+                self.preamble.check_without_rows()
         else:
             if len(last_line) > MAX_LINE:
                 raise line_too_long(self._line + self._text.count("\n"))
@@ -97,18 +148,17 @@ class _TextParser:
                 unfinished = "its last line is cut short"
             if unfinished:
                 self._text = self._text[: self._text.rfind("\n") + 1]
-            self._read_block(self._reader, len(self._text))
+            yield from self._read_block(self._reader, len(self._text.removesuffix("\n")))
         if not self._pieces and not unfinished:
             self._refuse_if_rejected("none of its rows can be read")
         arcs = yield from self._assemble()
         return Content(
             self._file_name(),
-            self._preamble.header,
+            self.preamble.header,
             arcs,
             self._rejections,
             self._in_time_order,
             unfinished,
-            self._blocks,
         )
 
     @staticmethod
@@ -133,23 +183,31 @@ class _TextParser:
                 raise line_too_long(self._line)
             if end < 0:
                 break
-            if not self._preamble.take(line, self._line):
-                layout = self._preamble.layout()
-                self._reader = RowReader(layout, self._file_name().day, self._preamble.header)
+            if not self.preamble.take(line, self._line):
+                self._begin_body()
                 break
             start = end + 1
             self._line += 1
         self._text = self._text[start:]
 
-    def _read_block(self, reader: RowReader, end: int) -> None:
+    def _begin_body(self) -> None:
+        layout = self.preamble.layout()
+        self._reader = RowReader(layout, self._file_name().day, self.preamble.header)
+        self.first_body_line = self._line
+
+    def _read_block(self, reader: RowReader, end: int) -> Steps[None]:
         text, self._text = self._text[:end], self._text[end + 1 :]
-        if text.isspace():  # Quick, for a file that is nothing but blank lines.
-            self._line += text.count("\n") + 1
-            return
-        context = f"{reader.layout}{list(self._preamble.header)}{self._line}\n"
-        digest = hashlib.sha256((context + text).encode()).digest()
+        digest = b""
+        if self._keep_blocks:
+            context = f"{reader.layout}{list(self.preamble.header)}{self._line}\n"
+            digest = hashlib.sha256((context + text).encode()).digest()
         block = self._previous.blocks.get(digest) if self._previous else None
-        block = self._blocks[digest] = block or reader.read(text, self._line)
+        if text.isspace():  # Quick, for a file that is nothing but blank lines.
+            block = Block(text.count("\n") + 1)
+        self._add(digest, block or (yield from read_block(reader, text, self._line)))
+
+    def _add(self, digest: bytes, block: Block) -> None:
+        self.blocks[digest] = block
         self._line += block.lines
         for piece in block.pieces:
             self._pieces.setdefault(piece.key, []).append(piece)
@@ -158,7 +216,7 @@ class _TextParser:
                 raise too_many_rows(piece)
             if len(self._pieces) > MAX_ARCS:
                 raise ContentError(
-                    f"it has more than {MAX_ARCS:,} arcs, which is the limit", piece.lines[0]
+                    f"it has more than {MAX_ARCS:,} arcs, which is the limit", piece.lines.item(0)
                 )
         if block.epochs:
             self._in_time_order &= block.in_time_order and block.epochs[0] >= self._last_epoch
@@ -172,16 +230,18 @@ class _TextParser:
             first = self._rejections.examples[0]
             raise ContentError(f"{first.cause}; {verdict}", first.line)
 
-    def _assemble(self) -> Generator[None, None, list[ArcRows]]:
-        known = {arc.key: arc for arc in self._previous.arcs} if self._previous else {}
-        arcs, fresh = [], 0
+    def _assemble(self) -> Steps[list[ArcRows]]:
+        known = {arc.key: arc for arc in self._previous.content.arcs} if self._previous else {}
+        arcs, fresh = [], []
         for key, pieces in self._pieces.items():
-            arc = known.get(key)
-            if arc is None or arc.pieces != pieces:
-                arc = ArcRows(pieces)
-                fresh += 1
-                if fresh % _ARCS_A_STEP == 0:
-                    yield
-            self._rejections.merge(arc.rejections)
-            arcs.append(arc)
+            if key in known and known[key].pieces == pieces:
+                arcs.append(known[key])
+            else:
+                fresh.append(pieces)
+        for first in range(0, len(fresh), _ARCS_A_STEP):
+            arcs += checked_arcs(fresh[first : first + _ARCS_A_STEP])
+            yield
+        for arc in arcs:
+            if arc.rejections:
+                self._rejections.merge(arc.rejections)
         return sorted(arcs, key=lambda arc: (arc.end, arc.key))

@@ -4,14 +4,10 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from dstec.product import gpstime
-from dstec.product.arc import ArcRows
-
-Floats = NDArray[np.float64]
-Integers = NDArray[np.int64]
-Mask = NDArray[np.bool_]
+from dstec.product.arc import ArcRows, reference_values_of, values_of
+from dstec.product.arrays import Floats, Integers, Mask
 
 
 class Table(NamedTuple):
@@ -49,8 +45,9 @@ class Table(NamedTuple):
     def in_time_order(self) -> "Table":
         """Rows of one epoch are in the order of their arcs' ids."""
         ranks = np.argsort(np.argsort([arc.label for arc in self.arcs]))
-        order = np.lexsort((ranks[self.arc], self.epoch))
-        return self._replace(**{name: getattr(self, name)[order] for name in self._fields[2:]})
+        first = self.epoch.min() if len(self.epoch) else 0
+        order = ((self.epoch - first) * len(ranks) + ranks[self.arc]).argsort()
+        return self._replace(**{name: getattr(self, name).take(order) for name in self._fields[2:]})
 
 
 def table_of(arcs: Sequence[ArcRows]) -> Table:
@@ -61,8 +58,7 @@ def table_of(arcs: Sequence[ArcRows]) -> Table:
     for arc, first in zip(arcs, (counts.cumsum() - counts).tolist(), strict=True):
         for row, row_flags in arc.row_flags.items():
             flags[first + row] = flag_sets.setdefault(row_flags, len(flag_sets))
-    epoch, *values = np.concatenate([np.empty((0, 7)), *(arc.values() for arc in arcs)]).T.copy()
-    references = np.concatenate([np.empty((0, 4)), *(arc.reference_values() for arc in arcs)])
+    epoch, *values = values_of(arcs).T.copy()
     return Table(
         arcs,
         list(flag_sets),
@@ -70,5 +66,5 @@ def table_of(arcs: Sequence[ArcRows]) -> Table:
         flags,
         epoch.astype(np.int64),
         *values,
-        *references.T.copy(),
+        *reference_values_of(arcs).T.copy(),
     )

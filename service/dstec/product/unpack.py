@@ -1,10 +1,11 @@
 """Bytes to text, a piece at a time: gzip and the encoding are told by content."""
 
 import codecs
+import copy
 import io
 from collections.abc import Iterator
 
-from zlib_ng import zlib_ng  # Three times as quick as zlib, and a growing file is inflated whole.
+from zlib_ng import zlib_ng  # Three times as quick as zlib.
 
 from dstec.errors import ContentError
 
@@ -44,6 +45,11 @@ class Gunzip:
     def mid_member(self) -> bool:
         """Whether the bytes so far stop short of a gzip trailer."""
         return self._member is not None or self._held == GZIP_MAGIC[:1]
+
+    def copy(self) -> "Gunzip":
+        twin = copy.copy(self)
+        twin._member = copy.copy(self._member)
+        return twin
 
     def feed(self, data: bytes, last: bool = False) -> Iterator[bytes]:
         data, self._held = self._held + data, b""
@@ -93,6 +99,11 @@ def sniff_encoding(start: bytes) -> str:
     return "utf-8-sig"
 
 
+def _decoder_for(start: bytes) -> io.IncrementalNewlineDecoder:
+    decoder = codecs.getincrementaldecoder(sniff_encoding(start))(errors="replace")
+    return io.IncrementalNewlineDecoder(decoder, translate=True)
+
+
 class Unpacker:
     """File bytes in, text with plain newlines out, in pieces of bounded size."""
 
@@ -110,6 +121,15 @@ class Unpacker:
     @property
     def truncated(self) -> bool:
         return self._outer.mid_member or self._inner.mid_member
+
+    def copy(self) -> "Unpacker":
+        """One that goes on from the same place. Not while a `feed` is under way."""
+        twin = copy.copy(self)
+        twin._outer, twin._inner = self._outer.copy(), self._inner.copy()
+        if self._decoder:
+            twin._decoder = _decoder_for(self._start)
+            twin._decoder.setstate(self._decoder.getstate())
+        return twin
 
     def feed(self, data: bytes, last: bool = False) -> Iterator[str]:
         for start in range(0, len(data), _PIECE_BYTES):
@@ -130,12 +150,12 @@ class Unpacker:
         if self._size > MAX_TEXT_BYTES:
             raise ContentError(TOO_LARGE)
         if self._decoder is None:
-            piece = self._start = self._start + piece
+            piece = self._start + piece
+            self._start = piece[:_SNIFF_BYTES]
             if len(piece) < _SNIFF_BYTES and not last:
                 return ""
             for magic, what in _OTHER_FORMATS.items():
                 if piece.startswith(magic):
                     raise ContentError(f"it is not a dSTEC file: it is {what}")
-            decoder = codecs.getincrementaldecoder(sniff_encoding(piece))(errors="replace")
-            self._decoder = io.IncrementalNewlineDecoder(decoder, translate=True)
+            self._decoder = _decoder_for(piece)
         return plain_symbols(self._decoder.decode(piece, final=last))
