@@ -1,105 +1,146 @@
 """`dstec score`."""
 
+import gzip
+import sys
+from collections import Counter
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
-from msgspec.structs import replace
 
-from dstec.cli.common import complain, print_json, print_table
-from dstec.client.files import load, losses_in
-from dstec.errors import FileRefusedError
-from dstec.messages import Score, Statistics
+from dstec.cli.common import EXIT_BAD_DATA, F, complain, print_json, print_table
+from dstec.config.maps import MIN_ELEVATION_DEG
+from dstec.messages import Fit, Score, Statistics
 from dstec.wording import counted, printable
 
 if TYPE_CHECKING:
-    from dstec.product.content import Content
+    from dstec.maps.inputs import Inputs
+    from dstec.maps.scoring import Comparison
+    from dstec.maps.tally import Tallies
 
 _SIGNS = {"auto": 0, "1": 1, "+1": 1, "-1": -1}
+_PLAIN = ["ROWS", "BIAS", "STD", "RMS"]
+_MOST_DETAILED = 16
+
+
+def scoring_options(command: F) -> F:
+    """What `score` and `combine` share."""
+    for option in (
+        click.option(
+            "--min-elevation",
+            type=click.FloatRange(-10, 90, max_open=True),
+            default=MIN_ELEVATION_DEG,
+            metavar="DEGREES",
+            help="Leave out rows below this elevation. The default is 10.",
+        ),
+        click.option(
+            "--sign",
+            type=click.Choice(list(_SIGNS)),
+            default="auto",
+            callback=lambda ctx, param, value: _SIGNS[value],
+            help="Multiply dSTEC by this. By default the sign is detected.",
+        ),
+        click.option(
+            "--gim",
+            "maps",
+            type=click.Path(path_type=Path),
+            metavar="MAP",
+            multiple=True,
+            required=True,
+            help="Use this IONEX file, or this folder of them. Each needs its own --gim.",
+        ),
+        click.argument("files", nargs=-1, required=True, metavar="FILE..."),
+    ):
+        command = option(command)
+    return command
 
 
 @click.command()
-@click.argument("files", nargs=-1, required=True, metavar="FILE...")
+@scoring_options
 @click.option(
-    "--gim",
-    "maps",
-    type=click.Path(path_type=Path),
-    metavar="MAP",
-    multiple=True,
-    required=True,
-    help="An IONEX file. Each map needs its own --gim.",
+    "--by",
+    type=click.Choice(["map", "series"]),
+    default="map",
+    help="Score each map, which is the default, or pool each series over all the days.",
 )
-@click.option("--sign", type=click.Choice(list(_SIGNS)), default="auto", help="Of dSTEC.")
-@click.option("--json", "as_json", is_flag=True, help="A list, with one object for each map.")
+@click.option("--json", "as_json", is_flag=True, help="Print a list of scores as JSON.")
 @click.option("--plot", type=click.Path(path_type=Path), metavar="OUT.png", help="Draw the scores.")
+@click.option(
+    "--residuals",
+    type=click.Path(path_type=Path, dir_okay=False),
+    metavar="OUT.csv",
+    help="Write each scored row's residuals. A name that ends in .gz is gzipped.",
+)
 def score(
-    files: tuple[str, ...], maps: tuple[Path, ...], sign: str, as_json: bool, plot: Path | None
+    files: tuple[str, ...],
+    maps: tuple[Path, ...],
+    sign: int,
+    min_elevation: float,
+    by: str,
+    as_json: bool,
+    plot: Path | None,
+    residuals: Path | None,
 ) -> None:
-    """Rank global ionosphere maps by how well they fit dSTEC files, best first."""
-    from dstec.arcs.summary import Completion, summaries
-    from dstec.ionosphere.sites import SiteTable
-    from dstec.maps import scoring
-    from dstec.maps.folder import load_map
+    """Rank global ionosphere maps by how well they fit dSTEC files, best first.
+
+    Each FILE is a dSTEC file or a folder of them.
+    """
+    from dstec.maps.inputs import Inputs
     from dstec.maps.plot import draw_scores, require_matplotlib
+    from dstec.maps.scoring import Comparison
 
     if plot:
         require_matplotlib()
-    gims = [load_map(path)[0] for path in dict.fromkeys(maps)]
-    if len({gim.name for gim in gims}) < len(gims):
-        named = zip(gims, dict.fromkeys(maps), strict=True)
-        gims = [replace(gim, name=printable(str(path))) for gim, path in named]
-    tallies = [scoring.Tally() for _ in gims]
-    contents = _one_for_each_day(files)
-    for content in contents:
-        arcs = summaries(content.name, [Completion(arc) for arc in content.arcs], SiteTable())
-        seen = scoring.observations_of(list(arcs))
-        for gim, tally in zip(gims, tallies, strict=True):
-            tally.merge(scoring.tally_of(gim, seen))
-    # The sign belongs to the data, so the map with the clearest evidence settles it for all.
-    found = _SIGNS[sign] or max(tallies, key=lambda tally: abs(tally.votes)).detect_sign()
-    simulated = any(content.simulated for content in contents)
-    scores = [
-        scoring.score_of(gim.name, gim.span, tally, found, sign != "auto", simulated)
-        for gim, tally in zip(gims, tallies, strict=True)
-    ]
-    scores.sort(key=scoring.rank)
-    _warn(scores)
+    inputs = Inputs(maps, files, complain)
+    comparison = Comparison(inputs.maps, min_elevation, sign, by_series=by == "series")
+    tallies, scores = scored(inputs, comparison)
     if as_json:
         print_json(scores)
     else:
-        _show(scores)
+        _show(scores, comparison.by_series)
     if plot:
         draw_scores(scores, plot)
+    if residuals:
+        _write_residuals(residuals, inputs, comparison, tallies, scores)
+    if inputs.refused or not any(each.count for each in scores):
+        sys.exit(EXIT_BAD_DATA)
 
 
-def _one_for_each_day(files: tuple[str, ...]) -> list["Content"]:
-    """Two versions of a satellite's day hold the same measurements, which must count once."""
-    chosen: dict[object, Content] = {}
-    for file in files:
-        content = load(file)
-        for loss in losses_in(content):
-            complain(f"{file}: {loss}")
-        key = (content.name.day, content.name.satellite)
-        if key in chosen:
-            complain(f"{file}: this satellite's day is given twice; FIN, or the newer, is scored")
-        if content.arcs:
-            chosen[key] = max(
-                chosen.get(key, content),
-                content,
-                key=lambda each: (each.name.product == "FIN", each.newest_epoch),
-            )
-    if not chosen:
-        raise FileRefusedError(printable(files[0]), "it has no records to score")
-    return list(chosen.values())
+def scored(inputs: "Inputs", comparison: "Comparison") -> tuple["Tallies", list[Score]]:
+    """Warns of all that makes the scores less than they seem. Exits with nothing to score."""
+    if not inputs.maps:
+        complain("there is no map to score")
+        sys.exit(EXIT_BAD_DATA)
+    tallies = inputs.tally(comparison)
+    if not tallies.rows and not tallies.left_out:
+        sys.exit(EXIT_BAD_DATA)  # Every file has been refused, with its cause.
+    scores = comparison.scores(tallies, inputs.simulated)
+    _warn(scores)
+    return tallies, scores
 
 
 def _warn(scores: list[Score]) -> None:
+    from dstec.maps.combination import is_inverted
+    from dstec.maps.fitting import MIN_ARCS, MIN_ROWS
+
+    needed = f"a fit needs {MIN_ARCS} arcs and {MIN_ROWS} rows of one satellite"
     for each in scores:
         if not each.count:
             complain(
                 f"{each.map}: no row could be scored; it covers {each.start:%F %R} to "
-                f"{each.end:%F %R} UTC"
+                f"{each.end:%F %R} UTC. Rows left out: {_left_out(each)}"
             )
+        elif each.fit_problem == "too_little_in_common":
+            complain(f"{each.map}: too little data to fit, in common with the other maps; {needed}")
+        elif each.fit_problem:
+            complain(f"{each.map}: too little data to fit; {needed}")
+        elif each.fitted_count < each.count / 2:
+            complain(
+                f"{each.map}: only {each.fitted_count:,} of its {each.count:,} rows are fitted, "
+                "since the fit takes those that all the compared maps cover"
+            )
+        if is_inverted(each):
+            complain(f"{each.map}: its fitted scale is negative, so the map or --sign is wrong")
     if scores[0].sign is None and (arcs := max(each.arcs for each in scores)):
         complain(
             f"too little evidence for the sign of dSTEC in {counted(arcs, 'arc')}: "
@@ -107,30 +148,83 @@ def _warn(scores: list[Score]) -> None:
         )
 
 
-def _cells(statistics: Score | Statistics) -> list[str]:
-    values = (statistics.bias, statistics.std, statistics.rms)
-    return [f"{statistics.count:,}", *("-" if each is None else f"{each:.3f}" for each in values)]
+def _write_residuals(
+    path: Path, inputs: "Inputs", comparison: "Comparison", tallies: "Tallies", scores: list[Score]
+) -> None:
+    from dstec.maps.output import replacing
+    from dstec.maps.residuals import write_residuals
+
+    with (
+        replacing(path) as hidden,
+        gzip.open(hidden, "wt", 4, "utf-8", newline="")
+        if path.suffix.lower() == ".gz"
+        else hidden.open("w", encoding="utf-8", newline="") as output,
+    ):
+        write_residuals(output, inputs.again(comparison), scores, comparison.rivals(tallies))
 
 
-def _show(scores: list[Score]) -> None:
-    figures = ["ROWS", "BIAS", "STD", "RMS"]
+def figure(value: float | None) -> str:
+    return "-" if value is None else f"{value:.3f}"
+
+
+def _plain(statistics: Score | Statistics) -> list[str]:
+    return [
+        f"{statistics.count:,}",
+        *map(figure, (statistics.bias, statistics.std, statistics.rms)),
+    ]
+
+
+def _left_out(score: Score) -> str:
+    return ", ".join(f"{reason} {count:,}" for reason, count in score.left_out.items()) or "none"
+
+
+def _show(scores: list[Score], by_series: bool) -> None:
+    from dstec.maps.scoring import score_day
+
     best = scores[0]
     sign = f"{best.sign:+d} ({best.sign_source})" if best.sign else "undetermined"
-    click.echo(f"Residuals in TECU. Sign of dSTEC: {sign}.\n")
-    ranked = [[str(place), each.map, *_cells(each)] for place, each in enumerate(scores, 1)]
-    print_table(["RANK", "MAP", *figures], ranked, left=[1])
+    click.echo(f"Residuals in TECU. Sign of dSTEC: {sign}.")
+    click.echo("FITTED is the RMS after a scale and an offset, on the rows that all maps cover.\n")
+    places: Counter[object] = Counter()
+    ranked = []
     for each in scores:
-        rows = [
-            [by, label, *_cells(statistics)]
-            for by, groups in (
-                ("satellite", each.by_satellite),
-                ("latitude", each.by_latitude),
-                ("elevation", each.by_elevation),
-            )
-            for label, statistics in groups.items()
-        ]
-        click.secho(f"\n{each.map}", bold=True)
-        if rows:
-            print_table(["BY", "GROUP", *figures], rows, left=[0, 1])
-        left_out = ", ".join(f"{reason} {count:,}" for reason, count in each.left_out.items())
-        click.echo(f"Rows left out: {left_out or 'none'}")
+        places[field := by_series or score_day(each)] += 1
+        place = "-" if each.fitted_rms is None else str(places[field])
+        ranked.append([place, each.map, figure(each.fitted_rms), figure(each.skill), *_plain(each)])
+    print_table(["RANK", "SERIES" if by_series else "MAP", "FITTED", "SKILL", *_PLAIN], ranked, [1])
+    if by_series:
+        _show_days(scores)
+    elif len({score_day(each) for each in scores if each.count}) > 1:
+        click.echo("\nMaps are ranked within their day. --by series pools the days.")
+    if len(scores) <= _MOST_DETAILED:
+        for each in scores:
+            _show_groups(each)
+    else:
+        click.echo("\n--json has the fits, and the residuals by satellite, latitude and elevation.")
+
+
+def _show_days(scores: list[Score]) -> None:
+    tables = [{each.day: each.fitted_rms for each in score.by_day} for score in scores]
+    if days := sorted({day for table in tables for day in table}):
+        click.secho("\nFitted RMS by day", bold=True)
+        rows = [[str(day), *(figure(table.get(day)) for table in tables)] for day in days]
+        print_table(["DAY", *(printable(each.map) for each in scores)], rows, left=[0])
+
+
+def _show_groups(score: Score) -> None:
+    def fitted(fit: Fit | None) -> list[str]:
+        return [*map(figure, (fit.fitted_rms, fit.scale, fit.offset))] if fit else [""] * 3
+
+    rows = [
+        [by, label, *_plain(statistics), *fitted(fits.get(label))]
+        for by, groups, fits in (
+            ("satellite", score.by_satellite, score.fits),
+            ("latitude", score.by_latitude, {}),
+            ("elevation", score.by_elevation, {}),
+        )
+        for label, statistics in groups.items()
+    ]
+    click.secho(f"\n{score.map}, on a shell at {score.shell_height:g} km", bold=True)
+    if rows:
+        print_table(["BY", "GROUP", *_PLAIN, "FITTED", "SCALE", "OFFSET"], rows, left=[0, 1])
+    click.echo(f"Rows left out: {_left_out(score)}")

@@ -1,34 +1,60 @@
 """IONEX files: global maps of vertical TEC."""
 
+import contextlib
 import io
 import math
+import re
 from collections.abc import Iterator
 from datetime import UTC, datetime, timedelta
+from itertools import chain, islice
 
 import ncompress
 import numpy as np
+from msgspec import Struct
 
 from dstec.errors import ContentError, FileRefusedError
-from dstec.ionosphere.geometry import Floats
-from dstec.maps.gim import Axis, Gim
+from dstec.ionosphere.geometry import SHELL_HEIGHT_KM, Floats
+from dstec.maps.cells import PER_LINE, regular_values, values_in
+from dstec.maps.gim import USUAL_LAT, USUAL_LON, Axis, Gim, Layers, usual_step
+from dstec.product.names import parse_name
 from dstec.product.preamble import other_product
 from dstec.product.unpack import MAX_TEXT_BYTES, TOO_LARGE, Unpacker
 from dstec.wording import excerpt
 
 _LZW_MAGIC = b"\x1f\x9d"
-_MISSING = 9999
-_MAX_VALUES = 20_000_000
+MAX_VALUES = 20_000_000
 _MAX_AXIS = 4000
 _MAX_LINE = 4096
+_SHELLS_KM = (50, 2000)  # A header with any other height, such as 0, does not name a shell.
+NOT_IONEX = "it is not an IONEX file"
+
+# Labels and numbers are found by their shape, since real files put them in the wrong columns.
+_LABEL = re.compile(
+    r"LAT/LON1/LON2|(?:START|END) OF (?:TEC|RMS|HEIGHT) MAP|EPOCH OF (?:CURRENT|LAST) MAP|EXPONENT"
+    r"|END OF (?:FILE|HEADER)|LAT1 / LAT2|LON1 / LON2|HGT1 / HGT2|# OF MAPS|MAP DIMENSION|INTERVAL"
+)
+_ROW = re.compile(r" *(-?\d+\.\d+)[- ].*LAT/LON1/LON2", re.ASCII)
+_REMARK = re.compile(r"COMMENT|DESCRIPTION")
+_NUMBER = re.compile(r"[-+]?(?:\d{1,9}(?:\.\d*)?|\.\d+)", re.ASCII)
 
 
 def read_ionex(file: str, data: bytes) -> Gim:
     """Plain, gzip or LZW, told by content. Raises FileRefusedError."""
     try:
-        return _Reader(_lines(_expand(data) if data.startswith(_LZW_MAGIC) else data)).read(file)
+        return _Reader(_lines(data)).read(file)
     except ContentError as error:
-        cause = error.cause.replace("not a dSTEC file", "not an IONEX file")
+        cause = error.cause.replace("it is not a dSTEC file", NOT_IONEX)
+        if parse_name(file) and cause.startswith(NOT_IONEX):
+            raise FileRefusedError(file, f"{NOT_IONEX}: it is a dSTEC file") from None
         raise FileRefusedError(file, cause, error.line) from None
+
+
+def is_ionex(data: bytes) -> bool:
+    """Whether a file begins as a map does. Its first few kilobytes are enough."""
+    try:
+        return "IONEX VERSION" in next((line for line in _lines(data) if line.strip()), "")
+    except ContentError:
+        return False
 
 
 class _Bounded(io.BytesIO):
@@ -51,109 +77,162 @@ def _expand(data: bytes) -> bytes:
 
 def _lines(data: bytes) -> Iterator[str]:
     unpacker, rest = Unpacker(), ""
-    for text in unpacker.feed(data, last=True):
+    for text in unpacker.feed(_expand(data) if data.startswith(_LZW_MAGIC) else data, last=True):
         *lines, rest = (rest + text).split("\n")
         yield from lines
         if len(rest) > _MAX_LINE:
-            raise ContentError("it is not an IONEX file: a line is longer than 4 KiB")
+            raise ContentError(f"{NOT_IONEX}: a line is longer than 4 KiB")
     if unpacker.truncated:
         raise ContentError("its gzip stream stops before the trailer")
     yield rest
 
 
+class _Line(Struct, gc=False):
+    label: str  # Empty if the line has none that is used here.
+    text: str  # What stands before the label.
+
+
+class _Header(Struct):
+    lat: Axis
+    lon: Axis
+    height_km: float = SHELL_HEIGHT_KM
+    interval_s: float = 0.0
+    promised: int = 1
+    last_epoch: float = math.inf
+
+
 class _Reader:
     def __init__(self, lines: Iterator[str]) -> None:
         self._lines = lines
+        self._put_back: Iterator[str] = iter(())
         self._number = 0
-        self._exponent = -1
+        self._unit = 0.1  # TECU. An EXPONENT line changes it from where it stands.
 
     def read(self, name: str) -> Gim:
-        lat, lon, promised = self._header()
+        header = self._header()
         times: list[float] = []
-        maps: list[Floats] = []
-        while (line := self._next()) is not None and "END OF FILE" not in line:
-            if "START OF TEC MAP" in line:  # RMS and height maps are passed over.
-                time, values = self._map(lat, lon)
+        maps: list[Layers] = []
+        others = 0  # RMS and height maps are passed over.
+        while (line := self._next()) and line.label != "END OF FILE":
+            if line.label == "START OF TEC MAP":
+                time, values = self._map(header.lat, header.lon)
                 if times and time <= times[-1]:
                     raise self._fault("this map is no later than the one before it")
                 times.append(time)
                 maps.append(values)
-                if len(maps) * values.size > _MAX_VALUES:
-                    raise self._fault(
-                        f"it has more than {_MAX_VALUES:,} values, which is the limit"
-                    )
-        if len(maps) < max(1, promised):
-            raise self._fault(f"it ends after {len(maps)} of {max(1, promised)} TEC maps")
-        return Gim(name, np.array(times), lat, lon, np.array(maps))
+                if len(maps) * values.size > MAX_VALUES:
+                    raise self._fault(f"it has more than {MAX_VALUES:,} values, which is the limit")
+            elif line.label == "EPOCH OF CURRENT MAP":
+                self._regular_rows(header.lat, header.lon)
+            others += line.label in ("START OF RMS MAP", "START OF HEIGHT MAP")
+        # Some centres count their RMS maps too. A file that was cut short must not pass for that.
+        ended = bool(times) and (line is not None or times[-1] >= header.last_epoch)
+        if len(maps) + others * ended < header.promised:
+            raise self._fault(f"it ends after {len(maps)} of {header.promised} TEC maps")
+        step = usual_step(times) if len(times) > 2 or not header.interval_s else 0
+        return Gim(
+            name,
+            np.array(times),
+            header.lat,
+            header.lon,
+            np.array(maps),
+            header.height_km,
+            max(header.interval_s, step),
+        )
 
-    def _header(self) -> tuple[Axis, Axis, int]:
+    def _header(self) -> _Header:
         first = self._next()
         if first is None:
             raise ContentError("it is empty")
-        if "IONEX VERSION" not in first:
-            what = other_product(first)
-            found = f"it is {what}" if what else f"it begins {excerpt(first)}"
-            raise self._fault(f"it is not an IONEX file: {found}")
+        if "IONEX VERSION" not in first.text:
+            what = other_product(first.text)
+            found = f"it is {what}" if what else f"it begins {excerpt(first.text)}"
+            raise self._fault(f"{NOT_IONEX}: {found}")
         lat = lon = None
-        promised = 0
-        while "END OF HEADER" not in (line := self._need("the header")):
-            label = line[60:]
-            if "LAT1 / LAT2" in label:
+        header = _Header(USUAL_LAT, USUAL_LON)
+        while (line := self._need("the header")).label != "END OF HEADER":
+            if line.label == "LAT1 / LAT2":
                 lat = self._axis(line)
-            elif "LON1 / LON2" in label:
+            elif line.label == "LON1 / LON2":
                 lon = self._axis(line)
-            elif "# OF MAPS" in label:
-                promised = int(self._numbers(line, 1)[0])
-            elif "EXPONENT" in label:
-                self._read_exponent(line)
-            elif "MAP DIMENSION" in label and self._numbers(line, 1) != [2]:
+            elif line.label == "# OF MAPS":
+                header.promised = max(1, int(self._numbers(line, 1)[0]))
+            elif line.label == "MAP DIMENSION" and self._numbers(line, 1) != [2]:
                 raise self._fault("only two-dimensional maps can be read")
+            with contextlib.suppress(ContentError):  # A map can be used without these.
+                self._read_optional(line, header)
         if lat is None or lon is None:
             raise self._fault("the header lacks LAT1 / LAT2 / DLAT or LON1 / LON2 / DLON")
-        if lat.count * lon.count > _MAX_VALUES // 10:
+        if lat.count * lon.count > MAX_VALUES // 10:
             raise self._fault("its grid is too fine")
-        return lat, lon, promised
+        header.lat, header.lon = lat, lon
+        return header
 
-    def _map(self, lat: Axis, lon: Axis) -> tuple[float, Floats]:
+    def _read_optional(self, line: _Line, header: _Header) -> None:
+        if line.label == "HGT1 / HGT2":
+            if _SHELLS_KM[0] <= (height := self._numbers(line, 1)[0]) <= _SHELLS_KM[1]:
+                header.height_km = height
+        elif line.label == "INTERVAL":
+            header.interval_s = min(max(0.0, self._numbers(line, 1)[0]), 86_400)
+        elif line.label == "EPOCH OF LAST MAP":
+            header.last_epoch = self._time(line)
+
+    def _map(self, lat: Axis, lon: Axis) -> tuple[float, Layers]:
         time = None
-        values = np.full((lat.count, lon.count), np.nan)
-        while "END OF TEC MAP" not in (line := self._need("a TEC map")):
-            if "EPOCH OF CURRENT MAP" in line:
-                time = self._time(line)
-            elif "EXPONENT" in line:
-                self._read_exponent(line)
-            elif "LAT/LON1/LON2" in line:
-                row = (self._fixed(line, 1)[0] - lat.first) / lat.step
+        values = np.full((lat.count, lon.count), np.nan, np.float32)
+        line = self._need("a TEC map")
+        while line.label != "END OF TEC MAP":
+            if line.label == "LAT/LON1/LON2":
+                row = (self._numbers(line, 1)[0] - lat.first) / lat.step
                 if not (0 <= round(row) < lat.count and abs(row - round(row)) < 0.01):
                     raise self._fault("this latitude is not on the header's grid")
-                values[round(row)] = self._row(lon.count)
-            elif "COMMENT" not in line:
-                raise self._fault(f"{excerpt(line.strip())} does not belong in a TEC map")
+                values[round(row)], line = self._row(lon.count)
+                continue
+            if line.label != "EPOCH OF CURRENT MAP":
+                raise self._fault(f"{excerpt(line.text.strip())} does not belong in a TEC map")
+            time = self._time(line)
+            if (whole := self._regular_rows(lat, lon)) is not None:
+                values[:] = whole
+            line = self._need("a TEC map")
         if time is None:
             raise self._fault("the map has no EPOCH OF CURRENT MAP")
         return time, values
 
-    def _row(self, count: int) -> Floats:
-        numbers: list[int] = []
-        while len(numbers) < count:
-            line = self._need("a TEC map").rstrip()
-            try:  # Five characters each, and they can touch.
-                numbers += [int(line[start : start + 5]) for start in range(0, len(line), 5)]
-            except ValueError:
-                raise self._fault(f"{excerpt(line.strip())} is not a row of TEC values") from None
-        if len(numbers) != count:
-            raise self._fault(f"the row has {len(numbers)} values, and the grid has {count}")
-        row = np.array(numbers, dtype=float)
-        return np.where(row == _MISSING, np.nan, row * 10.0**self._exponent)
+    def _regular_rows(self, lat: Axis, lon: Axis) -> Floats | None:
+        """A whole map, if nothing in it is out of the ordinary. Otherwise nothing is read."""
+        per_row = 1 + math.ceil(lon.count / PER_LINE)
+        lines = list(islice(chain(self._put_back, self._lines), lat.count * per_row))
+        rows = [_ROW.match(line) for line in lines[::per_row]]
+        lats = [float(row[1]) for row in rows if row]
+        if len(lats) == lat.count and np.abs(lats - lat.points()).max() < 1e-3:
+            cells = [line for index, line in enumerate(lines) if index % per_row]
+            values = regular_values(cells, self._unit)
+            if values is not None and len(values) == lat.count * lon.count:
+                self._number += len(lines)
+                return values.reshape(lat.count, lon.count)
+        self._put_back = iter([*lines, *self._put_back])
+        return None
 
-    def _axis(self, line: str) -> Axis:
-        first, last, step = self._fixed(line, 3)
-        steps = (last - first) / step if abs(step) > 1e-3 else 0
+    def _row(self, count: int) -> tuple[list[float], _Line]:
+        """One latitude's values, and the line after them."""
+        row: list[float] = []
+        while not (line := self._need("a TEC map")).label:
+            found = values_in(line.text, count - len(row), self._unit)
+            if found is None or len(row) + len(found) > count:
+                raise self._fault(f"{excerpt(line.text.strip())} is not a row of {count} values")
+            row += found
+        if len(row) != count:
+            raise self._fault(f"the row before has {len(row)} values, and the grid has {count}")
+        return row, line
+
+    def _axis(self, line: _Line) -> Axis:
+        first, last, step = self._numbers(line, 3)
+        steps = (last - first) / step if 1e-3 < abs(step) <= 360 else 0
         if not 1 <= steps <= _MAX_AXIS or abs(steps - round(steps)) > 0.01:
             raise self._fault(f"steps of {step:g} do not lead from {first:g} to {last:g}")
         return Axis(first, step, round(steps) + 1)
 
-    def _time(self, line: str) -> float:
+    def _time(self, line: _Line) -> float:
         year, month, day, hours, minutes, seconds = self._numbers(line, 6)
         try:
             start = datetime(int(year), int(month), int(day), tzinfo=UTC)
@@ -162,34 +241,33 @@ class _Reader:
                 return time.timestamp()
         except (ValueError, OverflowError):
             pass
-        raise self._fault(f"{excerpt(line[:40].strip())} is not a date and time")
+        raise self._fault(f"{excerpt(line.text.strip())} is not a date and time")
 
-    def _read_exponent(self, line: str) -> None:
-        self._exponent = int(self._numbers(line, 1)[0])
-        if abs(self._exponent) > 9:
-            raise self._fault(f"an exponent of {self._exponent} is not plausible")
+    def _numbers(self, line: _Line, count: int) -> list[float]:
+        """They can touch, as in 87.5-180.0."""
+        numbers = _NUMBER.findall(line.text)[:count]
+        if len(numbers) < count or not _NUMBER.match(line.text.lstrip()):
+            raise self._fault(f"{excerpt(line.text.strip())} should be {count} number(s)")
+        return [float(each) for each in numbers]
 
-    def _fixed(self, line: str, count: int) -> list[float]:
-        """Fields of six characters after two blanks, which can touch, as in 87.5-180.0."""
-        return self._numbers(" ".join(line[2 + 6 * i : 8 + 6 * i] for i in range(count)), count)
-
-    def _numbers(self, line: str, count: int) -> list[float]:
-        try:
-            numbers = [float(token) for token in line[:60].split()[:count]]
-        except ValueError:
-            numbers = []
-        if len(numbers) < count or not all(map(math.isfinite, numbers)):
-            raise self._fault(f"{excerpt(line[:60].strip())} should be {count} number(s)")
-        return numbers
-
-    def _next(self) -> str | None:
-        for line in self._lines:
+    def _next(self) -> _Line | None:
+        """Blank lines, remarks and exponents may stand anywhere, so they are dealt with here."""
+        for text in chain(self._put_back, self._lines):
             self._number += 1
-            if line.strip():
+            if text[-1:].isdigit():  # Most lines are values, and this is the quick way to tell.
+                return _Line("", text)
+            if not text.strip() or _REMARK.search(text):
+                continue
+            label = _LABEL.search(text)
+            line = _Line(label[0], text[: label.start()]) if label else _Line("", text)
+            if line.label != "EXPONENT":
                 return line
+            if abs(exponent := int(self._numbers(line, 1)[0])) > 9:
+                raise self._fault(f"an exponent of {exponent} is not plausible")
+            self._unit = 10.0**exponent
         return None
 
-    def _need(self, inside: str) -> str:
+    def _need(self, inside: str) -> _Line:
         if (line := self._next()) is None:
             raise self._fault(f"it ends in the middle of {inside}")
         return line

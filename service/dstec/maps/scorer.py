@@ -1,4 +1,4 @@
-"""Live scores: every map in a folder against the arcs of its time span.
+"""Live scores: the maps of each day against the arcs of their time span.
 
 A score is worked out from the folded arcs and not added up as they come, so a revised arc
 counts once, and it makes no difference whether the map or the arcs came first.
@@ -6,20 +6,29 @@ counts once, and it makes no difference whether the map or the arcs came first.
 
 import asyncio
 import time
-from collections.abc import Iterable
-from pathlib import Path
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from datetime import date
+from typing import NamedTuple
 
 import structlog
 from msgspec import Struct
+from msgspec.structs import replace
 
 from dstec.bus.connection import Bus
 from dstec.client.replay import replay
 from dstec.config.maps import ScoreSettings
-from dstec.errors import BrokerError, FileRefusedError
-from dstec.maps.folder import MapFile, MapFolder
+from dstec.errors import FileRefusedError
+from dstec.maps.catalogue import Map
+from dstec.maps.combiner import CombinedDay
+from dstec.maps.folder import MapDay
 from dstec.maps.gim import Gim
-from dstec.maps.scoring import Tally, observations_of, score_of, tally_of
-from dstec.messages import Arc
+from dstec.maps.library import MapLibrary
+from dstec.maps.observations import observations_of
+from dstec.maps.scoring import Comparison
+from dstec.maps.series import COMBINED
+from dstec.maps.tally import Tallies, tallies_of
+from dstec.messages import Arc, Score
 from dstec.product.names import FileName
 from dstec.state.commit import Commit
 from dstec.state.scores import ScoreState
@@ -29,16 +38,25 @@ from dstec.state.tables import StateTable, Statuses
 
 log = structlog.get_logger()
 
-_MAPS_AT_ONCE = 8
-_MAPS_KEPT = 16
+_DAYS_KEPT = 8
+_CLOCK_SLACK_S = 60
+
+_Files = list[tuple[int, FileStatus]]  # Each with the sequence of its status.
+
+
+class _Basis(NamedTuple):
+    """What a score is made from, as its ScoreState has it."""
+
+    inputs: str
+    through: int
+    comparison: str
 
 
 class _Work(Struct):
-    """A map in memory, with its tally of each file and that file's status sequence."""
+    """A day's tallies of each file, with that file's status sequence."""
 
-    digest: str
-    gim: Gim
-    tallies: dict[FileName, tuple[int, Tally]] = {}
+    fingerprint: str
+    tallies: dict[FileName, tuple[int, Tallies]] = {}
 
 
 def score_table(bus: Bus) -> StateTable[ScoreState]:
@@ -47,114 +65,131 @@ def score_table(bus: Bus) -> StateTable[ScoreState]:
 
 class Scorer:
     def __init__(
-        self, bus: Bus, settings: ScoreSettings, statuses: Statuses, scores: StateTable[ScoreState]
+        self,
+        bus: Bus,
+        settings: ScoreSettings,
+        statuses: Statuses,
+        scores: StateTable[ScoreState],
+        library: MapLibrary,
     ) -> None:
         self._bus = bus
         self._settings = settings
         self._statuses = statuses
         self._scores = scores
-        self._folder = MapFolder(Path(settings.maps).expanduser())
-        self._work: dict[str, _Work] = {}
-        self._done: dict[str, tuple[str, int]] = {}
-        self._looked_at: tuple[int, list[MapFile]] = (0, [])
+        self._library = library
+        self._work: dict[date, _Work] = {}
+        # Replicas whose folders differ would otherwise replace each other's scores for ever.
+        self._done: dict[str, _Basis] = {}
 
-    async def run(self) -> None:
-        while True:
-            try:
-                await self.run_once()
-            except BrokerError as error:
-                log.debug("scoring_postponed", cause=str(error))
-            await asyncio.sleep(self._settings.interval)
-
-    async def run_once(self) -> None:
-        maps = await self._folder.scan()
-        await self._scores.refresh()
-        await self._statuses.refresh()
-        looking_at = (self._statuses.position, maps)
-        if looking_at == self._looked_at:
-            return
-        by_day: dict[int, list[tuple[int, FileStatus]]] = {}
+    async def score(self, days: Sequence[MapDay], combined: Mapping[date, CombinedDay]) -> None:
+        """Bring the scores of these days up to date, newest first. Raises BrokerError."""
+        by_day: dict[int, _Files] = defaultdict(list)
         for row in self._statuses.rows.values():
-            by_day.setdefault(round(row[1].name.start_unix_s / 86_400), []).append(row)
-        due = []
-        for each in sorted(maps, key=lambda each: -each.span[1]):
-            days = range(int(each.span[0] // 86_400) - 1, int(each.span[1] // 86_400) + 2)
-            rows = _overlapping([row for day in days for row in by_day.get(day, ())], each.span)
-            through = max((sequence for sequence, _ in rows), default=0)
-            if rows and self._is_due(each, through) and not self._would_shrink(each, rows):
-                due.append((each, rows))
-        for start in range(0, len(due), _MAPS_AT_ONCE):
-            await self._score(due[start : start + _MAPS_AT_ONCE])
-        self._looked_at = looking_at
-
-    def _inputs(self, file: MapFile) -> str:
-        return f"{file.digest} {self._settings.sign}"
-
-    def _is_due(self, file: MapFile, through: int) -> bool:
-        if self._done.get(file.name) == (file.digest, through):
-            return False
-        _, stored = self._scores.rows.get(score_state_subject(file.name), (0, None))
-        return not (stored and stored.inputs == self._inputs(file) and stored.through >= through)
-
-    def _would_shrink(self, file: MapFile, rows: list[tuple[int, FileStatus]]) -> bool:
-        """A published score stands once some of its arcs may have passed the retention."""
-        retention_s = self._bus.settings.retention
-        oldest = min(status.first_whole or status.taken for _, status in rows)
-        expired = 0 < retention_s < time.time() - oldest
-        return expired and score_state_subject(file.name) in self._scores.rows
-
-    async def _score(self, due: list[tuple[MapFile, list[tuple[int, FileStatus]]]]) -> None:
-        """Maps of the same day are done together, so that its arcs are read once."""
-        loaded = [(file, rows, work) for file, rows in due if (work := await self._load(file))]
-        files = {status.name: (at, status) for _, rows, _ in loaded for at, status in rows}
-        for name, (sequence, status) in files.items():
-            behind = [
-                work
-                for _, rows, work in loaded
-                if any(each is status for _, each in rows)
-                and work.tallies.get(name, (0, None))[0] != sequence
-            ]
-            arcs = (await replay(self._bus, status, sequence, "arc")).arcs() if behind else []
-            for work in behind:
-                work.tallies[name] = sequence, await asyncio.to_thread(_tally, work.gim, arcs)
-        for file, rows, work in loaded:
-            total = Tally()
-            for _, status in rows:
-                total.merge(work.tallies[status.name][1])
-            await self._publish(file, total, max(sequence for sequence, _ in rows))
-
-    async def _load(self, file: MapFile) -> _Work | None:
-        work = self._work.pop(file.name, None)
-        if work is None or work.digest != file.digest:
+            by_day[round(row[1].name.start_unix_s / 86_400)].append(row)
+        for day in reversed(days):
+            near = range(int(day.span[0] // 86_400) - 1, int(day.span[1] // 86_400) + 2)
+            files = _overlapping([row for each in near for row in by_day.get(each, ())], day.span)
+            own = combined.get(day.day)
             try:
-                work = _Work(file.digest, await self._folder.load(file))
-            except FileRefusedError:
-                return None  # It has changed since the scan, and the next scan will say how.
-        self._work[file.name] = work
-        if len(self._work) > _MAPS_KEPT:
+                await self._score(
+                    day, files, own if own and own.inputs == day.fingerprint else None
+                )
+            except FileRefusedError as error:  # It has changed, and the next scan will say how.
+                log.debug("scoring_postponed", cause=str(error))
+            await asyncio.sleep(0)
+
+    async def _score(self, day: MapDay, files: _Files, combined: CombinedDay | None) -> None:
+        settings, through = self._settings, max((sequence for sequence, _ in files), default=0)
+        maps = [*day.maps, combined.map] if combined else day.maps
+        compared = f"{day.fingerprint} {settings.min_elevation}"
+        bases = {
+            each.name: _Basis(f"{each.digest} {settings.sign}", through, compared)
+            for each in maps
+            if files or each.series == COMBINED  # Weights are published before any arc comes.
+        }
+        due = {name for name, basis in bases.items() if self._is_due(name, basis)}
+        if due and self._have_expired(files):
+            due = {name for name in due if not self._stored(name)[1]}
+        if not due:
+            return
+
+        def gim_of(each: Map) -> Gim:
+            return combined.gim if combined and each is combined.map else self._library.gim_of(each)
+
+        comparison = Comparison(maps, settings.min_elevation, settings.sign)
+        tallies = await self._tallies(day, comparison, files, gim_of)
+        of_unknown_age = any(age_s < -_CLOCK_SLACK_S for age_s in _ages_s(files))
+        scores = comparison.scores(tallies, self._bus.settings.simulated)
+        for score in (_with_weights(each, combined) for each in scores):
+            if score.map in due:
+                await self._publish(score, bases[score.map], of_unknown_age)
+                self._done[score.map] = bases[score.map]
+
+    def _stored(self, name: str) -> tuple[int, ScoreState | None]:
+        return self._scores.rows.get(score_state_subject(name), (0, None))
+
+    def _is_due(self, name: str, basis: _Basis) -> bool:
+        _, stored = self._stored(name)
+        if stored and not stored.comparison:
+            return True  # Release 1.0.0 wrote it, with no fit.
+        if self._done.get(name) == basis:
+            return False
+        current = stored and (stored.inputs, stored.comparison) == (basis.inputs, basis.comparison)
+        return not (stored and current and stored.through >= basis.through)
+
+    def _have_expired(self, files: _Files) -> bool:
+        """A published score stands once some of its arcs may have passed the retention."""
+        return 0 < self._bus.settings.retention < max(_ages_s(files), default=0)
+
+    async def _tallies(
+        self, day: MapDay, comparison: Comparison, files: _Files, gim_of: Callable[[Map], Gim]
+    ) -> Tallies:
+        """Only the files that have changed are read again."""
+        fingerprint = day.fingerprint + comparison.maps[-1].digest
+        work = self._work.pop(day.day, None)
+        if work is None or work.fingerprint != fingerprint:
+            work = _Work(fingerprint)
+        self._work[day.day] = work
+        if len(self._work) > _DAYS_KEPT:
             del self._work[next(iter(self._work))]
-        return work
+        total = Tallies()
+        for sequence, status in files:
+            if work.tallies.get(status.name, (0, None))[0] != sequence:
+                arcs = (await replay(self._bus, status, sequence, "arc")).arcs()
+                own = await asyncio.to_thread(_tally, comparison, day.span, arcs, gim_of)
+                work.tallies[status.name] = sequence, own
+            total.merge(work.tallies[status.name][1])
+        return total
 
-    async def _publish(self, file: MapFile, tally: Tally, through: int) -> None:
-        subject, fixed = score_state_subject(file.name), self._settings.sign
-        sign = fixed or tally.detect_sign()
-        score = score_of(
-            file.name, file.span, tally, sign, bool(fixed), self._bus.settings.simulated
-        )
-        sequence, stored = self._scores.rows.get(subject, (0, None))
-        if (stored or tally.arcs) and self._is_due(file, through):
-            commit = Commit(self._bus)
-            if stored is None or stored.score != score:
-                commit.add([score])
-            commit.close_with(subject, ScoreState(score, self._inputs(file), through))
-            await commit.send(sequence)
-            log.debug("map_scored", map=file.name, rows=score.count, rms=score.rms, sign=score.sign)
-        self._done[file.name] = file.digest, through
+    async def _publish(self, score: Score, basis: _Basis, of_unknown_age: bool) -> None:
+        sequence, stored = self._stored(score.map)
+        if stored is None and not (score.arcs or score.weights):
+            return
+        if stored and of_unknown_age and score.arcs < stored.score.arcs:
+            return  # The missing arcs may have expired.
+        if not self._is_due(score.map, basis):
+            return  # Another replica has been quicker.
+        commit = Commit(self._bus)
+        if stored is None or stored.score != score:
+            commit.add([score])
+        commit.close_with(score_state_subject(score.map), ScoreState(score, *basis))
+        await commit.send(sequence)
+        log.debug("map_scored", map=score.map, rows=score.count, rms=score.rms, sign=score.sign)
 
 
-def _overlapping(
-    rows: Iterable[tuple[int, FileStatus]], span: tuple[float, float]
-) -> list[tuple[int, FileStatus]]:
+def _with_weights(score: Score, combined: CombinedDay | None) -> Score:
+    if combined is None or score.series != COMBINED:
+        return score
+    weighting = combined.weighting
+    return replace(score, weights=weighting.weights, in_sample=weighting.in_sample)
+
+
+def _ages_s(files: _Files) -> list[float]:
+    """Of each file's oldest messages. A writer whose clock ran ahead leaves a negative one."""
+    return [time.time() - (each.restored or each.first_whole or each.taken) for _, each in files]
+
+
+def _overlapping(rows: Iterable[tuple[int, FileStatus]], span: tuple[float, float]) -> _Files:
     """FIN holds the same measurements as NRT, so it takes NRT's place once it is whole."""
     chosen: dict[tuple[object, str], tuple[int, FileStatus]] = {}
     for sequence, status in sorted(rows, key=lambda row: row[1].name.product == "FIN"):
@@ -165,7 +200,12 @@ def _overlapping(
     return sorted(chosen.values(), key=lambda row: row[1].name)
 
 
-def _tally(gim: Gim, arcs: list[Arc]) -> Tally:
-    first, last = gim.span
+def _tally(
+    comparison: Comparison, span: tuple[float, float], arcs: list[Arc], gim_of: Callable[[Map], Gim]
+) -> Tallies:
+    first, last = span
     inside = [arc for arc in arcs if arc.start.timestamp() <= last and arc.end.timestamp() >= first]
-    return tally_of(gim, observations_of(inside)) if inside else Tally()
+    if not inside:
+        return Tallies()
+    seen = observations_of(inside, comparison.min_elevation)
+    return tallies_of(seen, comparison.models(seen, gim_of))

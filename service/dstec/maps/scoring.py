@@ -1,164 +1,186 @@
-"""Scores of a map against arcs. Sums are kept for either sign, so the sign can be found last."""
+"""Scores of maps that are compared with each other, one by one or pooled by series."""
 
 import math
-from collections import Counter
-from collections.abc import Sequence
-from itertools import pairwise
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from datetime import date
+from itertools import combinations
 
 import numpy as np
 from msgspec import Struct
-from numpy.typing import NDArray
 
-from dstec.ionosphere.geometry import Floats, mapping
-from dstec.ionosphere.series import tied_to_reference
+from dstec.ionosphere.geometry import Floats
+from dstec.maps.catalogue import Map, overlap
+from dstec.maps.fitting import Fitted, fit
 from dstec.maps.gim import Gim
-from dstec.messages import Arc, Score, Statistics
+from dstec.maps.observations import Mask, Model, Observations, filled_in, model_of
+from dstec.maps.series import COMBINED, day_of
+from dstec.maps.tally import ELEVATION_EDGES, LATITUDE_EDGES, Rows, Tallies, band_labels
+from dstec.messages import DayScore, Score, Statistics
 from dstec.product import gpstime
 
-LATITUDE_EDGES = (-90, -60, -20, 20, 60, 90)
-ELEVATION_EDGES = (-10, 20, 30, 45, 60, 90)
-# Errors along an arc go together, so the evidence for a sign is counted in arcs, not in rows.
-_MIN_ARCS = 5
-_MIN_CORRELATION = 0.3
-_MIN_LEAD = 2.0  # Standard deviations, of a vote of the arcs against the toss of a coin.
-_LEFT_OUT = ("reference", "flagged", "cut_off", "outside_span", "no_map_value")
+# A row is common if, for each of these sets of names, one of the set covers it.
+Rivals = list[set[str]]
 
 
-class Observations(Struct, frozen=True):
-    """The rows of some arcs of one satellite, as columns."""
+class Comparison(Struct, frozen=True):
+    """Which maps are scored, and how."""
 
-    satellite: str
-    arc: NDArray[np.intp]
-    rows: Floats  # Unix seconds, elevation, latitude, longitude, dSTEC.
-    references: Floats  # The first four of those, for each arc.
-    left_out: NDArray[np.intp]  # An index into _LEFT_OUT, or -1.
+    maps: Sequence[Map]
+    min_elevation: float
+    sign: int = 0  # 0 to have it detected.
+    by_series: bool = False
 
+    def name_of(self, each: Map) -> str:
+        return each.series if self.by_series else each.name
 
-def observations_of(arcs: Sequence[Arc]) -> Observations:
-    rows, references, left_out = [], [], []
-    for arc in arcs:
-        series, reference, start = arc.series, arc.reference, arc.start.timestamp()
-        time = gpstime.gpst_to_unix_s(reference.epoch_gpst)
-        references.append((time, reference.elevation, reference.ipp_lat, reference.ipp_lon))
-        times = start + np.array(series.offset)
-        rows.append([times, series.elevation, series.ipp_lat, series.ipp_lon, series.dstec])
-        reason = np.full(arc.count, _LEFT_OUT.index("cut_off"))
-        tied = tied_to_reference(series, time - start)
-        reason[tied.start : tied.stop] = -1
-        reason[[bool(flags) for flags in series.flags]] = _LEFT_OUT.index("flagged")
-        reason[np.abs(times - time) < 1e-3] = _LEFT_OUT.index("reference")
-        left_out.append(reason)
-    return Observations(
-        satellite=arcs[0].satellite,
-        arc=np.repeat(np.arange(len(arcs)), [arc.count for arc in arcs]),
-        rows=np.hstack(rows),
-        references=np.array(references).T,
-        left_out=np.concatenate(left_out),
-    )
+    def models(self, seen: Observations, gim_of: Callable[[Map], Gim]) -> dict[str, Model]:
+        """For each map or series that has any of these rows in its span."""
+        models: dict[str, Model] = {}
+        for each, rows in self._answering(seen.rows.time):
+            name = self.name_of(each)
+            models[name] = filled_in(models.get(name), model_of(gim_of(each), seen, rows))
+        return models
 
+    def scores(self, tallies: Tallies, simulated: bool) -> list[Score]:
+        """Best first. Single maps are ranked within their day."""
+        sign = self.sign or tallies.detect_sign()
+        groups: dict[str, list[Map]] = defaultdict(list)
+        for each in self.maps:
+            groups[self.name_of(each)].append(each)
+        rivals = self.rivals(tallies)
+        scores = [
+            self._score(name, maps, tallies, rivals[name], sign, simulated)
+            for name, maps in groups.items()
+        ]
+        if self.by_series:
+            return sorted(scores, key=rank)
+        return sorted(scores, key=lambda each: (not each.count, score_day(each), rank(each)))
 
-class Tally:
-    """Sums of 1, d, m, dd, mm and dm for each group, with d measured and m modelled."""
+    def rivals(self, tallies: Tallies) -> dict[str, Rivals]:
+        """Whom each is compared with: every series, or the maps of its day.
 
-    def __init__(self) -> None:
-        self.sums: dict[tuple[str, str], Floats] = {}
-        self.left_out: Counter[str] = Counter()
-        self.arcs = 0
-        self.votes = 0  # Arcs that go with the model, less those that go against it.
-
-    def merge(self, other: "Tally") -> None:
-        for group, sums in other.sums.items():
-            self.sums[group] = self.sums.get(group, 0.0) + sums
-        self.left_out += other.left_out
-        self.arcs += other.arcs
-        self.votes += other.votes
-
-    def total(self) -> Floats:
-        groups = [sums for (by, _), sums in self.sums.items() if by == "satellite"]
-        return np.sum(groups, axis=0) if groups else np.zeros(6)
-
-    def detect_sign(self) -> int | None:
-        *_, dd, mm, dm = self.total()
-        if self.arcs < _MIN_ARCS or abs(dm) <= _MIN_CORRELATION * math.sqrt(dd * mm):
-            return None
-        sign = 1 if dm > 0 else -1
-        return sign if sign * self.votes >= _MIN_LEAD * math.sqrt(self.arcs) else None
-
-
-def tally_of(gim: Gim, seen: Observations) -> Tally:
-    time, elevation, lat, lon, measured = seen.rows
-    at_time, at_elevation, at_lat, at_lon = seen.references
-    at_reference = mapping(at_elevation) * gim.vtec(at_time, at_lat, at_lon)
-    model = mapping(elevation) * gim.vtec(time, lat, lon) - at_reference[seen.arc]
-    reason = seen.left_out.copy()
-    outside = ~(gim.covers(time) & gim.covers(at_time)[seen.arc])
-    reason[(reason < 0) & outside] = _LEFT_OUT.index("outside_span")
-    reason[(reason < 0) & np.isnan(model)] = _LEFT_OUT.index("no_map_value")
-
-    tally, used = Tally(), reason < 0
-    counts = np.bincount(reason[~used], minlength=len(_LEFT_OUT))
-    tally.left_out = +Counter(dict(zip(_LEFT_OUT, counts.tolist(), strict=True)))
-    if not used.any():
-        return tally
-    d, m = measured[used], model[used]
-    terms = np.array([np.ones(len(d)), d, m, d * d, m * m, d * m])
-    tally.sums["satellite", seen.satellite] = terms.sum(axis=1)
-    for by, edges, values in (
-        ("latitude", LATITUDE_EDGES, lat[used]),
-        ("elevation", ELEVATION_EDGES, elevation[used]),
-    ):
-        band = np.digitize(values, edges[1:-1])
-        for index, label in enumerate(band_labels(edges)):
-            if (band == index).any():
-                tally.sums[by, label] = terms[:, band == index].sum(axis=1)
-    tally.arcs = len(np.unique(seen.arc[used]))
-    tally.votes = int(np.sign(np.bincount(seen.arc[used], weights=d * m)).sum())
-    return tally
-
-
-def band_labels(edges: Sequence[int]) -> list[str]:
-    return [f"{low} to {high}" for low, high in pairwise(edges)]
-
-
-def score_of(
-    name: str,
-    span: tuple[float, float],
-    tally: Tally,
-    sign: int | None,
-    sign_is_set: bool,
-    simulated: bool,
-) -> Score:
-    """With no sign there are counts but no residuals, which would be a guess."""
-
-    def group(by: str, order: Sequence[str]) -> dict[str, Statistics]:
+        One that covers no row limits nobody. Nor does the combined map, so that the scores of its
+        inputs do not depend on it. Maps of one series that follow each other stand as one.
+        """
+        fields: dict[date | None, dict[str, list[Map]]] = defaultdict(lambda: defaultdict(list))
+        for each in self.maps:
+            if tallies.of[self.name_of(each)].arcs and each.series != COMBINED:
+                fields[None if self.by_series else each.day][each.series].append(each)
+        rivals: dict[date | None, Rivals] = defaultdict(list)
+        for day, by_series in fields.items():
+            for maps in by_series.values():
+                names = {self.name_of(each) for each in maps}
+                apart = len(names) > 1 and any(
+                    overlap(one.span, other.span) for one, other in combinations(maps, 2)
+                )
+                rivals[day] += [{name} for name in names] if apart else [names]
         return {
-            label: _statistics(tally.sums[by, label], sign)
-            for label in order
-            if (by, label) in tally.sums
+            self.name_of(each): rivals[None if self.by_series else each.day] for each in self.maps
         }
 
-    overall = _statistics(tally.total(), sign)
-    return Score(
-        map=name,
-        start=gpstime.utc(span[0]),
-        end=gpstime.utc(span[1]),
-        count=overall.count,
-        arcs=tally.arcs,
-        sign=sign,
-        sign_source="set" if sign_is_set else "detected" if sign else "undetermined",
-        bias=overall.bias,
-        std=overall.std,
-        rms=overall.rms,
-        left_out=dict(tally.left_out),
-        by_satellite=group("satellite", sorted(label for _, label in tally.sums)),
-        by_latitude=group("latitude", band_labels(LATITUDE_EDGES)),
-        by_elevation=group("elevation", band_labels(ELEVATION_EDGES)),
-        simulated=simulated,
-    )
+    def _answering(self, time: Floats) -> Iterator[tuple[Map, Mask]]:
+        """The longest first, since it is the latest version of a file that grows."""
+        first, last = time.min(initial=math.inf), time.max(initial=-math.inf)
+        near = [each for each in self.maps if each.span[0] <= last and each.until >= first]
+        for each in sorted(near, key=lambda each: each.span[0] - each.span[1]):
+            rows = (time >= each.span[0]) & ((time <= each.span[1]) | (time < each.until))
+            if rows.any():
+                yield each, rows
+
+    def _score(
+        self,
+        name: str,
+        maps: list[Map],
+        tallies: Tallies,
+        rivals: Rivals,
+        sign: int | None,
+        simulated: bool,
+    ) -> Score:
+        """With no sign there are counts but no residuals, which would be a guess."""
+        tally = tallies.of[name]
+
+        def group(by: str, order: Sequence[str]) -> dict[str, Statistics]:
+            return {
+                label: _statistics(tally.sums[by, label], sign)
+                for label in order
+                if (by, label) in tally.sums
+            }
+
+        overall = _statistics(tally.total(), sign)
+        left_out = tallies.left_out + Counter(
+            outside_span=tallies.rows - tally.in_span, no_map_value=tally.in_span - overall.count
+        )
+        fitted = _fit_common(tally.fit_sums.items(), rivals, sign)
+        problem = None
+        if not fitted.fits:
+            alone = _fit_common(tally.fit_sums.items(), [], sign)
+            problem = "too_little_in_common" if alone.fits else "too_little_data"
+        return Score(
+            map=name,
+            start=gpstime.utc(min(each.span[0] for each in maps)),
+            end=gpstime.utc(max(each.span[1] for each in maps)),
+            count=overall.count,
+            arcs=tally.arcs,
+            sign=sign,
+            sign_source="set" if self.sign else "detected" if sign else "undetermined",
+            bias=overall.bias,
+            std=overall.std,
+            rms=overall.rms,
+            left_out=dict(sorted(left_out.items())),
+            by_satellite=group("satellite", sorted(label for _, label in tally.sums)),
+            by_latitude=group("latitude", band_labels(LATITUDE_EDGES)),
+            by_elevation=group("elevation", band_labels(ELEVATION_EDGES)),
+            series=maps[-1].series,
+            shell_height=maps[-1].height_km,
+            min_elevation=self.min_elevation,
+            fitted_count=fitted.count,
+            fitted_rms=fitted.rms,
+            skill=fitted.skill,
+            fits=fitted.fits,
+            fit_problem=problem,
+            by_day=self._by_day(name, tallies) if self.by_series else [],
+            simulated=simulated,
+        )
+
+    def _by_day(self, name: str, tallies: Tallies) -> list[DayScore]:
+        """A series that has no map of a day does not take that day from the others' tables."""
+        days: dict[date, list[tuple[Rows, Floats]]] = defaultdict(list)
+        for rows, sums in tallies.of[name].fit_sums.items():
+            days[rows.day].append((rows, sums))
+        present: dict[date, set[str]] = defaultdict(set)
+        for each in self.maps:
+            present[each.day].add(each.series)
+        table = []
+        for day, own in sorted(days.items()):
+            covering = frozenset[str]().union(*(rows.covered_by for rows, _ in own))
+            rivals = covering & present[day] if name in present[day] else covering
+            fitted = _fit_common(own, [{each} for each in rivals], None)
+            if fitted.fits or name in present[day]:
+                table.append(DayScore(day, fitted.count, fitted.rms, fitted.skill))
+        return table
 
 
-def rank(score: Score) -> tuple[float, str]:
-    return math.inf if score.rms is None else score.rms, score.map
+def is_common(covered_by: frozenset[str], rivals: Rivals) -> bool:
+    return all(names & covered_by for names in rivals)
+
+
+def score_day(score: Score) -> date:
+    return day_of((score.start.timestamp(), score.end.timestamp()))
+
+
+def rank(score: Score) -> tuple[float, float, str]:
+    """By fitted RMS. The plain RMS orders those that could not be fitted."""
+    fitted, plain = (math.inf if each is None else each for each in (score.fitted_rms, score.rms))
+    return fitted, plain, score.map
+
+
+def _fit_common(parts: Iterable[tuple[Rows, Floats]], rivals: Rivals, sign: int | None) -> Fitted:
+    by_satellite: dict[str, Floats] = defaultdict(lambda: np.zeros(1))
+    for rows, sums in parts:
+        if is_common(rows.covered_by, rivals):
+            by_satellite[rows.satellite] = by_satellite[rows.satellite] + sums
+    return fit(by_satellite, sign)
 
 
 def _statistics(sums: Floats, sign: int | None) -> Statistics:

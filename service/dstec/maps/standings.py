@@ -1,15 +1,19 @@
 """Published scores, pooled by series over the days that the series share."""
 
 import math
+from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
-from datetime import date
+from datetime import date, datetime, timedelta
 
 from msgspec import Struct
 
-from dstec.maps.series import day_of, series_of
+from dstec.maps.scoring import score_day
+from dstec.maps.series import series_of
 from dstec.messages import DayScore, Score
+from dstec.state.scores import ScoreState
 
 _CURRENT_DAYS = 7
+_DAYS_SHOWN = 30
 
 History = Mapping[str, Mapping[date, DayScore]]  # The fitted days of each series.
 
@@ -25,19 +29,34 @@ class Standing(Struct, frozen=True):
     latest: Score
 
 
-def score_day(score: Score) -> date:
-    return day_of((score.start.timestamp(), score.end.timestamp()))
+def comparable(states: Iterable[ScoreState]) -> list[Score]:
+    """The fitted scores of each day that were made together, and so on the same rows.
+
+    Another can be left over from a map that has since been taken away. States are oldest first.
+    """
+    days: dict[date, dict[str, list[Score]]] = defaultdict(dict)
+    for state in states:
+        if state.score.fitted_rms is not None:
+            groups = days[score_day(state.score)]
+            groups[state.comparison] = [*groups.pop(state.comparison, []), state.score]
+    return [score for groups in days.values() for score in max(reversed(groups.values()), key=len)]
 
 
 def history_of(scores: Iterable[Score]) -> History:
-    """Where a series has several maps of a day, the one fitted on the most rows speaks for it."""
-    history: dict[str, dict[date, DayScore]] = {}
-    for score in sorted(scores, key=lambda each: (each.fitted_count, each.map)):
-        if score.fitted_rms is not None:
-            day = score_day(score)
-            figures = DayScore(day, score.fitted_count, score.fitted_rms, score.skill)
-            history.setdefault(score.series, {})[day] = figures
-    return history
+    """Where a series has several maps of a day, they are pooled."""
+    parts: dict[str, dict[date, list[DayScore]]] = defaultdict(lambda: defaultdict(list))
+    for score in scores:
+        day = score_day(score)
+        parts[score.series][day].append(
+            DayScore(day, score.fitted_count, score.fitted_rms, score.skill)
+        )
+    return {
+        series: {
+            day: DayScore(day, sum(each.fitted_count for each in own), *pooled(own))
+            for day, own in days.items()
+        }
+        for series, days in parts.items()
+    }
 
 
 def on_shared_days(history: History) -> dict[str, list[DayScore]]:
@@ -64,9 +83,16 @@ def pooled(days: Sequence[DayScore]) -> tuple[float, float]:
     return round(rms, 4), round(1 - math.sqrt(left / flat), 4) if flat else 0.0
 
 
-def standings_of(scores: Sequence[Score]) -> list[Standing]:
+def recent(states: Sequence[ScoreState], now: datetime) -> list[ScoreState]:
+    """Those of the last 30 days that have a score. One from the future does not hide the rest."""
+    newest = max((each.score.start for each in states if each.score.start <= now), default=now)
+    horizon = newest - timedelta(_DAYS_SHOWN)
+    return [each for each in states if each.score.start > horizon]
+
+
+def standings_of(states: Sequence[ScoreState]) -> list[Standing]:
     """Best first. A series with no fit in the newest week is not ranked, and limits no other."""
-    history = history_of(scores)
+    scores, history = [each.score for each in states], history_of(comparable(states))
     newest = max((max(days) for days in history.values()), default=date.min)
     shared = on_shared_days(
         {name: days for name, days in history.items() if (newest - max(days)).days < _CURRENT_DAYS}

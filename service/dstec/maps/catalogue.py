@@ -1,0 +1,153 @@
+"""Which files make up each map that is scored, and which others of its series it joins. No I/O."""
+
+from bisect import bisect_left
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from datetime import date
+from itertools import combinations
+from pathlib import Path
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+from dstec.maps.gim import Axis, guessed_interval, is_bridged
+from dstec.maps.series import COMBINED, day_of, igs_series, period_and_sampling, series_of
+from dstec.sources.source import digest_of
+from dstec.wording import printable
+
+_LONGEST_ARC_S = 3600
+
+
+class MapFile(Struct, frozen=True):
+    """What is remembered of a file, without its values."""
+
+    path: Path
+    name: str
+    digest: str
+    span: tuple[float, float]
+    interval_s: float
+    shape: tuple[Axis, Axis, float]  # The grid and the shell's height. Only like files join.
+    ends: tuple[str, str]  # Digests of its first and last hours, which its neighbours use.
+
+    @property
+    def is_single_epoch(self) -> bool:
+        return self.span[0] == self.span[1]
+
+
+class Map(Struct, frozen=True):
+    """What gets a score: one file, or one day of a series' single-epoch files."""
+
+    name: str
+    series: str
+    span: tuple[float, float]
+    height_km: float
+    interval_s: float
+    digest: str  # Of its own files.
+    until: float  # It answers for the rows up to here: its series' next epoch, or its own last.
+    files: tuple[MapFile, ...] = ()
+    neighbours: tuple[MapFile, ...] = ()
+
+    @property
+    def day(self) -> date:
+        return day_of(self.span)
+
+    @property
+    def fingerprint(self) -> str:
+        """It changes when any value that the map gives may have changed."""
+        parts = [self.name, self.series, self.digest, str(self.interval_s)]
+        for each in self.neighbours:  # Today's file grows, and yesterday's map need not care.
+            before = each.span[1] <= self.span[0]
+            parts.append(each.digest if overlap(each.span, self.span) else each.ends[before])
+        return digest_of(" ".join(parts).encode())
+
+
+def reach_s(interval_s: float) -> float:
+    """How far beyond a map's span the epochs lie that its rows' references can need."""
+    return _LONGEST_ARC_S + 2 * interval_s
+
+
+def overlap(one: tuple[float, float], other: tuple[float, float]) -> bool:
+    """Spans that only touch, as two days do at midnight, do not overlap."""
+    return one[0] < other[1] and other[0] < one[1]
+
+
+def maps_of(files: Iterable[MapFile]) -> list[Map]:
+    """Oldest first. Copies of a file count once."""
+    distinct = {(file.name, file.digest): file for file in files}
+    maps = [
+        each
+        for name, own in _by_series(list(distinct.values())).items()
+        for each in _maps(name, own)
+    ]
+    return sorted(maps, key=lambda each: (each.span, each.name))
+
+
+def _by_series(files: Sequence[MapFile]) -> dict[str, list[MapFile]]:
+    namesakes, samplings = defaultdict(list), defaultdict(set)
+    for file in files:
+        namesakes[file.name].append(file)
+        if long := period_and_sampling(file.name):
+            samplings[igs_series(file.name), long[0]].add(long[1])
+    # A centre may give one period at two samplings, as two products with one name.
+    twofold = {series for (series, _), found in samplings.items() if len(found) > 1}
+    found: dict[str, list[MapFile]] = defaultdict(list)
+    for name, group in namesakes.items():
+        rivals = any(overlap(one.span, other.span) for one, other in combinations(group, 2))
+        for file in group:
+            shown = printable(str(file.path)) if len(group) > 1 else name
+            source = shown if rivals and not igs_series(name) else name
+            series = series_of(source, file.is_single_epoch)
+            if series in twofold and (long := period_and_sampling(name)):
+                series += f"_{long[1]}"
+            found[name if series == COMBINED else series].append(replace(file, name=shown))
+    return found
+
+
+def _maps(series: str, files: list[MapFile]) -> list[Map]:
+    files = sorted(files, key=lambda file: (file.span, file.name))
+    starts = [file.span[0] for file in files]
+    longest_s = max(file.span[1] - file.span[0] for file in files)
+    groups: dict[object, list[MapFile]] = defaultdict(list)
+    for file in files:
+        groups[day_of(file.span) if file.is_single_epoch else file.name].append(file)
+    maps = []
+    for group in groups.values():
+        own = [file for file in group if file.shape == group[-1].shape]
+        first, last = own[0].span[0], own[-1].span[1]
+        near = files[
+            bisect_left(starts, first - 86_400 - longest_s) : bisect_left(starts, last + 86_400)
+        ]
+        others = [file for file in near if file.shape == own[0].shape and file not in own]
+        maps.append(_map(series, own, others))
+    return maps
+
+
+def _map(series: str, own: list[MapFile], others: list[MapFile]) -> Map:
+    first, last = span = own[0].span[0], own[-1].span[1]
+    singles = [file.span[0] for file in own + others if file.is_single_epoch]
+    interval_s = max(file.interval_s for file in own)
+    if own[0].is_single_epoch:
+        interval_s = interval_s or min((each.interval_s for each in others), default=0)
+        if len(singles) > 2 or not interval_s:
+            interval_s = max(interval_s, guessed_interval(singles))
+    reach = reach_s(interval_s)
+    neighbours = [
+        file
+        for file in others
+        if overlap(file.span, (first - reach, last + reach))
+        and (file.span[0] < first or file.span[1] > last)
+    ]
+    following = min((file.span[0] for file in neighbours if file.span[1] > last), default=last)
+    name = own[0].name if len(own) == 1 else f"{series}_{day_of(span):%Y%j}"
+    digests = "".join(file.digest for file in own)
+    return Map(
+        name=name,
+        series=series,
+        span=span,
+        height_km=own[0].shape[2],
+        interval_s=interval_s,
+        digest=digests if len(own) == 1 else digest_of(digests.encode()),
+        until=max(last, following) if is_bridged(following - last, interval_s) else last,
+        files=tuple(own),
+        neighbours=tuple(neighbours),
+    )

@@ -1,0 +1,129 @@
+"""One map from several series, each weighted by how well it fits DORIS."""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable, Mapping, Sequence
+
+import numpy as np
+from msgspec import Struct
+from msgspec.structs import replace
+
+from dstec.ionosphere.geometry import Floats
+from dstec.maps.catalogue import Map
+from dstec.maps.gim import USUAL_LAT, USUAL_LON, Axis, Gim, Layers
+from dstec.maps.ionex import MAX_VALUES
+from dstec.messages import Score
+
+# Much of each fitted RMS is structure that no map has, so a small lead in it stands for a large
+# one in the map's own error. The usual power of 2 would leave the weights too even.
+_POWER = 4
+_LEAST_RMS = 0.01  # TECU. A perfect fit would otherwise have an infinite weight.
+_SHARES = 1_000_000
+_SHORTEST_INTERVAL_S = 60
+
+
+class Combined(Struct, frozen=True, eq=False):
+    gim: Gim
+    spread: Layers  # The weighted standard deviation of the inputs. NaN with fewer than two.
+    weights: dict[str, float]
+
+    def within(self, span: tuple[float, float]) -> "Combined":
+        kept = (self.gim.times >= span[0]) & (self.gim.times <= span[1])
+        gim = replace(self.gim, times=self.gim.times[kept], values=self.gim.values[kept])
+        return Combined(gim, self.spread[kept], self.weights)
+
+
+def is_inverted(score: Score) -> bool:
+    """A map that is high where it should be low can fit well, with a negative scale."""
+    return sum(each.count * (each.scale or 0) for each in score.fits.values()) < 0
+
+
+def weights_of(fitted_rms: Mapping[str, float | None]) -> dict[str, float]:
+    """In millionths that sum to 1. A series with no fit gets 0, and at least one has a fit."""
+    raw = {
+        name: 0 if rms is None else max(rms, _LEAST_RMS) ** -_POWER
+        for name, rms in sorted(fitted_rms.items())
+    }
+    total = sum(raw.values())
+    shares = {name: math.ceil(_SHARES * each / total) for name, each in raw.items()}
+    shares[max(shares, key=lambda name: shares[name])] += _SHARES - sum(shares.values())
+    return {name: each / _SHARES for name, each in shares.items()}
+
+
+def span_of(maps: Sequence[Map]) -> tuple[float, float]:
+    return min(each.span[0] for each in maps), max(each.until for each in maps)
+
+
+def combine(
+    name: str,
+    maps: Sequence[Map],
+    weights: Mapping[str, float],
+    gim_of: Callable[[Map], Gim],
+    margin_s: float = 0,
+) -> Combined:
+    """Over the span of some maps that all have weight, and `margin_s` beyond it on either side."""
+    inputs: dict[str, list[Gim]] = defaultdict(list)
+    heights: dict[float, float] = defaultdict(float)
+    for each in sorted(maps, key=lambda each: each.span[0] - each.span[1]):
+        inputs[each.series].append(gim_of(each))
+        heights[each.height_km] += weights[each.series]
+    first, last = span_of(maps)
+    finest_s = min((each.interval_s for each in maps if each.interval_s), default=3600)
+    interval_s = max(round(finest_s), _SHORTEST_INTERVAL_S)
+    margin = math.ceil(margin_s / interval_s)
+    times = first + interval_s * np.arange(-margin, (last - first) // interval_s + 1 + margin)
+    lat, lon = _common_grid([gim for gims in inputs.values() for gim in gims], len(times))
+    values, spread = np.empty((2, len(times), lat.count, lon.count), np.float32)
+    shares = np.array([weights[series] for series in inputs])[:, None, None]
+    for index, time in enumerate(times):
+        layers = np.array([_layer(gims, time, lat, lon) for gims in inputs.values()])
+        values[index], spread[index] = _mean_and_spread(layers, shares)
+    height_km = max(heights, key=lambda height: heights[height])
+    gim = Gim(name, times, lat, lon, values.round(1), height_km, interval_s)  # As it is written.
+    return Combined(gim, spread, dict(weights))
+
+
+def _layer(gims: Sequence[Gim], time: float, lat: Axis, lon: Axis) -> Floats:
+    layer = np.full((lat.count, lon.count), np.nan)
+    for gim in gims:
+        if gim.covers(np.array(time)):
+            layer = np.where(np.isnan(layer), gim.on_grid(time, lat, lon), layer)
+    return layer
+
+
+def _mean_and_spread(layers: Floats, shares: Floats) -> tuple[Floats, Floats]:
+    """Where an input has no value, the others share out its weight."""
+    present = ~np.isnan(layers)
+    shares, layers = shares * present, np.where(present, layers, 0)
+    total = np.where(present.any(axis=0), shares.sum(axis=0), np.nan)
+    mean = (shares * layers).sum(axis=0) / total
+    spread = np.sqrt((shares * (layers - mean) ** 2).sum(axis=0) / total)
+    return mean, np.where(present.sum(axis=0) > 1, spread, np.nan)
+
+
+def _common_grid(gims: Sequence[Gim], epochs: int) -> tuple[Axis, Axis]:
+    """It spans every input, in their finest steps, and is no coarser than the usual grid."""
+    lats, lons = [gim.lat for gim in gims], [gim.lon for gim in gims]
+    south, north = _extent(lats)
+    west, east = _extent(lons)
+    if east - west + max(abs(axis.step) for axis in lons) >= 360:
+        west, east = -180, 180
+    # IONEX gives a grid in tenths of a degree.
+    lat_step, lon_step = (
+        max(1, math.floor(10 * min(abs(axis.step) for axis in axes) + 1e-6))
+        for axes in ([*lats, USUAL_LAT], [*lons, USUAL_LON])
+    )
+    while True:
+        lat = Axis(north, -lat_step / 10, max(2, int((north - south) * 10.001 // lat_step) + 1))
+        lon = Axis(west, lon_step / 10, max(2, int((east - west) * 10.001 // lon_step) + 1))
+        if 3600 % lon_step:
+            lon_step += 1  # Whole steps must go round the Earth.
+        elif lat.count * lon.count * max(epochs, 10) > MAX_VALUES and lon_step < 900:
+            lat_step, lon_step = 2 * lat_step, 2 * lon_step
+        else:
+            return lat, lon
+
+
+def _extent(axes: Sequence[Axis]) -> tuple[float, float]:
+    ends = [end for axis in axes for end in (axis.first, axis.last)]
+    return round(min(ends), 1), round(max(ends), 1)

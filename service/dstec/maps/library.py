@@ -1,0 +1,73 @@
+"""Reading maps from disk, with the last few kept. Everything here blocks."""
+
+import threading
+from pathlib import Path
+
+import numpy as np
+from msgspec.structs import replace
+
+from dstec.errors import FileRefusedError
+from dstec.maps.catalogue import Map, MapFile, reach_s
+from dstec.maps.gim import Gim, joined
+from dstec.maps.ionex import NOT_IONEX, read_ionex
+from dstec.maps.series import is_named_as_map
+from dstec.product.unpack import MAX_TEXT_BYTES, TOO_LARGE
+from dstec.sources.source import digest_of
+from dstec.wording import printable
+
+_BYTES_KEPT = 96 * 2**20  # Fifteen days of 5-minute maps, at 6 MB each.
+_MAPS_KEPT = 48
+
+
+def load_map(path: Path) -> tuple[Gim, MapFile]:
+    """Raises FileRefusedError."""
+    name = printable(path.name)
+    try:
+        if path.stat().st_size > MAX_TEXT_BYTES:
+            raise FileRefusedError(name, TOO_LARGE)
+        data = path.read_bytes()
+    except OSError as error:
+        raise FileRefusedError(printable(str(path)), error.strerror or "unreadable") from None
+    gim = read_ionex(name, data)
+    shape = (gim.lat, gim.lon, gim.height_km)
+    head, tail = (
+        digest_of(gim.times[near].tobytes() + gim.values[near].tobytes())
+        for near in (np.abs(gim.times - end) <= reach_s(gim.interval_s) for end in gim.span)
+    )
+    return gim, MapFile(path, name, digest_of(data), gim.span, gim.interval_s, shape, (head, tail))
+
+
+def is_stranger(error: FileRefusedError) -> bool:
+    """Whether a refused file is a note or a checksum among the maps, and not a broken map."""
+    no_map = error.cause.startswith(NOT_IONEX) or error.cause == "it is empty"
+    return no_map and not is_named_as_map(error.file)
+
+
+class MapLibrary:
+    def __init__(self) -> None:
+        self._kept: dict[str, Gim] = {}
+        self._lock = threading.Lock()
+
+    def gim_of(self, wanted: Map) -> Gim:
+        """The map, with the nearby epochs of its neighbours. Raises FileRefusedError."""
+        with self._lock:
+            gim = self._kept.pop(wanted.fingerprint, None) or _assemble(wanted)
+            self._kept[wanted.fingerprint] = gim
+            while len(self._kept) > 1 and (
+                len(self._kept) > _MAPS_KEPT
+                or sum(each.values.nbytes for each in self._kept.values()) > _BYTES_KEPT
+            ):
+                del self._kept[next(iter(self._kept))]
+            return gim
+
+
+def _assemble(wanted: Map) -> Gim:
+    parts = []
+    for file in (*wanted.files, *wanted.neighbours):
+        gim, now = load_map(file.path)
+        if file in wanted.files and now.digest != file.digest:
+            raise FileRefusedError(file.name, "it changed while it was being used")
+        near = np.abs(gim.times - np.clip(gim.times, *wanted.span)) <= reach_s(wanted.interval_s)
+        if near.any() and now.shape == file.shape:
+            parts.append(replace(gim, times=gim.times[near], values=gim.values[near]))
+    return joined(wanted.name, parts, wanted.interval_s)
