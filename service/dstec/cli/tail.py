@@ -1,6 +1,8 @@
 """`dstec tail`."""
 
 import contextlib
+import os
+import shutil
 import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -16,29 +18,35 @@ from dstec.cli.common import (
     run_until_signalled,
     split_commas,
 )
-from dstec.messages import TYPES, Alert, Arc, File, Message, Record, Retraction
-from dstec.wording import printable
+from dstec.messages import TYPES
 
 if TYPE_CHECKING:
     from dstec.client.subscription import Subscription
 
-_ROW = "{:<19}  {:<10}  {:<3}  {:<3}  {:<4}  {}"
-
 
 @click.command()
 @click.option(
-    "--type", "types", multiple=True, callback=split_commas, help=f"Of {', '.join(TYPES)}."
+    "--type",
+    "types",
+    multiple=True,
+    callback=split_commas,
+    help=f"Show only these types of message: {', '.join(TYPES)}. May be repeated.",
 )
 @filter_options
 @click.option(
     "--start",
     default="now",
     metavar="now|all|TIME",
-    help="TIME is of publication: 2025-09-22T12:00, or 2h for two hours ago.",
+    help="Begin with new messages (now), with the oldest (all), or with those published since "
+    "a time, such as 2025-09-22T12:00, or 2h for two hours ago.",
 )
-@click.option("--durable", metavar="NAME", help="Resume where this name last stopped.")
+@click.option(
+    "--durable",
+    metavar="NAME",
+    help="Remember the position under this name, and resume there next time.",
+)
 @click.option("--count", "-n", type=click.IntRange(1), help="Exit after this many messages.")
-@click.option("--json", "as_json", is_flag=True, help="JSON Lines on a terminal too.")
+@click.option("--json", "as_json", is_flag=True, help="Print JSON Lines on a terminal too.")
 @broker_options
 def tail(
     types: list[str],
@@ -77,48 +85,19 @@ def tail(
 
 
 async def _print(subscription: "Subscription", count: int | None, table: bool) -> None:
-    printed = 0
+    from dstec.cli.tail_table import HEADING, lines_of
+
+    printed, colour = 0, not os.environ.get("NO_COLOR")
     async with subscription:
         if table:
-            click.secho(_ROW.format("TIME (UTC)", "TYPE", "PRD", "SAT", "PRN", "DETAIL"), bold=True)
+            click.secho(HEADING, bold=True, color=colour)
         async for message in subscription:
-            line = _row(message).encode() if table else msgspec.json.encode(message)
-            sys.stdout.buffer.write(line + b"\n")
-            sys.stdout.buffer.flush()
+            if table:
+                lines = lines_of(message, shutil.get_terminal_size().columns)
+                click.echo("\n".join(lines), color=colour)
+            else:
+                sys.stdout.buffer.write(msgspec.json.encode(message) + b"\n")
+                sys.stdout.buffer.flush()
             printed += 1
             if printed == count:
                 return
-
-
-def _row(message: Message) -> str:
-    time = getattr(message, "time_utc", None) or getattr(message, "end", None)
-    identity = (getattr(message, name, None) or "" for name in ("product", "satellite", "prn"))
-    kind = message.__struct_config__.tag
-    return printable(
-        _ROW.format(f"{time:%F %T}" if time else "", kind, *identity, _detail(message))
-    )
-
-
-def _detail(message: Message) -> str:
-    if isinstance(message, Record):
-        return (
-            f"dSTEC {message.dstec:7.2f} TECU  el {message.elevation:4.1f}  "
-            f"IPP {message.ipp_lat:6.2f} {message.ipp_lon:7.2f}  {' '.join(message.flags)}"
-        ).rstrip()
-    if isinstance(message, Arc):
-        site = message.site
-        place = site and (site.name or f"{site.lat:.2f} {site.lon:.2f}")
-        roti = "-" if message.roti is None else f"{message.roti:.2f}"
-        flags = " ".join(message.flags)
-        return f"{message.count} records  {place or 'not located'}  ROTI {roti}  {flags}".rstrip()
-    if isinstance(message, Retraction):
-        return message.arc + (" (superseded)" if message.superseded_by else "")
-    if isinstance(message, File):
-        news = (
-            message.problem or f"{message.published.records:,} new of {message.records:,} records"
-        )
-        return f"{message.day} {message.outcome}: {news}"
-    if isinstance(message, Alert):
-        return f"{message.state.upper()} {message.kind}: {message.summary}"
-    rms = "sign undetermined" if message.rms is None else f"RMS {message.rms:.3f} TECU"
-    return f"{message.map}: {rms} over {message.count:,} rows"
