@@ -6,19 +6,37 @@ from collections.abc import AsyncIterator
 from datetime import date, datetime
 from email.utils import formatdate
 
+import numpy as np
 from aiohttp import web
 
+from dstec.ionosphere.geometry import Floats
 from dstec.product.names import FileName, parse_name
 from dstec.simulator.day import DAY_S, SimulatedDay
+from dstec.simulator.ionosphere import irregularities, storm_patch
 from dstec.simulator.orbits import ORBITS
 
 # Seconds after the start: the archive is down, and a hole in one satellite's history is filled.
-OUTAGE_S = (25, 50)
+OUTAGE_S = (25, 40)
 HOLE_FILLED_S = 90
+DISTURBED_FOR_S = 6 * 3600
+_USUAL_SHARE = 0.08  # Of the usual evening and auroral structure, so that the rest is calm.
 _HOLE_SATELLITE = "S3B"
 _HOLE_AGO_S = (9 * 3600, 7.3 * 3600)
 _GROWS_EVERY_S = 10
 _CUT_OFF_DEG = 15  # With the sparse sampling, this lets a day of history load in seconds.
+
+
+def demo_day(name: FileName, started: float) -> SimulatedDay:
+    """A day of the demo that started then, with a disturbance that began some hours before."""
+
+    def structure(unix_s: Floats, lat: Floats, lon: Floats) -> Floats:
+        grown = np.clip((unix_s - started + DISTURBED_FOR_S) / 1800, 0, 1)
+        usual = _USUAL_SHARE * irregularities(unix_s, lat, lon)
+        return usual + grown * storm_patch(unix_s, lat, lon)
+
+    return SimulatedDay(
+        name.satellite, name.day, sparse=True, cut_off_deg=_CUT_OFF_DEG, structure=structure
+    )
 
 
 class DemoArchive:
@@ -55,9 +73,7 @@ class DemoArchive:
             return web.Response(status=304)
         if name not in self._days:
             self._days = {old: day for old, day in self._days.items() if old.days_old(now) <= 1}
-            self._days[name] = SimulatedDay(
-                name.satellite, name.day, sparse=True, cut_off_deg=_CUT_OFF_DEG
-            )
+            self._days[name] = demo_day(name, self._started)
         day = self._days[name]
         body = day.gzipped(day.rows(grown - midnight, without), level=1)
         return web.Response(body=body, headers=headers, content_type="application/gzip")

@@ -13,7 +13,7 @@ from msgspec import Struct
 from dstec.ionosphere.geometry import mapping
 from dstec.product import gpstime
 from dstec.product.names import FileName
-from dstec.simulator.ionosphere import irregularities, smooth_vtec
+from dstec.simulator.ionosphere import Field, irregularities, smooth_vtec
 from dstec.simulator.orbits import CUT_OFF_DEG, ORBITS, in_view, look_angles, position_km
 
 DAY_S = 86_400
@@ -31,7 +31,10 @@ class Pass(Struct):
 
 
 class SimulatedDay:
-    """Samples alternate 3 s and 7 s as the real ones do, or come every 10 s if `sparse`."""
+    """Samples alternate 3 s and 7 s as the real ones do, or come every 10 s if `sparse`.
+
+    `structure` is what the ionosphere has besides its smooth part.
+    """
 
     def __init__(
         self,
@@ -41,6 +44,7 @@ class SimulatedDay:
         *,
         sparse: bool = False,
         cut_off_deg: float = CUT_OFF_DEG,
+        structure: Field = irregularities,
     ) -> None:
         self.name = FileName(day, product, satellite)
         self._orbit = ORBITS[satellite]
@@ -53,7 +57,7 @@ class SimulatedDay:
         beacon, index = in_view(satellite_km, cut_off_deg)
         elevation, azimuth, lat, lon = look_angles(beacon, satellite_km[index])
         unix_s = self.name.start_unix_s + seconds[index]
-        vtec = smooth_vtec(unix_s, lat, lon) + irregularities(unix_s, lat, lon)
+        vtec = smooth_vtec(unix_s, lat, lon) + structure(unix_s, lat, lon)
         noise = np.random.default_rng([day.toordinal(), self._orbit.sat_id])
         # CAS's sign: the value falls as the path through the ionosphere gets longer.
         stec = noise.normal(-mapping(elevation) * vtec, NOISE_TECU)

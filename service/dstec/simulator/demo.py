@@ -22,10 +22,11 @@ from dstec.simulator.archive import serve_archive
 from dstec.simulator.ionosphere import Field, ionex_text, smooth_vtec
 
 _MAPS_AFTER_S = 12  # The history goes first.
+# Each is wrong in its own way, so that their combination is better than any.
 _MAPS: dict[str, Field] = {
-    "SIMULATED-good": smooth_vtec,
+    "SIMULATED-early": lambda time, lat, lon: smooth_vtec(time + 2400, lat, lon),
+    "SIMULATED-late": lambda time, lat, lon: smooth_vtec(time - 3600, lat, lon),
     "SIMULATED-no-crests": partial(smooth_vtec, crests=0.0),
-    "SIMULATED-too-low": lambda time, lat, lon: 0.85 * smooth_vtec(time, lat, lon),
 }
 
 
@@ -44,12 +45,12 @@ async def run_demo(given: Settings, on_start: Callable[[str, str | None], None])
                 alerts=replace(
                     Settings().alerts,
                     gap_after=Period(3600),  # The higher cut-off makes the oceans wider.
-                    down_after=Seconds(8),
-                    recover_after=Seconds(10),
+                    down_after=Seconds(5),
+                    recover_after=Seconds(4),
                     gap_confirm=Seconds(5),
                     interval=Period(1),
                 ),
-                score=ScoreSettings(maps=str(maps), interval=Period(15)),
+                score=ScoreSettings(maps=str(maps), interval=Period(15), combine=True),
                 http=given.http,
                 log=given.log,
             )

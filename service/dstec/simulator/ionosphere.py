@@ -9,6 +9,8 @@ from dstec.ionosphere.geometry import Floats
 
 Field = Callable[[Floats, Floats, Floats], Floats]  # Of Unix seconds, latitude and longitude.
 
+PATCH_LAT, PATCH_LON = 48.0, 8.0
+
 
 def _frame(unix_s: Floats, lat: Floats, lon: Floats) -> tuple[Floats, Floats]:
     """Local time in hours, and a rough magnetic latitude."""
@@ -37,6 +39,16 @@ def irregularities(unix_s: Floats, lat: Floats, lon: Floats) -> Floats:
     strength += 0.5 * np.exp(-(((np.abs(magnetic) - 70) / 7) ** 2))
     ripple: Floats = np.sin(5 * lon + 2 * lat + unix_s / 900) * np.sin(3.7 * lat - 2 * lon)
     return strength * ripple
+
+
+def storm_patch(unix_s: Floats, lat: Floats, lon: Floats) -> Floats:
+    """Ripples of a few hundred kilometres over Europe, too weak to stand out in ROTI. TECU."""
+    distance = np.hypot((lat - PATCH_LAT) / 13, (lon - PATCH_LON) / 24)
+    waves = np.sin(4.1 * lat + 1.3 * lon + unix_s / 70) + np.sin(
+        2.9 * lon - 1.7 * lat - unix_s / 50
+    )
+    ripple: Floats = 0.34 * np.exp(-(distance**6)) * waves
+    return ripple
 
 
 def ionex_text(day: date, field: Field = smooth_vtec, interval_s: int = 7200) -> str:
