@@ -1,43 +1,75 @@
 """All that the page shows besides tracks."""
 
 from collections import Counter
+from datetime import timedelta
+
+from msgspec.structs import replace
 
 from dstec.alerts.file_rules import site_key
 from dstec.alerts.survey import Feed
 from dstec.arcs.sightings import site_label
 from dstec.product.content import merge_spans
+from dstec.product.gpstime import utc
 from dstec.telemetry.daemon_state import DaemonState
-from dstec.web.tracks import WINDOW_S
+from dstec.telemetry.status import daemon_status
+from dstec.telemetry.status_fields import SourceStatus, Status
+from dstec.web.headline import headline_of
+from dstec.web.window import Window, days_around, files_between, newest_among, newest_of
 
 _ALERTS_SHOWN = 50
+_FILES_SHOWN = 20
+_GAP_DAYS = 30  # How far to look for the far end of a gap that reaches into the window.
 
 
-def overview_of(daemon: DaemonState, now: float) -> dict[str, object]:
-    survey, state = daemon.alerts.survey, daemon.alerts.state
-    ends = [feed.newest for feed in survey.feeds if feed.newest and feed.newest < now + WINDOW_S]
-    newest = max(ends, default=now)
-    # A stream of old data is shown as it was on its last day.
-    end = max(newest, now) if now - newest < WINDOW_S else newest
-    start = min(end, newest) - WINDOW_S
-    files = [status for status in survey.files if status.name.end_unix_s > start]
-    firing = sorted(state.firing(), key=lambda alert: (alert.archival, -alert.time_utc.timestamp()))
+def status_now(daemon: DaemonState, now: float) -> Status:
+    status = daemon_status(daemon.alerts, now, daemon.stream)
+    sources = [SourceStatus(e.label, e.polls, e.errors, e.causes()) for e in daemon.sources]
+    return replace(status, sources=status.sources or sources)
+
+
+def scope_of(daemon: DaemonState, window: Window) -> str:
+    """When this changes, a browser's position means nothing, and it asks for every track again."""
+    stream = daemon.stream.identity if daemon.stream else ""
+    days = Counter(status.name.day.isoformat() for status in window.files())
+    return f"{stream} {window.product} {window.day} {sorted(days.items())}"
+
+
+def overview_of(daemon: DaemonState, window: Window, now: float) -> dict[str, object]:
+    status, files = status_now(daemon, now), window.files()
+    firing = sorted(status.alerts, key=lambda alert: (alert.archival, -alert.time_utc.timestamp()))
     silent = {alert.key for alert in firing if alert.kind == "beacon_silent"}
+    times = (window.start, (window.start + window.end) / 2, window.end)
+    timelines = (_timeline(feed, window, status, now) for feed in window.feeds)
     return {
         "now": now,
-        "start": start,
-        "end": end,
-        "stream": daemon.stream.identity if daemon.stream else None,
+        "scope": scope_of(daemon, window),
+        "product": window.product,
+        "day": window.day,
+        "start": window.start,
+        "end": window.end,
+        "days": days_around(window),
+        "headline": headline_of(
+            status,
+            getattr(daemon, "problem", None if daemon.ready else "x"),
+            window.product,
+            bool(window.day),
+        ),
+        "newest": newest_among(window.feeds, now),
         "simulated": daemon.settings.nats.simulated,
         "ready": daemon.ready,
         "gap_after": float(daemon.settings.alerts.gap_after),
-        "feeds": [_feed(feed, start) for feed in survey.feeds if _is_shown(feed, start)],
+        "feeds": [each for each in timelines if each],
         "firing": firing[:_ALERTS_SHOWN],
         "firing_count": len(firing),
-        "resolved": state.resolved[::-1],
+        "resolved": daemon.alerts.state.resolved[::-1],
+        "silences": status.silences,
+        "sources": status.sources,
+        "file_problems": status.files[:_FILES_SHOWN],
+        "file_problem_count": len(status.files) + status.files_left_out,
         "files": len(files),
-        "records": sum(status.records for status in files),
-        "flags": sum((Counter(status.flags) for status in files), Counter()),
-        "rejections": sum((Counter(status.rejections) for status in files), Counter()),
+        "records": sum(each.records for each in files),
+        "flags": sum((Counter(each.flags) for each in files), Counter()),
+        "rejections": sum((Counter(each.rejections) for each in files), Counter()),
         "sites": [
             {
                 "name": site_label(site.sighting),
@@ -46,24 +78,41 @@ def overview_of(daemon: DaemonState, now: float) -> dict[str, object]:
                 "last_seen": site.sighting.last_seen,
                 "silent": site_key(site.sighting) in silent,
             }
-            for site in survey.sites
+            for site in daemon.alerts.survey.sites
         ],
-        "scores": daemon.maps.leaderboard(),
+        "standings": [
+            {
+                "series": each.series,
+                "fitted_rms": each.fitted_rms,
+                "skill": each.skill,
+                "in_sample": each.latest.in_sample,
+                "weights": each.latest.weights,
+                "days": [(day.day, day.skill) for day in each.days if day.skill is not None],
+            }
+            for each in daemon.maps.standings()
+        ],
+        "layers": list(dict.fromkeys(name for at in times for name in daemon.maps.names_at(at))),
+        "combined": daemon.maps.combined() is not None,
     }
 
 
-def _is_shown(feed: Feed, start: float) -> bool:
-    return feed.product == "NRT" or (feed.newest or 0) > start
-
-
-def _feed(feed: Feed, start: float) -> dict[str, object]:
-    # The last span before the window is kept too, since a gap may begin at its end.
-    recent = [status for status in feed.files if status.name.end_unix_s > start - 30 * WINDOW_S]
-    spans = merge_spans([span for status in recent for span in status.coverage], 60)
-    first = max(0, sum(end < start for _, end in spans) - 1)
+def _timeline(feed: Feed, window: Window, status: Status, now: float) -> dict[str, object] | None:
+    """The spans just outside the window are kept too, since a gap may reach from or to them."""
+    first, last = utc(window.start).date(), utc(window.end).date()
+    before = files_between(feed, first - timedelta(_GAP_DAYS), first - timedelta(1))
+    after = files_between(feed, last + timedelta(1), last + timedelta(_GAP_DAYS))
+    files = [*before[-1:], *files_between(feed, first, last), *after[:1]]
+    rows = {(row.satellite, row.product): row for row in status.satellites}
+    row = rows[feed.satellite, feed.product]
+    if not files and (window.day or row.state != "late"):
+        return None
+    spans = merge_spans([span for each in files for span in each.coverage if span[0] < now], 60)
+    low = max(0, sum(end < window.start for _, end in spans) - 1)
+    high = sum(start <= window.end for start, _ in spans) + 1
     return {
         "satellite": feed.satellite,
-        "product": feed.product,
-        "newest": feed.newest,
-        "coverage": spans[first:],
+        "newest": newest_of(feed, now),
+        "late": row.state == "late",
+        "due": row.expected.next_due if row.expected else None,
+        "coverage": [(round(start), round(end)) for start, end in spans[low:high]],
     }

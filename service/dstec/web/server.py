@@ -10,10 +10,10 @@ from aiohttp import web
 
 from dstec.bus.embedded import free_port
 from dstec.config.loading import parse_address
-from dstec.errors import BrokerError, DstecError
+from dstec.errors import DstecError
 from dstec.telemetry.daemon_state import DaemonState
-from dstec.telemetry.status import status_of
-from dstec.web.overview import overview_of
+from dstec.web.overview import status_now
+from dstec.web.page_routes import PageRoutes, json_response
 from dstec.web.probes import Probes
 from dstec.web.tracks import Tracks
 
@@ -55,10 +55,6 @@ async def serve_http(daemon: DaemonState, tracks: Tracks) -> AsyncIterator[str |
         await runner.cleanup()
 
 
-def _json(value: object) -> web.Response:
-    return web.Response(body=msgspec.json.encode(value), content_type="application/json")
-
-
 async def _add_headers(request: web.Request, response: web.StreamResponse) -> None:
     response.headers.update(_HEADERS)
 
@@ -74,27 +70,26 @@ class _Routes:
         app.on_response_prepare.append(_add_headers)
         Probes(self._daemon).add_to(app)
         app.router.add_get("/api/status", self._status)
+        app.router.add_get("/maps/combined", self._combined)
         # The page's own routes are no part of the public interface.
         app.router.add_get("/", self._file)
         app.router.add_get("/static/{name}", self._file)
-        app.router.add_get("/page/view", self._view)
-        app.router.add_get("/page/arc/{sequence:[1-9][0-9]{0,17}}", self._arc)
+        PageRoutes(self._daemon, self._tracks).add_to(app)
         return app
 
     async def _status(self, request: web.Request) -> web.Response:
-        daemon = self._daemon
-        status = status_of(daemon.alerts.survey, daemon.alerts.state, time.time(), daemon.stream)
-        sources = [
-            {
-                "source": each.label,
-                "polls": each.polls,
-                "errors": each.errors,
-                "failing": each.causes(),
-            }
-            for each in daemon.sources
-        ]
-        own = {"broker_connected": daemon.bus.connected, "sources": sources}
-        return _json(msgspec.structs.asdict(status) | own)
+        own = {"broker_connected": self._daemon.bus.connected}
+        return json_response(msgspec.structs.asdict(status_now(self._daemon, time.time())) | own)
+
+    async def _combined(self, request: web.Request) -> web.Response:
+        combined = self._daemon.maps.combined()
+        if combined is None:
+            raise web.HTTPNotFound(
+                text="there is no combined map: set score.combine, and wait for maps to be scored\n"
+            )
+        name, body = combined
+        headers = {"Content-Disposition": f'attachment; filename="{name}"'}
+        return web.Response(body=body, content_type="application/gzip", headers=headers)
 
     async def _file(self, request: web.Request) -> web.Response:
         name = request.match_info.get("name", "index.html")
@@ -103,19 +98,3 @@ class _Routes:
             raise web.HTTPNotFound
         body = self._static[name].read_bytes()
         return web.Response(body=body, content_type=media_type, charset="utf-8")
-
-    async def _view(self, request: web.Request) -> web.Response:
-        after = request.query.get("after", "0")
-        if not (after.isascii() and after.isdigit() and len(after) < 19):
-            raise web.HTTPBadRequest(text="after must be a stream sequence\n")
-        overview = overview_of(self._daemon, time.time())
-        return _json({"overview": overview, "changes": self._tracks.changes(int(after))})
-
-    async def _arc(self, request: web.Request) -> web.Response:
-        try:
-            stored = await self._daemon.bus.get(seq=int(request.match_info["sequence"]))
-        except BrokerError:
-            raise web.HTTPServiceUnavailable(text="the broker is not answering\n") from None
-        if stored is None or not stored.subject.startswith("dstec.arc."):
-            raise web.HTTPNotFound
-        return web.Response(body=stored.payload, content_type="application/json")

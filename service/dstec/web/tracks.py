@@ -1,123 +1,225 @@
-"""The last day of arcs, thinned for the map. A subscriber like any other.
+"""The tracks of the files that browsers look at, read from the stream when first asked for.
 
 A browser asks for what has changed since a stream sequence, which means the same on every
-replica, and nothing is queued for it.
+replica, and nothing is queued for it. A daemon whose page nobody opens reads and keeps nothing.
 """
 
 import asyncio
 import contextlib
-import math
 import time
 from collections.abc import Awaitable, Callable
 
-from msgspec import Struct
+import msgspec
+from msgspec import Raw, Struct
 
 from dstec.bus.connection import Stored
 from dstec.bus.reader import Reader
 from dstec.client.selection import Selection
-from dstec.ionosphere.series import tied_to_reference
+from dstec.errors import BrokerError
+from dstec.ionosphere.sites import SAME_SITE_KM, distance_km
 from dstec.messages import Arc, Retraction, decode
-from dstec.product import gpstime
+from dstec.product.arc import arc_prefix
+from dstec.product.names import FileName
+from dstec.state.checkpoint import Checkpoint
+from dstec.state.format import load_state
 from dstec.state.status import FileStatus
+from dstec.state.subjects import checkpoint_subject, status_subject
 from dstec.telemetry.daemon_state import DaemonState
+from dstec.web.thinning import Track, track_of
+from dstec.web.window import Window
 
-WINDOW_S = 86_400
-_POINTS = 14
-_MAX_TRACKS = 10_000
-
-
-class Track(Struct, frozen=True, gc=False):
-    """With no `points`, the arc is retracted."""
-
-    arc: str
-    sequence: int
-    end: float
-    start: float = 0
-    satellite: str = ""
-    prn: str = ""
-    site: str | None = None
-    roti: float | None = None
-    points: tuple[float | None, ...] = ()  # Longitude, latitude and dSTEC, over and over.
+SITE_DAYS = 5
+_MAX_TRACKS = 25_000  # About ten days of nine satellites, in 20 MB.
+_MAX_FILES = 400
+_MAX_WAITING = 200
+_PATIENCE_S = 1.0
+_EXPIRY_CHECK_S = 60
+_UNUSED_S = 600
 
 
 class Changes(Struct):
+    """`position` is the next request's `after`. `expired` is None where it is not known."""
+
     position: int
     loading: bool
-    since: float
-    tracks: list[Track]
+    expired: int | None
+    tracks: list[Raw]
+
+
+class _Kept(Struct, gc=False):
+    """A track, encoded once for all browsers."""
+
+    sequence: int
+    end: float  # 0 if there is nothing to draw.
+    site: tuple[float, float] | None
+    encoded: Raw
+    status_sequence: int = 0  # Of the first status that accounts for it.
+
+
+class _File(Struct):
+    position: int  # The stream is read up to here.
+    status_sequence: int = 0
+    tracks: dict[str, _Kept] = {}
+    expired: int = 0  # Completed arcs whose messages have gone.
+    checked: float = 0.0
+    used: float = 0.0
 
 
 class Tracks:
     def __init__(self, daemon: DaemonState) -> None:
         self._daemon = daemon
+        self._files: dict[FileName, _File] = {}
+        self._waiting: dict[FileName, asyncio.Future[None]] = {}
         self._wanted = asyncio.Event()
-        self._tracks: dict[str, Track] = {}
-        self._position = 0
-        self._newest = 0.0
-        self._loaded = False
 
-    def changes(self, after: int) -> Changes:
+    async def changes(self, window: Window, after: int) -> Changes:
+        """The tracks that a browser lacks, if it has all those up to the sequence `after`."""
+        position = self._daemon.alerts.statuses.position
+        sequences = self._sequences(window.files())
+        news = [name for name, sequence in sequences.items() if sequence > after]
+        await self._bring_up_to_date(sequences, news)
+        files = {name: self._files[name] for name in sequences if name in self._files}
+        if any(name not in files for name in news):
+            return Changes(after, True, None, [])
+        for name in news:
+            if files[name].status_sequence < sequences[name]:
+                position = min(position, files[name].status_sequence)
+        since = 0 if window.day else window.start
+        tracks = [
+            track.encoded
+            for name in news
+            for track in files[name].tracks.values()
+            if track.status_sequence > after and (track.end >= since or not track.end)
+        ]
+        known = len(files) == len(sequences)
+        expired = sum(file.expired for file in files.values()) if known else None
+        return Changes(max(after, position), False, expired, tracks)
+
+    async def at_site(self, window: Window, lat: float, lon: float) -> Changes:
+        """One site's passes over the days that end with the window, as far as they are read."""
+        sequences = self._sequences(window.files(days_before=SITE_DAYS - 1))
+        await self._bring_up_to_date(sequences, sorted(sequences))
+        files = [self._files[name] for name in sequences if name in self._files]
+        tracks = [
+            track.encoded
+            for file in files
+            for track in file.tracks.values()
+            if track.site
+            and abs(track.site[0] - lat) < 1
+            and distance_km(*track.site, lat, lon) <= SAME_SITE_KM
+        ]
+        return Changes(0, len(files) < len(sequences), sum(file.expired for file in files), tracks)
+
+    async def run(self, statuses: Callable[[], Awaitable[object]]) -> None:
+        """Read one file at a time, the last asked for first. `statuses` waits for the stream."""
+        self._files.clear()
+        while True:
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(_UNUSED_S):
+                    await self._wanted.wait()
+            self._wanted.clear()
+            while self._waiting:
+                name, done = next(reversed(self._waiting.items()))
+                try:
+                    await self._read(name)
+                except BrokerError:
+                    await asyncio.sleep(1)
+                    await statuses()
+                self._waiting.pop(name, None)
+                done.set_result(None)
+                self._forget_unused()
+            self._forget_unused()
+
+    def _sequences(self, files: list[FileStatus]) -> dict[FileName, int]:
+        rows = self._daemon.alerts.statuses.rows
+        return {status.name: rows[status_subject(status.name)][0] for status in files}
+
+    async def _bring_up_to_date(self, sequences: dict[FileName, int], news: list[FileName]) -> None:
+        """Waits only a moment, so that a page answers also while the broker does not."""
+        now, due = time.monotonic(), []
+        for name in news:
+            file = self._files.get(name)
+            if file is None or file.status_sequence < sequences[name]:
+                due.append(name)
+        for name in sequences.keys() & self._files.keys():
+            self._files[name].used = now
+            if now - self._files[name].checked > _EXPIRY_CHECK_S:
+                due.append(name)
+        if not due:
+            return
+        for name in due:
+            self._waiting[name] = self._waiting.pop(name, asyncio.Future())
+        reads = [self._waiting[name] for name in due]
+        for name in list(self._waiting)[:-_MAX_WAITING]:
+            del self._waiting[name]
         self._wanted.set()
-        tracks = [track for track in self._tracks.values() if track.sequence > after]
-        position = max(after, self._position)
-        return Changes(position, not self._loaded, self._newest - WINDOW_S, tracks)
+        await asyncio.wait(reads, timeout=_PATIENCE_S)
 
-    async def run(self, statuses: Callable[[], Awaitable[list[FileStatus]]]) -> None:
-        self._tracks, self._position, self._newest, self._loaded = {}, 0, 0.0, False
-        await self._wanted.wait()  # A daemon whose page nobody opens pays nothing for it.
-        files = [each for each in await statuses() if each.newest and _is_past(each.newest)]
-        since = max((each.newest or 0 for each in files), default=0) - WINDOW_S
-        first = min(
-            (each.first_sequence for each in files if (each.newest or 0) >= since), default=1
+    async def _read(self, name: FileName) -> None:
+        row = self._daemon.alerts.statuses.rows.get(status_subject(name))
+        if row is None:
+            return
+        sequence, status = row
+        file = self._files.get(name)
+        if file is None or await self._has_lost_messages(file):
+            file = _File(status.first_sequence - 1, checked=time.monotonic())
+        if file.status_sequence < sequence:
+            await self._read_on(name, file)
+            for track in file.tracks.values():
+                if track.sequence > file.status_sequence:
+                    track.status_sequence = sequence
+            file.status_sequence = sequence
+        file.used = time.monotonic()
+        self._files[name] = file
+
+    async def _has_lost_messages(self, file: _File) -> bool:
+        """The oldest message is the first to expire."""
+        if time.monotonic() - file.checked <= _EXPIRY_CHECK_S:
+            return False
+        oldest = min((track.sequence for track in file.tracks.values()), default=0)
+        if oldest and await self._daemon.bus.get(seq=oldest) is None:
+            return True
+        file.checked = time.monotonic()
+        return False
+
+    async def _read_on(self, name: FileName, file: _File) -> None:
+        """Read up to the file's checkpoint, which says exactly what should have been found."""
+        bus, prefix = self._daemon.bus, arc_prefix(name)
+        last = await bus.get(last_by_subj=checkpoint_subject(name))
+        if last is None:
+            return
+        subjects = Selection(["arc", "retraction"], name.product, name.satellite).subjects()
+        unnamed = list(getattr(self._daemon.alerts.state, "unnamed_sites", []))
+        reader = Reader(bus, subjects, after=file.position)
+        async with contextlib.aclosing(reader.stored(last.sequence)) as messages:
+            async for stored in messages:
+                if prefix.encode() in stored.payload[:100] and (
+                    track := _track_in(stored, unnamed)
+                ):
+                    file.tracks[track.arc] = _kept(track)
+                    await asyncio.sleep(0)  # Ingest shares this loop.
+        file.position = last.sequence
+        arcs = load_state(last.payload, Checkpoint).arcs
+        file.expired = sum(
+            arc.completed and prefix + label not in file.tracks for label, arc in arcs.items()
         )
-        reader = Reader(self._daemon.bus, Selection(["arc", "retraction"]).subjects(), first - 1)
-        async with contextlib.aclosing(reader.follow()) as pages:
-            async for page in pages:
-                for stored in page:
-                    self._take(stored)
-                self._loaded |= reader.caught_up
-                if page:
-                    self._forget_old()
 
-    def _take(self, stored: Stored) -> None:
-        message, self._position = decode(stored.payload), stored.sequence
-        if isinstance(message, Retraction):
-            if old := self._tracks.get(message.arc):
-                self._tracks[message.arc] = Track(message.arc, stored.sequence, old.end)
-        elif isinstance(message, Arc) and message.end.timestamp() >= self._newest - WINDOW_S:
-            track = self._tracks[message.arc] = _track_of(message, stored.sequence)
-            if _is_past(track.end):
-                self._newest = max(self._newest, track.end)
-
-    def _forget_old(self) -> None:
-        kept = [track for track in self._tracks.values() if track.end >= self._newest - WINDOW_S]
-        if len(kept) > _MAX_TRACKS:
-            kept = sorted(kept, key=lambda track: track.end)[-_MAX_TRACKS:]
-        self._tracks = {track.arc: track for track in kept}
+    def _forget_unused(self) -> None:
+        now, total = time.monotonic(), 0
+        by_use = sorted(self._files.items(), key=lambda each: -each[1].used)
+        for place, (name, file) in enumerate(by_use):
+            total += len(file.tracks)
+            if total > _MAX_TRACKS or place >= _MAX_FILES or now - file.used > _UNUSED_S:
+                del self._files[name]
 
 
-def _is_past(unix_s: float) -> bool:
-    """A file that is misdated into the future must not move the window."""
-    return unix_s < time.time() + WINDOW_S
+def _track_in(stored: Stored, unnamed: list[tuple[float, float]]) -> Track | None:
+    message = decode(stored.payload)
+    if isinstance(message, Retraction):
+        return Track(message.arc, stored.sequence)
+    return track_of(message, stored.sequence, unnamed) if isinstance(message, Arc) else None
 
 
-def _track_of(arc: Arc, sequence: int) -> Track:
-    series, start = arc.series, arc.start.timestamp()
-    reference = gpstime.gpst_to_unix_s(arc.reference.epoch_gpst)
-    tied = tied_to_reference(series, reference - start)
-    picks = sorted({*range(0, arc.count, math.ceil(arc.count / _POINTS)), arc.count - 1})
-    points = (
-        (series.ipp_lon[i], series.ipp_lat[i], series.dstec[i] if i in tied else None)
-        for i in picks
-    )
-    return Track(
-        arc=arc.arc,
-        sequence=sequence,
-        end=arc.end.timestamp(),
-        start=start,
-        satellite=arc.satellite,
-        prn=arc.prn,
-        site=arc.site.name if arc.site else None,
-        roti=arc.roti,
-        points=tuple(value for point in points for value in point),
-    )
+def _kept(track: Track) -> _Kept:
+    site = None if track.lat is None or track.lon is None else (track.lat, track.lon)
+    return _Kept(track.sequence, track.end, site, Raw(msgspec.json.encode(track)))

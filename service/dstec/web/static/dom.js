@@ -2,8 +2,14 @@
 
 export const byId = (id) => document.getElementById(id);
 
+// The page's security policy refuses a style attribute, but not the style property.
+function setAttribute(node, name, value) {
+  if (name === "style") node.style.cssText = value;
+  else node.setAttribute(name, value);
+}
+
 function build(node, attributes, children) {
-  for (const [name, value] of Object.entries(attributes)) node.setAttribute(name, value);
+  for (const [name, value] of Object.entries(attributes)) setAttribute(node, name, value);
   node.append(...children);
   return node;
 }
@@ -14,15 +20,37 @@ export const html = (tag, attributes = {}, ...children) =>
 export const svg = (tag, attributes = {}, ...children) =>
   build(document.createElementNS("http://www.w3.org/2000/svg", tag), attributes, children);
 
-// Leaves unchanged content alone, so that focus, selection and scroll survive an update.
+// Changes what is there in place, so that focus, selection and scroll survive an update.
 export function fill(parent, children) {
-  const old = [...parent.children];
+  const old = [...parent.childNodes];
   children.forEach((child, index) => {
     if (!old[index]) parent.append(child);
-    else if (!old[index].isEqualNode(child)) old[index].replaceWith(child);
+    else if (old[index].nodeName !== child.nodeName) old[index].replaceWith(child);
+    else if (!old[index].isEqualNode(child)) update(old[index], child);
   });
   old.slice(children.length).forEach((child) => child.remove());
 }
+
+function update(node, model) {
+  if (node.nodeType === Node.TEXT_NODE) return void (node.data = model.data);
+  for (const name of node.getAttributeNames()) if (!model.hasAttribute(name)) node.removeAttribute(name);
+  for (const { name, value } of model.attributes) setAttribute(node, name, value);
+  fill(node, [...model.childNodes]);
+}
+
+// A live region is read out whenever it is written to, so unchanged text is left alone.
+export function write(id, text) {
+  if (byId(id).textContent !== text) byId(id).textContent = text;
+}
+
+// Shows the element only while it has something to say.
+export function say(id, text) {
+  write(id, text || "");
+  byId(id).hidden = !text;
+}
+
+export const label = (text, x, y, anchor, kind = "") =>
+  svg("text", { x, y, "text-anchor": anchor, class: kind }, text);
 
 export const facts = (pairs) =>
   pairs.map(([name, value]) => html("div", {}, html("dt", {}, name), html("dd", {}, value)));
@@ -32,10 +60,14 @@ export const fixed = (number, digits) => (number == null ? "–" : number.toFixe
 export const seconds = (iso) => Date.parse(iso) / 1000;
 export const day = (unix) => new Date(unix * 1000).toISOString().slice(0, 10);
 export const clock = (unix) => new Date(unix * 1000).toISOString().slice(11, 16);
+export const moment = (unix) => `${day(unix)} ${clock(unix)} UTC`;
+export const counted = (count, noun) => `${whole(count)} ${noun}${count === 1 ? "" : "s"}`;
+export const clamp = (value, low, high) => Math.min(high, Math.max(low, value));
 
 export function duration(length) {
   if (length < 120) return `${Math.max(0, Math.round(length))} s`;
   if (length < 7200) return `${Math.round(length / 60)} min`;
   if (length < 172800) return `${(length / 3600).toFixed(1)} h`;
-  return `${Math.round(length / 86400)} d`;
+  if (length < 730 * 86400) return `${Math.round(length / 86400)} days`;
+  return `${(length / 365.25 / 86400).toFixed(1)} years`;
 }

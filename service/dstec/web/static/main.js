@@ -1,132 +1,166 @@
-// Polls the daemon, keeps the tracks, and hands each part of the page what it shows.
+// Works out what the view in the address selects, and hands each part of the page what it shows.
 
+import { readView, writeView } from "./address.js";
+import { geographyOf } from "./backdrop.js";
+import { drawControls, listenToControls } from "./controls.js";
 import { drawCoverage } from "./coverage.js";
-import { byId, clock, day } from "./dom.js";
+import { downloadRecords, downloadTracks } from "./csv.js";
+import { Fetched, Poller, queryOf } from "./daemon.js";
+import { byId, clamp, clock, counted, day, moment, say, seconds, write } from "./dom.js";
+import { listenToMap } from "./gestures.js";
+import { drawState, drawTotals } from "./header.js";
 import { WorldMap } from "./map.js";
-import { drawAlerts, drawScores, drawTotals, drawValidation } from "./panels.js";
+import { drawAlerts, drawLeaderboard, drawSources, drawValidation } from "./panels.js";
 import { clearArc, drawArc } from "./plot.js";
-import { SCALES, drawLegend } from "./scales.js";
+import { Camera, project, unproject } from "./projection.js";
+import { SCALES, VTEC, drawLegend, lightTheme } from "./scales.js";
+import { drawRanking, drawSite, sitesOf } from "./sites.js";
 
-const POLL_MS = 2000;
-const LOADING_POLL_MS = 400;
+const GRID_STEP_S = 600;
 
-const tracks = new Map();
-const choices = { "colour-by": "dstec", hours: "24", satellite: null, arc: null };
-let [overview, position, loading, plotted, hasLand] = [null, 0, true, null, false];
+let view = readView();
+let inView = []; // The tracks that the choices and the zoom leave, in the order of their ends.
+let selected = null;
 
-const map = new WorldMap((track) => choose("arc", track.arc));
+const map = new WorldMap();
+const poller = new Poller(draw);
+const [land, equator, arc] = [setGeography, setGeography, draw].map((onChange) => new Fetched(onChange));
+const history = new Fetched(draw, ({ loading }) => (loading ? 0 : 20_000));
+const grid = new Fetched(draw, () => 120_000);
 
-async function get(path) {
-  const response = await fetch(path, { signal: AbortSignal.timeout(8000) });
-  if (!response.ok) throw new Error(`HTTP ${response.status}`);
-  return response.json();
+function setGeography() {
+  if (land.value && equator.value) map.setGeography(geographyOf(land.value, equator.value));
 }
 
-function choose(name, value) {
-  choices[name] = value;
-  if (overview) draw();
-}
-
-function setConnection(state, label, notice = "") {
-  byId("connection").dataset.state = state;
-  byId("connection").textContent = label;
-  byId("notice").textContent = notice;
-  byId("notice").hidden = !notice;
-}
-
-function take({ overview: latest, changes }) {
-  const replaced = overview?.stream && latest.stream && latest.stream !== overview.stream;
-  overview = latest;
-  if (replaced) {
-    tracks.clear();
-    [position, loading, plotted] = [0, true, null];
-    return;
-  }
-  for (const track of changes.tracks) tracks.set(track.arc, track);
-  for (const track of tracks.values()) {
-    if (!track.points.length || track.end < changes.since) tracks.delete(track.arc);
-  }
-  [position, loading] = [changes.position, changes.loading];
-}
-
-function draw() {
-  const since = choices.hours === "24" ? -Infinity : overview.end - choices.hours * 3600;
-  const shown = [...tracks.values()].filter(
-    (track) => track.end >= since && [null, track.satellite].includes(choices.satellite),
-  );
-  const newest = shown.reduce((best, track) => (best?.end >= track.end ? best : track), null);
-  const selected = tracks.get(choices.arc) ?? newest;
-  const scale = SCALES[choices["colour-by"]];
-  const { sites, end } = overview;
-  map.show({ tracks: shown, sites, end, scale, byRoti: scale === SCALES.roti, selected });
-  drawLegend(scale);
-  drawTotals(overview, tracks.size);
-  drawCoverage(overview, choices.satellite);
-  drawAlerts(overview);
-  drawScores(overview.scores);
-  drawValidation(overview);
-  plot(selected);
-
-  const only = choices.satellite ? `${choices.satellite} only, ` : "";
-  byId("map-span").textContent = tracks.size ? `${only}to ${day(end)} ${clock(end)} UTC` : "";
-  byId("map-empty").hidden = shown.length > 0;
-  byId("map-empty").textContent = emptiness();
-  byId("follow").hidden = !tracks.has(choices.arc);
-  byId("simulated").hidden = !overview.simulated;
-  byId("data-credit").textContent = overview.simulated
-    ? "Orbits, ionosphere and maps are simulated."
-    : "dSTEC product: Chinese Academy of Sciences.";
-}
-
-function emptiness() {
-  if (!overview.feeds.length) return "No data yet. Tracks appear here when the first file arrives.";
-  if (loading) return "Loading arcs…";
-  return "No completed arc in this time span.";
-}
-
-async function plot(track) {
-  if (!track) clearArc("Click a track on the map to plot its arc.");
-  if (track?.sequence === plotted) return;
-  const wanted = (plotted = track?.sequence);
-  try {
-    const arc = track && (await get(`page/arc/${wanted}`));
-    if (arc && wanted === plotted) drawArc(arc);
-  } catch {
-    if (wanted !== plotted) return;
-    clearArc("This arc cannot be fetched just now.");
-    plotted = null;
-  }
-}
-
-async function poll() {
-  let view = null;
-  try {
-    if (!hasLand) map.setLand((await get("static/land.json")).rings);
-    hasLand = true;
-    view = await get(`page/view?after=${position}`);
-  } catch {
-    const since = overview ? ` What you see is from ${clock(overview.now)} UTC.` : "";
-    setConnection("lost", "Disconnected", `Disconnected from the daemon, and trying again.${since}`);
-  }
-  setTimeout(poll, view?.changes.loading && view.overview.ready ? LOADING_POLL_MS : POLL_MS);
-  if (!view) return;
-  take(view);
-  if (overview.ready) setConnection("live", "Live");
-  else setConnection("lost", "No broker", "The daemon cannot reach its broker, so nothing new arrives.");
+function choose(changes, isStep = true) {
+  writeView(Object.assign(view, changes), isStep);
+  poller.follow(view.product, view.day);
   draw();
 }
 
-for (const id of ["colour-by", "hours"]) {
-  byId(id).addEventListener("click", ({ target }) => {
-    if (!target.value) return;
-    for (const button of byId(id).children) button.setAttribute("aria-pressed", button === target);
-    choose(id, target.value);
-  });
+function draw() {
+  land.want("static/land.json");
+  equator.want("static/magnetic-equator.json");
+  drawState(poller);
+  const { overview } = poller;
+  if (!overview) return;
+
+  const camera = new Camera(view.zoom, ...project(view.lon, view.lat));
+  const until = view.until ? clamp(seconds(view.until), overview.start, overview.end) : overview.end;
+  const all = [...poller.tracks.values()].sort((one, other) => one.end - other.end);
+  const sites = sitesOf(overview.sites, all, !view.day);
+  const tracks = all.filter(
+    ({ start, end, satellite }) =>
+      start <= until && end >= until - view.hours * 3600 && [null, satellite].includes(view.satellite),
+  );
+  inView = tracks.filter((track) => camera.sees(track));
+
+  const site = [...sites, ...overview.sites].find(({ name }) => name === view.site);
+  const place = site && queryOf({ lat: site.lat.toFixed(1), lon: site.lon.toFixed(1), product: overview.product, day: view.day });
+  history.want(site ? `page/site?${place}` : null);
+  const picked = poller.tracks.get(view.arc) ?? history.value?.tracks.find((pass) => pass.arc === view.arc);
+  selected = picked ?? inView.findLast((track) => !site || track.site === site.name);
+  const time = picked ? (picked.start + picked.end) / 2 : until;
+
+  map.show({ camera, time, grid: gridAt(time), tracks, sites, colour: view.colour, end: until, selected, site });
+  drawMapNotes(overview, tracks, until, time);
+  drawSelected(picked);
+  drawSite(view.site, site, history, overview, selected?.arc);
+  drawRanking(inView, view.arc);
+  drawControls(view, overview, until, camera);
+  drawTotals(overview, inView, sites);
+  drawCoverage(overview, view.satellite);
+  for (const drawPanel of [drawAlerts, drawSources, drawLeaderboard, drawValidation]) drawPanel(overview);
 }
-byId("coverage").addEventListener("click", ({ target }) => {
-  const satellite = target.closest("button")?.value;
-  if (satellite) choose("satellite", satellite === choices.satellite ? null : satellite);
+
+function gridAt(time) {
+  const at = GRID_STEP_S * Math.floor(time / GRID_STEP_S);
+  const { value, error } = grid.want(view.map && `page/vtec?${queryOf({ map: view.map, at })}`, true);
+  const none = error?.status === 404 ? "No such map for this time" : error ? "The map cannot be fetched" : "Loading the map…";
+  byId("layer-scale").hidden = !view.map;
+  drawLegend("layer-scale", VTEC, value ? `${VTEC.title} at ${clock(value.time)} UTC` : none);
+  return value && { ...value, key: `${value.name} ${value.time}` };
+}
+
+function drawMapNotes(overview, tracks, until, time) {
+  const { expired, loading } = poller;
+  const span = view.day && !view.until && view.hours === "24" ? view.day : `${view.hours} h to ${moment(until)}`;
+  write("map-span", overview.files ? [overview.product, view.satellite && `${view.satellite} only`, span].filter(Boolean).join(" · ") : "");
+  write("night-at", `Night at ${day(time) === day(until - 60) ? `${clock(time)} UTC` : moment(time)}`);
+  drawLegend("track-scale", SCALES[view.colour]);
+  const part = poller.tracks.size ? "Part of this day has" : "This day has";
+  const cure = "Take the files again with dstec backfill or dstec republish.";
+  say("expired", expired && `${part} expired: the stream no longer holds ${counted(expired, "arc")}, as they are older than its retention. ${cure}`);
+  const reasons = [
+    [!overview.feeds.length && !view.product, "No data yet. Tracks appear here when the first file arrives."],
+    [!overview.files, `The stream has no ${overview.product} file${view.day ? ` for ${view.day}` : ""}.`],
+    [loading, overview.ready ? "Loading arcs…" : "The arcs cannot be read while the broker is down."],
+    [expired && !poller.tracks.size, "These arcs have expired."],
+    [true, "No completed arc in this time span."],
+  ];
+  say("map-empty", !tracks.length && reasons.find(([holds]) => holds)[1]);
+}
+
+function drawSelected(picked) {
+  const { value, error } = arc.want(selected ? `page/arc/${selected.sequence}` : null, true);
+  if (error) clearArc(error.status === 404 ? "This arc has expired." : "This arc cannot be fetched just now.");
+  else if (!value) clearArc(selected ? "Loading…" : "Click a track on the map to plot its arc.");
+  else if (value.arc === selected.arc) drawArc(value, selected.site);
+  byId("arc-title").setAttribute("aria-live", picked ? "polite" : "off");
+  byId("follow").hidden = !view.arc;
+  byId("arc-download").hidden = !value;
+  byId("arc-site").hidden = !selected?.site || Boolean(view.site && history.value?.tracks.some((pass) => pass.arc === selected.arc));
+}
+
+function stepArc(by) {
+  const place = inView.findIndex((track) => track.arc === selected?.arc);
+  const next = inView[place < 0 ? inView.length - 1 : clamp(place + by, 0, inView.length - 1)];
+  if (next) choose({ arc: next.arc }, false);
+}
+
+function look({ zoom, x, y }) {
+  const [lon, lat] = unproject(x, y).map((each) => +each.toFixed(2));
+  choose({ zoom: +zoom.toFixed(2), lon, lat }, false);
+}
+
+const CLICKS = {
+  follow: () => choose({ arc: null }),
+  "previous-arc": () => stepArc(-1),
+  "next-arc": () => stepArc(1),
+  "arc-site": () => choose({ site: selected.site, arc: selected.arc }),
+  "site-close": () => choose({ site: null }),
+  "site-plot": ({ dataset }) => dataset.arc && choose({ arc: dataset.arc }),
+  ranking: (target) => {
+    const track = poller.tracks.get(target.closest("button")?.value);
+    if (track) choose({ arc: track.arc, site: track.site ?? null });
+  },
+  coverage: (target) => {
+    const satellite = target.closest("button")?.value;
+    if (satellite) choose({ satellite: satellite === view.satellite ? null : satellite });
+  },
+  download: () => downloadTracks(`dstec-${poller.overview.product}-${view.day ?? day(poller.overview.end)}`, inView, poller.overview),
+  "arc-download": () => downloadRecords(arc.value),
+  "site-download": () => {
+    const passes = (history.value?.tracks ?? []).map((pass) => ({ ...pass, site: view.site }));
+    downloadTracks(`dstec-${view.site}`, passes.sort((one, other) => one.end - other.end), poller.overview);
+  },
+};
+for (const [id, action] of Object.entries(CLICKS)) {
+  byId(id).addEventListener("click", ({ target }) => poller.overview && action(target));
+}
+listenToControls(choose, () => poller.overview);
+listenToMap(map, {
+  look,
+  stepArc,
+  pickTrack: (track) => choose({ arc: track.arc }),
+  pickSite: (site) => choose({ site: site.name, arc: null }),
 });
-byId("follow").addEventListener("click", () => choose("arc", null));
-drawLegend(SCALES.dstec);
-poll();
+addEventListener("popstate", () => {
+  view = readView();
+  poller.follow(view.product, view.day);
+  draw();
+});
+lightTheme.addEventListener("change", draw);
+setInterval(() => drawState(poller), 1000);
+poller.follow(view.product, view.day);
+draw();

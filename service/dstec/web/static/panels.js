@@ -1,44 +1,60 @@
-// The lists and tables: totals, alerts, validation counts and map scores.
+// The lists and tables: alerts, silences, sources, withheld files, validation and map scores.
 
-import { byId, clock, day, facts, fill, fixed, html, seconds, whole } from "./dom.js";
+import { byId, clock, counted, day, duration, fill, fixed, html, moment, seconds, svg, whole, write } from "./dom.js";
+
+const TONES = { critical: "bad", warning: "warn", info: "info" };
+const [TREND_WIDTH, TREND_HEIGHT] = [96, 22];
 
 const row = (tag, cells, attributes = {}) =>
   html("tr", attributes, ...cells.map((cell) => html(tag, {}, cell)));
 
-export function drawTotals(overview, arcs) {
-  const silent = overview.sites.filter((site) => site.silent).length;
-  const beacons = overview.sites.length;
-  fill(byId("totals"), facts([
-    ["Satellites", whole(new Set(overview.feeds.map((feed) => feed.satellite)).size)],
-    ["Beacons", silent ? `${beacons - silent} of ${beacons}` : whole(beacons)],
-    ["Arcs in 24 h", whole(arcs)],
-    ["Alerts", whole(overview.firing_count)],
-  ]));
-}
+const item = (attributes, name, note, ...lines) =>
+  html("li", attributes, html("b", {}, name), html("small", {}, note), ...lines.filter(Boolean).map((line) => html("p", {}, line)));
 
-export function drawAlerts({ firing, firing_count, resolved, now }) {
-  const items = [...firing, ...resolved].map((alert) => {
+const remark = (text) => html("li", { class: "quiet" }, text);
+const more = (count, shown) => (count > shown ? [remark(`And ${whole(count - shown)} more: see dstec status.`)] : []);
+
+export function drawAlerts({ firing, firing_count, resolved, silences, now }) {
+  const alertItem = (alert) => {
     const time = seconds(alert.time_utc);
-    const when = `${day(time) === day(now) ? "" : day(time)} ${clock(time)} UTC`;
-    const state = alert.expired ? "expired" : alert.state;
-    return html(
-      "li",
-      { class: `${alert.severity} ${alert.state}` },
-      html("b", {}, alert.kind),
-      html("small", {}, `${state} ${when}${alert.archival ? ", archival" : ""}`),
-      html("p", {}, alert.summary),
-    );
-  });
-  byId("alert-count").textContent = firing_count ? `${whole(firing_count)} firing` : "none firing";
-  fill(byId("alerts"), items.length ? items : [html("li", { class: "quiet" }, "None so far.")]);
+    const when = day(time) === day(now) ? `${clock(time)} UTC` : moment(time);
+    const silenced = silences.some(({ kind, key }) => kind === alert.kind && (!key || key === alert.key));
+    const notes = [
+      `${alert.expired ? "expired" : alert.state} ${when}`,
+      alert.archival && "archival",
+      silenced && alert.state === "firing" && "silenced",
+    ];
+    const tone = alert.state === "firing" ? (TONES[alert.severity] ?? "warn") : alert.expired ? "quiet" : "good";
+    return item({ "data-tone": tone, class: alert.state }, alert.kind, notes.filter(Boolean).join(", "), alert.summary);
+  };
+  const items = [...firing.map(alertItem), ...more(firing_count, firing.length), ...resolved.map(alertItem)];
+  const silenceItem = ({ kind, key, until, why }) =>
+    item({ "data-tone": "quiet" }, `Silence: ${kind} ${key ?? ""}`, `until ${moment(seconds(until))}`, why);
+  write("alert-count", `${firing_count ? whole(firing_count) : "none"} firing${silences.length ? `, ${counted(silences.length, "silence")}` : ""}`);
+  fill(byId("silences"), silences.map(silenceItem));
+  fill(byId("alerts"), items.length ? items : [remark("None so far.")]);
 }
 
-export function drawValidation({ files, records, flags, rejections }) {
+export function drawSources({ sources, file_problems: files, file_problem_count, now }) {
+  const ago = (time) => `${duration(now - seconds(time))} ago`;
+  const sourceItem = ({ source, failing, last_success, last_error, last_error_time }) => {
+    const success = last_success ? `last success ${ago(last_success)}` : "no success yet";
+    const error = last_error && html("span", { class: "quiet" }, `Last error${last_error_time ? `, ${ago(last_error_time)}` : ""}: ${last_error}`);
+    const tone = failing.length ? "bad" : last_success ? "good" : "quiet";
+    return item({ "data-tone": tone }, source, failing.length ? `failing, ${success}` : success, ...(failing.length ? failing : [error]));
+  };
+  const fileItem = ({ file, source, problem, since, cause, cure }) =>
+    item({ "data-tone": "warn" }, file, `${problem} since ${moment(seconds(since))}, at ${source}`, cause, cure);
+  fill(byId("sources"), sources.map(sourceItem));
+  fill(byId("withheld"), files.length ? [...files.map(fileItem), ...more(file_problem_count, files.length)] : [remark("No file is withheld.")]);
+}
+
+export function drawValidation({ product, files, records, flags, rejections }) {
   const counts = (label, found) =>
     Object.keys(found).length
       ? Object.entries(found).sort().map(([name, count]) => row("td", [`${label}: ${name}`, whole(count)]))
       : [row("td", [label, "0"])];
-  byId("validation-span").textContent = `${whole(files)} file${files === 1 ? "" : "s"} in view`;
+  write("validation-span", `${counted(files, `${product} file`)} in view`);
   fill(byId("validation"), [
     row("td", ["Records", whole(records)]),
     ...counts("Flagged", flags),
@@ -46,18 +62,38 @@ export function drawValidation({ files, records, flags, rejections }) {
   ]);
 }
 
-// Maps are ranked within a day, since one day's ionosphere is harder to map than another's.
-export function drawScores(scores) {
-  byId("scores-panel").hidden = !scores.length;
-  const rows = scores.flatMap((score, index) => {
-    const date = score.start.slice(0, 10);
-    const first = date !== scores[index - 1]?.start.slice(0, 10);
-    const cells = [score.map, whole(score.count), fixed(score.bias, 2), fixed(score.rms, 2)];
-    const title = score.sign ? `Sign ${score.sign}, ${score.sign_source}` : "Too few arcs to tell the sign";
-    return [
-      ...(first ? [row("th", [date, "Rows", "Bias", "RMS"], { class: "day" })] : []),
-      row("td", cells, { title, class: first && score.rms !== null ? "best" : "" }),
-    ];
+export function drawLeaderboard({ standings, combined }) {
+  byId("scores-panel").hidden = !standings.length && !combined;
+  byId("combined").hidden = !combined;
+  const all = standings.flatMap((each) => each.days);
+  const rows = standings.map(({ series, fitted_rms, skill, in_sample, weights, days }, rank) => {
+    const name = html("span", {}, series, in_sample ? html("small", {}, "in-sample") : "");
+    const rms = fitted_rms === null ? "not ranked" : fixed(fitted_rms, 2);
+    return row("td", [name, trend(days, all), fixed(skill, 2), rms], {
+      title: Object.entries(weights).map(([input, weight]) => `${input}: weight ${fixed(weight, 2)}`).join("\n"),
+      class: !rank && fitted_rms !== null ? "best" : "",
+    });
   });
-  fill(byId("scores"), rows);
+  fill(byId("scores"), [row("th", ["Series", "Skill by day", "Skill", "Fitted RMS"]), ...rows]);
+}
+
+// All series share both axes, so that their lines can be compared.
+function trend(days, all) {
+  const share = (value, values) => {
+    const [low, high] = [Math.min(...values), Math.max(...values)];
+    return high > low ? (value - low) / (high - low) : 0.5;
+  };
+  const [times, skills] = [all.map(([date]) => seconds(date)), all.map(([, skill]) => skill)];
+  const points = days.map(([date, skill]) => ({
+    cx: (TREND_WIDTH * share(seconds(date), times)).toFixed(1),
+    cy: (TREND_HEIGHT - 2 - (TREND_HEIGHT - 4) * share(skill, skills)).toFixed(1),
+    text: `${date}: ${fixed(skill, 2)}`,
+  }));
+  const described = points.map(({ text }) => text).join(", ") || "No skill yet";
+  return svg(
+    "svg",
+    { class: "trend", viewBox: `0 0 ${TREND_WIDTH} ${TREND_HEIGHT}`, role: "img", "aria-label": described },
+    svg("path", { d: points.map(({ cx, cy }, index) => `${index ? "L" : "M"}${cx} ${cy}`).join("") }),
+    ...points.map(({ cx, cy, text }) => svg("circle", { cx, cy, r: 1.8 }, svg("title", {}, text))),
+  );
 }

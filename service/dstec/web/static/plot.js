@@ -1,8 +1,10 @@
-// One arc: dSTEC as a line, over its elevation.
+// One arc: dSTEC as a line over its elevation, and its irregularity as bars beneath.
 
-import { byId, clock, day, facts, fill, fixed, seconds, svg, whole } from "./dom.js";
+import { byId, clock, facts, fill, fixed, label, moment, seconds, svg, whole, write } from "./dom.js";
+import { SCALES } from "./scales.js";
 
-const [LEFT, RIGHT, TOP, BOTTOM] = [38, 372, 22, 168];
+const [LEFT, RIGHT, TOP, BOTTOM] = [38, 372, 22, 138];
+const [BARS_TOP, BARS_BOTTOM] = [162, 194];
 const GAP_S = 15;
 
 function roundStep(span, count) {
@@ -11,15 +13,17 @@ function roundStep(span, count) {
 }
 
 export function clearArc(note) {
-  byId("arc-title").textContent = "Arc";
-  byId("arc-note").textContent = note;
+  write("arc-title", "Arc");
+  write("arc-note", note);
   byId("plot").setAttribute("hidden", "");
   fill(byId("plot"), []);
   fill(byId("arc-facts"), []);
 }
 
-export function drawArc(arc) {
-  const { offset, dstec, elevation, flags } = arc.series;
+export function drawArc(arc, site) {
+  const { dstec, elevation, flags, irregularity = [] } = arc.series;
+  // A row from the future would stretch the time axis.
+  const offset = arc.series.offset.filter((_, row) => !flags[row].includes("future_epoch"));
   const start = seconds(arc.start);
   // The range leaves out rows beyond a jump, which can be a million TECU away.
   const [least, most] = [arc.dstec_min ?? 0, arc.dstec_max ?? 0];
@@ -30,8 +34,6 @@ export function drawArc(arc) {
   const x = (time) => (LEFT + ((RIGHT - LEFT) * time) / length).toFixed(1);
   const y = (share) => (BOTTOM - (BOTTOM - TOP) * Math.min(1, Math.max(0, share))).toFixed(1);
   const level = (value) => y((value - low) / (high - low));
-  const label = (text, left, top, anchor, kind = "") =>
-    svg("text", { x: left, y: top, "text-anchor": anchor, class: kind }, text);
 
   const parts = [
     label("dSTEC (TECU)", 0, 10, "start", "left"),
@@ -47,7 +49,7 @@ export function drawArc(arc) {
   }
   const every = 60 * Math.ceil(length / 300);
   for (let time = Math.ceil(start / every) * every; time <= start + length; time += every) {
-    parts.push(label(clock(time), x(time - start), BOTTOM + 16, "middle"));
+    parts.push(label(clock(time), x(time - start), BARS_BOTTOM + 16, "middle"));
   }
   const heights = offset.map((time, row) => `L${x(time)} ${y(elevation[row] / 90)}`).join("");
   parts.push(svg("path", { class: "elevation", d: `M${LEFT} ${BOTTOM}${heights}V${BOTTOM}z` }));
@@ -59,22 +61,42 @@ export function drawArc(arc) {
     previous = shown ? time : null;
   });
   parts.push(svg("path", { class: "dstec", d: line }));
-  flags.forEach((each, row) => {
+  flags.slice(0, offset.length).forEach((each, row) => {
     const dot = { class: "flagged", cx: x(offset[row]), cy: level(dstec[row]), r: 3 };
     if (each.length) parts.push(svg("circle", dot, svg("title", {}, each.join(", "))));
   });
 
-  const site = arc.site && (arc.site.name ?? `${fixed(arc.site.lat, 2)}°, ${fixed(arc.site.lon, 2)}°`);
-  byId("arc-title").textContent = `${arc.satellite} over ${site ?? "a beacon not located"}`;
-  byId("arc-note").textContent =
-    `${day(start)} ${clock(start)} UTC · ${arc.product} · ${arc.prn} · revision ${arc.revision}`;
+  parts.push(...bars(offset, irregularity, x));
+
+  write("arc-title", `${arc.satellite} over ${site ?? "a beacon not located"}`);
+  write("arc-note", `${moment(start)} · ${arc.product} · ${arc.prn} · revision ${arc.revision}`);
   byId("plot").removeAttribute("hidden");
   byId("plot").dataset.arc = arc.arc;
   fill(byId("plot"), parts);
   fill(byId("arc-facts"), facts([
-    ["Records", whole(arc.count)],
+    ["Irregularity", fixed(arc.irregularity, 2)],
+    ["ROTI", fixed(arc.roti, 2)],
     ["Mean ROT", fixed(arc.rot_mean, 2)],
-    ["ROTI (TECU/min)", fixed(arc.roti, 2)],
+    ["Records", whole(arc.count)],
     ["Flags", arc.flags.join(", ") || "none"],
   ]));
+}
+
+function bars(offset, irregularity, x) {
+  const most = Math.ceil(Math.max(2, ...irregularity));
+  const width = Math.min(6, (0.8 * (RIGHT - LEFT)) / offset.length).toFixed(1);
+  const measured = [...offset.keys()].filter((row) => irregularity[row] != null);
+  return [
+    label(measured.length ? "Irregularity (TECU/min)" : "This arc has no irregularity", LEFT, BARS_TOP - 5, "start", "left"),
+    label(String(most), LEFT - 6, BARS_TOP + 6, "end"),
+    label("0", LEFT - 6, BARS_BOTTOM + 3, "end"),
+    svg("path", { class: "grid", d: `M${LEFT} ${BARS_BOTTOM}H${RIGHT}` }),
+    ...measured.map((row) =>
+      svg("path", {
+        d: `M${x(offset[row])} ${BARS_BOTTOM}v${(((BARS_TOP - BARS_BOTTOM) * irregularity[row]) / most).toFixed(1)}`,
+        stroke: SCALES.irregularity.colourOf(irregularity[row]),
+        "stroke-width": width,
+      }),
+    ),
+  ];
 }

@@ -1,0 +1,91 @@
+"""The stretch of time that a browser looks at, and the files that hold it.
+
+Nothing here walks the history, so a poll costs the same after two years as after two days.
+"""
+
+from bisect import bisect_left
+from datetime import date, timedelta
+
+from msgspec import Struct
+
+from dstec.alerts.survey import Feed
+from dstec.product.gpstime import utc
+from dstec.product.names import FileName
+from dstec.state.status import FileStatus
+
+DAY_S = 86_400
+_CLOCK_SLACK_S = 300
+_LEAP_S = 60  # A file's day is one of GPS time, which runs a little ahead of UTC.
+
+
+class Window(Struct, frozen=True):
+    """With no `day` it is the 24 hours up to the newest record. Times are Unix seconds."""
+
+    product: str
+    day: date | None
+    start: float
+    end: float
+    feeds: list[Feed]  # Those of the product.
+
+    def files(self, days_before: int = 0) -> list[FileStatus]:
+        last = self.day or utc(self.end + _LEAP_S).date()
+        first = (self.day or utc(self.start).date()) - timedelta(days_before)
+        return [status for feed in self.feeds for status in files_between(feed, first, last)]
+
+
+def window_of(feeds: list[Feed], product: str | None, day: date | None, now: float) -> Window:
+    """With no product named it is NRT, unless only FIN has anything to show."""
+    if product is None:
+        held = [feed.product for feed in feeds if _has_data(feed, day, now)]
+        product = "FIN" if held and "NRT" not in held else "NRT"
+    feeds = [feed for feed in feeds if feed.product == product]
+    if day:
+        start = FileName(day, product, "").start_unix_s
+        return Window(product, day, start, start + DAY_S, feeds)
+    end = newest_among(feeds, now) or now
+    return Window(product, None, end - DAY_S, end, feeds)
+
+
+def files_between(feed: Feed, first: date, last: date) -> list[FileStatus]:
+    return feed.files[_place(feed, first) : _place(feed, last + timedelta(1))]
+
+
+def newest_of(feed: Feed, now: float) -> float | None:
+    """Release 1.0.0 flagged no future epoch, so a status that it wrote may end in the future."""
+    if feed.newest is None or feed.newest <= now + _CLOCK_SLACK_S:
+        return feed.newest
+    ends = (
+        end
+        for status in reversed(feed.files)
+        for _, end in reversed(status.coverage)
+        if end <= now + _CLOCK_SLACK_S
+    )
+    return next(ends, None)
+
+
+def newest_among(feeds: list[Feed], now: float) -> float | None:
+    return max(filter(None, (newest_of(feed, now) for feed in feeds)), default=None)
+
+
+def days_around(window: Window) -> dict[str, date | None]:
+    """The first and last days that have a file, and the nearest on each side of the window."""
+    day = window.day or utc(window.end).date()
+    earlier: list[FileStatus] = []
+    later: list[FileStatus] = []
+    for feed in window.feeds:
+        earlier += feed.files[max(0, (place := _place(feed, day)) - 1) : place]
+        later += feed.files[(place := _place(feed, day + timedelta(1))) : place + 1]
+    return {
+        "first": min((feed.files[0].name.day for feed in window.feeds), default=None),
+        "last": max((feed.files[-1].name.day for feed in window.feeds), default=None),
+        "previous": max((status.name.day for status in earlier), default=None),
+        "next": min((status.name.day for status in later), default=None),
+    }
+
+
+def _has_data(feed: Feed, day: date | None, now: float) -> bool:
+    return bool(files_between(feed, day, day) if day else newest_of(feed, now))
+
+
+def _place(feed: Feed, day: date) -> int:
+    return bisect_left(feed.files, day, key=lambda status: status.name.day)
