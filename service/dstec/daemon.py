@@ -11,9 +11,9 @@ import structlog
 from msgspec.structs import replace
 
 from dstec.arcs.policy import Policy
-from dstec.bus.access import open_bus, prepare_to_write
+from dstec.bus.access import open_bus, outlasting_election, prepare_to_write
 from dstec.bus.connection import NO_STREAM, JetStreamError
-from dstec.bus.stream import stream_info
+from dstec.bus.stream import StreamInfo, check_server, stream_info
 from dstec.config.settings import Settings
 from dstec.errors import BrokerError, DstecError
 from dstec.ingest.pipeline import Pipeline
@@ -21,6 +21,7 @@ from dstec.ingest.policy import policy_of
 from dstec.sources.drop import DropFolder
 from dstec.sources.remote import RemoteDirectory
 from dstec.sources.source import Source
+from dstec.state.repair import settle, went_back
 from dstec.state.status import FileStatus
 from dstec.telemetry.daemon_state import DaemonState
 from dstec.telemetry.metrics import Metrics
@@ -32,8 +33,8 @@ from dstec.wording import without_secrets
 log = structlog.get_logger()
 
 
-class _StreamReplacedError(Exception):
-    """Everything that the daemon remembers was about the stream that has gone."""
+class _MessagesLostError(Exception):
+    """What the daemon remembers may be about messages that the stream no longer has."""
 
 
 async def run_once(settings: Settings, force: bool) -> bool:
@@ -60,12 +61,12 @@ async def run_forever(settings: Settings, on_start: Callable[[str, str | None], 
             tasks.create_task(daemon.measure_loop_lag())
             tasks.create_task(_log_summaries(daemon))
             while True:
-                daemon.stream_answers, daemon.last_round = False, None
-                daemon.stream = await prepare_to_write(bus, patient=True)
+                daemon.last_round = None
+                daemon.stream = await prepare_to_write(bus, True, daemon.stream_failed)
                 try:
                     await _Parts(daemon, policy).run(tracks)
-                except* _StreamReplacedError:
-                    log.error("stream_replaced", action="taking every file again")
+                except* _MessagesLostError:
+                    log.info("sources_read_again")
                     daemon.begin_stream()
 
 
@@ -90,7 +91,17 @@ async def _log_summaries(daemon: DaemonState) -> None:
             **daemon.metrics.end_period(),
             alerts_firing=len(daemon.alerts.state.firing()),
             broker_connected=daemon.bus.connected,
+            **({"problem": problem} if (problem := daemon.problem) else {}),
         )
+
+
+async def _compare_clocks(daemon: DaemonState) -> StreamInfo:
+    """Ask about the stream, since the answer has the broker's time."""
+    began = time.monotonic()
+    stream = await stream_info(daemon.bus)
+    if stream.broker_time:
+        daemon.clock.compare(stream.broker_time, time.monotonic() - began)
+    return stream
 
 
 class _Parts:
@@ -109,13 +120,17 @@ class _Parts:
         if settings.drop.path:
             self._sources.append(DropFolder(settings.drop, take))
         daemon.sources = [source.health for source in self._sources]
+        daemon.commit_failures = self._pipeline.failures
+        self._losses = bus.history.losses.total()
 
     async def run_once(self) -> bool:
+        await outlasting_election(lambda: _compare_clocks(self._daemon))
         async with asyncio.TaskGroup() as tasks:
             for source in self._sources:
                 tasks.create_task(source.run_once())
         await self._daemon.alerts.run_once(self._daemon.sources)
         await self._daemon.maps.run_once()
+        self._pipeline.check_nothing_lost()
         outcomes = self._pipeline.outcomes
         del outcomes["pending"]
         log.info("finished", files=dict(outcomes), published=dict(self._daemon.metrics.published))
@@ -141,27 +156,33 @@ class _Parts:
                 await daemon.alerts.turn(daemon.sources, busy, tasks)
                 await daemon.maps.refresh()
             except BrokerError as error:
-                if daemon.stream_answers:
-                    log.error("stream_unavailable", cause=str(error))
-                daemon.stream_answers = False
+                daemon.stream_failed(error)
             else:
-                daemon.stream_answers = True
+                daemon.stream_answered()
             daemon.last_round = time.monotonic()
             await asyncio.sleep(daemon.settings.alerts.interval)
 
     async def _check_stream(self) -> None:
-        daemon = self._daemon
-        await daemon.bus.connect(daemon.settings.nats.timeout)
+        daemon, bus = self._daemon, self._daemon.bus
+        await bus.connect(daemon.settings.nats.timeout)
         try:
-            stream = await stream_info(daemon.bus)
+            stream = await _compare_clocks(daemon)
         except JetStreamError as error:
-            if error.code == NO_STREAM:
-                raise _StreamReplacedError from None
-            raise
-        before = daemon.stream or stream
-        # One that has gone back was restored from a backup.
-        if stream.identity != before.identity or stream.last_sequence < before.last_sequence:
-            raise _StreamReplacedError
+            if error.code != NO_STREAM:
+                raise
+            stream = None
+        before = daemon.stream
+        if stream is None or (before and stream.identity != before.identity):
+            log.error("stream_replaced", action="taking every file again")
+            bus.history.lost("replaced")
+            raise _MessagesLostError
+        check_server(bus, stream)
+        await settle(bus)
+        noticed = bus.history.losses.total() != self._losses
+        if before and stream.last_sequence < before.last_sequence and not noticed:
+            went_back(bus, before.last_sequence)
+        if bus.history.losses.total() != self._losses:
+            raise _MessagesLostError
         daemon.stream = stream
 
     async def _statuses(self) -> list[FileStatus]:

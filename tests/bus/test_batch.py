@@ -99,7 +99,7 @@ async def test_a_server_without_atomic_batches_is_refused(tmp_path, drop):
     with Broker(tmp_path / "old", sync=None, binary=old) as broker:
         result = await run(tmp_path, "run", "--once", "--nats", broker.url)
     assert result.returncode == 2
-    assert "2.12 or later" in result.stderr
+    assert "2.12.8 or later" in result.stderr
 
 
 async def test_a_size_limit_is_never_lowered_into_the_data(broker, drop, once):

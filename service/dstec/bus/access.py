@@ -15,6 +15,7 @@ from dstec.backoff import Backoff
 from dstec.bus.connection import ELECTION_S, NO_STREAM, Bus, JetStreamError
 from dstec.bus.discovery import find_server, server_in
 from dstec.bus.embedded import embedded_server
+from dstec.bus.refusals import NO_LEADER
 from dstec.bus.stream import StreamInfo, ensure_stream, stream_info
 from dstec.config.settings import Settings
 from dstec.errors import BrokerError, DstecError
@@ -28,7 +29,6 @@ _NO_BROKER_HERE = (
     "no broker is named and this folder has no store: "
     "run this in the daemon's folder, or give --nats URL"
 )
-_NO_LEADER = 10008
 _SHORT_RETENTION_S = 3600
 
 T = TypeVar("T")
@@ -64,6 +64,7 @@ async def open_bus(settings: Settings, role: Role) -> AsyncIterator[Bus]:
     folder = Path(settings.embedded.data_dir)
     url = settings.nats.url or _running_server(folder, role)
     async with contextlib.AsyncExitStack() as stack:
+        server = None
         if not url:
             durable = not settings.nats.simulated
             server = await stack.enter_async_context(
@@ -72,11 +73,14 @@ async def open_bus(settings: Settings, role: Role) -> AsyncIterator[Bus]:
             stack.callback(asyncio.create_task(server.supervise()).cancel)
             url = server.url
         bus = Bus(replace(settings.nats, url=url), _log_event if role == "daemon" else None)
+        bus.own_server = server
         stack.push_async_callback(bus.close)
         yield bus
 
 
-async def prepare_to_write(bus: Bus, patient: bool) -> StreamInfo:
+async def prepare_to_write(
+    bus: Bus, patient: bool, on_failure: Callable[[BrokerError], None] | None = None
+) -> StreamInfo:
     """A daemon waits for its broker for ever. A command that must end does not."""
     if 0 < (retention_s := bus.settings.retention) < _SHORT_RETENTION_S:
         hint = 'a bare number is seconds: for 30 days, write nats.retention = "30d"'
@@ -89,7 +93,9 @@ async def prepare_to_write(bus: Bus, patient: bool) -> StreamInfo:
         except BrokerError as error:
             if not patient and backoff.failures >= 3:
                 raise
-            if backoff.failures:  # The first failure may be a race with another replica.
+            if on_failure:
+                on_failure(error)
+            else:
                 log.error("stream_unavailable", cause=str(error))
         await asyncio.sleep(backoff.next_s())
 
@@ -101,7 +107,7 @@ async def outlasting_election(ask: Callable[[], Awaitable[T]]) -> T:
         try:
             return await ask()
         except BrokerError as error:
-            answered = isinstance(error, JetStreamError) and error.code != _NO_LEADER
+            answered = isinstance(error, JetStreamError) and error.code != NO_LEADER
             if answered or time.monotonic() > deadline:
                 raise
         await asyncio.sleep(0.5)

@@ -6,14 +6,20 @@ it replaces. Of two writers who start from the same state, the server takes only
 
 import math
 import secrets
+import time
 
 from dstec.bus.connection import Bus, JetStreamError
 from dstec.bus.frames import Frames
+from dstec.bus.history import BatchMark
+from dstec.bus.refusals import DISK_CURE, STORAGE_LIMIT, DiagnosedError, NoAnswerError, cause_of
+from dstec.bus.stream import stream_info
 from dstec.bus.subjects import inbound
 from dstec.errors import BrokerError, DstecError
 
 _WRONG_SEQUENCE = (10071, 10164)
-_STORE_FAILED = (10077, 10023, 10047)
+_INCOMPLETE = 10176
+# In a cluster a fence is also lost to a batch that is still on its way, so this takes time.
+_STUCK_TIMES, _STUCK_S = 5, 3
 _HEADER_ROOM = 300
 
 
@@ -54,20 +60,58 @@ class AtomicBatch:
             "Nats-Rollup": "sub",
             "Nats-Expected-Last-Subject-Sequence": str(replaces),
         }
-        if self.frames.count:
-            async with bus.deadline():
-                await bus.client._send_command(self.frames.joined())
         try:
+            if self.frames.count:
+                async with bus.deadline():
+                    await bus.client._send_command(self.frames.joined())
             sequence: int = (await bus.request(inbound(subject), state, headers))["seq"]
-        except JetStreamError as error:
-            if error.code in _WRONG_SEQUENCE:
-                raise FenceLostError(f"another writer has committed {subject}") from None
-            if error.code in _STORE_FAILED:
-                raise BrokerError(
-                    f"{error}. The stream is full: raise nats.max_bytes, or the broker's storage"
-                ) from None
-            raise
+        except BrokerError as error:
+            if isinstance(error, JetStreamError) and error.code in _WRONG_SEQUENCE:
+                raise self._lost_fence(replaces) from None
+            bus.history.doubt()
+            raise await self._diagnosed(error, replaces) from None
+        mark = BatchMark(self._id, self.frames.count + 1, closes=True)
+        bus.history.saw(sequence, mark, time.time())
         return sequence
+
+    def _lost_fence(self, replaces: int) -> BrokerError:
+        """A writer reads the state again after each loss, so a real rival would have moved it."""
+        subject = self._state[0]
+        times, since = self._bus.history.setback(subject, replaces, "fence")
+        if times < _STUCK_TIMES or time.monotonic() - since < _STUCK_S:
+            return FenceLostError(f"another writer has committed {subject}")
+        return DiagnosedError(
+            f"the broker keeps saying that {subject} has changed, though it has not: restart the "
+            "NATS server that leads the stream, and make sure that each is 2.12.8 or later",
+            "fence_stuck",
+        )
+
+    async def _diagnosed(self, error: BrokerError, replaces: int) -> BrokerError:
+        """A server whose disk is full does not say so.
+
+        If it cannot stage the batch, it calls it incomplete. If it cannot store it, it answers
+        reads but no commit until it is restarted. An election does either, but only once.
+        """
+        bus, code = self._bus, error.code if isinstance(error, JetStreamError) else None
+        own, on_disk = bus.own_server, cause_of(error) == "disk_full"
+        if code == _INCOMPLETE or isinstance(error, NoAnswerError):
+            try:
+                await stream_info(bus)
+            except BrokerError:
+                return error
+            again = bus.history.setback(self._state[0], replaces, "store").times > 1
+            on_disk = again or bool(own and not own.has_room)
+        # Its own server took its storage limit from the room that there was at its start.
+        if own and (on_disk or code in STORAGE_LIMIT):
+            own.restart_when_there_is_room()
+            return DiagnosedError(own.disk_advice, "disk_full")
+        if on_disk and not cause_of(error):
+            return DiagnosedError(
+                f"the broker at {bus.label} answers reads but stores nothing, so its disk is "
+                f"probably full or failing: {DISK_CURE}",
+                "disk_full",
+            )
+        return error
 
     def _frame(self, subject: str, payloads: list[bytes], more_headers: bytes) -> None:
         self._check_size(subject, max(map(len, payloads)))

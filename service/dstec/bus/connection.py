@@ -3,30 +3,33 @@
 import asyncio
 import contextlib
 import ssl
+import time
 from collections.abc import AsyncIterator, Callable
+from datetime import datetime
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
+from urllib.parse import urlsplit
 
 import msgspec
 import nats.errors
 from msgspec import Struct
-from nats.aio.client import Client
 
+from dstec.bus.history import BatchMark, History, batch_mark
+from dstec.bus.nats_client import NatsClient
+from dstec.bus.refusals import NO_LEADER, NoAnswerError
+from dstec.bus.refusals import JetStreamError as JetStreamError
 from dstec.bus.subjects import STREAM
 from dstec.config.broker import NatsSettings
 from dstec.errors import BrokerError, DstecError, describe
 from dstec.wording import without_secrets
 
+if TYPE_CHECKING:
+    from dstec.bus.embedded import EmbeddedServer
+
 NO_MESSAGE = 10037
 NO_STREAM = 10059
 NO_CONSUMER = 10014
 ELECTION_S = 20  # A cluster that has lost its leader answers again well within this.
-
-
-class JetStreamError(BrokerError):
-    def __init__(self, code: int, description: str) -> None:
-        super().__init__(f"the broker answered: {description} ({code})")
-        self.code = code
 
 
 class Stored(Struct, frozen=True, gc=False):
@@ -35,10 +38,17 @@ class Stored(Struct, frozen=True, gc=False):
     payload: bytes
 
 
+class Fetched(Stored, frozen=True, gc=False):
+    batch: BatchMark | None
+    stored_at: float
+
+
 class _Got(Struct):
     seq: int
     subject: str
+    time: datetime
     data: bytes = b""
+    hdrs: bytes = b""
 
 
 class Bus:
@@ -48,9 +58,13 @@ class Bus:
         self, settings: NatsSettings, tell: Callable[[str, str], None] | None = None
     ) -> None:
         self.settings = settings
-        self.label = ",".join(map(without_secrets, settings.url.split(",")))
-        self.client = Client()
+        self.label = ",".join(map(without_secrets, _addresses(settings.url)))
+        self.client = NatsClient()
         self.connections = 0
+        self.history = History()
+        self.own_server: EmbeddedServer | None = None  # If this process runs the broker.
+        self.refusal: JetStreamError | None = None  # The last that needs a person.
+        self._leaderless_since: float | None = None
         self._tell = tell or (lambda event, cause: None)
         self._errors: list[str] = []  # The different ones since the last connection.
         self._closing = False
@@ -61,6 +75,10 @@ class Bus:
     @property
     def connected(self) -> bool:
         return self.client.is_connected
+
+    @property
+    def last_errors(self) -> str:
+        return "; ".join(self._errors) or "no answer"
 
     async def connect(self, patience_s: float | None = None) -> None:
         """Return once connected. With no `patience_s` that may take for ever."""
@@ -73,14 +91,21 @@ class Bus:
                     else:
                         await asyncio.sleep(0.05)
         except TimeoutError:
-            cause = "; ".join(self._errors) or "no answer"
+            cause = self.last_errors
             raise BrokerError(f"cannot connect to NATS at {self.label}: {cause}") from None
+
+    async def wait_to_retry(self, seconds: float) -> None:
+        """A new connection ends the wait, since the broker may have been mended."""
+        connections, end = self.connections, time.monotonic() + seconds
+        while self.connections == connections and (left_s := end - time.monotonic()) > 0:
+            await asyncio.sleep(min(left_s, 0.2))
 
     async def close(self) -> None:
         self._closing = True
         with contextlib.suppress(Exception):
             async with asyncio.timeout(1):
                 await self.client.close()
+        self.client.abort()
 
     @contextlib.asynccontextmanager
     async def deadline(self, seconds: float | None = None) -> AsyncIterator[None]:
@@ -98,8 +123,9 @@ class Bus:
             raise BrokerError("JetStream is not answering; is it on (nats-server -js)?") from None
         except TimeoutError:
             cause = f" (last error: {self._errors[-1]})" if self._errors else ""
-            what = "no answer from" if self.connected else "lost the connection to"
-            raise BrokerError(f"{what} NATS at {self.label}{cause}") from None
+            if self.connected and timeout.when() != 0:
+                raise NoAnswerError(f"no answer from NATS at {self.label}{cause}") from None
+            raise BrokerError(f"lost the connection to NATS at {self.label}{cause}") from None
         except (nats.errors.Error, OSError) as error:
             raise BrokerError(describe(error)) from None
         finally:
@@ -120,9 +146,20 @@ class Bus:
         return answer
 
     async def api(self, path: str, body: object = None) -> dict[str, Any]:
-        return await self.request(f"$JS.API.{path}", msgspec.json.encode(body) if body else b"")
+        """A server that leaves these unanswered is cut off or gone, so we move to another."""
+        began, connections = time.monotonic(), self.connections
+        try:
+            answer = await self.request(
+                f"$JS.API.{path}", msgspec.json.encode(body) if body else b""
+            )
+        except BrokerError as error:
+            if connections == self.connections:
+                await self._on_failure(error, began)
+            raise
+        self._leaderless_since = None
+        return answer
 
-    async def get(self, **query: object) -> Stored | None:
+    async def get(self, **query: object) -> Fetched | None:
         """One stored message, from the stream's leader, so never an outdated one."""
         try:
             answer = await self.api(f"STREAM.MSG.GET.{STREAM}", query)
@@ -131,15 +168,32 @@ class Bus:
                 return None
             raise
         got = msgspec.convert(answer["message"], _Got)
-        return Stored(got.seq, got.subject, got.data)
+        mark, stored_at = batch_mark(got.hdrs), got.time.timestamp()
+        if not self.history.in_doubt:
+            self.history.saw(got.seq, mark, stored_at)
+        return Fetched(got.seq, got.subject, got.data, mark, stored_at)
+
+    async def _on_failure(self, error: BrokerError, began: float) -> None:
+        if isinstance(error, JetStreamError) and error.code != NO_LEADER:
+            self._leaderless_since = None
+            if error.cause:  # Told here, since a reader would try again for long in silence.
+                self.refusal = error
+                await self._on_error(error)
+        elif self.connected:
+            since = self._leaderless_since = self._leaderless_since or began
+            leaderless = self.client.in_cluster and time.monotonic() - since > self.settings.timeout
+            if leaderless or isinstance(error, NoAnswerError):
+                await self._on_error(BrokerError("JetStream gave no answer, so we connect anew"))
+                await self.client.move()
 
     async def _dial(self) -> None:
-        settings, self.client, self._dialled = self.settings, Client(), False
+        settings, self.client, self._dialled = self.settings, NatsClient(), False
         if settings.credentials and not Path(settings.credentials).is_file():
             raise DstecError(f"nats.credentials: there is no file {settings.credentials}")
+        self.history.doubt()
         try:
             await self.client.connect(
-                servers=[url.strip() for url in settings.url.split(",")],
+                servers=_addresses(settings.url),
                 name="dstec",
                 max_reconnect_attempts=-1,
                 reconnect_time_wait=0.25,  # type: ignore[arg-type]
@@ -163,10 +217,11 @@ class Bus:
 
     async def _on_connect(self) -> None:
         self.connections += 1
-        self._errors = []
+        self._errors, self._leaderless_since = [], None
         self._tell("broker_connected", "")
 
     async def _on_disconnect(self) -> None:
+        self.history.doubt()
         for timeout in self._deadlines:
             if not timeout.expired():
                 timeout.reschedule(0)
@@ -178,6 +233,23 @@ class Bus:
         if cause not in self._errors and not self._closing:
             self._errors = [*self._errors[-4:], cause]
             self._tell("broker_error", cause)
+
+
+def _addresses(urls: str) -> list[str]:
+    """An address that cannot be read is never shown, since part of it may be a password."""
+    addresses = [url.strip() for url in urls.split(",")]
+    for address in addresses:
+        try:
+            parts = urlsplit(address if "://" in address else f"//{address}")
+            sound = parts.port != 0 and "@" not in parts.path + parts.query + parts.fragment
+        except ValueError:
+            sound = False
+        if not sound:
+            raise DstecError(
+                "a NATS address cannot be read. Its form is nats://USER:PASSWORD@HOST:PORT, with "
+                "any / ? # , or % in the user or password percent-encoded, such as %2F for /"
+            )
+    return addresses
 
 
 def _tls_context(settings: NatsSettings) -> ssl.SSLContext | None:

@@ -16,14 +16,18 @@ from typing import IO
 
 import structlog
 
+from dstec.backoff import Backoff
 from dstec.bus import discovery
-from dstec.errors import DstecError
+from dstec.errors import DstecError, describe
+from dstec.wording import printable
 
 log = structlog.get_logger()
 
 # `read` returns when our end of the pipe closes, which the kernel sees to even after kill -9.
 _WATCHDOG = 'read -r _; kill "$0"'
 _START_S = 120  # After a crash the server checks its whole store.
+_ROOM_BYTES = 8 * 2**20  # A batch is written twice, and a block again when it is compressed.
+_CALM_S = 600
 
 
 def server_binary() -> str:
@@ -57,10 +61,30 @@ class EmbeddedServer:
         self._durable = durable
         self._port = 0
         self._processes: list[subprocess.Popen[bytes]] = []
+        self._launching = asyncio.Lock()
+        self._store_failed = False
 
     @property
     def url(self) -> str:
         return f"nats://127.0.0.1:{self._port}"
+
+    @property
+    def has_room(self) -> bool:
+        try:
+            return shutil.disk_usage(self._folder).free >= _ROOM_BYTES
+        except OSError:
+            return False
+
+    @property
+    def disk_advice(self) -> str:
+        return (
+            f"the disk that holds {printable(str(self._folder))} is full or failing: free some "
+            "space there, and the embedded NATS server will then restart by itself"
+        )
+
+    def restart_when_there_is_room(self) -> None:
+        """After one failed write the server takes no other until it is restarted."""
+        self._store_failed = True
 
     async def start(self) -> None:
         # Another program can take the port between our look and the server's start.
@@ -68,19 +92,45 @@ class EmbeddedServer:
             self._port = free_port(*ports)
             if await self._launch():
                 return
-        last_words = (self._folder / "nats-server.log").read_text(errors="replace")[-300:]
-        raise DstecError(f"the embedded NATS server did not start: {last_words.strip()}")
+        raise self._did_not_start()
 
     async def supervise(self) -> None:
-        """Start the server again, on the same port, whenever it dies."""
+        """Start the server again whenever it dies, or its store has failed and there is room."""
+        backoff, restarted, wait_s, told = Backoff(2, 60), 0.0, 0.0, False
         while True:
-            await asyncio.sleep(1)
+            await asyncio.sleep(0.5)
+            if self._launching.locked():
+                continue
+            since_s = time.monotonic() - restarted
             if not self._processes or self._processes[0].poll() is not None:
-                log.error("embedded_server_died", log=str(self._folder / "nats-server.log"))
-                try:
-                    await self._launch()
-                except (OSError, DstecError) as error:
+                if self._processes:
+                    log.error("embedded_server_died", log=str(self._folder / "nats-server.log"))
+            elif self._store_failed and self.has_room and since_s > wait_s:
+                log.warning("embedded_server_restarted", cause="a write failed, and there is room")
+                backoff.failures *= since_s < _CALM_S  # A disk that has room may still be failing.
+                restarted, wait_s = time.monotonic(), backoff.next_s()
+            else:
+                continue
+            try:
+                await self.restart()
+                told = False
+            except (OSError, DstecError) as error:
+                if not told:
                     log.error("embedded_server_failed", cause=str(error))
+                told = True
+
+    async def restart(self) -> None:
+        """On the same port."""
+        async with self._launching:
+            launched = await self._launch()
+            self._store_failed = False
+        if not launched:
+            raise self._did_not_start()
+
+    def _did_not_start(self) -> DstecError:
+        last_words = (self._folder / "nats-server.log").read_text(errors="replace")[-300:].strip()
+        cause = last_words if self.has_room else "its disk is full"
+        return DstecError(f"the embedded NATS server did not start in {self._folder}: {cause}")
 
     def stop(self) -> None:
         for process in self._processes:
@@ -97,6 +147,22 @@ class EmbeddedServer:
 
     async def _launch(self) -> bool:
         self.stop()
+        try:
+            server = self._spawn()
+        except OSError as error:
+            self.stop()
+            raise DstecError(
+                f"the embedded NATS server cannot start in {self._folder}: {describe(error)}"
+            ) from None
+        deadline = time.monotonic() + _START_S
+        while server.poll() is None and time.monotonic() < deadline:
+            if any(self._folder.glob("*.ports")):  # Written once it listens.
+                return True
+            await asyncio.sleep(0.01)
+        self.stop()
+        return False
+
+    def _spawn(self) -> subprocess.Popen[bytes]:
         config = {
             "listen": f"127.0.0.1:{self._port}",
             "log_file": str(self._folder / "nats-server.log"),
@@ -133,13 +199,7 @@ class EmbeddedServer:
                     start_new_session=True,
                 )
             )
-        deadline = time.monotonic() + _START_S
-        while server.poll() is None and time.monotonic() < deadline:
-            if any(self._folder.glob("*.ports")):  # Written once it listens.
-                return True
-            await asyncio.sleep(0.01)
-        self.stop()
-        return False
+        return server
 
 
 @contextlib.asynccontextmanager

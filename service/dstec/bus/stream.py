@@ -1,12 +1,15 @@
 """The stream's configuration, and the check that a server really honours it."""
 
+import re
 import uuid
+from datetime import datetime
 from typing import Any
 
 import structlog
 from msgspec import Struct
 
 from dstec.bus.connection import NO_STREAM, Bus, JetStreamError
+from dstec.bus.refusals import DiagnosedError
 from dstec.bus.subjects import STREAM
 from dstec.errors import BrokerError, DstecError
 
@@ -28,6 +31,8 @@ _REQUIRED: dict[str, Any] = {
     "max_msgs_per_subject": -1,
 }
 _COMPRESSED = {"compression": "s2"}
+# Atomic batches came in 2.12.0, but up to 2.12.7 the fence is checked against the wrong subject.
+_OLDEST_SERVER = (2, 12, 8)
 
 
 class StreamInfo(Struct, frozen=True):
@@ -36,23 +41,40 @@ class StreamInfo(Struct, frozen=True):
     last_sequence: int
     size_bytes: int
     limit_bytes: int
+    leader_version: str = ""
+    broker_time: float | None = None  # Unix seconds by the leader's clock, as it answered.
 
 
 async def stream_info(bus: Bus) -> StreamInfo:
     return _info(await bus.api(f"STREAM.INFO.{STREAM}"))
 
 
+def check_server(bus: Bus, stream: StreamInfo | None = None) -> None:
+    """Of the server that we are connected to, and of the one that leads the stream."""
+    if not bus.connected:
+        raise BrokerError(f"not connected to NATS at {bus.label}")
+    own = bus.client.connected_server_version
+    for version in (
+        f"{own.major}.{own.minor}.{own.patch}",
+        stream.leader_version if stream else "",
+    ):
+        if version and tuple(map(int, re.findall(r"\d+", version)[:3])) < _OLDEST_SERVER:
+            raise DiagnosedError(
+                f"a NATS server at {bus.label} is version {version}, which would lose or repeat "
+                "records: exactly-once delivery needs 2.12.8 or later, and 2.15 is recommended",
+                "old_server",
+            )
+
+
 async def ensure_stream(bus: Bus) -> StreamInfo:
     """Make the stream, or check the one that is there. Only BrokerError is worth a retry."""
-    version = bus.client.connected_server_version
-    if (version.major, version.minor) < (2, 12):
-        raise DstecError(
-            f"the NATS server at {bus.label} is version {version.major}.{version.minor}; "
-            "exactly-once delivery needs the atomic batches of 2.12 or later"
-        )
+    try:
+        check_server(bus)
+    except DiagnosedError as error:
+        raise DstecError(str(error)) from None
     settings = bus.settings
     sizes = {"num_replicas": settings.replicas, "max_bytes": settings.max_bytes}
-    sizes = {key: value for key, value in sizes.items() if value}
+    sizes = {key: int(value) for key, value in sizes.items() if value}
     try:
         answer = await bus.api(f"STREAM.INFO.{STREAM}")
     except JetStreamError as error:
@@ -96,6 +118,11 @@ async def _compress(bus: Bus, config: dict[str, Any]) -> None:
         await bus.api(f"STREAM.UPDATE.{STREAM}", config | _COMPRESSED)
     except BrokerError as error:  # It only saves space, so it must not keep data waiting.
         log.warning("stream_not_compressed", cause=str(error))
+        return
+    if bus.own_server:
+        log.info("stream_compressed", hint="the embedded server restarts, so that it takes effect")
+        await bus.own_server.restart()
+        await bus.connect(bus.settings.timeout)
     else:
         log.info("stream_compressed", hint="it takes effect when each NATS server next starts")
 
@@ -108,4 +135,6 @@ def _info(answer: dict[str, Any]) -> StreamInfo:
         last_sequence=answer["state"]["last_seq"],
         size_bytes=answer["state"]["bytes"],
         limit_bytes=max(0, answer["config"]["max_bytes"]),
+        leader_version=metadata.get("_nats.ver", ""),
+        broker_time=datetime.fromisoformat(answer["ts"]).timestamp() if "ts" in answer else None,
     )

@@ -11,14 +11,28 @@ from dstec.cli.common import EXIT_BAD_DATA, StoppedError, broker_options, run_un
 
 @click.command()
 @broker_options
-@click.option("--drop", metavar="DIR", help="A folder to watch. With no source named: ./drop.")
 @click.option(
-    "--remote", metavar="URL", multiple=True, help="An archive to poll, or cas. May be repeated."
+    "--drop", metavar="DIR", help="Watch this folder. With no source named, ./drop is watched."
 )
-@click.option("--http", metavar="HOST:PORT|off", help="For the page, probes and metrics.")
-@click.option("--poll", metavar="SECONDS", help="How often to look at each source.")
-@click.option("--once", is_flag=True, help="Take what is there now and exit: 1 if one is refused.")
-@click.option("--force", is_flag=True, help="With --once, take stale versions too.")
+@click.option(
+    "--remote",
+    metavar="URL",
+    multiple=True,
+    help='Poll the archive at this address, or "cas" for CAS\'s own. It may be repeated.',
+)
+@click.option(
+    "--http",
+    metavar="HOST:PORT|off",
+    help='Serve the live page, the probes and the metrics at this address, or "off" for none.',
+)
+@click.option("--poll", metavar="SECONDS", help="Look at each source this often.")
+@click.option(
+    "--once",
+    is_flag=True,
+    help="Take what is there now, and exit. The exit code is 1 if a source failed, a file was "
+    "refused, or a version with new rows was withheld as stale.",
+)
+@click.option("--force", is_flag=True, help="With --once, publish stale versions too.")
 @click.option("--demo", is_flag=True, help="Follow a simulated archive, on a broker of its own.")
 def run(
     config: Path | None,
@@ -68,7 +82,10 @@ def run(
 
 
 def _say_where(broker: str, page: str | None) -> None:
-    click.echo(f"\n  NATS       {broker}   (stream DSTEC, subjects dstec.>)")
+    from dstec.messages import TYPES
+
+    click.echo(f"\n  NATS       {broker}   (stream DSTEC)")
+    click.echo(f"  Subjects   {'  '.join(f'dstec.{kind}.>' for kind in TYPES)}")
     if page:
         click.echo(f"  Live page  {page}")
     click.echo("  Subscribe  dstec tail --start all\n")

@@ -29,6 +29,8 @@ from dstec.messages import File, Record
 from dstec.product.names import FileName
 from dstec.sources.source import NotTakenError, Outcome, Refetch, Version, is_urgent
 from dstec.state.checkpoint import Checkpoint
+from dstec.state.repair import settle
+from dstec.telemetry.daemon_state import BLOCKED
 from dstec.telemetry.metrics import Metrics
 
 log = structlog.get_logger()
@@ -66,6 +68,7 @@ class Pipeline:
         self._wake = asyncio.Event()
         self._in_hand = 0
         self.outcomes: Counter[Outcome] = Counter()
+        self.failures: dict[object, BrokerError] = {}  # Of each version that waits for the broker.
 
     @property
     def busy(self) -> bool:
@@ -78,8 +81,18 @@ class Pipeline:
             outcome = await self._take_with_retries(version, refetch)
         finally:
             self._in_hand -= 1
+        if self._policy.once:
+            self.check_nothing_lost()
         self.outcomes[outcome] += 1
         return outcome
+
+    def check_nothing_lost(self) -> None:
+        """A daemon offers every file again. A command that must end says that it has failed."""
+        if self._bus.history.losses["went_back"]:
+            raise DstecError(
+                "the broker has lost messages that it had stored: check its disk, and then run "
+                "this command again"
+            )
 
     async def complete_quiet_arcs(self) -> None:
         """Look again at each file with open arcs, when it has been quiet or its day ends."""
@@ -94,8 +107,15 @@ class Pipeline:
 
     async def _take_with_retries(self, version: Version, refetch: Refetch | None) -> Outcome:
         """With no `refetch`, the version is published, and its open arcs are due."""
+        ticket = object()
+        try:
+            return await self._retry(version, refetch, ticket)
+        finally:
+            self.failures.pop(ticket, None)
+
+    async def _retry(self, version: Version, refetch: Refetch | None, ticket: object) -> Outcome:
         patience_s = _ONCE_PATIENCE_S if self._policy.once else None
-        backoff, began = Backoff(0.25, 15), time.monotonic()
+        backoff, began = Backoff(0.25, min(15, self._bus.settings.timeout)), time.monotonic()
         lock = self._locks.setdefault(version.name, asyncio.Lock())
         evidence = None
         while True:
@@ -110,13 +130,15 @@ class Pipeline:
             except BrokerError as error:
                 if isinstance(error, FenceLostError):
                     self._metrics.commit_errors.labels("fence").inc()
+                    self.failures.pop(ticket, None)
                     backoff.failures, began = min(backoff.failures, 2), time.monotonic()
                 else:
                     self._metrics.commit_errors.labels("broker").inc()
+                    self.failures[ticket] = error
                     log.error("commit_failed", file=version.file, cause=str(error))
                     if patience_s and time.monotonic() - began > patience_s:
                         raise
-                await asyncio.sleep(backoff.next_s())
+                await self._bus.wait_to_retry(backoff.next_s())
                 await self._bus.connect(patience_s)
             except (DstecError, ArithmeticError, LookupError, TypeError, ValueError) as error:
                 # The broker's set-up, one checkpoint, or a bug. A file that trips a bug would
@@ -124,7 +146,7 @@ class Pipeline:
                 self._metrics.commit_errors.labels("blocked").inc()
                 log.debug("file_blocked", file=version.file, exc_info=True)
                 cause = str(error) if isinstance(error, DstecError) else f"a bug: {error!r:.200}"
-                raise NotTakenError(f"it cannot be committed: {cause}") from error
+                raise NotTakenError(f"{BLOCKED}: {cause}") from error
             # A batch may be stored, and the file may have moved on: start again from both.
             # This is outside the lock, so that a slow mirror holds up nothing else.
             version = (await refetch() if refetch else None) or version
@@ -133,6 +155,7 @@ class Pipeline:
         self, version: Version, by_timer: bool, evidence: _Evidence | None, slot: Slot
     ) -> Outcome | _Evidence:
         """Carry out the verdict. For a tie, give the evidence with which to try again."""
+        await settle(self._bus)
         attempt = await Attempt.begin(self._bus, self._metrics, self._clock, version.name)
         checkpoint, policy = attempt.checkpoint, self._policy
         arrival = replace(

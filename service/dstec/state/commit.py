@@ -8,6 +8,7 @@ from dstec.bus.batch import AtomicBatch
 from dstec.bus.connection import Bus
 from dstec.messages import Message
 from dstec.state.format import State
+from dstec.state.repair import settle
 from dstec.state.subjects import subject_of
 
 _encode = msgspec.json.Encoder().encode
@@ -15,6 +16,7 @@ _encode = msgspec.json.Encoder().encode
 
 class Commit:
     def __init__(self, bus: Bus) -> None:
+        self._bus = bus
         self.batch = AtomicBatch(bus)
 
     def add(self, run: Sequence[Message]) -> None:
@@ -29,4 +31,5 @@ class Commit:
 
     async def send(self, replaces: int) -> int:
         """Commit, and give the new state's sequence. After a time-out it may be stored."""
+        await settle(self._bus)
         return await self.batch.send(replaces)

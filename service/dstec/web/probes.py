@@ -21,9 +21,9 @@ class Probes:
         return web.Response(status=503, text="the alert loop has stopped turning\n")
 
     async def _readyz(self, request: web.Request) -> web.Response:
-        if self._daemon.ready:
-            return web.Response(text="ok\n")
-        return web.Response(status=503, text="the broker is not answering\n")
+        problem, warning = self._daemon.problem, self._daemon.clock.warning
+        text = f"{problem or 'ok'}\n" + (f"warning: {warning}\n" if warning else "")
+        return web.Response(status=503 if problem else 200, text=text)
 
     async def _metrics(self, request: web.Request) -> web.Response:
         self._daemon.update_gauges()

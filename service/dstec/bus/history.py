@@ -1,0 +1,83 @@
+"""What a writer remembers of the stream, so that it can tell when a broker has lost some of it."""
+
+import asyncio
+import re
+import time
+from collections import Counter
+from typing import Literal, NamedTuple
+
+Loss = Literal["torn_batch", "went_back", "replaced"]
+
+_BATCH = re.compile(rb"Nats-Batch-(Id|Sequence|Commit): *(\S+)")
+_STATES_A_BATCH = 2  # Only so many messages at a batch's end can be replaced by later ones.
+_SETBACKS_KEPT = 200
+
+
+class BatchMark(NamedTuple):
+    """Where a stored message stands in its atomic batch."""
+
+    id: str
+    number: int  # From 1.
+    closes: bool
+
+
+class Witness(NamedTuple):
+    """A batch that was stored whole. Its message at `lasting` goes only with the retention."""
+
+    id: str
+    lasting: int
+    closing: int
+    stored_at: float
+
+
+class Setback(NamedTuple):
+    """Commits that have failed in one way, one after another, from one state."""
+
+    times: int
+    since: float
+
+
+def batch_mark(headers: bytes) -> BatchMark | None:
+    found = dict(_BATCH.findall(headers))
+    if b"Id" not in found or not found.get(b"Sequence", b"").isdigit():
+        return None
+    name = found[b"Id"].decode(errors="replace")
+    return BatchMark(name, int(found[b"Sequence"]), b"Commit" in found)
+
+
+class History:
+    """state/repair.py does the checking."""
+
+    def __init__(self) -> None:
+        self.witness: Witness | None = None  # The newest that this process has relied on.
+        self.losses = Counter[Loss]()
+        self.checking = asyncio.Lock()
+        self.doubts = 1
+        self.doubts_settled = 0
+        self._setbacks: dict[tuple[str, int, str], Setback] = {}
+
+    @property
+    def in_doubt(self) -> bool:
+        return self.doubts != self.doubts_settled
+
+    def doubt(self) -> None:
+        """The broker may have restarted, or stopped in the middle of a batch."""
+        self.doubts += 1
+
+    def saw(self, sequence: int, mark: BatchMark | None, stored_at: float) -> None:
+        newer = self.witness is None or sequence > self.witness.closing
+        if newer and mark and mark.closes and mark.number > _STATES_A_BATCH:
+            self.witness = Witness(mark.id, sequence - _STATES_A_BATCH, sequence, stored_at)
+
+    def lost(self, loss: Loss) -> None:
+        self.losses[loss] += 1
+        if loss != "torn_batch":
+            self.witness = None
+
+    def setback(self, subject: str, replaces: int, kind: str) -> Setback:
+        key = (subject, replaces, kind)
+        times, since = self._setbacks.pop(key, (0, time.monotonic()))
+        self._setbacks[key] = Setback(times + 1, since)
+        if len(self._setbacks) > _SETBACKS_KEPT:
+            del self._setbacks[next(iter(self._setbacks))]
+        return self._setbacks[key]

@@ -1,0 +1,184 @@
+"""Before it writes, a writer makes sure that the broker has lost nothing, or mends the loss.
+
+Every batch ends in a state that accounts for it. A broker that stops with a full disk or a
+damaged block can keep the start of a batch and lose that state. Such a batch is "torn". It can
+only be the last in the stream, since no writer adds to the stream before this check.
+"""
+
+import contextlib
+import time
+from datetime import datetime
+
+import msgspec
+import structlog
+from msgspec import Struct
+from msgspec.structs import replace
+
+from dstec.bus.batch import AtomicBatch, FenceLostError
+from dstec.bus.connection import Bus, Stored
+from dstec.bus.history import Witness
+from dstec.bus.reader import Reader
+from dstec.bus.stream import check_server, stream_info
+from dstec.messages import Alert
+from dstec.product.arc import arc_prefix
+from dstec.product.names import FileName
+from dstec.state.alerts import AlertState, Entry
+from dstec.state.checkpoint import UNACCOUNTED, ArcState, Checkpoint
+from dstec.state.format import State, load_state
+from dstec.state.status import FileStatus
+from dstec.state.subjects import ALERT_STATE, checkpoint_subject, status_subject
+
+log = structlog.get_logger()
+
+_EVERYTHING = "dstec.>"
+_OF_ARCS = ("record", "arc", "retraction")
+
+
+class _Heading(Struct, frozen=True, gc=False):
+    type: str
+    arc: str
+    revision: int
+
+
+async def settle(bus: Bus) -> None:
+    """Return once it is safe to write. It costs nothing until the next connection or failure."""
+    history = bus.history
+    while history.in_doubt:
+        async with history.checking:
+            doubts = history.doubts
+            if history.in_doubt:
+                with contextlib.suppress(FenceLostError):  # Another replica is mending it too.
+                    await _check(bus)
+                    history.doubts_settled = doubts
+
+
+def went_back(bus: Bus, reached: int) -> None:
+    """Its last block was cut short, or it was restored from a backup."""
+    log.error(
+        "stream_replaced",
+        cause=f"the stream had reached sequence {reached}, and the broker has lost its end",
+        action="taking every file again",
+        hint="check the broker's disk, and restart subscribers",
+    )
+    bus.history.lost("went_back")
+
+
+async def _check(bus: Bus) -> None:
+    history = bus.history
+    check_server(bus, await stream_info(bus))
+    if history.witness and not await _still_holds(bus, history.witness):
+        went_back(bus, history.witness.closing)
+    last = await bus.get(last_by_subj=_EVERYTHING)
+    if not last or not last.batch:
+        return
+    history.saw(last.sequence, last.batch, last.stored_at)
+    if not last.batch.closes and (subject := await _mend(bus, last)):
+        log.error(
+            "batch_torn",
+            cause=f"the broker kept {last.batch.number} messages of a batch and lost its end",
+            action="they are now accounted for, and nothing will be repeated",
+            state=subject,
+            sequence=last.sequence,
+        )
+        history.lost("torn_batch")
+
+
+async def _still_holds(bus: Bus, witness: Witness) -> bool:
+    """A stream that went back may since have grown again, so its length proves nothing."""
+    may_have_expired = 0 < bus.settings.retention < 2 * (time.time() - witness.stored_at)
+    for sequence in (witness.lasting, witness.closing):
+        found = await bus.get(seq=sequence, next_by_subj=_EVERYTHING)
+        if not found:
+            return False
+        if found.sequence <= witness.closing:
+            if not found.batch or found.batch.id != witness.id:
+                return False
+        elif sequence == witness.lasting and not may_have_expired:
+            return False
+    return True
+
+
+async def _mend(bus: Bus, last: Stored) -> str | None:
+    """Gives the subject of the state that now accounts for the torn batch, if it took one."""
+    kind = last.subject.split(".")[1]
+    if kind == "alert":
+        return await _adopt_alerts(bus, last.sequence)
+    if kind in _OF_ARCS:
+        product, satellite, day, _ = msgspec.json.decode(last.payload)["arc"].split("_", 3)
+        name = FileName(datetime.strptime(day, "%Y%j").date(), product, satellite)
+    elif kind == "file":
+        name = msgspec.json.decode(last.payload, type=FileName)
+    elif last.subject.startswith("dstec.state.status."):
+        name = load_state(last.payload, FileStatus).name
+    else:
+        return None  # A score replaces the one before it, so the same one again does no harm.
+    return await _supersede_arcs(bus, name, last.sequence)
+
+
+async def _supersede_arcs(bus: Bus, name: FileName, through: int) -> str | None:
+    """Mark the arcs that the torn batch touched, so that each comes again as a new revision."""
+    subject = checkpoint_subject(name)
+    stored = await bus.get(last_by_subj=subject)
+    after = stored.sequence if stored else 0
+    if after > through:
+        return None
+    checkpoint = load_state(stored.payload, Checkpoint) if stored else None
+    status = await bus.get(last_by_subj=status_subject(name))
+    arcs, first, prefix = checkpoint.arcs if checkpoint else {}, through, arc_prefix(name)
+    subjects = [f"dstec.{kind}.{name.product}.{name.satellite}.*" for kind in _OF_ARCS]
+    decode, touched = msgspec.json.Decoder(_Heading).decode, False
+    async for message in Reader(bus, subjects, after).stored(through):
+        if (heading := decode(message.payload)).arc.startswith(prefix):
+            label = heading.arc.removeprefix(prefix)
+            arcs[label] = _unaccounted(arcs.get(label), heading)
+            first, touched = min(first, message.sequence), True
+    if not checkpoint:  # It was the file's first batch, or the broker has lost that too.
+        known = load_state(status.payload, FileStatus) if status else FileStatus(name, first)
+        checkpoint = Checkpoint(replace(known, offers=[]), arcs)
+    if touched:
+        checkpoint.digest, checkpoint.half_taken, checkpoint.reported = None, True, False
+    batch = AtomicBatch(bus)
+    if status and status.sequence > after:
+        batch.add_lasting(status.subject, msgspec.json.encode(checkpoint.status))
+    return await _close(batch, subject, checkpoint, after)
+
+
+def _unaccounted(state: ArcState | None, heading: _Heading) -> ArcState:
+    if heading.type == "retraction":
+        return ArcState(0, "", heading.revision, completed=False)
+    count = state.count if state and state.revision == heading.revision else 0
+    count = max(1, count + (heading.type == "record"))
+    return ArcState(count, UNACCOUNTED, heading.revision, completed=False)
+
+
+async def _adopt_alerts(bus: Bus, through: int) -> str | None:
+    """Subscribers have heard them, so the state must say that they have fired or resolved."""
+    stored = await bus.get(last_by_subj=ALERT_STATE)
+    after = stored.sequence if stored else 0
+    if after > through:
+        return None
+    state = load_state(stored.payload, AlertState) if stored else AlertState()
+    async for message in Reader(bus, ["dstec.alert.>"], after).stored(through):
+        _adopt(state, msgspec.json.decode(message.payload, type=Alert))
+    return await _close(AtomicBatch(bus), ALERT_STATE, state, after)
+
+
+def _adopt(state: AlertState, alert: Alert) -> None:
+    if alert.state == "firing":
+        # Gaps are matched by their feed, with which their key begins, since a gap can move.
+        feed = ".".join(alert.key.split("_")[:2]) if alert.kind == "data_gap" else None
+        state.entries.append(Entry(alert, "The trouble has ended.", feed))
+        return
+    state.resolved.append(alert)
+    for entry in list(state.entries):
+        if entry.firing and (entry.alert.kind, entry.alert.key) == (alert.kind, alert.key):
+            if alert.expired:  # It is kept, or it would fire again.
+                entry.alert = replace(entry.alert, state="resolved", summary="")
+            else:
+                state.entries.remove(entry)
+
+
+async def _close(batch: AtomicBatch, subject: str, state: State, replaces: int) -> str:
+    batch.close_with(subject, msgspec.json.encode(state))
+    await batch.send(replaces)
+    return subject
