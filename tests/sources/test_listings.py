@@ -7,13 +7,18 @@ import pytest
 from yarl import URL
 
 from dstec.config.sources import RemoteSettings
-from dstec.sources.archive import Seen, open_archive
-from dstec.sources.listing import files_in
+from dstec.sources.archive import open_archive, product_files
+from dstec.sources.listing import read_listing
+from dstec.sources.tree import Seen
 from tests.support.files import OLD_DAY, example_on, name_of, put, today
 from tests.support.servers import Server, require, unused_port
 
 NAME = name_of(OLD_DAY)
 DIRECTORY = URL("http://127.0.0.1:1/dstec/2024/349/")
+
+
+def files_in(page, served=DIRECTORY):
+    return product_files(read_listing(page, DIRECTORY, served))
 
 
 @pytest.mark.parametrize(
@@ -28,7 +33,7 @@ DIRECTORY = URL("http://127.0.0.1:1/dstec/2024/349/")
     ],
 )
 def test_each_form_of_link_is_found_once(link):
-    assert [url for _, url in files_in(link * 2, DIRECTORY)] == [DIRECTORY / NAME]
+    assert [url.path for _, url in files_in(link * 2)] == [(DIRECTORY / NAME).path]
 
 
 @pytest.mark.parametrize(
@@ -47,7 +52,9 @@ def test_each_form_of_link_is_found_once(link):
     ],
 )
 def test_links_outside_the_directory_are_not_followed(target):
-    assert files_in(f'<a href="{target.format(NAME)}">{NAME}</a>', DIRECTORY) == []
+    other = name_of(OLD_DAY, "JA3")
+    page = f'<a href="{target.format(NAME)}">{NAME}</a><a href="{other}">'
+    assert [url.name for _, url in files_in(page)] == [other]
 
 
 def nginx(folder, port):

@@ -1,41 +1,29 @@
-"""A remote archive laid out as URL/YYYY/DDD/: listing a day, and taking a file that has changed."""
+"""An archive of the product: finding a day's files, and taking a file that has changed."""
 
 import contextlib
 import time
-import zlib
-from collections.abc import AsyncIterator, Callable, Sequence
+from collections.abc import AsyncIterator, Callable
 from datetime import date
 
 import structlog
-from msgspec import Struct
 from yarl import URL
 
 from dstec.config.sources import RemoteSettings
-from dstec.product.names import FileName, day_folder
-from dstec.product.preamble import other_product
-from dstec.product.unpack import GZIP_MAGIC, MAX_TEXT_BYTES, TOO_LARGE
-from dstec.sources.http import FetchError, Http, open_http
-from dstec.sources.listing import MAX_LISTING_BYTES, files_in
-from dstec.sources.source import Outcome, Take, Version, digest_of
+from dstec.product.names import FileName, is_temporary, parse_name
+from dstec.product.unpack import TOO_LARGE
+from dstec.sources.http import FetchError, open_http
+from dstec.sources.listing import Listing
+from dstec.sources.source import Health, Outcome, Take, Version, digest_of, looks_like_data
+from dstec.sources.tree import Seen, Tree, UnreadableListingError, label_of
 from dstec.wording import printable, without_secrets
 
 log = structlog.get_logger()
 
-_GENERATIONS = (0, 1)  # Other CAS directories have gone from CAS0 to CAS1.
+GENERATIONS = (0, 1)  # Other CAS directories have gone from CAS0 to CAS1.
 
 Listed = list[tuple[FileName, URL]]
 
-
-class Seen(Struct):
-    """What is known of one address from its last fetch."""
-
-    digest: str | None = None
-    pending: bool = False
-    validators: dict[str, str] = {}
-
-
-def label_of(url: str) -> str:
-    return without_secrets(url).rstrip("/")
+_MAX_FILES = 2000
 
 
 def is_wanted(name: FileName, settings: RemoteSettings) -> bool:
@@ -43,46 +31,48 @@ def is_wanted(name: FileName, settings: RemoteSettings) -> bool:
     return name.product in settings.products and (not satellites or name.satellite in satellites)
 
 
+def product_files(listing: Listing) -> Listed:
+    named = (
+        (parse_name(file), url) for file, url in listing.files.items() if not is_temporary(file)
+    )
+    return [(name, url) for name, url in named if name][:_MAX_FILES]
+
+
 class Archive:
     def __init__(
-        self, url: str, settings: RemoteSettings, http: Http, take: Take, clock: Callable[[], float]
+        self,
+        tree: Tree,
+        settings: RemoteSettings,
+        take: Take,
+        clock: Callable[[], float],
+        health: Health,
     ) -> None:
-        self.label = label_of(url)
-        self._root = URL(self.label)
+        self.label = health.label
+        self.health = health
+        self.tree = tree
         self._settings = settings
-        self._http = http
         self._take = take
         self._clock = clock
-        self._may_be_empty = True  # No file has been found, and no warning given.
+        self._offered: set[FileName] = set()
 
     def day_url(self, day: date) -> URL:
-        return self._root / f"{day_folder(day)}/"
-
-    def warn_if_empty(self, day: date) -> None:
-        """One missing day is normal. With all missing, the address is probably wrong."""
-        if self._may_be_empty:
-            self._may_be_empty = False
-            hint = "the address must be that of the folder which holds the years"
-            log.warning(
-                "no_files_found", source=self.label, tried=str(self.day_url(day)), hint=hint
-            )
+        return self.tree.day_url(day)
 
     async def list_day(self, day: date) -> Listed:
         """The wanted files of a day. One that is not there yet has none. Raises FetchError."""
         if not self._settings.listings:
             return self._by_name(day, "remote.listings is off")
         try:
-            reply = await self._http.get(self.day_url(day), MAX_LISTING_BYTES)
+            listing = await self.tree.listing(self.day_url(day))
+        except UnreadableListingError as error:
+            return self._by_name(day, str(error))
         except FetchError as error:
             if error.status != 403:
                 raise
             return self._by_name(day, "the server forbids listings (HTTP 403)")
-        body = _inflate(reply.body, MAX_LISTING_BYTES + 1) if reply.gzip_encoded else reply.body
-        if reply.too_large or len(body) > MAX_LISTING_BYTES:
-            raise FetchError("the listing is larger than 8 MiB, which is the limit")
-        found = files_in(body.decode(errors="replace"), reply.url)
-        if found is None:
-            raise FetchError("the server sent an error page in place of a listing")
+        found = product_files(listing) if listing else []
+        strangers = list(filter(looks_like_data, listing.files)) if listing else []
+        self.health.ignore(str(self.day_url(day)), strangers)
         return [(name, url) for name, url in found if is_wanted(name, self._settings)]
 
     async def poll_file(self, name: FileName, url: URL, seen: Seen) -> Outcome | None:
@@ -97,10 +87,8 @@ class Archive:
         async def fetch(conditions: dict[str, str]) -> int:
             nonlocal offered, validators
             detected = self._clock()
-            reply = await self._http.get(url, MAX_TEXT_BYTES, conditions)
+            reply = await self.tree.download(url, conditions)
             if reply.status == 200:
-                self._may_be_empty = False
-                _refuse_error_page(reply.body)
                 digest, validators = digest_of(reply.body), reply.validators
                 offered = Version(
                     name=name,
@@ -123,6 +111,9 @@ class Archive:
         status = await fetch(seen.validators)
         if offered is None:
             return "known" if status == 304 else None
+        self._offered.add(name)
+        self.health.files = len(self._offered)
+        self.health.saw(name)
         outcome: Outcome = "known"
         if seen.pending or offered.digest != seen.digest:
             outcome = await self._take(offered, refetch)
@@ -131,37 +122,26 @@ class Archive:
         return outcome
 
     def _by_name(self, day: date, why: str) -> Listed:
-        if not self._settings.satellites:
+        settings = self._settings
+        if not settings.satellites:
             raise FetchError(f"{why}: set remote.satellites, and their files are fetched by name")
+        names = [FileName(day, p, s) for p in settings.products for s in settings.satellites]
         return [
             (name, self.day_url(day) / name.spelt(generation))
-            for name in _names(day, self._settings.products, self._settings.satellites)
-            for generation in _GENERATIONS
+            for name in names
+            for generation in GENERATIONS
         ]
 
 
 @contextlib.asynccontextmanager
 async def open_archive(
-    url: str, settings: RemoteSettings, take: Take, clock: Callable[[], float] = time.time
+    url: str,
+    settings: RemoteSettings,
+    take: Take,
+    clock: Callable[[], float] = time.time,
+    health: Health | None = None,
 ) -> AsyncIterator[Archive]:
     async with open_http(URL(url), settings) as http:
-        yield Archive(url, settings, http, take, clock)
-
-
-def _names(day: date, products: Sequence[str], satellites: Sequence[str]) -> list[FileName]:
-    return [FileName(day, product, satellite) for product in products for satellite in satellites]
-
-
-def _inflate(body: bytes, limit: int) -> bytes:
-    try:
-        return zlib.decompressobj(wbits=31).decompress(body, limit)
-    except zlib.error:
-        return body
-
-
-def _refuse_error_page(body: bytes) -> None:
-    """An error page is the server's fault, and says nothing about the file."""
-    start = _inflate(body[:4096], 1024) if body.startswith(GZIP_MAGIC) else body[:1024]
-    what = other_product(start.decode(errors="replace"))
-    if what and what.split()[1] in ("HTML", "XML", "JSON"):
-        raise FetchError(f"the server sent {what} in place of the file")
+        yield Archive(
+            Tree(url, http), settings, take, clock, health or Health(label_of(url), clock())
+        )

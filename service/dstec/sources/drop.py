@@ -15,7 +15,7 @@ from dstec.errors import describe
 from dstec.product.names import NAME_FORM, FileName
 from dstec.sources.events import WATCHER, Watcher, inode_of
 from dstec.sources.folder import Scan, Signature, read_version, scan
-from dstec.sources.source import Health, Lanes, NotTakenError, Take, Version
+from dstec.sources.source import Health, Lanes, NotTakenError, Take, Version, looks_like_data
 from dstec.wording import printable
 
 log = structlog.get_logger()
@@ -46,6 +46,7 @@ class DropFolder:
         self._scanned: dict[str, Signature] = {}  # Files that are taken, or being followed.
         self._following: dict[str, asyncio.Event] = {}
         self._waiting = 0
+        self._offered: set[FileName] = set()
         self._strangers: set[str] = set()
         self._touched: set[str] = set()
         self._wake = asyncio.Event()
@@ -98,6 +99,8 @@ class DropFolder:
         self.health.keep_only(
             lambda path: path in found.errors or path in found.files, self._clock()
         )
+        if self._root not in found.errors:
+            self.health.worked(self._root, self._clock())
         if not found.errors:
             self._scanned = {
                 path: each for path, each in self._scanned.items() if path in found.files
@@ -107,8 +110,11 @@ class DropFolder:
         return found
 
     def _tell_of_strangers(self, found: Scan) -> None:
-        if new := sorted(set(found.strangers) - self._strangers):
-            self._strangers.update(new)
+        new = sorted(set(found.strangers) - self._strangers)
+        self._strangers.update(new)
+        names = [Path(path).name for path in self._strangers]
+        self.health.ignore(self._root, list(filter(looks_like_data, names)))
+        if new:
             names = [printable(path) for path in new[:10]]
             log.warning("files_ignored", count=len(new), files=names, expected=NAME_FORM)
 
@@ -175,6 +181,9 @@ class DropFolder:
                 version = await read()
                 pending = False
                 if version and not (seen and seen.digest == version.digest):
+                    self._offered.add(name)
+                    self.health.files = len(self._offered)
+                    self.health.saw(name)
                     pending = await self._take(version, read) == "pending"
         except (OSError, NotTakenError) as error:
             self._failed(path, getattr(error, "strerror", None) or describe(error))

@@ -13,6 +13,7 @@ from yarl import URL
 
 from dstec.config.sources import RemoteSettings
 from dstec.errors import DstecError, describe
+from dstec.sources.address import resolve
 from dstec.sources.source import NotTakenError
 from dstec.version import __version__
 from dstec.wording import printable
@@ -90,8 +91,8 @@ class Http:
 
     def _redirect(self, url: URL, location: str) -> URL:
         try:
-            target = url.join(URL(location)).with_user(None)
-        except (ValueError, IndexError):
+            target = resolve(url, location)
+        except ValueError:
             raise FetchError("a redirect to a malformed address") from None
         if target.scheme not in ("https", url.scheme):
             raise FetchError(

@@ -2,12 +2,18 @@
 
 import asyncio
 import hashlib
+import re
 from collections.abc import Awaitable, Callable
+from datetime import date
 from typing import Literal, Protocol
 
 from msgspec import Struct
 
-from dstec.product.names import FileName
+from dstec.product.gpstime import utc
+from dstec.product.names import FileName, is_temporary, parse_name
+from dstec.wording import printable
+
+_FEW = 5
 
 # "pending" means that the bytes may still be changing: offer them again once they are settled.
 # "withheld" is stale, though the version has rows that the stream has never held.
@@ -40,13 +46,30 @@ Refetch = Callable[[], Awaitable[Version | None]]
 Take = Callable[[Version, Refetch], Awaitable[Outcome]]
 
 
+def looks_like_data(name: str) -> bool:
+    """Whether a name that is not understood may yet be that of a dSTEC file."""
+    alike = re.search(r"d[-_]?stec|_DRS_|CAS\d?OPS.*_ION", name, re.I) and re.search(r"\d{5}", name)
+    aside = re.search(r"\.(md5|sha\d*|sig|asc|png|jpe?g|pdf|html?|log|json|xml)(sum)?$", name, re.I)
+    return bool(alike) and not (aside or is_temporary(name) or parse_name(name))
+
+
 def digest_of(data: bytes) -> str:
     return hashlib.sha256(data).hexdigest()[:24]
 
 
-def is_urgent(name: FileName, now: float) -> bool:
+class Dated(Protocol):
+    """As much of a file's name as says when to look for it."""
+
+    @property
+    def day(self) -> date: ...
+
+    @property
+    def product(self) -> str: ...
+
+
+def is_urgent(name: Dated, now: float) -> bool:
     """Today's and yesterday's NRT files go ahead of any backlog."""
-    return name.product == "NRT" and name.days_old(now) <= 1
+    return name.product == "NRT" and (utc(now).date() - name.day).days <= 1
 
 
 class Lanes:
@@ -55,7 +78,7 @@ class Lanes:
     def __init__(self, urgent: int, backlog: int) -> None:
         self._lanes = {True: asyncio.Semaphore(urgent), False: asyncio.Semaphore(backlog)}
 
-    def of(self, name: FileName, now: float) -> asyncio.Semaphore:
+    def of(self, name: Dated, now: float) -> asyncio.Semaphore:
         return self._lanes[is_urgent(name, now)]
 
 
@@ -67,7 +90,28 @@ class Health:
         self.polls = 0
         self.errors = 0
         self.healthy_since = now  # Nothing is known of the time before the start.
+        self.last_success: float | None = None
+        self.last_error: tuple[float, str] | None = None  # It stays after a recovery.
+        self.files = 0  # Product files offered since the start, each counted once.
+        self.newest_day: dict[str, date] = {}  # Of each product that the source has been seen with.
         self._failing: dict[str, tuple[float, str]] = {}
+        self._ignored: dict[str, list[str]] = {}
+
+    @property
+    def ignored(self) -> list[str]:
+        """A few names that are there now and look like dSTEC data, but are not understood."""
+        return sorted({name for names in self._ignored.values() for name in names})[-_FEW:]
+
+    def ignore(self, folder: str, names: list[str]) -> bool:
+        """Replace what is ignored in one folder. True if nothing was ignored anywhere before."""
+        news = bool(names) and not self._ignored
+        self._ignored.pop(folder, None)
+        if names:
+            self._ignored[folder] = [printable(name[:200]) for name in sorted(names)[-_FEW:]]
+        return news
+
+    def saw(self, name: Dated) -> None:
+        self.newest_day[name.product] = max(name.day, self.newest_day.get(name.product, name.day))
 
     @property
     def failure(self) -> tuple[float, str] | None:
@@ -77,6 +121,7 @@ class Health:
     def failed(self, path: str, cause: str, now: float) -> bool:
         """True if nothing was failing for this cause, so that an outage is logged once."""
         self.errors += 1
+        self.last_error = (now, cause)
         news = cause not in self.causes()
         self._failing[path] = (self._failing.get(path, (now,))[0], cause)
         return news
@@ -88,12 +133,16 @@ class Health:
         return path in self._failing
 
     def worked(self, path: str, now: float) -> None:
+        self.last_success = now
+        self.forget(path, now)
+
+    def forget(self, path: str, now: float) -> None:
         if self._failing.pop(path, None):
             self.healthy_since = now
 
     def keep_only(self, wanted: Callable[[str], bool], now: float) -> None:
         for path in [path for path in self._failing if not wanted(path)]:
-            self.worked(path, now)
+            self.forget(path, now)
 
 
 class Source(Protocol):

@@ -4,15 +4,14 @@ import asyncio
 from collections.abc import Awaitable, Callable, Sequence
 from datetime import date
 from functools import partial
-from typing import TypeVar
+from typing import Generic, TypeVar
 
 import structlog
 from yarl import URL
 
 from dstec.backoff import Backoff
-from dstec.product.names import FileName
-from dstec.sources.archive import Archive, Seen
 from dstec.sources.source import Health, NotTakenError
+from dstec.sources.tree import N, Reader, Seen
 
 log = structlog.get_logger()
 
@@ -23,17 +22,24 @@ _GIVE_UP_AFTER = 4  # Days in a row whose listing fails. The server is down, not
 T = TypeVar("T")
 
 
-class Sweep:
-    def __init__(self, archive: Archive, health: Health, clock: Callable[[], float]) -> None:
+def warn_of_no_files(health: Health, tried: URL) -> None:
+    """One missing day is normal. With all missing, the address is probably wrong."""
+    hint = "the address must be that of the folder which holds the years"
+    log.warning("no_files_found", source=health.label, tried=str(tried), hint=hint)
+
+
+class Sweep(Generic[N]):
+    def __init__(self, archive: Reader[N], health: Health, clock: Callable[[], float]) -> None:
         self._archive = archive
         self._health = health
         self._clock = clock
+        self._found = False
         self.failed: set[date] = set()
 
     async def run(
         self,
         days: Sequence[date],
-        wanted: Callable[[FileName], bool],
+        wanted: Callable[[N], bool],
         on_day: Callable[[date], None] = lambda day: None,
     ) -> None:
         """Days are begun in order, and files are fetched no faster than they are committed."""
@@ -53,13 +59,15 @@ class Sweep:
                         task = tasks.create_task(self._take(day, name, url))
                         task.add_done_callback(lambda _: room.release())
                 on_day(day)
-        if days and not self.failed:
-            self._archive.warn_if_empty(days[-1])
+        if days and not self.failed and not self._found:
+            warn_of_no_files(self._health, self._archive.day_url(days[-1]))
 
-    async def _take(self, day: date, name: FileName, url: URL) -> None:
+    async def _take(self, day: date, name: N, url: URL) -> None:
         poll = partial(self._archive.poll_file, name, url, Seen())
         for _ in range(_TRIES):
-            if await self._with_retries(day, url, poll) != "pending":
+            outcome = await self._with_retries(day, url, poll)
+            self._found |= outcome is not None
+            if outcome != "pending":
                 return
 
     async def _with_retries(

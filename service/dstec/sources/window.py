@@ -1,16 +1,49 @@
 """Which days to look at. No I/O."""
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from datetime import date, timedelta
 
 from dstec.config.sources import RemoteSettings
 from dstec.product import gpstime
 from dstec.state.status import FileStatus
 
+_AHEAD = timedelta(3)  # How far past a late archive's newest day its next one is polled for.
+
 
 def days_between(first: date, last: date) -> list[date]:
     return [first + timedelta(offset) for offset in range((last - first).days + 1)]
+
+
+class Window:
+    """The days of one product that are polled: today and `days_back` before it.
+
+    While the archive's newest day is older than that, the days around it are polled as well.
+    They move on as the archive does, and never back.
+    """
+
+    def __init__(
+        self, days_back: int, period_s: float, newest: Callable[[], date | None] = lambda: None
+    ) -> None:
+        self.period_s = period_s
+        self._back = timedelta(days_back)
+        self._newest = newest
+        self._first: date | None = None
+
+    def is_late(self, now: float) -> bool:
+        """Whether nothing is known to be in the usual days."""
+        return (self._newest() or date.min) < gpstime.utc(now).date() - self._back
+
+    def days(self, now: float) -> list[date]:
+        today, newest = gpstime.utc(now).date(), self._newest()
+        usual = days_between(today - self._back, today)
+        if newest is None:
+            return usual
+        if not self.is_late(now):
+            self._first = usual[0]
+            return usual
+        self._first = min(newest, max(self._first or newest, newest - self._back))
+        return days_between(self._first, min(newest + _AHEAD, usual[0] - timedelta(1))) + usual
 
 
 def window_days(settings: RemoteSettings, product: str) -> int:
