@@ -1,14 +1,20 @@
 """What a rule is given, and what it says."""
 
-from msgspec import Struct
+from functools import cached_property
+from typing import Literal
+
+from msgspec import Struct, field
 
 from dstec.alerts.survey import Survey
+from dstec.alerts.watch import Watch, watches_of
 from dstec.config.alerts import AlertSettings
-from dstec.sources.source import Health
 from dstec.state.alerts import AlertState
+from dstec.state.runners import Runner, SourceState
+from dstec.state.silences import Silences
 from dstec.state.status import FileStatus
 
-HYSTERESIS = 0.75  # An alert on a measure lasts until that is this far under its threshold.
+# Who is looking. `status` commits nothing: it shows what is due while no daemon runs.
+Role = Literal["daemon", "once", "backfill", "status"]
 
 
 def last_expiry(expiries: list[float | None]) -> float | None:
@@ -16,17 +22,45 @@ def last_expiry(expiries: list[float | None]) -> float | None:
     return None if None in expiries else max(filter(None, expiries))
 
 
-class Situation(Struct, frozen=True):
+class Situation(Struct, frozen=True, dict=True):
     now: float
     settings: AlertSettings
     survey: Survey
     state: AlertState
-    sources: list[Health] = []
+    sources: list[SourceState] = []  # All that the stream is being run with.
+    own: frozenset[str] = frozenset()  # The labels of those that this process answers for.
+    role: Role = "daemon"
     catching_up: bool = False  # Files may be waiting, so an absence of data proves nothing.
-    once: bool = False  # No later look is coming, so there is no use in waiting for one.
+    daemons: int = 0  # How many are running.
+    stopped: Runner | None = None  # The last daemon, if nothing has taken over from it.
+    silences: Silences = field(default_factory=Silences)
+
+    @property
+    def last_look(self) -> bool:
+        """No later look is coming, so there is no use in waiting for one."""
+        return self.role == "backfill" or (self.role == "once" and not self.daemons)
+
+    @property
+    def data_sources(self) -> list[SourceState]:
+        return [source for source in self.sources if not source.is_of_maps]
+
+    @cached_property
+    def followed(self) -> frozenset[str]:
+        return frozenset(source.label for source in self.sources)
+
+    @cached_property
+    def watches(self) -> dict[str, Watch]:
+        return watches_of(self.survey.feeds, self.sources, self.settings)
 
     def is_archival(self, status: FileStatus) -> bool:
-        return not status.live or self.now - status.name.end_unix_s > self.settings.live_window
+        """For a feed that runs late, the live window begins when its files usually come."""
+        name, window_s = status.name, float(self.settings.live_window)
+        watch = self.watches.get(name.satellite) if name.product == "NRT" else None
+        if watch is None:
+            return not status.live or self.now - name.end_unix_s > window_s
+        came_late = status.source in self.followed and status.taken - name.end_unix_s > window_s
+        window_s += watch.rhythm.usual_lag_s
+        return not (status.live or came_late) or self.now - name.end_unix_s > window_s
 
 
 class Condition(Struct, frozen=True, kw_only=True):

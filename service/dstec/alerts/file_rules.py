@@ -1,10 +1,13 @@
-"""Rules about what the files hold: data_gap, bad_file, low_quality, beacon_silent, disturbance."""
+"""Rules about single files, and the holes in and between them."""
 
 from collections.abc import Iterator
 
-from dstec.alerts.condition import HYSTERESIS, Condition, Situation
-from dstec.alerts.survey import Hole
-from dstec.arcs.sightings import Place, site_label
+from msgspec.structs import replace
+
+from dstec.alerts.condition import Condition, Situation
+from dstec.alerts.feed import Hole
+from dstec.alerts.missing import Missing, broken, passed_over, shrunk
+from dstec.alerts.survey import HYSTERESIS, bad_shares
 from dstec.bus.subjects import token
 from dstec.product.gpstime import utc
 from dstec.state.status import FileStatus
@@ -14,12 +17,12 @@ _BACKFILL_PAUSE_S = 15  # A backfill commits neighbouring days in either order.
 
 
 def data_gap(situation: Situation) -> Iterator[Condition]:
-    for hole in situation.survey.holes:
-        feed, before, after = hole.feed, hole.files[0], hole.files[-1]
-        expires = max(before.taken, after.taken) + situation.settings.expire_after
+    for feed, hole in situation.survey.holes():
+        before, after = hole.files[0], hole.files[-1]
+        expires = hole.taken + situation.settings.expire_after
         if expires <= situation.now:
             continue
-        archival = situation.is_archival(after) or not before.live
+        archival = situation.is_archival(after) or (after.live and not before.live)
         yield Condition(
             kind="data_gap",
             key=f"{feed.product}_{feed.satellite}_{utc(hole.start):%Y%m%dT%H%M%S}",
@@ -42,7 +45,7 @@ def _is_confirmed(hole: Hole, archival: bool, situation: Situation) -> bool:
     """A hole between files may only mean that today's came before the end of yesterday's."""
     if any(status.unfinished_since for status in hole.files):
         return False
-    if situation.once:
+    if situation.last_look:
         return True
     opened = max(hole.files[0].arrived or 0, hole.files[-1].first_whole or 0)
     wait_s: float = situation.settings.gap_confirm
@@ -53,88 +56,72 @@ def _is_confirmed(hole: Hole, archival: bool, situation: Situation) -> bool:
 
 def bad_file(situation: Situation) -> Iterator[Condition]:
     for status in _fresh(situation):
-        if status.refused_since is not None:
-            start, what, due = status.refused_since, "is refused", True
-        elif status.unfinished_since is not None:
-            start = status.unfinished_since
-            what = f"has been unfinished since {moment(start)}"
-            due = situation.now - start >= situation.settings.unfinished_after
-        else:
-            continue
-        summary = f"{status.file} {what}: {status.problem}. It is in {status.source}."
-        yield _about_file("bad_file", status, situation, summary, start, due)
+        if found := broken(status):
+            refused = found.problem == "refused"
+            what = "is refused" if refused else f"has been unfinished since {moment(found.since)}"
+            summary = f"{status.file} {what}: {status.problem}. It is in {status.source}."
+            due = refused or situation.now - found.since >= situation.settings.unfinished_after
+            summary += f" {found.cure}"
+            yield _about_file("bad_file", status, situation, summary, found.since, due)
+
+
+def file_withheld(situation: Situation) -> Iterator[Condition]:
+    """It does not expire while the stream is run with the source that holds the rows."""
+    for status in situation.survey.doubtful.values():
+        held = [each for each in passed_over(status) if each.problem == "withheld"]
+        if found := min(held, key=lambda each: each.source not in situation.followed, default=None):
+            what = "has rows that the stream lacks, and is withheld"
+            lasting = found.source in situation.followed
+            yield _about_offer("file_withheld", status, situation, found, what, lasting)
+
+
+def file_stale(situation: Situation) -> Iterator[Condition]:
+    for status in situation.survey.doubtful.values():
+        stale = passed_over(status)
+        backed = any(each.published and each.source in situation.followed for each in status.offers)
+        if stale and not backed and not status.withheld:
+            what = "is passed over, and no source has the published version"
+            yield _about_offer("file_stale", status, situation, stale[0], what, lasting=False)
+
+
+def file_shrank(situation: Situation) -> Iterator[Condition]:
+    for status in _fresh(situation):
+        if found := shrunk(status):
+            summary = f"{status.file}: {found.cause}. {found.cure}"
+            yield _about_file("file_shrank", status, situation, summary, found.since, due=True)
 
 
 def low_quality(situation: Situation) -> Iterator[Condition]:
     settings = situation.settings
     for status in _fresh(situation):
-        rejected = sum(status.rejections.values())
-        rows = max(1, status.records + rejected)
-        shares = [
-            (rejected / rows, settings.rejected_share),
-            (status.flagged / rows, settings.flagged_share),
-        ]
+        rejected, flagged = bad_shares(status)
+        shares = [(rejected, settings.rejected_share), (flagged, settings.flagged_share)]
         if status.unfinished_since or any(share > HYSTERESIS * most for share, most in shares):
             summary = (
-                f"Of {rows:,} rows in {status.file}, {shares[0][0]:.1%} are rejected "
-                f"and {shares[1][0]:.1%} are flagged."
+                f"Of {status.records + sum(status.rejections.values()):,} rows in {status.file}, "
+                f"{rejected:.1%} are rejected and {flagged:.1%} are flagged."
             )
             due = not status.unfinished_since and any(share > most for share, most in shares)
             start = status.name.start_unix_s
             yield _about_file("low_quality", status, situation, summary, start, due)
 
 
-def beacon_silent(situation: Situation) -> Iterator[Condition]:
-    settings, survey = situation.settings, situation.survey
-    for site in survey.sites:
-        sighting = site.sighting
-        firing = situation.state.find("beacon_silent", site_key(sighting))
-        overdue = site.established and site.unseen_s >= settings.beacon_silent_after
-        if overdue or (firing and sighting.last_seen <= firing.start.timestamp() + 1):
-            retired = site.unseen_s >= settings.retire_after
-            newest = survey.with_sites[-1]
-            yield Condition(
-                kind="beacon_silent",
-                key=site_key(sighting),
-                severity="warning",
-                summary=f"No satellite has seen the beacon at {site_label(sighting)} since "
-                f"{moment(sighting.last_seen)}, in {duration(site.unseen_s)} of data.",
-                ending=f"The beacon at {site_label(sighting)} has been seen again.",
-                start=sighting.last_seen,
-                archival=situation.is_archival(newest),
-                may_fire=not situation.catching_up,
-                expires=situation.now if retired else newest.taken + settings.retire_after,
-            )
-
-
-def disturbance(situation: Situation) -> Iterator[Condition]:
-    settings = situation.settings
-    for status in reversed(situation.survey.doubtful) if settings.disturbance_roti else ():
-        for each in status.disturbances:
-            if situation.now - each.taken < settings.disturbance_hold:
-                yield Condition(
-                    kind="disturbance",
-                    key=site_key(each),
-                    severity="info",
-                    summary=f"{status.name.satellite} measured a ROTI of {each.roti:.1f} TECU/min "
-                    f"over {site_label(each)} at {moment(each.start)}.",
-                    ending=f"No further disturbance has been measured over {site_label(each)}.",
-                    start=each.start,
-                    satellite=status.name.satellite,
-                    archival=situation.is_archival(status),
-                )
-
-
-def site_key(place: Place) -> str:
-    """A name in another script leaves nothing of itself in a subject, so the place stands in."""
-    north, east = "NS"[place.lat < 0], "EW"[place.lon < 0]
-    name = token(place.name or "").strip("_")
-    return name or f"{abs(place.lat):.0f}{north}_{abs(place.lon):.0f}{east}"
-
-
 def _fresh(situation: Situation) -> Iterator[FileStatus]:
     oldest = situation.now - situation.settings.expire_after
-    return (status for status in situation.survey.doubtful if status.taken > oldest)
+    return (status for status in situation.survey.doubtful.values() if status.taken > oldest)
+
+
+def _about_offer(
+    kind: str, status: FileStatus, situation: Situation, found: Missing, what: str, lasting: bool
+) -> Condition:
+    settings = situation.settings
+    summary = f"{found.file} {what}: {found.cause}. It is in {found.source}. {found.cure}"
+    due = situation.now - found.since >= settings.stale_after and not situation.catching_up
+    return replace(
+        _about_file(kind, status, situation, summary, found.since, due),
+        ending=f"It is settled which version of {status.name.spelt()} stands.",
+        expires=None if lasting else found.since + settings.expire_after,
+    )
 
 
 def _about_file(

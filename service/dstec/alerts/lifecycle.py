@@ -1,51 +1,51 @@
 """From conditions to alerts that fire once and resolve once. Every such transition is here."""
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 from msgspec.structs import replace
 
-from dstec.alerts import feed_rules, file_rules
+from dstec.alerts import feed_rules, file_rules, site_rules, source_rules
+from dstec.alerts.clocks import mend_alert_state
 from dstec.alerts.condition import Condition, Situation, last_expiry
+from dstec.alerts.rhythm import UNKNOWN_SILENCE_S
+from dstec.alerts.source_rules import SOURCE_KINDS, source_key
+from dstec.config.alerts import KINDS
 from dstec.messages import Alert
 from dstec.product.gpstime import utc
 from dstec.state.alerts import Entry
 from dstec.wording import duration
 
-RULES = (
-    feed_rules.source_down,
-    feed_rules.feed_silent,
-    feed_rules.feed_late,
-    file_rules.data_gap,
-    file_rules.bad_file,
-    file_rules.low_quality,
-    file_rules.beacon_silent,
-    file_rules.disturbance,
-)
-KINDS = tuple(rule.__name__ for rule in RULES)
+__all__ = ["KINDS", "step"]
+
+_MODULES = (source_rules, feed_rules, file_rules, site_rules)
+_RULES: dict[str, Callable[[Situation], Iterable[Condition]]] = {
+    kind: next(getattr(each, kind) for each in _MODULES if hasattr(each, kind)) for kind in KINDS
+}
 
 # The state is one message. Archival alerts get half its room, so a backfill cannot fill it.
 _MAX_ENTRIES = 800
 _MAX_ALERTS_A_STEP = 500
-_MAX_SUMMARY_BYTES = 400
+_MAX_SUMMARY_BYTES = 600
+_MAX_ENDING_BYTES = 160
 _RESOLVED_KEPT = 20
 
 
-def step(situation: Situation, simulated: bool = False, archival_only: bool = False) -> list[Alert]:
-    """Bring `situation.state` up to date, in place, and give the alerts to commit with it.
-
-    A backfill passes `archival_only`: it may run with other thresholds than the daemon's.
-    """
-    state, now = situation.state, situation.now
-    if not archival_only:
+def step(situation: Situation, simulated: bool = False) -> list[Alert]:
+    """Bring `situation.state` up to date, in place, and give the alerts to commit with it."""
+    state, now, settings = situation.state, situation.now, situation.settings
+    mend_alert_state(state, settings, now)
+    situation.survey.label_sites(state.unnamed_sites)
+    if situation.role != "backfill":
         since = state.expected_since
-        state.expected_since = {each: since.get(each, now) for each in situation.settings.expected}
+        state.expected_since = {each: since.get(each, now) for each in settings.expected}
     alerts: list[Alert] = []
-    for rule, kind in zip(RULES, KINDS, strict=True):
-        conditions = [each for each in rule(situation) if each.archival or not archival_only]
+    for kind, rule in _RULES.items():
+        conditions = [] if kind in settings.off else list(rule(situation))
+        conditions = [each for each in conditions if _is_ours(each, situation)]
         groups = _grouped(conditions)
         for entry in [entry for entry in state.entries if entry.alert.kind == kind]:
-            if len(alerts) < _MAX_ALERTS_A_STEP and (entry.alert.archival or not archival_only):
+            if len(alerts) < _MAX_ALERTS_A_STEP and _is_ours(entry.alert, situation):
                 same = [each for each in groups[_group(entry)] if _matches(entry, each)]
                 alerts += _review(entry, same, situation)
         known = defaultdict(list)
@@ -61,6 +61,26 @@ def step(situation: Situation, simulated: bool = False, archival_only: bool = Fa
                 state.entries.append(entry)
                 alerts.append(entry.alert)
     return alerts
+
+
+def _is_ours(alert: Alert | Condition, situation: Situation) -> bool:
+    """Whether this process may raise or resolve it. Nobody speaks of another's source."""
+    role, own = situation.role, situation.own
+    if role == "backfill":
+        return alert.archival
+    if role == "once" and situation.daemons:
+        return alert.kind not in (*SOURCE_KINDS, *feed_rules.FEED_KINDS)
+    others = situation.followed - own
+    if alert.kind in SOURCE_KINDS:
+        return all(source_key(label) != alert.key for label in others)
+    if role == "once" and alert.kind in feed_rules.FEED_KINDS:
+        sources = {
+            watch.source
+            for name, watch in situation.watches.items()
+            if alert.key in (name, feed_rules.EVERY_SATELLITE)
+        }
+        return not sources & others or bool(sources & own)
+    return True
 
 
 def _grouped(conditions: Iterable[Condition]) -> defaultdict[str, list[Condition]]:
@@ -103,7 +123,7 @@ def _fire(condition: Condition, now: float, simulated: bool) -> Entry:
     )
     return Entry(
         alert,
-        _cut(condition.ending, _MAX_SUMMARY_BYTES // 2),
+        _cut(condition.ending, _MAX_ENDING_BYTES),
         condition.feed,
         condition.expires,
         now + condition.hold_s,
@@ -126,6 +146,8 @@ def _review(entry: Entry, conditions: list[Condition], situation: Situation) -> 
         if hold_s and entry.held_until < now + hold_s * 2 / 3:  # Renewed thrice a hold, no more.
             entry.held_until = now + hold_s
     expired = entry.expires is not None and entry.expires <= now
+    if entry.alert.kind in situation.settings.off:
+        return [_resolve(entry, situation, expired=True)]
     if not expired and (conditions or now < entry.held_until):
         return []
     return [_resolve(entry, situation, expired)]
@@ -133,18 +155,18 @@ def _review(entry: Entry, conditions: list[Condition], situation: Situation) -> 
 
 def _resolve(entry: Entry, situation: Situation, expired: bool) -> Alert:
     alert, state, now = entry.alert, situation.state, situation.now
-    if expired:
+    if alert.kind in situation.settings.off:
+        summary = f"No longer watched, since it is in alerts.off: {alert.summary}"
+        state.entries.remove(entry)
+    elif expired:
         waited = duration(now - alert.time_utc.timestamp())
         summary = f"No longer watched, after {waited} with no remedy: {alert.summary}"
         entry.alert = replace(alert, state="resolved", summary="")
     else:
         summary = entry.ending
         state.entries.remove(entry)
-    if alert.kind == "source_down" or alert.key == feed_rules.EVERY_SATELLITE:
-        # The longer the outage, the longer satellites may take to show that they are back.
-        grace_s = min(now - alert.start.timestamp(), situation.settings.silent_after)
-        current = {key: until for key, until in state.grace_until.items() if until > now}
-        state.grace_until = current | {alert.key: now + grace_s}
+    if not expired:
+        _give_grace(alert, situation)
     resolved = replace(
         alert,
         state="resolved",
@@ -155,3 +177,16 @@ def _resolve(entry: Entry, situation: Situation, expired: bool) -> Alert:
     )
     state.resolved = [*state.resolved, resolved][-_RESOLVED_KEPT:]
     return resolved
+
+
+def _give_grace(ended: Alert, situation: Situation) -> None:
+    """The longer the outage, the longer satellites may take to show that they are back."""
+    state, now = situation.state, situation.now
+    key = ended.key if ended.kind in ("source_down", "feed_silent") else None
+    if (ended.kind, ended.key) == ("feed_late", feed_rules.EVERY_SATELLITE):
+        key = feed_rules.BEHIND
+    if key:
+        longest_s = max((each.after_s for each in feed_rules.awaited(situation)), default=0)
+        limit_s = longest_s or situation.settings.silent_after or UNKNOWN_SILENCE_S
+        current = {key: until for key, until in state.grace_until.items() if until > now}
+        state.grace_until = current | {key: now + min(now - ended.start.timestamp(), limit_s)}

@@ -1,130 +1,132 @@
-"""What the file statuses say about feeds, holes and sites. It is made anew when one changes."""
+"""What the file statuses say about feeds, holes and sites, kept up one status at a time."""
 
-from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
-from itertools import pairwise
+from datetime import date, timedelta
+from functools import cached_property
 
-from msgspec import Struct
-
-from dstec.arcs.sightings import same_site
+from dstec.alerts.feed import Feed, Hole
+from dstec.alerts.sites import SiteRecord, sites_of
+from dstec.arcs.sightings import Place, same_site, site_label
 from dstec.config.alerts import AlertSettings
-from dstec.product.content import merge_spans
-from dstec.state.sightings import Sighting
+from dstec.product.gpstime import utc
+from dstec.product.names import FileName
 from dstec.state.status import FileStatus
+from dstec.state.tables import RECENT_DAYS
 
-_PASSES_TO_BE_KNOWN = 3
+__all__ = ["HYSTERESIS", "Feed", "Survey", "bad_shares"]
 
-
-class Feed(Struct):
-    """The files of one product of one satellite, by day."""
-
-    product: str
-    satellite: str
-    files: list[FileStatus]
-    newest: float | None
-    latest: FileStatus | None  # The file that last brought records.
-    was_live: bool
+HYSTERESIS = 0.75  # An alert on a measure lasts until that is this far under its threshold.
+_OLD_PROBLEMS_KEPT = 200
 
 
-class Hole(Struct):
-    """`files` runs from the one before the hole to the one after it."""
-
-    feed: Feed
-    start: float
-    end: float
-    files: list[FileStatus]
-
-
-class SiteRecord(Struct):
-    sighting: Sighting  # The latest.
-    passes: Counter[str]  # By product, since NRT and FIN hold the same ones.
-    satellites: set[str]
-    unseen_s: float = 0.0  # How much data its satellites have brought since.
-
-    @property
-    def established(self) -> bool:
-        return max(self.passes.values()) >= _PASSES_TO_BE_KNOWN
+def bad_shares(status: FileStatus) -> tuple[float, float]:
+    """The shares of a file's rows that are rejected, and flagged."""
+    rejected = sum(status.rejections.values())
+    rows = max(1, status.records + rejected)
+    return rejected / rows, status.flagged / rows
 
 
 class Survey:
     def __init__(self, statuses: Iterable[FileStatus], settings: AlertSettings) -> None:
-        self.files = sorted(statuses, key=lambda status: status.name.day)
-        by_feed = defaultdict(list)
-        for status in self.files:
-            by_feed[status.name.satellite, status.name.product].append(status)
-        self.feeds = [_feed(files) for _, files in sorted(by_feed.items())]
-        self.holes = [hole for feed in self.feeds for hole in _holes(feed, settings)]
-        self.with_sites = [status for status in self.files if status.sightings]
-        self.sites = _sites(self.with_sites, settings)
+        self._settings = settings
+        self._feeds: dict[tuple[str, str], Feed] = {}
+        self._with_sites: dict[FileName, FileStatus] = {}
+        self.feeds: list[Feed] = []
         # Every rule about single files is content with these, however long the history.
-        self.doubtful = [
-            status
-            for status in self.files
-            if status.problem or status.rejections or status.flagged or status.disturbances
-        ]
+        self.doubtful: dict[FileName, FileStatus] = {}
+        self.givers: set[str] = set()  # The sources that have ever given a file.
+        self.version = 0  # It changes whenever a status does.
+        for status in statuses:
+            self.put(status)
+
+    def put(self, status: FileStatus) -> None:
+        name = status.name
+        if (name.satellite, name.product) not in self._feeds:
+            feed = Feed(name.product, name.satellite, self._settings)
+            self._feeds[name.satellite, name.product] = feed
+            self.feeds = [feed for _, feed in sorted(self._feeds.items())]
+        self._feeds[name.satellite, name.product].put(status)
+        self.givers.update([status.source], (offer.source for offer in status.offers))
+        self.doubtful.pop(name, None)
+        if self._is_doubtful(status):
+            self.doubtful[name] = status
+        if self._with_sites.pop(name, None) or status.sightings:
+            if status.sightings:
+                self._with_sites[name] = status
+            for each in ("with_sites", "sites", "_named"):
+                vars(self).pop(each, None)
+        self.version += 1
+
+    def forget(self, now: float) -> None:
+        """Drop the troubles whose alerts have expired, but for files that are still missing."""
+        before = now - max(self._settings.expire_after, self._settings.disturbance_hold)
+        for feed in self.feeds:
+            feed.forget_holes(before)
+        old = [status for status in self.doubtful.values() if _last_change(status) < before]
+        lasting = sorted((each for each in old if each.problem or each.withheld), key=_gravity)
+        kept = {status.name for status in lasting[-_OLD_PROBLEMS_KEPT:]}
+        for status in old:
+            if status.name not in kept:
+                del self.doubtful[status.name]
+
+    def holes(self) -> Iterator[tuple[Feed, Hole]]:
+        for feed in self.feeds:
+            for _, holes in sorted(feed.holes.items()):
+                yield from ((feed, hole) for hole in holes)
+
+    def label_sites(self, unnamed: list[tuple[float, float]]) -> None:
+        """`unnamed` gains the sites that are new."""
+        for site in self.sites:
+            site.label = site_label(site.sighting, unnamed)
+
+    @property
+    def files(self) -> list[FileStatus]:
+        """All of them, by day, at a cost that grows with the history."""
+        every = (status for feed in self.feeds for status in feed.files)
+        return sorted(every, key=lambda status: status.name.day)
+
+    @cached_property
+    def with_sites(self) -> list[FileStatus]:
+        files = self._with_sites.values()
+        days = (min(each.name.day, utc(each.taken).date()) for each in files)
+        horizon = max(days, default=date.max) - timedelta(RECENT_DAYS)
+        self._with_sites = {each.name: each for each in files if each.name.day >= horizon}
+        return sorted(self._with_sites.values(), key=lambda status: status.name)
+
+    @cached_property
+    def sites(self) -> list[SiteRecord]:
+        return sites_of(self.with_sites, self._settings.gap_after)
+
+    def site_at(self, place: Place) -> SiteRecord | None:
+        near = (site for site in self.sites if same_site(site.sighting, place))
+        return self._named.get(place.name or "") or next(near, None)
+
+    @cached_property
+    def _named(self) -> dict[str, SiteRecord]:
+        return {site.sighting.name: site for site in self.sites if site.sighting.name}
+
+    def _is_doubtful(self, status: FileStatus) -> bool:
+        limits = (self._settings.rejected_share, self._settings.flagged_share)
+        return bool(
+            status.problem
+            or status.shrinkage
+            or status.disturbances
+            or any(offer.passed_over for offer in status.offers)
+            or any(
+                share > HYSTERESIS * most
+                for share, most in zip(bad_shares(status), limits, strict=True)
+            )
+        )
 
 
-def _feed(files: list[FileStatus]) -> Feed:
-    name = files[0].name
-    live_day = max((each.name.day for each in files if each.arrived and each.live), default=None)
-    # Filling in old days says nothing about whether the feed is alive.
-    arrivals = [
-        each
-        for each in files
-        if each.arrived and (each.live or live_day is None or each.name.day > live_day)
-    ]
-    return Feed(
-        product=name.product,
-        satellite=name.satellite,
-        files=files,
-        newest=max((each.newest for each in files if each.newest), default=None),
-        latest=max(arrivals, key=lambda each: each.arrived or 0, default=None),
-        was_live=live_day is not None,
+def _last_change(status: FileStatus) -> float:
+    return max(
+        status.taken,
+        *(offer.since for offer in status.offers if offer.passed_over),
+        *(each.taken for each in status.disturbances),
+        0,
     )
 
 
-def _holes(feed: Feed, settings: AlertSettings) -> Iterator[Hole]:
-    files = feed.files
-    for status in files:
-        for (_, start), (end, _) in pairwise(status.coverage):
-            if end - start > settings.gap_after:
-                yield Hole(feed, start, end, [status])
-    present = [index for index, status in enumerate(files) if status.coverage]
-    for before, after in pairwise(present):
-        start, end = files[before].coverage[-1][1], files[after].coverage[0][0]
-        if settings.gap_after < end - start <= settings.gap_limit:
-            yield Hole(feed, start, end, files[before : after + 1])
-
-
-def _sites(files: list[FileStatus], settings: AlertSettings) -> list[SiteRecord]:
-    sites: list[SiteRecord] = []
-    named: dict[str | None, SiteRecord] = {}
-    spans: defaultdict[str, list[tuple[float, float]]] = defaultdict(list)
-    for status in files:
-        spans[status.name.satellite] += status.coverage
-        for sighting in status.sightings:
-            site = named.get(sighting.name) or next(
-                (each for each in sites if same_site(each.sighting, sighting)), None
-            )
-            if site is None:
-                sites.append(site := SiteRecord(sighting, Counter(), set()))
-            if sighting.name:
-                named[sighting.name] = site
-            if sighting.last_seen > site.sighting.last_seen:
-                site.sighting = sighting
-            site.passes[status.name.product] += sighting.passes
-            site.satellites.add(status.name.satellite)
-    flowing = {
-        satellite: merge_spans(each, settings.gap_after) for satellite, each in spans.items()
-    }
-    for site in sites:
-        # Only a satellite that has seen a site can miss it: some never reach the poles.
-        since = site.sighting.last_seen
-        later = [
-            (max(start, since), end)
-            for satellite in site.satellites
-            for start, end in flowing[satellite]
-            if end > since
-        ]
-        site.unseen_s = sum(end - start for start, end in merge_spans(later, 0))
-    return sites
+def _gravity(status: FileStatus) -> tuple[bool, float]:
+    return status.withheld, status.taken

@@ -4,28 +4,62 @@ from typing import Annotated
 
 from msgspec import Meta
 
-from dstec.config.values import DAY, HOUR, MINUTE, Period, Seconds, Section, Share
+from dstec.config.values import DAY, HOUR, MINUTE, AutoPeriod, Period, Seconds, Section, Share
+from dstec.errors import DstecError
+from dstec.wording import excerpt
+
+# In the order in which their rules run: a cause comes before what it can explain.
+KINDS = (
+    "daemon_stopped",
+    "source_down",
+    "files_ignored",
+    "source_empty",
+    "feed_silent",
+    "feed_late",
+    "data_gap",
+    "bad_file",
+    "file_withheld",
+    "file_stale",
+    "file_shrank",
+    "low_quality",
+    "beacon_silent",
+    "disturbance",
+)
+
+Level = Annotated[float, Meta(ge=0)]
 
 
 class AlertSettings(Section, frozen=True):
     gap_after: Period = Period(40 * MINUTE)
     gap_confirm: Seconds = Seconds(10 * MINUTE)
     gap_limit: Period = Period(30 * DAY)
-    silent_after: Period = Period(6 * HOUR)
+    silent_after: AutoPeriod = AutoPeriod(0)
     expected: tuple[str, ...] = ()
     retire_after: Period = Period(7 * DAY)
-    late_after: Period = Period(12 * HOUR)
+    late_after: AutoPeriod = AutoPeriod(0)
     down_after: Seconds = Seconds(10 * MINUTE)
     recover_after: Seconds = Seconds(5 * MINUTE)
     unfinished_after: Seconds = Seconds(30 * MINUTE)
+    stale_after: Seconds = Seconds(30 * MINUTE)
     rejected_share: Share = 0.01
     flagged_share: Share = 0.1
     beacon_silent_after: Period = Period(24 * HOUR)
-    disturbance_roti: Annotated[float, Meta(ge=0)] = 0.0
+    disturbance_roti: Level = 0.0
+    disturbance_irregularity: Level = 0.0
+    disturbance_ratio: Level = 0.0
     disturbance_hold: Period = Period(2 * HOUR)
     expire_after: Period = Period(3 * DAY)
     live_window: Period = Period(3 * DAY)
     interval: Period = Period(2)
+    off: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        for kind in self.off:
+            if kind not in KINDS:
+                raise DstecError(
+                    f"alerts.off: there is no alert {excerpt(kind)}; the kinds are "
+                    + ", ".join(KINDS)
+                )
 
 
 class NotifySettings(Section, frozen=True):

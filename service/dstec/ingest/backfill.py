@@ -9,7 +9,7 @@ from pathlib import Path
 from msgspec import Struct
 from msgspec.structs import replace
 
-from dstec.alerts.monitor import Monitor
+from dstec.alerts.monitor import Monitor, thresholds_in_force
 from dstec.bus.access import open_bus, prepare_to_write
 from dstec.config.settings import Settings
 from dstec.errors import DstecError
@@ -43,11 +43,13 @@ async def backfill(
     """`on_progress` is given each day as it is reached."""
     if isinstance(origin, Path) and not origin.is_dir():
         raise DstecError(f"{origin} is neither an http(s) address nor a folder")
-    # Arcs of today's file are still growing, and are left for the daemon to complete.
-    policy = replace(policy_of(settings, once=True, force=force), complete_all=False, restore=True)
     metrics, found, left_out = Metrics(), set(), defaultdict[Outcome, list[str]](list)
     async with open_bus(settings, "once") as bus:
         await prepare_to_write(bus, patient=False)
+        alerts = await thresholds_in_force(bus, settings.alerts)
+        policy = policy_of(replace(settings, alerts=alerts), once=True, force=force)
+        # Arcs of today's file are still growing, and are left for the daemon to complete.
+        policy = replace(policy, complete_all=False, restore=True)
         pipeline = Pipeline(bus, policy, metrics, live_window_s=0)
 
         async def take(version: Version, refetch: Refetch) -> Outcome:
@@ -71,7 +73,7 @@ async def backfill(
                 sweep = Sweep(archive, health, time.time)
                 await sweep.run(days, wanted, on_progress)
             failed = sweep.failed
-        await Monitor(bus, settings.alerts).evaluate(once=True, archival_only=True)
+        await Monitor(bus, settings.alerts).evaluate(role="backfill")
     del pipeline.outcomes["pending"]
     return Summary(
         files=pipeline.outcomes,

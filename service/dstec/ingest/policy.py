@@ -13,7 +13,7 @@ _LONGEST_BRIDGE_S = 600
 
 
 def policy_of(settings: Settings, *, once: bool, force: bool) -> Policy:
-    file = settings.arcs.sites
+    file, alerts = settings.arcs.sites, settings.alerts
     try:
         extra = parse_sites(file, read_text(Path(file).expanduser())) if file else []
     except FileRefusedError as error:
@@ -21,8 +21,10 @@ def policy_of(settings: Settings, *, once: bool, force: bool) -> Policy:
     return Policy(
         sites=SiteTable(extra),
         quiet_after_s=settings.arcs.quiet_after,
-        bridge_s=min(_LONGEST_BRIDGE_S, settings.alerts.gap_after),
-        disturbance=Thresholds(settings.alerts.disturbance_roti),
+        bridge_s=min(_LONGEST_BRIDGE_S, alerts.gap_after),
+        disturbance=Thresholds(
+            alerts.disturbance_roti, alerts.disturbance_irregularity, alerts.disturbance_ratio
+        ),
         simulated=settings.nats.simulated,
         once=once,
         complete_all=once,

@@ -25,6 +25,9 @@ class AlertState(State, tag="alerts"):
     resolved: list[Alert] = []  # The last few, for the page.
     expected_since: dict[str, float] = {}
     grace_until: dict[str, float] = {}  # By the key of an outage that has ended.
+    # All that was stored up to each sequence had happened by each time, whatever it says itself.
+    ceilings: list[tuple[int, float]] = []
+    unnamed_sites: list[tuple[float, float]] = []  # Where each was first seen, for its label.
 
     def firing(self) -> list[Alert]:
         return [entry.alert for entry in self.entries if entry.firing]

@@ -26,3 +26,15 @@ class Silences(State, tag="silences"):
         return any(
             each.kind == alert.kind and each.key in (None, alert.key) for each in self.in_force(now)
         )
+
+
+class NotifierState(State, tag="notifier"):
+    """What all replicas must know of one notifier, besides its consumer."""
+
+    untold: list[Alert] = []  # Firing alerts that it has not been sent.
+    claimed: float = 0.0  # When a replica began to send the first of them.
+    paused: tuple[float, float] = (0.0, 0.0)  # From when to when it has asked to be left alone.
+
+
+def notifier_subject(notifier: str) -> str:
+    return f"dstec.state.notifier.{notifier}"

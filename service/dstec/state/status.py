@@ -7,6 +7,9 @@ from dstec.state.format import State
 from dstec.state.sightings import Disturbance, Sighting
 
 
+DELIVERIES_KEPT = 12
+
+
 class Offer(Struct, omit_defaults=True):
     """The last whole version that one place has given. A place is a path or an address."""
 
@@ -66,3 +69,7 @@ class FileStatus(State, tag="status"):
     deliveries: list[Delivery] = []  # The last few.
     restored: float | None = None  # When its expired messages were last published again.
     longest_wait_s: float = 0.0  # Between two of its deliveries, kept or not.
+
+    @property
+    def withheld(self) -> bool:
+        return any(offer.withheld for offer in self.offers)

@@ -1,17 +1,52 @@
 """Local copies of state that the stream holds a subject apiece, as all replicas see it."""
 
 import asyncio
+import sys
+import time
+from collections.abc import Callable
 from datetime import date, timedelta
+from itertools import takewhile
 from typing import Generic
 
+import msgspec
+
+from dstec.bus.batch import FenceLostError
 from dstec.bus.connection import Bus, Stored
 from dstec.bus.reader import Reader
 from dstec.product.gpstime import utc
-from dstec.state.format import S, load_state
+from dstec.state.commit import Commit
+from dstec.state.format import S, State, load_state
 from dstec.state.status import FileStatus
 from dstec.state.subjects import ALL_STATUSES
 
-_SITE_DAYS = 14
+RECENT_DAYS = 14
+
+
+async def read_state(bus: Bus, subject: str, kind: type[S]) -> tuple[int, S]:
+    """With its sequence. A state that has never been stored has its defaults."""
+    stored = await bus.get(last_by_subj=subject)
+    return (stored.sequence, load_state(stored.payload, kind)) if stored else (0, kind())
+
+
+async def write_state(bus: Bus, subject: str, state: State, replaces: int) -> int:
+    """Raises FenceLostError if another writer has replaced that sequence."""
+    commit = Commit(bus)
+    commit.close_with(subject, state)
+    return await commit.send(replaces)
+
+
+async def change_state(bus: Bus, subject: str, kind: type[S], change: Callable[[S], object]) -> S:
+    """Apply `change` in place to the newest state, and store the result if it differs."""
+    while True:
+        sequence, state = await read_state(bus, subject, kind)
+        before = msgspec.json.encode(state)
+        change(state)
+        try:
+            if msgspec.json.encode(state) != before:
+                await write_state(bus, subject, state, sequence)
+        except FenceLostError:
+            continue
+        return state
 
 
 class StateTable(Generic[S]):
@@ -25,35 +60,51 @@ class StateTable(Generic[S]):
 
     async def refresh(self) -> list[S]:
         """Every state, at least as new as anything committed before this call."""
+        await self.catch_up()
+        return [state for _, state in self.rows.values()]
+
+    def since(self, position: int) -> list[tuple[int, S]]:
+        """The rows that have changed after a sequence, at a cost that the others do not add to."""
+        return list(takewhile(lambda row: row[0] > position, reversed(self.rows.values())))[::-1]
+
+    async def catch_up(self) -> None:
         async with self._lock:
             if not self.position and await self._bus.get(last_by_subj=self._subjects):
                 async for stored in Reader(self._bus, [self._subjects]).stored():
                     self._take(stored)
             while later := await self._bus.get(seq=self.position + 1, next_by_subj=self._subjects):
                 self._take(later)
-            return [state for _, state in self.rows.values()]
 
     def _take(self, stored: Stored) -> None:
-        self.rows[stored.subject] = stored.sequence, load_state(stored.payload, self._kind)
+        state = load_state(stored.payload, self._kind)
+        self.rows.pop(stored.subject, None)  # The rows stay in the order of their sequences.
+        self.rows[stored.subject] = stored.sequence, state
         self.position = stored.sequence
 
 
 class Statuses(StateTable[FileStatus]):
-    """Sites are most of a status's size, so only the newest days keep theirs."""
+    """Sites, deliveries and offers are most of a status's size, so only recent days keep them."""
 
     def __init__(self, bus: Bus) -> None:
         super().__init__(bus, ALL_STATUSES, FileStatus)
-        self._with_sites: dict[str, FileStatus] = {}
+        self._recent: dict[str, FileStatus] = {}
         self._newest = date.min
 
     def _take(self, stored: Stored) -> None:
         super()._take(stored)
-        kept = self._with_sites
-        status = kept[stored.subject] = self.rows[stored.subject][1]
+        status = self._recent[stored.subject] = self.rows[stored.subject][1]
+        status.source = sys.intern(status.source)
         # A file that is misdated into the future must not push the real ones out.
-        self._newest = max(self._newest, min(status.name.day, utc(status.taken).date()))
-        horizon = self._newest - timedelta(_SITE_DAYS)
-        for subject, status in list(kept.items()):
-            if status.name.day < horizon:
-                del kept[subject]
-                status.sightings = []
+        day = min(status.name.day, utc(min(status.taken, time.time())).date())
+        advanced = day > self._newest
+        self._newest = max(self._newest, day)
+        horizon = self._newest - timedelta(RECENT_DAYS)
+        for subject in list(self._recent) if advanced else [stored.subject]:
+            if self._recent[subject].name.day < horizon:
+                _slim(self._recent.pop(subject))
+
+
+def _slim(status: FileStatus) -> None:
+    status.sightings, status.deliveries = [], []
+    if not any(offer.passed_over for offer in status.offers):
+        status.offers = []

@@ -1,0 +1,79 @@
+"""Rules about sites: beacon_silent and disturbance."""
+
+from collections.abc import Iterator
+
+from dstec.alerts.condition import Condition, Situation
+from dstec.alerts.sites import SiteRecord
+from dstec.arcs.sightings import site_label
+from dstec.config.alerts import AlertSettings
+from dstec.state.sightings import Disturbance, Sighting
+from dstec.wording import duration, moment
+
+
+def beacon_silent(situation: Situation) -> Iterator[Condition]:
+    settings, survey = situation.settings, situation.survey
+    firing = {each.key: each for each in situation.state.firing() if each.kind == "beacon_silent"}
+    for site in survey.sites:
+        last_seen = site.sighting.last_seen
+        alert = firing.get(site.key) if firing else None
+        overdue = site.established and site.unseen_s >= settings.beacon_silent_after
+        if overdue or (alert and last_seen <= alert.start.timestamp() + 1):
+            retired = site.unseen_s >= settings.retire_after
+            newest = survey.with_sites[-1]
+            yield Condition(
+                kind="beacon_silent",
+                key=site.key,
+                severity="warning",
+                summary=f"No satellite has seen the beacon at {site.label} since "
+                f"{moment(last_seen)}, in {duration(site.unseen_s)} of data.",
+                ending=f"The beacon at {site.label} has been seen again.",
+                start=last_seen,
+                archival=situation.is_archival(newest),
+                may_fire=not situation.catching_up,
+                expires=situation.now if retired else newest.taken + settings.retire_after,
+            )
+
+
+def disturbance(situation: Situation) -> Iterator[Condition]:
+    settings = situation.settings
+    recent = [
+        (status, each)
+        for status in situation.survey.doubtful.values()
+        for each in status.disturbances
+        if situation.now - each.taken < settings.disturbance_hold
+    ]
+    for status, each in sorted(recent, key=lambda pair: -pair[1].start):
+        site = _site_of(each, situation)
+        if measured := _excess(each, site, settings):
+            yield Condition(
+                kind="disturbance",
+                key=site.key,
+                severity="info",
+                summary=f"{status.name.satellite} measured {measured} over {site.label} "
+                f"at {moment(each.start)}.",
+                ending=f"No further disturbance has been measured over {site.label}.",
+                start=each.start,
+                satellite=status.name.satellite,
+                archival=situation.is_archival(status),
+            )
+
+
+def _site_of(arc: Disturbance, situation: Situation) -> SiteRecord:
+    """The sites of an old day's file are not in the survey."""
+    known = situation.survey.site_at(arc)
+    return known or SiteRecord(
+        Sighting(arc.name, arc.lat, arc.lon, 1, arc.start),
+        site_label(arc, situation.state.unnamed_sites),
+    )
+
+
+def _excess(arc: Disturbance, site: SiteRecord, settings: AlertSettings) -> str | None:
+    """What was over its threshold, in words."""
+    level = arc.irregularity
+    if level is None:
+        over = 0 < settings.disturbance_roti < arc.roti
+        return f"a ROTI of {arc.roti:.1f} TECU/min" if over else None
+    measured, usual = f"an irregularity of {level:.2f} TECU/min", site.usual_irregularity
+    if usual and 0 < settings.disturbance_ratio < level / usual:
+        return f"{measured}, {level / usual:.1f} times the site's median,"
+    return measured if 0 < settings.disturbance_irregularity < level else None

@@ -1,0 +1,116 @@
+"""Rules about sources, and about the daemon that should be looking at them."""
+
+from collections.abc import Iterator
+
+from dstec.alerts.condition import Condition, Situation
+from dstec.alerts.missing import ignored
+from dstec.alerts.rhythm import UNKNOWN_SILENCE_S
+from dstec.bus.subjects import token
+from dstec.state.runners import MAPS, SourceState
+from dstec.wording import counted, excerpt, moment
+
+SOURCE_KINDS = ("source_down", "files_ignored", "source_empty")
+
+
+def source_key(label: str) -> str:
+    if label.startswith(MAPS):
+        return token(MAPS + label.removeprefix(MAPS).rpartition("://")[2][-90:])
+    return token(label.partition("://")[2] or "drop" + label[-90:])
+
+
+def daemon_stopped(situation: Situation) -> Iterator[Condition]:
+    """Nobody is left to publish this one, so only `status` shows it."""
+    last = situation.stopped
+    if last and situation.role == "status":
+        yield Condition(
+            kind="daemon_stopped",
+            key="daemon",
+            severity="critical",
+            summary=f"No daemon has run since {moment(last.seen)}, so no file is taken and no "
+            "alert is sent. Start it with dstec run.",
+            ending="A daemon is running again.",
+            start=min(last.seen, situation.now),
+            may_fire=abs(situation.now - last.seen) >= situation.settings.down_after,
+        )
+
+
+def source_down(situation: Situation) -> Iterator[Condition]:
+    now, settings = situation.now, situation.settings
+    for source in (each for each in situation.sources if each.label in situation.own):
+        since = source.failing_since
+        recovering = not situation.last_look and now - source.healthy_since < settings.recover_after
+        if since or recovering:
+            yield Condition(
+                kind="source_down",
+                key=source_key(source.label),
+                severity="warning" if source.is_of_maps else "critical",
+                summary=f"The source {source.label} has been failing since {moment(since or now)}: "
+                f"{source.failing[0] if source.failing else ''}.",
+                ending=f"The source {source.label} works again.",
+                start=since or now,
+                may_fire=since is not None and now - since >= settings.down_after,
+                hold_s=settings.recover_after if since else 0,
+            )
+
+
+def files_ignored(situation: Situation) -> Iterator[Condition]:
+    for source in _own(situation):
+        found, wait_s = ignored(source), float(situation.settings.stale_after)
+        if not source.has_given_files:  # This alert then stands in for source_empty.
+            wait_s = min(wait_s, _empty_after_s(source, situation))
+        # A daemon that has just started has not yet seen what it will ignore.
+        if found or situation.catching_up:
+            since = found[0].since if found else situation.now
+            yield Condition(
+                kind="files_ignored",
+                key=source_key(source.label),
+                severity="warning",
+                summary=f"The source {source.label} has {counted(len(found), 'file')} that the "
+                f"stream lacks, such as {excerpt(found[0].file, 120)}: {found[0].cause}. "
+                f"{found[0].cure}"
+                if found
+                else "",
+                ending=f"The source {source.label} has no file that is not understood.",
+                start=since,
+                may_fire=bool(found) and situation.now - since >= wait_s,
+            )
+
+
+def source_empty(situation: Situation) -> Iterator[Condition]:
+    now, settings = situation.now, situation.settings
+    fed = any(source.has_given_files for source in situation.data_sources)
+    for source in _own(situation):
+        if source.has_given_files:
+            continue
+        key = source_key(source.label)
+        explained = situation.state.find("source_down", key) or (
+            (source.failing and "source_down" not in settings.off)
+            or (source.ignored and "files_ignored" not in settings.off)
+        )
+        cure = "Check its path, and what should write to it."
+        if source.is_remote:
+            cure = f"Check the address: dstec doctor --remote {source.label}"
+        due = source.since + _empty_after_s(source, situation)
+        spare = fed and not source.is_remote  # A folder may be kept for files given by hand.
+        yield Condition(
+            kind="source_empty",
+            key=key,
+            severity="warning" if fed else "critical",
+            summary=f"The source {source.label} has never given a file, though it has been "
+            f"followed since {moment(source.since)}. {cure}",
+            ending=f"The source {source.label} has given a file, or is no longer followed.",
+            start=source.since,
+            may_fire=now >= due and not explained and not situation.catching_up,
+            expires=due + settings.expire_after if spare else None,
+        )
+
+
+def _empty_after_s(source: SourceState, situation: Situation) -> float:
+    """An archive has days of files to show at once. A folder must wait for its first delivery."""
+    settings = situation.settings
+    waits = (settings.down_after, settings.silent_after or UNKNOWN_SILENCE_S)
+    return min(waits) if source.is_remote else max(waits)
+
+
+def _own(situation: Situation) -> Iterator[SourceState]:
+    return (source for source in situation.data_sources if source.label in situation.own)

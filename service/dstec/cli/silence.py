@@ -1,0 +1,130 @@
+"""`dstec silence`."""
+
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from dstec.cli.common import broker_options, complain, print_json, print_table, run_until_signalled
+from dstec.config.alerts import KINDS
+from dstec.errors import DstecError
+from dstec.wording import counted, moment, printable
+
+if TYPE_CHECKING:
+    from dstec.config.settings import Settings
+    from dstec.messages import Alert
+    from dstec.state.silences import Silence
+
+_MAX_SILENCES = 200
+_MAX_WHY = 300
+
+Change = Callable[[list["Silence"], float], list["Silence"]]
+
+
+@click.command(epilog=f"The kinds are {', '.join(KINDS)}.")
+@click.argument("kind", required=False, type=click.Choice(KINDS), metavar="[KIND]")
+@click.argument("key", required=False)
+@click.option("--for", "length", metavar="DURATION", help="How long it lasts, such as 6h or 2d.")
+@click.option("--why", metavar="TEXT", help="The reason, for whoever finds the silence.")
+@click.option("--end", is_flag=True, help="End the silence of KEY, or every silence of KIND.")
+@click.option("--list", "listing", is_flag=True, help="List the silences, as with no arguments.")
+@click.option("--json", "as_json", is_flag=True, help="Print the silences as JSON.")
+@broker_options
+def silence(
+    kind: str | None,
+    key: str | None,
+    length: str | None,
+    why: str | None,
+    end: bool,
+    listing: bool,
+    as_json: bool,
+    config: Path | None,
+    nats: str | None,
+) -> None:
+    """Keep alerts from the notifiers for a while, or list the silences.
+
+    With no KEY, every alert of the KIND is silenced. `dstec status` shows each alert's key in
+    square brackets. A silenced alert is still published, and still counts in `dstec status`.
+    """
+    from dstec.bus.subjects import token
+    from dstec.config.loading import load_settings
+    from dstec.product.gpstime import utc
+    from dstec.telemetry.status_fields import SilenceStatus
+
+    setting = length is not None or why is not None
+    if setting + end + listing > 1 or (kind is None and (setting or end)):
+        raise click.UsageError("give KIND with --for and --why, or KIND with --end, or --list")
+    key = key and token(key)
+    change = None
+    if kind and not listing:
+        change = _ending(kind, key) if end else _setting(kind, key, length, why)
+    silences, firing = run_until_signalled(_apply(load_settings(config, {"nats.url": nats}), change))
+    if listing and kind:
+        silences = [each for each in silences if each.kind == kind]
+    if setting and not any(each.kind == kind and key in (None, each.key) for each in firing):
+        keys = ", ".join(each.key for each in firing if each.kind == kind)
+        complain("it is set, but no such alert is firing now" + f" (only {keys})" * bool(keys))
+    if as_json:
+        print_json([SilenceStatus(it.kind, it.key, utc(it.until), it.why) for it in silences])
+    elif silences:
+        rows = [[it.kind, it.key or "(every key)", moment(it.until), it.why] for it in silences]
+        print_table(["KIND", "KEY", "UNTIL", "WHY"], rows, left=range(4))
+    else:
+        click.echo("No alert is silenced.")
+
+
+def _setting(kind: str, key: str | None, length: str | None, why: str | None) -> Change:
+    from dstec.config.loading import parse_duration
+    from dstec.state.silences import Silence
+
+    reason = (why or "").strip()
+    if length is None or not reason:
+        raise click.UsageError('a silence needs a length and a reason: --for 6h --why "..."')
+    try:
+        length_s = parse_duration(length)
+    except ValueError as error:
+        raise click.BadParameter(str(error), param_hint="--for") from None
+    if not length_s:
+        raise click.BadParameter("it must be more than zero", param_hint="--for")
+
+    def add(silences: list[Silence], now: float) -> list[Silence]:
+        others = [each for each in silences if (each.kind, each.key) != (kind, key)]
+        if len(others) >= _MAX_SILENCES:
+            raise DstecError(f"there are {counted(len(others), 'silence')} already: end some")
+        return [*others, Silence(kind, key, now, now + length_s, printable(reason)[:_MAX_WHY])]
+
+    return add
+
+
+def _ending(kind: str, key: str | None) -> Change:
+    def remove(silences: list["Silence"], now: float) -> list["Silence"]:
+        rest = [each for each in silences if each.kind != kind or key not in (None, each.key)]
+        if len(rest) == len(silences):
+            raise DstecError("there is no such silence: `dstec silence` lists them")
+        return rest
+
+    return remove
+
+
+async def _apply(
+    settings: "Settings", change: Change | None
+) -> tuple[list["Silence"], list["Alert"]]:
+    """Gives the silences that are then in force, and the alerts that are firing."""
+    from dstec.bus.access import open_bus, prepare_to_read
+    from dstec.state.alerts import AlertState
+    from dstec.state.silences import SILENCES, Silences
+    from dstec.state.subjects import ALERT_STATE
+    from dstec.state.tables import change_state, read_state
+
+    def apply(state: Silences) -> None:
+        if change:
+            state.silences = change(state.in_force(now), now)
+
+    async with open_bus(settings, "writer" if change else "reader") as bus:
+        await prepare_to_read(bus)
+        now = time.time()
+        state = await change_state(bus, SILENCES, Silences, apply)
+        _, alerts = await read_state(bus, ALERT_STATE, AlertState)
+        return state.in_force(now), alerts.firing()
