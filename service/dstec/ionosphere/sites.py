@@ -2,6 +2,7 @@
 
 import csv
 import math
+import re
 from collections.abc import Iterable
 from importlib.resources import files
 from itertools import product
@@ -14,7 +15,15 @@ from dstec.product.unpack import plain_symbols
 from dstec.wording import excerpt, printable
 
 SAME_SITE_KM = 50.0
-_HEADINGS = {"site": "name", "latitude": "lat", "longitude": "lon"}
+# The words that may head each column, the preferred one first. A unit after them is ignored.
+_HEADINGS = {
+    "name": ("name", "sitename", "stationname", "beaconname", "site", "station", "beacon"),
+    "lat": ("lat", "latitude"),
+    "lon": ("lon", "longitude", "long", "lng"),
+    "height_m": ("height", "altitude", "alt"),
+}
+_UNIT = re.compile(r"(?:[\s_/]+|\s*[(\[]\s*)(?:deg(?:rees?)?|°|m|metres|meters)?\s*[ne]?\s*[)\]]?$|°[ne]?$")
+_TOTAL = re.compile(r"(?:grand |sub-?)?(?:totals?|sum)\b[\s\d:()]*(?:sites|stations|rows)?\)?", re.I)
 
 
 class KnownSite(Struct, frozen=True):
@@ -31,33 +40,66 @@ def distance_km(lat: float, lon: float, other_lat: float, other_lon: float) -> f
 
 
 def parse_sites(file: str, text: str) -> list[KnownSite]:
-    """A CSV table with the columns name, lat and lon, and optionally height_m."""
+    """A CSV table with columns for name, latitude and longitude, and optionally height in m."""
     lines = plain_symbols(text).split("\n")
-    for (above, line), separator in product(enumerate(lines[:20], 1), ",;\t"):
-        headings = [cell.strip(' "').lower().removesuffix("_deg") for cell in line.split(separator)]
-        headings = [_HEADINGS.get(heading, heading) for heading in headings]
-        if {"name", "lat", "lon"} <= set(headings):
-            reader = csv.reader(lines[above:], delimiter=separator)
+    for (above, line), separator in product(enumerate(lines[:20], 1), ",;\t|"):
+        columns = _columns(line.split(separator))
+        if {"name", "lat", "lon"} <= columns.keys():
+            rows = (each + "\n" for each in lines[above:])
+            reader = csv.reader(rows, delimiter=separator, skipinitialspace=True)
             break
     else:
         raise FileRefusedError(file, "a line must name the columns name, lat and lon", 1)
-    sites = []
-    for cells in reader:
-        if not "".join(cells).strip() or cells[0].startswith("#"):
-            continue
-        row = dict(zip(headings, cells, strict=False))
-        try:
-            lat, lon = float(row["lat"]), float(row["lon"])
-            site = KnownSite(
-                printable(row["name"].strip())[:60], lat, lon, float(row.get("height_m") or 0)
-            )
-        except (KeyError, ValueError):
-            site = None
-        if not (site and site.name and -90 <= site.lat <= 90 and -180 <= site.lon <= 360):
-            cause = f"{excerpt(','.join(cells))} is not a name with its latitude and longitude"
-            raise FileRefusedError(file, cause, above + reader.line_num)
-        sites.append(site)
+    sites, width = [], len(line.split(separator))
+    try:
+        for cells in reader:
+            first = next((cell.strip() for cell in cells if cell.strip()), "")
+            if not first or first.startswith("#") or _TOTAL.fullmatch(first):
+                continue
+            if _columns(cells) == columns:  # Two tables have been joined.
+                continue
+            # Digits beyond the last heading may be from decimal commas, and the place be wrong.
+            site = None if "".join(cells[width:]).strip().isdigit() else _site(cells, columns)
+            if site is None:
+                cause = f"{excerpt(','.join(cells))} is not a name with its latitude and longitude"
+                raise FileRefusedError(file, cause, above + reader.line_num)
+            sites.append(site)
+    except csv.Error as error:
+        raise FileRefusedError(file, f"this is not CSV: {error}", above + reader.line_num) from None
     return sites
+
+
+def _columns(cells: list[str]) -> dict[str, int]:
+    words = [re.sub(r"[\s_.-]", "", _UNIT.sub("", cell.strip(' "\r').lower())) for cell in cells]
+    return {
+        column: words.index(word)
+        for column, headings in _HEADINGS.items()
+        for word in reversed(headings)
+        if word in words
+    }
+
+
+def _site(cells: list[str], columns: dict[str, int]) -> KnownSite | None:
+    row = {column: cells[index].strip() for column, index in columns.items() if index < len(cells)}
+    try:
+        name, lat, lon = row["name"], _degrees(row["lat"], "NS"), _degrees(row["lon"], "EW")
+    except (KeyError, ValueError):
+        return None
+    if not (name and -90 <= lat <= 90 and -180 <= lon <= 360):
+        return None
+    try:
+        height_m = float(row.get("height_m", "").replace(",", "."))
+    except ValueError:
+        height_m = 0  # A site is matched without it.
+    return KnownSite(printable(" ".join(name.split()))[:60], lat, lon, height_m)
+
+
+def _degrees(cell: str, hemispheres: str) -> float:
+    """As in -66.7, -66,7 or 66.7° S. No angle has thousands, so a comma is a decimal one."""
+    number = cell.upper().replace(",", ".").replace("°", "").strip()
+    if number[-1:] in tuple(hemispheres) and not number.startswith("-"):
+        return float(number[:-1]) * (1 if number[-1] == hemispheres[0] else -1)
+    return float(number)
 
 
 def bundled_sites() -> list[KnownSite]:
