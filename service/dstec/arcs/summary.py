@@ -3,17 +3,20 @@
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from dstec.ionosphere.irregularity import Irregularity, irregularities
+import numpy as np
+
+from dstec.ionosphere.irregularity import irregularities
 from dstec.ionosphere.locate import MIN_ROWS, locate
-from dstec.ionosphere.series import rate_of_tec, tied_to_reference
+from dstec.ionosphere.series import rates_of_tec, tied_to_reference
 from dstec.ionosphere.sites import SiteTable
 from dstec.messages import Arc, Series, Site, Span
 from dstec.product import gpstime
 from dstec.product.arc import ArcRows, arc_prefix
+from dstec.product.arrays import Floats
 from dstec.product.names import FileName
 from dstec.product.table import table_of
 
-_ARCS_AT_ONCE = 24
+_ARCS_AT_ONCE = 50
 
 
 class Completion(NamedTuple):
@@ -27,23 +30,31 @@ def summaries(
 ) -> Iterator[Arc]:
     for first in range(0, len(completions), _ARCS_AT_ONCE):
         some = completions[first : first + _ARCS_AT_ONCE]
-        found = irregularities(table_of([each.rows for each in some]))
-        columns = [_series(each.rows, its) for each, its in zip(some, found, strict=True)]
-        for completion, series, place, its in zip(
-            some, columns, locate(columns), found, strict=True
+        table = table_of([each.rows for each in some])
+        angles = (table.elevation, table.azimuth, table.ipp_lat, table.ipp_lon)
+        counts = [each.rows.count for each in some]
+        columns = np.array([table.since_start / gpstime.SECOND, table.stec, table.dstec, *angles])
+        for completion, own, place, (rot_mean, roti), irregularity in zip(
+            some,
+            np.split(columns, np.cumsum(counts[:-1], dtype=np.int64), axis=1),
+            locate(counts, *angles),
+            rates_of_tec(table),
+            irregularities(table),
+            strict=True,
         ):
+            series = _series(completion.rows, own, irregularity.of_rows)
             site = place and sites.site_at(*place)
-            yield _message(name, completion, series, site, its.of_arc, simulated)
+            yield _message(
+                name, completion, series, site, (rot_mean, roti, irregularity.of_arc), simulated
+            )
 
 
-def _series(rows: ArcRows, irregularity: Irregularity) -> Series:
-    epochs, stec, dstec, elevation, azimuth, lat, lon = rows.columns()
+def _series(rows: ArcRows, columns: Floats, irregularity: list[float | None]) -> Series:
+    offsets, stec, dstec, elevation, azimuth, lat, lon = columns.tolist()
     flags: list[tuple[str, ...]] = [()] * rows.count
     for index, row_flags in rows.row_flags.items():
         flags[index] = row_flags
-    start, second = rows.start, gpstime.SECOND
-    offsets = [(epoch - start) / second for epoch in epochs]
-    return Series(offsets, stec, dstec, elevation, azimuth, lat, lon, flags, irregularity.of_rows)
+    return Series(offsets, stec, dstec, elevation, azimuth, lat, lon, flags, irregularity)
 
 
 def _message(
@@ -51,7 +62,7 @@ def _message(
     completion: Completion,
     series: Series,
     site: Site | None,
-    irregularity: float | None,
+    rates: tuple[float | None, float | None, float | None],
     simulated: bool,
 ) -> Arc:
     rows = completion.rows
@@ -59,7 +70,7 @@ def _message(
     sound = series.dstec
     if rows.row_flags:
         sound = [sound[i] for i in tied if "dstec_mismatch" not in series.flags[i]]
-    rot_mean, roti = rate_of_tec(series)
+    rot_mean, roti, irregularity = rates
     return Arc(
         arc=arc_prefix(name) + rows.label,
         revision=completion.revision,

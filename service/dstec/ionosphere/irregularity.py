@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dstec.ionosphere.series import APART, MIN_RATES, RATE_SLACK, RATE_STEP, a_step_later
 from dstec.product.arrays import Floats, Integers
 from dstec.product.checks import INNER_GAP_S
 from dstec.product.gpstime import SECOND
@@ -15,12 +16,8 @@ from dstec.product.table import Table
 
 MIN_ELEVATION_DEG = 10.0  # Lower down, real arcs have phase breaks too small to be flagged.
 
-_STEP = 10 * SECOND
-_SLACK = SECOND // 2
 _WINDOW_RATES = 9  # They span 90 s.
-_REACH = _WINDOW_RATES * _STEP // 2 + _SLACK
-_MIN_RATES = 6
-_STRETCH_SPACING = 2**38  # Microseconds. More than any arc lasts.
+_REACH = _WINDOW_RATES * RATE_STEP // 2 + RATE_SLACK
 
 
 class Irregularity(NamedTuple):
@@ -48,7 +45,7 @@ def _row_variances(table: Table) -> Floats:
     variances = np.full(len(table.epoch), np.nan)
     high = table.elevation >= MIN_ELEVATION_DEG
     rows = np.flatnonzero(high & ~table.flagged("dstec_mismatch"))
-    if len(rows) <= _MIN_RATES:
+    if len(rows) <= MIN_RATES:
         return variances
     # A stretch is a run of high rows with no jump or gap. Each gets a time axis of its own,
     # so far from the others that no rate or window can reach across.
@@ -57,12 +54,12 @@ def _row_variances(table: Table) -> Floats:
     breaks[1:] |= ~high[:-1]
     breaks[0] = True
     stretch = breaks.cumsum()[rows] - 1
-    times = table.epoch[rows] - table.epoch[breaks][stretch] + stretch * _STRETCH_SPACING
+    times = table.epoch[rows] - table.epoch[breaks][stretch] + stretch * APART
     starts, rates = _rates(times, table.stec[rows])
     if len(rates):
-        middles = starts + _STEP // 2
+        middles = starts + RATE_STEP // 2
         nearest = np.searchsorted((middles[:-1] + middles[1:]) // 2, times)
-        near = np.abs(middles[nearest] - times) <= 2 * _STEP
+        near = np.abs(middles[nearest] - times) <= 2 * RATE_STEP
         variances[rows[near]] = _window_variances(starts, rates)[nearest[near]]
     return variances
 
@@ -72,10 +69,10 @@ def _rates(times: Integers, stec: Floats) -> tuple[Integers, Floats]:
 
     One is kept in every 10 s, so that denser sampling gives the same values.
     """
-    ends = np.searchsorted(times, times + (_STEP - _SLACK)).clip(max=len(times) - 1)
-    starts = np.flatnonzero(np.abs(times[ends] - times - _STEP) <= _SLACK)
-    stretch, within = np.divmod(times[starts], _STRETCH_SPACING)
-    slots = stretch * _STRETCH_SPACING + (within + _SLACK) // _STEP
+    ends, found = a_step_later(times)
+    starts = np.flatnonzero(found)
+    stretch, within = np.divmod(times[starts], APART)
+    slots = stretch * APART + (within + RATE_SLACK) // RATE_STEP
     starts = starts[np.diff(slots, prepend=-1) != 0]
     ends = ends[starts]
     return times[starts], (stec[ends] - stec[starts]) * (60 * SECOND) / (
@@ -85,7 +82,7 @@ def _rates(times: Integers, stec: Floats) -> tuple[Integers, Floats]:
 
 def _window_variances(times: Integers, rates: Floats) -> Floats:
     """About the quadratic that fits the 90 s around each rate, or its stretch's first or last."""
-    stretch = times // _STRETCH_SPACING
+    stretch = times // APART
     first = np.searchsorted(stretch, stretch)
     last = np.searchsorted(stretch, stretch, side="right") - 1
     half = _WINDOW_RATES // 2
@@ -97,7 +94,7 @@ def _window_variances(times: Integers, rates: Floats) -> Floats:
     offsets = times[window] - times[middle]
     inside &= np.abs(offsets) <= _REACH
     count = inside.sum(axis=0)
-    enough = count >= _MIN_RATES
+    enough = count >= MIN_RATES
     # Gram-Schmidt, for all windows at once: take out the mean, the slope and the curvature.
     constant = inside.astype(np.float64)
     linear = offsets / _REACH * constant

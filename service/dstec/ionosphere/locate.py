@@ -9,11 +9,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from dstec.ionosphere import geometry
-from dstec.ionosphere.geometry import EARTH_KM, SHELL_KM, Floats
-from dstec.messages import Series
+from dstec.ionosphere.geometry import EARTH_KM, SHELL_KM
+from dstec.product.arrays import Floats, Integers
 
 MIN_ROWS = 3
 _SAMPLES = 24
+_ARCS_AT_ONCE = 100  # Their arrays stay in the processor's cache.
 _PROPOSERS = slice(1, None, 3)
 _ROW_ERROR_KM = 0.5  # From rounding pierce points to 0.01 degrees.
 _HEIGHT_PRIOR_KM = 2.0  # A short arc cannot tell height from distance, so it leans on this.
@@ -22,33 +23,51 @@ _STEP_KM = 0.01
 _PER_KM = np.array([1 / EARTH_KM, 1 / EARTH_KM, 1])  # Of latitude, longitude and height.
 
 
-def locate(arcs: Sequence[Series]) -> list[tuple[float, float] | None]:
-    """Geodetic latitude and longitude in degrees, or None unless most rows agree on a place."""
-    samples = np.radians([_sample(series) for series in arcs])
-    elevation, azimuth, lat, lon = samples.transpose(1, 0, 2)[:, :, None]
-    ray = geometry.ray_of(elevation, azimuth)
-    seen = SHELL_KM * np.stack(geometry.unit_vector(lat, lon), axis=2)
+def locate(counts: Sequence[int], *angles: Floats) -> list[tuple[float, float] | None]:
+    """Geodetic latitude and longitude in degrees, or None unless most rows agree on a place.
 
-    def misfits(places: Floats) -> Floats:
-        """From arc x place x (latitude, longitude, height) to arc x place x (x, y, z) x row."""
+    `angles` are the rows' elevation, azimuth, latitude and longitude in degrees. They hold one
+    arc after another, each with its count of rows.
+    """
+    places: list[tuple[float, float] | None] = []
+    sizes = np.array(counts, np.int64)[:, None]
+    # Evenly along each arc. A short arc gives its rows more than once.
+    picks = sizes.cumsum(axis=0) - sizes + np.arange(1, 2 * _SAMPLES, 2) * sizes // (2 * _SAMPLES)
+    samples = np.radians([column[picks] for column in angles])
+    for first in range(0, len(counts), _ARCS_AT_ONCE):
+        places += _solve(samples[:, first : first + _ARCS_AT_ONCE])
+    return [each if count >= MIN_ROWS else None for each, count in zip(places, counts, strict=True)]
+
+
+def _solve(samples: Floats) -> list[tuple[float, float] | None]:
+    """From angle x arc x row, in radians."""
+    elevation, azimuth, lat, lon = samples[:, :, None]
+    rays = np.array(geometry.ray_of(elevation, azimuth))
+    seen = SHELL_KM * np.array(geometry.unit_vector(lat, lon))
+
+    def misfits(places: Floats, arcs: Integers | slice) -> Floats:
+        """From arc x place x (latitude, longitude, height) to (x, y, z) x arc x place x row."""
         lats, lons, heights = places.transpose(2, 0, 1)[..., None]
-        errors: Floats = np.stack(geometry.pierce_point_km(lats, lons, heights, ray), axis=2) - seen
+        east, north, up = rays[:, arcs]
+        errors = np.array(geometry.pierce_point_km(lats, lons, heights, (east, north, up)))
+        errors -= seen[:, arcs]
         return errors
 
     # Some rows each propose a place, and the median row picks one, so bad rows have no say.
-    proposals = _proposals(*samples.transpose(1, 0, 2)[:, :, _PROPOSERS])
-    doubt = _median(np.linalg.norm(misfits(proposals), axis=2))
-    doubt[np.abs(proposals[..., 0]) > np.pi / 2] = np.inf
-    place = proposals[np.arange(len(arcs)), doubt.argmin(axis=1)]
+    proposals = _proposals(*samples[:, :, _PROPOSERS])
+    real = np.abs(proposals[..., 0]) <= np.pi / 2
+    doubt = np.full(real.shape, np.inf)
+    doubt[real] = _median(_lengths(misfits(proposals[real][:, None], real.nonzero()[0])))[:, 0]
+    place = proposals[np.arange(len(proposals)), doubt.argmin(axis=1)]
 
     nearby = np.vstack([np.zeros(3), np.diag(_PER_KM * _STEP_KM)])
     prior = (_ROW_ERROR_KM / _HEIGHT_PRIOR_KM) ** 2
     for _ in range(3):  # Gauss-Newton, on the rows that fit.
-        errors = misfits(place[:, None] + nearby)
-        distance = np.linalg.norm(errors[:, 0], axis=1)
+        errors = misfits(place[:, None] + nearby, slice(None))
+        distance = _lengths(errors[:, :, 0])
         typical = _median(distance)
         good = distance <= 3 * np.maximum(typical, _ROW_ERROR_KM)[:, None]
-        errors = (errors * good[:, None, None]).reshape(len(arcs), 4, -1)
+        errors = (errors * good[:, None]).transpose(1, 2, 0, 3).reshape(len(place), 4, -1)
         slopes = (errors[:, 1:] - errors[:, :1]) / _STEP_KM
         normal = slopes @ slopes.transpose(0, 2, 1) + np.diag([1e-6, 1e-6, prior])
         pull = slopes @ errors[:, 0, :, None] + (place * [0, 0, prior])[..., None]
@@ -56,18 +75,14 @@ def locate(arcs: Sequence[Series]) -> list[tuple[float, float] | None]:
         place[:, 2] = place[:, 2].clip(-1, 9)  # Beacons stand on the ground.
     fits = (typical <= _FIT_KM) & (np.abs(place[:, 0]) <= np.pi / 2)
     return [
-        (north, (east + 180) % 360 - 180) if fit and len(series.offset) >= MIN_ROWS else None
-        for series, fit, (north, east, _) in zip(
-            arcs, fits, np.degrees(place).tolist(), strict=True
-        )
+        (north, (east + 180) % 360 - 180) if fit else None
+        for fit, (north, east, _) in zip(fits.tolist(), np.degrees(place).tolist(), strict=True)
     ]
 
 
-def _sample(series: Series) -> list[list[float]]:
-    """Evenly along the arc. A short arc gives its rows more than once."""
-    picks = [(2 * step + 1) * len(series.offset) // (2 * _SAMPLES) for step in range(_SAMPLES)]
-    columns = (series.elevation, series.azimuth, series.ipp_lat, series.ipp_lon)
-    return [[column[row] for row in picks] for column in columns]
+def _lengths(vectors: Floats) -> Floats:
+    lengths: Floats = np.sqrt(vectors[0] ** 2 + vectors[1] ** 2 + vectors[2] ** 2)
+    return lengths
 
 
 def _median(values: Floats) -> Floats:

@@ -1,13 +1,18 @@
-"""Statistics of one arc. A jump stays out of all of them."""
+"""Statistics of arcs. A jump stays out of all of them."""
 
-import math
 from bisect import bisect_left, bisect_right
 
-from dstec.messages import Series
+import numpy as np
 
-_ROT_STEP_S = 10.0
-_ROT_SLACK_S = 0.5
-_MIN_DIFFERENCES = 6
+from dstec.messages import Series
+from dstec.product.arrays import Integers, Mask
+from dstec.product.gpstime import SECOND
+from dstec.product.table import Table
+
+RATE_STEP = 10 * SECOND
+RATE_SLACK = SECOND // 2
+MIN_RATES = 6
+APART = 2**38  # Microseconds, more than any arc lasts. It keeps arcs apart on one time axis.
 
 
 def tied_to_reference(series: Series, reference_offset_s: float) -> range:
@@ -22,29 +27,34 @@ def tied_to_reference(series: Series, reference_offset_s: float) -> range:
     return range(edges[after], edges[after + 1])
 
 
-def rate_of_tec(series: Series) -> tuple[float | None, float | None]:
-    """Mean and standard deviation (ROTI) in TECU/min, over successive 10 s differences."""
-    offsets, flags, stec = series.offset, series.flags, series.stec
-    flagged = any(flags)
-    rates = []
-    start = 0
-    while start < len(offsets) - 1:
-        end = bisect_left(offsets, offsets[start] + _ROT_STEP_S - _ROT_SLACK_S, start)
-        if end == len(offsets):
-            break
-        step = offsets[end] - offsets[start]
-        if step > _ROT_STEP_S + _ROT_SLACK_S:
-            start += 1  # An inner gap, or a lost sample: the grid starts again.
-            continue
-        # The other flags doubt a row's angles, which the rate does not use.
-        if not flagged or not (
-            "dstec_mismatch" in flags[start] + flags[end]
-            or any("stec_jump" in each for each in flags[start + 1 : end + 1])
-        ):
-            rates.append((stec[end] - stec[start]) * 60 / step)
-        start = end
-    if len(rates) < _MIN_DIFFERENCES:
-        return None, None
-    mean = sum(rates) / len(rates)
-    variance = sum([(rate - mean) ** 2 for rate in rates]) / len(rates)
-    return round(mean, 3), round(math.sqrt(variance), 3)
+def a_step_later(times: Integers) -> tuple[Integers, Mask]:
+    """For each time, the index of the one that is 10 s later, and whether there is one."""
+    later = times.searchsorted(times + (RATE_STEP - RATE_SLACK)).clip(max=len(times) - 1)
+    return later, np.abs(times[later] - times - RATE_STEP) <= RATE_SLACK
+
+
+def rates_of_tec(table: Table) -> list[tuple[float, float] | tuple[None, None]]:
+    """Each arc's mean and standard deviation (ROTI) in TECU/min, of successive 10 s differences."""
+    since_start = table.since_start
+    later, found = a_step_later(since_start + table.arc * APART)
+    # At an inner gap, a lost sample or the end of an arc, the grid starts again from the next row.
+    following = np.where(found, later, np.arange(1, len(later) + 1)).tolist()
+    grid, row = [], 0
+    while row < len(following):
+        grid.append(row)
+        row = following[row]
+    starts = np.array(grid, np.int64)
+    ends = later[starts]
+    # The other flags doubt a row's angles, which the rate does not use.
+    mismatch, jumps = table.flagged("dstec_mismatch"), table.flagged("stec_jump").cumsum()
+    sound = found[starts] & ~mismatch[starts] & ~mismatch[ends] & (jumps[starts] == jumps[ends])
+    starts, ends, seconds = starts[sound], ends[sound], since_start / SECOND
+    rates = (table.stec[ends] - table.stec[starts]) * 60 / (seconds[ends] - seconds[starts])
+    arc, arcs = table.arc[starts], len(table.arcs)
+    counts = np.bincount(arc, minlength=arcs)
+    means = np.bincount(arc, rates, arcs) / counts.clip(min=1)
+    deviations = np.sqrt(np.bincount(arc, (rates - means[arc]) ** 2, arcs) / counts.clip(min=1))
+    return [
+        (round(mean, 3), round(deviation, 3)) if count >= MIN_RATES else (None, None)
+        for count, mean, deviation in zip(counts, means.tolist(), deviations.tolist(), strict=True)
+    ]

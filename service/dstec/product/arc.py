@@ -2,7 +2,7 @@
 
 import copy
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from datetime import datetime
 from itertools import groupby
 from typing import NamedTuple
@@ -19,6 +19,8 @@ from dstec.product.names import FileName
 from dstec.product.rows import WIDTH, ArcKey, Rejection, Rejections
 
 MAX_ARC_ROWS = 5000
+
+ReferenceRun = tuple[float, float, float, float, int]  # Four angles, and the rows that repeat them.
 
 
 class Columns(NamedTuple):
@@ -53,6 +55,15 @@ def too_many_rows(piece: Piece) -> ContentError:
         f"an arc of {piece.key.prn} has more than {MAX_ARC_ROWS:,} rows, which is the limit",
         int(piece.lines[-1]),
     )
+
+
+def digest_of_rows(
+    values: Floats, references: list[ReferenceRun], flags: Iterable[tuple[int, tuple[str, ...]]]
+) -> str:
+    """Checkpoints store it, so it can never change. `flags` has only the rows that have any."""
+    digest = hashlib.sha256(values.tobytes())
+    digest.update(msgspec.msgpack.encode((references, sorted(flags))))
+    return digest.hexdigest()[:16]
 
 
 def checked_arcs(piece_lists: Sequence[list[Piece]]) -> list["ArcRows"]:
@@ -140,13 +151,11 @@ class ArcRows:
         return flagged
 
     def digest(self, count: int) -> str:
-        """Names the values and flags of the first `count` rows. Checkpoints store it."""
+        """Names the values and flags of the first `count` rows."""
         if count == self.count and self._digest:
             return self._digest
-        flags = sorted(item for item in self.row_flags.items() if item[0] < count)
-        digest = hashlib.sha256(self.values()[:count].tobytes())
-        digest.update(msgspec.msgpack.encode((self._reference_runs(count), flags)))
-        text = digest.hexdigest()[:16]
+        flags = [item for item in self.row_flags.items() if item[0] < count]
+        text = digest_of_rows(self.values()[:count], self._reference_runs(count), flags)
         if count == self.count:
             self._digest = text
         return text
@@ -158,8 +167,8 @@ class ArcRows:
         parts = [piece.values for piece in self.pieces]
         return parts if self._order is None else [np.concatenate(parts)[self._order]]
 
-    def _reference_runs(self, count: int) -> list[tuple[float, float, float, float, int]]:
-        """Over the first `count` rows: four reference angles, and how many rows repeat them."""
+    def _reference_runs(self, count: int) -> list[ReferenceRun]:
+        """Over the first `count` rows."""
         runs = [(self.reference, count)]
         if not (self._one_reference and 0 < count <= self.count):
             runs = [(each, len(list(run))) for each, run in groupby(self.references()[:count])]

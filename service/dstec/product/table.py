@@ -39,6 +39,11 @@ class Table(NamedTuple):
     def reference_epoch(self) -> Integers:
         return np.array([arc.key.reference_epoch for arc in self.arcs], np.int64)[self.arc]
 
+    @property
+    def since_start(self) -> Integers:
+        """Microseconds since the first row of the same arc."""
+        return self.epoch - np.array([arc.start for arc in self.arcs], np.int64)[self.arc]
+
     def flagged(self, flag: str) -> Mask:
         return np.array([flag in flags for flags in self.flag_sets])[self.flags]
 
