@@ -1,134 +1,20 @@
 """The rules on a simulated clock."""
 
-from datetime import date, timedelta
-from functools import cache
+from datetime import timedelta
 
 import msgspec
-import numpy as np
 import pytest
 from msgspec.structs import replace
 
-from dstec.alerts.condition import Situation
-from dstec.alerts.lifecycle import step
-from dstec.alerts.survey import Survey
+from dstec.alerts import roster
+from dstec.arcs.sightings import site_label
 from dstec.config.alerts import AlertSettings
-from dstec.ionosphere.sites import bundled_sites
-from dstec.product.content import merge_spans
-from dstec.product.names import FileName
-from dstec.simulator.orbits import ORBITS, in_view, position_km
+from dstec.errors import DstecError
 from dstec.sources.source import Health
 from dstec.state.alerts import AlertState
 from dstec.state.format import load_state
 from dstec.state.sightings import Disturbance, Sighting
-from dstec.state.status import FileStatus
-from tests.support.audit import breaches
-
-FIRST_DAY = date(2025, 12, 15)
-START = FileName(FIRST_DAY, "NRT", "H2C").start_unix_s
-HOUR, DAY = 3600, 86_400
-SOURCE = "https://archive.example"
-SITES = bundled_sites()
-
-
-@cache
-def passes(satellite, day):
-    """Beacon, start and end of each pass of the simulated orbit."""
-    times = START + day * DAY + np.arange(0, DAY, 30.0)
-    beacon, index = in_view(position_km(ORBITS[satellite], times))
-    firsts = np.flatnonzero((np.diff(beacon, prepend=-1) != 0) | (np.diff(index, prepend=-9) != 1))
-    lasts = np.append(firsts[1:], len(index)) - 1
-    columns = (beacon[firsts], times[index[firsts]], times[index[lasts]])
-    return sorted(zip(*(each.tolist() for each in columns), strict=True), key=lambda each: each[2])
-
-
-class World:
-    """Nine satellites deliver every three hours, 90 minutes behind. Times are days from START."""
-
-    def __init__(self, satellites=tuple(ORBITS), **settings):
-        self.settings = AlertSettings(**settings)
-        self.satellites, self.now = satellites, START
-        self.files, self.alerts, self.until = {}, [], dict.fromkeys(satellites, START)
-        self.health = Health(SOURCE, START)
-        self.stored, self.survey = msgspec.json.encode(AlertState()), None
-        self.is_down = lambda day: False
-        self.delivers = lambda satellite, day: True
-        self.lag_h = lambda satellite, day: 1.5
-        self.is_lost = lambda satellite, beacon, when, day: False
-
-    def run(self, days):
-        while self.now < START + days * DAY:
-            self.now += HOUR / 2
-            day = (self.now - START) / DAY
-            if self.is_down(day):
-                self.health.failed("/", "HTTP 503", self.now)
-            else:
-                self.health.worked("/", self.now)
-                if self.now % (3 * HOUR) < HOUR / 2:
-                    for satellite in self.satellites:
-                        if self.delivers(satellite, day):
-                            self._deliver(satellite, day)
-            self.look()
-        assert breaches(msgspec.to_builtins(self.alerts)) == {}
-        return [(alert.kind, alert.state) for alert in self.alerts]
-
-    def look(self, later=0, **options):
-        """Each look starts from the stored state, as another replica or a restart would."""
-        self.now += later
-        self.survey = self.survey or Survey(self.files.values(), self.settings)
-        state = load_state(self.stored, AlertState)
-        alerts = step(
-            Situation(self.now, self.settings, self.survey, state, [self.health], **options)
-        )
-        self.stored = msgspec.json.encode(state)
-        self.alerts += alerts
-        return [(alert.kind, alert.state) for alert in alerts]
-
-    def put(self, day, coverage_h=((0, 24),), satellite="H2C", **fields):
-        name = FileName(FIRST_DAY + timedelta(day), "NRT", satellite)
-        coverage = [
-            (name.start_unix_s + a * HOUR, name.start_unix_s + b * HOUR) for a, b in coverage_h
-        ]
-        usual = {"live": True, "taken": self.now, "first_whole": self.now, "coverage": coverage}
-        self.files[name], self.survey = (
-            FileStatus(name, 1, SOURCE, **{"records": 1000} | usual | fields),
-            None,
-        )
-
-    def _deliver(self, satellite, today):
-        until = self.now - self.lag_h(satellite, today) * HOUR
-        if until <= self.until[satellite]:
-            return
-        first = max(0, int((self.until[satellite] - START) // DAY) - (today % 1 < 0.15))
-        self.until[satellite] = until
-        for day in range(first, int((until - START) // DAY) + 1):
-            seen = [
-                (beacon, start, end)
-                for beacon, start, end in passes(satellite, day)
-                if end <= until
-                and not self.is_lost(satellite, beacon, (start - START) / DAY, today)
-            ]
-            if seen:
-                old = self.files.get(FileName(FIRST_DAY + timedelta(day), "NRT", satellite))
-                last_seen = {beacon: end for beacon, _, end in seen}
-                self.put(
-                    day,
-                    satellite=satellite,
-                    arrived=self.now,
-                    newest=seen[-1][2],
-                    first_whole=old.first_whole if old else self.now,
-                    coverage=merge_spans([each[1:] for each in seen], 600),
-                    sightings=[
-                        Sighting(SITES[b].name, SITES[b].lat, SITES[b].lon, 2, end)
-                        for b, end in last_seen.items()
-                    ],
-                )
-        for name, status in self.files.items():  # As the daemon's table does.
-            if name.day < FIRST_DAY + timedelta(today - 14):
-                status.sightings = []
-
-
-def once_each(*kinds):
-    return [(kind, state) for kind in kinds for state in ("firing", "resolved")]
+from tests.alerts.world import DAY, HOUR, SOURCE, START, World, once_each
 
 
 def test_thirty_days_of_nine_satellites_raise_no_alert():
@@ -206,8 +92,7 @@ def test_a_missing_day_fires_only_when_confirmed_and_nothing_is_waiting_or_unfin
     assert world.look(60) == world.look(HOUR, catching_up=True) == []
     world.put(1, [], unfinished_since=world.now, problem="cut")
     assert world.look(60) == []
-    world.files.pop(FileName(FIRST_DAY + timedelta(1), "NRT", "H2C"))
-    world.survey = None
+    world.put(1, [])
     assert world.look(60) == [("data_gap", "firing")]
     assert world.alerts[0].end - world.alerts[0].start == timedelta(1)
 
@@ -221,14 +106,16 @@ def test_old_files_are_archival_and_campaigns_far_apart_leave_no_gap():
 
 
 def test_a_flaky_source_is_one_alert_and_a_healthy_replica_does_not_resolve_it():
-    world, healthy = World(), Health(SOURCE, 0)
-    failing = world.health
+    world = World()
+    world.put(0)
+    failing, other = world.health, roster.Attendance(daemon=True)
+    replicas = [(world.healths, world.attendance), ([Health(SOURCE, 0)], other)]
     for minute in range(120):
         if minute < 15 or (minute < 100 and minute % 3):
             failing.failed("/", "HTTP 503", world.now)
         else:
             failing.worked("/", world.now)
-        for world.health in (failing, healthy):
+        for world.healths, world.attendance in replicas:
             world.look(30)
     assert [alert.state for alert in world.alerts] == ["firing", "resolved"]
     assert world.alerts[1].time_utc.timestamp() > START + 100 * 60
@@ -284,3 +171,76 @@ def test_short_outages_again_and_again_do_not_hide_one_either():
     world.is_down = lambda day: day > 1 and day * 24 % 5 < 0.9
     world.delivers = lambda satellite, day: day < 1
     assert world.run(2).count(("feed_silent", "firing")) == 1
+
+
+def test_a_disturbance_can_be_a_level_of_irregularity_or_a_multiple_of_the_sites_median():
+    def disturbed(**settings):
+        world = World(**settings)
+        calm, rough = ("Male", 4.2, 73.5), ("Kourou", 5.1, -52.6)
+        world.put(
+            0,
+            sightings=[
+                Sighting(*calm, 6, START, (0.2, 0.3, 0.2, 0.1, 0.2, 1.5)),
+                Sighting(*rough, 6, START, (2.0, 1.8, 2.2, 2.0, 1.9, 2.5)),
+            ],
+            disturbances=[
+                Disturbance(*calm, START, 9.0, world.now, 1.5),
+                Disturbance(*rough, START, 9.0, world.now, 2.5),
+            ],
+        )
+        world.look()
+        return {alert.key: alert.summary for alert in world.alerts}
+
+    assert disturbed() == disturbed(disturbance_roti=20) == {}
+    assert list(disturbed(disturbance_irregularity=2)) == ["Kourou"]
+    ((key, summary),) = disturbed(disturbance_ratio=4).items()
+    assert (key, "1.50 TECU/min, 7.5 times" in summary) == ("Male", True)
+
+
+def test_a_site_with_no_name_keeps_its_label_though_its_position_rounds_either_way():
+    world, labels = World(), set()
+    for day, lat in enumerate((-12.49, -12.52, -12.48, -12.51)):
+        sighting = Sighting(None, lat, -77.0, 1, START + day * DAY)
+        world.put(day, sightings=[sighting])
+        world.restart()
+        world.look(DAY)
+        (site,) = world.survey.sites
+        labels |= {site.label, site_label(sighting, world.situation.state.unnamed_sites)}
+    assert (labels, site.key) == ({"12S 77W"}, "12S_77W")
+
+
+def test_switching_an_alert_off_ends_it_and_leaves_what_it_explained_to_fire():
+    world = World(["H2C"])
+    world.is_down = lambda day: day > 1
+    assert world.run(2) == [("source_down", "firing")]
+    world.settings = replace(world.settings, off=("source_down",))
+    assert world.run(3)[1:] == [("source_down", "resolved"), ("feed_silent", "firing")]
+    assert world.alerts[1].expired
+    with pytest.raises(DstecError, match="no alert 'gap'; the kinds are .*data_gap"):
+        AlertSettings(off=("gap",))
+
+
+def test_an_archive_that_stops_altogether_is_never_taken_to_have_retired():
+    world = World(["H2C"])
+    world.delivers = lambda satellite, day: day < 1
+    assert (world.run(12), world.status().state) == ([("feed_silent", "firing")], "late")
+
+
+def test_all_satellites_falling_behind_is_one_alert():
+    world = World(["H2C", "JA3", "S3A", "CS2"])
+    world.lag_h = lambda satellite, day: min(9, 1.5 + 8 * (day - 4)) if 4 < day < 6 else 1.5
+    assert world.run(8) == once_each("feed_late")
+    assert world.alerts[0].key == "all-satellites"
+
+
+def test_the_backlog_after_a_silence_is_not_late_as_well():
+    world = World(["H2C"])
+    world.delivers = lambda satellite, day: not 4 < day < 4.5
+    world.lag_h = lambda satellite, day: 12 if day == 4.5 else 1.5
+    assert world.run(6) == once_each("feed_silent")
+
+
+def test_thresholds_that_are_set_are_kept_to_whatever_the_rhythm():
+    world = World(["H2C"], silent_after=20 * HOUR, late_after=HOUR)
+    world.delivers = lambda satellite, day: not 2 < day < 2.6
+    assert world.run(4) == [("feed_late", "firing")]

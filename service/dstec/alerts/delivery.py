@@ -42,7 +42,7 @@ class Delivery:
         self._subject = notifier_subject(notifier.name)
         # An Alertmanager without one is still sent all that fires, though less promptly.
         self._outbox = Outbox(bus, notifier.name, _CLAIM_S) if notifier.name in OUTBOXES else None
-        self._unregistered = False  # Alerts may have been raised with no outbox to keep them.
+        self._unregistered = False
         self._backoff = Backoff(0.5, 15)
         self._delivered = 0
         self._paused_until = 0.0  # By the monotonic clock.
@@ -54,13 +54,15 @@ class Delivery:
     async def register(self) -> bool:
         """A failure is logged, and when the outbox can be made the notifier is told what fires."""
         try:
-            if self._outbox and await self._outbox.register() and self._unregistered:
-                _, state = await read_state(self._bus, ALERT_STATE, AlertState)
-                await self._change(lambda it: _note_untold(it, *state.firing()))
+            is_new = self._outbox and await self._outbox.register()
+            _, state = await read_state(self._bus, ALERT_STATE, AlertState)
+            await self._change(partial(_note_registered, missed=state.firing() if is_new else []))
         except BrokerError as error:
             if not self._unregistered:
                 log.error("notifier_unregistered", notifier=self._notifier.name, cause=str(error))
             self._unregistered = True
+            with contextlib.suppress(BrokerError):
+                await self._change(lambda it: setattr(it, "unregistered", True))
         else:
             self._unregistered = False
         return not self._unregistered
@@ -75,7 +77,7 @@ class Delivery:
                     await self._deliver_next(self._outbox, wait_s=1 if untold else _IDLE_S)
                 except BrokerError:
                     await asyncio.sleep(1)
-                    while self._bus.connected and not await self.register():  # noqa: ASYNC110
+                    while self._bus.connected and not await self.register():
                         await asyncio.sleep(_IDLE_S)
 
     async def drain(self) -> None:
@@ -107,7 +109,7 @@ class Delivery:
             await self._change(lambda it: _note_untold(it, alert))
             return True
         if any(_is_same(alert, each) for each in state.untold):
-            dropped = await self._change(lambda it: _is_claimed(it) or _forget(it, alert))
+            dropped = await self._change(partial(_forget_unless_claimed, alert=alert))
             if _is_claimed(dropped):
                 return False  # It is being told just now, and its end must follow.
             if alert.state != "firing":
@@ -204,11 +206,22 @@ def _forget(state: NotifierState, alert: Alert) -> None:
     state.untold = [each for each in state.untold if not _is_same(each, alert)]
 
 
+def _forget_unless_claimed(state: NotifierState, alert: Alert) -> None:
+    if not _is_claimed(state):
+        _forget(state, alert)
+
+
 def _note_untold(state: NotifierState, *alerts: Alert) -> None:
     for alert in alerts:
         if not alert.archival:
             _forget(state, alert)
             state.untold = [*state.untold, alert][-_MAX_UNTOLD:]
+
+
+def _note_registered(state: NotifierState, missed: list[Alert]) -> None:
+    if state.unregistered:
+        _note_untold(state, *missed)
+    state.unregistered = False
 
 
 def _release(state: NotifierState, told: Alert | None) -> None:

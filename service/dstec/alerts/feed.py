@@ -1,4 +1,4 @@
-"""The files of one product of one satellite. Taking in a file costs the same however many it has."""
+"""The files of one product of one satellite. A new one costs the same however many there are."""
 
 from bisect import bisect_left, bisect_right
 from collections import Counter

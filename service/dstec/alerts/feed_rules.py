@@ -175,7 +175,8 @@ def feed_late(situation: Situation) -> Iterator[Condition]:
             severity="warning",
             summary=f"{name}'s NRT data is late: what arrived at {moment(watch.arrived)} was "
             f"already {duration(watch.lag_s)} old."
-            + f" It is usually {duration(usual_s)} old." * bool(usual_s),
+            + f" It is usually {duration(usual_s)} old."
+            * bool(usual_s),
             ending=f"{name} has caught up.",
             start=watch.arrived,
             satellite=name,

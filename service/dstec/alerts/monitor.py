@@ -139,7 +139,9 @@ class Monitor:
         _, silences = await read_state(self._bus, SILENCES, Silences)
         now = self._clock()
         if role != "status" and any(is_ahead(each.start, now) for each in silences.silences):
-            return await change_state(self._bus, SILENCES, Silences, lambda it: mend_silences(it, now))
+            return await change_state(
+                self._bus, SILENCES, Silences, lambda it: mend_silences(it, now)
+            )
         return silences
 
     async def _store(self, runners: Runners, replaces: int, role: Role) -> None:

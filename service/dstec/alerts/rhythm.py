@@ -97,7 +97,7 @@ def _steps(files: Sequence[FileStatus]) -> Iterator[_Step]:
 
 
 def _lags(timely: list[_Step], last: _Step) -> tuple[float, float]:
-    """The last delivery's lag and the usual one, both by one clock: a mirror's differs from ours."""
+    """The last delivery's lag and the usual one, by one clock: a mirror's differs from ours."""
     watched = [step for step in timely if step.watched]
     by_file = defaultdict(list)
     for step in watched or timely:

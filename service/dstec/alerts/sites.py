@@ -28,7 +28,7 @@ class SiteRecord(Struct, dict=True):
 
     @property
     def key(self) -> str:
-        """A name in another script leaves nothing of itself in a subject, so the place stands in."""
+        """A name in another script leaves nothing in a subject, so the place stands in."""
         place = self.sighting
         return token(self.label).strip("_") or token(position_label(place.lat, place.lon))
 
@@ -63,9 +63,7 @@ def sites_of(files: list[FileStatus], gap_after_s: float) -> list[SiteRecord]:
             site.passes[status.name.product] += sighting.passes
             site.irregularities[status.name.product] += sighting.irregularities
             site.satellites.add(status.name.satellite)
-    flowing = {
-        satellite: merge_spans(each, gap_after_s) for satellite, each in spans.items()
-    }
+    flowing = {satellite: merge_spans(each, gap_after_s) for satellite, each in spans.items()}
     for site in sites:
         # Only a satellite that has seen a site can miss it: some never reach the poles.
         since = site.sighting.last_seen

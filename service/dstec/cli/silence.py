@@ -60,7 +60,9 @@ def silence(
     change = None
     if kind and not listing:
         change = _ending(kind, key) if end else _setting(kind, key, length, why)
-    silences, firing = run_until_signalled(_apply(load_settings(config, {"nats.url": nats}), change))
+    silences, firing = run_until_signalled(
+        _apply(load_settings(config, {"nats.url": nats}), change)
+    )
     if listing and kind:
         silences = [each for each in silences if each.kind == kind]
     if setting and not any(each.kind == kind and key in (None, each.key) for each in firing):

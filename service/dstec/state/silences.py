@@ -34,6 +34,7 @@ class NotifierState(State, tag="notifier"):
     untold: list[Alert] = []  # Firing alerts that it has not been sent.
     claimed: float = 0.0  # When a replica began to send the first of them.
     paused: tuple[float, float] = (0.0, 0.0)  # From when to when it has asked to be left alone.
+    unregistered: bool = False  # Alerts may have been raised with no outbox to keep them.
 
 
 def notifier_subject(notifier: str) -> str:

@@ -6,7 +6,6 @@ from dstec.product.names import FileName
 from dstec.state.format import State
 from dstec.state.sightings import Disturbance, Sighting
 
-
 DELIVERIES_KEPT = 12
 
 

@@ -74,7 +74,7 @@ def status_of(situation: Situation, stream: StreamInfo | None) -> Status:
 
 
 def is_well(status: Status, situation: Situation, live_only: bool) -> bool:
-    """A withheld file counts at once. Other troubles may pass, and count when their alert is due."""
+    """A withheld file counts at once. Other troubles may pass, and count with their alert."""
     withheld = [
         each
         for each in status.files

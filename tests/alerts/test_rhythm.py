@@ -1,0 +1,137 @@
+"""Simulated feeds of different rhythms, with no threshold set."""
+
+import random
+
+import pytest
+from msgspec import Struct
+
+from tests.alerts.world import DAY, HOUR, MINUTE, START, World, once_each
+
+
+class Schedule(Struct, frozen=True):
+    """Each delivery holds the data up to a multiple of `every`, and is written `lag` after that."""
+
+    every: float
+    lag: float
+    jitter: float
+    cadence: str
+
+
+GROWING = Schedule(10 * MINUTE, 2 * MINUTE, MINUTE, "growing")
+PIECES = Schedule(2 * HOUR, 3 * HOUR, 20 * MINUTE, "growing")
+DAILY = Schedule(DAY, 30 * MINUTE, 2 * HOUR, "daily")
+DAILY_LATE = Schedule(DAY, 2 * DAY, 2 * HOUR, "daily")
+FEEDS = {"growing": GROWING, "pieces": PIECES, "daily": DAILY, "daily_late": DAILY_LATE}
+FOUR = pytest.mark.parametrize("schedule", FEEDS.values(), ids=FEEDS)
+THREE = ("H2C", "JA3", "S3A")
+
+
+def follow(world, schedule, days, delay=None, times=True, sites=False, phases=(0, 0, 0)):
+    """The daemon starts at the world's present, and finds the last three days' files."""
+    chance, plan = random.Random(1), []
+    first = (world.now - schedule.lag) // DAY * DAY - 3 * DAY
+    for satellite, phase in zip(world.satellites, phases, strict=False):
+        world.until[satellite] = first
+        for count in range(1, int((START + days * DAY - first) / schedule.every)):
+            until = first + count * schedule.every
+            at = until + schedule.lag + phase + chance.uniform(0, schedule.jitter)
+            plan.append((at + (delay(satellite, (at - START) / DAY) if delay else 0), satellite, until))
+    plan.sort(reverse=True)
+    written = {}
+    while world.now < START + days * DAY:
+        ready = {}
+        while plan and plan[-1][0] <= world.now:
+            at, satellite, until = plan.pop()
+            ready[satellite] = max(until, ready.get(satellite, 0))
+            written[satellite, int((until - 1 - START) // DAY)] = at
+        for satellite, until in ready.items():
+            modified = {day: at for (name, day), at in written.items() if name == satellite}
+            world.deliver(satellite, until, modified.get if times else {}.get, sites)
+        world.look()
+        world.now += min(max(10 * MINUTE, schedule.every / 24), HOUR)
+    return world.story()
+
+
+def missing_one(schedule, day, only=None):
+    """What is due in one period never comes by itself. For a growing file, that is two hours."""
+    length = max(schedule.every, 2 * HOUR) / DAY
+    return lambda satellite, at: (
+        99 * DAY if day <= at < day + length and only in (None, satellite) else 0
+    )
+
+
+@FOUR
+def test_thirty_days_give_no_false_alert_and_one_for_the_missed_delivery(schedule):
+    world = World(["H2C"])
+    world.now += 7 * HOUR
+    story = follow(world, schedule, 30, missing_one(schedule, 20), sites=True)
+    assert story == once_each("feed_silent")
+    fired = world.alerts[0]
+    assert not fired.archival
+    assert 0 < fired.time_utc.timestamp() - (START + 20 * DAY) < max(schedule.every, 2 * HOUR) + HOUR
+    (row,) = world.status().satellites
+    assert (row.state, row.expected.cadence) == ("live", schedule.cadence)
+    assert row.expected.every_s == pytest.approx(schedule.every, rel=0.2)
+    assert row.expected.lag_s == pytest.approx(schedule.lag, abs=schedule.jitter + HOUR)
+
+
+@FOUR
+@pytest.mark.parametrize("times", [True, False], ids=["times", "no_times"])
+def test_the_first_days_are_quiet_at_whatever_hour_the_daemon_starts(schedule, times):
+    for hour in (0.2, 2, 3.5, 13, 23.5):
+        world = World(["JA3"])
+        world.now += hour * HOUR
+        assert follow(world, schedule, 3, times=times) == [], hour
+
+
+@FOUR
+@pytest.mark.parametrize(("only", "key"), [(None, "all-satellites"), ("JA3", "JA3")])
+def test_one_cause_is_one_alert(schedule, only, key):
+    world = World(THREE)
+    assert follow(world, schedule, 5.6, missing_one(schedule, 3, only)) == once_each("feed_silent")
+    assert world.alerts[0].key == key
+
+
+def test_satellites_that_deliver_in_turn_and_all_stop_are_one_alert():
+    world = World(THREE)
+    story = follow(
+        world, DAILY, 9, lambda _, at: 99 * DAY * (at > 5), phases=(0, 8 * HOUR, 16 * HOUR)
+    )
+    assert (story, world.alerts[0].key) == ([("feed_silent", "firing")], "all-satellites")
+
+
+def test_a_daily_file_that_comes_nine_hours_late_is_no_alert():
+    assert follow(World(THREE), DAILY, 8, lambda _, at: 9.5 * HOUR * (int(at) in (1, 5))) == []
+
+
+def test_a_pause_that_comes_every_night_is_learnt():
+    world = World(["H2C"])
+    follow(world, GROWING, 6, lambda _, at: 99 * DAY * (0.3 < at % 1 < 0.5))
+    assert world.story() == once_each("feed_silent")
+
+
+@pytest.mark.parametrize(("schedule", "hours"), [(DAILY, 45), (PIECES, 9), (GROWING, 9)])
+def test_a_feed_that_stopped_before_the_first_poll_is_silent_at_once(schedule, hours):
+    world = World(["H2C"])
+    world.now += 22 * HOUR
+    stopped = (22 - hours) / 24
+    story = follow(world, schedule, 22.01 / 24, lambda _, at: 99 * DAY * (at > stopped))
+    assert story == [("feed_silent", "firing")]
+
+
+@pytest.mark.parametrize("source", ["https://archive.example", "/mirror"])
+def test_a_feed_that_is_older_than_the_live_window_is_watched_and_pages(source):
+    world, schedule = World(["H2C"], source), Schedule(DAY, 6 * DAY, HOUR, "daily")
+    world.is_lost = lambda satellite, beacon, when, day: 1.3 < when < 1.4
+    story = follow(world, schedule, 10, missing_one(schedule, 3))
+    assert story == [*once_each("feed_silent"), ("data_gap", "firing")]
+    assert not any(alert.archival for alert in world.alerts)
+
+
+@pytest.mark.parametrize("kept", [True, False], ids=["times_kept", "times_of_the_copy"])
+def test_an_old_campaign_copied_into_a_folder_is_history_and_is_not_awaited(kept):
+    world = World(["H2C"], "/drop")
+    world.now += 400 * DAY
+    world.deliver("H2C", START + 5 * DAY, lambda day: START + (day + 1) * DAY if kept else world.now)
+    assert world.look() + world.look(3 * DAY) == []
+    assert world.status().state == "history"
