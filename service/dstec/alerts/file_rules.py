@@ -8,6 +8,7 @@ from dstec.alerts.condition import Condition, Situation
 from dstec.alerts.feed import Hole
 from dstec.alerts.missing import Missing, broken, passed_over, shrunk
 from dstec.alerts.survey import HYSTERESIS, bad_shares
+from dstec.arcs.sightings import Place, site_label
 from dstec.bus.subjects import token
 from dstec.product.gpstime import utc
 from dstec.state.status import FileStatus
@@ -139,3 +140,7 @@ def _about_file(
         may_fire=due,
         expires=status.taken + situation.settings.expire_after,
     )
+
+
+def site_key(place: Place) -> str:
+    return token(site_label(place))

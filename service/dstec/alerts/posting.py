@@ -7,7 +7,7 @@ from msgspec import Struct
 from prometheus_client import Counter
 
 from dstec.alerts.notifiers import Notifier
-from dstec.sources.http import USER_AGENT, retry_after_s
+from dstec.sources.http import USER_AGENT
 
 log = structlog.get_logger()
 
@@ -50,3 +50,8 @@ async def post(notifier: Notifier, body: object, tries: Counter) -> Answer:
             **({"retry_after_s": pause_s} if pause_s else {}),
         )
     return Answer(accepted or status in _NEVER_ACCEPTED, pause_s)
+
+
+def retry_after_s(response: aiohttp.ClientResponse) -> float:
+    value = response.headers.get("Retry-After", "").strip()
+    return min(float(value), 3600) if value.isdecimal() and response.status in (429, 503) else 0
