@@ -1,6 +1,9 @@
 """Rows as record messages."""
 
-from datetime import timedelta
+from functools import partial
+from itertools import repeat
+
+import numpy as np
 
 from dstec.messages import Record
 from dstec.product import gpstime
@@ -11,26 +14,26 @@ from dstec.product.names import FileName
 def records_of(
     name: FileName, arc: ArcRows, rows: range, revision: int = 1, simulated: bool = False
 ) -> list[Record]:
+    """Each field is made as a column, and no Python code runs for a row."""
     part = slice(rows.start, rows.stop)
-    epochs, *values = (column[part] for column in arc.columns())
-    # Adding to one datetime is several times quicker than making each from its epoch.
-    first = gpstime.to_gpst(epochs[0])
-    microsecond = timedelta(microseconds=1)
-    offsets = [microsecond * int(epoch - epochs[0]) for epoch in epochs]
-    if gpstime.ahead_of_utc_s(epochs[0]) == gpstime.ahead_of_utc_s(epochs[-1]):
-        first_utc = gpstime.to_utc(epochs[0])
-        times = [first_utc + offset for offset in offsets]
+    columns = arc.values()[part].T
+    epochs = columns[0].astype(np.int64)
+    first, last = epochs.item(0), epochs.item(-1)
+    if gpstime.ahead_of_utc_s(first) == gpstime.ahead_of_utc_s(last):
+        times = map(gpstime.to_utc(first).__add__, (epochs - first).view("m8[us]").tolist())
     else:
-        times = [gpstime.to_utc(epoch) for epoch in epochs]
-    identity, product, satellite = arc_prefix(name) + arc.label, name.product, name.satellite
-    prn, sat_id, flags = arc.key.prn, arc.key.sat_id, arc.row_flags.get
-    return [
-        Record(
-            identity, revision, product, satellite, prn, sat_id, first + offset, time,
-            stec, dstec, elevation, azimuth, lat, lon, reference, flags(index, ()),
-            simulated=simulated,
+        times = map(gpstime.to_utc, epochs.tolist())
+    constants = (
+        arc_prefix(name) + arc.label, revision, name.product, name.satellite, *arc.key[:2],
+    )  # fmt: skip
+    return list(
+        map(
+            partial(Record, simulated=True) if simulated else Record,
+            *map(repeat, constants),
+            epochs.view("M8[us]").tolist(),
+            times,
+            *columns[1:].tolist(),
+            arc.references()[part],
+            map(arc.row_flags.get, rows, repeat(())),
         )
-        for index, offset, time, reference, stec, dstec, elevation, azimuth, lat, lon in zip(
-            rows, offsets, times, arc.references()[part], *values, strict=True
-        )
-    ]  # fmt: skip
+    )
