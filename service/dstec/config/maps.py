@@ -15,7 +15,14 @@ class ScoreSettings(Section, frozen=True):
     interval: Period = Period(5)
     min_elevation: Annotated[float, Meta(ge=-10, lt=90)] = MIN_ELEVATION_DEG
     remote: tuple[str, ...] = ()
-    remote_filter: tuple[str, ...] = ("*_GIM.INX*", "*.[0-9][0-9]i*")
+    remote_filter: tuple[str, ...] = (
+        "*.INX",
+        "*.INX.gz",
+        "*.INX.Z",
+        "*.??i",
+        "*.??i.gz",
+        "*.??i.Z",
+    )
     remote_days: Days = 3
     remote_poll: Period = Period(15 * MINUTE)
     cache: str = ""

@@ -22,8 +22,12 @@ _HEADINGS = {
     "lon": ("lon", "longitude", "long", "lng"),
     "height_m": ("height", "altitude", "alt"),
 }
-_UNIT = re.compile(r"(?:[\s_/]+|\s*[(\[]\s*)(?:deg(?:rees?)?|°|m|metres|meters)?\s*[ne]?\s*[)\]]?$|°[ne]?$")
-_TOTAL = re.compile(r"(?:grand |sub-?)?(?:totals?|sum)\b[\s\d:()]*(?:sites|stations|rows)?\)?", re.I)
+_UNIT = re.compile(
+    r"(?:[\s_/]+|\s*[(\[]\s*)(?:deg(?:rees?)?|°|m|metres|meters)?\s*[ne]?\s*[)\]]?$|°[ne]?$"
+)
+_TOTAL = re.compile(
+    r"(?:grand |sub-?)?(?:totals?|sum)\b[\s\d:()]*(?:sites|stations|rows)?\)?", re.I
+)
 
 
 class KnownSite(Struct, frozen=True):

@@ -58,6 +58,7 @@ class MapFolder:
                 problems[path] = str(file)
         now = time.time()
         self.health.polls += 1
+        self.health.worked("", now)
         self.health.keep_only(problems.__contains__, now)
         for path, cause in problems.items():
             if not self.health.is_failing(path):
@@ -85,7 +86,7 @@ def _read(path: Path) -> MapFile | FileRefusedError:
 def days_of(files: Sequence[MapFile]) -> list[MapDay]:
     """Oldest first. Of two files with one IGS name, the one that has grown further is used."""
     newest = {
-        file.name if igs_series(file.name) else file.path: file
+        (file.name, file.span[0]) if igs_series(file.name) else file.path: file
         for file in sorted(files, key=lambda file: file.span[1])
     }
     by_day = defaultdict(list)

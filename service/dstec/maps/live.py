@@ -11,8 +11,10 @@ from msgspec import Struct
 from dstec.bus.connection import Bus
 from dstec.config.settings import Settings
 from dstec.errors import BrokerError, FileRefusedError
+from dstec.maps.cache import MapCache
 from dstec.maps.catalogue import Map, MapFile
 from dstec.maps.combiner import Combiner
+from dstec.maps.fetching import MapArchive, archives_of
 from dstec.maps.folder import MapDay, MapFolder, days_of
 from dstec.maps.gim import USUAL_LAT, USUAL_LON, Gim
 from dstec.maps.library import MapLibrary
@@ -53,7 +55,15 @@ class LiveMaps:
         self._scorer = Scorer(bus, score, statuses, self._table, self._library)
         self._combiner = Combiner(self._library, score.combine_days, settings.nats.simulated)
         self._folders = [MapFolder(Path(score.maps).expanduser())] if score.maps else []
+        cache_folder = Path(score.cache or Path(settings.embedded.data_dir, "maps")).expanduser()
+        cache = MapCache(cache_folder, score.cache_size)
+        self._archives = [MapArchive(url, settings, cache) for url in archives_of(score.remote)]
+        if self._archives:
+            self._folders.append(MapFolder(cache.folder, may_be_missing=True))
         self.health: list[Health] = [each.health for each in self._folders]
+        self.health += [each.health for each in self._archives]
+        if score.combine and not self._folders:
+            log.warning("combination_waiting", cause="it needs score.maps or score.remote")
         self._files: list[MapFile] = []
         self._days: list[MapDay] = []
         self._by_day: dict[int, list[Map]] = {}  # By each day since 1970 that a map touches.
@@ -65,14 +75,20 @@ class LiveMaps:
         self._one_grid_at_a_time = asyncio.Lock()
 
     async def run(self) -> None:
-        while self._folders:
-            try:
-                await self._round()
-            except BrokerError as error:
-                log.debug("scoring_postponed", cause=str(error))
-            await asyncio.sleep(self._settings.interval)
+        async with asyncio.TaskGroup() as tasks:
+            for archive in self._archives:
+                tasks.create_task(archive.downloads.run())
+            while self._folders:
+                try:
+                    await self._round()
+                except BrokerError as error:
+                    log.debug("scoring_postponed", cause=str(error))
+                await asyncio.sleep(self._settings.interval)
 
     async def run_once(self) -> None:
+        async with asyncio.TaskGroup() as tasks:
+            for archive in self._archives:
+                tasks.create_task(archive.downloads.run_once())
         if self._folders:
             await self._round()
 
@@ -113,6 +129,8 @@ class LiveMaps:
         return days[max(days)].map.name, days[max(days)].data
 
     async def _round(self) -> None:
+        for archive in self._archives:
+            archive.review()
         files = [file for folder in self._folders for file in await folder.scan()]
         if files != self._files:
             self._days = await asyncio.to_thread(days_of, files)
