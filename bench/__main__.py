@@ -1,35 +1,64 @@
-"""Prints each measure with its target, as a Markdown table."""
+"""Prints each measure with its target, as a Markdown table. It exits with 1 if a part fails."""
 
 import argparse
 import asyncio
+import importlib
+import sys
 import tempfile
+import time
+import traceback
 from pathlib import Path
 
-from bench import live, throughput
+import pytest
 
-PARTS = {
-    part.__name__: part
-    for part in (
-        throughput.throughput,
-        throughput.scale,
-        live.latency,
-        live.backlog,
-        live.memory,
-        live.backfill,
-        live.idle,
-        live.sizing,
-    )
+from bench import sizes
+from bench.results import Result
+
+PARTS = {  # Each is the function of that name in the module given.
+    "dataframe": "tables",
+    "latency": "latency",
+    "throughput": "throughput",
+    "export": "tables",
+    "fortnight": "memory",
+    "backlog": "live",
+    "scale": "throughput",
+    "page": "page",
+    "dataset": "memory",
+    "backfill": "memory",
+    "idle": "live",
 }
 
 
-async def main(names):
-    print("| Measure | Target | Found | | Detail |\n|---|---|---|---|---|")
-    for name in names:
-        with tempfile.TemporaryDirectory(prefix="dstec-bench-") as work:
-            async for result in PARTS[name](Path(work)):
-                print(result, flush=True)
+async def run(name):
+    part = getattr(importlib.import_module(f"bench.{PARTS[name]}"), name)
+    with tempfile.TemporaryDirectory(prefix="dstec-bench-") as work:
+        async for result in part(Path(work)):
+            print(f"| `{name}` {result}", flush=True)
 
 
-parser = argparse.ArgumentParser(prog="make bench ARGS=")
-parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
-asyncio.run(main(parser.parse_args().only))
+def main():
+    parser = argparse.ArgumentParser(prog="make bench ARGS=")
+    parser.add_argument("--only", nargs="+", choices=PARTS, help="Run these parts alone.")
+    parser.add_argument("--days", type=int, help="Run the part fortnight for this many days.")
+    parser.add_argument(
+        "--quick", action="store_true", help="Use tiny inputs, only to see that each part works."
+    )
+    options = parser.parse_args()
+    sizes.QUICK, sizes.DAYS = options.quick, options.days
+    print("| Part | Measure | Target | Found | | Detail |\n|---|---|---|---|---|---|", flush=True)
+    failed, seconds = [], {}
+    for name in options.only or PARTS:
+        began = time.monotonic()
+        try:
+            asyncio.run(run(name))
+        except (Exception, pytest.skip.Exception) as error:  # The test support skips so.
+            traceback.print_exc()
+            print(f"| `{name}` {Result('FAILED', '', '', None, repr(error)[:200])}", flush=True)
+            failed.append(name)
+        seconds[name] = time.monotonic() - began
+    times = ", ".join(f"{name} {each:.0f}" for name, each in seconds.items())
+    print(f"\nIt took {sum(seconds.values()):.0f} s: {times}.")
+    sys.exit(f"These parts failed: {', '.join(failed)}." if failed else 0)
+
+
+main()

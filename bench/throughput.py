@@ -6,21 +6,20 @@ import statistics
 import subprocess
 import sys
 
+from bench.inputs import put_days
 from bench.results import Result
-from dstec.simulator.day import SimulatedDay
+from bench.sizes import sized
+from dstec.simulator.day import DAY_S, SimulatedDay
 from dstec.simulator.orbits import ORBITS
 from tests.support.files import OLD_DAY, put
 from tests.support.servers import Broker
-
-SIDES = ("ours", "raw", "faststream", "redpanda")
-ROUNDS = 3
 
 
 def seconds_of(side, folder, rows, sync):
     store = folder.with_name("store")
     with Broker(store, sync=sync) as broker:
         command = [sys.executable, "-m", "bench.sides", side, broker.url, folder]
-        done = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True, timeout=900)
+        done = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True, timeout=300)
     shutil.rmtree(store)
     answer = json.loads(done.stdout.splitlines()[-1])
     assert answer["stored"] >= rows, f"{side} stored {answer['stored']} of {rows} rows"
@@ -29,35 +28,36 @@ def seconds_of(side, folder, rows, sync):
 
 def median_seconds(runs):
     """The runs take turns, so that a slow spell of the machine falls on all alike."""
-    times = [[seconds_of(*run) for run in runs] for _ in range(ROUNDS)]
+    times = [[seconds_of(*run) for run in runs] for _ in range(sized(3, 1))]
     return [statistics.median(each) for each in zip(*times, strict=True)]
 
 
 async def throughput(work):
-    rows = 0
-    for satellite in ("CS2", "H2C", "JA3", "S3A"):
-        day = SimulatedDay(satellite, OLD_DAY)
-        put(work / "files", day.name.spelt(), day.gzipped())
-        rows += len(day.rows())
+    """The rivals get one of the files, since all four would take them minutes."""
+    rows = put_days(work / "files", ("CS2", "H2C", "JA3", "S3A"))
+    fewer = put_days(work / "one", ("CS2",))
     for sync, label in (("always", "sync always"), (None, "default sync")):
-        times = median_seconds([(side, work / "files", rows, sync) for side in SIDES])
-        ours, raw, faststream, redpanda = (rows / each for each in times)
-        ratio = ours / max(faststream, redpanda)
-        detail = f"{ours:,.0f}/s; FastStream {faststream:,.0f}, Redpanda Connect {redpanda:,.0f}"
-        yield Result(
-            f"Against the faster rival, {label}", ">= 4x", f"{ratio:.1f}x", ratio >= 4, detail
+        runs = [(side, work / "files", rows, sync) for side in ("ours", "raw")]
+        runs += [(side, work / "one", fewer, sync) for side in ("faststream", "redpanda")]
+        ours, raw, faststream, redpanda = (
+            run[2] / seconds for run, seconds in zip(runs, median_seconds(runs), strict=True)
         )
-        share = ours / raw
-        detail = f"raw {raw:,.0f}/s, {rows:,} records"
-        yield Result(f"Against raw frames, {label}", ">= 60%", f"{share:.0%}", share >= 0.6, detail)
+        share, detail = ours / raw, f"{ours:,.0f} and {raw:,.0f} records/s, {rows:,} records"
+        yield Result(
+            f"Against raw frames, {label}", ">= 85%", f"{share:.0%}", share >= 0.85, detail
+        )
+        ratio = ours / max(faststream, redpanda)
+        target, met = (">= 10x", ratio >= 10) if sync else ("none", None)
+        detail = f"FastStream {faststream:,.0f} records/s, Redpanda Connect {redpanda:,.0f}"
+        yield Result(f"Against the faster rival, {label}", target, f"{ratio:.1f}x", met, detail)
 
 
 async def scale(work):
     days = [SimulatedDay(satellite, OLD_DAY) for satellite in ORBITS]
-    large = sorted(row for day in days for row in day.rows())
+    large = sorted(row for day in days for row in day.rows(sized(DAY_S, 3600)))
     usual = large[: len(large) // 10]
     for label, rows in (("usual", usual), ("large", large)):
-        put(work / label, days[0].name.spelt(), days[0].gzipped(rows))
+        put(work / label, days[0].name.spelt(), days[0].gzipped(rows, level=1))
     runs = [
         ("ours", work / "usual", len(usual), "always"),
         ("ours", work / "large", len(large), "always"),

@@ -35,7 +35,9 @@ def follow(world, schedule, days, delay=None, times=True, sites=False, phases=(0
         for count in range(1, int((START + days * DAY - first) / schedule.every)):
             until = first + count * schedule.every
             at = until + schedule.lag + phase + chance.uniform(0, schedule.jitter)
-            plan.append((at + (delay(satellite, (at - START) / DAY) if delay else 0), satellite, until))
+            plan.append(
+                (at + (delay(satellite, (at - START) / DAY) if delay else 0), satellite, until)
+            )
     plan.sort(reverse=True)
     written = {}
     while world.now < START + days * DAY:
@@ -68,7 +70,9 @@ def test_thirty_days_give_no_false_alert_and_one_for_the_missed_delivery(schedul
     assert story == once_each("feed_silent")
     fired = world.alerts[0]
     assert not fired.archival
-    assert 0 < fired.time_utc.timestamp() - (START + 20 * DAY) < max(schedule.every, 2 * HOUR) + HOUR
+    assert (
+        0 < fired.time_utc.timestamp() - (START + 20 * DAY) < max(schedule.every, 2 * HOUR) + HOUR
+    )
     (row,) = world.status().satellites
     assert (row.state, row.expected.cadence) == ("live", schedule.cadence)
     assert row.expected.every_s == pytest.approx(schedule.every, rel=0.2)
@@ -132,6 +136,8 @@ def test_a_feed_that_is_older_than_the_live_window_is_watched_and_pages(source):
 def test_an_old_campaign_copied_into_a_folder_is_history_and_is_not_awaited(kept):
     world = World(["H2C"], "/drop")
     world.now += 400 * DAY
-    world.deliver("H2C", START + 5 * DAY, lambda day: START + (day + 1) * DAY if kept else world.now)
+    world.deliver(
+        "H2C", START + 5 * DAY, lambda day: START + (day + 1) * DAY if kept else world.now
+    )
     assert world.look() + world.look(3 * DAY) == []
     assert world.status().state == "history"

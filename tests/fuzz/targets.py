@@ -15,7 +15,7 @@ from dstec.ionosphere.sites import SiteTable
 from dstec.maps.ionex import read_ionex
 from dstec.messages import decode
 from dstec.product.parser import parse
-from dstec.sources.listing import files_in
+from dstec.sources.listing import NoListingError, read_listing
 from dstec.state.checkpoint import Checkpoint
 from dstec.state.status import FileStatus
 from dstec.state.subjects import subject_of
@@ -52,7 +52,11 @@ def dstec_seeds():
 
 
 def listing(data):
-    for _, url in files_in(data.decode(errors="replace"), DIRECTORY) or ():
+    try:
+        found = read_listing(data.decode(errors="replace"), DIRECTORY, DIRECTORY)
+    except NoListingError:
+        return
+    for url in found.files.values():
         assert (url.host, url.port, url.parent.path.rstrip("/")) == ("127.0.0.1", 80, "/a/2025/265")
 
 
