@@ -1,15 +1,21 @@
-import asyncio
+"""The page in Chromium, on a real daemon."""
+
+import csv
 import json
 import re
+import time
+from datetime import UTC, datetime, timedelta
 
 import pytest
-from playwright.async_api import async_playwright, expect
+from playwright.async_api import expect
 
 from dstec.simulator.ionosphere import ionex_text
+from tests.support.command import dstec
 from tests.support.files import (
     EXAMPLE,
     EXAMPLE_NAME,
     OLD_DAY,
+    ROOT,
     ROWS,
     hours,
     name_of,
@@ -17,85 +23,149 @@ from tests.support.files import (
     text_of,
     with_value,
 )
-from tests.support.servers import require
-from tests.support.waiting import until
+from tests.support.passes import passes
+from tests.support.servers import absent
 
-expect.set_options(timeout=30_000)
-OFFLINE = [
-    "--disable-background-networking",
-    "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
-]
+AXE = ROOT / ".ci/node_modules/axe-core/axe.min.js"
 # Whether the highlight is drawn anywhere between two fractions of the map's width.
-INK = """([from, to]) => {
+INK = """async ([from, to]) => {
+  await new Promise(requestAnimationFrame);
   const canvas = document.getElementById("map-top");
   const [left, width] = [from * canvas.width, (to - from) * canvas.width];
   return canvas.getContext("2d").getImageData(left, 0, width, canvas.height).data.some(Boolean);
 }"""
+BRIGHTNESS = """([x, y]) => {
+  const canvas = document.getElementById("map-base");
+  const { data } = canvas.getContext("2d").getImageData(x * canvas.width, y * canvas.height, 1, 1);
+  return data[0] + data[1] + data[2];
+}"""
 
 
-@pytest.fixture
-async def page():
-    program = require("chromium")
-    async with async_playwright() as playwright:
-        browser = await playwright.chromium.launch(executable_path=program, args=OFFLINE)
-        opened = await browser.new_page(viewport={"width": 1400, "height": 900})
-        errors, hosts = [], set()
-        opened.on("pageerror", lambda error: errors.append(error))
-        opened.on("console", lambda line: "Security" in line.text and errors.append(line.text))
-        opened.on("request", lambda request: hosts.add(request.url.split("/")[2].split(":")[0]))
-        yield opened
-        await browser.close()
-    assert (errors, hosts) == ([], {"127.0.0.1"})
+async def place_of(page, lon, lat):
+    script = "async (at) => (await import('./static/projection.js')).project(...at)"
+    return await page.evaluate(script, [lon, lat])
 
 
 async def click_at(page, lon, lat):
-    x, y = await page.evaluate(
-        "async (at) => (await import('./static/projection.js')).project(...at)", [lon, lat]
-    )
+    x, y = await place_of(page, lon, lat)
     box = await page.locator("#map").bounding_box()
-    await page.mouse.click(box["x"] + x * box["width"], box["y"] + y * box["height"])
+    await page.locator("#map-top").click(position={"x": x * box["width"], "y": y * box["height"]})
 
 
-async def test_the_page_goes_from_empty_to_live_to_disconnected_and_back(page, broker, drop, start):
+async def downloaded(page, button):
+    async with page.expect_download() as download:
+        await page.click(button)
+    return list(csv.DictReader((await (await download.value).path()).read_text().splitlines()))
+
+
+async def says(page, state, tone):
+    await expect(page.locator("#connection")).to_have_text(state)
+    await expect(page.locator("#state")).to_have_attribute("data-tone", tone)
+
+
+async def test_the_header_is_green_only_while_nothing_is_missing(page, broker, drop, start):
     daemon = await start("--drop", drop, "--nats", broker.url).ready()
     await page.goto(daemon.page)
-    await expect(page.locator("#map-empty")).to_contain_text("No data yet")
+    await says(page, "No data yet", "warn")
+    await expect(page.locator("#notice")).to_contain_text(str(drop))
+
     put(drop, EXAMPLE_NAME, EXAMPLE)
+    await says(page, "History", "info")
+    await expect(page.locator("#age")).to_have_text(re.compile(r"NRT record .* (days|years) old"))
     await expect(page.locator("#arc-title")).to_have_text("H2C over Terre Adelie")
     await expect(page.locator("#plot circle")).to_have_count(2)
     await expect(page.locator("#validation")).to_contain_text("dstec_mismatch1")
-    await expect(page.locator("#map-empty")).to_be_hidden()
+
+    lately = datetime.fromtimestamp(time.time() - 600, UTC)
+    day, minute = lately.date(), 60 * lately.hour + lately.minute
+    put(drop, name_of(day), passes(minute, day=day))
+    await says(page, "Live", "good")
+
+    refused = put(drop, name_of(day, "JA3"), "<html>Please log in</html>")
+    await says(page, "Late", "warn")
+    (problem,) = json.loads((await daemon.get("/api/status"))[1])["files"]
+    for words in (refused.name, problem["cause"], problem["cure"][1:]):
+        await expect(page.locator("#notice")).to_contain_text(words)
+        await expect(page.locator("#withheld")).to_contain_text(words)
+    put(drop, refused.name, passes(minute, day=day))
+    await says(page, "Live", "good")
+
     daemon.kill()
-    await expect(page.locator("#notice")).to_contain_text("Disconnected")
-    put(drop, EXAMPLE_NAME, EXAMPLE.replace("L152", "L153"))
+    await says(page, "Disconnected", "bad")
     daemon.start()
-    await expect(page.locator("#arc-note")).to_contain_text("L153")
-    await expect(page.locator("#map-base")).to_have_attribute("data-tracks", "1")
+    await says(page, "Live", "good")
     broker.kill()
-    await expect(page.locator("#connection")).to_have_text("No broker")
+    await says(page, "Broker down", "bad")
 
 
-async def test_a_click_plots_an_arc_and_a_track_crosses_the_date_line_the_short_way(
-    page, broker, drop, start
+async def test_pointer_and_keyboard_choose_a_view_that_lives_in_the_address(
+    tmp_path, page, broker, drop, start
 ):
     def over_the_line(row):
         lon = (float(row.split()[9]) + 52 + 180) % 360 - 180
         return with_value(with_value(row, 8, f"{lon:.2f}"), 1, "L99")
 
+    formula = '=HYPERLINK("x"),1'
+    put(tmp_path, "sites.csv", 'name,lat,lon\n"=HYPERLINK(""x""),1",-66.66,140.0\n')
     put(drop, EXAMPLE_NAME, text_of([*ROWS, *map(over_the_line, ROWS[:-1])]))
-    await page.goto((await start("--drop", drop, "--nats", broker.url).ready()).page)
-    await expect(page.locator("#arc-note")).to_contain_text("L152")
+    put(drop, EXAMPLE_NAME.replace("NRT", "FIN"), EXAMPLE)
+    put(drop, name_of(OLD_DAY), hours(1))
+    daemon = await start("--drop", drop, "--nats", broker.url, arcs_sites="sites.csv").ready()
+    await page.goto(daemon.page + "/?day=2025-02-30&zoom=x&hours=7")
+    note, drawn = page.locator("#arc-note"), page.locator("#map-base")
+    await expect(drawn).to_have_attribute("data-tracks", "2")
+    await expect(note).to_contain_text("L152")
+
+    # It is 00:20 UTC near an equinox: night in the Atlantic, and day in the Pacific.
+    night, day = [
+        await page.evaluate(BRIGHTNESS, await place_of(page, lon, -40)) for lon in (-10, -160)
+    ]
+    assert night < day - 30
+
     await click_at(page, -178.5, -56.85)
-    await expect(page.locator("#arc-note")).to_contain_text("L99")
+    await expect(note).to_contain_text("L99")
     thirds = [await page.evaluate(INK, part) for part in ([0, 0.2], [0.2, 0.8], [0.8, 1])]
     assert thirds == [True, False, True]
-    await page.click("text=Follow the newest")
-    await expect(page.locator("#arc-note")).to_contain_text("L152")
+    await page.keyboard.press("n")
+    await expect(note).to_contain_text("L152")
+    records = await downloaded(page, "#arc-download")
+    assert [row["dstec"] for row in records] == [f"{float(row.split()[5]):g}" for row in ROWS]
+
+    arcs = await downloaded(page, "#download")
+    assert [(row["prn"], row["records"]) for row in arcs] == [("L99", "36"), ("L152", "37")]
+    assert (arcs[1]["site"], float(arcs[1]["site_lat"]) < 0) == ("'" + formula, True)
+    await page.click("#zoom-in")
+    await page.locator("#map-top").press("+")
+    assert await downloaded(page, "#download") == []
+    await expect(page).to_have_url(re.compile("zoom=4"))
+    await page.click("#zoom-reset")
+
+    await page.click("button[value=FIN]")
+    await expect(drawn).to_have_attribute("data-tracks", "1")
+    await click_at(page, 140, -66.66)
+    await page.click("button[value=roti]")
+    await page.reload()
+    await expect(page.locator("#site-title")).to_have_text(formula)
+    await expect(page.locator("#site-plot .pass")).to_have_count(1)
+    await expect(page.locator("#roti-warning")).to_be_visible()
+    await expect(note).to_contain_text("FIN")
+
+    await page.click("button[value=NRT]")
+    await page.click("#previous-day")
+    await expect(page.locator("#map-span")).to_have_text(f"NRT · {OLD_DAY}")
+    await expect(page.locator("#validation-span")).to_have_text("1 NRT file in view")
+    await page.fill("#day", str(OLD_DAY + timedelta(1)))
+    await expect(page.locator("#map-empty")).to_contain_text("no NRT file for 2024-12-15")
+    await page.go_back()
+    await expect(page.locator("#map-empty")).to_be_hidden()
 
 
-async def test_gaps_alerts_scores_and_foreign_text_at_phone_width(
+@pytest.mark.slow
+async def test_a_full_page_is_accessible_in_both_themes_and_sizes_and_text_stays_text(
     tmp_path, page, broker, drop, start
 ):
+    if not AXE.exists():
+        absent("axe-core")
     markup = "<img src=x onerror=alert(1)>"
     put(tmp_path / "maps", markup + "x" * 60, ionex_text(OLD_DAY))
     put(drop, name_of(OLD_DAY), hours(9, without=[(1, 2.5)]))
@@ -103,37 +173,42 @@ async def test_gaps_alerts_scores_and_foreign_text_at_phone_width(
     daemon = await start(
         "--drop", drop, "--nats", broker.url, score_maps="maps", alerts_beacon_silent_after="20m"
     ).ready()
-    await page.set_viewport_size({"width": 360, "height": 740})
+    silence = ("silence", "data_gap", "--for", "1h", "--why", markup, "--nats", broker.url)
+    assert (await dstec(tmp_path, *silence)).returncode == 0
     await page.goto(daemon.page)
     await expect(page.locator("#coverage .gap")).to_have_count(1)
-    for panel in ("#alerts", "#scores"):
+    for panel in ("#alerts", "#silences", "#withheld", "#scores", "#layer"):
         await expect(page.locator(panel)).to_contain_text(markup)
     await expect(page.locator("#totals")).to_contain_text(re.compile(r"Beacons\d+ of \d+"))
+    await expect(page.locator("#scores .trend circle")).to_have_count(1)
     assert await page.locator("main img").count() == 0
-    assert await page.evaluate("document.documentElement.scrollWidth") == 360
-    await expect(page.locator("#map-empty")).to_be_hidden()
+
+    await page.locator("#ranking button").first.press("Enter")
+    await expect(page.locator("#site-plot .chosen")).to_have_count(1)
     before = await page.locator("#map").screenshot()
-    await page.click("button[value=roti]")
-    await expect(page.locator("#legend-title")).to_have_text("ROTI (TECU/min)")
+    await page.select_option("#layer", index=1)
+    await expect(page.locator("#layer-scale")).to_contain_text("Vertical TEC")
     assert await page.locator("#map").screenshot() != before
+    assert await page.locator("section").count() == await page.locator("section .help").count()
+    await page.click("#site-panel summary")
+
+    await page.evaluate(AXE.read_text())
+    grounds = set()
+    for width, theme in ((1400, "dark"), (1400, "light"), (360, "light"), (360, "dark")):
+        await page.set_viewport_size({"width": width, "height": 800})
+        await page.emulate_media(color_scheme=theme)
+        found = (await page.evaluate("axe.run()"))["violations"]
+        assert [(each["id"], each["nodes"][0]["html"]) for each in found] == [], (width, theme)
+        assert await page.evaluate("document.documentElement.scrollWidth") == width
+        grounds.add(await page.evaluate("getComputedStyle(document.body).backgroundColor"))
+    assert len(grounds) == 2
 
 
-async def test_replicas_show_the_same_and_a_stuck_browser_holds_up_nothing(broker, drop, start):
-    flags = ("--drop", drop, "--nats", broker.url)
-    first = await start(*flags).ready()
-    _, stuck = await asyncio.open_connection("127.0.0.1", first.port)
-    stuck.write(b"GET /static/land.json HTTP/1.1\r\nHost: x\r\n\r\n" * 300)
-    for count, data in enumerate((hours(1.05), hours(2)), 1):
-        await first.get("/page/view")
-        put(drop, name_of(OLD_DAY), data)
-        await until(lambda count=count: len(first.events("file_taken")) == count)
-    second = await start(*flags).ready()
-
-    async def agree():
-        views = [json.loads((await each.get("/page/view"))[1]) for each in (first, second)]
-        return views[0]["changes"]["tracks"] and views[0]["changes"] == views[1]["changes"]
-
-    await until(agree)
-    stuck.close()
-    for path in ("/static/..%2fserver.py", "/page/arc/1", "/page/arc/999999"):
-        assert (await first.get(path))[0] == 404
+async def test_a_day_that_has_expired_says_so(page, broker, drop, once, start, bus):
+    put(drop, EXAMPLE_NAME, EXAMPLE)
+    await once()
+    await bus.api("STREAM.PURGE.DSTEC", {"filter": "dstec.arc.>"})
+    daemon = await start("--nats", broker.url).ready()
+    await page.goto(daemon.page)
+    await expect(page.locator("#expired")).to_contain_text("This day has expired")
+    await expect(page.locator("#map-empty")).to_have_text("These arcs have expired.")

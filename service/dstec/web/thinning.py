@@ -46,7 +46,7 @@ def track_of(arc: Arc, sequence: int, unnamed: list[tuple[float, float]]) -> Tra
     step = math.ceil(count / _POINTS)
     points: list[float | None] = []
     for row in sorted({*range(0, count, step), count - 1}):
-        levels = [each for each in series.irregularity[row : row + step] if each is not None]
+        levels = [each for each in series.irregularity[row : row + step + 1] if each is not None]
         dstec = series.dstec[row] if row in tied else None
         peak = round(max(levels), 2) if levels else None
         points += series.ipp_lon[row], series.ipp_lat[row], dstec, peak

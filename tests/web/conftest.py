@@ -1,0 +1,26 @@
+import pytest
+from playwright.async_api import async_playwright, expect
+
+from tests.support.servers import require
+
+expect.set_options(timeout=30_000)
+OFFLINE = [
+    "--disable-background-networking",
+    "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
+]
+
+
+@pytest.fixture
+async def page():
+    """A Chromium tab. The test fails on a script error, or on a request to any other host."""
+    program = require("chromium")
+    async with async_playwright() as playwright:
+        browser = await playwright.chromium.launch(executable_path=program, args=OFFLINE)
+        opened = await browser.new_page(viewport={"width": 1400, "height": 900})
+        errors, hosts = [], set()
+        opened.on("pageerror", lambda error: errors.append(error))
+        opened.on("console", lambda line: "Security" in line.text and errors.append(line.text))
+        opened.on("request", lambda request: hosts.add(request.url.split("/")[2].split(":")[0]))
+        yield opened
+        await browser.close()
+    assert (errors, hosts) == ([], {"127.0.0.1"})

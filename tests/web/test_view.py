@@ -1,0 +1,126 @@
+"""The window, the tracks and the headline, with no server."""
+
+from datetime import UTC, date, datetime, timedelta
+from types import SimpleNamespace
+
+import pytest
+from msgspec.structs import replace
+
+from dstec.arcs.summary import Completion, summaries
+from dstec.ionosphere.sites import SiteTable
+from dstec.product.names import FileName
+from dstec.product.parser import parse
+from dstec.state.status import FileStatus
+from dstec.telemetry.status_fields import FileProblem, SatelliteStatus, SourceStatus, Status
+from dstec.web.headline import headline_of
+from dstec.web.thinning import track_of
+from dstec.web.window import days_around, window_of
+from tests.support.files import EXAMPLE, EXAMPLE_NAME
+
+NOON = datetime(2025, 9, 22, 12, tzinfo=UTC)
+NOW, TODAY = NOON.timestamp(), NOON.date()
+
+
+def feed(product, *ages):
+    """Each file holds the first six hours of its day."""
+    files = []
+    for age in sorted(ages, reverse=True):
+        name = FileName(TODAY - timedelta(age), product, "H2C")
+        span = (name.start_unix_s, name.start_unix_s + 6 * 3600)
+        files.append(FileStatus(name, 1, newest=span[1], coverage=[span]))
+    return SimpleNamespace(product=product, satellite="H2C", files=files, newest=files[-1].newest)
+
+
+def ages(window):
+    return [(TODAY - status.name.day).days for status in window.files()]
+
+
+def test_a_window_is_of_one_product_and_ends_with_its_newest_record():
+    feeds = [feed("NRT", 0, 1, 2, 9), feed("FIN", 9, 10, 30)]
+    assert ages(window_of(feeds, None, None, NOW)) == [1, 0]
+    assert ages(window_of(feeds, "FIN", None, NOW)) == [10, 9]
+    assert window_of(feeds[1:], None, None, NOW).product == "FIN"
+    chosen = [window_of(feeds, None, TODAY - timedelta(age), NOW) for age in (9, 10, 11)]
+    assert [(each.product, ages(each)) for each in chosen] == [
+        ("NRT", [9]),
+        ("FIN", [10]),
+        ("NRT", []),
+    ]
+
+
+def test_the_days_on_either_side_are_those_that_have_a_file():
+    days = days_around(window_of([feed("NRT", 0, 2, 9, 20)], None, date(2025, 9, 17), NOW))
+    assert {name: (TODAY - day).days for name, day in days.items()} == {
+        "first": 20,
+        "previous": 9,
+        "next": 2,
+        "last": 0,
+    }
+
+
+def test_a_file_from_the_future_does_not_move_the_window():
+    sound, misdated = feed("NRT", 0, 1), feed("NRT", -1, 0, 1)
+    assert window_of([misdated], None, None, NOW).end == sound.newest
+
+
+@pytest.fixture
+def arc():
+    content = parse(EXAMPLE_NAME, [EXAMPLE.encode()])
+    return next(summaries(content.name, [Completion(content.arcs[0])], SiteTable()))
+
+
+def test_thinning_keeps_a_peak_of_one_row_and_takes_an_arc_with_no_irregularity(arc):
+    for row in range(arc.count):
+        levels = [9.0 if each == row else 0.1 for each in range(arc.count)]
+        track = track_of(replace(arc, series=replace(arc.series, irregularity=levels)), 1, [])
+        assert max(track.points[3:-4:4]) == 9.0
+    old = track_of(replace(arc, series=replace(arc.series, irregularity=[])), 1, [])
+    assert set(old.points[3::4]) == {None}
+
+
+def test_rows_from_the_future_are_no_part_of_a_track(arc):
+    def with_future(first):
+        flags = [("future_epoch",) * (row >= first) for row in range(arc.count)]
+        return replace(arc, flags=("future_epoch",), series=replace(arc.series, flags=flags))
+
+    cut = track_of(with_future(10), 1, [])
+    assert cut.end - cut.start == pytest.approx(arc.series.offset[9])
+    assert track_of(with_future(0), 1, []).points == ()
+
+
+def status(state="live", feed_state="live", **more):
+    row = SatelliteStatus("H2C", "NRT", NOON, 60, NOON, 1, 1, 1, {}, {}, [], feed_state)
+    return Status(NOON, False, 0, 0, [row], [], state, **more)
+
+
+def problem(kind):
+    return FileProblem("a.gz", "drop", kind, NOON, "the cause", "the cure", archival=True)
+
+
+@pytest.mark.parametrize(
+    ("given", "state", "words"),
+    [
+        (status(), "Live", ""),
+        (status(files=[problem("stale")]), "Live", ""),
+        (status("history", "history"), "History", ""),
+        (status("late", "late"), "Late", "H2C is late"),
+        (status("no_data", "history"), "No data yet", "dstec doctor"),
+        (
+            status(sources=[SourceStatus("drop", 1, 1, ["gone"])]),
+            "Source failing",
+            "drop is failing: gone",
+        ),
+        *(
+            (status(files=[problem(kind)]), "Late", "a.gz: the cause. The cure.")
+            for kind in ("withheld", "refused", "unfinished", "ignored")
+        ),
+    ],
+)
+def test_the_headline_gives_the_gravest_state_with_its_reason(given, state, words):
+    headline = headline_of(given, None, "NRT", past=False)
+    assert (headline.state, headline.tone == "good") == (state, state == "Live")
+    assert words in " ".join(notice.text for notice in headline.notices)
+    assert headline_of(given, "no answer", "NRT", past=False).state == "Broker down"
+    elsewhere = "History" if state == "Live" else state
+    assert headline_of(given, None, "NRT", past=True).state == elsewhere
+    assert headline_of(given, None, "FIN", past=False).state == elsewhere
