@@ -84,7 +84,7 @@ async def test_the_header_is_green_only_while_nothing_is_missing(page, broker, d
     refused = put(drop, name_of(day, "JA3"), "<html>Please log in</html>")
     await says(page, "Late", "warn")
     (problem,) = json.loads((await daemon.get("/api/status"))[1])["files"]
-    for words in (refused.name, problem["cause"], problem["cure"][1:]):
+    for words in (refused.name, problem["cause"], problem["cure"]):
         await expect(page.locator("#notice")).to_contain_text(words)
         await expect(page.locator("#withheld")).to_contain_text(words)
     put(drop, refused.name, passes(minute, day=day))

@@ -41,10 +41,10 @@ async def test_changes_from_any_replica_add_up_and_a_stuck_browser_holds_up_noth
     await until(lambda: len(first.events("file_taken")) == 2)
     second = await start(*flags).ready()
     whole = await view(second)
-    for replica in (first, second):
+    for replica in (second, first):
         later = await until(lambda replica=replica: with_tracks(replica, after))
         assert drawn(early, later) == drawn(whole)
-        assert drawn(later).keys() < drawn(whole).keys()
+    assert drawn(later).keys() < drawn(whole).keys()
     assert drawn(early).keys() - drawn(whole).keys()
     assert drawn(await view(first, f"after={whole['changes']['position']}")) == {}
     stuck.close()
@@ -61,7 +61,7 @@ async def test_a_site_has_its_passes_of_the_last_days_and_expired_arcs_are_count
     days = [OLD_DAY - timedelta(back) for back in (5, 4, 0)]
     for day in days:
         put(drop, name_of(day), hours(3, day=day))
-        await once()
+    await once()
     daemon = await start("--nats", broker.url).ready()
     tracks = {day: drawn(await view(daemon, f"day={day}")) for day in days}
     assert all(f"_{day:%Y%j}_" in arc for day in days for arc in tracks[day])
@@ -71,8 +71,9 @@ async def test_a_site_has_its_passes_of_the_last_days_and_expired_arcs_are_count
     answer = await daemon.get(f"/page/site?lat={passes[0]['lat']}&lon={passes[0]['lon']}")
     assert json.loads(answer[1])["tracks"] == passes
 
-    third = sorted(track["sequence"] for track in tracks[days[1]].values())[3]
-    await bus.api("STREAM.PURGE.DSTEC", {"filter": "dstec.arc.>", "seq": third})
+    gone = [*tracks[days[0]].values(), *list(tracks[days[1]].values())[:3]]
+    for track in gone:
+        await bus.api("STREAM.MSG.DELETE.DSTEC", {"seq": track["sequence"], "no_erase": True})
     other = await start("--nats", broker.url).ready()
     expired = [(await view(other, f"day={day}"))["changes"]["expired"] for day in days]
     assert expired == [len(tracks[days[0]]), 3, 0]

@@ -1,12 +1,13 @@
 """The window, the tracks and the headline, with no server."""
 
 from datetime import UTC, date, datetime, timedelta
-from types import SimpleNamespace
 
 import pytest
 from msgspec.structs import replace
 
+from dstec.alerts.feed import Feed
 from dstec.arcs.summary import Completion, summaries
+from dstec.config.alerts import AlertSettings
 from dstec.ionosphere.sites import SiteTable
 from dstec.product.names import FileName
 from dstec.product.parser import parse
@@ -21,14 +22,14 @@ NOON = datetime(2025, 9, 22, 12, tzinfo=UTC)
 NOW, TODAY = NOON.timestamp(), NOON.date()
 
 
-def feed(product, *ages):
+def feed(product, *ages, **counts):
     """Each file holds the first six hours of its day."""
-    files = []
-    for age in sorted(ages, reverse=True):
+    made = Feed(product, "H2C", AlertSettings())
+    for age in ages:
         name = FileName(TODAY - timedelta(age), product, "H2C")
         span = (name.start_unix_s, name.start_unix_s + 6 * 3600)
-        files.append(FileStatus(name, 1, newest=span[1], coverage=[span]))
-    return SimpleNamespace(product=product, satellite="H2C", files=files, newest=files[-1].newest)
+        made.put(FileStatus(name, 1, newest=span[1], coverage=[span], **counts))
+    return made
 
 
 def ages(window):
@@ -94,7 +95,7 @@ def status(state="live", feed_state="live", **more):
 
 
 def problem(kind):
-    return FileProblem("a.gz", "drop", kind, NOON, "the cause", "the cure", archival=True)
+    return FileProblem("a.gz", "drop", kind, NOON, "the cause", "The cure.", archival=True)
 
 
 @pytest.mark.parametrize(
@@ -103,24 +104,33 @@ def problem(kind):
         (status(), "Live", ""),
         (status(files=[problem("stale")]), "Live", ""),
         (status("history", "history"), "History", ""),
+        (status("history", "history", files=[problem("withheld")]), "History", "The cure."),
         (status("late", "late"), "Late", "H2C is late"),
-        (status("no_data", "history"), "No data yet", "dstec doctor"),
+        (status("no_data", "history"), "No data yet", "No record has come"),
         (
             status(sources=[SourceStatus("drop", 1, 1, ["gone"])]),
             "Source failing",
             "drop is failing: gone",
         ),
         *(
-            (status(files=[problem(kind)]), "Late", "a.gz: the cause. The cure.")
-            for kind in ("withheld", "refused", "unfinished", "ignored")
+            (status(files=[problem(kind)]), "Late", f"a.gz ({kind}): the cause. The cure.")
+            for kind in ("withheld", "refused", "unfinished", "ignored", "shrunk")
         ),
     ],
 )
 def test_the_headline_gives_the_gravest_state_with_its_reason(given, state, words):
-    headline = headline_of(given, None, "NRT", past=False)
-    assert (headline.state, headline.tone == "good") == (state, state == "Live")
-    assert words in " ".join(notice.text for notice in headline.notices)
-    assert headline_of(given, "no answer", "NRT", past=False).state == "Broker down"
+    def headline(product="NRT", day=None, broker_problem=None):
+        return headline_of(given, window_of([], product, day, NOW), broker_problem, 0.01)
+
+    assert (headline().state, headline().tone == "good") == (state, state == "Live")
+    assert words in " ".join(notice.text for notice in headline().notices)
+    assert headline(broker_problem="no answer").state == "Broker down"
     elsewhere = "History" if state == "Live" else state
-    assert headline_of(given, None, "NRT", past=True).state == elsewhere
-    assert headline_of(given, None, "FIN", past=False).state == elsewhere
+    assert (headline(day=TODAY).state, headline("FIN").state) == (elsewhere, elsewhere)
+
+
+@pytest.mark.parametrize(("rejected", "state"), [(1, "Live"), (50, "Late")])
+def test_rejected_rows_count_as_missing_above_their_threshold(rejected, state):
+    feeds = [feed("NRT", 0, records=1000, rejections={"bad_number": rejected})]
+    headline = headline_of(status(), window_of(feeds, None, None, NOW), None, 0.01)
+    assert (headline.state, "bad_number" in str(headline.notices)) == (state, state == "Late")

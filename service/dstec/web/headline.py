@@ -4,15 +4,15 @@ from typing import Literal
 
 from msgspec import Struct
 
-from dstec.telemetry.status_fields import SatelliteStatus, Status
+from dstec.alerts.source_rules import source_key
+from dstec.alerts.survey import bad_shares
+from dstec.telemetry.status_fields import Status
+from dstec.web.window import Window
 from dstec.wording import counted, duration, moment
 
-Tone = Literal["good", "info", "quiet", "warn", "bad"]
+Tone = Literal["good", "info", "warn", "bad"]
 
-# With these the stream lacks nothing: an old copy was passed over, or a short version was taken.
-_NOTHING_WITHHELD = ("stale", "shrunk")
 _SOURCES_NAMED = 3
-_CURE = "The daemon keeps trying. If this lasts, check its address or path, and access to it."
 
 
 class Notice(Struct, frozen=True):
@@ -26,67 +26,86 @@ class Headline(Struct, frozen=True):
     notices: list[Notice]
 
 
-def headline_of(status: Status, broker_problem: str | None, product: str, past: bool) -> Headline:
-    """The gravest state that holds. `past` is whether the browser has gone to a chosen day.
-
-    It is made from facts and not from alerts, so that no silence can turn it green.
-    """
+def headline_of(
+    status: Status, window: Window, broker_problem: str | None, rejected_share: float
+) -> Headline:
+    """The gravest state that holds. A silence changes none of them."""
     if broker_problem:
         text = f"Nothing new can arrive: {_sentence(broker_problem)}"
         return Headline("Broker down", "bad", [Notice("bad", text)])
-    failing = [
-        Notice("bad", f"The source {each.source} is failing: {_sentence(each.failing[0])} {_CURE}")
-        for each in status.sources
-        if each.failing
-    ]
-    behind = _withheld(status) + _late([row for row in status.satellites if row.state == "late"])
-    notices = failing[:_SOURCES_NAMED] + behind
+    failing = _failing(status)
+    behind = _withheld(status) + _rejected(window, rejected_share) + _late(status)
+    notices = [Notice("bad", text) for text in failing[:_SOURCES_NAMED]]
+    notices += [Notice("warn", text) for text in behind]
     if failing or status.state == "source_failing":
         return Headline("Source failing", "bad", notices)
     if status.state == "no_data":
-        return Headline("No data yet", "warn", notices or _nothing_given(status))
-    if behind or status.state == "late":
+        return Headline("No data yet", "warn", notices or [Notice("warn", _nothing_given(status))])
+    live = any(row.product == window.product and row.state == "live" for row in status.satellites)
+    if status.state == "late" or (behind and status.state == "live"):
         return Headline("Late", "warn", notices)
-    if not past and any(
-        row.product == product and row.state == "live" for row in status.satellites
-    ):
+    if live and not window.day:
         return Headline("Live", "good", [])
-    return Headline("History", "info", [])
+    return Headline("History", "warn" if notices else "info", notices)
 
 
-def _withheld(status: Status) -> list[Notice]:
-    files = [each for each in status.files if each.problem not in _NOTHING_WITHHELD]
+def _failing(status: Status) -> list[str]:
+    """An archive that has nothing at all most likely has a wrong address. A folder may be spare."""
+    found = [
+        f"The source {each.source} is failing: {_sentence(each.failing[0])} The daemon keeps "
+        "trying. If this lasts, check its address or path, and access to it."
+        for each in status.sources
+        if each.failing
+    ]
+    archives = {source_key(each.source) for each in status.sources if "://" in each.source}
+    empty = (alert for alert in status.alerts if alert.kind == "source_empty")
+    return found + [alert.summary for alert in empty if alert.key in archives]
+
+
+def _withheld(status: Status) -> list[str]:
+    """A stale file is an old copy with nothing new, so the stream lacks none of it."""
+    files = [each for each in status.files if each.problem != "stale"]
     if not files:
         return []
-    first = files[0]
-    text = (
-        f"The stream lacks data that {first.source} holds in {first.file}: "
-        f"{_sentence(first.cause)} {_sentence(first.cure[:1].upper() + first.cure[1:])}"
-    )
-    if files[1:]:
-        text += f" Sources, below, lists {counted(len(files) - 1, 'more file')}."
-    return [Notice("warn", text)]
+    first, others = files[0], len(files) - 1
+    text = f"The stream lacks data of {first.file} ({first.problem}): {_sentence(first.cause)}"
+    if others:
+        text = f"{text} Sources, below, lists {counted(others, 'more file')}."
+    return [f"{text} {first.cure}"]
 
 
-def _late(rows: list[SatelliteStatus]) -> list[Notice]:
-    if not rows:
+def _rejected(window: Window, rejected_share: float) -> list[str]:
+    files = [each for each in window.files() if not each.problem]
+    worst = max(files, key=lambda each: bad_shares(each)[0], default=None)
+    if worst is None or bad_shares(worst)[0] <= rejected_share:
         return []
-    names = ", ".join(sorted({row.satellite for row in rows}))
-    text = f"Data from {names} is late."
+    rows, reasons = counted(sum(worst.rejections.values()), "row"), ", ".join(worst.rejections)
+    return [
+        f"The stream lacks {rows} of {worst.file}, rejected for {reasons}. "
+        "Run dstec check on the file to see the lines, and tell its producer."
+    ]
+
+
+def _late(status: Status) -> list[str]:
+    rows = [row for row in status.satellites if row.state == "late"]
+    if not rows:
+        silent = status.state == "late"
+        return [each.summary for each in status.alerts if silent and each.kind == "feed_silent"][:1]
+    text = f"Data from {', '.join(row.satellite for row in rows)} is late."
     if ages := [row.age_s for row in rows if row.age_s is not None]:
-        text += f" The newest record is {duration(min(ages))} old."
-    if due := [row.expected.next_due for row in rows if row.expected and row.expected.next_due]:
+        text += f" Its newest record is {duration(min(ages))} old."
+    due = [row.expected.next_due for row in rows if row.expected and row.expected.next_due]
+    if due and min(due) < status.time_utc:
         text += f" More was due at {moment(min(due).timestamp())}."
-    return [Notice("warn", text)]
+    return [text]
 
 
-def _nothing_given(status: Status) -> list[Notice]:
-    sources = " or ".join(each.source for each in status.sources) or "any source"
-    text = (
-        f"No record has come from {sources}. Check the address or path: "
-        "dstec doctor --remote URL says what an archive holds."
-    )
-    return [Notice("warn", text)]
+def _nothing_given(status: Status) -> str:
+    labels = [each.source for each in status.sources]
+    cure = "Check the path, and what should write there."
+    if any("://" in label for label in labels):
+        cure = "If this lasts, check the address with dstec doctor --remote URL."
+    return f"No record has come from {' or '.join(labels) or 'any source'}. {cure}"
 
 
 def _sentence(text: str) -> str:

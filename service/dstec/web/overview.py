@@ -3,28 +3,18 @@
 from collections import Counter
 from datetime import timedelta
 
-from msgspec.structs import replace
-
-from dstec.alerts.file_rules import site_key
 from dstec.alerts.survey import Feed
-from dstec.arcs.sightings import site_label
 from dstec.product.content import merge_spans
 from dstec.product.gpstime import utc
 from dstec.telemetry.daemon_state import DaemonState
 from dstec.telemetry.status import daemon_status
-from dstec.telemetry.status_fields import SourceStatus, Status
+from dstec.telemetry.status_fields import Status
 from dstec.web.headline import headline_of
-from dstec.web.window import Window, days_around, files_between, newest_among, newest_of
+from dstec.web.window import Window, days_around, newest_among, newest_of
 
 _ALERTS_SHOWN = 50
 _FILES_SHOWN = 20
 _GAP_DAYS = 30  # How far to look for the far end of a gap that reaches into the window.
-
-
-def status_now(daemon: DaemonState, now: float) -> Status:
-    status = daemon_status(daemon.alerts, now, daemon.stream)
-    sources = [SourceStatus(e.label, e.polls, e.errors, e.causes()) for e in daemon.sources]
-    return replace(status, sources=status.sources or sources)
 
 
 def scope_of(daemon: DaemonState, window: Window) -> str:
@@ -35,9 +25,10 @@ def scope_of(daemon: DaemonState, window: Window) -> str:
 
 
 def overview_of(daemon: DaemonState, window: Window, now: float) -> dict[str, object]:
-    status, files = status_now(daemon, now), window.files()
+    status, files = daemon_status(daemon.alerts, now, daemon.stream), window.files()
     firing = sorted(status.alerts, key=lambda alert: (alert.archival, -alert.time_utc.timestamp()))
     silent = {alert.key for alert in firing if alert.kind == "beacon_silent"}
+    most_rejected = daemon.settings.alerts.rejected_share
     times = (window.start, (window.start + window.end) / 2, window.end)
     timelines = (_timeline(feed, window, status, now) for feed in window.feeds)
     return {
@@ -48,12 +39,8 @@ def overview_of(daemon: DaemonState, window: Window, now: float) -> dict[str, ob
         "start": window.start,
         "end": window.end,
         "days": days_around(window),
-        "headline": headline_of(
-            status,
-            getattr(daemon, "problem", None if daemon.ready else "x"),
-            window.product,
-            bool(window.day),
-        ),
+        "headline": headline_of(status, window, daemon.problem, most_rejected),
+        "clock_warning": daemon.clock.warning,
         "newest": newest_among(window.feeds, now),
         "simulated": daemon.settings.nats.simulated,
         "ready": daemon.ready,
@@ -72,11 +59,12 @@ def overview_of(daemon: DaemonState, window: Window, now: float) -> dict[str, ob
         "rejections": sum((Counter(each.rejections) for each in files), Counter()),
         "sites": [
             {
-                "name": site_label(site.sighting),
+                "name": site.label,
                 "lat": site.sighting.lat,
                 "lon": site.sighting.lon,
                 "last_seen": site.sighting.last_seen,
-                "silent": site_key(site.sighting) in silent,
+                "usual": site.usual_irregularity,
+                "silent": site.key in silent,
             }
             for site in daemon.alerts.survey.sites
         ],
@@ -99,9 +87,9 @@ def overview_of(daemon: DaemonState, window: Window, now: float) -> dict[str, ob
 def _timeline(feed: Feed, window: Window, status: Status, now: float) -> dict[str, object] | None:
     """The spans just outside the window are kept too, since a gap may reach from or to them."""
     first, last = utc(window.start).date(), utc(window.end).date()
-    before = files_between(feed, first - timedelta(_GAP_DAYS), first - timedelta(1))
-    after = files_between(feed, last + timedelta(1), last + timedelta(_GAP_DAYS))
-    files = [*before[-1:], *files_between(feed, first, last), *after[:1]]
+    before = feed.between(first - timedelta(_GAP_DAYS), first - timedelta(1))
+    after = feed.between(last + timedelta(1), last + timedelta(_GAP_DAYS))
+    files = [*before[-1:], *feed.between(first, last), *after[:1]]
     rows = {(row.satellite, row.product): row for row in status.satellites}
     row = rows[feed.satellite, feed.product]
     if not files and (window.day or row.state != "late"):

@@ -12,7 +12,7 @@ from dstec.bus.embedded import free_port
 from dstec.config.loading import parse_address
 from dstec.errors import DstecError
 from dstec.telemetry.daemon_state import DaemonState
-from dstec.web.overview import status_now
+from dstec.telemetry.status import daemon_status
 from dstec.web.page_routes import PageRoutes, json_response
 from dstec.web.probes import Probes
 from dstec.web.tracks import Tracks
@@ -78,8 +78,9 @@ class _Routes:
         return app
 
     async def _status(self, request: web.Request) -> web.Response:
-        own = {"broker_connected": self._daemon.bus.connected}
-        return json_response(msgspec.structs.asdict(status_now(self._daemon, time.time())) | own)
+        daemon = self._daemon
+        status = msgspec.structs.asdict(daemon_status(daemon.alerts, time.time(), daemon.stream))
+        return json_response(status | {"broker_connected": daemon.bus.connected})
 
     async def _combined(self, request: web.Request) -> web.Response:
         combined = self._daemon.maps.combined()

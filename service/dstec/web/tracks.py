@@ -28,7 +28,7 @@ from dstec.telemetry.daemon_state import DaemonState
 from dstec.web.thinning import Track, track_of
 from dstec.web.window import Window
 
-SITE_DAYS = 5
+_SITE_DAYS = 5
 _MAX_TRACKS = 25_000  # About ten days of nine satellites, in 20 MB.
 _MAX_FILES = 400
 _MAX_WAITING = 200
@@ -97,7 +97,7 @@ class Tracks:
 
     async def at_site(self, window: Window, lat: float, lon: float) -> Changes:
         """One site's passes over the days that end with the window, as far as they are read."""
-        sequences = self._sequences(window.files(days_before=SITE_DAYS - 1))
+        sequences = self._sequences(window.files(_SITE_DAYS))
         await self._bring_up_to_date(sequences, sorted(sequences))
         files = [self._files[name] for name in sequences if name in self._files]
         tracks = [
@@ -189,7 +189,7 @@ class Tracks:
         if last is None:
             return
         subjects = Selection(["arc", "retraction"], name.product, name.satellite).subjects()
-        unnamed = list(getattr(self._daemon.alerts.state, "unnamed_sites", []))
+        unnamed = list(self._daemon.alerts.state.unnamed_sites)
         reader = Reader(bus, subjects, after=file.position)
         async with contextlib.aclosing(reader.stored(last.sequence)) as messages:
             async for stored in messages:

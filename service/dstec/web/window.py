@@ -27,10 +27,11 @@ class Window(Struct, frozen=True):
     end: float
     feeds: list[Feed]  # Those of the product.
 
-    def files(self, days_before: int = 0) -> list[FileStatus]:
+    def files(self, days: int = 0) -> list[FileStatus]:
+        """Those that the window touches, or those of so many days that end with it."""
         last = self.day or utc(self.end + _LEAP_S).date()
-        first = (self.day or utc(self.start).date()) - timedelta(days_before)
-        return [status for feed in self.feeds for status in files_between(feed, first, last)]
+        first = last - timedelta(days - 1) if days else self.day or utc(self.start).date()
+        return [status for feed in self.feeds for status in feed.between(first, last)]
 
 
 def window_of(feeds: list[Feed], product: str | None, day: date | None, now: float) -> Window:
@@ -44,10 +45,6 @@ def window_of(feeds: list[Feed], product: str | None, day: date | None, now: flo
         return Window(product, day, start, start + DAY_S, feeds)
     end = newest_among(feeds, now) or now
     return Window(product, None, end - DAY_S, end, feeds)
-
-
-def files_between(feed: Feed, first: date, last: date) -> list[FileStatus]:
-    return feed.files[_place(feed, first) : _place(feed, last + timedelta(1))]
 
 
 def newest_of(feed: Feed, now: float) -> float | None:
@@ -84,7 +81,7 @@ def days_around(window: Window) -> dict[str, date | None]:
 
 
 def _has_data(feed: Feed, day: date | None, now: float) -> bool:
-    return bool(files_between(feed, day, day) if day else newest_of(feed, now))
+    return bool(feed.between(day, day) if day else newest_of(feed, now))
 
 
 def _place(feed: Feed, day: date) -> int:

@@ -60,7 +60,9 @@ export function drawSite(name, site, history, overview, selected) {
   const measured = passes.filter((pass) => pass.irregularity != null).sort((one, other) => one.start - other.start);
   const levels = measured.map((pass) => pass.irregularity).sort((one, other) => one - other);
   const middle = (levels.length - 1) / 2;
-  const usual = levels.length < PASSES_FOR_USUAL ? null : (levels[Math.floor(middle)] + levels[Math.ceil(middle)]) / 2;
+  const median = levels.length < PASSES_FOR_USUAL ? null : (levels[Math.floor(middle)] + levels[Math.ceil(middle)]) / 2;
+  // The daemon's figure is the one that its alerts use, but it is only of the newest days.
+  const usual = (overview.day ? null : site?.usual) ?? median;
   const latest = measured.at(-1)?.irregularity;
 
   const degrees = (value, signs) => `${Math.abs(value).toFixed(1)}°${signs[Number(value < 0)]}`;
@@ -84,8 +86,8 @@ export function drawSite(name, site, history, overview, selected) {
 
 function chart(passes, levels, usual, end, selected) {
   const start = Math.min(passes[0].start, end - 86400);
-  const low = Math.floor(Math.log2(Math.min(0.25, Math.max(levels[0], 0.03))));
-  const high = Math.ceil(Math.log2(Math.max(4, levels.at(-1))));
+  const low = Math.floor(Math.log2(Math.min(0.25, Math.max(Math.min(levels[0], usual ?? 1), 0.03))));
+  const high = Math.ceil(Math.log2(Math.max(4, levels.at(-1), usual ?? 0)));
   const x = (time) => (LEFT + ((RIGHT - LEFT) * (time - start)) / (end - start)).toFixed(1);
   const y = (level) => +(BOTTOM - ((BOTTOM - TOP) * Math.max(0, Math.log2(level) - low)) / (high - low)).toFixed(1);
   const parts = [label("Irregularity (TECU/min)", 0, 10, "start", "left")];
