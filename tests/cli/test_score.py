@@ -1,10 +1,14 @@
+import csv
+import gzip
 import json
+from datetime import timedelta
 from functools import partial
 
+import numpy as np
 import pytest
 
 from dstec.simulator.ionosphere import ionex_text, smooth_vtec
-from tests.support.audit import rows_of, stored
+from tests.support.audit import rows_of
 from tests.support.command import dstec
 from tests.support.files import (
     EXAMPLE,
@@ -19,15 +23,15 @@ from tests.support.files import (
     simulated,
     with_value,
 )
-from tests.support.waiting import until
+from tests.support.maps import day_text, displaced, ionex
 
 GOOD, POOR = ionex_text(OLD_DAY), ionex_text(OLD_DAY, partial(smooth_vtec, crests=0))
 FLAT = ionex_text(OLD_DAY, lambda time, lat, lon: 10 + 0 * lat * lon)
 
 
-async def scores(folder, *arguments):
+async def scores(folder, *arguments, expect=0):
     result = await dstec(folder, "score", "--json", *arguments)
-    assert result.returncode == 0, result.stderr
+    assert result.returncode == expect, result.stderr
     return json.loads(result.stdout), result.stderr
 
 
@@ -72,15 +76,16 @@ async def test_one_arc_is_too_little_for_a_sign_and_a_set_one_follows_the_formul
     )
     (unsure,), warning = await scores(tmp_path, *arguments)
     assert (unsure["sign"], unsure["rms"], "too little evidence" in warning) == (None, None, True)
+    assert (unsure["fit_problem"], "too little data to fit" in warning) == ("too_little_data", True)
     (score,), _ = await scores(tmp_path, "--sign", "-1", *arguments)
     assert score["left_out"] == {"reference": 1, "flagged": 1, "cut_off": 2}
     # M(19.90°) = 2.09122 and M(20.02°) = 2.08594, so the model gives 0.0528 for a flat 10 TECU.
     assert (score["count"], score["bias"]) == (1, pytest.approx(0.67 - 0.0528, abs=2e-3))
 
 
-async def test_rows_outside_the_maps_span_are_counted(tmp_path):
+async def test_rows_outside_the_maps_span_are_counted_and_no_row_is_a_failure(tmp_path):
     (score,), warning = await scores(
-        tmp_path, "--gim", put(tmp_path, "m", FLAT), put(tmp_path, EXAMPLE_NAME, EXAMPLE)
+        tmp_path, "--gim", put(tmp_path, "m", FLAT), put(tmp_path, EXAMPLE_NAME, EXAMPLE), expect=1
     )
     assert (score["count"], score["left_out"]["outside_span"], "it covers 2024" in warning) == (
         0,
@@ -89,48 +94,43 @@ async def test_rows_outside_the_maps_span_are_counted(tmp_path):
     )
 
 
-async def test_live_scores_equal_the_commands_whichever_comes_first_and_count_once(
-    tmp_path, broker, drop, start
-):
-    maps = tmp_path / "maps"
-    put(maps, "early.INX", GOOD)
-    put(maps, "notes.txt", "no map")
-    replicas = [start("--drop", drop, "--nats", broker.url, score_maps=maps) for _ in range(2)]
-
-    async def agree(name, file):
-        (expected,), _ = await scores(tmp_path, "--gim", maps / name, file)
-
-        async def latest():
-            found = [each for each in await stored(broker.url, "score") if each["map"] == name]
-            return found and found[-1] == expected
-
-        await until(latest, every=0.2)
-        return expected
-
-    await agree("early.INX", put(drop, name_of(OLD_DAY), hours(2.05)))
-    revised = put(drop, name_of(OLD_DAY), hours(3, without=[(0.2, 0.6)]))
-    await agree("early.INX", revised)
-    put(maps, "late map.*", POOR)
-    late = await agree("late map.*", revised)
-    assert (
-        await until(lambda: replicas[0].metric("dstec_score_rms_tecu", map="late map.*"))
-        == late["rms"]
-    )
-    await agree("early.INX", put(drop, name_of(OLD_DAY, product="FIN"), hours(4)))
-    published = [json.dumps(each) for each in await stored(broker.url, "score")]
-    assert len(published) == len(set(published))
-    assert [each["file"] for each in replicas[0].events("map_refused")] == ["notes.txt"]
+async def test_the_perfect_ray_traced_map_has_its_known_scores(tmp_path):
+    folder = shared("simulated/ray-traced")[0]
+    (score,), _ = await scores(tmp_path, "--gim", folder, folder)
+    found = [score["rms"], score["fitted_rms"], score["skill"]]
+    assert found == pytest.approx([3.84, 2.79, 1 - 2.79 / 14.5], abs=0.01)
 
 
-async def test_a_score_stands_when_its_arcs_have_expired(tmp_path, broker, drop, once):
-    put(tmp_path / "maps", "m", GOOD)
-    put(drop, name_of(OLD_DAY), hours(2))
-    await once(nats_retention="4s", score_maps="maps")
+async def test_folders_are_pooled_by_series_with_a_daily_table_and_residuals(tmp_path):
+    days = [OLD_DAY + timedelta(offset) for offset in range(3)]
+    for day in days:
+        put(tmp_path / "files", f"{day:%j}/{name_of(day)}", day_text(day=day, hours=3))
+        put(tmp_path / "maps", f"aaag{day:%j}0.24i", ionex(hours=range(5), day=day))
+        put(tmp_path / "elsewhere", f"=b_{day:%Y%j}.inx", ionex(displaced(5), range(5), day))
+    put(tmp_path / "files", name_of(OLD_DAY, product="FIN"), day_text(hours=3))
+    put(tmp_path / "maps", "README", "These are maps.")
+    for link, target in (("linked", "../elsewhere"), ("loop", ".")):
+        (tmp_path / "maps" / link).symlink_to(target)
+    arguments = ("--by", "series", "--gim", "maps", "files")
+    (good, poor), _ = await scores(tmp_path, *arguments, "--residuals", "r.csv.gz", "--plot", "p.png")
+    assert [(each["map"], len(each["by_day"])) for each in (good, poor)] == [("aaag", 3), ("=b", 3)]
+    with gzip.open(tmp_path / "r.csv.gz", "rt") as file:
+        rows = [row for row in csv.DictReader(file) if row["series"] == "'=b"]
+    assert len({(row["arc"][3:], row["time_utc"]) for row in rows}) == len(rows) == poor["count"]
+    for column, field in (("residual", "rms"), ("fitted_residual", "fitted_rms")):
+        values = np.array([float(row[column]) for row in rows])
+        assert np.sqrt(np.mean(values**2)) == pytest.approx(poor[field], abs=1e-3)
+    figures = [f"{each['by_day'][1]['fitted_rms']:.3f}" for each in (good, poor)]
+    table = (await dstec(tmp_path, "score", *arguments)).stdout
+    assert [str(days[1]), *figures] in [line.split() for line in table.splitlines()]
 
-    async def has_expired():
-        return not await stored(broker.url)
 
-    await until(has_expired, every=0.3)
-    put(drop, name_of(OLD_DAY, "JA3"), hours(1, "JA3"))
-    await once(nats_retention="4s", score_maps="maps")
-    assert (bool(await stored(broker.url, "arc")), await stored(broker.url, "score")) == (True, [])
+async def test_a_refused_input_is_called_what_it_is_and_fails_the_command(tmp_path):
+    file = put(tmp_path, name_of(OLD_DAY), hours(2))
+    put(tmp_path / "maps", "good.INX", GOOD)
+    put(tmp_path / "maps", "cut.INX", GOOD[:9000])
+    arguments = ("--gim", "maps", "--gim", file, put(tmp_path, "codg3490.24i", POOR), file)
+    (score,), said = await scores(tmp_path, *arguments, expect=1)
+    assert (score["map"], score["count"] > 0) == ("good.INX", True)
+    assert "codg3490.24i: it is an IONEX map, not a dSTEC file" in said
+    assert ("it is a dSTEC file" in said, "cut.INX: line" in said) == (True, True)

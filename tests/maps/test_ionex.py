@@ -39,7 +39,28 @@ def test_the_span_is_closed_and_never_extrapolated_and_the_poles_are_covered():
     assert np.isnan([vtec(GIM, -0.001, 0, 0), vtec(GIM, 24.001, 0, 0)]).all()
 
 
+def counted(text, maps):
+    return re.sub(r".{60}# OF MAPS", f"{maps:<60}# OF MAPS", text)
+
+
+def shifted(columns, which=lambda line: True):
+    def move(line):
+        return " " * columns + line if columns > 0 else re.sub(f"^ {{0,{-columns}}}", "", line)
+
+    return "\n".join(move(line) if which(line) else line for line in TEXT.split("\n")).encode()
+
+
+RMS_MAP = MAP.replace("TEC MAP", "RMS MAP")
+CUT_AMONG_RMS = counted(re.sub(r"(?s)(?<=END OF TEC MAP\n)", RMS_MAP, TEXT), 4)
+CUT_AMONG_RMS = RMS_MAP.join(CUT_AMONG_RMS.split(RMS_MAP)[:2]) + RMS_MAP
+END = f"{'':60}END OF FILE"
+
 FORMS = {
+    **{f"every line {columns:+d}": shifted(columns) for columns in (-2, -1, 1, 2)},
+    "latitude lines -2": shifted(-2, lambda line: "LAT/LON1" in line),
+    "some lines +1": shifted(1, lambda line: "7" in line[:5]),
+    "RMS maps in the count": counted(TEXT, 10).replace(END, RMS_MAP * 5 + END).encode(),
+    "remarks among the values": TEXT.replace("DLON/H\n", f"DLON/H\n{'EXPONENT':60}COMMENT\n").encode(),
     "gzip": packed(TEXT),
     "LZW": ncompress.compress(TEXT.encode()),
     "CRLF": TEXT.replace("\n", "\r\n").encode(),
@@ -56,10 +77,42 @@ def test_each_form_gives_the_same_maps(form):
     assert (gim.times.tolist(), gim.values.tolist()) == (GIM.times.tolist(), GIM.values.tolist())
 
 
-def test_an_exponent_inside_the_maps_holds_from_there_on():
-    second = f"{'     2':<60}START OF TEC MAP\n"
-    gim = read_ionex("m", TEXT.replace(second, f"{second}{'    -2':<60}EXPONENT\n").encode())
-    assert gim.values[:, 0, 0] / GIM.values[:, 0, 0] == pytest.approx([1, 0.1, 0.1, 0.1, 0.1])
+@pytest.mark.parametrize(
+    ("after", "maps_before"),
+    [
+        ("MAP DIMENSION\n", 5),  # The header's own line comes later, and puts it back.
+        ("END OF HEADER\n", 0),
+        ("START OF TEC MAP\n", 0),
+        ("EPOCH OF CURRENT MAP\n", 0),
+        ("DLON/H\n", 0),
+        ("END OF TEC MAP\n", 1),
+        ("START OF RMS MAP\n", 1),
+    ],
+)
+def test_an_exponent_holds_from_where_it_stands(after, maps_before):
+    text = FORMS["RMS maps"].decode().replace(after, f"{after}{'    -2':<60}EXPONENT\n", 1)
+    ratios = read_ionex("m", text.encode()).values[:, 0, 0] / GIM.values[:, 0, 0]
+    assert ratios == pytest.approx([1] * maps_before + [0.1] * (5 - maps_before))
+
+
+@pytest.mark.parametrize("shift", ["", " "])
+@pytest.mark.parametrize("column", [0, 7, 15])
+@pytest.mark.parametrize("cell", ["*****", "  NaN", "     ", " 1x 2", "  1.5", " 9999", "123456"])
+def test_a_bad_cell_is_one_missing_value(cell, column, shift):
+    if shift and cell == "123456":
+        cell = "-----"
+    head, mark, rest = TEXT.partition("DLON/H\n")
+    text = head + mark + shift + rest[: 5 * column] + cell + rest[5 * column + 5 :]
+    expected = GIM.values.copy()
+    expected[0, 0, column] = np.nan
+    np.testing.assert_equal(read_ionex("m", text.encode()).values, expected)
+
+
+@pytest.mark.parametrize("shift", ["", "  "])
+def test_values_that_touch_are_told_apart(shift):
+    head, mark, rest = TEXT.partition("DLON/H\n")
+    gim = read_ionex("m", (head + mark + shift + "   -512345-1234" + rest[15:]).encode())
+    assert gim.values[0, 0, :3] == pytest.approx([-0.5, 1234.5, -123.4])
 
 
 def test_a_missing_value_spoils_only_what_depends_on_it():
@@ -78,7 +131,9 @@ FAULTS = {
     "an HTML page": b"<html>",
     "ends after 1 of 5": TEXT[: TEXT.index(MAP) + len(MAP)].encode(),
     "stops before the trailer": packed(TEXT)[:-900],
-    "line 15: 'x": TEXT.replace("DLON/H\n  ", "DLON/H\n x", 1).encode(),
+    "'some words' is not a row": TEXT.replace("DLON/H\n", "DLON/H\nsome words\n", 1).encode(),
+    "ends after 2 of 4": CUT_AMONG_RMS.encode(),
+    "ends after 5 of 10": counted(TEXT, 10).encode(),
     "LZW": b"\x1f\x9d\x90" + b"\xff" * 50,
     "two-dimensional": TEXT.replace(f"{'     2':<60}MAP", f"{'     3':<60}MAP").encode(),
 }
@@ -102,3 +157,10 @@ def test_the_four_real_files_are_read():
         (3600, 10.7)
     )
     assert all(gim.values.shape[1:] == (71, 73) and gim.values.max() < 200 for gim in gims.values())
+
+
+def test_a_real_file_with_lines_out_of_place_and_one_with_its_own_shell_are_read():
+    paths = shared("maps/real-time/*") + shared("maps/2019-095/gpsg*")
+    early, low = (read_ionex(path.name, path.read_bytes()) for path in paths)
+    assert (len(early.times), early.interval_s, early.values[0, 1, 0]) == pytest.approx((96, 300, 5.7))
+    assert (early.height_km, low.height_km, np.isnan(early.values).any()) == (450, 350, False)
