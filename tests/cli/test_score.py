@@ -112,7 +112,9 @@ async def test_folders_are_pooled_by_series_with_a_daily_table_and_residuals(tmp
     for link, target in (("linked", "../elsewhere"), ("loop", ".")):
         (tmp_path / "maps" / link).symlink_to(target)
     arguments = ("--by", "series", "--gim", "maps", "files")
-    (good, poor), _ = await scores(tmp_path, *arguments, "--residuals", "r.csv.gz", "--plot", "p.png")
+    (good, poor), _ = await scores(
+        tmp_path, *arguments, "--residuals", "r.csv.gz", "--plot", "p.png"
+    )
     assert [(each["map"], len(each["by_day"])) for each in (good, poor)] == [("aaag", 3), ("=b", 3)]
     with gzip.open(tmp_path / "r.csv.gz", "rt") as file:
         rows = [row for row in csv.DictReader(file) if row["series"] == "'=b"]

@@ -68,7 +68,9 @@ async def test_only_wanted_and_readable_maps_are_kept_and_a_bad_one_is_a_failure
     assert maps.health.failure is None
 
 
-async def test_an_empty_archive_is_failing_and_epochs_under_one_name_are_all_kept(tmp_path, archive):
+async def test_an_empty_archive_is_failing_and_epochs_under_one_name_are_all_kept(
+    tmp_path, archive
+):
     maps, day = follower(archive, tmp_path), today(-1)
     await maps.downloads.run_once()
     maps.review()
@@ -80,9 +82,7 @@ async def test_an_empty_archive_is_failing_and_epochs_under_one_name_are_all_kep
     assert (maps.health.failure, cached(tmp_path)) == (None, ["latest.inx"] * 2)
 
 
-async def test_a_daemon_fetches_a_growing_map_scores_it_and_combines(
-    broker, drop, archive, start
-):
+async def test_a_daemon_fetches_a_growing_map_scores_it_and_combines(broker, drop, archive, start):
     day = today(-1)
 
     def publish(hours):

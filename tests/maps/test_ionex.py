@@ -60,7 +60,9 @@ FORMS = {
     "latitude lines -2": shifted(-2, lambda line: "LAT/LON1" in line),
     "some lines +1": shifted(1, lambda line: "7" in line[:5]),
     "RMS maps in the count": counted(TEXT, 10).replace(END, RMS_MAP * 5 + END).encode(),
-    "remarks among the values": TEXT.replace("DLON/H\n", f"DLON/H\n{'EXPONENT':60}COMMENT\n").encode(),
+    "remarks among the values": TEXT.replace(
+        "DLON/H\n", f"DLON/H\n{'EXPONENT':60}COMMENT\n"
+    ).encode(),
     "gzip": packed(TEXT),
     "LZW": ncompress.compress(TEXT.encode()),
     "CRLF": TEXT.replace("\n", "\r\n").encode(),
@@ -162,5 +164,7 @@ def test_the_four_real_files_are_read():
 def test_a_real_file_with_lines_out_of_place_and_one_with_its_own_shell_are_read():
     paths = shared("maps/real-time/*") + shared("maps/2019-095/gpsg*")
     early, low = (read_ionex(path.name, path.read_bytes()) for path in paths)
-    assert (len(early.times), early.interval_s, early.values[0, 1, 0]) == pytest.approx((96, 300, 5.7))
+    assert (len(early.times), early.interval_s, early.values[0, 1, 0]) == pytest.approx(
+        (96, 300, 5.7)
+    )
     assert (early.height_km, low.height_km, np.isnan(early.values).any()) == (450, 350, False)

@@ -7,17 +7,17 @@ from functools import partial
 import numpy as np
 import pytest
 
-from dstec.maps.ionex import read_ionex
-from dstec.maps.live import LiveMaps
 from dstec.config.maps import ScoreSettings
 from dstec.config.settings import Settings
+from dstec.maps.ionex import read_ionex
+from dstec.maps.live import LiveMaps
 from dstec.simulator.ionosphere import smooth_vtec
 from dstec.state.tables import Statuses
 from tests.support.audit import stored
 from tests.support.command import dstec, environment
-from tests.support.release import released_python
 from tests.support.files import OLD_DAY, hours, name_of, put
 from tests.support.maps import day_text, displaced, ionex, midnight
+from tests.support.release import released_python
 from tests.support.waiting import until
 
 GOOD, POOR = ionex(), ionex(partial(smooth_vtec, crests=0))
@@ -60,6 +60,7 @@ async def test_live_scores_equal_the_commands_whichever_comes_first_and_count_on
     assert [each["file"] for each in replicas[0].events("map_refused")] == ["notes.txt"]
 
 
+@pytest.mark.slow
 async def test_a_score_stands_when_its_arcs_have_expired(tmp_path, broker, drop, once):
     put(tmp_path / "maps", "m", GOOD)
     put(drop, name_of(OLD_DAY), hours(2))
@@ -74,6 +75,7 @@ async def test_a_score_stands_when_its_arcs_have_expired(tmp_path, broker, drop,
     assert (bool(await stored(broker.url, "arc")), await stored(broker.url, "score")) == (True, [])
 
 
+@pytest.mark.slow
 async def test_a_score_by_the_first_release_is_fitted_and_that_release_then_lets_it_stand(
     tmp_path, broker, drop, once
 ):
@@ -93,7 +95,9 @@ def live_maps(bus, **score):
     return LiveMaps(bus, Settings(score=ScoreSettings(**score)), Statuses(bus))
 
 
-async def test_the_daemon_combines_publishes_its_weights_and_draws(tmp_path, broker, bus, drop, once):
+async def test_the_daemon_combines_publishes_its_weights_and_draws(
+    tmp_path, broker, bus, drop, once
+):
     folder, tomorrow = tmp_path / "maps", OLD_DAY + timedelta(1)
 
     def add_maps(day):

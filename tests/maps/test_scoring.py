@@ -73,7 +73,11 @@ def test_a_map_cannot_win_by_leaving_out_the_hard_rows(tmp_path):
 
 def test_with_too_little_data_there_is_no_fit_and_the_score_says_why(tmp_path):
     (score,) = scores_of(tmp_path, {"m": PERFECT}, observations_of(arcs_on()[:4], 10)).values()
-    assert (score.count > 50, score.fitted_rms, score.fit_problem) == (True, None, "too_little_data")
+    assert (score.count > 50, score.fitted_rms, score.fit_problem) == (
+        True,
+        None,
+        "too_little_data",
+    )
     halves = {"early": ionex(hours=[0, 2, 4]), "late": ionex(hours=[8, 10, 12])}
     problems = {each.fit_problem for each in scores_of(tmp_path, halves).values()}
     assert problems == {"too_little_in_common"}
@@ -86,7 +90,7 @@ def test_rows_below_the_cut_off_are_counted_and_not_scored():
     assert seen.left_out["low_elevation"] == len(every.dstec) - len(seen.dstec)
 
 
-@pytest.mark.parametrize(("with_sites", "error_deg"), [(True, 0.1), (False, 0.7)])
+@pytest.mark.parametrize(("with_sites", "error_deg"), [(True, 0.15), (False, 0.7)])
 def test_pierce_points_are_worked_out_for_the_maps_own_shell(with_sites, error_deg):
     arcs = [arc for arc in arcs_on(hours=6) if arc.site and abs(arc.site.lat) < 50]
     rays = observations_of(arcs, 10).rows

@@ -63,7 +63,7 @@ def parse_sites(file: str, text: str) -> list[KnownSite]:
             if _columns(cells) == columns:  # Two tables have been joined.
                 continue
             # Digits beyond the last heading may be from decimal commas, and the place be wrong.
-            site = None if "".join(cells[width:]).strip().isdigit() else _site(cells, columns)
+            site = None if any(map(str.isdigit, cells[width:])) else _site(cells, columns)
             if site is None:
                 cause = f"{excerpt(','.join(cells))} is not a name with its latitude and longitude"
                 raise FileRefusedError(file, cause, above + reader.line_num)
