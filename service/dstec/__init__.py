@@ -7,11 +7,13 @@ from typing import TYPE_CHECKING
 
 from dstec.client.files import read
 from dstec.client.fold import Fold
+from dstec.client.notices import MissingDataWarning, SubscriptionWarning
 from dstec.errors import BrokerError, DstecError, FileRefusedError
 from dstec.messages import Alert, Arc, File, Message, Record, Retraction, Score
 from dstec.version import __version__
 
 if TYPE_CHECKING:
+    from dstec.client.frame import dataframe
     from dstec.client.subscription import Subscription, subscribe
 
 __all__ = [
@@ -23,11 +25,14 @@ __all__ = [
     "FileRefusedError",
     "Fold",
     "Message",
+    "MissingDataWarning",
     "Record",
     "Retraction",
     "Score",
     "Subscription",
+    "SubscriptionWarning",
     "__version__",
+    "dataframe",
     "read",
     "subscribe",
 ]
@@ -36,7 +41,7 @@ if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> object:
         """The client loads NATS and asyncio, which reading a file should not wait for."""
-        if name not in ("Subscription", "subscribe"):
+        if name not in ("Subscription", "dataframe", "subscribe"):
             raise AttributeError(f"module 'dstec' has no attribute {name!r}")
         from dstec import client
 

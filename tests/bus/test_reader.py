@@ -74,16 +74,20 @@ async def test_a_stream_that_went_back_is_read_from_where_it_differs(tmp_path, b
                     return await bus.get(seq=1)
                 await asyncio.sleep(0.05)
 
-    async def note(position):
-        lost.append(position and position.sequence)
+    class Watcher:
+        async def resuming(self, position, went_back):
+            lost.extend([position.sequence] * went_back)
+
+        def failing(self, error, for_s):
+            pass
 
     await publish(bus, "a1")
     await restart(lambda: shutil.copytree(store, copy))
     await publish(bus, "a2", "a3", "a4")
-    reader = Reader(bus, SUBJECTS, resuming=note)
+    reader = Reader(bus, SUBJECTS, watcher=Watcher())
     assert len(await payloads(reader)) == 4
     await restart(lambda: (shutil.rmtree(store), copy.rename(store)))
     await publish(bus, *later)
     assert await payloads(reader) == later
     assert await payloads(reader) == []
-    assert list(filter(None, lost)) == [4]
+    assert lost == [1]

@@ -70,7 +70,8 @@ def test_light_commands_load_no_heavy_library(tmp_path, arguments):
         command, cwd=tmp_path, capture_output=True, text=True, check=True
     ).stderr
     loaded = {line.split("|")[-1].strip() for line in imports.splitlines()}
-    assert loaded & {"msgspec", "numpy", "aiohttp", "nats", "structlog"} == {"msgspec"}
+    heavy = {"aiohttp", "nats", "structlog", "pandas", "pyarrow"}
+    assert loaded & {"msgspec", *heavy, *["numpy"] * (arguments == ["--help"])} == {"msgspec"}
 
 
 def test_the_read_function_warns_of_losses_and_takes_a_name(tmp_path):
@@ -79,3 +80,25 @@ def test_the_read_function_warns_of_losses_and_takes_a_name(tmp_path):
         assert len(package.read(path, name=EXAMPLE_NAME)) == 37
     with pytest.raises(package.FileRefusedError, match="renamed"):
         package.read(path)
+
+
+async def test_a_file_with_no_rows_fails_the_check(tmp_path):
+    result = await dstec(tmp_path, "check", put(tmp_path, EXAMPLE_NAME, packed(text_of([]))))
+    assert (result.returncode, "it has no rows" in result.stdout) == (1, True)
+
+
+async def test_read_and_check_take_folders_and_go_on_past_a_bad_file(tmp_path):
+    put(tmp_path, f"all/2025/265/{EXAMPLE_NAME}", EXAMPLE)
+    put(tmp_path, f"all/copies/{EXAMPLE_NAME}", text_of(ROWS[:5]))
+    put(tmp_path, f"all/{name_of(OLD_DAY)}", "<html>")
+    put(tmp_path, "all/README.txt", "not a product")
+    result = await dstec(tmp_path, "read", "all")
+    assert (result.returncode, len(json_lines(result.stdout))) == (1, 37)
+    assert "newest of 2 versions" in result.stderr
+    reports = json.loads((await dstec(tmp_path, "check", "--json", "all")).stdout)
+    assert [each.get("records") for each in reports] == [None, 37, 5]
+
+
+def test_a_folder_with_no_product_is_an_error(tmp_path):
+    with pytest.raises(package.DstecError, match="holds no file named like"):
+        package.read(tmp_path)

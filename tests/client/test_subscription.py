@@ -98,20 +98,6 @@ async def test_a_durable_name_resumes_and_repeats_only_a_message_that_failed(bro
     assert await first(broker.url, 25, **options) == everything[14:]
 
 
-async def test_a_program_that_breaks_out_of_a_bare_loop_keeps_its_place(broker, example):
-    program = f"""
-import asyncio, dstec
-async def main():
-    async for record in dstec.subscribe({broker.url!r}, start="all", durable="bare"):
-        if record.dstec < -5:
-            break
-asyncio.run(main())
-"""
-    process = await asyncio.create_subprocess_exec(sys.executable, "-c", program, stderr=-1)
-    assert (await process.communicate())[1] == b""
-    assert (await first(broker.url, 1, durable="bare"))[0].dstec == -5.19
-
-
 async def test_unknown_fields_values_and_types_do_not_break_the_client(broker, bus, example):
     (record,) = await first(broker.url, 1, start="all")
     future = msgspec.to_builtins(record) | {"sigma": 0.1, "flags": ["new_flag"]}

@@ -9,15 +9,16 @@ import asyncio
 import contextlib
 import secrets
 import time
-from collections.abc import AsyncGenerator, Awaitable, Callable, Sequence
+from collections.abc import AsyncGenerator, Mapping, Sequence
 from datetime import datetime
+from typing import Any, Protocol
 
 import msgspec
 from nats.aio.msg import Msg
 
 from dstec.backoff import Backoff
-from dstec.bus.connection import ELECTION_S, Bus
-from dstec.bus.position import Delivered, Position, surviving
+from dstec.bus.connection import ELECTION_S, Bus, JetStreamError
+from dstec.bus.position import NS, Delivered, Position, surviving
 from dstec.bus.stream import StreamInfo, stream_info
 from dstec.bus.subjects import STREAM
 from dstec.errors import BrokerError, DstecError
@@ -25,14 +26,40 @@ from dstec.errors import BrokerError, DstecError
 _PULL_MESSAGES = 1000
 _PULL_BYTES = 2 * 2**20
 _PULL_S = 5
-_NS = 10**9
+_TOO_MANY_CONSUMERS = 10026
+
+
+class ConsumerLimitError(BrokerError):
+    """The stream has as many consumers as the broker allows."""
+
+
+class Watcher(Protocol):
+    async def resuming(self, position: Position, went_back: bool) -> None:
+        """A new consumer is about to read on from `position`."""
+
+    def failing(self, error: BrokerError, for_s: float) -> None:
+        """Reading will be tried again, unless this raises."""
+
+
+async def create_consumer(bus: Bus, name: str, config: Mapping[str, object]) -> dict[str, Any]:
+    try:
+        return await bus.api(
+            f"CONSUMER.CREATE.{STREAM}.{name}", {"stream_name": STREAM, "config": config}
+        )
+    except JetStreamError as error:
+        if error.code != _TOO_MANY_CONSUMERS:
+            raise
+        raise ConsumerLimitError(
+            f"the stream at {bus.label} has reached its limit of consumers: delete unused ones, "
+            f"such as old dstec-bookmark-* (`nats consumer rm {STREAM} NAME`), or raise its "
+            "max_consumers"
+        ) from None
 
 
 class Reader:
     """Reads what follows the sequence `after`, or else what was stored `since` a time.
 
-    `after_ns` is when the message at `after` was stored, if that is known. `resuming` is awaited
-    before each new consumer, with the position that the stream has lost if it has gone back.
+    `after_ns` is when the message at `after` was stored, if that is known.
     """
 
     def __init__(
@@ -43,12 +70,12 @@ class Reader:
         since: datetime | None = None,
         *,
         after_ns: int = 0,
-        resuming: Callable[[Position | None], Awaitable[None]] | None = None,
+        watcher: Watcher | None = None,
     ) -> None:
         self._bus = bus
         self._subjects = list(subjects)
         self._since = since
-        self._resuming = resuming
+        self._watcher = watcher
         self._stream: StreamInfo | None = None
         self._through: int | None = None
         self._owed_through = 0  # Where the leader's stream ended when the consumer was made.
@@ -63,13 +90,15 @@ class Reader:
         backoff, failing_since = Backoff(0.1, 2), None
         while True:
             try:
-                await self._bus.connect(patience_s)
+                await self._bus.connect(patience_s or ELECTION_S)
                 async with contextlib.aclosing(self._pages()) as pages:
                     async for page in pages:
                         backoff.failures, failing_since = 0, None
                         yield page
-            except BrokerError:
+            except BrokerError as error:
                 failing_since = failing_since or time.monotonic()
+                if self._watcher:
+                    self._watcher.failing(error, time.monotonic() - failing_since)
                 if patience_s and time.monotonic() - failing_since > patience_s:
                     raise
                 await asyncio.sleep(backoff.next_s())
@@ -85,7 +114,7 @@ class Reader:
         self, through: int | None = None, patience_s: float | None = ELECTION_S
     ) -> AsyncGenerator[list[Delivered], None]:
         """As `stored`, a page at a time."""
-        if through is not None and self.position >= through:
+        if through is not None and self.position >= through and not self._watcher:
             return
         self._through = through
         async with contextlib.aclosing(self.follow(patience_s)) as pages:
@@ -123,7 +152,7 @@ class Reader:
                 async with bus.deadline(_PULL_S + 3):
                     if not owed:
                         owed = _PULL_MESSAGES
-                        pull = {"batch": owed, "max_bytes": _PULL_BYTES, "expires": _PULL_S * _NS}
+                        pull = {"batch": owed, "max_bytes": _PULL_BYTES, "expires": _PULL_S * NS}
                         subject = f"$JS.API.CONSUMER.MSG.NEXT.{STREAM}.{name}"
                         await client.publish(subject, msgspec.json.encode(pull), inbox)
                     await wake.wait()
@@ -178,10 +207,10 @@ class Reader:
             now, self._since = Position(0), None  # The stream was replaced, so all of it is new.
         else:
             now = await surviving(self._bus, before, stream.last_sequence)
+        if self._watcher:
+            await self._watcher.resuming(now, went_back=now.sequence < before.sequence)
         self._stream, (self.position, self.position_ns) = stream, now
         self._owed_through = min(stream.last_sequence, self._through or stream.last_sequence)
-        if self._resuming:
-            await self._resuming(before if now.sequence < before.sequence else None)
         start: dict[str, object] = {
             "deliver_policy": "by_start_sequence",
             "opt_start_seq": self.position + 1,
@@ -194,13 +223,10 @@ class Reader:
             "ack_policy": "none",
             "mem_storage": True,
             "num_replicas": 1,
-            "inactive_threshold": 60 * _NS,
+            "inactive_threshold": 60 * NS,
             **start,
         }
-        request = {"stream_name": STREAM, "config": config}
-        pending: int = (await self._bus.api(f"CONSUMER.CREATE.{STREAM}.{name}", request))[
-            "num_pending"
-        ]
+        pending: int = (await create_consumer(self._bus, name, config))["num_pending"]
         return pending
 
 

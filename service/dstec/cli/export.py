@@ -3,127 +3,230 @@
 import contextlib
 import os
 import sys
-from collections.abc import Iterator
-from datetime import MAXYEAR, datetime, timedelta
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from dstec.cli.common import (
+    EXIT_BAD_DATA,
+    F,
+    StoppedError,
     broker_options,
     complain,
     filter_options,
-    parse_time,
     run_until_signalled,
-    selection_of,
 )
+from dstec.cli.files import name_option, site_option
+from dstec.client.columns import COLUMNS, KINDS, Kind
+from dstec.client.query import Query
 from dstec.errors import DstecError
 from dstec.wording import counted
 
 if TYPE_CHECKING:
-    from dstec.client.export import Table
-
+    from dstec.client.days import Source
+    from dstec.client.tables import Walk
+    from dstec.client.writers import Writer
 
 _FORMS = {"": "csv", ".csv": "csv", ".txt": "csv", ".parquet": "parquet", ".pq": "parquet"}
 
 
+def range_options(command: F) -> F:
+    command = click.option(
+        "--to",
+        "last",
+        metavar="TIME",
+        help="Where to stop. 2025-09-22 includes all of that day, and 2025-09-22T12:00 stops just "
+        "before noon.",
+    )(command)
+    return click.option(
+        "--from",
+        "first",
+        metavar="TIME",
+        help="Where to start, such as 2025-09-22, 2025-09-22T12:00, or 6h for six hours ago.",
+    )(command)
+
+
+def query_of(*choices: Any) -> Query:
+    try:
+        return Query(*choices)
+    except ValueError as error:
+        raise click.UsageError(str(error)) from None
+
+
+def finish(walk: "Walk", failed: bool = False) -> None:
+    """Say what the result lacks, and exit."""
+    for sentence in (*walk.unknown_sites(), *walk.missing()):
+        complain(sentence)
+    sys.exit(0 if walk.whole and not failed else EXIT_BAD_DATA)
+
+
 @click.command()
+@click.argument("sources", nargs=-1, metavar="[SOURCE]...")
+@range_options
 @click.option(
-    "--from", "first", metavar="TIME", help="2025-09-22, 2025-09-22T12:00, or 6h ago: 6h."
+    "--output",
+    "-o",
+    type=click.Path(path_type=Path),
+    help="The file to write. By default, CSV is printed.",
 )
-@click.option("--to", "last", metavar="TIME", help="Not included, but a bare date is, whole.")
-@click.option("--output", "-o", type=click.Path(path_type=Path), help="By default, CSV is printed.")
 @click.option(
-    "--format", "form", type=click.Choice(["csv", "parquet"]), help="By default, as -o ends."
+    "--format",
+    "form",
+    type=click.Choice(["csv", "parquet"]),
+    help="The format of the output. By default, its name's ending decides.",
 )
-@click.option("--type", "kind", type=click.Choice(["record", "arc"]), default="record")
+@click.option(
+    "--type", "kind", type=click.Choice(KINDS), help="What a row is. The default is record."
+)
 @filter_options
+@site_option
+@click.option(
+    "--dataset",
+    metavar="DIR",
+    help="Bring a Parquet dataset up to date, in a folder or at s3://BUCKET/PREFIX.",
+)
+@click.option(
+    "--follow", is_flag=True, help="Keep the dataset up to date with the stream until stopped."
+)
+@click.option(
+    "--http", metavar="HOST:PORT|off", help="Where --follow serves its probes and metrics."
+)
+@name_option
 @broker_options
 def export(
+    sources: tuple[str, ...],
     first: str | None,
     last: str | None,
     output: Path | None,
     form: str | None,
-    kind: str,
+    kind: Kind | None,
     product: list[str],
     satellite: list[str],
     beacon: list[str],
+    site: tuple[str, ...],
+    dataset: str | None,
+    follow: bool,
+    http: str | None,
+    name: str | None,
     config: Path | None,
     nats: str | None,
 ) -> None:
-    """Write the current records or arcs of a time range as CSV or Parquet.
+    """Write records or arcs as CSV, Parquet or a dataset.
 
-    Revisions and retractions are applied. Times are of measurement, in UTC.
+    They come from the stream, with revisions and retractions applied, unless SOURCE names files,
+    folders or a dataset. Times are of measurement, in UTC.
+
+    The exit code is 1 if data has expired, or a file is refused or unfinished. What there is, is
+    still written.
     """
-    from dstec.bus.access import open_bus, prepare_to_read
-    from dstec.client.export import folded_files
-    from dstec.config.loading import load_settings
+    from dstec.client.tables import is_broker, open_source
 
-    selection = selection_of([kind], product, satellite, beacon)
-    start, end = _range(first, last)
+    query = query_of(first, last, product, satellite, beacon, site)
+    if dataset is not None and (not dataset or output or form or kind or beacon or site):
+        raise click.UsageError(
+            "--dataset needs a folder, and holds whole days of both types: it takes no --output, "
+            "--format, --type, --beacon or --site"
+        )
+    if http and not follow:
+        raise click.UsageError("--http needs --follow")
+    if follow:
+        if not dataset or len(sources) > (not nats) or not all(map(is_broker, sources)):
+            raise click.UsageError("--follow needs --dataset, and reads one broker and no files")
+        with contextlib.suppress(StoppedError):
+            run_until_signalled(
+                _follow(dataset, query, config, nats or next(iter(sources), None), http)
+            )
+        return
     output = None if output == Path("-") else output
     form = form or _FORMS.get(output.suffix.lower() if output else "")
     if form is None:
         raise click.UsageError("--output must end in .csv or .parquet, or give --format")
-    settings = load_settings(config, {"nats.url": nats})
 
-    async def write() -> tuple[int, int]:
-        written = incomplete = 0
-        async with open_bus(settings, "reader") as bus:
-            if (await prepare_to_read(bus)).simulated:
+    async def write() -> "Walk":
+        async with open_source(sources, config, complain, name, nats) as source:
+            if getattr(source, "simulated", False):
                 complain("this stream is simulated")
-            with _table(output, kind, form == "parquet") as table:
-                async for rows, expired in folded_files(bus, kind, selection, start, end):
-                    if rows:
-                        table.write(rows)
-                    written, incomplete = written + len(rows), incomplete + expired
-        return written, incomplete
+            if dataset:
+                return await _update_dataset(source, query, dataset)
+            return await _write_table(source, query, kind or "record", output, form == "parquet")
 
-    written, incomplete = run_until_signalled(write())
-    if incomplete:
-        complain(
-            f"records of {counted(incomplete, 'file')} have passed nats.retention and are gone"
-        )
+    finish(run_until_signalled(write()))
+
+
+async def _write_table(
+    source: "Source", query: Query, kind: Kind, output: Path | None, parquet: bool
+) -> "Walk":
+    from dstec.client.tables import Walk
+
+    walk, written = Walk(source, query, complain), 0
+    with _writer(output, kind, parquet) as writer:
+        async for name, day in walk.days(
+            "Exporting", shown=bool(output) or not sys.stdout.isatty()
+        ):
+            sheet = await walk.rows(name, day, kind)
+            writer.write(sheet)
+            written += sheet.rows
     if output or not written:
         click.echo(f"{counted(written, kind)} written", err=True)
-    if not written and (start or end):
+    if not written and walk.whole and (query.start or query.end):
         complain("the range is of measurement, not of publication; `dstec status` shows the newest")
+    return walk
 
 
-def _range(first: str | None, last: str | None) -> tuple[datetime | None, datetime | None]:
-    start = parse_time(first, "--from") if first else None
-    end = parse_time(last, "--to") if last else None
-    if end and last and len(last) <= len("2025-09-22") and last[-1].isdigit():
-        end = end + timedelta(days=1) if end.year < MAXYEAR else None
-    if start and end and end <= start:
-        raise click.UsageError("--to is not after --from")
-    return start, end
+async def _update_dataset(source: "Source", query: Query, location: str) -> "Walk":
+    from dstec.client.dataset import Dataset
+    from dstec.client.dataset_update import Updater
+    from dstec.client.tables import Walk
+
+    walk, updater = Walk(source, query, complain), Updater(Dataset(location))
+    written = current = 0
+    async for name, day in walk.days("Exporting", whole_days=True):
+        outcome = await updater.update(name, day)
+        written += outcome.written
+        current += not (outcome.written or outcome.lack)
+        if outcome.lack:
+            walk.lacks[name] = outcome.lack
+    click.echo(f"{counted(written, 'day')} written, {current:,} already current", err=True)
+    return walk
+
+
+async def _follow(
+    location: str, query: Query, config: Path | None, nats: str | None, http: str | None
+) -> None:
+    from dstec.client.follower_http import follow
+    from dstec.config.loading import load_settings
+    from dstec.telemetry.logs import configure_logs
+
+    settings = load_settings(config, {"nats.url": nats, "http.listen": http})
+    configure_logs(settings.log)
+    await follow(settings, location, query)
 
 
 @contextlib.contextmanager
-def _table(output: Path | None, kind: str, parquet: bool) -> Iterator["Table"]:
+def _writer(output: Path | None, kind: Kind, parquet: bool) -> Iterator["Writer"]:
     """A file appears whole or not at all."""
-    from dstec.client.export import COLUMNS, CsvTable, ParquetTable, require_pyarrow
+    from dstec.client.writers import CsvWriter, ParquetWriter, require
 
     if parquet:
-        require_pyarrow()
+        require("Parquet", "parquet", "pyarrow")
     if output is None:
         if parquet:
             raise click.UsageError("Parquet needs --output")
-        yield CsvTable(sys.stdout, COLUMNS[kind])
+        yield CsvWriter(sys.stdout, COLUMNS[kind])
         return
     regular = output.is_file() or not output.exists()
     partial = output.with_name(f".{output.name}.{os.getpid()}") if regular else output
+    writer_for: Callable[..., Writer] = ParquetWriter if parquet else CsvWriter
     try:
         with (
             partial.open("wb")
             if parquet
-            else partial.open("w", encoding="utf-8", newline="") as file
+            else partial.open("w", encoding="utf-8", newline="") as file,
+            contextlib.closing(writer_for(file, COLUMNS[kind])) as writer,
         ):
-            table: Table = (ParquetTable if parquet else CsvTable)(file, COLUMNS[kind])  # type: ignore[arg-type]
-            with contextlib.closing(table):
-                yield table
+            yield writer
         if regular:
             partial.replace(output)
     except OSError as error:

@@ -1,55 +1,82 @@
 """`dstec read` and `dstec check`, which need no broker."""
 
 import sys
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 import msgspec
 
 from dstec.cli.common import EXIT_BAD_DATA, complain, print_json
-from dstec.client.files import load, losses_in, records_in
+from dstec.client.files import (
+    dstec_files,
+    load,
+    load_newest,
+    losses_in,
+    records_in,
+    versions_by_day,
+)
+from dstec.client.progress import with_progress
 from dstec.errors import FileRefusedError
 from dstec.product import gpstime
-from dstec.product.content import Content
 from dstec.wording import counted, duration, printable
 
+if TYPE_CHECKING:
+    from dstec.product.content import Content
+
 _LINES_AT_ONCE = 2000
-_name_option = click.option(
+_NO_ROWS = "it has no rows"
+name_option = click.option(
     "--name", metavar="NAME", help="The name that CAS gave the file, if it now has another."
+)
+site_option = click.option(
+    "--site",
+    metavar="NAME",
+    multiple=True,
+    help='Take only this site, such as Toulouse or "12S 77W". It may be repeated.',
 )
 
 
 @click.command()
-@click.argument("file")
-@_name_option
-def read(file: str, name: str | None) -> None:
-    """Print a file's records as JSON Lines, in time order.
+@click.argument("file", nargs=-1, required=True, metavar="PATH...")
+@name_option
+def read(file: tuple[str, ...], name: str | None) -> None:
+    """Print the records of files and folders as JSON Lines.
 
-    Rejected rows are named on standard error. The exit code is 1 if the file is refused or
-    unfinished.
+    Each file's records are in time order. Rejected rows are named on standard error. The exit
+    code is 1 if a file is refused or unfinished.
     """
-    content = load(file, name)
-    for loss in losses_in(content):
-        complain(f"{file}: {loss}")
-    records, encoder = records_in(content), msgspec.json.Encoder()
-    for start in range(0, len(records), _LINES_AT_ONCE):
-        sys.stdout.buffer.write(encoder.encode_lines(records[start : start + _LINES_AT_ONCE]))
-    sys.stdout.buffer.flush()
-    sys.exit(EXIT_BAD_DATA if content.unfinished else 0)
+    days, sound = versions_by_day(dstec_files(file), name), True
+    for versions in with_progress(days.values(), "Reading", shown=not sys.stdout.isatty()):
+        try:
+            path, content = load_newest(versions, complain, name)
+        except FileRefusedError as error:
+            complain(str(error))
+            sound = False
+            continue
+        for loss in losses_in(content):
+            complain(f"{path}: {loss}")
+        records, encoder = records_in(content), msgspec.json.Encoder()
+        for start in range(0, len(records), _LINES_AT_ONCE):
+            sys.stdout.buffer.write(encoder.encode_lines(records[start : start + _LINES_AT_ONCE]))
+        sys.stdout.buffer.flush()
+        sound &= not content.unfinished
+    sys.exit(0 if sound else EXIT_BAD_DATA)
 
 
 @click.command()
-@click.argument("files", nargs=-1, required=True, metavar="FILE...")
-@click.option("--json", "as_json", is_flag=True, help="A list, with one object for each file.")
-@_name_option
+@click.argument("files", nargs=-1, required=True, metavar="PATH...")
+@click.option(
+    "--json", "as_json", is_flag=True, help="Print a list, with one object for each file."
+)
+@name_option
 def check(files: tuple[str, ...], as_json: bool, name: str | None) -> None:
-    """Validate files and report on them.
+    """Validate files and folders, and report on each file.
 
-    The exit code is 1 if a file is refused or unfinished, or has rejected rows. Flags alone
-    are no failure.
+    The exit code is 1 if a file is refused or unfinished, has rejected rows, or has no rows.
+    Flags alone are no failure.
     """
     reports = []
-    for file in files:
+    for file in with_progress(dstec_files(files), "Checking"):
         try:
             content = load(file, name)
         except FileRefusedError as error:
@@ -59,20 +86,20 @@ def check(files: tuple[str, ...], as_json: bool, name: str | None) -> None:
             reports.append(_report(file, content))
             lines = _describe(content)
         if not as_json:
-            click.secho(printable(file), bold=True)
-            click.echo("\n".join(f"  {printable(line)}" for line in lines))
+            click.secho(printable(file), bold=True, file=sys.stdout)  # A progress bar replaces it.
+            click.echo("\n".join(f"  {printable(line)}" for line in lines), file=sys.stdout)
     if as_json:
         print_json(reports)
-    sound = all(each["outcome"] == "accepted" and not each["rejections"] for each in reports)
+    sound = all(not each["problem"] and not each["rejections"] for each in reports)
     sys.exit(0 if sound else EXIT_BAD_DATA)
 
 
-def _report(file: str, content: Content) -> dict[str, Any]:
+def _report(file: str, content: "Content") -> dict[str, Any]:
     start = min((arc.start for arc in content.arcs), default=None)
     return {
         "file": printable(file),
         "outcome": "unfinished" if content.unfinished else "accepted",
-        "problem": content.unfinished,
+        "problem": content.unfinished or (None if content.arcs else _NO_ROWS),
         "product": content.name.product,
         "satellite": content.name.satellite,
         "day": content.name.day,
@@ -89,7 +116,7 @@ def _report(file: str, content: Content) -> dict[str, Any]:
     }
 
 
-def _describe(content: Content) -> list[str]:
+def _describe(content: "Content") -> list[str]:
     name = content.name
     lines = [
         f"{name.product} {name.satellite} {name.day}: "
@@ -109,4 +136,4 @@ def _describe(content: Content) -> list[str]:
         lines.append(f"{heading}: {listed or 'none'}")
     if content.duplicates:
         lines.append(f"repeated rows: {content.duplicates:,}")
-    return [*lines, *losses_in(content)]
+    return [*lines, *losses_in(content), *([] if content.arcs else [_NO_ROWS])]

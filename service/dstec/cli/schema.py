@@ -11,7 +11,7 @@ from dstec.cli.common import print_json
     "form",
     type=click.Choice(["json-schema", "asyncapi"]),
     default="json-schema",
-    show_default=True,
+    help="The kind of document to print. The default is json-schema.",
 )
 def schema(form: str) -> None:
     """Print the messages' JSON Schema or AsyncAPI 3 document."""

@@ -5,14 +5,15 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from dstec.errors import DstecError, FileRefusedError
 from dstec.messages import Record
-from dstec.product.content import Content
 from dstec.product.names import NAME_FORM, FileName, parse_name
-from dstec.product.parser import parse
-from dstec.product.records import records_of
 from dstec.wording import counted, printable
+
+if TYPE_CHECKING:  # The parser loads numpy, which `import dstec` should not wait for.
+    from dstec.product.content import Content
 
 _CHUNK_BYTES = 2**18
 
@@ -50,7 +51,7 @@ def versions_by_day(files: Iterable[str], name: str | None = None) -> dict[FileN
 
 def load_newest(
     versions: list[str], tell: Callable[[str], None], name: str | None = None
-) -> tuple[str, Content]:
+) -> tuple[str, "Content"]:
     """Of several versions of one day's file, the whole one that reaches furthest.
 
     Between equals, the one modified last is taken. `tell` hears of the choice.
@@ -58,7 +59,7 @@ def load_newest(
     if len(versions) == 1:
         return versions[0], load(versions[0], name)
 
-    def rank(version: tuple[str, Content]) -> tuple[bool, float, float]:
+    def rank(version: tuple[str, "Content"]) -> tuple[bool, float, float]:
         path, content = version
         return not content.unfinished, content.newest_epoch or 0, Path(path).stat().st_mtime
 
@@ -67,8 +68,10 @@ def load_newest(
     return path, content
 
 
-def load(path: str | os.PathLike[str], name: str | None = None) -> Content:
+def load(path: str | os.PathLike[str], name: str | None = None) -> "Content":
     """`name` stands in for the file's own. Raises FileRefusedError."""
+    from dstec.product.parser import parse
+
     shown = printable(os.fspath(path))
     try:
         with Path(path).open("rb") as file:
@@ -80,8 +83,10 @@ def load(path: str | os.PathLike[str], name: str | None = None) -> Content:
         raise FileRefusedError(shown, error.cause + hint, error.line) from None
 
 
-def records_in(content: Content) -> list[Record]:
+def records_in(content: "Content") -> list[Record]:
     """In time order, so that the order of the file's rows makes no difference."""
+    from dstec.product.records import records_of
+
     records = [
         record
         for arc in content.arcs
@@ -90,7 +95,7 @@ def records_in(content: Content) -> list[Record]:
     return sorted(records, key=lambda record: (record.epoch_gpst, record.arc))
 
 
-def losses_in(content: Content) -> Iterator[str]:
+def losses_in(content: "Content") -> Iterator[str]:
     """What a reader of the records alone would not notice."""
     rejections = content.rejections
     for each in rejections.examples:
@@ -102,12 +107,16 @@ def losses_in(content: Content) -> Iterator[str]:
 
 
 def read(path: str | os.PathLike[str], *, name: str | None = None) -> list[Record]:
-    """The records of a file, in time order.
+    """The records of a file, in time order. For a folder, those of one file after another.
 
     Rejected rows and an unfinished file give warnings. A file that cannot be used raises
     FileRefusedError. Pass `name` for a file that has lost the name CAS gave it.
     """
-    content = load(path, name)
-    for loss in losses_in(content):
-        warnings.warn(f"{printable(os.fspath(path))}: {loss}", stacklevel=2)
-    return records_in(content)
+    records, remarks = [], list[str]()
+    for versions in versions_by_day(dstec_files([path]), name).values():
+        file, content = load_newest(versions, remarks.append, name)
+        remarks += [f"{printable(file)}: {loss}" for loss in losses_in(content)]
+        records += records_in(content)
+    for remark in remarks:
+        warnings.warn(remark, stacklevel=2)
+    return records

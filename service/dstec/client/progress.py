@@ -3,7 +3,7 @@
 import contextlib
 import sys
 import time
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Generator
 from typing import TYPE_CHECKING, TypeVar
 
 if TYPE_CHECKING:
@@ -14,7 +14,9 @@ T = TypeVar("T")
 _LONG_S = 0.5
 
 
-def with_progress(items: Collection[T], description: str, shown: bool = True) -> Iterator[T]:
+def with_progress(
+    items: Collection[T], description: str, shown: bool = True
+) -> Generator[T, None, None]:
     """The items, one by one. The bar appears only on a terminal, once the work proves long."""
     started, bar = time.monotonic(), None
     with contextlib.ExitStack() as stack:

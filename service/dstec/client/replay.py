@@ -1,13 +1,36 @@
 """One file as the stream holds it, read without going through the rest of the stream."""
 
 import contextlib
+from collections.abc import AsyncIterator, Sequence
 
 from dstec.bus.connection import Bus
 from dstec.bus.reader import Reader
 from dstec.client.fold import Fold
-from dstec.messages import decode
+from dstec.messages import File, Message, decode
 from dstec.product.arc import arc_prefix
 from dstec.state.status import FileStatus
+
+
+async def file_messages(
+    bus: Bus,
+    status: FileStatus,
+    through: int,
+    kinds: Sequence[str],
+    beacons: Sequence[str] = ("*",),
+) -> AsyncIterator[Message]:
+    """A file's messages of some types, in order, up to the sequence `through`."""
+    name = status.name
+    feed, prefix = f"{name.product}.{name.satellite}", arc_prefix(name).encode()
+    subjects = [f"dstec.{kind}.{feed}.{prn}" for kind in kinds if kind != "file" for prn in beacons]
+    subjects += [f"dstec.file.{feed}"] * ("file" in kinds)
+    reader = Reader(bus, subjects, after=status.first_sequence - 1)
+    async with contextlib.aclosing(reader.stored_pages(through)) as pages:
+        async for page in pages:
+            for stored in page:
+                if prefix in stored.payload[:100] or stored.subject.startswith("dstec.file."):
+                    message = decode(stored.payload)
+                    if message and (not isinstance(message, File) or message.day == name.day):
+                        yield message
 
 
 async def replay(bus: Bus, status: FileStatus, through: int, kind: str) -> Fold:
@@ -15,12 +38,7 @@ async def replay(bus: Bus, status: FileStatus, through: int, kind: str) -> Fold:
 
     A status ends the last batch of a version, so the result is never half of one.
     """
-    name, fold = status.name, Fold()
-    subjects = [f"dstec.{each}.{name.product}.{name.satellite}.*" for each in (kind, "retraction")]
-    prefix = arc_prefix(name).encode()
-    reader = Reader(bus, subjects, after=status.first_sequence - 1)
-    async with contextlib.aclosing(reader.stored(through)) as messages:
-        async for stored in messages:
-            if prefix in stored.payload[:100] and (message := decode(stored.payload)):
-                fold.apply(message)
+    fold = Fold()
+    async for message in file_messages(bus, status, through, [kind, "retraction"]):
+        fold.apply(message)
     return fold

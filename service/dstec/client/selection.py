@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from itertools import product as combinations
 
 from dstec.messages import TYPES, Alert, Message
+from dstec.product.names import FileName
 
 Choice = str | Iterable[str] | None
 
@@ -55,6 +56,10 @@ class Selection:
                 tokens = combinations(*(filters[name] or ["*"] for name in _ANSWERS_TO[kind]))
                 found += [".".join(("dstec", kind, *each)) for each in tokens]
         return found
+
+    def admits_file(self, name: FileName) -> bool:
+        products, satellites = self.products or [name.product], self.satellites or [name.satellite]
+        return name.product in products and name.satellite in satellites
 
     def admits(self, message: Message) -> bool:
         """The part of the filter that a subject cannot do."""

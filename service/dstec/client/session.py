@@ -5,62 +5,90 @@ A task and not a generator, since only a task can still clean up when asyncio.ru
 
 import asyncio
 import contextlib
+import warnings
+from collections import deque
 from datetime import UTC, datetime
 from typing import Literal
 
-from dstec.bus.access import CONNECT_S, outlasting_election
-from dstec.bus.bookmark import Bookmark
-from dstec.bus.connection import NO_STREAM, Bus, JetStreamError, Stored
-from dstec.bus.reader import Reader
-from dstec.bus.stream import stream_info
+from dstec.bus.access import CONNECT_S, outlasting_election, prepare_to_read
+from dstec.bus.bookmark import Bookmark, Mark
+from dstec.bus.connection import NO_STREAM, Bus, JetStreamError
+from dstec.bus.position import Delivered, Position
+from dstec.bus.reader import ConsumerLimitError, Reader
+from dstec.client.keeper import PositionKeeper, stream_end
+from dstec.client.missed import missed_since
+from dstec.client.notices import MissingDataWarning, SubscriptionWarning
+from dstec.client.selection import Selection
 from dstec.config.broker import NatsSettings
 from dstec.errors import BrokerError
 
 Start = Literal["now", "all"] | datetime
 
-_SAVE_EVERY_S = 0.5
+_TELL_AFTER_S = 30
 # Keeps the tasks from being collected, and lets a session wait for its bookmark's last holder.
-_running: dict[asyncio.Task[None], Bookmark | None] = {}
+_running: dict[asyncio.Task[None], "Session"] = {}
 
 
 class Session:
-    def __init__(
-        self, settings: NatsSettings, subjects: list[str], start: Start, bookmark: Bookmark | None
-    ) -> None:
-        self._settings = settings
-        self._subjects = subjects
-        self._start = start
-        self._bookmark = bookmark
-        self._task: asyncio.Task[None] | None = None
-        self._opened = False
-        self._page: list[Stored] = []
-        self._changed, self._room = asyncio.Event(), asyncio.Event()
-        self._handled: int | None = None
-        self._saved: int | None = None
+    """Another thread may take `messages` and `notices`, and call `mark_handled`."""
 
-    def mark_handled(self, sequence: int) -> None:
-        self._handled = sequence or self._handled
+    def __init__(
+        self,
+        settings: NatsSettings,
+        selection: Selection,
+        start: Start,
+        bookmark: Bookmark | None,
+        follow: bool,
+    ) -> None:
+        self.messages: deque[Delivered] = deque()
+        self.notices: deque[Warning] = deque()
+        self._bus = Bus(settings)
+        self._selection = selection
+        self._start = start
+        self._follow = follow
+        self._keeper = PositionKeeper(bookmark, selection.subjects(), self._notify)
+        self._task: asyncio.Task[None] | None = None
+        self._opened = self._has_read = self._at_end = False
+        self._told_failure = self._abandoned = False
+        self._resumed: Mark | None = None
+        self._checked: Position | None = None
+        self._page: list[Delivered] = []  # Read ahead of `messages`.
+        self._changed, self._room = asyncio.Event(), asyncio.Event()
+
+    def mark_handled(self, message: Delivered) -> None:
+        waiting = self.messages or self._page[:1]
+        position = Position(message.sequence, message.stored_ns)
+        self._keeper.mark = Mark(position, waiting[0].sequence if waiting else 0)
 
     async def open(self) -> None:
         if self._task is None:
             self._task = asyncio.create_task(self._run())
-            _running[self._task] = self._bookmark
+            _running[self._task] = self
             self._task.add_done_callback(_running.pop)
             self._task.add_done_callback(lambda _: self._changed.set())
         while not self._opened:
             await self._wait(self._task)
 
-    async def next_page(self) -> list[Stored]:
-        """Raises what ended the session, or StopAsyncIteration if it was closed."""
+    async def fill(self) -> None:
+        """Wait for messages or notices. Raises what ended the session, or StopAsyncIteration."""
         await self.open()
-        while self._task and not self._page:
-            await self._wait(self._task)
-        page, self._page = self._page, []
-        self._room.set()
-        return page
-
-    def stop(self) -> None:
+        while self._task and not (self._page or self.notices):
+            if self._at_end:
+                await self.close()
+            if not self.notices:
+                await self._wait(self._task)
+        self.messages += self._page
         self._page = []
+        self._room.set()
+
+    async def save(self) -> None:
+        await self._keeper.save(self._bus)
+
+    def stop(self, abandoned: bool = False) -> None:
+        """If `abandoned`, nobody is left to take the notices."""
+        self._abandoned = abandoned
+        self._page = []
+        self.messages.clear()
         if self._task and not self._task.cancelling() and not self._task.get_loop().is_closed():
             self._task.cancel()
 
@@ -69,6 +97,34 @@ class Session:
         if self._task:
             await asyncio.wait([self._task])
 
+    async def resuming(self, position: Position, went_back: bool) -> None:
+        if went_back:
+            self._keeper.passed = Position(0)
+            self._notify(
+                SubscriptionWarning(
+                    f"the stream at {self._bus.label} has lost its newest messages. Reading goes "
+                    f"on after sequence {position.sequence}, so some may come again"
+                )
+            )
+        if (self._has_read or self._resumed) and position != self._checked and not went_back:
+            latest = max(position, self._keeper.passed, key=lambda each: each.stored_ns)
+            mark = Mark(latest) if self._has_read or not self._resumed else self._resumed
+            if missed := await missed_since(self._bus, self._selection, mark):
+                self._notify(MissingDataWarning(missed))
+        self._checked = position
+
+    def failing(self, error: BrokerError, for_s: float) -> None:
+        at_limit = isinstance(error, ConsumerLimitError)
+        if at_limit and not self._has_read:
+            raise error
+        if (at_limit or for_s > _TELL_AFTER_S) and not self._told_failure:
+            self._told_failure = True
+            self._notify(SubscriptionWarning(f"no messages can be read, for now: {error}"))
+
+    def _notify(self, notice: Warning) -> None:
+        self.notices.append(notice)
+        self._changed.set()
+
     async def _wait(self, task: asyncio.Task[None]) -> None:
         if task.done():
             raise (None if task.cancelled() else task.exception()) or StopAsyncIteration
@@ -76,72 +132,73 @@ class Session:
         self._changed.clear()
 
     async def _run(self) -> None:
-        bus, keeper = Bus(self._settings), None
+        bus, keeping = self._bus, None
         try:
             await bus.connect(CONNECT_S)
-            reader = await outlasting_election(lambda: self._reader(bus))
-            await self._save(bus)
-            keeper = asyncio.create_task(self._keep_saving(bus)) if self._bookmark else None
+            through = None if self._follow else (await prepare_to_read(bus)).last_sequence
+            reader = await outlasting_election(self._reader)
+            await self.save()
+            keeping = asyncio.create_task(self._keeper.keep(bus, lambda: reader.caught_up))
             self._opened = True
             self._changed.set()
-            async with contextlib.aclosing(reader.follow()) as pages:
+            pages = reader.follow() if through is None else reader.stored_pages(through)
+            async with contextlib.aclosing(pages):
                 async for page in pages:
+                    self._has_read, self._told_failure = True, False
                     while page and self._page:
                         await self._room.wait()
                         self._room.clear()
                     self._page += page
                     self._changed.set()
+            self._at_end = True
+            self._changed.set()
+            await keeping  # The messages that were read ahead have yet to be handled.
         finally:
-            if keeper:
-                keeper.cancel()
+            if keeping:
+                keeping.cancel()
             # An ending asyncio.run cancels once more, and takes the connection's tasks with it.
             for _ in range(2):
                 with contextlib.suppress(asyncio.CancelledError):
                     await bus.close()
                     await self._save_on_new_connection()
                     break
+            while self._abandoned and self.notices:
+                warnings.warn(self.notices.popleft(), stacklevel=1)
 
-    async def _reader(self, bus: Bus) -> Reader:
-        bookmark, start = self._bookmark, self._start
-        if closing := [
-            task
-            for task, other in _running.items()
-            if task.cancelling() and bookmark and other and other.consumer == bookmark.consumer
-        ]:
-            await asyncio.wait(closing, timeout=3)
+    async def _reader(self) -> Reader:
+        bus, bookmark, start = self._bus, self._keeper.bookmark, self._start
+        subjects = self._selection.subjects()
+        await self._wait_for_last_holder()
         try:
-            last = (await stream_info(bus)).last_sequence
-            self._saved = await bookmark.load(bus) if bookmark else None
+            end = await stream_end(bus)
+            self._resumed = await bookmark.load(bus) if bookmark else None
         except JetStreamError as error:
             if error.code != NO_STREAM:
                 raise
-            last = 0  # The daemon has yet to start, so all that it publishes is new.
-        if self._saved is None and isinstance(start, datetime):
-            return Reader(
-                bus, self._subjects, since=start if start.tzinfo else start.replace(tzinfo=UTC)
-            )
-        self._handled = self._saved if self._saved is not None else last if start == "now" else 0
-        return Reader(bus, self._subjects, self._handled)
+            end = Position(0)  # The daemon has yet to start, so all that it publishes is new.
+        if self._resumed is None and isinstance(start, datetime):
+            since = start if start.tzinfo else start.replace(tzinfo=UTC)
+            return Reader(bus, subjects, since=since, watcher=self)
+        self._keeper.mark = self._resumed or Mark(end if start == "now" else Position(0))
+        after, after_ns = self._keeper.mark.handled
+        return Reader(bus, subjects, after, after_ns=after_ns, watcher=self)
 
-    async def _keep_saving(self, bus: Bus) -> None:
-        while True:
-            await asyncio.sleep(_SAVE_EVERY_S)
-            await self._save(bus)
-
-    async def _save(self, bus: Bus) -> None:
-        position = self._handled
-        if self._bookmark and position is not None and position != self._saved:
-            with contextlib.suppress(BrokerError):
-                await self._bookmark.save(bus, position)
-                self._saved = position
+    async def _wait_for_last_holder(self) -> None:
+        """Of this bookmark in this program, which may have yet to save its position."""
+        own, loop = self._keeper.bookmark, asyncio.get_running_loop()
+        for task, other in list(_running.items()):
+            theirs = other._keeper.bookmark
+            if own and theirs and own.name == theirs.name and task.get_loop() is loop:
+                await (asyncio.wait([task], timeout=3) if task.cancelling() else other.save())
 
     async def _save_on_new_connection(self) -> None:
-        if self._bookmark and self._handled != self._saved:
-            bus = Bus(self._settings)
+        if self._keeper.unsaved:
+            bus = Bus(self._bus.settings)
             try:
-                with contextlib.suppress(BrokerError, TimeoutError):
-                    async with asyncio.timeout(2):
-                        await bus.connect()
-                        await self._save(bus)
+                async with asyncio.timeout(2):
+                    await bus.connect()
+                    await self._keeper.save(bus, last_chance=True)
+            except (BrokerError, TimeoutError):
+                self._keeper.tell_unsaved(f"no answer from NATS at {bus.label}")
             finally:
                 await bus.close()

@@ -1,7 +1,11 @@
 """`dstec.subscribe`: typed messages from the stream, in order, across broker restarts."""
 
+import atexit
 import os
-from collections import deque
+import sys
+import warnings
+import weakref
+from collections.abc import AsyncIterator, Iterator
 from datetime import datetime
 from pathlib import Path
 from types import TracebackType
@@ -11,8 +15,10 @@ from msgspec.structs import replace
 
 from dstec.bus.access import NO_BROKER
 from dstec.bus.bookmark import Bookmark
-from dstec.bus.connection import Stored
 from dstec.bus.discovery import find_server
+from dstec.bus.position import Delivered
+from dstec.client.background import background_loop, on_background_thread, run_blocking
+from dstec.client.loops import AsyncLoop, PlainLoop
 from dstec.client.selection import Choice, Selection
 from dstec.client.session import Session, Start
 from dstec.config.loading import load_settings
@@ -27,18 +33,23 @@ def subscribe(
     product: Choice = None,
     satellite: Choice = None,
     beacon: Choice = None,
-    start: Start = "now",
+    start: Start | None = None,
+    follow: bool = True,
     durable: str | None = None,
     config: str | os.PathLike[str] | None = None,
 ) -> "Subscription":
-    """Follow the stream with `async for`. Each filter takes one value or several.
+    """Read the stream with `for` or `async for`. Each filter takes one value or several.
 
     With no `url`, the broker is that of the settings (DSTEC_NATS_URL, or the `config` file), or
     else of the daemon running on this machine. Credentials come from the same settings.
 
     `start` is "now", "all", or a time of publication (UTC if it has no zone). With a `durable`
     name, it applies only the first time: after that the subscription resumes where it stopped.
+
+    With `follow=False` the loop ends at the stream's present end, and `start` is "all" unless it
+    is given. Otherwise it is "now".
     """
+    start = ("now" if follow else "all") if start is None else start
     if not isinstance(start, datetime) and start not in ("now", "all"):
         raise ValueError(f'start must be "now", "all" or a datetime, not {start!r}')
     selection = Selection(types, product, satellite, beacon)
@@ -49,39 +60,37 @@ def subscribe(
         if not (running := find_server(Path(settings.embedded.data_dir))):
             raise DstecError(NO_BROKER)
         nats = replace(nats, url=running.url)
-    session = Session(nats, selection.subjects(), start, bookmark)
+    session = Session(nats, selection, start, bookmark, follow)
     return Subscription(session, selection)
 
 
 class Subscription:
-    """An async iterator of messages, and optionally an async context manager.
+    """An iterator of messages, plain or async, and optionally a context manager of the same kind.
 
-    A message counts as handled when the next is asked for, or when an `async with` block ends
-    without an exception. A durable subscription resumes after the last one handled.
+    A message counts as handled when the next is asked for, when its loop is left with `break` or
+    `return`, or when a `with` block ends without an exception. A durable subscription resumes
+    after the last one handled.
     """
 
     def __init__(self, session: Session, selection: Selection) -> None:
         self._session = session
         self._selection = selection
-        self._page: deque[Stored] = deque()
-        self._given = 0
+        self._given: Delivered | None = None
+        self._process = os.getpid()  # A forked child must leave it alone.
+        self._plain: bool | None = None  # Whether its session runs on the background loop.
 
-    def __aiter__(self) -> Self:
-        return self
+    def __aiter__(self) -> AsyncIterator[Message]:
+        return AsyncLoop(self.__anext__, self._left_loop)
 
     async def __anext__(self) -> Message:
         """Safe to cancel, as asyncio.wait_for does: the subscription goes on."""
-        while True:
-            self._session.mark_handled(self._given)
-            if not self._page:
-                self._page.extend(await self._session.next_page())
-            stored = self._page.popleft()
-            self._given = stored.sequence
-            message = decode(stored.payload)
-            if message and self._selection.admits(message):
-                return message
+        self._use(plain=False)
+        while (message := self._take()) is None:
+            await self._session.fill()
+        return message
 
     async def __aenter__(self) -> Self:
+        self._use(plain=False)
         await self._session.open()
         return self
 
@@ -89,12 +98,103 @@ class Subscription:
         self, kind: type[BaseException] | None, error: BaseException | None, _: TracebackType | None
     ) -> None:
         if kind is None:
-            self._session.mark_handled(self._given)
+            self._mark_handled()
         await self.aclose()
 
     async def aclose(self) -> None:
-        self._page.clear()
+        self._use(plain=False)
         await self._session.close()
+        self._warn()
+
+    def __iter__(self) -> Iterator[Message]:
+        return PlainLoop(self.__next__, self._left_loop)
+
+    def __next__(self) -> Message:
+        self._use(plain=True)
+        while (message := self._take()) is None:
+            try:
+                run_blocking(self._session.fill())
+            except StopAsyncIteration:
+                raise StopIteration from None
+        return message
+
+    def __enter__(self) -> Self:
+        self._use(plain=True)
+        run_blocking(self._session.open())
+        return self
+
+    def __exit__(
+        self, kind: type[BaseException] | None, error: BaseException | None, _: TracebackType | None
+    ) -> None:
+        if kind is None:
+            self._mark_handled()
+        self.close()
+
+    def close(self) -> None:
+        self._use(plain=True)
+        _plain_ones.discard(self)
+        run_blocking(self._session.close())
+        self._warn()
 
     def __del__(self) -> None:
-        self._session.stop()  # For a bare `async for` that is left with `break`.
+        if not self._plain:
+            self._session.stop(abandoned=True)
+        elif on_background_thread():
+            background_loop().call_soon(self._session.stop, True)
+        elif self._process == os.getpid() and not sys.is_finalizing():
+            self.close()
+
+    def _use(self, plain: bool) -> None:
+        if self._plain is None:
+            self._plain = plain
+            if plain:
+                _plain_ones.add(self)
+        elif self._plain != plain:
+            raise TypeError("a subscription is used either with async or without it, not both")
+
+    def _take(self) -> Message | None:
+        """None if the session must first be filled."""
+        session = self._session
+        self._mark_handled()
+        if session.notices:
+            self._warn()
+        while session.messages:
+            self._given = session.messages.popleft()
+            message = decode(self._given.payload)
+            if message and self._selection.admits(message):
+                return message
+            self._mark_handled()
+        return None
+
+    def _mark_handled(self) -> None:
+        if self._given:
+            self._session.mark_handled(self._given)
+            self._given = None
+
+    def _left_loop(self) -> None:
+        self._mark_handled()
+        if self._plain and not on_background_thread():
+            run_blocking(self._session.save())
+
+    def _warn(self) -> None:
+        while self._session.notices:
+            warnings.warn(self._session.notices.popleft(), stacklevel=_depth_of_caller())
+
+
+def _depth_of_caller() -> int:
+    """So that a warning points at the user's loop."""
+    depth, frame = 1, sys._getframe(1)
+    while frame.f_back and frame.f_globals.get("__package__") == __package__:
+        depth, frame = depth + 1, frame.f_back
+    return depth
+
+
+_plain_ones = weakref.WeakSet[Subscription]()
+os.register_at_fork(after_in_child=_plain_ones.clear)
+
+
+@atexit.register
+def _close_plain_ones() -> None:
+    """Their positions are saved while the background thread still runs."""
+    for subscription in list(_plain_ones):
+        subscription.close()

@@ -7,7 +7,7 @@ from typing import TextIO
 
 import numpy as np
 
-from dstec.client.export import _as_text as spreadsheet_text
+from dstec.client.writers import spreadsheet_text
 from dstec.ionosphere.geometry import Floats
 from dstec.maps.observations import Model, Observations
 from dstec.maps.scoring import Rivals, is_common

@@ -1,0 +1,96 @@
+"""Keeps a subscriber's position, and its bookmark on the broker if it has one."""
+
+import asyncio
+import contextlib
+import time
+from collections.abc import Callable
+
+from dstec.bus.bookmark import Bookmark, Mark, lifetime_s, retention_s
+from dstec.bus.connection import NO_STREAM, Bus, JetStreamError
+from dstec.bus.position import Position, find
+from dstec.bus.reader import ConsumerLimitError
+from dstec.client.notices import SubscriptionWarning
+from dstec.errors import BrokerError
+
+_SAVE_EVERY_S = 0.5
+_RENEW_EVERY_S = 3600
+_TELL_AFTER_S = 30  # A broker's restart or an election is over sooner.
+
+
+async def stream_end(bus: Bus) -> Position:
+    last = await find(bus, last_by_subj="dstec.>")
+    return last.position if last else Position(0)
+
+
+class PositionKeeper:
+    def __init__(
+        self, bookmark: Bookmark | None, subjects: list[str], notify: Callable[[Warning], None]
+    ) -> None:
+        self.bookmark = bookmark
+        self.mark: Mark | None = None  # None until a subscription from a time has a message.
+        self.passed = Position(0)  # Nothing between the mark and this was for the subscriber.
+        self._subjects = subjects
+        self._notify = notify
+        self._saved: Mark | None = None
+        self._life_s: float | None = None
+        self._failing_since: float | None = None
+        self._told = False
+        self._saving = asyncio.Lock()
+
+    @property
+    def unsaved(self) -> bool:
+        return bool(self.bookmark) and self._current() != self._saved
+
+    async def keep(self, bus: Bus, is_idle: Callable[[], bool]) -> None:
+        """For ever. Renewing keeps an idle subscriber's bookmark from expiring."""
+        renewed = time.monotonic()
+        while True:
+            await asyncio.sleep(_SAVE_EVERY_S)
+            if time.monotonic() - renewed > _RENEW_EVERY_S:
+                with contextlib.suppress(BrokerError):
+                    if is_idle():
+                        await self._pass_others_messages(bus)
+                    renewed, self._saved, self._life_s = time.monotonic(), None, None
+            await self.save(bus)
+
+    async def save(self, bus: Bus, last_chance: bool = False) -> None:
+        """A failure that lasts, or that will not pass by itself, is told once."""
+        async with self._saving:
+            if not (self.bookmark and self.unsaved and (mark := self._current())):
+                return
+            try:
+                if self._life_s is None:
+                    self._life_s = lifetime_s(await retention_s(bus))
+                await self.bookmark.save(bus, mark, self._life_s)
+            except BrokerError as error:
+                if isinstance(error, JetStreamError) and error.code == NO_STREAM:
+                    return  # The daemon has yet to start, so there is nothing to lose.
+                self._failing_since = self._failing_since or time.monotonic()
+                lasting = time.monotonic() - self._failing_since > _TELL_AFTER_S
+                if last_chance or lasting or isinstance(error, ConsumerLimitError):
+                    self.tell_unsaved(error)
+            else:
+                self._saved, self._failing_since, self._told = mark, None, False
+
+    def tell_unsaved(self, cause: object) -> None:
+        if self.bookmark and not self._told:
+            self._told = True
+            self._notify(
+                SubscriptionWarning(
+                    f"the position of {self.bookmark.name!r} cannot be saved, so its next start "
+                    f"will not resume from here: {cause}"
+                )
+            )
+
+    def _current(self) -> Mark | None:
+        mark = self.mark
+        if mark and mark.handled.stored_ns < self.passed.stored_ns:
+            return Mark(self.passed, mark.upcoming)
+        return mark
+
+    async def _pass_others_messages(self, bus: Bus) -> None:
+        """Or a subscriber whose filter seldom matches would seem to have been away for long."""
+        if mark := self._current():
+            end, after = await stream_end(bus), mark.handled.sequence + 1
+            if not any([await find(bus, seq=after, next_by_subj=each) for each in self._subjects]):
+                self.passed = end

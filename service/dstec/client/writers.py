@@ -1,0 +1,125 @@
+"""Sheets as CSV, as Arrow tables and as Parquet."""
+
+import csv
+import importlib
+from collections.abc import Sequence
+from typing import IO, Any, Protocol
+
+import numpy as np
+
+from dstec.client.columns import Column
+from dstec.client.sheet import Sheet, Texts
+from dstec.errors import DstecError
+
+
+class Writer(Protocol):
+    def write(self, sheet: Sheet) -> None: ...
+    def close(self) -> None: ...
+
+
+def require(purpose: str, extra: str, *modules: str) -> None:
+    """Raises DstecError, which says what to install."""
+    try:
+        for module in modules:
+            importlib.import_module(module)
+    except ImportError:
+        raise DstecError(
+            f"{purpose} needs {' and '.join(modules)}: pip install {' '.join(modules)}, "
+            f"or install doris-dstec[{extra}]"
+        ) from None
+
+
+class CsvWriter:
+    def __init__(self, output: IO[str], columns: Sequence[Column]) -> None:
+        self._output = output
+        self._writer = csv.writer(output, lineterminator="\n")
+        self._columns = columns
+        self._writer.writerow([column.name for column in columns])
+
+    def write(self, sheet: Sheet) -> None:
+        self._writer.writerows(zip(*(_spelt(sheet, each) for each in self._columns), strict=True))
+
+    def close(self) -> None:
+        self._output.flush()
+
+
+def _spelt(sheet: Sheet, column: Column) -> Any:
+    if column.form == "text":
+        values, codes = sheet.texts[column.name]
+        return np.array(list(map(spreadsheet_text, values)), object)[codes].tolist()
+    cells = sheet.numbers[column.name]
+    if column.form in ("utc", "gpst"):
+        # Always with a fraction, since pandas parses a column by the form of its first value.
+        times = cells.view("datetime64[us]")
+        return np.datetime_as_string(times, timezone="UTC" if column.form == "utc" else "naive")
+    return np.where(np.isnan(cells), np.array(None), cells).tolist()
+
+
+def spreadsheet_text(text: str | None) -> str | None:
+    """A spreadsheet would run =A1 as a formula, and read a satellite named 1E5 as a number."""
+    if text and (
+        text[0] in "=+-@\t\r" or (len(text) == 3 and text[0].isdigit() and text[2].isdigit())
+    ):
+        return "'" + text
+    return text
+
+
+def arrow_schema(columns: Sequence[Column]) -> Any:
+    import pyarrow as pa
+
+    types = {
+        "text": pa.string(),
+        "integer": pa.int64(),
+        "number": pa.float64(),
+        "boolean": pa.bool_(),
+        "utc": pa.timestamp("us", "UTC"),
+        "gpst": pa.timestamp("us"),
+    }
+    return pa.schema(
+        pa.field(each.name, types[each.form], metadata={"unit": each.unit} if each.unit else None)
+        for each in columns
+    )
+
+
+def to_arrow(sheet: Sheet, schema: Any) -> Any:
+    import pyarrow as pa
+
+    def cells(field: Any) -> Any:
+        if field.name in sheet.texts:
+            values, codes = sheet.texts[field.name]
+            return pa.array(values, field.type).take(codes)
+        return pa.array(sheet.numbers[field.name], field.type, from_pandas=True)  # NaN is null.
+
+    return pa.table(list(map(cells, schema)), schema=schema)
+
+
+def from_arrow(table: Any, columns: Sequence[Column]) -> Sheet:
+    sheet = Sheet({}, {})
+    for name, form, _ in columns:
+        cells = table[name].combine_chunks()
+        if form == "text":
+            coded = cells.dictionary_encode(null_encoding="encode")
+            sheet.texts[name] = Texts(coded.dictionary.to_pylist(), coded.indices.to_numpy())
+        else:
+            cells = cells.cast("int64") if form in ("utc", "gpst") else cells
+            sheet.numbers[name] = cells.to_numpy(zero_copy_only=False)
+    return sheet
+
+
+class ParquetWriter:
+    """`metadata` goes into the file's footer."""
+
+    def __init__(
+        self, output: IO[bytes], columns: Sequence[Column], metadata: dict[str, bytes] | None = None
+    ) -> None:
+        import pyarrow.parquet
+
+        self._schema = arrow_schema(columns).with_metadata(metadata or {})
+        self._writer = pyarrow.parquet.ParquetWriter(output, self._schema, compression="zstd")
+
+    def write(self, sheet: Sheet) -> None:
+        if sheet.rows:
+            self._writer.write_table(to_arrow(sheet, self._schema))
+
+    def close(self) -> None:
+        self._writer.close()
