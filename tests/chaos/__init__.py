@@ -1,1 +1,1 @@
-"""The fault suite: `make chaos`. docs/performance.md describes it."""
+"""The fault suite: `make chaos`. docs/faults.md describes it."""

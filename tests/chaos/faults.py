@@ -1,99 +1,241 @@
-"""Each fault strikes, lasts a while, and is mended."""
+"""Each fault strikes, lasts a while, and is mended. The trial then waits for the recovery."""
 
 import asyncio
 import signal
+from itertools import chain
 
-from dstec.errors import BrokerError
+from dstec.bus.reader import Reader
+from tests.chaos.rig import PATIENCE_S
 from tests.support.archive import FAULTS
 from tests.support.waiting import until
 
+BACK_WITHIN_S = 30
 
-class Faults:
-    def __init__(self, replicas, brokers, proxies, archive, bus, chance):
-        self._replicas, self._brokers, self._proxies = replicas, brokers, proxies
-        self._archive, self._bus, self._chance = archive, bus, chance
-        kill_server = self.kill_leader if len(brokers) > 1 else self.kill_broker
-        self.kinds = [
-            *(self.kill_replica, self.freeze_replica, kill_server),
-            *(self.cut_connections, self.fill_stream, self.fail_archive),
-        ]
 
-    async def api(self, path, body=None):
-        """The suite's own requests outlast an election."""
+async def kill_replica(rig):
+    await rig.in_mid_batch()
+    for replica in rig.chance.choice([rig.replicas[:1], rig.replicas[1:], rig.replicas]):
+        replica.kill()
+        replica.start()
 
-        async def answered():
-            try:
-                await self._bus.connect()
-                return await self._bus.api(path, body)
-            except BrokerError:
-                return None
 
-        return await until(answered, 120, 0.2)
+async def freeze_replica(rig):
+    await rig.in_mid_batch()
+    process = rig.chance.choice(rig.replicas).process
+    process.send_signal(signal.SIGSTOP)
+    try:
+        await rig.producer.write()
+        await asyncio.sleep(rig.chance.choice([0.2, 0.2, 0.5, 1, 3]))
+    finally:
+        process.send_signal(signal.SIGCONT)
 
-    async def while_committing(self):
-        """Return just as the stream moves, so that a fault meets work in hand."""
-        before = (await self.api("STREAM.INFO.DSTEC"))["state"]["last_seq"]
 
-        async def has_moved():
-            return (await self.api("STREAM.INFO.DSTEC"))["state"]["last_seq"] > before
+async def kill_broker(rig):
+    await rig.in_mid_batch()
+    await _restart(rig, rig.brokers[0], "kill")
 
-        await until(has_moved, 120, 0.01)
-        await asyncio.sleep(self._chance.uniform(0, 0.03))
 
-    async def kill_replica(self):
-        for replica in self._chance.choice(
-            [self._replicas[:1], self._replicas[1:], self._replicas]
-        ):
-            replica.kill()
-            replica.start()
+async def kill_leader(rig):
+    leader = await rig.leader()
+    await rig.in_mid_batch()
+    await _restart(rig, rig.brokers[leader], "kill")
+    await rig.whole_cluster()
 
-    async def freeze_replica(self):
-        process = self._chance.choice(self._replicas).process
-        process.send_signal(signal.SIGSTOP)
-        try:
-            await asyncio.sleep(self._chance.choice([0.2, 0.5, 1, 3]))
-        finally:
-            process.send_signal(signal.SIGCONT)
 
-    async def kill_broker(self, index=0):
-        self._brokers[index].kill()
-        await asyncio.sleep(self._chance.uniform(0, 0.5))
-        await asyncio.to_thread(self._brokers[index].start)
+async def cut_connections(rig):
+    await rig.in_mid_batch()
+    for proxy in rig.proxies:
+        proxy.cut_after(rig.chance.randrange(100_000))
+    await asyncio.sleep(0.2)
+    for proxy in rig.proxies:
+        proxy.cut()
 
-    async def kill_leader(self):
-        async def leader():
-            return (await self.api("STREAM.INFO.DSTEC"))["cluster"].get("leader")
 
-        await self.kill_broker(int((await until(leader))[1:]))
+async def fill_stream(rig):
+    info = await rig.stream()
 
-    async def cut_connections(self):
-        for proxy in self._proxies:
-            proxy.cut_after(self._chance.randrange(300_000))
-        await asyncio.sleep(0.4)
-        for proxy in self._proxies:
-            proxy.cut()
+    async def set_limit(limit):
+        config = info["config"] | {"max_bytes": limit}
+        await rig.ask(lambda: rig.bus.api("STREAM.UPDATE.DSTEC", config))
 
-    async def fill_stream(self):
-        def refusals():
-            events = [
-                event for replica in self._replicas for event in replica.events("commit_failed")
-            ]
-            return sum("full" in event["cause"] for event in events)
+    # No version is in hand. If one were, the limit could fall below the size, and delete data.
+    await set_limit(info["state"]["bytes"] + rig.chance.randrange(100_000, 200_000))
+    await _write_until_told(rig, "stream is full", revised=0.5)
+    await set_limit(-1)
 
-        # With a limit under its size the broker would delete messages, so the writers pause.
-        for replica in self._replicas:
-            replica.process.send_signal(signal.SIGSTOP)
-        await asyncio.sleep(0.3)
-        info, before = await self.api("STREAM.INFO.DSTEC"), refusals()
-        limit = info["state"]["bytes"] + self._chance.randrange(700_000, 1_500_000)
-        await self.api("STREAM.UPDATE.DSTEC", info["config"] | {"max_bytes": limit})
-        for replica in self._replicas:
-            replica.process.send_signal(signal.SIGCONT)
-        await until(lambda: refusals() > before, 120, 0.2)
-        await self.api("STREAM.UPDATE.DSTEC", info["config"] | {"max_bytes": -1})
 
-    async def fail_archive(self):
-        self._archive.outage = self._chance.choice(FAULTS)
-        await asyncio.sleep(self._chance.uniform(0.2, 1))
-        self._archive.outage = None
-        self._archive.faults += self._chance.sample(FAULTS, 2)
+async def fail_archive(rig):
+    rig.archive.outage = rig.chance.choice(FAULTS)
+    await rig.producer.write("S6A", revised=0.1)
+    await asyncio.sleep(rig.chance.uniform(0.5, 1))
+    rig.archive.outage = None
+    rig.archive.faults.append(rig.chance.choice(FAULTS))
+
+
+async def tear_last_block(rig):
+    """The broker loses part of a batch, or several batches that it had acknowledged."""
+    await rig.in_mid_batch()
+    if rig.chance.random() < 0.5:
+        await rig.caught_up()
+    broker = rig.brokers[0]
+    broker.kill()
+    broker.tear(rig.chance.randrange(1, rig.chance.choice([5_000, 50_000, 500_000])))
+    await asyncio.to_thread(broker.start)
+
+
+async def fill_disk(rig):
+    """Room is made, and the broker is restarted only if a replica goes on asking for that."""
+    await _fill(rig)
+    rig.disk.free()
+    await asyncio.sleep(3)
+    if any("restart that NATS server" in text for _, text in await rig.probes()):
+        rig.restarts_when_told += 1
+        await _restart(rig, rig.brokers[0], "stop")
+
+
+async def restart_on_full_disk(rig):
+    await _fill(rig)
+    await _restart(rig, rig.brokers[0], rig.chance.choice(["stop", "kill"]))
+    await asyncio.sleep(rig.chance.uniform(0.5, 2))
+    rig.disk.free()
+    rig.restarts_when_told += 1
+    await _restart(rig, rig.brokers[0], "stop")
+
+
+async def fill_embedded_disk(rig):
+    await _fill(rig)
+    rig.disk.free()
+
+
+async def cut_off_from_quorum(rig):
+    """The server that is carrying a batch loses its peers. Both replicas must do without it."""
+    ports, lost = [broker.port for broker in rig.brokers], []
+
+    def links():
+        return [link for ends, link in rig.links.items() if ports.index(lost[0]) in ends]
+
+    def cut_off(connection):
+        lost.append(connection.target)
+        for link in links():
+            link.down = True
+            for each in link.connections:
+                each.frozen = True
+
+    def both_have_left():
+        connections = chain.from_iterable(proxy.connections for proxy in rig.proxies)
+        return [each.target in lost for each in connections] == [False] * 2
+
+    await rig.in_mid_batch(cut_off)
+    await until(both_have_left, PATIENCE_S, 0.2)
+    await rig.recovered()
+    for link in links():
+        link.down = False
+        link.cut()
+    await rig.whole_cluster()
+
+
+async def vanish_in_mid_batch(rig):
+    """The connection stops carrying, with no reset."""
+
+    def connections():
+        return sum(len(replica.events("broker_connected")) for replica in rig.replicas)
+
+    before = connections()
+    await rig.in_mid_batch(lambda connection: setattr(connection, "frozen", True))
+    await until(lambda: connections() > before, BACK_WITHIN_S, 0.3)
+
+
+async def read_while_follower_catches_up(rig):
+    """Each read may be served by the follower, and must reach the stream's end all the same."""
+    follower = rig.brokers[(await rig.leader() + rig.chance.choice([1, 2])) % 3]
+    await rig.in_mid_batch()
+    follower.kill()
+    await rig.producer.write("JA3", revised=1)
+    await rig.caught_up()
+    last = (await rig.last_file("JA3")).sequence
+    await asyncio.to_thread(follower.start)
+
+    async def read():
+        return [each.sequence async for each in Reader(rig.bus, ["dstec.file.NRT.JA3"]).stored()]
+
+    for _ in range(8):
+        assert last in await rig.ask(read), "a read ended before the stream did"
+        await asyncio.sleep(0.1)
+    await rig.whole_cluster()
+
+
+async def jump_clock(rig):
+    """One replica's clock or both are wrong while a version is taken, and are then put right."""
+    chosen = rig.chance.choice([[0], [1], [0, 1]])
+    wrong_s = rig.chance.choice([86_400, 3600, -600, -3 * 3600])
+    for ahead_s in (wrong_s, 0):
+
+        async def all_have_noticed(ahead_s=ahead_s):
+            probes = await rig.probes()
+            return all(("clock is" in probes[index][1]) == bool(ahead_s) for index in chosen)
+
+        for index in chosen:
+            rig.set_clock(index, ahead_s)
+        await rig.in_mid_batch()
+        await until(all_have_noticed, PATIENCE_S, 0.3)
+        await rig.recovered()
+
+
+async def rolling_upgrade(rig):
+    """From release 1.0.0, a replica at a time. Each upgrade but the first follows a roll-back."""
+    for command in (rig.released, rig.command):
+        for replica in rig.chance.sample(rig.replicas, 2):
+            if replica.program != command:
+                await rig.in_mid_batch()
+                assert await asyncio.to_thread(replica.stop) == 0, "SIGTERM was not a clean end"
+                replica.program = command
+                replica.start()
+                await rig.recovered()
+
+
+async def _restart(rig, broker, ending):
+    await asyncio.to_thread(getattr(broker, ending))
+    await asyncio.sleep(rig.chance.uniform(0, 0.3))
+    await asyncio.to_thread(broker.start)
+
+
+async def _fill(rig):
+    """A batch is staged and then stored. The room that is left decides which of those fails."""
+    rig.disk.fill(leaving=rig.chance.randrange(50_000, 1_200_000))
+    await _write_until_told(rig, "disk", revised=1)
+
+
+async def _write_until_told(rig, words, revised):
+    """A replica must go unready, and name the cause."""
+    polls = 0
+
+    async def is_told():
+        nonlocal polls
+        if polls % 10 == 0:
+            await rig.producer.write("JA3", revised)
+        polls += 1
+        return any(status == 503 and words in text for status, text in await rig.probes())
+
+    await until(is_told, PATIENCE_S, 0.2)
+
+
+# For each fault, how often it strikes on each layout in a campaign of 2,000.
+CAMPAIGN = {
+    kill_replica: {"one broker": 100, "cluster": 20},
+    freeze_replica: {"one broker": 270, "cluster": 40},
+    kill_broker: {"one broker": 300},
+    kill_leader: {"cluster": 52},
+    cut_connections: {"one broker": 470, "cluster": 60},
+    fill_stream: {"one broker": 80, "cluster": 20},
+    fail_archive: {"one broker": 110, "cluster": 10},
+    tear_last_block: {"torn": 52},
+    fill_disk: {"small disk": 52},
+    restart_on_full_disk: {"small disk": 52},
+    fill_embedded_disk: {"embedded": 52},
+    cut_off_from_quorum: {"partition": 52},
+    vanish_in_mid_batch: {"one broker": 40, "cluster": 12},
+    read_while_follower_catches_up: {"cluster": 52},
+    jump_clock: {"clock": 52},
+    rolling_upgrade: {"upgrade": 52},
+}
+BY_NAME = {fault.__name__: fault for fault in CAMPAIGN}

@@ -1,91 +1,59 @@
-"""One trial: a new stream, two replicas, some faults, and the independent reader's verdict."""
+"""One trial: a new stream, its replicas, some faults, and the independent reader's verdict."""
 
 import asyncio
-import contextlib
 import json
 import random
-import sys
+import time
+import traceback
 from collections import Counter
-from itertools import product
+from dataclasses import dataclass, field
 
 import msgspec
 
 import dstec
-from dstec.bus.connection import Bus
-from dstec.config.broker import NatsSettings
-from dstec.config.values import Period
-from tests.chaos import unfenced
-from tests.chaos.faults import Faults
-from tests.chaos.producer import ROUTES, Producer
-from tests.chaos.proxy import Proxy
+from dstec.messages import decode
+from tests.chaos.faults import BY_NAME
+from tests.chaos.producer import ROUTES
+from tests.chaos.rig import PATIENCE_S, Rig
 from tests.support import audit
-from tests.support.archive import ScriptedArchive
-from tests.support.command import DSTEC, QUICK, Daemon
-from tests.support.servers import Broker, cluster
 from tests.support.waiting import until
 
-SETTINGS = QUICK | {
-    "nats_simulated": True,
-    "nats_timeout": "2s",
-    "remote_timeout": "1s",
-    "remote_products": "NRT",
-    "alerts_gap_after": "90m",
-    "alerts_late_after": "9d",
-}
+
+@dataclass
+class Result:
+    seconds: list = field(default_factory=list)  # Each fault's name, and its time to recovery.
+    messages: int = 0
+    problems: dict = field(default_factory=dict)  # What is wrong, by kind.
+    stuck: tuple = ()  # The fault that there was no recovery from, and what was waited for.
+    restarts_when_told: int = 0
+    torn_batches: int = 0
 
 
-async def trial(folder, seed, count, nodes, fenced=True):
-    """The faults by kind, the number of messages, and what is wrong by kind."""
-    chance, struck = random.Random(seed), Counter()
-    (folder / "drop").mkdir(parents=True)
-    async with contextlib.AsyncExitStack() as stack:
-        brokers = cluster(folder) if nodes == 3 else [Broker(folder / "n0")]
-        for broker in brokers:
-            stack.enter_context(broker)
-        url = ",".join(broker.url for broker in brokers)
-        proxies = [await stack.enter_async_context(Proxy(broker.port)) for broker in brokers]
-        archive = await stack.enter_async_context(ScriptedArchive())
-        bus = Bus(NatsSettings(url=url, timeout=Period(1)))
-        stack.push_async_callback(bus.close)
-        flags = ["--drop", "drop", "--remote", archive.url, "--poll", 0.2]
-        flags += ["--nats", ",".join(proxy.url for proxy in proxies)]
-        command = DSTEC if fenced else [sys.executable, unfenced.__file__]
-        replicas = [
-            Daemon(folder, *flags, command=command, nats_replicas=nodes, **SETTINGS)
-            for _ in range(2)
-        ]
-        for replica in replicas:
-            stack.callback(replica.start().kill)
-        for replica in replicas:
-            await replica.ready()
-
-        faults = Faults(replicas, brokers, proxies, archive, bus, chance)
-        producer = Producer(folder / "drop", archive, random.Random(seed))
-        heard = []
-        subscription = await stack.enter_async_context(dstec.subscribe(url, start="all"))
-        async with asyncio.TaskGroup() as tasks:
-            listening = tasks.create_task(_listen(subscription, heard))
-            producing = tasks.create_task(producer.run())
-            kinds = [kind for _ in range(count) for kind in chance.sample(faults.kinds, 6)]
-            for number, kind in enumerate(kinds[:count]):
-                if number == count // 2:
-                    await until(lambda: _gaps(heard) >= len(ROUTES), 120)
-                    producer.has_hole = False
-                await faults.while_committing()
-                await kind()
-                struck[kind.__name__] += 1
-            producing.cancel()
-            await asyncio.wait([producing])
-            for satellite in ROUTES:
-                await producer.write(satellite)
-            expected = audit.rows_of(*producer.latest.values())
-            messages = await _when_settled(url, heard, expected)
-            listening.cancel()
-        problems = _judge(messages, heard, expected)
-        for replica in replicas:
-            if replica.process.poll() is not None or "Traceback" in replica.log.read_text():
-                problems["replica_crashed"] = 1
-    return struck, len(messages), problems
+async def trial(folder, seed, layout, faults, fenced=True):
+    rig, result, heard = Rig(folder, layout, random.Random(seed), fenced), Result(), []
+    name = "start"
+    try:
+        async with rig.running(), dstec.subscribe(rig.url, start="all") as subscription:
+            listening = asyncio.create_task(_listen(subscription, heard))
+            try:
+                for satellite in ROUTES:
+                    await rig.producer.write(satellite)
+                await rig.caught_up()
+                for number, name in enumerate(faults):
+                    if number == (len(faults) + 1) // 2:
+                        await _fill_holes(rig, heard)
+                    began = time.monotonic()
+                    await BY_NAME[name](rig)
+                    await rig.recovered()
+                    result.seconds.append((name, time.monotonic() - began))
+                name = "end"
+                await _fill_holes(rig, heard)
+                await _judge_when_settled(rig, heard, result)
+            finally:
+                listening.cancel()
+    except Exception:
+        result.stuck = (name, traceback.format_exc(limit=-3))
+    return result
 
 
 async def _listen(subscription, heard):
@@ -93,42 +61,75 @@ async def _listen(subscription, heard):
         heard.append(json.loads(msgspec.json.encode(message)))
 
 
-def _gaps(messages):
-    return sum(each["kind"] == "data_gap" for each in audit.of_type(messages, "alert"))
+async def _fill_holes(rig, heard):
+    def each_gap_has_fired():
+        alerts = audit.of_type(heard, "alert")
+        return {each["satellite"] for each in alerts if each["kind"] == "data_gap"} == set(ROUTES)
+
+    if rig.producer.has_hole:
+        await until(each_gap_has_fired, PATIENCE_S, 0.2)
+        rig.producer.has_hole = False
+        for satellite in ROUTES:
+            await rig.producer.write(satellite)
+        await rig.caught_up()
 
 
-async def _when_settled(url, heard, expected):
-    """The stream when the subscriber has heard the last versions and nothing more comes."""
-    sizes = []
+async def _judge_when_settled(rig, heard, result):
+    """Alerts and the subscriber follow the data, so they are given time. A breach is final."""
+    expected, deadline = audit.rows_of(*rig.producer.latest.values()), time.monotonic() + 45
+    await asyncio.sleep(1)
+    while True:
+        if len(rig.brokers) > 1:
+            await rig.whole_cluster()
+        messages = await audit.stored(rig.url)
+        result.problems = _judge(messages, heard, expected, rig.layout)
+        if not result.problems or audit.breaches(messages) or time.monotonic() > deadline:
+            break
+        await asyncio.sleep(4)
+    result.messages, result.restarts_when_told = len(messages), rig.restarts_when_told
+    for replica in rig.replicas:
+        result.torn_batches += len(replica.events("batch_torn"))
+        if replica.process.poll() is not None or "Traceback" in replica.log.read_text():
+            result.problems["replica_crashed"] = 1
 
-    def is_settled():
-        sizes.append(len(heard))
-        quiet = sizes[-4:] == [len(heard)] * 4
-        return quiet and (audit.breaches(heard) or not _judge(heard, heard, expected))
 
-    with contextlib.suppress(AssertionError):  # The verdict will say what is missing.
-        await until(is_settled, 90, 0.5)
-    return await audit.stored(url)
-
-
-def _judge(messages, heard, expected):
+def _judge(messages, heard, expected, layout):
     found = {kind: len(cases) for kind, cases in audit.breaches(messages).items()}
     rows = audit.folded(messages)
     latest = {each["arc"]: each["type"] for each in messages if "revision" in each}
-    alerts = Counter(
-        (each["kind"], each["satellite"], each["state"])
-        for each in audit.of_type(messages, "alert")
-    )
-    # A failing archive can serve the same broken bytes twice, and that is rightly a bad file.
-    planned = Counter()
-    for satellite, state in product(ROUTES, ("firing", "resolved")):
-        planned["data_gap", satellite, state] = 1
-        planned["bad_file", satellite, state] = alerts["bad_file", satellite, "firing"]
+    if layout == "torn":  # The subscriber has also heard what the broker went on to lose.
+        rest = iter(heard)
+        heard_all = all(message in rest for message in messages)
+    elif layout == "upgrade":  # The subscriber gives the fields that 1.0.0 lacks their defaults.
+        heard_all = heard[: len(messages)] == [_with_defaults(each) for each in messages]
+    else:
+        heard_all = heard[: len(messages)] == messages
     found |= {
         "record_lost": len(expected - rows),
         "record_left_over": len(rows - expected),
         "arc_never_completed": sum(kind == "record" for kind in latest.values()),
-        "alert_not_once": ((alerts - planned) + (planned - alerts)).total(),
-        "subscriber_differs": int(heard[: len(messages)] != messages),
+        "alert_not_once": _unplanned_alerts(messages, layout),
+        "subscriber_differs": int(not heard_all),
     }
     return {kind: count for kind, count in found.items() if count}
+
+
+def _with_defaults(message):
+    return json.loads(msgspec.json.encode(decode(json.dumps(message).encode())))
+
+
+def _unplanned_alerts(messages, layout):
+    """Each hole is one alert. Any other must be one that a fault can cause, and must resolve."""
+    alerts = Counter(
+        (each["kind"], each["satellite"], each["state"])
+        for each in audit.of_type(messages, "alert")
+    )
+    planned = Counter()
+    for kind, satellite in {key[:2] for key in alerts} | {("data_gap", each) for each in ROUTES}:
+        fired = alerts[kind, satellite, "firing"]
+        if kind == "data_gap":  # A torn block can lose the alert, and the hole be filled meanwhile.
+            count = min(fired, 1) if layout == "torn" else 1
+        else:  # A failing archive can serve the same broken bytes twice, which is a bad file.
+            count = fired if kind == "bad_file" or layout == "clock" else 0
+        planned[kind, satellite, "firing"] = planned[kind, satellite, "resolved"] = count
+    return ((alerts - planned) + (planned - alerts)).total()

@@ -49,14 +49,15 @@ class Daemon:
         self.port = unused_port()
         self.page = f"http://127.0.0.1:{self.port}"
         self.log = folder / f"daemon-{self.port}.log"
-        self._command = [*command, "run", "--http", f"127.0.0.1:{self.port}", *map(str, arguments)]
+        self.program = command
+        self._arguments = ["run", "--http", f"127.0.0.1:{self.port}", *map(str, arguments)]
         self._folder, self._settings = folder, settings
         self.process = None
 
     def start(self):
         with self.log.open("ab") as log:
             self.process = subprocess.Popen(
-                self._command,
+                [*self.program, *self._arguments],
                 cwd=self._folder,
                 env=environment(self._folder, **self._settings),
                 stdout=subprocess.DEVNULL,

@@ -9,6 +9,12 @@ from tests.support.servers import absent
 COMMIT = "666a12e"
 
 
+def has_release():
+    return not subprocess.run(
+        ["git", "cat-file", "-e", COMMIT], cwd=ROOT, capture_output=True
+    ).returncode
+
+
 def released_python(folder):
     """A command that runs Python code with that release as `dstec`."""
     folder.mkdir(parents=True, exist_ok=True)

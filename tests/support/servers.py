@@ -1,5 +1,6 @@
 """Server processes on loopback."""
 
+import functools
 import os
 import shutil
 import socket
@@ -12,12 +13,26 @@ import pytest
 from dstec.bus.embedded import server_binary
 
 _ports = iter(range(10**6))
+_PORTS_A_PROCESS = 200
+
+
+@functools.cache
+def _own_ports():
+    """A socket that holds the first of a block of ports, which keeps the block to this process."""
+    claim = socket.socket()
+    for block in range(os.getpid(), os.getpid() + 100):
+        try:
+            claim.bind(("127.0.0.1", 10_000 + block % 100 * _PORTS_A_PROCESS))
+        except OSError:
+            continue
+        return claim
+    raise AssertionError("no block of ports is free")
 
 
 def unused_port():
     """Below the kernel's own range, so that no outgoing connection takes it during a restart."""
     while True:
-        port = 10_000 + (os.getpid() % 100) * 200 + next(_ports) % 200
+        port = _own_ports().getsockname()[1] + 1 + next(_ports) % (_PORTS_A_PROCESS - 1)
         with socket.socket() as probe:
             try:
                 probe.bind(("127.0.0.1", port))
@@ -77,27 +92,35 @@ class Server:
 
 
 class Broker(Server):
-    def __init__(self, folder, more="", sync="always", binary=None):
+    def __init__(self, folder, more="", sync="always", binary=None, jetstream=""):
         folder.mkdir(parents=True, exist_ok=True)
         port = unused_port()
-        self.url = f"nats://127.0.0.1:{port}"
-        interval = f"sync_interval: {sync}" if sync else ""
+        self.url, self.folder = f"nats://127.0.0.1:{port}", folder
+        jetstream += f"\nsync_interval: {sync}" if sync else ""
         config = folder / "nats.conf"
-        config.write_text(
-            f'listen: 127.0.0.1:{port}\njetstream {{\nstore_dir: "{folder}"\n{interval}\n}}\n{more}'
-        )
+        store = f'store_dir: "{folder}"\n{jetstream}'
+        config.write_text(f"listen: 127.0.0.1:{port}\njetstream {{\n{store}\n}}\n{more}")
         super().__init__([binary or server_binary(), "-c", config], port, folder / "nats.log")
 
+    def tear(self, count):
+        """Cut bytes off the stopped server's newest block, as a disk that lied about a sync."""
+        block = max(self.folder.rglob("DSTEC/msgs/*.blk"), key=lambda path: int(path.stem))
+        os.truncate(block, max(0, block.stat().st_size - count))
+        block.with_name("index.db").unlink(missing_ok=True)
 
-def cluster(folder):
-    ports = [unused_port() for _ in range(3)]
-    routes = ", ".join(f"nats://127.0.0.1:{port}" for port in ports)
-    return [
-        Broker(
-            folder / f"n{index}",
-            f"server_name: n{index}\n"
-            f"cluster {{ name: test, listen: 127.0.0.1:{port}, no_advertise: true, "
-            f"routes: [{routes}] }}",
+
+def cluster(folder, link=lambda source, target, port: port):
+    """`link` gives the port by which one server reaches another's route port."""
+    ports, nowhere = [unused_port() for _ in range(3)], unused_port()
+
+    def options(index):
+        links = [link(index, other, ports[other]) for other in range(3) if other != index]
+        routes = ", ".join(f"nats://127.0.0.1:{port}" for port in links)
+        # Servers that learnt each other's real ports would go round the links.
+        hidden = "" if set(links) <= set(ports) else f'advertise: "127.0.0.1:{nowhere}", '
+        return (
+            f"server_name: n{index}\ncluster {{ name: test, listen: 127.0.0.1:{ports[index]}, "
+            f"{hidden}no_advertise: true, routes: [{routes}] }}"
         )
-        for index, port in enumerate(ports)
-    ]
+
+    return [Broker(folder / f"n{index}", options(index)) for index in range(3)]
