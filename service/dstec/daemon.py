@@ -10,6 +10,7 @@ from pathlib import Path
 import structlog
 from msgspec.structs import replace
 
+from dstec.alerts.monitor import thresholds_in_force
 from dstec.arcs.policy import Policy
 from dstec.bus.access import open_bus, outlasting_election, prepare_to_write
 from dstec.bus.connection import NO_STREAM, JetStreamError
@@ -21,6 +22,7 @@ from dstec.ingest.policy import policy_of
 from dstec.sources.drop import DropFolder
 from dstec.sources.remote import RemoteDirectory
 from dstec.sources.source import Source
+from dstec.sources.tree import label_of
 from dstec.state.repair import settle, went_back
 from dstec.state.status import FileStatus
 from dstec.telemetry.daemon_state import DaemonState
@@ -28,7 +30,7 @@ from dstec.telemetry.metrics import Metrics
 from dstec.version import __version__
 from dstec.web.server import serve_http
 from dstec.web.tracks import Tracks
-from dstec.wording import without_secrets
+from dstec.wording import printable, without_secrets
 
 log = structlog.get_logger()
 
@@ -39,11 +41,17 @@ class _MessagesLostError(Exception):
 
 async def run_once(settings: Settings, force: bool) -> bool:
     """Take what is there now. False if a file was refused or withheld, or a source failed."""
-    policy = policy_of(settings, once=True, force=force)
+    policy_of(settings, once=True, force=force)  # A bad setting is told before any waiting.
     settings = _with_a_source(settings, once=True)
     async with open_bus(settings, "once") as bus:
         await prepare_to_write(bus, patient=False)
-        return await _Parts(DaemonState(settings, bus, Metrics()), policy).run_once()
+        labels = _source_labels(settings)
+        alerts = await outlasting_election(
+            lambda: thresholds_in_force(bus, settings.alerts, labels)
+        )
+        in_force = replace(settings, alerts=alerts)
+        policy = policy_of(in_force, once=True, force=force)
+        return await _Parts(DaemonState(in_force, bus, Metrics()), policy).run_once()
 
 
 async def run_forever(settings: Settings, on_start: Callable[[str, str | None], None]) -> None:
@@ -81,6 +89,11 @@ def _with_a_source(settings: Settings, once: bool) -> Settings:
         with contextlib.suppress(OSError):  # The source reports it, and waits for it.
             folder.mkdir(parents=True)
     return settings
+
+
+def _source_labels(settings: Settings) -> list[str]:
+    drop = settings.drop.path and printable(str(Path(settings.drop.path).expanduser().absolute()))
+    return [each for each in (drop, *map(label_of, settings.remote.url)) if each]
 
 
 async def _log_summaries(daemon: DaemonState) -> None:
@@ -128,8 +141,8 @@ class _Parts:
         async with asyncio.TaskGroup() as tasks:
             for source in self._sources:
                 tasks.create_task(source.run_once())
-        await self._daemon.alerts.run_once(self._daemon.sources)
         await self._daemon.maps.run_once()
+        await self._daemon.alerts.run_once([*self._daemon.sources, *self._daemon.maps.health])
         self._pipeline.check_nothing_lost()
         outcomes = self._pipeline.outcomes
         del outcomes["pending"]
@@ -153,7 +166,7 @@ class _Parts:
             busy = self._pipeline.busy or any(source.busy for source in self._sources)
             try:
                 await self._check_stream()
-                await daemon.alerts.turn(daemon.sources, busy, tasks)
+                await daemon.alerts.turn([*daemon.sources, *daemon.maps.health], busy, tasks)
                 await daemon.maps.refresh()
             except BrokerError as error:
                 daemon.stream_failed(error)

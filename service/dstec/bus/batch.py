@@ -81,8 +81,8 @@ class AtomicBatch:
         if times < _STUCK_TIMES or time.monotonic() - since < _STUCK_S:
             return FenceLostError(f"another writer has committed {subject}")
         return DiagnosedError(
-            f"the broker keeps saying that {subject} has changed, though it has not: restart the "
-            "NATS server that leads the stream, and make sure that each is 2.12.8 or later",
+            f"the broker keeps saying that {subject} has changed, though it has not: if this "
+            "lasts, restart the NATS server that leads the stream, and upgrade it",
             "fence_stuck",
         )
 

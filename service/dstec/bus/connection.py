@@ -64,7 +64,7 @@ class Bus:
         self.history = History()
         self.own_server: EmbeddedServer | None = None  # If this process runs the broker.
         self.refusal: JetStreamError | None = None  # The last that needs a person.
-        self._leaderless_since: float | None = None
+        self._leaderless_since: dict[str, float] = {}  # By request: a lone server answers some.
         self._tell = tell or (lambda event, cause: None)
         self._errors: list[str] = []  # The different ones since the last connection.
         self._closing = False
@@ -147,16 +147,16 @@ class Bus:
 
     async def api(self, path: str, body: object = None) -> dict[str, Any]:
         """A server that leaves these unanswered is cut off or gone, so we move to another."""
-        began, connections = time.monotonic(), self.connections
+        began, connections, kind = time.monotonic(), self.connections, path.partition(STREAM)[0]
         try:
             answer = await self.request(
                 f"$JS.API.{path}", msgspec.json.encode(body) if body else b""
             )
         except BrokerError as error:
             if connections == self.connections:
-                await self._on_failure(error, began)
+                await self._on_failure(error, kind, began)
             raise
-        self._leaderless_since = None
+        self._leaderless_since.pop(kind, None)
         return answer
 
     async def get(self, **query: object) -> Fetched | None:
@@ -173,14 +173,14 @@ class Bus:
             self.history.saw(got.seq, mark, stored_at)
         return Fetched(got.seq, got.subject, got.data, mark, stored_at)
 
-    async def _on_failure(self, error: BrokerError, began: float) -> None:
+    async def _on_failure(self, error: BrokerError, kind: str, began: float) -> None:
         if isinstance(error, JetStreamError) and error.code != NO_LEADER:
-            self._leaderless_since = None
+            self._leaderless_since.pop(kind, None)
             if error.cause:  # Told here, since a reader would try again for long in silence.
                 self.refusal = error
                 await self._on_error(error)
         elif self.connected:
-            since = self._leaderless_since = self._leaderless_since or began
+            since = self._leaderless_since.setdefault(kind, began)
             leaderless = self.client.in_cluster and time.monotonic() - since > self.settings.timeout
             if leaderless or isinstance(error, NoAnswerError):
                 await self._on_error(BrokerError("JetStream gave no answer, so we connect anew"))
@@ -217,7 +217,7 @@ class Bus:
 
     async def _on_connect(self) -> None:
         self.connections += 1
-        self._errors, self._leaderless_since = [], None
+        self._errors, self._leaderless_since = [], {}
         self._tell("broker_connected", "")
 
     async def _on_disconnect(self) -> None:

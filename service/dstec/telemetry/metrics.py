@@ -4,6 +4,8 @@ import math
 from collections import Counter as Tally
 from collections import deque
 from collections.abc import Iterable, Sequence
+from itertools import chain
+from operator import attrgetter
 
 from prometheus_client import (
     CollectorRegistry,
@@ -105,9 +107,7 @@ class Metrics:
             feed = (first.product, self.satellite_label(first.satellite))
             if isinstance(first, Record):
                 counter, kind = self._records, "records"
-                flags.update(
-                    flag for each in run if isinstance(each, Record) for flag in each.flags
-                )
+                flags.update(chain.from_iterable(map(attrgetter("flags"), run)))
             elif isinstance(first, Arc):
                 counter, kind = self._arcs, "arcs"
                 flags.update(set(first.flags).difference(*first.series.flags))
