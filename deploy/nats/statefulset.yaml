@@ -65,8 +65,10 @@ spec:
             periodSeconds: 30
             timeoutSeconds: 5
           readinessProbe:
-            httpGet: {path: "/healthz?js-server-only=true", port: monitor}
-            periodSeconds: 10
+            # It fails on a server that is cut off from the others. An election is over sooner.
+            httpGet: {path: "/healthz?js-meta-only=true", port: monitor}
+            periodSeconds: 5
+            failureThreshold: 3
             timeoutSeconds: 5
           resources:
             requests: {cpu: 200m, memory: 2Gi}
