@@ -1,8 +1,13 @@
 """The errors that a user is meant to read."""
 
+from dstec.redaction import scrub
+
 
 class DstecError(Exception):
     """Something that the user can put right. The text says what and how."""
+
+    def __str__(self) -> str:
+        return scrub(super().__str__())
 
 
 class FileRefusedError(DstecError):
@@ -19,7 +24,7 @@ class FileRefusedError(DstecError):
         return self.cause if self.line is None else f"line {self.line}: {self.cause}"
 
     def __str__(self) -> str:
-        return f"{self.file}: {self.problem}"
+        return scrub(f"{self.file}: {self.problem}")
 
 
 class ContentError(Exception):
@@ -37,4 +42,4 @@ class BrokerError(DstecError):
 
 def describe(error: BaseException) -> str:
     """The text of an error, or its type where it has none, as time-outs do not."""
-    return str(error) or type(error).__name__
+    return scrub(str(error)) or type(error).__name__

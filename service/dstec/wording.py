@@ -1,11 +1,16 @@
 """Values as they are written for a person."""
 
-import re
 from datetime import UTC, datetime
+
+from dstec.redaction import scrub, split_login
 
 
 def printable(text: str) -> str:
-    """Escape control characters and undecodable bytes, so that foreign text stays text."""
+    """Escape control characters and undecodable bytes, so that foreign text stays text.
+
+    Credentials are hidden too.
+    """
+    text = scrub(text)
     if text.isprintable():
         return text
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
@@ -13,6 +18,7 @@ def printable(text: str) -> str:
 
 def excerpt(text: str, limit: int = 40) -> str:
     """The start of some foreign text, in quotes."""
+    text = scrub(text[: limit + 1000])  # Before the cut, which could leave half a password.
     return f"'{printable(text[:limit])}{'...' if len(text) > limit else ''}'"
 
 
@@ -36,4 +42,5 @@ def counted(count: int, noun: str) -> str:
 
 def without_secrets(url: str) -> str:
     """An address without user, password or query."""
-    return re.sub(r"^(\w+://)?[^/]*@", r"\1", url.strip()).partition("?")[0]
+    scheme, _, rest = split_login(url.strip())
+    return scheme + rest.partition("?")[0]

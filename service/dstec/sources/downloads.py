@@ -105,6 +105,9 @@ class _Reader:
     def day_url(self, day: date) -> URL:
         return self._tree.day_url(day)
 
+    def doubt(self) -> None:
+        return None
+
     async def list_day(self, day: date) -> list[tuple[_Name, URL]]:
         listing = await self._tree.listing(self.day_url(day))
         return [

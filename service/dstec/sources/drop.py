@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import time
+import weakref
 from collections.abc import Callable
 from pathlib import Path
 
@@ -46,6 +47,8 @@ class DropFolder:
         self._scanned: dict[str, Signature] = {}  # Files that are taken, or being followed.
         self._following: dict[str, asyncio.Event] = {}
         self._waiting = 0
+        self._turns = weakref.WeakValueDictionary[FileName, asyncio.Lock]()
+        self._places: set[str] = set()
         self._offered: set[FileName] = set()
         self._strangers: set[str] = set()
         self._touched: set[str] = set()
@@ -106,6 +109,8 @@ class DropFolder:
                 path: each for path, each in self._scanned.items() if path in found.files
             }
             self._strangers &= set(found.strangers)
+            self._places = await asyncio.to_thread(set, map(printable, found.files))
+            self.health.found_in(self.health.label, self._places)
         self._tell_of_strangers(found)
         return found
 
@@ -177,10 +182,13 @@ class DropFolder:
 
         self._waiting += 1
         try:
-            async with self._lanes.of(name, self._clock()):
+            # Two paths of one file are offered in the order asked for, which is the older first.
+            turn = self._turns.setdefault(name, asyncio.Lock())
+            async with turn, self._lanes.of(name, self._clock()):
                 version = await read()
                 pending = False
                 if version and not (seen and seen.digest == version.digest):
+                    self._places.add(version.place)
                     self._offered.add(name)
                     self.health.files = len(self._offered)
                     self.health.saw(name)

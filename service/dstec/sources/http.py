@@ -2,6 +2,8 @@
 
 import asyncio
 import contextlib
+import netrc
+import os
 import ssl
 import time
 from collections.abc import AsyncIterator
@@ -14,6 +16,7 @@ from yarl import URL
 from dstec.config.sources import RemoteSettings
 from dstec.errors import DstecError, describe
 from dstec.sources.address import resolve
+from dstec.sources.proxy import proxy_for
 from dstec.sources.source import NotTakenError
 from dstec.version import __version__
 from dstec.wording import printable
@@ -32,6 +35,10 @@ class FetchError(NotTakenError):
         self.status = status
 
 
+class BudgetSpentError(Exception):
+    """As many requests have been made as were allowed."""
+
+
 class Reply(Struct, frozen=True):
     status: int  # 200, 304, or 404 for what is not there yet.
     url: URL
@@ -40,6 +47,7 @@ class Reply(Struct, frozen=True):
     modified: float | None = None
     validators: dict[str, str] = {}  # Headers that make the next request conditional.
     gzip_encoded: bool = False
+    etag: bool = False  # The server gave one, whether or not it can be relied on yet.
 
 
 class Http:
@@ -49,6 +57,14 @@ class Http:
         self._session = session
         self._connections = asyncio.Semaphore(MAX_CONNECTIONS)
         self._quiet_until = 0.0
+        self._login = (root.user, root.password) if root.user else _netrc_login(root)
+        self.requests = 0  # Each redirect counts.
+        self.budget: int | None = None
+        self.skew_s: float | None = None  # How far the server's clock was last ahead of ours.
+
+    @property
+    def is_paused(self) -> bool:
+        return self._quiet_until > time.monotonic()
 
     async def get(self, url: URL, limit: int, validators: dict[str, str] | None = None) -> Reply:
         async with self._connections:
@@ -62,6 +78,9 @@ class Http:
                 cause = "the body was cut short"
             except (aiohttp.ClientSSLError, ssl.SSLError) as error:
                 cause = f"TLS failed: {error}"
+            except aiohttp.ClientProxyConnectionError as error:
+                why = error.strerror or describe(error.os_error)
+                cause = f"the proxy at {error.host}:{error.port} cannot be reached: {why}"
             except aiohttp.ClientResponseError as error:
                 cause = f"a bad answer, or a proxy's refusal: {error.status} {error.message[:100]}"
             except (aiohttp.ClientError, OSError, ValueError) as error:
@@ -70,12 +89,17 @@ class Http:
 
     async def _follow(self, url: URL, limit: int, validators: dict[str, str]) -> Reply:
         for _ in range(_MAX_REDIRECTS + 1):
-            if self._root.user and url.origin() == self._root.origin():
-                url = url.with_user(self._root.user).with_password(self._root.password)
+            if self.budget is not None and self.requests >= self.budget:
+                raise BudgetSpentError
+            self.requests += 1
+            if self._login and url.origin() == self._root.origin():
+                url = url.with_user(self._login[0]).with_password(self._login[1])
             async with self._session.get(
-                url, headers=validators, allow_redirects=False
+                url, headers=validators, allow_redirects=False, proxy=proxy_for(url)
             ) as response:
                 url = url.with_user(None)
+                if served := _time_of(response.headers.get("Date")):
+                    self.skew_s = served + 0.5 - time.time()
                 if response.status in (301, 302, 303, 307, 308) and "Location" in response.headers:
                     url = self._redirect(url, response.headers["Location"])
                     continue
@@ -83,7 +107,8 @@ class Http:
                     await _read(response, 2**16)  # So that the connection can be used again.
                     return Reply(304 if response.status == 304 else 404, url)
                 if response.status != 200:
-                    self._heed_retry_after(response)
+                    until = time.monotonic() + retry_after_s(response)
+                    self._quiet_until = max(self._quiet_until, until)
                     reason = (response.reason or "")[:60]
                     raise FetchError(f"HTTP {response.status} {reason}".strip(), response.status)
                 return await _reply(url, response, limit)
@@ -104,14 +129,15 @@ class Http:
             )
         return target
 
-    def _heed_retry_after(self, response: aiohttp.ClientResponse) -> None:
-        value = response.headers.get("Retry-After", "").strip()
-        if response.status not in (429, 503) or not value:
-            return
-        now = _time_of(response.headers.get("Date")) or time.time()
-        wait_s = float(value) if value.isdecimal() else (_time_of(value) or now) - now
-        until = time.monotonic() + min(wait_s, _MAX_RETRY_AFTER_S)
-        self._quiet_until = max(self._quiet_until, until)
+
+def retry_after_s(response: aiohttp.ClientResponse) -> float:
+    """How long a 429 or a 503 asks to be left alone, within reason. Otherwise 0."""
+    value = response.headers.get("Retry-After", "").strip()
+    if response.status not in (429, 503):
+        return 0
+    now = _time_of(response.headers.get("Date")) or time.time()
+    wait_s = float(value) if value.isdecimal() else (_time_of(value) or now) - now
+    return min(max(wait_s, 0), _MAX_RETRY_AFTER_S)
 
 
 @contextlib.asynccontextmanager
@@ -140,9 +166,16 @@ async def open_http(root: URL, settings: RemoteSettings) -> AsyncIterator[Http]:
         # Some servers call a .gz file "Content-Encoding: gzip". Decoding it here would hide
         # a missing trailer, by which an unfinished version is known.
         auto_decompress=False,
-        trust_env=True,
     ) as session:
         yield Http(root, settings, session)
+
+
+def _netrc_login(root: URL) -> tuple[str, str | None] | None:
+    try:
+        entry = netrc.netrc(os.environ.get("NETRC")).authenticators(root.host or "")
+    except (OSError, ValueError, netrc.NetrcParseError):
+        return None
+    return (entry[0], entry[2]) if entry else None
 
 
 async def _reply(url: URL, response: aiohttp.ClientResponse, limit: int) -> Reply:
@@ -165,6 +198,7 @@ async def _reply(url: URL, response: aiohttp.ClientResponse, limit: int) -> Repl
         too_large=body is None,
         modified=modified,
         validators=validators,
+        etag="ETag" in headers,
         gzip_encoded="gzip" in headers.get("Content-Encoding", ""),
     )
 

@@ -8,7 +8,7 @@ from typing import Generic
 import structlog
 from yarl import URL
 
-from dstec.backoff import Backoff, jittered
+from dstec.backoff import Backoff, jittered, sleep_or_wake
 from dstec.product.gpstime import utc
 from dstec.sources.source import Health, Lanes, NotTakenError
 from dstec.sources.tree import N, Reader, Seen
@@ -46,7 +46,8 @@ class Poller(Generic[N]):
         self._old_listings = asyncio.Semaphore(1)
         # A day stays owed, however old it gets, until it has been read after leaving the window.
         self._owed: dict[str, set[date]] = {product: set() for product in windows}
-        self._days: set[date] = set()
+        self._days: dict[date, asyncio.Event] = {}  # Each wakes the task that follows its day.
+        self._wake = asyncio.Event()
         self._unread: set[str] = set()
 
     @property
@@ -55,7 +56,10 @@ class Poller(Generic[N]):
 
     def owe(self, product: str, days: set[date]) -> None:
         """Have these days read at least once."""
-        self._owed[product] |= days
+        for day in days - self._owed[product]:
+            self._owed[product].add(day)
+            self._unread.add(str(self._reader.day_url(day)))
+            self._days.get(day, self._wake).set()
 
     async def run(self) -> None:
         async with asyncio.TaskGroup() as tasks:
@@ -63,14 +67,15 @@ class Poller(Generic[N]):
             while True:
                 before, today = today, utc(self._clock()).date()
                 slept = days_between(before, today)[-self._longest_sleep_days - 1 :]
-                for product, days in self._owed.items():
-                    days.update(slept, self._windows[product].days(self._clock()))
-                for day in sorted(set().union(*self._owed.values()) - self._days, reverse=True):
-                    self._days.add(day)
-                    self._unread.add(str(self._reader.day_url(day)))
+                for product, window in self._windows.items():
+                    self.owe(product, {*slept, *window.days(self._clock())})
+                self._wake.clear()
+                owed = set().union(*self._owed.values())
+                for day in sorted(owed - self._days.keys(), reverse=True):
+                    self._days[day] = asyncio.Event()
                     tasks.create_task(self._follow_day(day))
                 self._health.polls += 1
-                await asyncio.sleep(self._poll_s)
+                await sleep_or_wake(self._poll_s, self._wake)
 
     async def _follow_day(self, day: date) -> None:
         path = str(self._reader.day_url(day))
@@ -87,7 +92,10 @@ class Poller(Generic[N]):
                 self._health.worked(path, self._clock())
                 backoff.failures = 0
                 for name, url in listed:
-                    if name.product in products and url not in following:
+                    # A late archive's window can come to cover a file that has had its last look.
+                    resumed = url in following and following[url].done()
+                    resumed = resumed and self._in_window(name.product, name.day)
+                    if name.product in products and (url not in following or resumed):
                         self._unread.add(str(url))
                         following[url] = tasks.create_task(self._follow(name, url))
                 self._unread.discard(path)
@@ -101,8 +109,8 @@ class Poller(Generic[N]):
                 for product in leaving:
                     self._owed[product].discard(day)
                 if len(leaving) < len(products):
-                    await asyncio.sleep(min(map(self._period_s, products)))
-        self._days.discard(day)
+                    await sleep_or_wake(min(map(self._period_s, products)), self._days[day])
+            del self._days[day]
 
     async def _list(self, day: date) -> list[tuple[N, URL]]:
         if self._in_window("NRT", day):

@@ -1,5 +1,6 @@
 """An archive of the product as a source: which of its days are followed."""
 
+import asyncio
 import time
 from collections.abc import Awaitable, Callable
 from contextlib import AbstractAsyncContextManager
@@ -9,16 +10,20 @@ from functools import partial
 import structlog
 
 from dstec.config.sources import RemoteSettings
+from dstec.product.gpstime import utc
 from dstec.product.names import FileName
 from dstec.sources.archive import Archive, open_archive
+from dstec.sources.late import LateDays
 from dstec.sources.poller import Poller
 from dstec.sources.source import Health, Take
-from dstec.sources.sweep import Sweep
+from dstec.sources.sweep import Sweep, report_doubt, warn_of_no_files
 from dstec.sources.tree import label_of
-from dstec.sources.window import Window, missed_days, window_days
+from dstec.sources.window import Window, missed_days, window, window_days
 from dstec.state.status import FileStatus
 
 log = structlog.get_logger()
+
+_FIRST_LOOK_S = 0.1
 
 
 class RemoteDirectory:
@@ -37,6 +42,7 @@ class RemoteDirectory:
         self._clock = clock
         self.health = Health(label_of(url), clock())
         self._poller: Poller[FileName] | None = None
+        self._searched = False
         self._windows = {
             product: Window(
                 window_days(settings, product),
@@ -48,24 +54,31 @@ class RemoteDirectory:
 
     @property
     def busy(self) -> bool:
-        return self._poller.busy if self._poller else not self.health.polls
+        if self._poller:
+            return self._poller.busy or not self._searched
+        return not self.health.polls
 
     async def run_once(self) -> None:
-        wanted = await self._missed()
+        statuses = await self._statuses()
+        wanted = self._missed(statuses)
         for product, days in wanted.items():
-            days.update(self._windows[product].days(self._clock()))
+            days.update(window(self._settings, product, self._clock()))
         async with self._open() as archive:
             sweep = Sweep(archive, self.health, self._clock)
-            await sweep.run(
-                sorted(set().union(*wanted.values())),
-                lambda name: name.day in wanted[name.product],
-            )
+            await _sweep(sweep, wanted)
+            if not sweep.failed or self.health.last_success:
+                late = LateDays(archive, self._settings, self._windows, statuses, self._clock)
+                found = await late.look()
+                for product, days in found.items():
+                    days.update(self._windows[product].days(self._clock()))
+                await _sweep(sweep, {each: found[each] - wanted[each] for each in found})
+            sweep.conclude(sorted(set().union(*wanted.values())))
         self.health.polls += 1
 
     async def run(self) -> None:
-        settings, missed = self._settings, await self._missed()
-        async with self._open() as archive:
-            self._poller = Poller(
+        settings, statuses = self._settings, await self._statuses()
+        async with self._open() as archive, asyncio.TaskGroup() as tasks:
+            self._poller = poller = Poller(
                 archive,
                 self._windows,
                 self.health,
@@ -73,15 +86,33 @@ class RemoteDirectory:
                 poll_s=settings.poll,
                 longest_sleep_days=settings.catch_up_days + settings.nrt_days,
             )
-            for product, days in missed.items():
-                self._poller.owe(product, days)
-            await self._poller.run()
+            for product, days in self._missed(statuses).items():
+                poller.owe(product, days)
+            tasks.create_task(poller.run())
+            late = LateDays(archive, settings, self._windows, statuses, self._clock)
+            await self._oversee(archive, poller, late)
+
+    async def _oversee(self, archive: Archive, poller: Poller[FileName], late: LateDays) -> None:
+        """What can be said only of the archive as a whole, once its days have been looked at."""
+        health, warned = self.health, False
+        while poller.busy:
+            await asyncio.sleep(min(_FIRST_LOOK_S, self._settings.poll))
+        while True:
+            if health.last_success is not None:
+                for product, days in (await late.look()).items():
+                    poller.owe(product, days)
+            report_doubt(health, archive.doubt(), self._clock())
+            if not (warned or health.newest_day or health.failure or poller.busy):
+                warn_of_no_files(health, archive.day_url(utc(self._clock()).date()))
+                warned = True
+            self._searched = True
+            await asyncio.sleep(self._settings.poll)
 
     def _open(self) -> AbstractAsyncContextManager[Archive]:
         return open_archive(self._url, self._settings, self._take, self._clock, self.health)
 
-    async def _missed(self) -> dict[str, set[date]]:
-        statuses, now = await self._statuses(), self._clock()
+    def _missed(self, statuses: list[FileStatus]) -> dict[str, set[date]]:
+        now = self._clock()
         missed = {
             product: set(missed_days(self._settings, product, statuses, now))
             for product in self._settings.products
@@ -89,3 +120,8 @@ class RemoteDirectory:
         if days := set().union(*missed.values()):
             log.info("catching_up", source=self.health.label, days=len(days), since=min(days))
         return missed
+
+
+async def _sweep(sweep: Sweep[FileName], wanted: dict[str, set[date]]) -> None:
+    days = sorted(set().union(*wanted.values()))
+    await sweep.take(days, lambda name: name.day in wanted[name.product])

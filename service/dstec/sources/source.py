@@ -86,7 +86,7 @@ class Health:
     """Failures are kept for each path: a source that fails now here, now there, is not down."""
 
     def __init__(self, label: str, now: float) -> None:
-        self.label = label
+        self.label = printable(label)
         self.polls = 0
         self.errors = 0
         self.healthy_since = now  # Nothing is known of the time before the start.
@@ -96,6 +96,7 @@ class Health:
         self.newest_day: dict[str, date] = {}  # Of each product that the source has been seen with.
         self._failing: dict[str, tuple[float, str]] = {}
         self._ignored: dict[str, list[str]] = {}
+        self._places: dict[str, set[str]] = {}
 
     @property
     def ignored(self) -> list[str]:
@@ -110,6 +111,15 @@ class Health:
             self._ignored[folder] = [printable(name[:200]) for name in sorted(names)[-_FEW:]]
         return news
 
+    def found_in(self, folder: str, places: set[str]) -> None:
+        """Note all the places of product files that a whole look at one folder has found."""
+        self._places[folder.rstrip("/") + "/"] = places
+
+    def is_gone(self, place: str) -> bool:
+        """Whether the source is known to have no file any more at a version's `place`."""
+        looks = [places for folder, places in self._places.items() if place.startswith(folder)]
+        return bool(looks) and not any(place in places for places in looks)
+
     def saw(self, name: Dated) -> None:
         self.newest_day[name.product] = max(name.day, self.newest_day.get(name.product, name.day))
 
@@ -120,6 +130,7 @@ class Health:
 
     def failed(self, path: str, cause: str, now: float) -> bool:
         """True if nothing was failing for this cause, so that an outage is logged once."""
+        cause = printable(cause)
         self.errors += 1
         self.last_error = (now, cause)
         news = cause not in self.causes()

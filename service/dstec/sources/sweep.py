@@ -22,6 +22,15 @@ _GIVE_UP_AFTER = 4  # Days in a row whose listing fails. The server is down, not
 T = TypeVar("T")
 
 
+def report_doubt(health: Health, doubt: str | None, now: float) -> bool:
+    """A reader's doubt is a failure of the source as a whole. True if there is one."""
+    if doubt is None:
+        health.forget(health.label, now)
+    elif health.failed(health.label, doubt, now):
+        log.warning("source_error", source=health.label, path=health.label, cause=doubt)
+    return doubt is not None
+
+
 def warn_of_no_files(health: Health, tried: URL) -> None:
     """One missing day is normal. With all missing, the address is probably wrong."""
     hint = "the address must be that of the folder which holds the years"
@@ -37,6 +46,15 @@ class Sweep(Generic[N]):
         self.failed: set[date] = set()
 
     async def run(
+        self,
+        days: Sequence[date],
+        wanted: Callable[[N], bool],
+        on_day: Callable[[date], None] = lambda day: None,
+    ) -> None:
+        await self.take(days, wanted, on_day)
+        self.conclude(days)
+
+    async def take(
         self,
         days: Sequence[date],
         wanted: Callable[[N], bool],
@@ -59,7 +77,12 @@ class Sweep(Generic[N]):
                         task = tasks.create_task(self._take(day, name, url))
                         task.add_done_callback(lambda _: room.release())
                 on_day(day)
-        if days and not self.failed and not self._found:
+
+    def conclude(self, days: Sequence[date]) -> None:
+        """Say so if the days that seemed empty cannot be believed, or if all were empty."""
+        if report_doubt(self._health, self._archive.doubt(), self._clock()):
+            self.failed.update(days)
+        elif days and not self._health.failure and not self._found:
             warn_of_no_files(self._health, self._archive.day_url(days[-1]))
 
     async def _take(self, day: date, name: N, url: URL) -> None:

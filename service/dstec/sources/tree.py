@@ -1,5 +1,6 @@
 """A server's tree of days, URL/YYYY/DDD/, whatever kind of file it holds."""
 
+import re
 import zlib
 from datetime import date
 from typing import Protocol, TypeVar
@@ -17,12 +18,17 @@ from dstec.wording import without_secrets
 
 N = TypeVar("N", bound=Dated)
 
+_MARKUP = re.compile(
+    rb"(?:\xef\xbb\xbf)?\s*<(?:!--|(?:head|body|meta|script|div|form|title|h1)\b)", re.I
+)
+
 
 class Seen(Struct):
     """What is known of one address from its last fetch."""
 
     digest: str | None = None
     pending: bool = False
+    broken: bool = False  # It was unfinished, or refused.
     validators: dict[str, str] = {}
 
 
@@ -36,6 +42,9 @@ class Reader(Protocol[N]):
 
     async def poll_file(self, name: N, url: URL, seen: Seen) -> Outcome | None:
         """Offer the file if it has changed. None if it is not there. Raises NotTakenError."""
+
+    def doubt(self) -> str | None:
+        """Why it cannot be believed that files are absent, once all days have been looked at."""
 
 
 class UnreadableListingError(FetchError):
@@ -73,6 +82,8 @@ class Tree:
         body = reply.body
         start = _inflate(body[:4096], 1024) if body.startswith(GZIP_MAGIC) else body[:1024]
         what = other_product(start.decode(errors="replace"))
+        if not what and _MARKUP.match(start):
+            what = "an HTML page"
         if what and what.split()[1] in ("HTML", "XML", "JSON"):
             raise FetchError(f"the server sent {what} in place of the file")
         return reply
