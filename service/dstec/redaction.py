@@ -6,7 +6,6 @@ settings, and are registered here, so that they are found wherever a library may
 
 import base64
 import contextlib
-import os
 import re
 from collections.abc import Iterable, Mapping
 from urllib.parse import quote, unquote
@@ -67,7 +66,7 @@ def register_setting(name: str, value: object) -> None:
                 _register_address(url, is_webhook="webhook" in name.lower())
 
 
-def register_process(arguments: Iterable[str], environment: Mapping[str, str] = os.environ) -> None:
+def register_process(arguments: Iterable[str], environment: Mapping[str, str]) -> None:
     for argument in arguments:
         if "://" in argument:
             register_setting("", re.sub(r"^--[\w-]+=", "", argument))

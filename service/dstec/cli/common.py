@@ -6,6 +6,7 @@ import signal
 import sys
 import threading
 import time
+import traceback
 from collections.abc import Callable, Coroutine, Iterable, Sequence
 from datetime import UTC, datetime
 from pathlib import Path
@@ -15,6 +16,7 @@ import click
 import msgspec
 
 from dstec.errors import DstecError, FileRefusedError
+from dstec.redaction import register_process, scrub
 from dstec.wording import printable
 
 if TYPE_CHECKING:
@@ -36,9 +38,17 @@ class Commands(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(self.commands)
 
+    def main(self, *args: Any, **kwargs: Any) -> Any:
+        register_process(sys.argv[1:], os.environ)
+        sys.excepthook = _print_traceback
+        return super().main(*args, **kwargs)
+
     def invoke(self, ctx: click.Context) -> Any:
         try:
             return super().invoke(ctx)
+        except click.ClickException as error:  # It may quote an argument.
+            error.message = scrub(error.message)
+            raise
         except DstecError as error:
             complain(str(error))
             ctx.exit(EXIT_BAD_DATA if isinstance(error, FileRefusedError) else EXIT_CANNOT_RUN)
@@ -47,6 +57,10 @@ class Commands(click.Group):
         except BrokenPipeError:  # As in `dstec read FILE | head`.
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             ctx.exit(0)
+
+
+def _print_traceback(kind: type[BaseException], error: BaseException, _: object) -> None:
+    sys.stderr.write(scrub("".join(traceback.format_exception(error))))
 
 
 def complain(text: str) -> None:
@@ -107,20 +121,20 @@ def run_until_signalled(work: Coroutine[Any, Any, T]) -> T:
 
 def broker_options(command: F) -> F:
     command = click.option(
-        "--nats", metavar="URL", help="The broker. By default, dstec's own on this machine."
+        "--nats", metavar="URL", help="Use the broker at this address, and not dstec's own."
     )(command)
     return click.option(
-        "--config", type=click.Path(path_type=Path), metavar="FILE", help="Settings in TOML."
+        "--config", type=click.Path(path_type=Path), metavar="FILE", help="Read the settings from this TOML file."
     )(command)
 
 
 def filter_options(command: F) -> F:
-    for flags, example in (
-        (("--beacon", "--prn", "beacon"), "L152"),
-        (("--satellite",), "H2C"),
-        (("--product",), "NRT"),
+    for flags, noun, example in (
+        (("--beacon", "--prn", "beacon"), "beacon", "L152"),
+        (("--satellite",), "satellite", "H2C"),
+        (("--product",), "product", "NRT"),
     ):
-        help_text = f"Only these, such as {example}. May be repeated."
+        help_text = f"Keep only this {noun}, such as {example}. It may be repeated."
         command = click.option(*flags, multiple=True, callback=split_commas, help=help_text)(
             command
         )

@@ -17,6 +17,7 @@ from dstec.config.values import AutoPeriod, Period, Seconds, Size
 from dstec.errors import DstecError
 from dstec.product.names import PRODUCTS
 from dstec.product.unpack import sniff_encoding
+from dstec.redaction import register_setting
 from dstec.wording import excerpt, printable
 
 CAS_URL = "https://data.bdsmart.cn/pub/product/iono/doris/dstec"
@@ -51,6 +52,7 @@ def load_settings(
     ]
     sections: dict[str, dict[str, object]] = {name: {} for name in SECTIONS}
     for name, value, origin in entries:
+        register_setting(name, value)
         section, key = name.split(".")
         try:
             sections[section][key] = _convert(name, value)
