@@ -1,10 +1,12 @@
 """From the demo to a running subscriber, by the README's own example."""
 
 import asyncio
+import gzip
 import json
 import re
 import sys
 
+import aiohttp
 import pytest
 
 from tests.support.command import Daemon, dstec, environment, json_lines
@@ -35,16 +37,29 @@ async def test_the_demo_shows_a_day_feeds_the_readme_example_and_has_its_outage(
             await program.communicate()
         assert re.match(r"\w{3} \w", line.decode())
 
-        async def has_a_day():
-            view = json.loads((await demo.get("/page/view"))[1])
-            return len(view["changes"]["tracks"]) > 1900 and view["overview"]["simulated"]
+        states = set()
 
-        await until(has_a_day, 90, every=1)
+        async def has_been_through_it_all():
+            view = json.loads((await demo.get("/page/view?after=999999999"))[1])["overview"]
+            states.add(view["headline"]["state"])
+            resolved = {event["kind"] for event in demo.events("alert_resolved")}
+            ranked = [each["series"] for each in view["standings"] if each["skill"]]
+            return "source_down" in resolved and "combined" in ranked and view
+
+        view = await until(has_been_through_it_all, 120, every=0.5)
+        assert (view["headline"]["state"], view["simulated"]) == ("Live", True)
+        assert "Source failing" in states
+        assert (len(view["standings"]), view["layers"][0]) == (4, "combined")
+        async with aiohttp.request("GET", f"{demo.page}/maps/combined") as combined:
+            assert b"IONEX VERSION" in gzip.decompress(await combined.read())[:80]
+            assert combined.content_disposition.filename.endswith(".INX.gz")
+
+        async def has_a_day():
+            return len(json.loads((await demo.get("/page/view"))[1])["changes"]["tracks"]) > 1900
+
+        await until(has_a_day, every=0.5)
         (message,) = json_lines((await dstec(tmp_path, "tail", "--count", 1)).stdout)
         assert message["simulated"] is True
-        await until(
-            lambda: any(e["kind"] == "source_down" for e in demo.events("alert_resolved")), 120, 1
-        )
         assert sorted(event["kind"] for event in demo.events("alert_firing")) == [
             "data_gap",
             "source_down",

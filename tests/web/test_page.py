@@ -63,6 +63,7 @@ async def says(page, state, tone):
     await expect(page.locator("#state")).to_have_attribute("data-tone", tone)
 
 
+@pytest.mark.slow
 async def test_the_header_is_green_only_while_nothing_is_missing(page, broker, drop, start):
     daemon = await start("--drop", drop, "--nats", broker.url).ready()
     await page.goto(daemon.page)

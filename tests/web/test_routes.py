@@ -2,8 +2,16 @@
 
 import asyncio
 import json
+import time
 from datetime import timedelta
 
+import msgspec
+
+from dstec.config.settings import Settings
+from dstec.telemetry.daemon_state import DaemonState
+from dstec.telemetry.metrics import Metrics
+from dstec.web.tracks import Tracks
+from dstec.web.window import window_of
 from tests.support.files import OLD_DAY, hours, name_of, put
 from tests.support.waiting import until
 
@@ -55,25 +63,41 @@ async def test_changes_from_any_replica_add_up_and_a_stuck_browser_holds_up_noth
         assert (await first.get(f"/page/{query}"))[0] == 400
 
 
-async def test_a_site_has_its_passes_of_the_last_days_and_expired_arcs_are_counted(
-    broker, bus, drop, once, start
+async def test_a_site_has_its_last_days_and_arcs_that_expire_while_in_view_are_counted(
+    broker, bus, drop, once
 ):
     days = [OLD_DAY - timedelta(back) for back in (5, 4, 0)]
     for day in days:
         put(drop, name_of(day), hours(3, day=day))
     await once()
-    daemon = await start("--nats", broker.url).ready()
-    tracks = {day: drawn(await view(daemon, f"day={day}")) for day in days}
-    assert all(f"_{day:%Y%j}_" in arc for day in days for arc in tracks[day])
-    sites = [{track.get("site") for track in tracks[day].values()} - {None} for day in days]
-    name = min(set.intersection(*sites))
-    passes = [each for day in days[1:] for each in tracks[day].values() if each.get("site") == name]
-    answer = await daemon.get(f"/page/site?lat={passes[0]['lat']}&lon={passes[0]['lon']}")
-    assert json.loads(answer[1])["tracks"] == passes
+    daemon, clock = DaemonState(Settings(), bus, Metrics()), [0.0]
+    await daemon.alerts.run_once([])
+    tracks = Tracks(daemon, lambda: clock[0])
+    reading = asyncio.create_task(tracks.run(daemon.alerts.statuses.refresh))
 
-    gone = [*tracks[days[0]].values(), *list(tracks[days[1]].values())[:3]]
-    for track in gone:
+    async def answer(ask, day, *arguments):
+        async def loaded():
+            window = window_of(daemon.alerts.survey.feeds, None, day, time.time())
+            changes = json.loads(msgspec.json.encode(await ask(window, *arguments)))
+            return not changes["loading"] and changes
+
+        return await until(loaded)
+
+    found = {day: (await answer(tracks.changes, day, 0))["tracks"] for day in days}
+    assert all(f"_{day:%Y%j}_" in track["arc"] for day in days for track in found[day])
+    sites = [{track.get("site") for track in found[day]} - {None} for day in days]
+    name = min(set.intersection(*sites))
+    passes = [track for day in days[1:] for track in found[day] if track.get("site") == name]
+    at_site = await answer(tracks.at_site, None, passes[0]["lat"], passes[0]["lon"])
+    assert at_site["tracks"] == passes
+
+    for track in [*found[days[0]], *found[days[1]][:3]]:
         await bus.api("STREAM.MSG.DELETE.DSTEC", {"seq": track["sequence"], "no_erase": True})
-    other = await start("--nats", broker.url).ready()
-    expired = [(await view(other, f"day={day}"))["changes"]["expired"] for day in days]
-    assert expired == [len(tracks[days[0]]), 3, 0]
+    clock[0] += 61
+
+    async def counted():
+        expired = [(await answer(tracks.changes, day, 0))["expired"] for day in days]
+        return expired == [len(found[days[0]]), 3, 0]
+
+    await until(counted)
+    reading.cancel()

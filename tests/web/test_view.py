@@ -28,7 +28,7 @@ def feed(product, *ages, **counts):
     for age in ages:
         name = FileName(TODAY - timedelta(age), product, "H2C")
         span = (name.start_unix_s, name.start_unix_s + 6 * 3600)
-        made.put(FileStatus(name, 1, newest=span[1], coverage=[span], **counts))
+        made.put(FileStatus(name, 1, arrived=NOW, newest=span[1], coverage=[span], **counts))
     return made
 
 

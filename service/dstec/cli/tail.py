@@ -4,15 +4,19 @@ import contextlib
 import os
 import shutil
 import sys
+import warnings
+from datetime import datetime
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 import click
 import msgspec
 
 from dstec.cli.common import (
+    EXIT_BAD_DATA,
     StoppedError,
     broker_options,
+    complain,
     filter_options,
     parse_time,
     run_until_signalled,
@@ -35,11 +39,12 @@ if TYPE_CHECKING:
 @filter_options
 @click.option(
     "--start",
-    default="now",
     metavar="now|all|TIME",
     help="Begin with new messages (now), with the oldest (all), or with those published since "
-    "a time, such as 2025-09-22T12:00, or 2h for two hours ago.",
+    "a time, such as 2025-09-22T12:00, or 2h for two hours ago. The default is now, or all "
+    "with --no-follow.",
 )
+@click.option("--no-follow", is_flag=True, help="Exit at the stream's present end.")
 @click.option(
     "--durable",
     metavar="NAME",
@@ -53,14 +58,19 @@ def tail(
     product: list[str],
     satellite: list[str],
     beacon: list[str],
-    start: str,
+    start: str | None,
+    no_follow: bool,
     durable: str | None,
     count: int | None,
     as_json: bool,
     config: Path | None,
     nats: str | None,
 ) -> None:
-    """Follow the stream: a table on a terminal, JSON Lines in a pipe."""
+    """Follow the stream: a table on a terminal, JSON Lines in a pipe.
+
+    The exit code is 1 if messages expired before a --durable name could get them.
+    """
+    from dstec.client.notices import MissingDataWarning
     from dstec.client.subscription import subscribe
 
     try:
@@ -70,18 +80,33 @@ def tail(
             product=product,
             satellite=satellite,
             beacon=beacon,
-            start="now"
-            if start == "now"
-            else "all"
-            if start == "all"
-            else parse_time(start, "--start"),
+            start=_start_of(start),
+            follow=not no_follow,
             durable=durable,
             config=config,
         )
     except ValueError as error:
         raise click.UsageError(str(error)) from None
-    with contextlib.suppress(StoppedError):
+    warned: set[type[Warning]] = set()
+
+    def show(message: Warning | str, category: type[Warning], *_: object, **__: object) -> None:
+        warned.add(category)
+        complain(str(message))
+
+    with warnings.catch_warnings(), contextlib.suppress(StoppedError):
+        warnings.simplefilter("always", UserWarning)
+        warnings.showwarning = show
         run_until_signalled(_print(subscription, count, sys.stdout.isatty() and not as_json))
+    if MissingDataWarning in warned:
+        sys.exit(EXIT_BAD_DATA)
+
+
+def _start_of(text: str | None) -> datetime | Literal["now", "all"] | None:
+    match text:
+        case None | "now" | "all":
+            return text
+        case _:
+            return parse_time(text, "--start")
 
 
 async def _print(subscription: "Subscription", count: int | None, table: bool) -> None:

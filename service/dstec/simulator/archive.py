@@ -16,7 +16,7 @@ from dstec.simulator.ionosphere import irregularities, storm_patch
 from dstec.simulator.orbits import ORBITS
 
 # Seconds after the start: the archive is down, and a hole in one satellite's history is filled.
-OUTAGE_S = (20, 32)
+OUTAGE_S = (20, 28)
 HOLE_FILLED_S = 90
 DISTURBED_FOR_S = 6 * 3600
 _USUAL_SHARE = 0.08  # Of the usual evening and auroral structure, so that the rest is calm.

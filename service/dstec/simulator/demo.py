@@ -21,7 +21,7 @@ from dstec.product.gpstime import utc
 from dstec.simulator.archive import serve_archive
 from dstec.simulator.ionosphere import Field, ionex_text, smooth_vtec
 
-_MAPS_AFTER_S = 12  # The history goes first.
+_MAPS_AFTER_S = 8  # The history goes first.
 # Each is wrong in its own way, so that their combination is better than any.
 _MAPS: dict[str, Field] = {
     "SIMULATED-early": lambda time, lat, lon: smooth_vtec(time + 2400, lat, lon),
@@ -45,8 +45,8 @@ async def run_demo(given: Settings, on_start: Callable[[str, str | None], None])
                 alerts=replace(
                     Settings().alerts,
                     gap_after=Period(3600),  # The higher cut-off makes the oceans wider.
-                    down_after=Seconds(5),
-                    recover_after=Seconds(4),
+                    down_after=Seconds(4),
+                    recover_after=Seconds(3),
                     gap_confirm=Seconds(5),
                     interval=Period(1),
                 ),

@@ -34,6 +34,7 @@ _MAX_FILES = 400
 _MAX_WAITING = 200
 _PATIENCE_S = 1.0
 _EXPIRY_CHECK_S = 60
+_IN_USE_S = 10
 _UNUSED_S = 600
 
 
@@ -66,8 +67,9 @@ class _File(Struct):
 
 
 class Tracks:
-    def __init__(self, daemon: DaemonState) -> None:
+    def __init__(self, daemon: DaemonState, clock: Callable[[], float] = time.monotonic) -> None:
         self._daemon = daemon
+        self._clock = clock
         self._files: dict[FileName, _File] = {}
         self._waiting: dict[FileName, asyncio.Future[None]] = {}
         self._wanted = asyncio.Event()
@@ -136,7 +138,7 @@ class Tracks:
 
     async def _bring_up_to_date(self, sequences: dict[FileName, int], news: list[FileName]) -> None:
         """Waits only a moment, so that a page answers also while the broker does not."""
-        now, due = time.monotonic(), []
+        now, due = self._clock(), []
         for name in news:
             file = self._files.get(name)
             if file is None or file.status_sequence < sequences[name]:
@@ -162,24 +164,24 @@ class Tracks:
         sequence, status = row
         file = self._files.get(name)
         if file is None or await self._has_lost_messages(file):
-            file = _File(status.first_sequence - 1, checked=time.monotonic())
+            file = _File(status.first_sequence - 1, checked=self._clock())
         if file.status_sequence < sequence:
             await self._read_on(name, file)
             for track in file.tracks.values():
                 if track.sequence > file.status_sequence:
                     track.status_sequence = sequence
             file.status_sequence = sequence
-        file.used = time.monotonic()
+        file.used = self._clock()
         self._files[name] = file
 
     async def _has_lost_messages(self, file: _File) -> bool:
         """The oldest message is the first to expire."""
-        if time.monotonic() - file.checked <= _EXPIRY_CHECK_S:
+        if self._clock() - file.checked <= _EXPIRY_CHECK_S:
             return False
         oldest = min((track.sequence for track in file.tracks.values()), default=0)
         if oldest and await self._daemon.bus.get(seq=oldest) is None:
             return True
-        file.checked = time.monotonic()
+        file.checked = self._clock()
         return False
 
     async def _read_on(self, name: FileName, file: _File) -> None:
@@ -193,10 +195,8 @@ class Tracks:
         reader = Reader(bus, subjects, after=file.position)
         async with contextlib.aclosing(reader.stored(last.sequence)) as messages:
             async for stored in messages:
-                if prefix.encode() in stored.payload[:100] and (
-                    track := _track_in(stored, unnamed)
-                ):
-                    file.tracks[track.arc] = _kept(track)
+                if prefix.encode() in stored.payload[:100]:
+                    _take(file, stored, unnamed)
                     await asyncio.sleep(0)  # Ingest shares this loop.
         file.position = last.sequence
         arcs = load_state(last.payload, Checkpoint).arcs
@@ -205,21 +205,23 @@ class Tracks:
         )
 
     def _forget_unused(self) -> None:
-        now, total = time.monotonic(), 0
+        now, total = self._clock(), 0
         by_use = sorted(self._files.items(), key=lambda each: -each[1].used)
         for place, (name, file) in enumerate(by_use):
             total += len(file.tracks)
-            if total > _MAX_TRACKS or place >= _MAX_FILES or now - file.used > _UNUSED_S:
+            # Files in use may overrun the limit, or a crowded view would never finish loading.
+            limit = _MAX_TRACKS * (4 if now - file.used < _IN_USE_S else 1)
+            if total > limit or place >= _MAX_FILES or now - file.used > _UNUSED_S:
                 del self._files[name]
 
 
-def _track_in(stored: Stored, unnamed: list[tuple[float, float]]) -> Track | None:
+def _take(file: _File, stored: Stored, unnamed: list[tuple[float, float]]) -> None:
     message = decode(stored.payload)
-    if isinstance(message, Retraction):
-        return Track(message.arc, stored.sequence)
-    return track_of(message, stored.sequence, unnamed) if isinstance(message, Arc) else None
-
-
-def _kept(track: Track) -> _Kept:
+    if isinstance(message, Arc):
+        track = track_of(message, stored.sequence, unnamed)
+    elif isinstance(message, Retraction) and message.arc in file.tracks:
+        track = Track(message.arc, stored.sequence)
+    else:
+        return
     site = None if track.lat is None or track.lon is None else (track.lat, track.lon)
-    return _Kept(track.sequence, track.end, site, Raw(msgspec.json.encode(track)))
+    file.tracks[track.arc] = _Kept(track.sequence, track.end, site, Raw(msgspec.json.encode(track)))

@@ -61,7 +61,7 @@ export function drawBackdrop(canvas, geography, { camera, time, grid }) {
     ]);
     stroke(line(range(-180, 180, 0.5).map((lon) => [lon, terminatorAt(sun, lon)])), "terminator", 1);
   }
-  stroke(land, "coast", 0.45);
+  stroke(land, "coast", grid ? 0.8 : 0.5);
   stroke(graticule, "graticule", 0.7);
   stroke(line(geography.equator), "equator", 1.1, [6, 4]);
   context.restore();

@@ -34,7 +34,7 @@ export function drawCoverage(overview, onlySatellite) {
       { class: "feed" },
       html("button", toggle, feed.satellite),
       bar,
-      html("span", { class: feed.late ? "age late" : "age", title }, feed.late ? `late, ${age}` : age),
+      html("span", { class: feed.late ? "age late" : "age", title }, feed.late ? age.replace(" old", ", late") : age),
     );
   });
   const axis = html("div", { class: "axis" });

@@ -89,7 +89,7 @@ function drawMapNotes(overview, tracks, until, time) {
   write("night-at", `Night at ${day(time) === day(until - 60) ? `${clock(time)} UTC` : moment(time)}`);
   drawLegend("track-scale", SCALES[view.colour]);
   const part = poller.tracks.size ? "Part of this day has" : "This day has";
-  const cure = "Take the files again with dstec backfill or dstec republish.";
+  const cure = "dstec backfill publishes them again.";
   say("expired", expired && `${part} expired: the stream no longer holds ${counted(expired, "arc")}, as they are older than its retention. ${cure}`);
   const reasons = [
     [!overview.feeds.length && !view.product, "No data yet. Tracks appear here when the first file arrives."],

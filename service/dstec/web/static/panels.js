@@ -3,7 +3,7 @@
 import { byId, clock, counted, day, duration, fill, fixed, html, moment, seconds, svg, whole, write } from "./dom.js";
 
 const TONES = { critical: "bad", warning: "warn", info: "info" };
-const [TREND_WIDTH, TREND_HEIGHT] = [96, 22];
+const [TREND_WIDTH, TREND_HEIGHT] = [120, 24];
 
 const row = (tag, cells, attributes = {}) =>
   html("tr", attributes, ...cells.map((cell) => html(tag, {}, cell)));
@@ -85,8 +85,8 @@ function trend(days, all) {
   };
   const [times, skills] = [all.map(([date]) => seconds(date)), all.map(([, skill]) => skill)];
   const points = days.map(([date, skill]) => ({
-    cx: (TREND_WIDTH * share(seconds(date), times)).toFixed(1),
-    cy: (TREND_HEIGHT - 2 - (TREND_HEIGHT - 4) * share(skill, skills)).toFixed(1),
+    cx: (5 + (TREND_WIDTH - 10) * share(seconds(date), times)).toFixed(1),
+    cy: (TREND_HEIGHT - 4 - (TREND_HEIGHT - 8) * share(skill, skills)).toFixed(1),
     text: `${date}: ${fixed(skill, 2)}`,
   }));
   const described = points.map(({ text }) => text).join(", ") || "No skill yet";

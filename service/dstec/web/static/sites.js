@@ -1,6 +1,6 @@
 // Sites: which there are, which are the most irregular, and one site's history.
 
-import { byId, clock, counted, day, facts, fill, fixed, html, label, moment, svg, whole, write } from "./dom.js";
+import { byId, clock, counted, facts, fill, fixed, html, label, moment, svg, whole, write } from "./dom.js";
 import { SCALES } from "./scales.js";
 
 const SAME_SITE_KM = 50;
@@ -97,7 +97,7 @@ function chart(passes, levels, usual, end, selected) {
   }
   const every = end - start > 2 * 86400 ? 86400 : 6 * 3600;
   for (let time = Math.ceil(start / every) * every; x(time) < RIGHT - 12; time += every) {
-    const text = time % 86400 ? clock(time) : day(time).slice(5);
+    const text = time % 86400 ? clock(time) : new Date(time * 1000).toUTCString().slice(5, 11);
     parts.push(svg("path", { class: "grid", d: `M${x(time)} ${TOP}V${BOTTOM}` }), label(text, x(time), BOTTOM + 15, "middle"));
   }
   for (const { arc, satellite, start: time, irregularity } of passes) {

@@ -13,6 +13,8 @@ from dstec.cli.tail_table import HEADING, lines_of
 from dstec.ionosphere.sites import SiteTable
 from dstec.messages import Alert, Retraction
 from dstec.product.parser import parse
+from tests.support.command import dstec as run
+from tests.support.command import json_lines
 from tests.support.files import EXAMPLE, EXAMPLE_NAME, put
 
 NOON = datetime(2025, 9, 22, 12, tzinfo=UTC)
@@ -71,3 +73,18 @@ def test_an_alert_stands_out_with_and_without_colour_and_its_text_stays_text():
 
 def test_every_flags_help_is_a_sentence():
     assert [each.name for each in tail.params if not re.fullmatch(r"[A-Z].* .*\.", each.help)] == []
+
+
+async def test_no_follow_ends_by_itself_and_expired_messages_are_one_line_and_exit_1(
+    tmp_path, broker, bus, drop, once
+):
+    put(drop, EXAMPLE_NAME, EXAMPLE)
+    await once()
+    flags = ("tail", "--nats", broker.url, "--no-follow", "--type", "record")
+    whole = await run(tmp_path, *flags)
+    assert (whole.returncode, len(json_lines(whole.stdout)), whole.stderr) == (0, 37, "")
+    await run(tmp_path, *flags, "--durable", "slow", "--count", 1)
+    await bus.api("STREAM.PURGE.DSTEC", {"filter": "dstec.record.>"})
+    rest = await run(tmp_path, *flags, "--durable", "slow")
+    assert rest.returncode == 1
+    assert re.fullmatch(r"dstec: .*expired.*\n", rest.stderr)
