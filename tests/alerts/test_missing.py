@@ -57,7 +57,7 @@ def test_a_refused_file_stays_listed_after_its_alert_has_expired():
 
 @pytest.mark.parametrize(("source", "wait_s"), [(SOURCE, 10 * MINUTE), ("/drop", 6 * HOUR)])
 def test_a_source_that_has_never_given_a_file_alerts_until_it_does(source, wait_s):
-    world = World(source=source, expected=("H2C", "JA3"))
+    world = World([], source, expected=("H2C", "JA3"))
     assert world.look() + world.look(wait_s - 1) == []
     assert world.look(1) + world.look(30 * DAY) == [("source_empty", "firing")]
     assert world.status().state == "no_data"
@@ -74,7 +74,7 @@ def test_a_wrong_mirror_beside_a_working_archive_alerts_too():
 def test_an_empty_source_that_fails_or_has_misnamed_files_is_one_alert():
     failing, misnamed = World([]), World([], "/drop")
     failing.is_down = lambda day: True
-    misnamed.health.ignored = ["h2c_day265.dstec"]
+    misnamed.health.ignore("/drop", ["h2c_day265.dstec"])
     assert failing.run(1) == [("source_down", "firing")]
     assert misnamed.run(1) == [("files_ignored", "firing")]
     assert "h2c_day265.dstec" in misnamed.alerts[0].summary

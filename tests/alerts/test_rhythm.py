@@ -29,11 +29,11 @@ THREE = ("H2C", "JA3", "S3A")
 def follow(world, schedule, days, delay=None, times=True, sites=False, phases=(0, 0, 0)):
     """The daemon starts at the world's present, and finds the last three days' files."""
     chance, plan = random.Random(1), []
-    first = (world.now - schedule.lag) // DAY * DAY - 3 * DAY
+    first = START + ((world.now - START - schedule.lag) // DAY - 3) * DAY
     for satellite, phase in zip(world.satellites, phases, strict=False):
         world.until[satellite] = first
-        for count in range(1, int((START + days * DAY - first) / schedule.every)):
-            until = first + count * schedule.every
+        for count in range(1, int((START + days * DAY - first) / schedule.every) + 2):
+            until = first + count * schedule.every - 1
             at = until + schedule.lag + phase + chance.uniform(0, schedule.jitter)
             plan.append(
                 (at + (delay(satellite, (at - START) / DAY) if delay else 0), satellite, until)
@@ -45,7 +45,7 @@ def follow(world, schedule, days, delay=None, times=True, sites=False, phases=(0
         while plan and plan[-1][0] <= world.now:
             at, satellite, until = plan.pop()
             ready[satellite] = max(until, ready.get(satellite, 0))
-            written[satellite, int((until - 1 - START) // DAY)] = at
+            written[satellite, int((until - START) // DAY)] = at
         for satellite, until in ready.items():
             modified = {day: at for (name, day), at in written.items() if name == satellite}
             world.deliver(satellite, until, modified.get if times else {}.get, sites)

@@ -179,6 +179,7 @@ def test_a_disturbance_can_be_a_level_of_irregularity_or_a_multiple_of_the_sites
         calm, rough = ("Male", 4.2, 73.5), ("Kourou", 5.1, -52.6)
         world.put(
             0,
+            [],
             sightings=[
                 Sighting(*calm, 6, START, (0.2, 0.3, 0.2, 0.1, 0.2, 1.5)),
                 Sighting(*rough, 6, START, (2.0, 1.8, 2.2, 2.0, 1.9, 2.5)),
@@ -216,7 +217,7 @@ def test_switching_an_alert_off_ends_it_and_leaves_what_it_explained_to_fire():
     world.settings = replace(world.settings, off=("source_down",))
     assert world.run(3)[1:] == [("source_down", "resolved"), ("feed_silent", "firing")]
     assert world.alerts[1].expired
-    with pytest.raises(DstecError, match="no alert 'gap'; the kinds are .*data_gap"):
+    with pytest.raises(DstecError, match=r"no alert 'gap'; the kinds are .*data_gap"):
         AlertSettings(off=("gap",))
 
 

@@ -56,6 +56,7 @@ class World:
         self.files, self.alerts, self.until = {}, [], dict.fromkeys(satellites, START)
         self.healths = [Health(source, START)]
         self.health = self.healths[0]
+        self.health.files = len(satellites)
         self.stored, self.sequence = msgspec.json.encode(AlertState()), 0
         self.runners, self.attendance = Runners(), roster.Attendance(daemon=True)
         self.restart()

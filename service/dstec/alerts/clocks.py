@@ -87,8 +87,9 @@ def mend_alert_state(state: AlertState, settings: AlertSettings, now: float) -> 
         each for each in state.entries if each.firing or not is_ahead(each.expires or 0, now)
     ]
     for entry in state.entries:
-        if is_ahead(entry.held_until - settings.recover_after, now):
-            entry.held_until = now + settings.recover_after
+        hold_s = settings.recover_after if entry.alert.kind == "source_down" else 0
+        if is_ahead(entry.held_until - hold_s, now):
+            entry.held_until = now + hold_s
         if is_ahead(entry.alert.time_utc.timestamp(), now):
             start = entry.alert.start if entry.alert.end else min(entry.alert.start, utc(now))
             entry.alert = replace(entry.alert, start=start, time_utc=utc(now))

@@ -6,7 +6,7 @@ from typing import Literal
 from msgspec import Struct, field
 
 from dstec.alerts.survey import Survey
-from dstec.alerts.watch import Watch, watches_of
+from dstec.alerts.watch import HISTORY_S, Watch, watches_of
 from dstec.config.alerts import AlertSettings
 from dstec.state.alerts import AlertState
 from dstec.state.runners import Runner, SourceState
@@ -56,7 +56,7 @@ class Situation(Struct, frozen=True, dict=True):
         """For a feed that runs late, the live window begins when its files usually come."""
         name, window_s = status.name, float(self.settings.live_window)
         watch = self.watches.get(name.satellite) if name.product == "NRT" else None
-        if watch is None:
+        if watch is None or watch.rhythm.usual_lag_s > HISTORY_S:
             return not status.live or self.now - name.end_unix_s > window_s
         came_late = status.source in self.followed and status.taken - name.end_unix_s > window_s
         window_s += watch.rhythm.usual_lag_s

@@ -19,7 +19,7 @@ def beacon_silent(situation: Situation) -> Iterator[Condition]:
         overdue = site.established and site.unseen_s >= settings.beacon_silent_after
         if overdue or (alert and last_seen <= alert.start.timestamp() + 1):
             retired = site.unseen_s >= settings.retire_after
-            newest = survey.with_sites[-1]
+            newest = survey.site_index.newest_file
             yield Condition(
                 kind="beacon_silent",
                 key=site.key,
@@ -60,7 +60,7 @@ def disturbance(situation: Situation) -> Iterator[Condition]:
 
 def _site_of(arc: Disturbance, situation: Situation) -> SiteRecord:
     """The sites of an old day's file are not in the survey."""
-    known = situation.survey.site_at(arc)
+    known = situation.survey.site_index.at(arc)
     return known or SiteRecord(
         Sighting(arc.name, arc.lat, arc.lon, 1, arc.start),
         site_label(arc, situation.state.unnamed_sites),

@@ -1,16 +1,21 @@
 """What the recent files say about each site."""
 
-from collections import Counter, defaultdict
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from datetime import date, timedelta
 from functools import cached_property
 from statistics import median
 
-from msgspec import Struct, field
+from msgspec import Struct
 
-from dstec.arcs.sightings import position_label, same_site, site_label
+from dstec.arcs.sightings import Place, position_label, same_site, site_label
 from dstec.bus.subjects import token
 from dstec.product.content import merge_spans
+from dstec.product.gpstime import utc
+from dstec.product.names import FileName
 from dstec.state.sightings import Sighting
 from dstec.state.status import FileStatus
+from dstec.state.tables import RECENT_DAYS
 
 _PASSES_TO_BE_KNOWN = 3
 _PASSES_FOR_A_MEDIAN = 5
@@ -21,8 +26,8 @@ class SiteRecord(Struct, dict=True):
 
     sighting: Sighting  # The latest.
     label: str
-    passes: Counter[str] = field(default_factory=Counter)
-    irregularities: defaultdict[str, list[float]] = field(default_factory=lambda: defaultdict(list))
+    passes: dict[str, int] = {}
+    irregularities: dict[str, tuple[float, ...]] = {}
     satellites: set[str] = set()
     unseen_s: float = 0.0  # How much data its satellites have brought since.
 
@@ -39,39 +44,92 @@ class SiteRecord(Struct, dict=True):
     @cached_property
     def usual_irregularity(self) -> float | None:
         """The median of its recent passes, in TECU/min."""
-        levels = max(self.irregularities.values(), key=len, default=[])
+        levels = max(self.irregularities.values(), key=len, default=())
         return median(levels) if len(levels) >= _PASSES_FOR_A_MEDIAN else None
 
 
-def sites_of(files: list[FileStatus], gap_after_s: float) -> list[SiteRecord]:
-    """`files` are by day."""
+class Sites:
+    """A new status has its own day summed again, and not the two weeks before it."""
+
+    def __init__(self, gap_after_s: float) -> None:
+        self._gap_after_s = gap_after_s
+        self._files: dict[date, dict[FileName, FileStatus]] = {}
+        self._by_day: dict[date, list[SiteRecord]] = {}
+        self._newest = date.min
+
+    def put(self, status: FileStatus) -> None:
+        day = status.name.day
+        if not (self._files.get(day, {}).pop(status.name, None) or status.sightings):
+            return
+        if status.sightings:
+            self._files.setdefault(day, {})[status.name] = status
+            self._newest = max(self._newest, min(day, utc(status.taken).date()))
+        horizon = self._newest - timedelta(RECENT_DAYS)
+        self._files = {at: files for at, files in self._files.items() if files and at >= horizon}
+        self._by_day = {at: it for at, it in self._by_day.items() if at != day and at >= horizon}
+        for name in ("records", "_named"):
+            vars(self).pop(name, None)
+
+    @property
+    def newest_file(self) -> FileStatus:
+        return max(self._files[max(self._files)].values(), key=lambda status: status.taken)
+
+    def at(self, place: Place) -> SiteRecord | None:
+        near = (site for site in self.records if same_site(site.sighting, place))
+        return self._named.get(place.name or "") or next(near, None)
+
+    @cached_property
+    def _named(self) -> dict[str, SiteRecord]:
+        return {site.sighting.name: site for site in self.records if site.sighting.name}
+
+    @cached_property
+    def records(self) -> list[SiteRecord]:
+        spans: defaultdict[str, list[tuple[float, float]]] = defaultdict(list)
+        for day, files in self._files.items():
+            if day not in self._by_day:
+                self._by_day[day] = _summed(_of_files(files.values()))
+            for name, status in files.items():
+                spans[name.satellite] += status.coverage
+        sites = _summed(site for day in sorted(self._files) for site in self._by_day[day])
+        flowing = {name: merge_spans(each, self._gap_after_s) for name, each in spans.items()}
+        for site in sites:
+            # Only a satellite that has seen a site can miss it: some never reach the poles.
+            since = site.sighting.last_seen
+            later = [
+                (max(start, since), end)
+                for satellite in site.satellites
+                for start, end in flowing[satellite]
+                if end > since
+            ]
+            site.unseen_s = sum(end - start for start, end in merge_spans(later, 0))
+        return sites
+
+
+def _of_files(files: Iterable[FileStatus]) -> Iterator[SiteRecord]:
+    for status in files:
+        product, satellites = status.name.product, {status.name.satellite}
+        for each in status.sightings:
+            levels = {product: each.irregularities}
+            yield SiteRecord(each, "", {product: each.passes}, levels, satellites)
+
+
+def _summed(parts: Iterable[SiteRecord]) -> list[SiteRecord]:
     sites: list[SiteRecord] = []
     named: dict[str | None, SiteRecord] = {}
-    spans: defaultdict[str, list[tuple[float, float]]] = defaultdict(list)
-    for status in files:
-        spans[status.name.satellite] += status.coverage
-        for sighting in status.sightings:
-            site = named.get(sighting.name) or next(
-                (each for each in sites if same_site(each.sighting, sighting)), None
-            )
-            if site is None:
-                sites.append(site := SiteRecord(sighting, site_label(sighting)))
-            if sighting.name:
-                named[sighting.name] = site
-            if sighting.last_seen > site.sighting.last_seen:
-                site.sighting = sighting
-            site.passes[status.name.product] += sighting.passes
-            site.irregularities[status.name.product] += sighting.irregularities
-            site.satellites.add(status.name.satellite)
-    flowing = {satellite: merge_spans(each, gap_after_s) for satellite, each in spans.items()}
-    for site in sites:
-        # Only a satellite that has seen a site can miss it: some never reach the poles.
-        since = site.sighting.last_seen
-        later = [
-            (max(start, since), end)
-            for satellite in site.satellites
-            for start, end in flowing[satellite]
-            if end > since
-        ]
-        site.unseen_s = sum(end - start for start, end in merge_spans(later, 0))
+    for part in parts:
+        sighting = part.sighting
+        site = named.get(sighting.name) or next(
+            (each for each in sites if same_site(each.sighting, sighting)), None
+        )
+        if site is None:
+            sites.append(site := SiteRecord(sighting, site_label(sighting)))
+        if sighting.name:
+            named[sighting.name] = site
+        if sighting.last_seen > site.sighting.last_seen:
+            site.sighting = sighting
+        for product, passes in part.passes.items():
+            site.passes[product] = site.passes.get(product, 0) + passes
+            levels = site.irregularities
+            levels[product] = levels.get(product, ()) + part.irregularities[product]
+        site.satellites |= part.satellites
     return sites

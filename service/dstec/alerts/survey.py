@@ -1,17 +1,13 @@
 """What the file statuses say about feeds, holes and sites, kept up one status at a time."""
 
 from collections.abc import Iterable, Iterator
-from datetime import date, timedelta
-from functools import cached_property
 
 from dstec.alerts.feed import Feed, Hole
-from dstec.alerts.sites import SiteRecord, sites_of
-from dstec.arcs.sightings import Place, same_site, site_label
+from dstec.alerts.sites import SiteRecord, Sites
+from dstec.arcs.sightings import site_label
 from dstec.config.alerts import AlertSettings
-from dstec.product.gpstime import utc
 from dstec.product.names import FileName
 from dstec.state.status import FileStatus
-from dstec.state.tables import RECENT_DAYS
 
 __all__ = ["HYSTERESIS", "Feed", "Survey", "bad_shares"]
 
@@ -30,7 +26,7 @@ class Survey:
     def __init__(self, statuses: Iterable[FileStatus], settings: AlertSettings) -> None:
         self._settings = settings
         self._feeds: dict[tuple[str, str], Feed] = {}
-        self._with_sites: dict[FileName, FileStatus] = {}
+        self.site_index = Sites(settings.gap_after)
         self.feeds: list[Feed] = []
         # Every rule about single files is content with these, however long the history.
         self.doubtful: dict[FileName, FileStatus] = {}
@@ -50,11 +46,7 @@ class Survey:
         self.doubtful.pop(name, None)
         if self._is_doubtful(status):
             self.doubtful[name] = status
-        if self._with_sites.pop(name, None) or status.sightings:
-            if status.sightings:
-                self._with_sites[name] = status
-            for each in ("with_sites", "sites", "_named"):
-                vars(self).pop(each, None)
+        self.site_index.put(status)
         self.version += 1
 
     def forget(self, now: float) -> None:
@@ -80,30 +72,8 @@ class Survey:
             site.label = site_label(site.sighting, unnamed)
 
     @property
-    def files(self) -> list[FileStatus]:
-        """All of them, by day, at a cost that grows with the history."""
-        every = (status for feed in self.feeds for status in feed.files)
-        return sorted(every, key=lambda status: status.name.day)
-
-    @cached_property
-    def with_sites(self) -> list[FileStatus]:
-        files = self._with_sites.values()
-        days = (min(each.name.day, utc(each.taken).date()) for each in files)
-        horizon = max(days, default=date.max) - timedelta(RECENT_DAYS)
-        self._with_sites = {each.name: each for each in files if each.name.day >= horizon}
-        return sorted(self._with_sites.values(), key=lambda status: status.name)
-
-    @cached_property
     def sites(self) -> list[SiteRecord]:
-        return sites_of(self.with_sites, self._settings.gap_after)
-
-    def site_at(self, place: Place) -> SiteRecord | None:
-        near = (site for site in self.sites if same_site(site.sighting, place))
-        return self._named.get(place.name or "") or next(near, None)
-
-    @cached_property
-    def _named(self) -> dict[str, SiteRecord]:
-        return {site.sighting.name: site for site in self.sites if site.sighting.name}
+        return self.site_index.records
 
     def _is_doubtful(self, status: FileStatus) -> bool:
         limits = (self._settings.rejected_share, self._settings.flagged_share)

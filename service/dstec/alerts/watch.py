@@ -7,8 +7,10 @@ from msgspec import Struct
 from dstec.alerts.feed import Feed
 from dstec.alerts.rhythm import Rhythm
 from dstec.config.alerts import AlertSettings
-from dstec.config.values import HOUR
+from dstec.config.values import DAY, HOUR
 from dstec.state.runners import SourceState
+
+HISTORY_S = 30 * DAY  # Data as old as this is not a late feed's, whenever it came.
 
 
 class Watch(Struct, frozen=True):

@@ -13,7 +13,7 @@ from dstec.alerts.feed_rules import EVERY_SATELLITE
 from dstec.alerts.lifecycle import step
 from dstec.alerts.roster import as_it_is_now
 from dstec.alerts.rounds import AlertRounds
-from dstec.alerts.watch import Watch
+from dstec.alerts.watch import HISTORY_S, Watch
 from dstec.bus.stream import StreamInfo
 from dstec.config.values import DAY
 from dstec.messages import Alert
@@ -33,7 +33,6 @@ from dstec.telemetry.status_fields import (
 __all__ = ["SatelliteStatus", "Status", "daemon_status", "is_well", "status_of"]
 
 _FILES_LISTED = 100
-_HISTORY_S = 30 * DAY  # Data as old as this is not late, whenever it came.
 _GRAVEST_FIRST = ("withheld", "refused", "unfinished", "ignored", "shrunk", "stale")
 
 
@@ -133,7 +132,7 @@ def _feed_state(watch: Watch, situation: Situation) -> FeedState:
     retired = now - watch.arrived > settings.retire_after and not any(
         situation.state.find("feed_silent", key) for key in (watch.feed.satellite, EVERY_SATELLITE)
     )
-    if retired or age_s > _HISTORY_S:
+    if retired or age_s > HISTORY_S:
         return "history"
     unexplained = age_s > settings.live_window + DAY and not watch.rhythm.proven
     overdue = now - watch.heard >= watch.silent_after_s
