@@ -5,8 +5,8 @@ import json
 from datetime import datetime
 
 import pytest
-from aiohttp import web
 
+from tests.alerts.receivers import reaches, states
 from tests.support.audit import breaches, stored
 from tests.support.command import dstec, http_get
 from tests.support.files import (
@@ -24,42 +24,8 @@ from tests.support.files import (
 from tests.support.servers import Server, require, unused_port
 from tests.support.waiting import until
 
-LIVE = {"alerts_late_after": "9d"}  # Yesterday's morning is late, which is not the point here.
 YESTERDAY = name_of(today(-1))
 HOLED, WHOLE = hours(4, day=today(-1), without=[(1, 2.5)]), hours(4, day=today(-1))
-
-
-async def states(broker):
-    return [(alert["kind"], alert["state"]) for alert in await stored(broker.url, "alert")]
-
-
-async def reaches(broker, *expected):
-    async def is_there():
-        return await states(broker) == list(expected)
-
-    await until(is_there, every=0.2)
-
-
-@pytest.fixture
-async def webhook():
-    class Receiver:
-        def __init__(self):
-            self.bodies, self.status, self.refused = [], 200, 0
-
-    receiver = Receiver()
-
-    async def receive(request):
-        if receiver.status == 200:
-            receiver.bodies.append(await request.json())
-        receiver.refused += receiver.status != 200
-        return web.Response(status=receiver.status)
-
-    runner = web.ServerRunner(web.Server(receive))
-    await runner.setup()
-    await web.TCPSite(runner, "127.0.0.1", 0).start()
-    receiver.url = f"http://127.0.0.1:{runner.addresses[0][1]}/secret-path"
-    yield receiver
-    await runner.cleanup()
 
 
 @pytest.mark.parametrize("origin", ["simulator", "samples"])
@@ -113,7 +79,7 @@ async def test_two_replicas_and_a_restart_page_once_and_wait_for_a_dead_webhook(
 ):
     webhook.status = 503
     flags = ("--drop", drop, "--nats", broker.url)
-    replicas = [await start(*flags, notify_webhook=webhook.url, **LIVE).ready() for _ in range(2)]
+    replicas = [await start(*flags, notify_webhook=webhook.url).ready() for _ in range(2)]
     put(drop, name_of(OLD_DAY, "JA3"), "<html>")
     await reaches(broker, ("bad_file", "firing"))
     put(drop, YESTERDAY, HOLED)
@@ -126,7 +92,7 @@ async def test_two_replicas_and_a_restart_page_once_and_wait_for_a_dead_webhook(
         assert "secret-path" not in replica.log.read_text()
     put(drop, YESTERDAY, WHOLE)
     for _ in range(2):
-        start(*flags, notify_webhook=webhook.url, **LIVE)
+        start(*flags, notify_webhook=webhook.url)
     await reaches(broker, ("bad_file", "firing"), ("data_gap", "firing"), ("data_gap", "resolved"))
     webhook.status = 200
     await until(lambda: len(webhook.bodies) >= 2)
@@ -180,7 +146,7 @@ async def test_a_source_outage_is_one_alert_and_not_one_for_each_satellite(archi
         "alerts_recover_after": "0.5s",
         "alerts_silent_after": "4s",
     }
-    daemon = start("--remote", archive.url, "--nats", broker.url, "--poll", 0.1, **quick, **LIVE)
+    daemon = start("--remote", archive.url, "--nats", broker.url, "--poll", 0.1, **quick)
     await until(lambda: len(daemon.events("file_taken")) == 2)
     archive.outage = "500"
     await reaches(broker, ("source_down", "firing"))
@@ -215,7 +181,7 @@ async def test_alertmanager_hears_of_an_alert_again_after_its_restart_and_of_its
 
     put(drop, YESTERDAY, HOLED)
     put(drop, name_of(OLD_DAY), "<html>")
-    start("--drop", drop, "--nats", broker.url, notify_alertmanager=url, notify_resend="3s", **LIVE)
+    start("--drop", drop, "--nats", broker.url, notify_alertmanager=url, notify_resend="3s")
     with Server(command, port, tmp_path / "am.log"):
         (alert,) = await until(active)
     assert alert["labels"].items() >= {"alertname": "DstecDataGap", "satellite": "H2C"}.items()
@@ -227,9 +193,9 @@ async def test_alertmanager_hears_of_an_alert_again_after_its_restart_and_of_its
 
 async def test_a_disturbance_names_its_site(broker, drop, once):
     put(drop, name_of(today()), example_on(today()))
-    await once(alerts_disturbance_roti=2.5, **LIVE)
+    await once(alerts_disturbance_roti=2.5)
     put(drop, name_of(today(), "JA3"), example_on(today()))
-    await once(alerts_disturbance_roti=2.4, **LIVE)
+    await once(alerts_disturbance_roti=2.4)
     (alert,) = await stored(broker.url, "alert")
     assert (alert["kind"], alert["key"], alert["satellite"]) == (
         "disturbance",

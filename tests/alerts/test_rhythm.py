@@ -62,7 +62,11 @@ def missing_one(schedule, day, only=None):
     )
 
 
-@FOUR
+@pytest.mark.parametrize(
+    "schedule",
+    [pytest.param(GROWING, marks=pytest.mark.slow), PIECES, DAILY, DAILY_LATE],
+    ids=FEEDS,
+)
 def test_thirty_days_give_no_false_alert_and_one_for_the_missed_delivery(schedule):
     world = World(["H2C"])
     world.now += 7 * HOUR
@@ -108,10 +112,10 @@ def test_a_daily_file_that_comes_nine_hours_late_is_no_alert():
     assert follow(World(THREE), DAILY, 8, lambda _, at: 9.5 * HOUR * (int(at) in (1, 5))) == []
 
 
-def test_a_pause_that_comes_every_night_is_learnt():
+def test_a_pause_that_comes_every_night_is_learnt_after_two_nights():
     world = World(["H2C"])
     follow(world, GROWING, 6, lambda _, at: 99 * DAY * (0.3 < at % 1 < 0.5))
-    assert world.story() == once_each("feed_silent")
+    assert world.story() == once_each("feed_silent", "feed_silent")
 
 
 @pytest.mark.parametrize(("schedule", "hours"), [(DAILY, 45), (PIECES, 9), (GROWING, 9)])

@@ -56,7 +56,8 @@ class Delivery:
         try:
             is_new = self._outbox and await self._outbox.register()
             _, state = await read_state(self._bus, ALERT_STATE, AlertState)
-            await self._change(partial(_note_registered, missed=state.firing() if is_new else []))
+            missed = state.firing() if is_new else []
+            await self._change(partial(_note_registered, missed=missed, late=self._unregistered))
         except BrokerError as error:
             if not self._unregistered:
                 log.error("notifier_unregistered", notifier=self._notifier.name, cause=str(error))
@@ -218,8 +219,8 @@ def _note_untold(state: NotifierState, *alerts: Alert) -> None:
             state.untold = [*state.untold, alert][-_MAX_UNTOLD:]
 
 
-def _note_registered(state: NotifierState, missed: list[Alert]) -> None:
-    if state.unregistered:
+def _note_registered(state: NotifierState, missed: list[Alert], late: bool) -> None:
+    if late or state.unregistered:
         _note_untold(state, *missed)
     state.unregistered = False
 

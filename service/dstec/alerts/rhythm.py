@@ -72,11 +72,16 @@ def learn(files: Sequence[FileStatus], live_window_s: float) -> Rhythm | None:
         cadence=cadence,
         every_s=every_s,
         patience_s=patience_s,
-        heard=last.time if timely else last.at,
+        heard=last.time if timely or _is_dated_by_an_archive(last) else last.at,
         lag_s=lag_s,
         usual_lag_s=usual_lag_s,
         proven=len(timely) + 1 >= _ENOUGH and last.at - last.time < live_window_s,
     )
+
+
+def _is_dated_by_an_archive(step: _Step) -> bool:
+    """One file in a folder may be a sample, with the time that it had elsewhere."""
+    return "://" in step.status.source and step.written > step.newest
 
 
 def _steps(files: Sequence[FileStatus]) -> Iterator[_Step]:
