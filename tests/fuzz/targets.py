@@ -1,6 +1,7 @@
 """What each parser must do with any bytes, and inputs to start from."""
 
 import warnings
+from unittest.mock import patch
 
 import msgspec
 import ncompress
@@ -20,6 +21,8 @@ from dstec.state.checkpoint import Checkpoint
 from dstec.state.status import FileStatus
 from dstec.state.subjects import subject_of
 from tests.support.files import EXAMPLE_NAME, HEAD, ROWS, packed, text_of
+from tests.support.mutations import no_line_is_usual
+from tests.support.outcome import outcome_of
 
 POLICY = Policy(SiteTable(), complete_all=True)
 DIRECTORY = URL("http://127.0.0.1/a/2025/265/")
@@ -37,6 +40,9 @@ def dstec_file(data):
     content = parsed([data])
     split = parsed([data[: len(data) // 3], data[len(data) // 3 :]])
     assert (content and records_in(content)) == (split and records_in(split))
+    with patch("dstec.product.blocks.read_usual_lines", no_line_is_usual):
+        careful = parsed([data])
+    assert (content and outcome_of(content)) == (careful and outcome_of(careful))
     if content:
         checkpoint = Checkpoint(FileStatus(content.name, 1))
         for batch in Transition(content, checkpoint, Arrival("", None, 0), POLICY).batches():

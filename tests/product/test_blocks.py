@@ -8,16 +8,11 @@ import pytest
 from dstec.product import blocks, parser
 from dstec.product.rows import RowReader
 from tests.support.files import EXAMPLE, EXAMPLE_NAME, OLD_DAY, ROOT, hours, name_of, simulated
-from tests.support.mutations import mutated_file
+from tests.support.mutations import mutated_file, no_line_is_usual
 from tests.support.outcome import outcome_of_bytes
 from tests.support.release import released_python
 
 NAME = name_of(OLD_DAY)
-
-
-def no_line_is_usual(*_):
-    yield
-    return []
 
 
 @pytest.mark.parametrize("seed", range(40))

@@ -21,6 +21,12 @@ BLANKS = [" ", "  \t", "\xa0", "\x0b", "\x1c", "\0", "\x1b", "\u2003", "", "\t\t
 LINES = ["", " ", "# note", HEAD[0], HEAD[4], "1", "x " * 16, "\x1a", "é" * 9]
 
 
+def no_line_is_usual(*_):
+    """In place of `blocks.read_usual_lines`, it sends every line down the careful path."""
+    yield
+    return []
+
+
 def _number(chance):
     value = chance.choice([1, 100, 400, 1e6, 1e9]) * chance.uniform(-1, 1)
     return chance.choice([f"{value:.{chance.randrange(10)}f}", chance.choice(NUMBERS.split())])
