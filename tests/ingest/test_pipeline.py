@@ -15,9 +15,13 @@ from tests.support.servers import Broker
 from tests.support.waiting import until
 
 
+def pipeline_on(bus, once=False):
+    return Pipeline(bus, Policy(SiteTable(), once=once), Metrics(), live_window_s=3 * 86_400)
+
+
 @pytest.fixture
 def pipeline(bus):
-    return Pipeline(bus, Policy(SiteTable()), Metrics(), live_window_s=3 * 86_400)
+    return pipeline_on(bus)
 
 
 def version(day, data):

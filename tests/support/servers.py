@@ -102,9 +102,12 @@ class Broker(Server):
         config.write_text(f"listen: 127.0.0.1:{port}\njetstream {{\n{store}\n}}\n{more}")
         super().__init__([binary or server_binary(), "-c", config], port, folder / "nats.log")
 
+    def newest_block(self):
+        return max(self.folder.rglob("DSTEC/msgs/*.blk"), key=lambda path: int(path.stem))
+
     def tear(self, count):
         """Cut bytes off the stopped server's newest block, as a disk that lied about a sync."""
-        block = max(self.folder.rglob("DSTEC/msgs/*.blk"), key=lambda path: int(path.stem))
+        block = self.newest_block()
         os.truncate(block, max(0, block.stat().st_size - count))
         block.with_name("index.db").unlink(missing_ok=True)
 

@@ -179,7 +179,7 @@ class Bus:
             if error.cause:  # Told here, since a reader would try again for long in silence.
                 self.refusal = error
                 await self._on_error(error)
-        elif self.connected:
+        elif self.connected and kind.startswith("STREAM."):  # A consumer may be on a lost peer.
             since = self._leaderless_since.setdefault(kind, began)
             leaderless = self.client.in_cluster and time.monotonic() - since > self.settings.timeout
             if leaderless or isinstance(error, NoAnswerError):

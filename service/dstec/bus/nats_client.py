@@ -1,14 +1,16 @@
 """What we change in nats-py. These are its private methods, so its minor version is pinned."""
 
-import contextlib
+import ssl
+import time
 from typing import Any
 from urllib.parse import unquote
 
 import nats.errors
-from nats.aio.client import Client
+from nats.aio.client import Client, Srv
 from nats.aio.transport import TcpTransport
 
 _TRIES_FOR_ANOTHER = 8  # One address for three servers gives the same one 8 times in 6,561.
+_SILENT_S = 0.4
 
 
 class NatsClient(Client):
@@ -16,6 +18,7 @@ class NatsClient(Client):
         super().__init__()
         self._greeted = False
         self._shunned, self._tries_left = "", 0
+        self._tls_first: set[str] = set()
         self._as_written: dict[str, tuple[str, str | None]] = {}
 
     @property
@@ -48,32 +51,32 @@ class NatsClient(Client):
                 self._as_written[server.uri.netloc] = written
 
     async def _process_connect_init(self) -> None:
-        self._greeted = False
+        server, began, self._greeted = self._current_server, time.monotonic(), False
+        assert server
+        self.options["tls_handshake_first"] = server.uri.netloc in self._tls_first
         try:
             await super()._process_connect_init()
         except (OSError, nats.errors.Error) as error:
-            self._try_otherwise(error)
-            with contextlib.suppress(OSError):
-                self.abort()
-            if isinstance(error, TimeoutError) and not self._greeted:
-                raise nats.errors.Error(
-                    "the server took the connection, and said nothing"
-                ) from None
+            self.abort()
+            self._try_otherwise(server, error, time.monotonic() - began)
+            if isinstance(error, TimeoutError):
+                raise nats.errors.Error("the server took the connection, and fell silent") from None
             raise
 
-    def _try_otherwise(self, error: Exception) -> None:
-        server = self._current_server
-        if not self._greeted:
+    def _try_otherwise(self, server: Srv, error: Exception, waited_s: float) -> None:
+        address = server.uri.netloc
+        if self._greeted:
+            if server.url_credentials and "authorization" in str(error).lower():
+                # A password may hold a "%41" that is meant as it stands.
+                other = self._as_written.get(address, server.url_credentials)
+                self._as_written[address], server.url_credentials = server.url_credentials, other
+        elif address in self._tls_first:
+            if not isinstance(error, ssl.SSLCertVerificationError):
+                self._tls_first.remove(address)
+        elif waited_s > _SILENT_S:
             # A server that wants the TLS handshake first is silent until then. This changes only
             # the order: where TLS is asked for, nats-py still refuses to go on without it.
-            silent = isinstance(error, TimeoutError)
-            first = self.options["tls_handshake_first"]
-            self.options["tls_handshake_first"] = silent and not first
-        elif server and server.url_credentials and "authorization" in str(error).lower():
-            # A password may hold a "%41" that is meant as it stands.
-            other = self._as_written.get(server.uri.netloc, server.url_credentials)
-            self._as_written[server.uri.netloc] = server.url_credentials
-            server.url_credentials = other
+            self._tls_first.add(address)
 
     async def _process_info(self, info: dict[str, Any], initial_connection: bool = False) -> None:
         await super()._process_info(info, initial_connection)

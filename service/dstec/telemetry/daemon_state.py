@@ -97,6 +97,9 @@ class DaemonState:
         found: dict[str, str] = {
             known: str(each) for each in (failure, *commits) if each and (known := cause_of(each))
         }
+        for source in self.sources:
+            if blocked := [cause for cause in source.causes() if BLOCKED in cause]:
+                found["file_blocked"] = f"a file is blocked: {blocked[0]}"
         if failure and not cause_of(failure):
             found["stream_unavailable"] = (
                 f"the stream is not available ({failure}): if this lasts, check that JetStream "
@@ -104,9 +107,6 @@ class DaemonState:
             )
         elif unknown := [each for each in commits if not cause_of(each)]:
             found["commit_failing"] = f"commits are failing ({unknown[0]}): see the broker's log"
-        for source in self.sources:
-            if blocked := [cause for cause in source.causes() if BLOCKED in cause]:
-                found["file_blocked"] = f"a file is blocked: {blocked[0]}"
         return found
 
     async def measure_loop_lag(self) -> None:

@@ -1,0 +1,113 @@
+"""Addresses, handshakes, and servers that stop answering."""
+
+import time
+
+import pytest
+import trustme
+from msgspec.structs import replace
+
+from dstec.bus.batch import AtomicBatch, FenceLostError
+from dstec.bus.connection import Bus
+from dstec.bus.refusals import DiagnosedError
+from dstec.bus.stream import check_server, ensure_stream, stream_info
+from dstec.config.broker import NatsSettings
+from dstec.config.values import Period
+from dstec.errors import BrokerError, DstecError
+from tests.support.proxy import Proxy
+from tests.support.servers import Broker
+from tests.support.waiting import until
+
+
+async def connects(url, patience_s=20, **settings):
+    bus = Bus(NatsSettings(url=url, **settings))
+    try:
+        await bus.connect(patience_s)
+        return bus.connected
+    finally:
+        await bus.close()
+
+
+@pytest.mark.parametrize(
+    ("authorization", "written"),
+    [
+        ('user: "a@b", password: "p/,:#?%é"', "a%40b:p%2F%2C%3A%23%3F%25%C3%A9"),
+        ('token: "t/k"', "t%2Fk"),
+        ('user: a, password: "p%41"', "a:p%41"),
+    ],
+)
+async def test_credentials_in_an_address_may_be_percent_encoded(tmp_path, authorization, written):
+    with Broker(tmp_path, f"authorization {{ {authorization} }}") as broker:
+        assert await connects(broker.url.replace("//", f"//{written}@"))
+
+
+@pytest.mark.parametrize("password", ["se/cret", "12/cret", "se#cret", "se,cret", "se?cret"])
+def test_a_password_that_needed_encoding_is_never_shown(password):
+    with pytest.raises(DstecError, match="percent-encoded") as raised:
+        Bus(NatsSettings(url=f"nats://a:{password}@127.0.0.1:1"))
+    assert "cret" not in str(raised.value)
+
+
+@pytest.mark.slow
+async def test_a_broker_may_want_the_tls_handshake_first_and_is_still_verified(tmp_path):
+    authority, own = trustme.CA(), tmp_path / "id.pem"
+    authority.cert_pem.write_to_path(tmp_path / "ca.pem")
+    authority.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(own)
+    tls = f'tls {{ cert_file: "{own}", key_file: "{own}", handshake_first: true }}'
+    with Broker(tmp_path / "b", tls) as broker:
+        assert await connects(broker.url, tls_ca=str(tmp_path / "ca.pem"))
+        with pytest.raises(BrokerError, match="certificate verify failed"):
+            await connects(broker.url, 4)
+
+
+def batch_of(bus, size=1):
+    batch = AtomicBatch(bus)
+    batch.add("dstec.record.test", [bytes(1000)] * size)
+    batch.close_with("dstec.state.test", b"{}")
+    return batch
+
+
+async def test_a_connection_that_stops_carrying_with_full_buffers_is_replaced(broker, bus):
+    async with Proxy(broker.port, narrow=True) as proxy:
+        writer = Bus(NatsSettings(url=proxy.url, timeout=Period(1)))
+        await writer.connect()
+        proxy.on_records = lambda connection: setattr(connection, "frozen", True)
+        with pytest.raises(BrokerError):
+            await batch_of(writer, 999).send(0)
+        proxy.on_records = lambda connection: None
+        await until(lambda: writer.connections == 2, 30)
+        assert await batch_of(writer, 999).send(0) == 1000
+        await writer.close()
+
+
+@pytest.mark.slow
+async def test_a_fence_that_is_lost_while_the_state_stands_still_becomes_an_error(bus):
+    await batch_of(bus).send(0)
+    began = time.monotonic()
+
+    async def diagnosis():
+        try:
+            await batch_of(bus).send(0)
+        except FenceLostError:
+            return None
+        except DiagnosedError as error:
+            return error.cause
+
+    assert await until(diagnosis, every=0.3) == "fence_stuck"
+    assert time.monotonic() - began >= 3  # A rival's batch may be on its way for a moment.
+
+
+@pytest.mark.parametrize("version", ["2.11.17", "2.12.0", "2.12.7", "2.12.7-RC.1"])
+async def test_a_leader_that_checks_the_wrong_subject_is_refused(bus, version):
+    info = await stream_info(bus)
+    for sound in (info.leader_version, "2.12.8", "2.12.10", "2.14.6"):
+        check_server(bus, replace(info, leader_version=sound))
+    with pytest.raises(DiagnosedError, match=r"2\.12\.8 or later, and 2\.15 is recommended"):
+        check_server(bus, replace(info, leader_version=version))
+
+
+async def test_a_new_stream_is_compressed_and_so_is_one_that_was_not(bus):
+    config = (await bus.api("STREAM.INFO.DSTEC"))["config"]
+    await bus.api("STREAM.UPDATE.DSTEC", config | {"compression": "none"})
+    await ensure_stream(bus)
+    after = (await bus.api("STREAM.INFO.DSTEC"))["config"]
+    assert (config["compression"], after) == ("s2", config)

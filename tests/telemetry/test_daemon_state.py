@@ -1,0 +1,45 @@
+"""A daemon that cannot do its work says why, in /readyz and in a metric."""
+
+from tests.support.files import EXAMPLE, EXAMPLE_NAME, OLD_DAY, hours, name_of, put
+from tests.support.servers import Broker
+from tests.support.waiting import until
+
+
+async def is_unready(daemon, cause, words):
+    await until(lambda: daemon.metric("dstec_problem", cause=cause))
+    status, text = await daemon.get("/readyz")
+    return (status, words in text, await daemon.metric("dstec_ready")) == (503, True, 0)
+
+
+async def test_a_blocked_file_is_a_problem_until_it_is_taken_away(tmp_path, drop, start):
+    path = put(drop, name_of(OLD_DAY), hours(1))
+    with Broker(tmp_path / "small", "max_payload: 4000") as broker:
+        daemon = start("--drop", drop, "--nats", broker.url, drop_rescan=0.3)
+        assert await is_unready(daemon, "file_blocked", "max_payload")
+        path.unlink()
+        await daemon.ready()
+        assert await daemon.metric("dstec_problem") == 0
+
+
+async def test_a_full_stream_is_a_problem_until_the_file_is_in(broker, bus, drop, start):
+    put(drop, name_of(OLD_DAY), hours(1))
+    daemon = start("--drop", drop, "--nats", broker.url, nats_max_bytes=100_000)
+    assert await is_unready(daemon, "stream_full", "raise nats.max_bytes")
+    config = (await bus.api("STREAM.INFO.DSTEC"))["config"]
+    await bus.api("STREAM.UPDATE.DSTEC", config | {"max_bytes": -1})
+    await daemon.ready()
+    assert daemon.events("file_taken")
+
+
+async def test_the_consumer_limit_is_named_at_once(broker, bus, drop, start, once):
+    put(drop, EXAMPLE_NAME, EXAMPLE)
+    await once()
+    config = (await bus.api("STREAM.INFO.DSTEC"))["config"]
+    await bus.api("STREAM.UPDATE.DSTEC", config | {"max_consumers": 1})
+    request = {"stream_name": "DSTEC", "config": {"durable_name": "a", "ack_policy": "explicit"}}
+    await bus.api("CONSUMER.CREATE.DSTEC.a", request)
+    daemon = start("--drop", drop, "--nats", broker.url)
+    assert await is_unready(daemon, "consumer_limit", "delete those that are not in use")
+    assert "10026" in daemon.events("broker_error")[0]["cause"]
+    await bus.api("CONSUMER.DELETE.DSTEC.a")
+    await daemon.ready()
