@@ -136,6 +136,7 @@ FAULTS = {
     "'some words' is not a row": TEXT.replace("DLON/H\n", "DLON/H\nsome words\n", 1).encode(),
     "ends after 2 of 4": CUT_AMONG_RMS.encode(),
     "ends after 5 of 10": counted(TEXT, 10).encode(),
+    "is not on the Earth": TEXT.replace("  87.5 -87.5", " 187.5 -87.5").encode(),
     "LZW": b"\x1f\x9d\x90" + b"\xff" * 50,
     "two-dimensional": TEXT.replace(f"{'     2':<60}MAP", f"{'     3':<60}MAP").encode(),
 }

@@ -8,6 +8,7 @@ import numpy as np
 from msgspec import Struct
 from msgspec.structs import replace
 
+from dstec.config.values import DAY
 from dstec.ionosphere.geometry import Floats
 from dstec.maps.catalogue import Map
 from dstec.maps.gim import USUAL_LAT, USUAL_LON, Axis, Gim, Layers
@@ -61,13 +62,15 @@ def combine(
     gim_of: Callable[[Map], Gim],
     margin_s: float = 0,
 ) -> Combined:
-    """Over the span of some maps that all have weight, and `margin_s` beyond it on either side."""
+    """Over the span of one day's maps, which all have weight, and `margin_s` on either side."""
     inputs: dict[str, list[Gim]] = defaultdict(list)
     heights: dict[float, float] = defaultdict(float)
     for each in sorted(maps, key=lambda each: each.span[0] - each.span[1]):
         inputs[each.series].append(gim_of(each))
         heights[each.height_km] += weights[each.series]
     first, last = span_of(maps)
+    noon = (sum(maps[0].span) / 2 // DAY + 0.5) * DAY
+    first, last = max(first, noon - DAY), min(last, noon + DAY)  # An input may run on for weeks.
     finest_s = min((each.interval_s for each in maps if each.interval_s), default=3600)
     interval_s = max(round(finest_s), _SHORTEST_INTERVAL_S)
     margin = math.ceil(margin_s / interval_s)

@@ -106,9 +106,11 @@ class Inputs:
             return not content.unfinished, content.name.product == "FIN", content.newest_epoch or 0
 
         best: tuple[str, Content] | None = None
+        products = []
         for path in versions:
             if not (content := self._load(path)):
                 continue
+            products.append(content.name.product)
             if not content.arcs:
                 self._refuse(FileRefusedError(printable(path), "it has no records to score"))
             elif best is None or worth(content) > worth(best[1]):
@@ -116,7 +118,7 @@ class Inputs:
         if best is None:
             return None
         path, content = best
-        if len({Path(each).name[:10] for each in versions}) < len(versions):
+        if len(set(products)) < len(products):  # NRT beside FIN is usual, and needs no word.
             self._tell(f"{path}: this satellite's day is given twice; FIN, or the newer, is scored")
         for loss in losses_in(content):
             self._tell(f"{path}: {loss}")

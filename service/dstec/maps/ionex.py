@@ -152,9 +152,9 @@ class _Reader:
         header = _Header(USUAL_LAT, USUAL_LON)
         while (line := self._need("the header")).label != "END OF HEADER":
             if line.label == "LAT1 / LAT2":
-                lat = self._axis(line)
+                lat = self._axis(line, 90)
             elif line.label == "LON1 / LON2":
-                lon = self._axis(line)
+                lon = self._axis(line, 360)
             elif line.label == "# OF MAPS":
                 header.promised = max(1, int(self._numbers(line, 1)[0]))
             elif line.label == "MAP DIMENSION" and self._numbers(line, 1) != [2]:
@@ -225,8 +225,10 @@ class _Reader:
             raise self._fault(f"the row before has {len(row)} values, and the grid has {count}")
         return row, line
 
-    def _axis(self, line: _Line) -> Axis:
+    def _axis(self, line: _Line, limit_deg: int) -> Axis:
         first, last, step = self._numbers(line, 3)
+        if max(abs(first), abs(last)) > limit_deg:
+            raise self._fault(f"a grid from {first:g} to {last:g} degrees is not on the Earth")
         steps = (last - first) / step if 1e-3 < abs(step) <= 360 else 0
         if not 1 <= steps <= _MAX_AXIS or abs(steps - round(steps)) > 0.01:
             raise self._fault(f"steps of {step:g} do not lead from {first:g} to {last:g}")
