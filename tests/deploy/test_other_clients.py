@@ -1,5 +1,6 @@
 """The examples of docs/other-clients.md, on the manifests' own server configuration."""
 
+import asyncio
 import json
 import os
 import re
@@ -10,10 +11,11 @@ import sys
 import nats
 import pytest
 
+from dstec.alerts.outbox import OUTBOXES
 from dstec.bus.embedded import server_binary
 from tests.deploy.manifests import node_module
 from tests.support.audit import stored
-from tests.support.files import EXAMPLE, EXAMPLE_NAME, ROOT, put
+from tests.support.files import EXAMPLE, EXAMPLE_NAME, ROOT, name_of, put, today
 from tests.support.passes import passes
 from tests.support.servers import Server, require, unused_port
 from tests.support.waiting import until
@@ -87,3 +89,48 @@ async def test_a_stream_with_a_source_copies_the_arcs_and_keeps_them(broker, dro
     count = (await client.jetstream().stream_info("ARCS")).state.messages
     await client.close()
     assert (count, json.loads(copied.data)["count"]) == (1, 37)
+
+
+async def test_a_subscriber_is_refused_every_request_about_every_outbox(broker, once):
+    await once(**AS_DAEMON)
+    refused = []
+
+    async def note(error):
+        refused.append(str(error))
+
+    client = await nats.connect(broker.url, error_cb=note, **SUBSCRIBER)
+    verbs = ("CREATE", "DURABLE.CREATE", "INFO", "DELETE", "MSG.NEXT", "PAUSE", "RESET")
+    forms = [f"$JS.API.CONSUMER.{verb}.DSTEC.{{}}" for verb in verbs]
+    forms += ["$JS.API.CONSUMER.CREATE.DSTEC.{}.dstec.alert.>", "$JS.ACK.DSTEC.{}.1.1.1.1.0"]
+    for name in OUTBOXES:
+        for form in forms:
+            await client.publish(form.format(f"dstec-{name}").replace(">", "x"))
+    await until(lambda: len(refused) == len(OUTBOXES) * len(forms))
+    await client.close()
+    assert all("permissions violation" in each for each in refused)
+
+
+async def test_nor_can_it_reach_one_by_way_of_a_consumer_of_its_own(broker, drop, once):
+    put(drop, name_of(today()), "<html>")
+    await once(expect=1, notify_webhook=f"http://127.0.0.1:{unused_port()}/", **AS_DAEMON)
+    daemon, client = [await nats.connect(broker.url, **who) for who in (DAEMON, SUBSCRIBER)]
+    before = await daemon.jetstream().consumer_info("DSTEC", "dstec-webhook")
+    ack = f"$JS.ACK.DSTEC.dstec-webhook.1.{before.delivered.stream_seq}.1.1.0"
+    for number, more in enumerate(
+        [
+            {"durable_name": "dstec-webhook"},
+            {"deliver_subject": ack, "headers_only": True},
+            {
+                "deliver_subject": "$JS.API.CONSUMER.DELETE.DSTEC.dstec-webhook",
+                "headers_only": True,
+            },
+        ]
+    ):
+        request = json.dumps({"stream_name": "DSTEC", "config": {"ack_policy": "none"} | more})
+        await client.request(f"$JS.API.CONSUMER.CREATE.DSTEC.own{number}", request.encode(), 10)
+    await asyncio.sleep(1)  # Nothing is to happen, so there is no condition to wait for.
+    after = await daemon.jetstream().consumer_info("DSTEC", "dstec-webhook")
+    for each in (daemon, client):
+        await each.close()
+    assert after.config == before.config
+    assert after.num_ack_pending == before.num_ack_pending == 1

@@ -11,12 +11,11 @@ from dstec.arcs.verdict import Verdict, is_at, offer_at, offers_of, refusal_mark
 from dstec.product import gpstime
 from dstec.product.content import Content, merge_spans
 from dstec.state.checkpoint import UNACCOUNTED, Checkpoint
-from dstec.state.status import Delivery, FileStatus, Offer
+from dstec.state.status import DELIVERIES_KEPT, Delivery, FileStatus, Offer
 
 _REFUSALS_KEPT = 8
 _PLACES_KEPT = 8
 _SUPERSEDED_KEPT = 300  # Two days of a version every ten minutes.
-_DELIVERIES_KEPT = 12
 _CLOCK_SLACK_S = 300  # A delivery from further ahead was noted under a wrong clock.
 
 
@@ -195,4 +194,4 @@ def _note_delivery(status: FileStatus, delivery: Delivery) -> None:
     if all(delivery.newest > each.newest for each in earlier):
         if earlier:
             status.longest_wait_s = max(status.longest_wait_s, delivery.at - earlier[-1].at)
-        status.deliveries = [*earlier, delivery][-_DELIVERIES_KEPT:]
+        status.deliveries = [*earlier, delivery][-DELIVERIES_KEPT:]

@@ -124,7 +124,10 @@ def broker_options(command: F) -> F:
         "--nats", metavar="URL", help="Use the broker at this address, and not dstec's own."
     )(command)
     return click.option(
-        "--config", type=click.Path(path_type=Path), metavar="FILE", help="Read the settings from this TOML file."
+        "--config",
+        type=click.Path(path_type=Path),
+        metavar="FILE",
+        help="Read the settings from this TOML file.",
     )(command)
 
 

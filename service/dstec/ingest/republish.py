@@ -6,6 +6,7 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
+from dstec.alerts.monitor import thresholds_in_force
 from dstec.bus.access import open_bus, prepare_to_write
 from dstec.config.settings import Settings
 from dstec.errors import DstecError, FileRefusedError
@@ -29,10 +30,12 @@ async def republish(settings: Settings, paths: Sequence[Path]) -> list[tuple[str
         if other := chosen.get(version.name):
             raise DstecError(f"{other} and {path} are versions of one file: choose one")
         chosen[version.name] = path
-    policy = replace(policy_of(settings, once=True, force=True), complete_all=False, restore=True)
     metrics, results = Metrics(), []
     async with open_bus(settings, "writer") as bus:
         await prepare_to_write(bus, patient=False)
+        settings = replace(settings, alerts=await thresholds_in_force(bus, settings.alerts))
+        policy = policy_of(settings, once=True, force=True)
+        policy = replace(policy, complete_all=False, restore=True)
         pipeline = Pipeline(bus, policy, metrics, settings.alerts.live_window)
         for path in chosen.values():
             version, before = await _read(path), metrics.published["records"]
