@@ -3,7 +3,9 @@ import io
 import pandas as pd
 import pyarrow.parquet
 import pytest
+from click.testing import CliRunner
 
+from dstec.cli import main
 from tests.support.audit import rows_of
 from tests.support.command import dstec
 from tests.support.files import EXAMPLE, EXAMPLE_NAME, OLD_DAY, hours, name_of, put
@@ -57,3 +59,28 @@ async def test_text_stays_text_in_a_spreadsheet(tmp_path, drop, once, export):
     await once(arcs_sites=sites)
     (row,) = pd.read_csv(io.StringIO(await export("--type", "arc"))).itertuples()
     assert (row.site_name, row.satellite, row.dstec_min_tecu) == ("'=cmd|calc", "'1E5", -18.44)
+
+
+async def test_files_need_no_broker_and_a_bad_one_fails_the_export_but_not_the_rest(tmp_path, drop):
+    put(drop, EXAMPLE_NAME, EXAMPLE)
+    put(drop, name_of(OLD_DAY), hours(1))
+    put(drop, name_of(OLD_DAY, "JA3"), "<html>")
+    result = await dstec(
+        tmp_path, "export", drop, "--site", "Terre Adélie", "--from", "2024-12-14T12:00"
+    )
+    assert (result.returncode, "an HTML page" in result.stderr) == (1, True)
+    assert list(pd.read_csv(io.StringIO(result.stdout)).site_name) == ["Terre Adelie"] * 37
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        ["--follow"],
+        ["--dataset", "d", "--site", "x"],
+        ["f", "--dataset", "d", "--follow"],
+        ["--http", "off"],
+    ],
+)
+def test_flags_that_do_not_go_together_are_refused(flags):
+    result = CliRunner().invoke(main, ["export", *flags])
+    assert (result.exit_code, " needs " in result.stderr) == (2, True)

@@ -6,13 +6,16 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from dstec.client.background import run_blocking
-from dstec.client.columns import COLUMNS, KINDS, Kind
+from dstec.client.columns import COLUMNS, KINDS, Column, Kind
 from dstec.client.notices import MissingDataWarning
 from dstec.client.query import Moment, Query
 from dstec.client.selection import Choice
+from dstec.client.sheet import Sheet
 from dstec.client.tables import Walk, open_source
-from dstec.client.writers import arrow_schema, require, to_arrow
+from dstec.client.writers import arrow_schema, arrow_texts, require
 
 if TYPE_CHECKING:
     import pandas
@@ -53,23 +56,38 @@ def dataframe(
     if source is not None and not locations:
         raise ValueError("source is an empty list")
     require("A DataFrame", "pandas", "pandas", "pyarrow")
-    import pyarrow
+    remarks: list[str] = []
 
-    schema, remarks = arrow_schema(COLUMNS[type]), list[str]()
-
-    async def gather() -> tuple[list[Any], Walk]:
-        async with open_source(
-            locations, Path(config) if config else None, remarks.append, name
-        ) as opened:
+    async def gather() -> tuple[list[Sheet], Walk]:
+        settings_file = Path(config) if config else None
+        async with open_source(locations, settings_file, remarks.append, name) as opened:
             walk = Walk(opened, query)
-            return [
-                to_arrow(await walk.rows(day_name, day, type), schema)
-                async for day_name, day in walk.days("Reading")
-            ], walk
+            return [await walk.rows(*each, type) async for each in walk.days("Reading")], walk
 
-    tables, walk = run_blocking(gather())
+    sheets, walk = run_blocking(gather())
     for remark in (*remarks, *walk.unknown_sites()):
         warnings.warn(remark, stacklevel=2)
     for sentence in walk.missing():
         warnings.warn(sentence, MissingDataWarning, stacklevel=2)
-    return pyarrow.concat_tables(tables or [schema.empty_table()]).to_pandas()
+    return _frame_of(sheets, COLUMNS[type])
+
+
+def _frame_of(sheets: list[Sheet], columns: list[Column]) -> "pandas.DataFrame":
+    """With the types that pandas gives an exported Parquet file. It empties the sheets."""
+    import pandas
+    import pyarrow as pa
+
+    if not sheets:
+        return arrow_schema(columns).empty_table().to_pandas()
+
+    def joined(column: Column) -> Any:
+        if column.form == "text":
+            chunks = [arrow_texts(each.texts[column.name], pa.large_string()) for each in sheets]
+            return pa.chunked_array(chunks).to_pandas().array
+        parts = [each.numbers.pop(column.name) for each in sheets]
+        cells = parts[0] if len(parts) == 1 and parts[0].flags.writeable else np.concatenate(parts)
+        if column.form == "utc":
+            return pandas.DatetimeIndex(cells, dtype="datetime64[us, UTC]", copy=False).array
+        return cells.view("datetime64[us]") if column.form == "gpst" else cells
+
+    return pandas.DataFrame({column.name: joined(column) for column in columns}, copy=False)

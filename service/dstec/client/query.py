@@ -56,6 +56,8 @@ class Query:
         return prn in (self.selection.beacons or [prn])
 
     def rows_of(self, sheet: "Sheet", kind: Kind) -> "Sheet":
+        if not (self.start or self.end or self.selection.beacons or self.sites):
+            return sheet
         seconds = sheet.numbers[TIME_COLUMN[kind]] / 1e6
         wanted = (self._low <= seconds) & (seconds < self._high)
         if self.selection.beacons:

@@ -78,15 +78,24 @@ def record_sheet(
     For each row, `arc` is an index into `headings`. `values` are MEASURED, then REFERENCES.
     """
     ranks = np.argsort(np.argsort([each.label for each in headings]))
-    order = np.lexsort((ranks[arc], epoch))
-    arc, epoch = arc[order], epoch[order]
+    since_first = epoch - epoch.min() if len(epoch) else epoch
+    # Each arc is in order already, which a stable sort makes use of.
+    order = (since_first * len(ranks) + ranks.take(arc)).argsort(kind="stable")
+    arc, epoch = arc.take(order), epoch.take(order)
     per_arc = _arc_columns(name, simulated, headings, unnamed)
-    numbers = {column: cells[arc] for column, cells in per_arc.numbers.items()}
-    numbers |= zip((*MEASURED, *REFERENCES), (each[order] for each in values), strict=True)
-    leaps = np.searchsorted(gpstime.LEAP_EPOCHS, epoch, side="right")
-    numbers |= {"epoch_gpst": epoch, "time_utc": epoch - leaps * gpstime.SECOND}
+    numbers = {column: cells.take(arc) for column, cells in per_arc.numbers.items()}
+    numbers |= zip((*MEASURED, *REFERENCES), (each.take(order) for each in values), strict=True)
+    numbers["epoch_gpst"], numbers["time_utc"] = epoch, _in_utc(epoch)
     texts = {column: Texts(cells.values, arc) for column, cells in per_arc.texts.items()}
-    return Sheet(numbers, texts | {"flags": Texts(flags.values, flags.codes[order])})
+    return Sheet(numbers, texts | {"flags": Texts(flags.values, flags.codes.take(order))})
+
+
+def _in_utc(epoch: Integers) -> Integers:
+    """`epoch` is in order, and nearly always has no leap second within it."""
+    leaps = np.searchsorted(gpstime.LEAP_EPOCHS, epoch[:: max(1, len(epoch) - 1)], side="right")
+    if len(set(leaps)) == 1:
+        return epoch - int(leaps[0]) * gpstime.SECOND
+    return epoch - np.searchsorted(gpstime.LEAP_EPOCHS, epoch, side="right") * gpstime.SECOND
 
 
 def arc_sheet(name: FileName, simulated: bool, arcs: Sequence[Arc], unnamed: Unnamed) -> Sheet:

@@ -1,6 +1,7 @@
 """The sites of arcs that come with none: those of files, and open ones in the stream."""
 
 from collections.abc import Sequence
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -13,11 +14,15 @@ from dstec.ionosphere.locate import locate
 from dstec.ionosphere.sites import SiteTable, parse_sites
 from dstec.messages import Site
 
+_bundled_table = cache(SiteTable)
+
 
 def site_table(settings: Settings) -> SiteTable:
     file = settings.arcs.sites
+    if not file:
+        return _bundled_table()
     try:
-        return SiteTable(parse_sites(file, read_text(Path(file).expanduser())) if file else [])
+        return SiteTable(parse_sites(file, read_text(Path(file).expanduser())))
     except FileRefusedError as error:
         raise DstecError(f"arcs.sites: {error}") from None
 

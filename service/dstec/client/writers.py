@@ -86,11 +86,16 @@ def to_arrow(sheet: Sheet, schema: Any) -> Any:
 
     def cells(field: Any) -> Any:
         if field.name in sheet.texts:
-            values, codes = sheet.texts[field.name]
-            return pa.array(values, field.type).take(codes)
+            return arrow_texts(sheet.texts[field.name], field.type)
         return pa.array(sheet.numbers[field.name], field.type, from_pandas=True)  # NaN is null.
 
     return pa.table(list(map(cells, schema)), schema=schema)
+
+
+def arrow_texts(texts: Texts, arrow_type: Any) -> Any:
+    import pyarrow as pa
+
+    return pa.array(texts.values, arrow_type).take(texts.codes)
 
 
 def from_arrow(table: Any, columns: Sequence[Column]) -> Sheet:
