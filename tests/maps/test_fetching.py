@@ -1,5 +1,6 @@
 from datetime import timedelta
 
+import aiohttp
 import ncompress
 import pytest
 
@@ -8,10 +9,11 @@ from dstec.config.settings import Settings
 from dstec.errors import DstecError
 from dstec.maps.cache import MapCache
 from dstec.maps.fetching import MapArchive, archives_of
+from dstec.maps.ionex import read_ionex
 from dstec.product.names import day_folder
 from tests.support.audit import stored
 from tests.support.files import OLD_DAY, name_of, packed, put, today
-from tests.support.maps import day_text, displaced, ionex
+from tests.support.maps import day_text, displaced, ionex, midnight
 from tests.support.waiting import until
 
 
@@ -106,6 +108,9 @@ async def test_a_daemon_fetches_a_growing_map_scores_it_and_combines(broker, dro
     publish(4)
     latest = await scored_until(4)
     assert latest["combined"]["fitted_rms"] < latest["AAA0OPSRTS"]["fitted_rms"]
+    async with aiohttp.ClientSession() as web, web.get(daemon.page + "/maps/combined") as reply:
+        served = read_ionex("served", await reply.read())
+    assert served.span == (midnight(day), midnight(day) + 4 * 3600)
     await until(lambda: archive.answers(304, ".INX"))
     archive.outage = "500"
     await until(lambda: daemon.events("source_error"))
