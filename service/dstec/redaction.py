@@ -16,7 +16,7 @@ HIDDEN = "***"
 _SHORTEST_BARE = 6
 _SCHEME = re.compile(r"[a-z][a-z0-9+.-]{0,15}://", re.I)
 _ADDRESS = re.compile(rf"\b{_SCHEME.pattern}(?:(?![,;'\"]{_SCHEME.pattern})\S)+", re.I)
-_HOST_FIRST = re.compile(r"(?:[\w-]+|(?:localhost|[\w-]+\.[\w.-]+|\[[\w:.%]+\])(?::\d+)?)[/?#]")
+_HOST_FIRST = re.compile(r"(?:^[\w-]+|(?:localhost|[\w-]+\.[\w.-]+|\[[\w:.%]+\])(?::\d+)?)[/?#]")
 _BARE_LOGIN = re.compile(r"(?<![^\s'\"(=])[\w.%+\\-]{1,100}:(?!//)\S{1,200}@(?=[\w.-]+:\d)")
 _SIGNED = re.compile(
     r"([?&][\w-]{0,30}(?:sig|signature|token|key|secret|password|credential)=)[^\s&'\"]+", re.I

@@ -131,3 +131,25 @@ async def test_the_watcher_of_other_systems_sees_new_subfolders_and_a_returning_
     await until(lambda: len(taken) == 2)
     running.cancel()
     await asyncio.wait([running])
+
+
+async def test_two_paths_of_one_file_are_offered_older_first_and_a_deleted_one_is_gone(drop):
+    offered = []
+
+    async def take(version, refetch):
+        await asyncio.sleep(0.05 * ("older" in version.place))
+        offered.append(version.place)
+        return "accepted"
+
+    paths = [put(drop, f"{folder}/{EXAMPLE_NAME}", folder) for folder in ("older", "newer")]
+    os.utime(paths[0], (1e9, 1e9))
+    stranger = put(drop, "H2C_2025265.dstec", EXAMPLE)
+    folder = DropFolder(DropSettings(path=str(drop)), take)
+    await folder.run_once()
+    health = folder.health
+    assert (offered, health.files, health.ignored) == (list(map(str, paths)), 1, [stranger.name])
+    paths[0].unlink()
+    stranger.unlink()
+    await folder.run_once()
+    assert [health.is_gone(place) for place in (*offered[:2], "/other/a")] == [True, False, False]
+    assert (health.ignored, health.failure) == ([], None)

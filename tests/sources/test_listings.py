@@ -1,17 +1,14 @@
-import os
-import sys
-import tempfile
-from pathlib import Path
+import json
 
 import pytest
 from yarl import URL
 
 from dstec.config.sources import RemoteSettings
 from dstec.sources.archive import open_archive, product_files
-from dstec.sources.listing import read_listing
+from dstec.sources.listing import NoListingError, read_listing
 from dstec.sources.tree import Seen
-from tests.support.files import OLD_DAY, example_on, name_of, put, today
-from tests.support.servers import Server, require, unused_port
+from tests.support.files import OLD_DAY, example_on, name_of, today
+from tests.support.web_servers import SERVERS, web_server
 
 NAME = name_of(OLD_DAY)
 DIRECTORY = URL("http://127.0.0.1:1/dstec/2024/349/")
@@ -57,47 +54,73 @@ def test_links_outside_the_directory_are_not_followed(target):
     assert [url.name for _, url in files_in(page)] == [other]
 
 
-def nginx(folder, port):
-    temporary = " ".join(
-        f"{kind}_temp_path {folder}/tmp;"
-        for kind in ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
-    )
-    config = (
-        f"daemon off; master_process off; pid {folder}/pid; events {{}} http {{ access_log off; "
-        f"{temporary} server {{ listen 127.0.0.1:{port}; root {folder}/www; autoindex on; }} }}"
-    )
-    return [require("nginx"), "-e", "stderr", "-c", put(folder, "nginx.conf", config)]
-
-
-def apache(options):
-    def command(folder, port):
-        program = require("apache2")
-        modules = "".join(
-            f"LoadModule {name}_module /usr/lib/apache2/modules/mod_{name}.so\n"
-            for name in ("mpm_event", "authz_core", "autoindex", "dir", "mime")
-        )
-        config = (
-            f"{modules}ServerName 127.0.0.1\nListen 127.0.0.1:{port}\nPidFile {folder}/pid\n"
-            f"ErrorLog {folder}/error.log\nDocumentRoot {folder}/www\nTypesConfig /dev/null\n"
-            f"User nobody\nGroup nogroup\nAddEncoding gzip .gz\n"
-            f"Options Indexes\nIndexOptions {options}\n"
-        )
-        return [program, "-X", "-d", folder, "-f", put(folder, "httpd.conf", config)]
-
-    return command
-
-
-def python(folder, port):
-    return [sys.executable, "-m", "http.server", "-b", "127.0.0.1", "-d", folder / "www", str(port)]
-
-
-SERVERS = {
-    "nginx": nginx,
-    "apache list": apache("-FancyIndexing"),
-    "apache plain": apache("FancyIndexing"),
-    "apache table": apache("FancyIndexing HTMLTable"),
-    "http.server": python,
+BUCKET = (
+    '<?xml version="1.0"?><ListBucketResult xmlns="x"><Prefix>{0}</Prefix>{1}</ListBucketResult>'
+)
+FORMS = {
+    "IIS": (
+        '<title>host - /dstec/2024/349/</title><A HREF="/dstec/2024/">[To Parent Directory]</A>{}',
+        f'<A HREF="/dstec/2024/349/{NAME}">{NAME}</A>',
+    ),
+    "Caddy": (
+        '<script></script><div class="listing">{}</div><a href="https://caddyserver.com">Caddy</a>',
+        f'<a href="./{NAME}"><span class="name">{NAME}</span></a>',
+    ),
+    "Caddy JSON": ("[{}]", json.dumps({"name": NAME, "url": f"./{NAME}", "is_dir": False})),
+    "S3 XML": (
+        BUCKET.format("2024/349/", "{}"),
+        f"<Contents><Key>2024/349/{NAME}</Key></Contents><Contents><Key>2024/350/a</Key></Contents>",
+    ),
+    "HTML index": ('<h1>目录 /dstec/2024/349/</h1><a href="../">上级</a>{}', f'<a href="{NAME}">'),
+    "plain links": ('<a href="../">../</a>{}', f'<a href="{NAME}">{NAME}</a>'),
+    "plain names": ("MD5SUMS\n{}", NAME),
 }
+
+
+@pytest.mark.parametrize("kind", FORMS)
+def test_each_kind_of_listing_is_known_whether_full_or_empty(kind):
+    page, entry = FORMS[kind]
+    full = read_listing(page.replace("{}", entry), DIRECTORY, DIRECTORY)
+    assert (full.kind, [url.name for _, url in product_files(full)]) == (kind, [NAME])
+    assert files_in(page.replace("{}", "")) == []
+
+
+@pytest.mark.parametrize(
+    ("page", "told"),
+    [
+        ("", "blank page"),
+        ("OK", "the text 'OK'"),
+        ("<html><body></body></html>", "other page"),
+        ("<title>Вход</title><form><input type=password></form>", "login page headed 'Вход'"),
+        ('<h1>Index of /</h1><input name=p type="password">', "login page"),
+        ('<title>Wartung</title><a href="../">Zurück</a><a href="hilfe.html">?</a>', "Wartung"),
+        ('<div id="app"></div><script src="app.js"></script>', "JavaScript"),
+        ('{"error": "token expired"}', "JSON"),
+        ('[{"name": "AuthError", "message": "no"}]', "JSON"),
+        ("[" * 100_000, "JSON"),
+        ('<?xml version="1.0"?><Error><Code>AccessDenied</Code></Error>', "other page"),
+        (BUCKET.format("", "<IsTruncated>true</IsTruncated>"), "several pages"),
+        ("<list><file>a</file>", "cut short"),
+        (f'<h1>Index of /x</h1><a href="/get?file={NAME}">get</a>', "no link to it"),
+    ],
+    ids=lambda value: ascii(value[:20]),
+)
+def test_any_other_page_is_no_empty_day(page, told):
+    with pytest.raises(NoListingError, match=told):
+        files_in(page)
+
+
+@pytest.mark.parametrize("target", ["/", "/dstec/", "/dstec/2024/", "/index.html"])
+def test_a_redirect_to_another_folders_listing_is_no_empty_day(target):
+    with pytest.raises(NoListingError, match="redirects to"):
+        files_in("<title>Index of /</title>", DIRECTORY.with_path(target))
+    assert files_in("<title>Index of /</title>", DIRECTORY.with_path("/new/2024/349/")) == []
+
+
+def test_a_signed_link_is_kept_byte_for_byte():
+    query = "?type=a%2Fb&sig=%7e+%3D"
+    [(_, url)] = files_in(f'<a href="{NAME}{query.replace("&", "&amp;")}">')
+    assert url.raw_path_qs == f"/dstec/2024/349/{NAME}{query}"
 
 
 @pytest.mark.parametrize("server", SERVERS)
@@ -108,22 +131,18 @@ async def test_a_real_server_is_listed_fetched_and_then_asked_only_for_changes(s
         offered.append(version.data)
         return "accepted"
 
-    long_name = name_of(OLD_DAY, "JA3").replace(".gz", " (copy) (1).gz").replace("(copy)", "- Copy")
-    with tempfile.TemporaryDirectory() as made:  # Apache's own user cannot enter pytest's.
-        folder, port = Path(made), unused_port()
-        folder.chmod(0o755)
-        for name in (NAME, long_name, NAME + ".md5", "README"):
-            os.utime(put(folder, f"www/pub/2024/349/{name}", example_on(OLD_DAY)), (1e9, 1e9))
-        with Server(SERVERS[server](folder, port), port, folder / "log", start_new_session=True):
-            async with open_archive(
-                f"http://127.0.0.1:{port}/pub", RemoteSettings(), take
-            ) as archive:
-                assert await archive.list_day(today()) == []
-                listed = await archive.list_day(OLD_DAY)
-                assert {url.name for _, url in listed} == {NAME, long_name}
-                for name, url in listed:
-                    seen = Seen()
-                    assert await archive.poll_file(name, url, seen) == "accepted"
-                    seen.digest = None  # So that only a 304 can keep it from being offered again.
-                    assert await archive.poll_file(name, url, seen) == "known"
+    long_name = name_of(OLD_DAY, "JA3").replace(".gz", " - Copy (1).gz")
+    paths = [f"2024/349/{name}" for name in (NAME, long_name, NAME + ".md5", "README")]
+    files = dict.fromkeys([*paths, "2024/350/"], (example_on(OLD_DAY), 1e9))
+    with web_server(server, files) as address:
+        async with open_archive(address, RemoteSettings(), take) as archive:
+            assert await archive.list_day(today()) == []
+            assert await archive.list_day(OLD_DAY.replace(day=15)) == []
+            listed = await archive.list_day(OLD_DAY)
+            assert {url.name for _, url in listed} == {NAME, long_name}
+            for name, url in listed:
+                seen = Seen()
+                assert await archive.poll_file(name, url, seen) == "accepted"
+                seen.digest = None  # So that only a 304 can keep it from being offered again.
+                assert await archive.poll_file(name, url, seen) == "known"
     assert offered == [example_on(OLD_DAY)] * 2

@@ -1,5 +1,3 @@
-import asyncio
-import contextlib
 import gzip
 import ssl
 import time
@@ -9,10 +7,8 @@ import pytest
 import trustme
 from aiohttp import web
 
-from dstec.config.sources import RemoteSettings
 from dstec.config.values import Period
-from dstec.sources.remote import RemoteDirectory
-from tests.support.archive import FAULTS, ScriptedArchive
+from tests.support.archive import FAULTS, ScriptedArchive, following, serving
 from tests.support.audit import breaches, folded, of_type, rows_of, stored
 from tests.support.command import dstec
 from tests.support.files import ROWS, example_on, hours, name_of, packed, put, shared, today
@@ -20,29 +16,6 @@ from tests.support.servers import unused_port
 from tests.support.waiting import until
 
 NAME, DATA = name_of(today()), example_on(today())
-
-
-@contextlib.asynccontextmanager
-async def following(url, clock=time.time, **settings):
-    """The poller alone. Gives it, and the versions that it offers."""
-    offered = []
-
-    async def take(version, refetch):
-        offered.append(version)
-        return "accepted"
-
-    async def no_statuses():
-        return []
-
-    settings = {"poll": Period(0.05), "products": ("NRT",), "timeout": Period(1)} | settings
-    source = RemoteDirectory(url, RemoteSettings(**settings), take, no_statuses, clock)
-    task = asyncio.create_task(source.run())
-    try:
-        yield source, offered
-    finally:
-        task.cancel()
-        with contextlib.suppress(asyncio.CancelledError):
-            await task
 
 
 def moved_to_today(path):
@@ -229,14 +202,10 @@ async def test_an_error_page_or_an_endless_listing_is_a_failure_of_the_source():
     async def serve(request):
         return web.Response(text=pages[0], content_type="text/html")
 
-    runner = web.ServerRunner(web.Server(serve))
-    await runner.setup()
-    await web.TCPSite(runner, "127.0.0.1", 0).start()
-    async with following(f"http://127.0.0.1:{runner.addresses[0][1]}", nrt_days=0) as (source, _):
+    async with serving(serve) as url, following(url, nrt_days=0) as (source, _):
         await until(lambda: "error page" in str(source.health.causes()))
         pages.pop(0)
         await until(lambda: "8 MiB" in str(source.health.causes()))
-    await runner.cleanup()
 
 
 async def test_the_days_of_a_long_suspend_are_fetched(archive):

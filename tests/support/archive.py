@@ -1,6 +1,7 @@
 """An archive on loopback that misbehaves as it is told."""
 
 import asyncio
+import contextlib
 import hashlib
 import time
 from collections import defaultdict
@@ -8,7 +9,10 @@ from email.utils import formatdate
 
 from aiohttp import web
 
+from dstec.config.sources import RemoteSettings
+from dstec.config.values import Period
 from dstec.product.names import day_folder, parse_name
+from dstec.sources.remote import RemoteDirectory
 
 FAULTS = ("html", "cut", "cut_unframed", "mixed", "stall", "reset", "429", "503", "500", "loop")
 
@@ -22,6 +26,9 @@ class ScriptedArchive:
         self.faults_by_name = defaultdict(list)
         self.outage = None
         self.listing = "on"
+        self.year_index = True
+        self.absent = 404  # The status for a name that is not there.
+        self.page = None  # What is sent in place of any listing.
         self.encoding = None
         self.requests = []  # Time, path, status and headers.
         self.most_at_once = self._at_once = 0
@@ -68,10 +75,14 @@ class ScriptedArchive:
             names = [each[len(path) :] for each in self.files if each.startswith(path)]
             if self.listing != "on":
                 return web.Response(status=403)
+            if self.page is not None:
+                return web.Response(text=self.page, content_type="text/html")
+            if not self.year_index and any("/" in name for name in names):
+                return web.Response(status=404)
             links = "".join(f'<a href="{name}">{name}</a>\n' for name in names)
             return web.Response(text=links, content_type="text/html", status=200 if names else 404)
         if path not in self.files:
-            return web.Response(status=404)
+            return web.Response(status=self.absent)
         data, modified = self.files[path]
         if faults := self.faults_by_name[path.rpartition("/")[2]] or self.faults:
             return await self._misbehave(faults.pop(0), request, data)
@@ -110,3 +121,42 @@ class ScriptedArchive:
             await asyncio.sleep(3600)
         request.transport.close()
         return web.Response(status=599)
+
+
+@contextlib.asynccontextmanager
+async def serving(answer):
+    """A server on loopback that answers every request by this function. Gives its address."""
+    runner = web.ServerRunner(web.Server(answer), shutdown_timeout=0.05)
+    await runner.setup()
+    await web.TCPSite(runner, "127.0.0.1", 0).start()
+    try:
+        yield f"http://127.0.0.1:{runner.addresses[0][1]}"
+    finally:
+        await runner.cleanup()
+
+
+def remote_source(url, clock=time.time, statuses=(), outcome="accepted", **settings):
+    """The poller alone. Gives it, and the versions that it offers."""
+    offered = []
+
+    async def take(version, refetch):
+        offered.append(version)
+        return outcome
+
+    async def stored():
+        return list(statuses)
+
+    settings = {"poll": Period(0.05), "products": ("NRT",), "timeout": Period(5)} | settings
+    return RemoteDirectory(url, RemoteSettings(**settings), take, stored, clock), offered
+
+
+@contextlib.asynccontextmanager
+async def following(*arguments, **settings):
+    source, offered = remote_source(*arguments, **settings)
+    task = asyncio.create_task(source.run())
+    try:
+        yield source, offered
+    finally:
+        task.cancel()
+        with contextlib.suppress(asyncio.CancelledError):
+            await task

@@ -1,6 +1,7 @@
 """What the commands share: options, exit codes, and stopping on a signal."""
 
 import gc
+import io
 import os
 import signal
 import sys
@@ -47,8 +48,9 @@ class Commands(click.Group):
         try:
             return super().invoke(ctx)
         except click.ClickException as error:  # It may quote an argument.
-            error.message = scrub(error.message)
-            raise
+            error.show(shown := io.StringIO())
+            click.echo(scrub(shown.getvalue()), err=True, nl=False)
+            ctx.exit(error.exit_code)
         except DstecError as error:
             complain(str(error))
             ctx.exit(EXIT_BAD_DATA if isinstance(error, FileRefusedError) else EXIT_CANNOT_RUN)

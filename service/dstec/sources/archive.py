@@ -44,6 +44,12 @@ def product_files(listing: Listing) -> Listed:
     return [(name, url) for name, url in named if name][:_MAX_FILES]
 
 
+def strangers_in(listing: Listing) -> list[str]:
+    """What seems to be data of a day, and is not read: other names, or folders such as H2C/."""
+    folders = [each for each in listing.folders if re.fullmatch(r"[A-Z][A-Z0-9]{2}", each)]
+    return [*filter(looks_like_data, listing.files), *(f"{each}/" for each in folders)]
+
+
 class UnknownNamesError(FetchError):
     """A day seems to have data, but under no name that is understood."""
 
@@ -114,7 +120,7 @@ class Archive:
         return self._wanted_in(listing or Listing("absent"), day, followed)
 
     def _wanted_in(self, listing: Listing, day: date, followed: bool) -> Listed:
-        found, strangers = product_files(listing), list(filter(looks_like_data, listing.files))
+        found, strangers = product_files(listing), strangers_in(listing)
         wanted = [(name, url) for name, url in found if is_wanted(name, self._settings)]
         folder = _place_of(self.day_url(day))
         if followed and self.health.ignore(folder, strangers) and found:
@@ -122,14 +128,14 @@ class Archive:
             log.warning("files_ignored", count=len(strangers), files=files, expected=NAME_FORM)
         if strangers and not found:
             raise UnknownNamesError(
-                f"a day lists files such as {excerpt(strangers[0], 80)}, and only names like "
+                f"a day lists names such as {excerpt(strangers[0], 80)}, and only names like "
                 f"{NAME_FORM} are understood; copy them to a drop folder under such names"
             )
         if followed and all(_place_of(url).startswith(folder) for _, url in found):
             self.health.found_in(folder, {_place_of(url) for _, url in found})
         self._guessed.difference_update(url for _, url in found)
         names = [name for name, _ in wanted if name.day == day]
-        for name in names:
+        for name in names if followed else ():
             self.health.saw(name)
         self._recent[day] = (time.monotonic(), {name.product for name in names})
         return wanted
@@ -175,6 +181,8 @@ class Archive:
             return "known" if status == 304 else None
         self._offered.add(name)
         self.health.files = len(self._offered)
+        if url in self._guessed:
+            self.health.saw(name)
         outcome: Outcome = "known"
         if seen.pending or offered.digest != seen.digest:
             outcome = await self._take(offered, refetch)
@@ -199,8 +207,7 @@ class Archive:
                 self._names_work = False
             return reply
         if guessed:
-            _refuse_other_content(reply)
-            self.health.saw(name)
+            refuse_other_content(reply)
         self._answering.add(url)
         self._names_work = True
         return reply
@@ -223,7 +230,7 @@ def _place_of(url: URL) -> str:
     return printable(without_secrets(str(URL(str(url)))))  # In one spelling, however it is linked.
 
 
-def _refuse_other_content(reply: Reply) -> None:
+def refuse_other_content(reply: Reply) -> None:
     """Some servers answer 200 to any name, with a blank page or a few words."""
     is_data = reply.body.startswith(GZIP_MAGIC) or _DATE.search(reply.body[:8192])
     if reply.status == 200 and not (is_data or reply.too_large):

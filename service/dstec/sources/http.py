@@ -35,6 +35,14 @@ class FetchError(NotTakenError):
         self.status = status
 
 
+class OtherHostError(FetchError):
+    def __init__(self, target: URL) -> None:
+        super().__init__(
+            f"a redirect to {target.host} is not followed; remote.redirect_hosts can allow it"
+        )
+        self.target = target
+
+
 class BudgetSpentError(Exception):
     """As many requests have been made as were allowed."""
 
@@ -124,9 +132,7 @@ class Http:
                 f"a redirect from {url.scheme} to {target.scheme[:10]} is not followed"
             )
         if target.host not in (self._root.host, *self._settings.redirect_hosts):
-            raise FetchError(
-                f"a redirect to {target.host} is not followed; remote.redirect_hosts can allow it"
-            )
+            raise OtherHostError(target)
         return target
 
 

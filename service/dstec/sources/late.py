@@ -8,6 +8,7 @@ import structlog
 
 from dstec.config.sources import RemoteSettings
 from dstec.product.gpstime import utc
+from dstec.product.names import FileName
 from dstec.sources.archive import Archive, UnknownNamesError
 from dstec.sources.http import FetchError
 from dstec.sources.newest import candidate_days, newest_of
@@ -82,13 +83,19 @@ class LateDays:
                 return False
 
         requests, found = archive.tree.http.requests, None
+        known = self._health.newest_day.get(product)
         last = window(settings, product, self._clock())[0] - timedelta(1)
         try:
-            days = await candidate_days(archive.tree, last, self._health.newest_day.get(product))
+            # The last day that was taken is a sure foothold, which strides could step over.
+            if known is None and (taken := self._taken.get(product)) and await has_files(taken):
+                known = taken
+            days = await candidate_days(archive.tree, last, known)
             one_by_one = settings.catch_up_days // archive.guesses_a_day
             found = await newest_of(days, has_files, one_by_one)
         except FetchError:
             pass
+        if newest := found or known:
+            self._health.saw(FileName(newest, product, ""))
         self._report(product, errors[0] if errors and not found else None)
         polls = (archive.tree.http.requests - requests) / _REQUESTS_A_POLL
         wait_s = max(polls * settings.poll, 0 if errors else self._windows[product].period_s)

@@ -63,7 +63,8 @@ def read_listing(page: str, asked: URL, served: URL) -> Listing:
         )
     if listing is None:
         raise NoListingError(f"the server sent {_what(page, None)} in place of a listing")
-    if not holds_product and (names := _unlinked(page, listing)):
+    is_day = "/" in _dated_part(asked)
+    if is_day and not holds_product and (names := _unlinked(page, listing)):
         raise NoListingError(
             f"the listing names {excerpt(names[0], 60)}, but has no link to it in the same folder"
         )

@@ -1,0 +1,56 @@
+"""How a feed is written, as far as one look at its two newest files can tell. No I/O."""
+
+from dstec.config.values import DAY, HOUR, MINUTE
+from dstec.product.future import credible
+from dstec.product.names import FileName
+from dstec.sources.doctor.findings import Cadence, Sample
+from dstec.wording import duration
+
+_NEXT_PIECE_S = 3 * HOUR  # A file that grows is written at least this often.
+_LONGEST_HOLE_S = 3 * HOUR
+
+
+def cadence_of(newest: Sample, before: Sample | None, now: float) -> tuple[Cadence, str]:
+    """`before` is the same satellite's file of an earlier day. `now` is by the server's clock."""
+    end, written = _start(newest) + DAY, credible(newest.modified, now)
+    if now < end:
+        return "growing", "today's file is there before the day has ended"
+    if written is not None and written < end - MINUTE:
+        return "growing", "the newest file was last written before its day had ended"
+    fresh = written is None or now - written < _NEXT_PIECE_S
+    if fresh and before and _short_by_s(before) < HOUR < _short_by_s(newest):
+        return "growing", "the newest file holds only a part of its day, unlike the one before"
+    if written is None:
+        if now - end < 2 * _NEXT_PIECE_S:
+            return "unknown", "the server gives no file times, and it is early; try after 06:00 UTC"
+        return "daily", "a day's file is not there while the day lasts"
+    if fresh and written - end < 20 * MINUTE:
+        return "unknown", "the day has only just ended; try again in a few hours"
+    reason = f"the newest file was written {duration(written - end)} after its day ended"
+    caveat = ". That was a short while ago, so look again later to be sure" if fresh else ""
+    return "daily", f"{reason}, and the next day has none{caveat}"
+
+
+def seems_rolling(newest: Sample, before: Sample | None) -> bool:
+    """Whether files lack the start of their day. In a finished day that is easiest to see."""
+    if before is None:
+        return _lacks_start(newest)
+    span_s = _span_s(before) + _LONGEST_HOLE_S
+    ends_with_day = _short_by_s(before) < _LONGEST_HOLE_S
+    return _lacks_start(before) and ends_with_day and _span_s(newest) <= span_s
+
+
+def _lacks_start(sample: Sample) -> bool:
+    return (sample.first_row or 0) - _start(sample) > _LONGEST_HOLE_S and _span_s(sample) < DAY / 2
+
+
+def _start(sample: Sample) -> float:
+    return FileName(sample.day, sample.product, "").start_unix_s
+
+
+def _span_s(sample: Sample) -> float:
+    return (sample.last_row or 0) - (sample.first_row or 0)
+
+
+def _short_by_s(sample: Sample) -> float:
+    return _start(sample) + DAY - (sample.last_row or 0)
