@@ -11,7 +11,9 @@ from tests.support.servers import absent
 async def test_one_of_each_fault_loses_and_repeats_nothing(tmp_path, layout):
     if need := lacking(layout):
         (pytest.skip if "root" in need else absent)(need)
-    faults = [fault.__name__ for fault, layouts in CAMPAIGN.items() if [*layouts][0] == layout]
+    faults = [
+        fault.__name__ for fault, layouts in CAMPAIGN.items() if next(iter(layouts)) == layout
+    ]
     result = await trial(tmp_path, 7, layout, faults)
     assert (result.stuck, result.problems) == ((), {})
     assert ([name for name, _ in result.seconds], result.messages > 3000) == (faults, True)
