@@ -13,7 +13,7 @@ from dstec.product.unpack import Unpacker
 from tests.support.files import OLD_DAY, name_of, simulated
 
 NAME = name_of(OLD_DAY)
-ROWS = simulated().rows(10 * 3600)
+ROWS = simulated().rows(14 * 3600)
 
 
 def text_until(count):
@@ -29,8 +29,8 @@ def rewritten(count):
 
 
 def appended(count):
-    parts = [text_until(9000)]
-    parts += ["\n".join([*ROWS[first : first + 300], ""]) for first in range(9000, count, 300)]
+    parts = [text_until(13_000)]
+    parts += ["\n".join([*ROWS[first : first + 300], ""]) for first in range(13_000, count, 300)]
     return b"".join(gzip.compress(part.encode(), 1, mtime=0) for part in parts)
 
 
@@ -72,8 +72,8 @@ def unpacked(monkeypatch):
 
 @pytest.mark.parametrize("writer", WRITERS)
 def test_a_growing_file_is_unpacked_from_near_its_old_end(writer, unpacked):
-    reading = read(WRITERS[writer](9000))
-    for count in (9300, 9600, 11_100):
+    reading = read(WRITERS[writer](13_000))
+    for count in (13_300, 13_600, 14_500):
         data = WRITERS[writer](count)
         unpacked.clear()
         reading = read(data, reading)
@@ -84,7 +84,7 @@ def test_a_growing_file_is_unpacked_from_near_its_old_end(writer, unpacked):
 
 @pytest.mark.parametrize("writer", WRITERS)
 def test_a_change_at_any_byte_is_noticed(writer):
-    chance, data = random.Random(writer), WRITERS[writer](9000)
+    chance, data = random.Random(writer), WRITERS[writer](13_000)
     before = read(data)
     edges = [mark.proof_end + step for mark in before.marks[-1:] for step in (-1, 0, 19, 20)]
     for at in [2, 3, len(data) - 6, *edges, *chance.sample(range(len(data)), 3)]:
@@ -94,8 +94,8 @@ def test_a_change_at_any_byte_is_noticed(writer):
 
 
 def test_after_a_change_in_the_header_the_same_blocks_are_not_parsed_again(monkeypatch):
-    before = read(f"Written:09:00\n{text_until(9000)}".encode())
+    before = read(f"Written:09:00\n{text_until(13_000)}".encode())
     monkeypatch.delattr(parser, "read_block")
-    after = read(gzip.compress(f"Written:09:30\n{text_until(9000)}".encode(), 1), before)
+    after = read(gzip.compress(f"Written:09:30\n{text_until(13_000)}".encode(), 1), before)
     assert after.content.header["Written"] == "09:30"
     assert after.content.arcs == before.content.arcs

@@ -19,7 +19,7 @@ from dstec.product.unpack import Unpacker
 MAX_ARCS = 10_000
 _MAX_REJECTIONS = 100_000
 _MAX_ROWS_WITH_REPEATS = 4 * MAX_ARC_ROWS
-_BLOCK_CHARACTERS = 2**18
+_BLOCK_CHARACTERS = 2**19
 _ARCS_A_STEP = 50
 
 _Result = TypeVar("_Result")

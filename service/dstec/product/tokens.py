@@ -35,11 +35,15 @@ class Tokens:
         self._words = np.frombuffer(self._buffer, ">u8", len(characters) // 8).astype(np.uint64)
         # A pass over the bytes costs less than a fresh array for its result, so two serve for all.
         blank, marks = characters <= ord(" "), characters == ord("\n")
-        (line_ends,) = marks.nonzero()
-        self.line_count = len(line_ends)
+        self.line_count = int(np.count_nonzero(marks))
         np.not_equal(blank[1:], blank[:-1], out=marks[1:])
         (edges,) = marks.nonzero()
-        counts = _steps(edges.searchsorted(line_ends, side="right"))
+        # As a rule each line ends with its last token, and there is no need to search.
+        counts = np.full(self.line_count, 2 * per_line)
+        line_ends = edges[2 * per_line - 1 :: 2 * per_line].copy()
+        if len(edges) != counts.sum() or (characters.take(line_ends) != ord("\n")).any():
+            (line_ends,) = (characters == ord("\n")).nonzero()
+            counts = _steps(edges.searchsorted(line_ends, side="right"))
         plain = (counts == 2 * per_line) & (_steps(line_ends) <= _LONGEST_LINE)
         odd = np.less(characters.view(np.int8), ord(" "), out=blank)  # Signed: all above ASCII too.
         odd ^= np.equal(characters, ord("\t"), out=marks)
@@ -114,14 +118,16 @@ class Tokens:
             width = (int(lengths.max()) + 7) // 8 * 8
             windows = np.ndarray(len(self._buffer) - width, f"V{width}", self._buffer, strides=(1,))
             words = windows[starts].view(np.uint64).reshape(len(starts), -1)
-            parts.append((words & _length_masks(width).take(lengths, axis=0)).T)
-        texts = np.concatenate(parts)
+            words &= _length_masks(width).take(lengths, axis=0)
+            parts.append(words)
+        texts = np.concatenate(parts, axis=1)
         # The hash only brings like lines together. A clash would cut a group in two, no more.
-        hashes = (texts * _HASH_WEIGHTS[: len(texts), None]).sum(axis=0)
+        hashes = texts @ _HASH_WEIGHTS[: texts.shape[1]]
         lines = lines[hashes[lines].argsort(kind="stable")]
-        texts = texts.take(lines, axis=1)
-        differs = np.ones(len(lines), np.bool_)
-        differs[1:] = (texts[:, 1:] != texts[:, :-1]).any(axis=0)
+        texts = texts.take(lines, axis=0)
+        differs = np.zeros(len(lines), np.bool_)
+        differs[:1] = True
+        differs[np.flatnonzero(texts[1:] != texts[:-1]) // texts.shape[1] + 1] = True
         return lines, differs.nonzero()[0]
 
     def _digits_before(self, ends: Integers) -> tuple[Integers, NDArray[np.int8]]:
@@ -133,8 +139,12 @@ class Tokens:
 
     def _words_before(self, ends: Integers) -> Words:
         """Pieced together from two aligned words, which is twice as quick as one unaligned read."""
-        index, shift = ends >> 3, (ends << 3 & 63).view(np.uint64)
-        words: Words = self._words.take(index - 1) << shift | self._words.take(index) >> 64 - shift
+        index, shift = ends >> 3, (ends << 3).view(np.uint64)
+        shift &= 63
+        words: Words = self._words.take(index)
+        words >>= 64 - shift
+        index -= 1
+        words |= np.left_shift(self._words.take(index), shift, out=shift)
         return words
 
 
@@ -158,9 +168,16 @@ def _byte_count(masks: Words) -> NDArray[np.int8]:
 
 def _value(digits: Words) -> Integers:
     """Of eight decimal digits, one in each byte: first by pairs, then by fours, then whole."""
-    digits -= (digits >> 8 & 0x00FF00FF00FF00FF) * (2**8 - 10)
-    digits -= (digits >> 16 & 0x0000FFFF0000FFFF) * (2**16 - 100)
-    digits -= (digits >> 32) * (2**32 - 10_000)
+    higher = np.empty_like(digits)
+    for bits, mask, ten in (
+        (8, 0x00FF00FF00FF00FF, 10),
+        (16, 0xFFFF0000FFFF, 100),
+        (32, 2**32 - 1, 10_000),
+    ):
+        np.right_shift(digits, bits, out=higher)
+        higher &= mask
+        higher *= 2**bits - ten
+        digits -= higher
     return digits.view(np.int64)
 
 

@@ -13,7 +13,7 @@ MAX_TEXT_BYTES = 256 * 2**20
 TOO_LARGE = "it holds more than 256 MiB of text, which is the limit"
 GZIP_MAGIC = b"\x1f\x8b"
 
-_PIECE_BYTES = 2**17
+_PIECE_BYTES = 2**19
 _SNIFF_BYTES = 4
 _OTHER_FORMATS = {
     b"\x1f\x9d": "compressed with Unix compress (.Z); unpack it first",
