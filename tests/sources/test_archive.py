@@ -10,6 +10,7 @@ from dstec.product.names import day_folder
 from dstec.sources.downloads import Downloads
 from tests.support.archive import following, remote_source, serving
 from tests.support.files import example_on, name_of, today
+from tests.support.servers import unused_port
 from tests.support.waiting import until
 
 NAME, DATA = name_of(today()), example_on(today())
@@ -21,10 +22,25 @@ async def test_a_403_for_a_guessed_name_is_an_outage_only_while_no_name_works(ar
     archive.listing, archive.absent = "forbidden", 403
     async with following(archive.url, **BY_NAME) as (source, offered):
         assert "forbids every name" in (await until(source.health.causes))[0]
+        assert source.health.last_success is None
         archive.put(NAME, DATA)
         await until(lambda: offered and not source.health.failure)
         archive.outage = "403"
         await until(source.health.causes)
+
+
+async def test_guessing_names_is_no_success_while_the_server_is_away():
+    url = f"http://127.0.0.1:{unused_port()}"
+    async with following(url, listings=False, **BY_NAME) as (source, _):
+        assert "cannot be reached: Connection refused" in (await until(source.health.causes))[0]
+    assert source.health.last_success is None
+
+
+async def test_a_late_bucket_is_followed_by_name(archive):
+    archive.listing, archive.absent = "forbidden", 403
+    archive.put(name_of(today(-7)), DATA)
+    async with following(archive.url, **BY_NAME) as (source, offered):
+        await until(lambda: offered and not source.health.failure)
 
 
 async def test_one_pass_believes_403s_that_came_before_the_name_that_works(archive):

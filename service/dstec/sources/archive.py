@@ -110,8 +110,9 @@ class Archive:
         try:
             listing = await self.tree.listing(self.day_url(day))
         except UnreadableListingError as error:
+            guesses = self._by_name(day, str(error))
             self._doubts[day] = f"{error}, and no file of remote.satellites was found by name"
-            return self._by_name(day, str(error))
+            return guesses
         except FetchError as error:
             if error.status != 403:
                 raise

@@ -87,8 +87,9 @@ class Http:
             except (aiohttp.ClientSSLError, ssl.SSLError) as error:
                 cause = f"TLS failed: {error}"
             except aiohttp.ClientProxyConnectionError as error:
-                why = error.strerror or describe(error.os_error)
-                cause = f"the proxy at {error.host}:{error.port} cannot be reached: {why}"
+                cause = f"the proxy at {_unreachable(error)}"
+            except aiohttp.ClientConnectorError as error:
+                cause = _unreachable(error)
             except aiohttp.ClientResponseError as error:
                 cause = f"a bad answer, or a proxy's refusal: {error.status} {error.message[:100]}"
             except (aiohttp.ClientError, OSError, ValueError) as error:
@@ -174,6 +175,13 @@ async def open_http(root: URL, settings: RemoteSettings) -> AsyncIterator[Http]:
         auto_decompress=False,
     ) as session:
         yield Http(root, settings, session)
+
+
+def _unreachable(error: aiohttp.ClientConnectorError) -> str:
+    cause = error.os_error
+    is_system = (cause.errno or 0) > 0 and not isinstance(error, aiohttp.ClientConnectorDNSError)
+    why = os.strerror(cause.errno or 0) if is_system else cause.strerror or describe(cause)
+    return f"{error.host}:{error.port} cannot be reached: {why}"
 
 
 def _netrc_login(root: URL) -> tuple[str, str | None] | None:

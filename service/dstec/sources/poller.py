@@ -89,7 +89,8 @@ class Poller(Generic[N]):
                 except NotTakenError as error:
                     await self._back_off(path, error, backoff)
                     continue
-                self._health.worked(path, self._clock())
+                # Names may be mere guesses. Fetching them shows whether the source works.
+                (self._health.forget if listed else self._health.worked)(path, self._clock())
                 backoff.failures = 0
                 for name, url in listed:
                     # A late archive's window can come to cover a file that has had its last look.
@@ -130,7 +131,8 @@ class Poller(Generic[N]):
                 except NotTakenError as error:
                     await self._back_off(path, error, backoff)
                     continue
-                self._health.worked(path, self._clock())
+                doubted = self._reader.doubt()
+                (self._health.forget if doubted else self._health.worked)(path, self._clock())
                 self._unread.discard(path)
                 backoff.failures = 0
                 if seen.pending and not was_pending:

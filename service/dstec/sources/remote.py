@@ -98,7 +98,7 @@ class RemoteDirectory:
         while poller.busy:
             await asyncio.sleep(min(_FIRST_LOOK_S, self._settings.poll))
         while True:
-            if health.last_success is not None:
+            if health.last_success or archive.doubt():
                 for product, days in (await late.look()).items():
                     poller.owe(product, days)
             report_doubt(health, archive.doubt(), self._clock())

@@ -109,5 +109,7 @@ class Sweep(Generic[N]):
                     return None
                 await asyncio.sleep(backoff.next_s())
             else:
-                self._health.worked(str(url), self._clock())
+                # A list of names may be mere guesses, and an absence may be in doubt.
+                unproven = (isinstance(result, list) and result) or self._archive.doubt()
+                (self._health.forget if unproven else self._health.worked)(str(url), self._clock())
                 return result
