@@ -60,12 +60,14 @@ async def test_pandas_polars_and_duckdb_read_it_as_it_is(tmp_path, drop):
         for frame in (
             pd.read_parquet(folder),
             polars.read_parquet(folder).to_pandas(),
-            database.read_parquet(f"{folder}/**/*.parquet").to_arrow_table().to_pandas(),
+            database.sql(f"FROM '{folder}/**/*.parquet'").to_arrow_table().to_pandas(),
         ):
             assert set(frame.columns) == {*expected.columns, "day"}
             for column in ("arc", "product", "satellite", "reference_elevation_deg"):
                 assert sorted(frame[column]) == sorted(expected[column])
             assert {str(day)[:10] for day in frame["day"]} == {"2024-12-14", "2025-09-22"}
+        one_day = pd.read_parquet(max(folder.rglob("*.parquet")))
+        assert list(one_day.columns) == list(expected.columns)
 
 
 async def test_a_revised_or_damaged_day_is_replaced_and_a_current_one_is_skipped(

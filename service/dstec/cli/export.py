@@ -207,7 +207,7 @@ async def _follow(
 @contextlib.contextmanager
 def _writer(output: Path | None, kind: Kind, parquet: bool) -> Iterator["Writer"]:
     """A file appears whole or not at all."""
-    from dstec.client.writers import CsvWriter, ParquetWriter, require
+    from dstec.client.writers import CsvWriter, ParquetWriter, arrow_schema, require
 
     if parquet:
         require("Parquet", "parquet", "pyarrow")
@@ -219,12 +219,13 @@ def _writer(output: Path | None, kind: Kind, parquet: bool) -> Iterator["Writer"
     regular = output.is_file() or not output.exists()
     partial = output.with_name(f".{output.name}.{os.getpid()}") if regular else output
     writer_for: Callable[..., Writer] = ParquetWriter if parquet else CsvWriter
+    layout = arrow_schema(COLUMNS[kind]) if parquet else COLUMNS[kind]
     try:
         with (
             partial.open("wb")
             if parquet
             else partial.open("w", encoding="utf-8", newline="") as file,
-            contextlib.closing(writer_for(file, COLUMNS[kind])) as writer,
+            contextlib.closing(writer_for(file, layout)) as writer,
         ):
             yield writer
         if regular:

@@ -1,5 +1,6 @@
 """The rows of one arc, from its arc message where that is enough, and else from its records."""
 
+import struct
 from collections.abc import Sequence
 from operator import attrgetter
 from typing import NamedTuple
@@ -31,9 +32,11 @@ def from_message(arc: Arc, digest: str) -> ArcValues | None:
     series, reference = arc.series, _angles(arc.reference)
     ahead_s = gpstime.ahead_of_utc_s(gpstime.from_gpst(arc.reference.epoch_gpst))
     values = np.empty((arc.count, 11))
-    values[:, 0] = np.rint(np.array(series.offset) * gpstime.SECOND)
-    values[:, 0] += unix_us(arc.start) + ahead_s * gpstime.SECOND
-    values[:, 1:7] = np.array(_measured(series)).T
+    pack = struct.Struct(f"{arc.count}d").pack  # Three times as quick as numpy, from lists.
+    packed = b"".join([pack(*column) for column in (series.offset, *_measured(series))])
+    values[:, :7] = np.frombuffer(packed).reshape(7, -1).T
+    start = unix_us(arc.start) + ahead_s * gpstime.SECOND
+    values[:, 0] = np.rint(values[:, 0] * gpstime.SECOND) + start
     values[:, 7:] = reference
     flagged = [each for each in enumerate(series.flags) if each[1]] if arc.flags else []
     found = digest_of_rows(np.ascontiguousarray(values[:, :7]), [(*reference, arc.count)], flagged)

@@ -15,19 +15,18 @@ from typing import Any
 from urllib.parse import parse_qs, urlencode, urlsplit
 
 import msgspec
-import numpy as np
 from msgspec import Struct
 
-from dstec.client.columns import COLUMNS, KINDS, Column, Kind
+from dstec.client.columns import COLUMNS, KINDS, Kind
 from dstec.client.days import Lack, Part
 from dstec.client.query import Query
-from dstec.client.sheet import Sheet, Texts
+from dstec.client.sheet import Sheet
 from dstec.client.writers import ParquetWriter, arrow_schema, from_arrow, require
 from dstec.errors import DstecError, describe
 from dstec.product.names import FileName
 from dstec.wording import printable, without_secrets
 
-# Readers take these from the path, and some refuse a column that is in the file as well.
+# These are in the path too, where pandas reads them as categories and refuses any other type.
 _IN_PATH = ("product", "satellite")
 _PLACE = re.compile(r"/product=(NRT|FIN)/satellite=(\w{3})/day=(\d{4}-\d\d-\d\d)/data\.parquet$")
 _PARTIAL = Lack(
@@ -115,7 +114,7 @@ class Dataset:
     def read(self, name: FileName, kind: Kind) -> Part:
         import pyarrow.parquet
 
-        path, columns = self._path(name, kind), _stored_columns(kind)
+        path, columns = self._path(name, kind), COLUMNS[kind]
         with self._storage(path.removeprefix(self._root)):
             try:
                 with self._files.open_input_stream(path) as file:  # One version, whatever happens.
@@ -125,14 +124,13 @@ class Dataset:
             footer = (table.schema.metadata or {}).get(b"dstec")
             whole = footer and msgspec.json.decode(footer, type=Stamp).whole
             sheet = from_arrow(table, columns)
-        for column in _IN_PATH:
-            sheet.texts[column] = Texts([getattr(name, column)], np.zeros(len(table), np.int64))
         return Part(sheet, None if whole else _PARTIAL)
 
     def write(self, name: FileName, kind: Kind, sheet: Sheet, stamp: Stamp) -> None:
         """A reader sees the old file or the new one, even if this process is killed."""
         data, footer = io.BytesIO(), {"dstec": msgspec.json.encode(stamp)}
-        with contextlib.closing(ParquetWriter(data, _stored_columns(kind), footer)) as writer:
+        schema = arrow_schema(COLUMNS[kind], _IN_PATH).with_metadata(footer)
+        with contextlib.closing(ParquetWriter(data, schema)) as writer:
             writer.write(sheet)
         with self._storage():
             if self._local:
@@ -191,10 +189,6 @@ class DatasetDay:
 
     def _stamps(self) -> list[Stamp | None]:
         return [self._dataset.stamp(self._name, kind) for kind in KINDS]
-
-
-def _stored_columns(kind: Kind) -> list[Column]:
-    return [column for column in COLUMNS[kind] if column.name not in _IN_PATH]
 
 
 def _with_aws_variables(location: str) -> str:

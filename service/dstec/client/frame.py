@@ -82,7 +82,7 @@ def _frame_of(sheets: list[Sheet], columns: list[Column]) -> "pandas.DataFrame":
 
     def joined(column: Column) -> Any:
         if column.form == "text":
-            chunks = [arrow_texts(each.texts[column.name], pa.large_string()) for each in sheets]
+            chunks = [arrow_texts(each.texts[column.name]) for each in sheets]
             return pa.chunked_array(chunks).to_pandas().array
         parts = [each.numbers.pop(column.name) for each in sheets]
         cells = parts[0] if len(parts) == 1 and parts[0].flags.writeable else np.concatenate(parts)

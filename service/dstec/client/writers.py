@@ -2,13 +2,14 @@
 
 import csv
 import importlib
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from typing import IO, Any, Protocol
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dstec.client.columns import Column
-from dstec.client.sheet import Sheet, Texts
+from dstec.client.sheet import MEASURED, Sheet, Texts
 from dstec.errors import DstecError
 
 
@@ -64,7 +65,8 @@ def spreadsheet_text(text: str | None) -> str | None:
     return text
 
 
-def arrow_schema(columns: Sequence[Column]) -> Any:
+def arrow_schema(columns: Sequence[Column], categories: Container[str] = ()) -> Any:
+    """The text columns that are named in `categories` are dictionary-encoded."""
     import pyarrow as pa
 
     types = {
@@ -75,27 +77,48 @@ def arrow_schema(columns: Sequence[Column]) -> Any:
         "utc": pa.timestamp("us", "UTC"),
         "gpst": pa.timestamp("us"),
     }
+    category = pa.dictionary(pa.int32(), pa.string())
     return pa.schema(
-        pa.field(each.name, types[each.form], metadata={"unit": each.unit} if each.unit else None)
-        for each in columns
+        pa.field(
+            name, category if name in categories else types[form], metadata=unit and {"unit": unit}
+        )
+        for name, form, unit in columns
     )
 
 
 def to_arrow(sheet: Sheet, schema: Any) -> Any:
+    """From buffers, since pyarrow.array imports pandas, which takes longer than most exports."""
     import pyarrow as pa
 
     def cells(field: Any) -> Any:
         if field.name in sheet.texts:
-            return arrow_texts(sheet.texts[field.name], field.type)
-        return pa.array(sheet.numbers[field.name], field.type, from_pandas=True)  # NaN is null.
+            return arrow_texts(sheet.texts[field.name]).cast(field.type)
+        return _arrow_numbers(sheet.numbers[field.name], field.type)
 
-    return pa.table(list(map(cells, schema)), schema=schema)
+    return pa.Table.from_arrays(list(map(cells, schema)), schema=schema)
 
 
-def arrow_texts(texts: Texts, arrow_type: Any) -> Any:
+def arrow_texts(texts: Texts) -> Any:
     import pyarrow as pa
 
-    return pa.array(texts.values, arrow_type).take(texts.codes)
+    encoded = [(each or "").encode() for each in texts.values]
+    offsets = np.cumsum([0, *map(len, encoded)], dtype=np.int64)
+    valid = _bits(np.array([each is not None for each in texts.values], bool))
+    buffers = [pa.py_buffer(each) for each in (valid, offsets, b"".join(encoded))]
+    values = pa.Array.from_buffers(pa.large_string(), len(encoded), buffers)
+    return values.take(_arrow_numbers(texts.codes.astype(np.int64, copy=False), pa.int64()))
+
+
+def _arrow_numbers(cells: NDArray[Any], arrow_type: Any) -> Any:
+    import pyarrow as pa
+
+    valid = pa.py_buffer(_bits(~np.isnan(cells))) if cells.dtype.kind == "f" else None
+    data = _bits(cells) if cells.dtype.kind == "b" else np.ascontiguousarray(cells)
+    return pa.Array.from_buffers(arrow_type, len(cells), [valid, pa.py_buffer(data)])
+
+
+def _bits(mask: NDArray[np.bool_]) -> NDArray[np.uint8]:
+    return np.packbits(mask, bitorder="little")
 
 
 def from_arrow(table: Any, columns: Sequence[Column]) -> Sheet:
@@ -103,7 +126,7 @@ def from_arrow(table: Any, columns: Sequence[Column]) -> Sheet:
     for name, form, _ in columns:
         cells = table[name].combine_chunks()
         if form == "text":
-            coded = cells.dictionary_encode(null_encoding="encode")
+            coded = cells.cast("string").dictionary_encode(null_encoding="encode")
             sheet.texts[name] = Texts(coded.dictionary.to_pylist(), coded.indices.to_numpy())
         else:
             cells = cells.cast("int64") if form in ("utc", "gpst") else cells
@@ -112,15 +135,19 @@ def from_arrow(table: Any, columns: Sequence[Column]) -> Sheet:
 
 
 class ParquetWriter:
-    """`metadata` goes into the file's footer."""
-
-    def __init__(
-        self, output: IO[bytes], columns: Sequence[Column], metadata: dict[str, bytes] | None = None
-    ) -> None:
+    def __init__(self, output: IO[bytes], schema: Any) -> None:
         import pyarrow.parquet
 
-        self._schema = arrow_schema(columns).with_metadata(metadata or {})
-        self._writer = pyarrow.parquet.ParquetWriter(output, self._schema, compression="zstd")
+        self._schema = schema
+        # A dictionary helps only where values repeat, and statistics only where rows are in order.
+        varied = (*MEASURED, "time_utc", "epoch_gpst")
+        self._writer = pyarrow.parquet.ParquetWriter(
+            output,
+            schema,
+            compression="zstd",
+            use_dictionary=[name for name in schema.names if name not in varied],
+            write_statistics=[*schema.names[:2], "product", "satellite"],
+        )
 
     def write(self, sheet: Sheet) -> None:
         if sheet.rows:
