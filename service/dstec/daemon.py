@@ -142,13 +142,13 @@ class _Parts:
             for source in self._sources:
                 tasks.create_task(source.run_once())
         await self._daemon.maps.run_once()
-        await self._daemon.alerts.run_once([*self._daemon.sources, *self._daemon.maps.health])
+        await self._daemon.alerts.run_once(self._daemon.all_sources)
         self._pipeline.check_nothing_lost()
         outcomes = self._pipeline.outcomes
         del outcomes["pending"]
         log.info("finished", files=dict(outcomes), published=dict(self._daemon.metrics.published))
         return not (outcomes["refused"] or outcomes["withheld"]) and not any(
-            each.failure for each in self._daemon.sources
+            each.failure for each in self._daemon.all_sources
         )
 
     async def run(self, tracks: Tracks) -> None:
@@ -166,7 +166,7 @@ class _Parts:
             busy = self._pipeline.busy or any(source.busy for source in self._sources)
             try:
                 await self._check_stream()
-                await daemon.alerts.turn([*daemon.sources, *daemon.maps.health], busy, tasks)
+                await daemon.alerts.turn(daemon.all_sources, busy, tasks)
                 await daemon.maps.refresh()
             except BrokerError as error:
                 daemon.stream_failed(error)

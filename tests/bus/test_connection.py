@@ -54,7 +54,12 @@ async def test_a_broker_may_want_the_tls_handshake_first_and_is_still_verified(t
     authority.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(own)
     tls = f'tls {{ cert_file: "{own}", key_file: "{own}", handshake_first: true }}'
     with Broker(tmp_path / "b", tls) as broker:
-        assert await connects(broker.url, tls_ca=str(tmp_path / "ca.pem"))
+        bus = Bus(NatsSettings(url=broker.url, tls_ca=str(tmp_path / "ca.pem")))
+        await bus.connect(20)
+        broker.kill()
+        broker.start()
+        await until(lambda: bus.connections == 2)
+        await bus.close()
         with pytest.raises(BrokerError, match="certificate verify failed"):
             await connects(broker.url, 4)
 

@@ -1,6 +1,7 @@
 """Runs a campaign of faults, and exits with 1 if anything was lost, repeated or stuck."""
 
 import argparse
+import os
 import sys
 
 from tests.chaos.campaign import FAULTS_A_TRIAL, plans_of, run_campaign, summary_of
@@ -17,6 +18,8 @@ parser.add_argument(
 parser.add_argument("--trial", type=int, help="Run only the campaign's trial with this seed.")
 parser.add_argument("--no-fence", action="store_true", help="Remove the fence. It must then fail.")
 options = parser.parse_args()
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # Replicas start hundreds of times.
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 plans = plans_of(options.faults, options.seed, options.only)
 plans = [plan for plan in plans if options.trial in (None, plan.seed)]

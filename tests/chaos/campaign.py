@@ -1,18 +1,19 @@
 """Many trials, several at a time, since most of a trial is waiting."""
 
 import asyncio
-import logging
 import math
 import multiprocessing
 import random
 import shutil
 import tempfile
 import time
+import warnings
 from collections import Counter, defaultdict
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from pathlib import Path
 from typing import NamedTuple
 
+import dstec
 from tests.chaos.faults import CAMPAIGN
 from tests.chaos.trial import trial
 
@@ -58,7 +59,7 @@ def plans_of(count, seed, only=()):
 
 def run_trial(plan, fenced):
     """Gives the result, and the folder with the logs and the store if something was wrong."""
-    logging.disable(logging.WARNING)  # The subscriber tells of each fault.
+    warnings.simplefilter("ignore", dstec.SubscriptionWarning)  # It tells of each torn block.
     folder = Path(tempfile.mkdtemp(prefix=f"dstec-chaos-{plan.seed}-"))
     result = asyncio.run(trial(folder, *plan, fenced))
     if result.problems or result.stuck:

@@ -38,6 +38,7 @@ SETTINGS = {
     "alerts_silent_after": "6d",
     "alerts_recover_after": "1s",
 }
+REVISED = (0.05, 0.05, 0.05, 0.05, 0.1, 0.1, 0.1, 0.3, 1)  # Shares of a file. All is two batches.
 FAKETIME = next(Path("/usr/lib").glob("*/faketime/libfaketimeMT.so.1"), None)
 
 
@@ -206,6 +207,6 @@ class Rig:
 
         for proxy in self.proxies:
             proxy.on_records = on_records
-        await self.producer.write(revised=self.chance.choice([0.1, 0.1, 0.2, 0.3, 1]))
+        await self.producer.write(revised=self.chance.choice(REVISED))
         await asyncio.wait_for(seen.wait(), PATIENCE_S)
-        await asyncio.sleep(self.chance.uniform(0, 0.02))
+        await asyncio.sleep(self.chance.uniform(0, 0.01))

@@ -1,6 +1,15 @@
 """A daemon that cannot do its work says why, in /readyz and in a metric."""
 
-from tests.support.files import EXAMPLE, EXAMPLE_NAME, OLD_DAY, hours, name_of, put
+from tests.support.files import (
+    EXAMPLE,
+    EXAMPLE_NAME,
+    OLD_DAY,
+    example_on,
+    hours,
+    name_of,
+    put,
+    today,
+)
 from tests.support.servers import Broker
 from tests.support.waiting import until
 
@@ -19,6 +28,14 @@ async def test_a_blocked_file_is_a_problem_until_it_is_taken_away(tmp_path, drop
         path.unlink()
         await daemon.ready()
         assert await daemon.metric("dstec_problem") == 0
+
+
+async def test_so_is_a_file_whose_quiet_arc_cannot_be_committed(tmp_path, drop, start):
+    put(drop, name_of(today(1)), example_on(today(1)))
+    with Broker(tmp_path / "small", "max_payload: 2500") as broker:
+        daemon = start("--drop", drop, "--nats", broker.url, arcs_quiet_after="1s")
+        await until(lambda: daemon.events("file_taken"))
+        assert await is_unready(daemon, "file_blocked", "dstec.arc.NRT")
 
 
 async def test_a_full_stream_is_a_problem_until_the_file_is_in(broker, bus, drop, start):

@@ -33,8 +33,8 @@ class NatsClient(Client):
 
     def abort(self) -> None:
         """Closing would wait until a peer that has vanished takes what is in the buffer."""
-        if isinstance(self._transport, TcpTransport) and self._transport._io_writer:
-            self._transport._io_writer.transport.abort()
+        if isinstance(self._transport, TcpTransport) and self._transport._bare_io_writer:
+            self._transport._bare_io_writer.transport.abort()
         # A batch that went out after the next connection would miss that connection's checks.
         self._pending, self._pending_data_size = [], 0
 

@@ -4,7 +4,9 @@ from typing import Literal
 
 from dstec.errors import BrokerError
 
-Cause = Literal["disk_full", "stream_full", "consumer_limit", "fence_stuck", "old_server"]
+Cause = Literal[
+    "disk_full", "stream_full", "consumer_limit", "fence_stuck", "old_server", "file_blocked"
+]
 
 NO_LEADER = 10008
 STORAGE_LIMIT = (10002, 10023, 10047)  # Of the account or the server, and not of the stream.

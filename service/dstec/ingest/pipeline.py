@@ -1,7 +1,6 @@
 """Takes each version that a source offers, and goes on trying until the stream has it."""
 
 import asyncio
-import contextlib
 import time
 import weakref
 from collections import Counter
@@ -20,6 +19,7 @@ from dstec.arcs.verdict import Verdict, judge, judge_unread
 from dstec.backoff import Backoff, sleep_or_wake
 from dstec.bus.batch import FenceLostError
 from dstec.bus.connection import Bus
+from dstec.bus.refusals import DiagnosedError
 from dstec.errors import BrokerError, DstecError, FileRefusedError
 from dstec.ingest.attempt import Attempt
 from dstec.ingest.parsing import Parsing
@@ -36,6 +36,7 @@ from dstec.telemetry.metrics import Metrics
 log = structlog.get_logger()
 
 _ONCE_PATIENCE_S = 60  # How long a command that must end waits for a failing broker.
+_BLOCKED_RETRY_S = 60
 
 
 class _Evidence(NamedTuple):
@@ -100,10 +101,23 @@ class Pipeline:
             name = min(self._open, key=lambda name: self._open[name][0], default=None)
             wait_s = self._open[name][0] - self._clock() if name else 60
             if name and wait_s <= 0:
-                with contextlib.suppress(NotTakenError):  # Its source's next offer reports it.
-                    await self._take_with_retries(self._open.pop(name)[1], None)
+                await self._complete(self._open.pop(name)[1])
             else:
                 await sleep_or_wake(min(wait_s, 60), self._wake)
+
+    async def _complete(self, version: Version) -> None:
+        """No source knows of this try, so a file that is blocked is reported from here."""
+        name = version.name
+        try:
+            await self._take_with_retries(version, None)
+        except NotTakenError as error:
+            if name not in self.failures:
+                log.error("commit_failed", file=version.file, cause=str(error))
+            problem = f"a file is blocked: {version.file}: {error}"
+            self.failures[name] = DiagnosedError(problem, "file_blocked")
+            self._open.setdefault(name, (self._clock() + _BLOCKED_RETRY_S, version))
+        else:
+            self.failures.pop(name, None)
 
     async def _take_with_retries(self, version: Version, refetch: Refetch | None) -> Outcome:
         """With no `refetch`, the version is published, and its open arcs are due."""
@@ -199,6 +213,7 @@ class Pipeline:
         return judge(checkpoint, parsed, arrival), parsed
 
     def _remember_open_arcs(self, version: Version, checkpoint: Checkpoint, now: float) -> None:
+        self.failures.pop(version.name, None)
         times = (checkpoint.changed + self._policy.quiet_after_s, version.name.end_unix_s)
         due = min((each for each in times if each > now), default=None)
         if due and checkpoint.has_open_arcs and not self._policy.once:

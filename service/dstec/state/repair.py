@@ -58,7 +58,7 @@ def went_back(bus: Bus, reached: int) -> None:
         "stream_replaced",
         cause=f"the stream had reached sequence {reached}, and the broker has lost its end",
         action="taking every file again",
-        hint="check the broker's disk, and restart subscribers",
+        hint="check the broker's disk",
     )
     bus.history.lost("went_back")
 

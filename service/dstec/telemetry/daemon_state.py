@@ -24,14 +24,7 @@ from dstec.telemetry.metrics import Metrics
 log = structlog.get_logger()
 
 BLOCKED = "it cannot be committed"  # As a source's cause for a file that no retry would help.
-PROBLEMS = (
-    "disconnected",
-    "stream_unavailable",
-    *get_args(Cause),
-    "commit_failing",
-    "file_blocked",
-)
-
+PROBLEMS = ("disconnected", "stream_unavailable", *get_args(Cause), "commit_failing")
 _LAG_PROBE_S = 0.5
 _STUCK_S = 300
 
@@ -56,6 +49,11 @@ class DaemonState:
         """Forget all that was read from the stream before."""
         self.alerts = AlertRounds(self.bus, self.settings, self.metrics.notifications)
         self.maps = LiveMaps(self.bus, self.settings, self.alerts.statuses)
+
+    @property
+    def all_sources(self) -> list[Health]:
+        """Of dSTEC files, and of maps."""
+        return [*self.sources, *self.maps.health]
 
     @property
     def alive(self) -> bool:
@@ -134,7 +132,7 @@ class DaemonState:
         if self.stream:
             metrics.stream_size.set(self.stream.size_bytes)
             metrics.stream_limit.set(self.stream.limit_bytes)
-        for source in self.sources:
+        for source in self.all_sources:
             metrics.source_up.labels(source.label).set(source.failure is None)
             self._count_up_to(metrics.polls.labels(source.label), source.polls)
             self._count_up_to(metrics.source_errors.labels(source.label), source.errors)
@@ -149,6 +147,19 @@ class DaemonState:
             for archival in (False, True):
                 gauge = metrics.active_alerts.labels(kind, str(archival).lower())
                 gauge.set(firing[kind, archival])
+        self._update_scores()
+
+    def _update_scores(self) -> None:
+        metrics = self.metrics
+        for gauge in (metrics.series_rms, metrics.series_skill, metrics.series_weight):
+            gauge.clear()
+        for standing in self.maps.standings():
+            if standing.fitted_rms is not None:
+                metrics.series_rms.labels(standing.series).set(standing.fitted_rms)
+            if standing.skill is not None:
+                metrics.series_skill.labels(standing.series).set(standing.skill)
+            for series, weight in (standing.latest.weights or {}).items():
+                metrics.series_weight.labels(series).set(weight)
         for gauge in (metrics.score_rms, metrics.score_bias, metrics.score_rows):
             gauge.clear()
         for score in self.maps.leaderboard():

@@ -77,6 +77,9 @@ class Metrics:
         self.score_rms = gauge("score_rms_tecu", "RMS residual of the newest maps.", "map")
         self.score_bias = gauge("score_bias_tecu", "Mean residual of the newest maps.", "map")
         self.score_rows = gauge("score_rows", "Rows scored against the newest maps.", "map")
+        self.series_rms = gauge("series_fitted_rms_tecu", "Pooled over 30 days.", "series")
+        self.series_skill = gauge("series_skill", "Pooled over 30 days.", "series")
+        self.series_weight = gauge("series_weight", "In the newest combined map.", "series")
         self.loop_lag = histogram(
             "event_loop_lag", "How late a timer fires.", (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1, 5)
         )
