@@ -64,6 +64,9 @@ spec:
             capabilities: {drop: [ALL]}
           volumeMounts:
             - {name: config, mountPath: /etc/dstec, readOnly: true}
+            - {name: cache, mountPath: /data}
       volumes:
         - name: config
           configMap: {name: dstec}
+        - name: cache  # Used only by score.remote, for up to score.cache_size of maps.
+          emptyDir: {sizeLimit: 2Gi}

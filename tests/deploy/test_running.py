@@ -34,7 +34,7 @@ def launch(kind, folder, name, swaps, program, port, **more):
 
     (workload,) = objects("production", kind)
     pod = workload["spec"]["template"]["spec"]
-    (container,), (volume,) = pod["containers"], pod["volumes"]
+    (container,), volume = pod["containers"], pod["volumes"][0]
     swaps[container["volumeMounts"][0]["mountPath"]] = str(folder / name)
     maps = {each["metadata"]["name"]: each["data"] for each in objects("production", "ConfigMap")}
     for file, text in maps[volume["configMap"]["name"]].items():
