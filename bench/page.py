@@ -25,7 +25,7 @@ from tests.support.servers import Broker
 HISTORY_DAYS = 730
 BROWSERS = 50
 POLL_S = 2  # As the page's own.
-MEASURED_S = 20
+MEASURED_S = 16
 GROWS_EVERY_S = 4
 
 

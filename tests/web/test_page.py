@@ -69,6 +69,7 @@ async def test_the_header_is_green_only_while_nothing_is_missing(page, broker, d
     await page.goto(daemon.page)
     await says(page, "No data yet", "warn")
     await expect(page.locator("#notice")).to_contain_text(str(drop))
+    await expect(page.locator("#sources")).to_contain_text("has given no file")
 
     put(drop, EXAMPLE_NAME, EXAMPLE)
     await says(page, "History", "info")
@@ -90,6 +91,10 @@ async def test_the_header_is_green_only_while_nothing_is_missing(page, broker, d
         await expect(page.locator("#withheld")).to_contain_text(words)
     put(drop, refused.name, passes(minute, day=day))
     await says(page, "Live", "good")
+
+    away = drop.rename(drop.with_name("away"))
+    await says(page, "Source failing", "bad")
+    away.rename(drop)
 
     daemon.kill()
     await says(page, "Disconnected", "bad")

@@ -113,7 +113,7 @@ def problem(kind):
             "drop is failing: gone",
         ),
         *(
-            (status(files=[problem(kind)]), "Late", f"a.gz ({kind}): the cause. The cure.")
+            (status(files=[problem(kind)]), "Late", f"a.gz ({kind}). Cause: the cause. The cure.")
             for kind in ("withheld", "refused", "unfinished", "ignored", "shrunk")
         ),
     ],

@@ -68,10 +68,11 @@ def _withheld(status: Status) -> list[str]:
     if not files:
         return []
     first, others = files[0], len(files) - 1
-    text = f"The stream lacks data of {first.file} ({first.problem}): {_sentence(first.cause)}"
-    if others:
-        text = f"{text} Sources, below, lists {counted(others, 'more file')}."
-    return [f"{text} {first.cure}"]
+    text = (
+        f"The stream lacks data of {first.file} ({first.problem}). Cause: {_sentence(first.cause)}"
+    )
+    more = f" Sources, below, lists {counted(others, 'more file')}." if others else ""
+    return [f"{text}{more} {first.cure}"]
 
 
 def _rejected(window: Window, rejected_share: float) -> list[str]:

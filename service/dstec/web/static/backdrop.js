@@ -24,7 +24,7 @@ export function drawBackdrop(canvas, geography, { camera, time, grid }) {
   };
   const stroke = (path, colour, thickness, dashes = []) => {
     context.strokeStyle = themeValue(colour);
-    context.lineWidth = thickness * devicePixelRatio;
+    context.lineWidth = thickness * Math.min(devicePixelRatio, Math.max(width / 900, 0.6 * devicePixelRatio));
     context.setLineDash(dashes.map((each) => each * devicePixelRatio));
     context.stroke(path);
   };

@@ -37,14 +37,17 @@ export function drawAlerts({ firing, firing_count, resolved, silences, now }) {
 
 export function drawSources({ sources, file_problems: files, file_problem_count, now }) {
   const ago = (time) => `${duration(now - seconds(time))} ago`;
-  const sourceItem = ({ source, failing, last_success, last_error, last_error_time }) => {
+  const sourceItem = ({ source, failing, last_success, last_error, last_error_time, has_given_files }) => {
     const success = last_success ? `last success ${ago(last_success)}` : "no success yet";
     const error = last_error && html("span", { class: "quiet" }, `Last error${last_error_time ? `, ${ago(last_error_time)}` : ""}: ${last_error}`);
-    const tone = failing.length ? "bad" : last_success ? "good" : "quiet";
-    return item({ "data-tone": tone }, source, failing.length ? `failing, ${success}` : success, ...(failing.length ? failing : [error]));
+    // The stream does not record which source a map came from.
+    const empty = !has_given_files && !source.startsWith("maps ");
+    const tone = failing.length ? "bad" : empty || !last_success ? "quiet" : "good";
+    const notes = [failing.length && "failing", empty && "has given no file", success].filter(Boolean);
+    return item({ "data-tone": tone }, source, notes.join(", "), ...(failing.length ? failing : [error]));
   };
   const fileItem = ({ file, source, problem, since, cause, cure }) =>
-    item({ "data-tone": "warn" }, file, `${problem} since ${moment(seconds(since))}, at ${source}`, cause, cure);
+    item({ "data-tone": "warn" }, file, `${problem} since ${moment(seconds(since))}, at ${source}`, `${cause.replace(/\.$/, "")}. ${cure}`);
   fill(byId("sources"), sources.map(sourceItem));
   fill(byId("withheld"), files.length ? [...files.map(fileItem), ...more(file_problem_count, files.length)] : [remark("No file is withheld.")]);
 }

@@ -56,7 +56,8 @@ export function drawRanking(tracks, selected) {
 export function drawSite(name, site, history, overview, selected) {
   byId("site-panel").hidden = !name;
   if (!name) return;
-  const { tracks: passes = [], loading = true, expired = 0 } = history.value ?? {};
+  const { tracks = [], loading = true, expired = 0 } = history.value ?? {};
+  const passes = tracks.filter((pass) => pass.start <= overview.end);
   const measured = passes.filter((pass) => pass.irregularity != null).sort((one, other) => one.start - other.start);
   const levels = measured.map((pass) => pass.irregularity).sort((one, other) => one - other);
   const middle = (levels.length - 1) / 2;
