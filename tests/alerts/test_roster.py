@@ -3,6 +3,7 @@
 from msgspec.structs import replace
 
 from dstec.alerts import roster
+from dstec.alerts.survey import Survey
 from dstec.config.alerts import AlertSettings
 from dstec.sources.source import Health
 from dstec.state.runners import Runners
@@ -14,7 +15,7 @@ OWN = AlertSettings(gap_after=60.0)
 
 def sign_in(runners, health, settings, now=START, daemon=False):
     attendance = roster.Attendance(daemon)
-    attendance.observe([health], runners, set(), now)
+    attendance.observe([health], runners, Survey([], OWN), now)
     attendance.sign_in(runners, settings, now)
     return attendance
 
@@ -54,10 +55,10 @@ def test_an_idle_daemon_writes_only_its_heartbeat_and_an_error_at_once():
     daemon = roster.Attendance(daemon=True)
     for second in range(0, HOUR, 2):
         health.worked("/a", START + second)
-        daemon.observe([health], runners, set(), START + second)
+        daemon.observe([health], runners, Survey([], OWN), START + second)
         writes += daemon.sign_in(runners, OWN, START + second)
     health.failed("/a", "gone", START + second)
-    daemon.observe([health], runners, set(), START + second)
+    daemon.observe([health], runners, Survey([], OWN), START + second)
     assert (writes, daemon.sign_in(runners, OWN, START + second)) == (30, True)
 
 

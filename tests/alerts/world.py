@@ -98,7 +98,7 @@ class World:
                 self.survey.put(status)
             self.position = self.sequence
         self.survey.forget(self.now)
-        self.attendance.observe(self.healths, self.runners, self.survey.givers, self.now)
+        self.attendance.observe(self.healths, self.runners, self.survey, self.now)
         sources = self.attendance.sources
         usual = {"own": frozenset(each.label for each in sources), "daemons": 1}
         self.situation = Situation(

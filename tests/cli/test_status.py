@@ -3,6 +3,8 @@
 import json
 import os
 
+import pytest
+
 from tests.alerts.receivers import reaches, states
 from tests.support.command import dstec
 from tests.support.files import OLD_DAY, hours, name_of, put, today
@@ -28,6 +30,7 @@ async def test_a_one_off_beside_a_tuned_daemon_is_harmless_and_a_stopped_daemon_
     assert (status.returncode, "No daemon has run since" in status.stdout) == (1, True)
 
 
+@pytest.mark.slow
 async def test_a_withheld_file_is_listed_with_its_cure_which_works(tmp_path, broker, drop, once):
     name = name_of(OLD_DAY)
     put(drop, name, hours(2, without=[(0, 0.3)]))
@@ -40,6 +43,16 @@ async def test_a_withheld_file_is_listed_with_its_cure_which_works(tmp_path, bro
     await dstec(tmp_path, "republish", path, "--nats", broker.url)
     await once(alerts_off="file_shrank")
     await reaches(broker, ("file_withheld", "firing"), ("file_withheld", "resolved"))
+
+
+async def test_taking_a_withheld_file_away_ends_its_alert(broker, drop, once):
+    put(drop, name_of(OLD_DAY), hours(2, without=[(0, 0.3)]))
+    await once()
+    os.utime(copy := put(drop / "copies", name_of(OLD_DAY), hours(1)), (1.74e9, 1.74e9))
+    await once(expect=1, alerts_stale_after=0)
+    copy.unlink()
+    await once(alerts_stale_after=0)
+    assert await states(broker) == [("file_withheld", "firing"), ("file_withheld", "resolved")]
 
 
 async def test_silences_are_set_listed_and_ended(tmp_path, broker, bus):

@@ -49,6 +49,10 @@ class Situation(Struct, frozen=True, dict=True):
         return frozenset(source.label for source in self.sources)
 
     @cached_property
+    def gone(self) -> frozenset[str]:
+        return frozenset(place for source in self.sources for place in source.gone)
+
+    @cached_property
     def watches(self) -> dict[str, Watch]:
         return watches_of(self.survey.feeds, self.sources, self.settings)
 

@@ -8,7 +8,6 @@ from dstec.alerts.condition import Condition, Situation
 from dstec.alerts.feed import Hole
 from dstec.alerts.missing import Missing, broken, passed_over, shrunk
 from dstec.alerts.survey import HYSTERESIS, bad_shares
-from dstec.arcs.sightings import Place, site_label
 from dstec.bus.subjects import token
 from dstec.product.gpstime import utc
 from dstec.state.status import FileStatus
@@ -69,7 +68,7 @@ def bad_file(situation: Situation) -> Iterator[Condition]:
 def file_withheld(situation: Situation) -> Iterator[Condition]:
     """It does not expire while the stream is run with the source that holds the rows."""
     for status in situation.survey.doubtful.values():
-        held = [each for each in passed_over(status) if each.problem == "withheld"]
+        held = [each for each in passed_over(status, situation.gone) if each.problem == "withheld"]
         if found := min(held, key=lambda each: each.source not in situation.followed, default=None):
             what = "has rows that the stream lacks, and is withheld"
             lasting = found.source in situation.followed
@@ -78,9 +77,13 @@ def file_withheld(situation: Situation) -> Iterator[Condition]:
 
 def file_stale(situation: Situation) -> Iterator[Condition]:
     for status in situation.survey.doubtful.values():
-        stale = passed_over(status)
-        backed = any(each.published and each.source in situation.followed for each in status.offers)
-        if stale and not backed and not status.withheld:
+        stale = passed_over(status, situation.gone)
+        backed = any(
+            each.published and each.source in situation.followed
+            for each in status.offers
+            if each.place not in situation.gone
+        )
+        if stale and not backed and all(each.problem == "stale" for each in stale):
             what = "is passed over, and no source has the published version"
             yield _about_offer("file_stale", status, situation, stale[0], what, lasting=False)
 
@@ -140,7 +143,3 @@ def _about_file(
         may_fire=due,
         expires=status.taken + situation.settings.expire_after,
     )
-
-
-def site_key(place: Place) -> str:
-    return token(site_label(place))

@@ -1,6 +1,7 @@
 """Why the stream does not have a file as a source has it, and the cure. For alerts and status."""
 
 import shlex
+from collections.abc import Container
 from typing import Literal
 
 from msgspec import Struct
@@ -32,7 +33,8 @@ def broken(status: FileStatus) -> Missing | None:
     return None
 
 
-def passed_over(status: FileStatus) -> list[Missing]:
+def passed_over(status: FileStatus, gone: Container[str]) -> list[Missing]:
+    """`gone` holds the places whose files have been taken away."""
     return [
         Missing(
             offer.file,
@@ -43,7 +45,7 @@ def passed_over(status: FileStatus) -> list[Missing]:
             _how_to_publish(offer),
         )
         for offer in status.offers
-        if offer.passed_over
+        if offer.passed_over and offer.place not in gone
     ]
 
 

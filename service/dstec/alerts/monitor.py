@@ -50,6 +50,7 @@ class Monitor:
 
     def _begin_survey(self) -> None:
         self._survey = Survey([], self._settings)
+        self.statuses.bridge_s = self._settings.gap_after
         self._position = 0
         self._unsettled: int | None = None  # Statuses after it rest on a ceiling not yet stored.
 
@@ -88,19 +89,19 @@ class Monitor:
         """
         sequence, state = await read_state(self._bus, ALERT_STATE, AlertState)
         before = msgspec.json.encode(state)
-        await self.statuses.catch_up()
         runners_at, runners = await read_state(self._bus, RUNNERS, Runners)
         silences = await self._silences(role)
-        now = self._clock()
         if role != "daemon" and not self._looked:
-            labels = [health.label for health in healths]
+            labels, now = [health.label for health in healths], self._clock()
             self._settings = roster.thresholds_in_force(runners, self._settings, labels, now)
             self._begin_survey()
+        await self.statuses.catch_up()
+        now = self._clock()
         self._update_survey(state, now)
         own = []
         if role == "daemon" or (role == "once" and not roster.running(runners, now)):
             attendance = self._attendance = self._attendance or roster.Attendance(role == "daemon")
-            attendance.observe(healths, runners, self._survey.givers, now)
+            attendance.observe(healths, runners, self._survey, now)
             own = attendance.sources
             if attendance.sign_in(runners, self._settings, now):
                 await self._store(runners, runners_at, role)

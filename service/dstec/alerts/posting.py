@@ -7,7 +7,9 @@ from msgspec import Struct
 from prometheus_client import Counter
 
 from dstec.alerts.notifiers import Notifier
-from dstec.sources.http import USER_AGENT
+from dstec.errors import describe
+from dstec.sources.http import USER_AGENT, retry_after_s
+from dstec.sources.proxy import ProxyError, proxy_for
 
 log = structlog.get_logger()
 
@@ -25,17 +27,20 @@ async def post(notifier: Notifier, body: object, tries: Counter) -> Answer:
     status, pause_s = None, 0.0
     try:
         async with (
-            aiohttp.ClientSession(trust_env=True) as session,
+            aiohttp.ClientSession() as session,
             session.post(
                 notifier.url,
                 data=msgspec.json.encode(body),
                 headers={"Content-Type": "application/json", "User-Agent": USER_AGENT},
                 timeout=aiohttp.ClientTimeout(total=POST_S),
                 allow_redirects=False,
+                proxy=proxy_for(notifier.url),
             ) as response,
         ):
             status, cause = response.status, f"HTTP {response.status}"
             pause_s = retry_after_s(response)
+    except ProxyError as error:
+        cause = describe(error)
     except (aiohttp.ClientError, OSError, ValueError) as error:
         cause = type(error).__name__
     accepted = status is not None and 200 <= status < 300
@@ -50,8 +55,3 @@ async def post(notifier: Notifier, body: object, tries: Counter) -> Answer:
             **({"retry_after_s": pause_s} if pause_s else {}),
         )
     return Answer(accepted or status in _NEVER_ACCEPTED, pause_s)
-
-
-def retry_after_s(response: aiohttp.ClientResponse) -> float:
-    value = response.headers.get("Retry-After", "").strip()
-    return min(float(value), 3600) if value.isdecimal() and response.status in (429, 503) else 0

@@ -11,6 +11,7 @@ from functools import partial
 import msgspec
 from msgspec.structs import asdict, replace
 
+from dstec.alerts.survey import Survey
 from dstec.config.alerts import KINDS, AlertSettings
 from dstec.sources.source import Health
 from dstec.state.runners import Runner, Runners, SourceState, Thresholds
@@ -20,6 +21,7 @@ HEARTBEAT_S = 120
 _LEASE_S = 3 * HEARTBEAT_S
 _MAX_RUNNERS = 30
 _MAX_LISTED = 10
+_MAX_GONE = 200
 _MAX_TEXT = 300
 _DEFAULTS = asdict(AlertSettings())
 
@@ -113,9 +115,9 @@ class Attendance:
         self.sources: list[SourceState] = []
 
     def observe(
-        self, healths: Sequence[Health], runners: Runners, givers: set[str], now: float
+        self, healths: Sequence[Health], runners: Runners, survey: Survey, now: float
     ) -> None:
-        """Bring `sources` up to date. `givers` are the sources that the stream has files from."""
+        """Bring `sources` up to date."""
         if self._earlier is None:
             self._earlier = {each.label: each for each in _merged(runners.runners.values())}
         known = {each.label for each in sources_of(runners, now) if each.has_given_files}
@@ -130,7 +132,8 @@ class Attendance:
         for health in healths:
             before = self._earlier.get(health.label) or SourceState(health.label, now)
             source = _state_of(health, before, now, past)
-            source.has_given_files |= health.label in givers or health.label in known
+            source.has_given_files |= health.label in survey.givers or health.label in known
+            source.gone = _gone(health, survey.disputed_places(health.label), before.gone)
             if source.failing_since and not self._daemon:  # It has failed since an earlier run.
                 source.failing_since = min(source.failing_since, before.failing_since or now)
             self._earlier[health.label] = source
@@ -192,7 +195,18 @@ def _state_of(
         has_given_files=before.has_given_files or health.files > 0,
         ignored=ignored,
         ignored_since=min(before.ignored_since or now, now) if ignored else None,
+        gone=before.gone,
     )
+
+
+def _gone(health: Health, places: list[str], before: list[str]) -> list[str]:
+    """What an earlier run has found stands, until the source looks at that folder again."""
+
+    def is_unknown(place: str) -> bool:
+        return not health.is_gone(f"{place}/no file is here")
+
+    gone = (it for it in places if health.is_gone(it) or (it in before and is_unknown(it)))
+    return list(gone)[-_MAX_GONE:]
 
 
 def _short(text: str) -> str:
@@ -203,4 +217,5 @@ def _gist(source: SourceState) -> tuple[object, ...]:
     """What `status` should show at once. Counts and times can wait for the next heartbeat."""
     error = source.last_error and source.last_error[1]
     looked = source.last_success is not None
-    return source.label, bool(source.failing), error, looked, source.has_given_files, source.ignored
+    files = source.has_given_files, source.ignored, source.gone
+    return source.label, bool(source.failing), error, looked, files

@@ -66,6 +66,16 @@ class Survey:
             for _, holes in sorted(feed.holes.items()):
                 yield from ((feed, hole) for hole in holes)
 
+    def disputed_places(self, source: str) -> list[str]:
+        """Where a source has offered the files of which some version has been passed over."""
+        return sorted(
+            offer.place
+            for status in self.doubtful.values()
+            if any(each.passed_over for each in status.offers)
+            for offer in status.offers
+            if offer.source == source
+        )
+
     def label_sites(self, unnamed: list[tuple[float, float]]) -> None:
         """`unnamed` gains the sites that are new."""
         for site in self.sites:

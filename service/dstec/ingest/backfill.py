@@ -18,7 +18,7 @@ from dstec.ingest.policy import policy_of
 from dstec.product.names import FileName
 from dstec.sources.archive import is_wanted, open_archive
 from dstec.sources.drop import DropFolder
-from dstec.sources.source import Health, Outcome, Refetch, Version
+from dstec.sources.source import Outcome, Refetch, Version
 from dstec.sources.sweep import Sweep
 from dstec.telemetry.metrics import Metrics
 
@@ -69,11 +69,11 @@ async def backfill(
             health, failed = folder.health, set[date]()
         else:
             async with open_archive(origin, settings.remote, take) as archive:
-                health = Health(archive.label, time.time())
+                health = archive.health
                 sweep = Sweep(archive, health, time.time)
                 await sweep.run(days, wanted, on_progress)
             failed = sweep.failed
-        await Monitor(bus, settings.alerts).evaluate(role="backfill")
+        await Monitor(bus, alerts).evaluate(role="backfill")
     del pipeline.outcomes["pending"]
     return Summary(
         files=pipeline.outcomes,
@@ -82,5 +82,5 @@ async def backfill(
         missing=[day for day in days if day not in found and day not in failed],
         failed=sorted(failed),
         left_out=left_out,
-        errors=health.causes(),
+        errors=[*health.causes(), *(f"{it}: its name is not understood" for it in health.ignored)],
     )

@@ -23,6 +23,7 @@ class SourceState(Struct):
     has_given_files: bool = False
     ignored: list[str] = []
     ignored_since: float | None = None
+    gone: list[str] = []  # The places of disputed files that it no longer has.
 
     @property
     def is_of_maps(self) -> bool:

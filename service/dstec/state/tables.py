@@ -13,6 +13,7 @@ import msgspec
 from dstec.bus.batch import FenceLostError
 from dstec.bus.connection import Bus, Stored
 from dstec.bus.reader import Reader
+from dstec.product.content import merge_spans
 from dstec.product.gpstime import utc
 from dstec.state.commit import Commit
 from dstec.state.format import S, State, load_state
@@ -83,12 +84,16 @@ class StateTable(Generic[S]):
 
 
 class Statuses(StateTable[FileStatus]):
-    """Sites, deliveries and offers are most of a status's size, so only recent days keep them."""
+    """Only recent days keep their sites, deliveries and offers, which are most of their size.
+
+    The coverage of older ones also loses the holes that are no longer than `bridge_s`.
+    """
 
     def __init__(self, bus: Bus) -> None:
         super().__init__(bus, ALL_STATUSES, FileStatus)
         self._recent: dict[str, FileStatus] = {}
         self._newest = date.min
+        self.bridge_s = 0.0
 
     def _take(self, stored: Stored) -> None:
         super()._take(stored)
@@ -101,10 +106,11 @@ class Statuses(StateTable[FileStatus]):
         horizon = self._newest - timedelta(RECENT_DAYS)
         for subject in list(self._recent) if advanced else [stored.subject]:
             if self._recent[subject].name.day < horizon:
-                _slim(self._recent.pop(subject))
+                _slim(self._recent.pop(subject), self.bridge_s)
 
 
-def _slim(status: FileStatus) -> None:
+def _slim(status: FileStatus, bridge_s: float) -> None:
+    status.coverage = merge_spans(status.coverage, bridge_s)
     status.sightings, status.deliveries = [], []
     if not any(offer.passed_over for offer in status.offers):
         status.offers = []

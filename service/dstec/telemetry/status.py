@@ -177,7 +177,8 @@ def _source(source: SourceState, now: float) -> SourceStatus:
 def _problems(situation: Situation) -> Iterator[tuple[missing.Missing, bool]]:
     """Each with whether it is archival."""
     for status in situation.survey.doubtful.values():
-        found = (missing.broken(status), missing.shrunk(status), *missing.passed_over(status))
+        stale = missing.passed_over(status, situation.gone)
+        found = (missing.broken(status), missing.shrunk(status), *stale)
         yield from ((each, situation.is_archival(status)) for each in found if each)
     for source in situation.data_sources:
         yield from ((each, False) for each in missing.ignored(source))
