@@ -20,13 +20,13 @@ from tests.chaos.trial import trial
 # The most faults in one trial. The slowest layouts come first, so that the lanes end together.
 FAULTS_A_TRIAL = {
     "partition": 9,
-    "cluster": 22,
-    "upgrade": 7,
+    "cluster": 20,
+    "upgrade": 9,
     "small disk": 13,
     "embedded": 13,
     "clock": 13,
     "torn": 13,
-    "one broker": 46,
+    "one broker": 66,
 }
 LOST = ("record_lost", "arc_never_completed", "arc_not_after_its_records", "subscriber_differs")
 REPEATED = ("record_repeated", "arc_repeated", "alert_repeated")

@@ -221,13 +221,13 @@ async def _write_until_told(rig, words, revised):
 
 # For each fault, how often it strikes on each layout in a campaign of 2,000.
 CAMPAIGN = {
-    kill_replica: {"one broker": 100, "cluster": 20},
-    freeze_replica: {"one broker": 270, "cluster": 40},
-    kill_broker: {"one broker": 300},
+    kill_replica: {"one broker": 50, "cluster": 10},
+    freeze_replica: {"one broker": 230, "cluster": 20},
+    kill_broker: {"one broker": 420},
     kill_leader: {"cluster": 52},
-    cut_connections: {"one broker": 470, "cluster": 60},
-    fill_stream: {"one broker": 80, "cluster": 20},
-    fail_archive: {"one broker": 110, "cluster": 10},
+    cut_connections: {"one broker": 580, "cluster": 40},
+    fill_stream: {"one broker": 55, "cluster": 10},
+    fail_archive: {"one broker": 60, "cluster": 5},
     tear_last_block: {"torn": 52},
     fill_disk: {"small disk": 52},
     restart_on_full_disk: {"small disk": 52},

@@ -31,7 +31,7 @@ class Producer:
     async def write(self, satellite=None, revised=0.0):
         """Each version ends in a new row. `revised` is the share of its beacons that change."""
         chance = self._chance
-        satellite = satellite or chance.choice(list(ROUTES))
+        satellite = satellite or chance.choice([*ROUTES, "JA3", "H2C"])  # A poll is a wait.
         *rows, newest = self._grown(satellite)
         azimuths, beacons = self._azimuths[satellite], sorted({_beacon(row) for row in rows})
         for beacon in chance.sample(beacons, round(len(beacons) * revised)):

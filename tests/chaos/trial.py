@@ -1,6 +1,7 @@
 """One trial: a new stream, its replicas, some faults, and the independent reader's verdict."""
 
 import asyncio
+import contextlib
 import json
 import random
 import time
@@ -9,6 +10,7 @@ from collections import Counter
 from dataclasses import dataclass, field
 
 import msgspec
+import nats.errors
 
 import dstec
 from dstec.messages import decode
@@ -81,7 +83,7 @@ async def _judge_when_settled(rig, heard, result):
     while True:
         if len(rig.brokers) > 1:
             await rig.whole_cluster()
-        messages = await audit.stored(rig.url)
+        messages = await until(lambda: _stored(rig.url), PATIENCE_S, 1)
         result.problems = _judge(messages, heard, expected, rig.layout)
         if not result.problems or audit.breaches(messages) or time.monotonic() > deadline:
             break
@@ -91,6 +93,11 @@ async def _judge_when_settled(rig, heard, result):
         result.torn_batches += len(replica.events("batch_torn"))
         if replica.process.poll() is not None or "Traceback" in replica.log.read_text():
             result.problems["replica_crashed"] = 1
+
+
+async def _stored(url):
+    with contextlib.suppress(nats.errors.Error):  # An election, or a machine that is too busy.
+        return await audit.stored(url)
 
 
 def _judge(messages, heard, expected, layout):

@@ -72,6 +72,8 @@ class AtomicBatch:
             raise await self._diagnosed(error, replaces) from None
         mark = BatchMark(self._id, self.frames.count + 1, closes=True)
         bus.history.saw(sequence, mark, time.time())
+        if bus.own_server:
+            bus.own_server.store_failed = False
         return sequence
 
     def _lost_fence(self, replaces: int) -> BrokerError:
@@ -103,7 +105,7 @@ class AtomicBatch:
             on_disk = again or bool(own and not own.has_room)
         # Its own server took its storage limit from the room that there was at its start.
         if own and (on_disk or code in STORAGE_LIMIT):
-            own.restart_when_there_is_room()
+            own.store_failed = True
             return DiagnosedError(own.disk_advice, "disk_full")
         if on_disk and not cause_of(error):
             return DiagnosedError(

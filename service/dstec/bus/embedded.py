@@ -27,7 +27,9 @@ log = structlog.get_logger()
 _WATCHDOG = 'read -r _; kill "$0"'
 _START_S = 120  # After a crash the server checks its whole store.
 _ROOM_BYTES = 8 * 2**20  # A batch is written twice, and a block again when it is compressed.
-_CALM_S = 600
+_CALM_S = 60
+# The server keeps its block caches until Go collects them. This is a target, and not a hard limit.
+GO_MEMORY = {"GOMEMLIMIT": "700MiB"}
 
 
 def server_binary() -> str:
@@ -62,7 +64,8 @@ class EmbeddedServer:
         self._port = 0
         self._processes: list[subprocess.Popen[bytes]] = []
         self._launching = asyncio.Lock()
-        self._store_failed = False
+        # After a failed write the server may take no other until it is restarted.
+        self.store_failed = False
 
     @property
     def url(self) -> str:
@@ -82,10 +85,6 @@ class EmbeddedServer:
             "space there, and the embedded NATS server will then restart by itself"
         )
 
-    def restart_when_there_is_room(self) -> None:
-        """After one failed write the server takes no other until it is restarted."""
-        self._store_failed = True
-
     async def start(self) -> None:
         # Another program can take the port between our look and the server's start.
         for ports in (self._preferred_ports, (), ()):
@@ -96,7 +95,7 @@ class EmbeddedServer:
 
     async def supervise(self) -> None:
         """Start the server again whenever it dies, or its store has failed and there is room."""
-        backoff, restarted, wait_s, told = Backoff(2, 60), 0.0, 0.0, False
+        backoff, restarted, wait_s, told = Backoff(1, 30), 0.0, 0.0, False
         while True:
             await asyncio.sleep(0.5)
             if self._launching.locked():
@@ -105,7 +104,7 @@ class EmbeddedServer:
             if not self._processes or self._processes[0].poll() is not None:
                 if self._processes:
                     log.error("embedded_server_died", log=str(self._folder / "nats-server.log"))
-            elif self._store_failed and self.has_room and since_s > wait_s:
+            elif self.store_failed and self.has_room and since_s > wait_s:
                 log.warning("embedded_server_restarted", cause="a write failed, and there is room")
                 backoff.failures *= since_s < _CALM_S  # A disk that has room may still be failing.
                 restarted, wait_s = time.monotonic(), backoff.next_s()
@@ -123,7 +122,7 @@ class EmbeddedServer:
         """On the same port."""
         async with self._launching:
             launched = await self._launch()
-            self._store_failed = False
+            self.store_failed = False
         if not launched:
             raise self._did_not_start()
 
@@ -186,6 +185,7 @@ class EmbeddedServer:
                 stdin=subprocess.DEVNULL,
                 stdout=output,
                 stderr=output,
+                env=GO_MEMORY | dict(os.environ),
                 pass_fds=[self._lock.fileno()],
                 start_new_session=True,
             )
