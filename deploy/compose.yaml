@@ -8,6 +8,7 @@ services:
     environment:
       DAEMON_PASSWORD: ${DAEMON_PASSWORD:?}
       SUBSCRIBER_PASSWORD: ${SUBSCRIBER_PASSWORD:?}
+      GOMEMLIMIT: 700MiB
     ports: ["127.0.0.1:4222:4222"]
     volumes:
       - ./nats/server.conf:/etc/nats/server.conf:ro

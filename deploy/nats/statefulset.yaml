@@ -50,7 +50,7 @@ spec:
             - {name: ROUTE_0, value: "nats://route:$(ROUTE_PASSWORD)@dstec-nats-0.dstec-nats-routes:6222"}
             - {name: ROUTE_1, value: "nats://route:$(ROUTE_PASSWORD)@dstec-nats-1.dstec-nats-routes:6222"}
             - {name: ROUTE_2, value: "nats://route:$(ROUTE_PASSWORD)@dstec-nats-2.dstec-nats-routes:6222"}
-            - {name: GOMEMLIMIT, value: 3200MiB}
+            - {name: GOMEMLIMIT, value: 700MiB}
           ports:
             - {name: client, containerPort: 4222}
             - {name: routes, containerPort: 6222}
@@ -71,8 +71,8 @@ spec:
             failureThreshold: 3
             timeoutSeconds: 5
           resources:
-            requests: {cpu: 200m, memory: 2Gi}
-            limits: {memory: 4Gi}
+            requests: {cpu: 200m, memory: 1Gi}
+            limits: {memory: 1536Mi}
           securityContext:
             allowPrivilegeEscalation: false
             readOnlyRootFilesystem: true
