@@ -73,6 +73,7 @@ HELD = "held = {}\n" + PLAIN.format("held", "{}")
 ASYNC = f"async def main():\n{textwrap.indent('async ' + PLAIN, ' ')}\nasyncio.run(main())"
 
 
+@pytest.mark.slow
 async def test_a_bare_break_does_not_repeat_its_message_and_a_failure_does(
     tmp_path, broker, drop, once
 ):
@@ -118,11 +119,13 @@ async def test_a_subscriber_is_told_only_of_expired_messages_that_it_never_had(
         put(drop, EXAMPLE_NAME, passes(10, 20))
         await once(nats_retention="2s")
         await everything(broker.url, durable="present")
+        await everything(broker.url, durable="seldom", types="retraction")
     await expired(bus)
     put(drop, EXAMPLE_NAME, passes(10, 20, 30))
     await once()
     assert len(await everything(broker.url, durable="present", types="record")) == 5
     assert await everything(broker.url, durable="elsewhere", satellite="JA3") == []
+    assert await everything(broker.url, durable="seldom", types="retraction") == []
     cure = "expired.*dstec backfill --from 2025-09-22 --to 2025-09-22"
     with pytest.warns(dstec.MissingDataWarning, match=cure):
         assert len(await everything(broker.url, durable="away", types="record")) == 5

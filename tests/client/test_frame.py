@@ -94,6 +94,11 @@ def test_a_files_arcs_come_with_site_and_statistics(tmp_path):
     assert 0 < arc["irregularity_tecu_per_min"] < arc["roti_tecu_per_min"]
 
 
+def test_a_file_with_no_rows_gives_empty_tables(tmp_path):
+    path = put(tmp_path, EXAMPLE_NAME, packed(text_of([])))
+    assert [dstec.dataframe(path, kind).shape[0] for kind in ("record", "arc")] == [0, 0]
+
+
 def test_utc_follows_a_leap_second_within_an_arc(tmp_path):
     day = date(2017, 1, 1)
     path = put(tmp_path, name_of(day), passes(0, day=day))

@@ -30,7 +30,8 @@ def outputs_of(cells, folder):
 
 
 def text_in(outputs):
-    return "".join(each.get("text") or each["data"]["text/plain"] for each in outputs)
+    text = "".join(each.get("text") or each["data"]["text/plain"] for each in outputs)
+    return re.sub(r"\x1b\[\d*m", "", text)
 
 
 @pytest.mark.timeout(600)

@@ -96,7 +96,7 @@ class Reader:
                         backoff.failures, failing_since = 0, None
                         yield page
             except BrokerError as error:
-                failing_since = failing_since or time.monotonic()
+                self.caught_up, failing_since = False, failing_since or time.monotonic()
                 if self._watcher:
                     self._watcher.failing(error, time.monotonic() - failing_since)
                 if patience_s and time.monotonic() - failing_since > patience_s:

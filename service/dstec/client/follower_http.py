@@ -7,12 +7,13 @@ import structlog
 from aiohttp import web
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
-from dstec.bus.access import open_bus
+from dstec.bus.connection import Bus
 from dstec.bus.embedded import free_port
 from dstec.client.dataset import Dataset
 from dstec.client.dataset_update import Updater
 from dstec.client.follower import Follower
 from dstec.client.query import Query
+from dstec.client.session import running_broker
 from dstec.client.sites import site_table
 from dstec.client.stream_days import Stream
 from dstec.config.loading import parse_address
@@ -27,7 +28,9 @@ _DEFAULT_PORT = 8081  # The daemon has 8080.
 async def follow(settings: Settings, location: str, query: Query) -> None:
     """For ever. It waits for a broker or a stream that is not there yet."""
     updater = Updater(Dataset(location))
-    async with open_bus(settings, "reader") as bus:
+    async with contextlib.AsyncExitStack() as stack:
+        bus = Bus(running_broker(settings))
+        stack.push_async_callback(bus.close)
         follower = Follower(Stream(bus, site_table(settings)), updater, query)
         async with _serve_probes(follower, settings.http.listen) as address:
             log.info("started", dataset=updater.dataset.label, broker=bus.label, http=address)

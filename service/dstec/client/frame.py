@@ -86,8 +86,9 @@ def _frame_of(sheets: list[Sheet], columns: list[Column]) -> "pandas.DataFrame":
             return pa.chunked_array(chunks).to_pandas().array
         parts = [each.numbers.pop(column.name) for each in sheets]
         cells = parts[0] if len(parts) == 1 and parts[0].flags.writeable else np.concatenate(parts)
-        if column.form == "utc":
-            return pandas.DatetimeIndex(cells, dtype="datetime64[us, UTC]", copy=False).array
-        return cells.view("datetime64[us]") if column.form == "gpst" else cells
+        if column.form not in ("utc", "gpst"):
+            return cells
+        times = pandas.DatetimeIndex(cells.view("datetime64[us]"), copy=False)
+        return (times.tz_localize("UTC") if column.form == "utc" else times).array
 
     return pandas.DataFrame({column.name: joined(column) for column in columns}, copy=False)

@@ -13,6 +13,7 @@ from dstec.client.notices import SubscriptionWarning
 from dstec.errors import BrokerError
 
 _SAVE_EVERY_S = 0.5
+_PASS_EVERY_S = 300
 _RENEW_EVERY_S = 3600
 _TELL_AFTER_S = 30  # A broker's restart or an election is over sooner.
 
@@ -43,14 +44,15 @@ class PositionKeeper:
 
     async def keep(self, bus: Bus, is_idle: Callable[[], bool]) -> None:
         """For ever. Renewing keeps an idle subscriber's bookmark from expiring."""
-        renewed = time.monotonic()
+        renewed, looked = time.monotonic(), float("-inf")
         while True:
             await asyncio.sleep(_SAVE_EVERY_S)
-            if time.monotonic() - renewed > _RENEW_EVERY_S:
-                with contextlib.suppress(BrokerError):
-                    if is_idle():
-                        await self._pass_others_messages(bus)
-                    renewed, self._saved, self._life_s = time.monotonic(), None, None
+            now = time.monotonic()
+            if now - looked > _PASS_EVERY_S and is_idle():
+                looked = now
+                await self.pass_others_messages(bus)
+            if now - renewed > _RENEW_EVERY_S:
+                renewed, self._saved, self._life_s = now, None, None
             await self.save(bus)
 
     async def save(self, bus: Bus, last_chance: bool = False) -> None:
@@ -72,6 +74,16 @@ class PositionKeeper:
             else:
                 self._saved, self._failing_since, self._told = mark, None, False
 
+    async def pass_others_messages(self, bus: Bus) -> None:
+        """Or a subscriber whose filter seldom matches would seem to have been away for long."""
+        if mark := self._current():
+            with contextlib.suppress(BrokerError):
+                end, after = await stream_end(bus), mark.handled.sequence + 1
+                for subject in self._subjects:
+                    if await find(bus, seq=after, next_by_subj=subject):
+                        return
+                self.passed = end
+
     def tell_unsaved(self, cause: object) -> None:
         if self.bookmark and not self._told:
             self._told = True
@@ -84,13 +96,6 @@ class PositionKeeper:
 
     def _current(self) -> Mark | None:
         mark = self.mark
-        if mark and mark.handled.stored_ns < self.passed.stored_ns:
+        if mark and mark.handled.sequence < self.passed.sequence:
             return Mark(self.passed, mark.upcoming)
         return mark
-
-    async def _pass_others_messages(self, bus: Bus) -> None:
-        """Or a subscriber whose filter seldom matches would seem to have been away for long."""
-        if mark := self._current():
-            end, after = await stream_end(bus), mark.handled.sequence + 1
-            if not any([await find(bus, seq=after, next_by_subj=each) for each in self._subjects]):
-                self.passed = end

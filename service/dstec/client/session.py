@@ -8,11 +8,15 @@ import contextlib
 import warnings
 from collections import deque
 from datetime import UTC, datetime
+from pathlib import Path
 from typing import Literal
 
-from dstec.bus.access import CONNECT_S, outlasting_election, prepare_to_read
+from msgspec.structs import replace
+
+from dstec.bus.access import CONNECT_S, NO_BROKER, outlasting_election, prepare_to_read
 from dstec.bus.bookmark import Bookmark, Mark
 from dstec.bus.connection import NO_STREAM, Bus, JetStreamError
+from dstec.bus.discovery import find_server
 from dstec.bus.position import Delivered, Position
 from dstec.bus.reader import ConsumerLimitError, Reader
 from dstec.client.keeper import PositionKeeper, stream_end
@@ -20,13 +24,23 @@ from dstec.client.missed import missed_since
 from dstec.client.notices import MissingDataWarning, SubscriptionWarning
 from dstec.client.selection import Selection
 from dstec.config.broker import NatsSettings
-from dstec.errors import BrokerError
+from dstec.config.settings import Settings
+from dstec.errors import BrokerError, DstecError
 
 Start = Literal["now", "all"] | datetime
 
 _TELL_AFTER_S = 30
 # Keeps the tasks from being collected, and lets a session wait for its bookmark's last holder.
 _running: dict[asyncio.Task[None], "Session"] = {}
+
+
+def running_broker(settings: Settings) -> NatsSettings:
+    """The broker that is named, or else a daemon's on this machine. It never starts one."""
+    if settings.nats.url:
+        return settings.nats
+    if not (running := find_server(Path(settings.embedded.data_dir))):
+        raise DstecError(NO_BROKER)
+    return replace(settings.nats, url=running.url)
 
 
 class Session:
@@ -74,6 +88,7 @@ class Session:
         await self.open()
         while self._task and not (self._page or self.notices):
             if self._at_end:
+                await self._keeper.pass_others_messages(self._bus)
                 await self.close()
             if not self.notices:
                 await self._wait(self._task)
@@ -107,7 +122,7 @@ class Session:
                 )
             )
         if (self._has_read or self._resumed) and position != self._checked and not went_back:
-            latest = max(position, self._keeper.passed, key=lambda each: each.stored_ns)
+            latest = max(position, self._keeper.passed)
             mark = Mark(latest) if self._has_read or not self._resumed else self._resumed
             if missed := await missed_since(self._bus, self._selection, mark):
                 self._notify(MissingDataWarning(missed))

@@ -11,18 +11,13 @@ from pathlib import Path
 from types import TracebackType
 from typing import Self
 
-from msgspec.structs import replace
-
-from dstec.bus.access import NO_BROKER
 from dstec.bus.bookmark import Bookmark
-from dstec.bus.discovery import find_server
 from dstec.bus.position import Delivered
 from dstec.client.background import background_loop, on_background_thread, run_blocking
 from dstec.client.loops import AsyncLoop, PlainLoop
 from dstec.client.selection import Choice, Selection
-from dstec.client.session import Session, Start
+from dstec.client.session import Session, Start, running_broker
 from dstec.config.loading import load_settings
-from dstec.errors import DstecError
 from dstec.messages import Message, decode
 
 
@@ -55,12 +50,7 @@ def subscribe(
     selection = Selection(types, product, satellite, beacon)
     bookmark = Bookmark(durable) if durable is not None else None
     settings = load_settings(Path(config) if config else None, {"nats.url": url})
-    nats = settings.nats
-    if not nats.url:
-        if not (running := find_server(Path(settings.embedded.data_dir))):
-            raise DstecError(NO_BROKER)
-        nats = replace(nats, url=running.url)
-    session = Session(nats, selection, start, bookmark, follow)
+    session = Session(running_broker(settings), selection, start, bookmark, follow)
     return Subscription(session, selection)
 
 
