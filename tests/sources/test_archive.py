@@ -1,5 +1,6 @@
 """What may pass for an absent file, and what may not."""
 
+import base64
 import time
 
 import pytest
@@ -126,6 +127,37 @@ async def test_a_redirect_is_followed_byte_for_byte_even_with_a_login(target):
         source, offered = remote_source(url.replace("//", "//me:word@"), nrt_days=0)
         await source.run_once()
     assert [version.data for version in offered] == [DATA]
+
+
+async def test_a_link_whose_signature_changes_is_still_one_file():
+    signatures = []
+
+    async def answer(request):
+        if request.path.endswith(NAME):
+            return web.Response(body=DATA)
+        signatures.append(len(signatures))
+        return web.Response(text=f'<a href="{NAME}?sig={signatures[-1]}">')
+
+    async with serving(answer) as url, following(url, nrt_days=0) as (_, offered):
+        await until(lambda: len(signatures) > 5)
+    assert len(offered) == 1
+
+
+async def test_a_proxy_is_given_its_password_and_its_refusal_does_not_show_it(monkeypatch):
+    logins = set()
+
+    async def refuse(request):
+        logins.add(base64.b64decode(request.headers["Proxy-Authorization"].split()[1]))
+        return web.Response(status=407)
+
+    async with serving(refuse) as proxy:
+        monkeypatch.setenv("no_proxy", "")
+        for scheme in ("http", "https"):
+            monkeypatch.setenv(f"{scheme}_proxy", proxy.replace("http://", "me:w@0/r:d@"))
+            async with following(f"{scheme}://127.0.0.1:{unused_port()}") as (source, _):
+                [cause] = await until(source.health.causes)
+            assert ("407" in cause, "r:d" in cause) == (True, False)
+    assert logins == {b"me:w@0/r:d"}
 
 
 async def test_other_files_are_followed_by_the_same_poller(archive):

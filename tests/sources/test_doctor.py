@@ -50,6 +50,7 @@ async def test_a_daily_archive_on_a_real_server(server, kind):
     assert (found.validators.honoured, found.sample.records, found.warnings) == (True, 37, [])
 
 
+@pytest.mark.slow
 async def test_the_command_reports_a_growing_archive_in_words_and_in_json(tmp_path, archive):
     archive.put(name_of(today()), example_on(today(), [*ROWS, "nonsense"]))
     words = await dstec(tmp_path, "doctor", "--remote", archive.url)

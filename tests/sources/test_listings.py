@@ -95,6 +95,7 @@ def test_each_kind_of_listing_is_known_whether_full_or_empty(kind):
         ('<h1>Index of /</h1><input name=p type="password">', "login page"),
         ('<title>Wartung</title><a href="../">Zurück</a><a href="hilfe.html">?</a>', "Wartung"),
         ('<div id="app"></div><script src="app.js"></script>', "JavaScript"),
+        ('<form action=search></form><a href="manual.zip">', "other page"),
         ('{"error": "token expired"}', "JSON"),
         ('[{"name": "AuthError", "message": "no"}]', "JSON"),
         ("[" * 100_000, "JSON"),
@@ -115,6 +116,11 @@ def test_a_redirect_to_another_folders_listing_is_no_empty_day(target):
     with pytest.raises(NoListingError, match="redirects to"):
         files_in("<title>Index of /</title>", DIRECTORY.with_path(target))
     assert files_in("<title>Index of /</title>", DIRECTORY.with_path("/new/2024/349/")) == []
+
+
+def test_a_file_is_found_at_the_end_of_a_very_long_listing():
+    others = "".join(f'<a href="{number}.gz">' for number in range(30_000))
+    assert len(files_in(f'{others}<a href="{NAME}">')) == 1
 
 
 def test_a_signed_link_is_kept_byte_for_byte():

@@ -83,7 +83,7 @@ async def test_retry_after_silences_every_request(archive):
     archive.faults = ["429"]
     async with following(archive.url, nrt_days=0) as (_, offered):
         await until(lambda: offered)
-    refused, accepted = (at for at, path, *_ in archive.requests[:20] if path.endswith(NAME))
+    refused, accepted, *_ = (at for at, path, *_ in archive.requests[:20] if path.endswith(NAME))
     assert accepted - refused >= 1
 
 

@@ -72,7 +72,7 @@ class Archive:
         self._offered: set[FileName] = set()
         self._recent: dict[date, tuple[float, set[str]]] = {}  # When listed, and its products.
         self._guessed: set[URL] = set()
-        self._answering: set[URL] = set()  # Files that were there when last asked for.
+        self._answering: set[str] = set()  # Files that were there when last asked for.
         self._names_work = False
         self._doubts: dict[date, str] = {}
 
@@ -203,13 +203,13 @@ class Archive:
             self._doubts.setdefault(name.day, _ALL_FORBIDDEN)
             reply = Reply(404, url)
         if reply.status == 404:
-            if url in self._answering:  # The others must show anew that names work.
-                self._answering.discard(url)
+            if url.path in self._answering:  # The others must show anew that names work.
+                self._answering.discard(url.path)
                 self._names_work = False
             return reply
         if guessed:
             refuse_other_content(reply)
-        self._answering.add(url)
+        self._answering.add(url.path)
         self._names_work = True
         return reply
 

@@ -22,20 +22,20 @@ from dstec.wording import excerpt
 
 MAX_LISTING_BYTES = 8 * 2**20
 
-# html.parser takes seconds over a listing of the largest size, and the event loop would wait.
+# html.parser takes many seconds over a listing of the largest size.
 _LINK = re.compile(
     r"""<a\s(?:[^<>]{0,300}?\s)??href\s{0,9}=\s{0,9}(?:"([^"<>]*)"|'([^'<>]*)'|([^\s"'<>]+))""",
     re.I,
 )
 _HEADING = re.compile(r"<(?:title|h1|h2)\b[^<>]{0,200}>([^<]{1,500})", re.I)
-_INDEX_OF = re.compile(r"\s*(?:index of|directory listing (?:for|of)|directory:)\s", re.I)
+_INDEX_OF = re.compile(r"\s*(?:index of|directory listing (?:for|of)|directory:)(?:\s|$)", re.I)
 _INTERACTIVE = re.compile(r"<(?:script|form|input|iframe)\b|http-equiv=.?refresh", re.I)
 _PASSWORD = re.compile(r"<input\b[^<>]{0,300}type\s{0,9}=\s{0,9}[\"']?password", re.I)
 _XML_ROOT = re.compile(r"(?:<\?xml[^<>]*>\s*)?<(list|ListBucketResult)[\s/>]")
 _XML_ENTRY = re.compile(r"<(file|directory|Key|Prefix)(?:\s[^<>]{0,300})?>([^<>]{1,2000})<")
 _PRODUCT_NAME = re.compile(r"CAS\dOPS[\w.]{20,60}", re.I | re.ASCII)
 _DATA_FILE = re.compile(r".\.(?:gz|z|zip|bz2|xz|zst|inx|\d\di|dstec|md5|sha\d+)$|^\w+SUMS$", re.I)
-_MAX_ENTRIES = 20_000
+_PLAIN_NAME = re.compile(r"\w[\w.-]{0,254}", re.ASCII)
 
 
 class NoListingError(Exception):
@@ -64,7 +64,7 @@ def read_listing(page: str, asked: URL, served: URL) -> Listing:
     if listing is None:
         raise NoListingError(f"the server sent {_what(page, None)} in place of a listing")
     is_day = "/" in _dated_part(asked)
-    if is_day and not holds_product and (names := _unlinked(page, listing)):
+    if is_day and not holds_product and (names := _product_names(page)):
         raise NoListingError(
             f"the listing names {excerpt(names[0], 60)}, but has no link to it in the same folder"
         )
@@ -77,7 +77,7 @@ def _read(page: str, folder: URL) -> Listing | None:
     if root := _XML_ROOT.match(page):
         return _from_xml(page, root[1], folder)
     if "<" not in page:
-        names = page.split(maxsplit=_MAX_ENTRIES)
+        names = page.split()
         listing = _collect("plain names", map(quote, names), folder)
         is_list = len(names) == len(page.strip().splitlines())
         return listing if is_list and _holds_data(listing) else None
@@ -88,7 +88,8 @@ def _read(page: str, folder: URL) -> Listing | None:
         return listing
     if _PASSWORD.search(page):
         return None
-    return listing if kind or _holds_data(listing) or _is_bare_index(page) else None
+    is_plain = _holds_data(listing) or _is_bare_index(page)
+    return listing if kind or (is_plain and not _INTERACTIVE.search(page)) else None
 
 
 def _kind_of_html(page: str, folder: URL) -> str | None:
@@ -112,11 +113,11 @@ def _kind_of_html(page: str, folder: URL) -> str | None:
 
 
 def _is_bare_index(page: str) -> bool:
-    """Whether the page has a link to the folder above, and nothing else to read or to run."""
+    """Whether the page has a link to the folder above, and nothing else to read."""
     words = re.sub(r"<[^<>]*>", " ", page[:2000]).lower().split()
     links_up = re.search(r"""href=["']?\.\./?["'>]""", page[:2000]) is not None
     bare = len(page) < 2000 and set(words) <= {"..", "../", "parent", "directory"}
-    return links_up and bare and not _INTERACTIVE.search(page)
+    return links_up and bare
 
 
 def _holds_data(listing: Listing) -> bool:
@@ -133,7 +134,7 @@ def _from_json(page: str, folder: URL) -> Listing | None:
     if not isinstance(entries, list):
         return None
     names = []
-    for entry in entries[: _MAX_ENTRIES + 1]:
+    for entry in entries:
         match entry:
             case {"name": str(name), "type": "directory"} | {"name": str(name), "is_dir": True}:
                 names.append(name.rstrip("/") + "/")
@@ -168,9 +169,11 @@ def _from_xml(page: str, root: str, folder: URL) -> Listing:
 
 def _collect(kind: str, targets: Iterable[str], folder: URL) -> Listing:
     listing, depth = Listing(kind), len(folder.parts) - 1
-    for number, target in enumerate(targets):
-        if number == _MAX_ENTRIES:
-            raise NoListingError(f"the listing has over {_MAX_ENTRIES:,} entries, the limit")
+    base = str(folder)
+    for target in targets:
+        if _PLAIN_NAME.fullmatch(target):  # Most links are, and resolving is ten times slower.
+            listing.files.setdefault(target, URL(base + target, encoded=True))
+            continue
         try:
             url = resolve(folder, target[:4000])
             inside = url.origin() == folder.origin() and url.parts[:depth] == folder.parts[:depth]
@@ -192,11 +195,9 @@ def _dated_part(folder: URL) -> str:
     return match[1] if match else ""
 
 
-def _unlinked(page: str, listing: Listing) -> list[str]:
-    """Product files that the page speaks of, and that were not found as its entries."""
-    entries = " ".join(listing.files)
+def _product_names(page: str) -> list[str]:
     names = (match[0] for match in _PRODUCT_NAME.finditer(unquote(page[:500_000])))
-    return [name for name in names if parse_name(name) and name not in entries]
+    return [name for name in names if parse_name(name)]
 
 
 def _what(page: str, listing: Listing | None) -> str:

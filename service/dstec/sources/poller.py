@@ -79,7 +79,9 @@ class Poller(Generic[N]):
 
     async def _follow_day(self, day: date) -> None:
         path = str(self._reader.day_url(day))
-        following: dict[URL, asyncio.Task[None]] = {}
+        # A signed link's query may change with each listing, so a file is known without it.
+        following: dict[str, asyncio.Task[None]] = {}
+        links: dict[str, URL] = {}
         backoff, empty_looks = self._backoff(), 0
         async with asyncio.TaskGroup() as tasks:
             while products := [product for product, days in self._owed.items() if day in days]:
@@ -92,17 +94,19 @@ class Poller(Generic[N]):
                 # Names may be mere guesses. Fetching them shows whether the source works.
                 (self._health.forget if listed else self._health.worked)(path, self._clock())
                 backoff.failures = 0
-                for name, url in listed:
+                places = {str(url.with_query(None)): (name, url) for name, url in listed}
+                for place, (name, url) in places.items():
+                    links[place] = url
                     # A late archive's window can come to cover a file that has had its last look.
-                    resumed = url in following and following[url].done()
+                    resumed = place in following and following[place].done()
                     resumed = resumed and self._in_window(name.product, name.day)
-                    if name.product in products and (url not in following or resumed):
-                        self._unread.add(str(url))
-                        following[url] = tasks.create_task(self._follow(name, url))
+                    if name.product in products and (place not in following or resumed):
+                        self._unread.add(place)
+                        following[place] = tasks.create_task(self._follow(name, place, links))
                 self._unread.discard(path)
-                for url in following.keys() - {url for _, url in listed}:
-                    if self._health.is_failing(str(url)):
-                        following.pop(url).cancel()  # A broken file that has been taken away.
+                for place in following.keys() - places.keys():
+                    if self._health.is_failing(place):
+                        following.pop(place).cancel()  # A broken file that has been taken away.
                 # One empty answer may be the server's passing fault.
                 empty_looks = empty_looks + 1 if leaving and not listed else 0
                 if 0 < empty_looks < _EMPTY_LOOKS:
@@ -119,15 +123,15 @@ class Poller(Generic[N]):
         async with self._old_listings:
             return await self._reader.list_day(day)
 
-    async def _follow(self, name: N, url: URL) -> None:
-        path, seen, backoff = str(url), Seen(), self._backoff()
+    async def _follow(self, name: N, path: str, links: Mapping[str, URL]) -> None:
+        seen, backoff = Seen(), self._backoff()
         try:
             while True:
                 last_look = not self._in_window(name.product, name.day)
                 was_pending = seen.pending
                 try:
                     async with self._lanes.of(name, self._clock()):
-                        await self._reader.poll_file(name, url, seen)
+                        await self._reader.poll_file(name, links[path], seen)
                 except NotTakenError as error:
                     await self._back_off(path, error, backoff)
                     continue

@@ -1,5 +1,6 @@
 """A server's tree of days, URL/YYYY/DDD/, whatever kind of file it holds."""
 
+import asyncio
 import re
 import zlib
 from datetime import date
@@ -72,7 +73,8 @@ class Tree:
         if reply.too_large or len(body) > MAX_LISTING_BYTES:
             raise UnreadableListingError("the listing is larger than 8 MiB, which is the limit")
         try:
-            return read_listing(body.decode(errors="replace"), folder, reply.url)
+            page = body.decode(errors="replace")
+            return await asyncio.to_thread(read_listing, page, folder, reply.url)
         except NoListingError as error:
             raise UnreadableListingError(str(error)) from None
 
