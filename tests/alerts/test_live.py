@@ -202,3 +202,10 @@ async def test_a_disturbance_names_its_site(broker, drop, once):
         "Terre_Adelie",
         "JA3",
     )
+
+
+async def test_an_arcs_irregularity_can_be_a_disturbance(broker, drop, once):
+    put(drop, name_of(today(-1)), example_on(today(-1)))
+    await once(alerts_disturbance_irregularity=0.001)
+    (arc,), (alert,) = await stored(broker.url, "arc"), await stored(broker.url, "alert")
+    assert f"an irregularity of {arc['irregularity']:.2f} TECU/min over Terre" in alert["summary"]
