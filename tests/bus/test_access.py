@@ -12,6 +12,7 @@ import trustme
 
 from dstec.errors import BrokerError
 from tests.support.command import dstec
+from tests.support.disk import SmallDisk, can_mount
 from tests.support.files import EXAMPLE, EXAMPLE_NAME, OLD_DAY, hours, name_of, put
 from tests.support.servers import Broker
 from tests.support.waiting import until
@@ -135,6 +136,26 @@ async def test_an_embedded_server_that_dies_is_started_again(start, drop):
     server_of(daemon).kill()
     put(drop, EXAMPLE_NAME, EXAMPLE)
     assert (await until(lambda: daemon.events("file_taken")))[0]["records"] == 37
+
+
+@pytest.mark.slow
+async def test_a_daemon_that_starts_on_a_full_disk_names_it_and_goes_on_later(
+    tmp_path, start, drop
+):
+    if not can_mount():
+        pytest.skip("mounting a tmpfs needs root")
+    with SmallDisk(tmp_path / "dstec-data") as disk:
+        put(drop, EXAMPLE_NAME, EXAMPLE)
+        await dstec(tmp_path, "run", "--once")
+        disk.fill(leaving=0)
+        put(drop, name_of(OLD_DAY), hours(1))
+        daemon = start(nats_timeout="2s")
+        await until(lambda: daemon.metric("dstec_problem", cause="disk_full"))
+        assert str(tmp_path / "dstec-data") in (await daemon.get("/readyz"))[1]
+        disk.free()
+        taken = await until(lambda: daemon.events("file_taken"))
+        assert [event["file"] for event in taken] == [name_of(OLD_DAY)]
+        daemon.stop()
 
 
 async def test_commands_find_the_embedded_server_from_any_folder(tmp_path, start, drop):

@@ -51,8 +51,8 @@ def find_server(folder: Path, anywhere: bool = True) -> Running | None:
 
 @contextlib.contextmanager
 def announced(lock: IO[str], folder: Path, url: str) -> Iterator[None]:
-    json.dump(Running(url, str(Path.cwd())), lock)
-    lock.flush()
+    with contextlib.suppress(OSError):  # On a full disk the daemon must run, to say so.
+        os.write(lock.fileno(), json.dumps(Running(url, str(Path.cwd()))).encode())
     link = None
     with contextlib.suppress(OSError, RuntimeError):  # There may be no home to write in.
         _links().mkdir(parents=True, exist_ok=True)
