@@ -143,7 +143,7 @@ async def test_two_paths_of_one_file_are_offered_older_first_and_a_deleted_one_i
 
     paths = [put(drop, f"{folder}/{EXAMPLE_NAME}", folder) for folder in ("older", "newer")]
     os.utime(paths[0], (1e9, 1e9))
-    stranger = put(drop, "H2C_2025265.dstec", EXAMPLE)
+    stranger = put(drop, "h2c_day265.dstec", EXAMPLE)
     folder = DropFolder(DropSettings(path=str(drop)), take)
     await folder.run_once()
     health = folder.health
