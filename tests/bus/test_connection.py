@@ -1,18 +1,20 @@
 """Addresses, handshakes, and servers that stop answering."""
 
+import contextlib
 import time
 
 import pytest
 import trustme
 from msgspec.structs import replace
 
+from dstec.bus.access import outlasting_election, prepare_to_write
 from dstec.bus.batch import AtomicBatch, FenceLostError
 from dstec.bus.connection import Bus
 from dstec.bus.refusals import DiagnosedError
 from dstec.bus.stream import check_server, ensure_stream, stream_info
 from dstec.config.broker import NatsSettings
 from dstec.config.values import Period
-from dstec.errors import BrokerError, DstecError
+from dstec.errors import Broker, DstecError
 from tests.support.proxy import Proxy
 from tests.support.servers import Broker
 from tests.support.waiting import until
@@ -116,3 +118,16 @@ async def test_a_new_stream_is_compressed_and_so_is_one_that_was_not(bus):
     await ensure_stream(bus)
     after = (await bus.api("STREAM.INFO.DSTEC"))["config"]
     assert (config["compression"], after) == ("s2", config)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("replicas", [(3,), (1, 3)])
+async def test_a_replicated_stream_is_not_compressed(tmp_path, replicas):
+    with contextlib.ExitStack() as stack:
+        url = ",".join(stack.enter_context(each).url for each in cluster(tmp_path))
+        for count in replicas:
+            bus = Bus(NatsSettings(url=url, replicas=count, timeout=Period(2)))
+            await prepare_to_write(bus, patient=True)
+            info = await outlasting_election(lambda bus=bus: bus.api("STREAM.INFO.DSTEC"))
+            await bus.close()
+            assert info["config"]["compression"] == ("s2" if count == 1 else "none")

@@ -30,6 +30,8 @@ _REQUIRED: dict[str, Any] = {
     "max_age": 0,
     "max_msgs_per_subject": -1,
 }
+# For one replica only. A member of a cluster that starts after a crash cuts its store back and
+# replays its log, and in NATS 2.15.1 that can leave a compressed block unreadable.
 _COMPRESSED = {"compression": "s2"}
 # Atomic batches came in 2.12.0, but up to 2.12.7 the fence is checked against the wrong subject.
 _OLDEST_SERVER = (2, 12, 8)
@@ -84,7 +86,8 @@ async def ensure_stream(bus: Bus) -> StreamInfo:
             "dstec.id": uuid.uuid4().hex,
             "dstec.simulated": str(settings.simulated).lower(),
         }
-        config = {"name": STREAM, "metadata": metadata, **_REQUIRED, **_COMPRESSED, **sizes}
+        config = {"name": STREAM, "metadata": metadata, **_REQUIRED, **sizes}
+        config |= _COMPRESSED if settings.replicas <= 1 else {}
         answer = await bus.api(f"STREAM.CREATE.{STREAM}", config)
     config = answer["config"]
     if wrong := [key for key, value in _REQUIRED.items() if config.get(key) != value]:
@@ -105,10 +108,18 @@ async def ensure_stream(bus: Bus) -> StreamInfo:
             f"nats.max_bytes leaves no room over the {info.size_bytes:,} bytes that the stream "
             "holds, and the broker would delete checkpoints to meet it: raise it"
         )
-    if any(config.get(key) != value for key, value in sizes.items()):
-        await bus.api(f"STREAM.UPDATE.{STREAM}", {**config, **sizes})
-    if config.get("compression") != _COMPRESSED["compression"]:
-        await _compress(bus, config | sizes)
+    wanted_config = config | sizes
+    if wanted_config["num_replicas"] > config["num_replicas"]:
+        wanted_config["compression"] = "none"
+    if wanted_config != config:
+        await bus.api(f"STREAM.UPDATE.{STREAM}", wanted_config)
+    replicated = wanted_config["num_replicas"] > 1
+    compressed = wanted_config.get("compression", "none") != "none"
+    if replicated and compressed:
+        hint = "a crash can then damage a server's copy: nats stream edit DSTEC --compression none"
+        log.warning("replicated_stream_compressed", hint=hint)
+    elif not replicated and not compressed:
+        await _compress(bus, wanted_config)
     return info
 
 
