@@ -16,7 +16,7 @@ from dstec.config.broker import NatsSettings
 from dstec.config.values import Period
 from dstec.errors import Broker, DstecError
 from tests.support.proxy import Proxy
-from tests.support.servers import Broker
+from tests.support.servers import Broker, cluster
 from tests.support.waiting import until
 
 
