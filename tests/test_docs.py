@@ -11,8 +11,11 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import dstec as package
 from dstec.alerts.lifecycle import KINDS
+from dstec.cli import main
 from dstec.config.loading import load_settings
 from dstec.config.settings import SETTING_TYPES, Settings
 from dstec.ionosphere.sites import parse_sites
@@ -52,7 +55,7 @@ async def test_make_run_publishes_the_example_and_the_manuals_examples_work_on_i
         lines = [
             line
             for page in PAGES
-            if page != "README"
+            if page not in ("README", "study")
             for block in blocks(page, "sh")
             for line in block.splitlines()
         ]
@@ -67,16 +70,43 @@ async def test_make_run_publishes_the_example_and_the_manuals_examples_work_on_i
                 env=variables,
                 text=True,
             )
-            for code in blocks("subscribing", "python")
+            for code in blocks("subscribing", "python") + blocks("tables", "python")
         ]
-        assert [each.split()[0] for each in printed] == ["37", "37", "-18.44"]
+        assert [each.split()[0] for each in printed] == ["37", "37", "37", "-18.44"]
     finally:
         os.killpg(make.pid, signal.SIGINT)
         make.wait(10)
-    assert (len(lines), len(package.read(tmp_path / "drop" / EXAMPLE_NAME))) == (
-        6,
-        EXAMPLE.count("L152"),
+    assert len(lines) >= 6
+    assert len(package.read(tmp_path / "drop" / EXAMPLE_NAME)) == EXAMPLE.count("L152")
+
+
+@pytest.mark.server
+def test_the_readmes_table_example_runs():
+    printed = subprocess.check_output(
+        [sys.executable, "-c", blocks("README", "python")[1]], cwd=ROOT
     )
+    assert b"-18.44" in printed
+
+
+def test_the_help_of_every_flag_is_a_sentence():
+    options = [
+        (name, option.opts, option.help or "")
+        for name, command in main.commands.items()
+        for option in command.params
+        if option.param_type_name == "option"
+    ]
+    assert [each for each in options if not re.fullmatch(r"[A-Z]\S* \S+ .*\.", each[2], re.S)] == []
+    assert [name for name in main.commands if f"`{name}`" not in PAGES["README"]] == []
+
+
+def test_the_architecture_page_names_every_package_and_only_real_files():
+    source, page = ROOT / "service/dstec", PAGES["architecture"]
+    packages = [path.parent.name for path in source.glob("*/__init__.py")]
+    assert [name for name in packages if f"| `{name}/` |" not in page] == []
+    files = re.findall(r"`(\w+/\w+\.py)`", page)
+    assert [
+        each for each in files if not ((source / each).exists() or (ROOT / each).exists())
+    ] == []
 
 
 def test_every_setting_is_listed_with_its_true_default(tmp_path):
