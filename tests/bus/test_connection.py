@@ -14,7 +14,7 @@ from dstec.bus.refusals import DiagnosedError
 from dstec.bus.stream import check_server, ensure_stream, stream_info
 from dstec.config.broker import NatsSettings
 from dstec.config.values import Period
-from dstec.errors import Broker, DstecError
+from dstec.errors import BrokerError, DstecError
 from tests.support.proxy import Proxy
 from tests.support.servers import Broker, cluster
 from tests.support.waiting import until
