@@ -30,13 +30,6 @@ async def test_the_demo_shows_a_day_feeds_the_readme_example_and_has_its_outage(
             cwd=tmp_path,
             env=environment(tmp_path),
         )
-        try:
-            line = await asyncio.wait_for(program.stdout.readline(), 60)
-        finally:
-            program.kill()
-            await program.communicate()
-        assert re.match(r"\w{3} \w", line.decode())
-
         states = set()
 
         async def has_been_through_it_all():
@@ -44,12 +37,19 @@ async def test_the_demo_shows_a_day_feeds_the_readme_example_and_has_its_outage(
             states.add(view["headline"]["state"])
             resolved = {event["kind"] for event in demo.events("alert_resolved")}
             ranked = [each["series"] for each in view["standings"] if each["skill"]]
-            return "source_down" in resolved and "combined" in ranked and view
+            live = view["headline"]["state"] == "Live"
+            return live and "source_down" in resolved and len(ranked) == 4 and view
 
-        view = await until(has_been_through_it_all, 120, every=0.5)
-        assert (view["headline"]["state"], view["simulated"]) == ("Live", True)
+        try:
+            view = await until(has_been_through_it_all, 120, every=0.5)
+            line = await asyncio.wait_for(program.stdout.readline(), 60)
+        finally:
+            program.kill()
+            await program.communicate()
+        assert re.match(r"\w{3} \w", line.decode())
+        assert view["simulated"] is True
         assert "Source failing" in states
-        assert (len(view["standings"]), view["layers"][0]) == (4, "combined")
+        assert view["layers"][0] == "combined"
         async with aiohttp.request("GET", f"{demo.page}/maps/combined") as combined:
             assert b"IONEX VERSION" in gzip.decompress(await combined.read())[:80]
             assert combined.content_disposition.filename.endswith(".INX.gz")

@@ -4,6 +4,7 @@ from collections import Counter
 from datetime import timedelta
 
 from dstec.alerts.survey import Feed
+from dstec.maps.series import COMBINED
 from dstec.product.content import merge_spans
 from dstec.product.gpstime import utc
 from dstec.telemetry.daemon_state import DaemonState
@@ -30,6 +31,7 @@ def overview_of(daemon: DaemonState, window: Window, now: float) -> dict[str, ob
     silent = {alert.key for alert in firing if alert.kind == "beacon_silent"}
     most_rejected = daemon.settings.alerts.rejected_share
     times = (window.start, (window.start + window.end) / 2, window.end)
+    layers = {name for at in times for name in daemon.maps.names_at(at)}
     timelines = (_timeline(feed, window, status, now) for feed in window.feeds)
     return {
         "now": now,
@@ -79,7 +81,7 @@ def overview_of(daemon: DaemonState, window: Window, now: float) -> dict[str, ob
             }
             for each in daemon.maps.standings()
         ],
-        "layers": list(dict.fromkeys(name for at in times for name in daemon.maps.names_at(at))),
+        "layers": sorted(layers, key=lambda name: (name != COMBINED, name)),
         "combined": daemon.maps.combined() is not None,
     }
 
