@@ -118,6 +118,9 @@ async def test_a_new_stream_is_compressed_and_so_is_one_that_was_not(bus):
     await ensure_stream(bus)
     after = (await bus.api("STREAM.INFO.DSTEC"))["config"]
     assert (config["compression"], after) == ("s2", config)
+    bus.settings = replace(bus.settings, compress=False)
+    await ensure_stream(bus)
+    assert (await bus.api("STREAM.INFO.DSTEC"))["config"]["compression"] == "none"
 
 
 @pytest.mark.slow

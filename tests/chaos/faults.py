@@ -79,7 +79,9 @@ async def tear_last_block(rig):
         await rig.caught_up()
     broker = rig.brokers[0]
     broker.kill()
-    broker.tear(rig.chance.randrange(1, rig.chance.choice([5_000, 50_000, 500_000])))
+    # NATS destroys a compressed stream that loses its whole newest block: docs/operations.md.
+    spare = max(0, broker.newest_block().stat().st_size - 50_000)
+    broker.tear(min(spare, rig.chance.randrange(1, rig.chance.choice([5_000, 50_000, 500_000]))))
     await asyncio.to_thread(broker.start)
 
 

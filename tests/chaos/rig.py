@@ -191,8 +191,6 @@ class Rig:
             await until(has_the_last_version, PATIENCE_S, 0.1)
 
     async def recovered(self):
-        """Return once a version that is written now is in the stream, and all are ready."""
-        await self.producer.write()
         await self.caught_up()
         await self.ready()
 

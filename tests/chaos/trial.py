@@ -50,6 +50,8 @@ async def trial(folder, seed, layout, faults, fenced=True):
                     result.seconds.append((name, time.monotonic() - began))
                 name = "end"
                 await _fill_holes(rig, heard)
+                await rig.producer.write()
+                await rig.recovered()
                 await _judge_when_settled(rig, heard, result)
             finally:
                 listening.cancel()

@@ -87,7 +87,7 @@ async def ensure_stream(bus: Bus) -> StreamInfo:
             "dstec.simulated": str(settings.simulated).lower(),
         }
         config = {"name": STREAM, "metadata": metadata, **_REQUIRED, **sizes}
-        config |= _COMPRESSED if settings.replicas <= 1 else {}
+        config |= _COMPRESSED if settings.compress and settings.replicas <= 1 else {}
         answer = await bus.api(f"STREAM.CREATE.{STREAM}", config)
     config = answer["config"]
     if wrong := [key for key, value in _REQUIRED.items() if config.get(key) != value]:
@@ -109,16 +109,16 @@ async def ensure_stream(bus: Bus) -> StreamInfo:
             "holds, and the broker would delete checkpoints to meet it: raise it"
         )
     wanted_config = config | sizes
-    if wanted_config["num_replicas"] > config["num_replicas"]:
+    if wanted_config["num_replicas"] > config["num_replicas"] or not settings.compress:
         wanted_config["compression"] = "none"
     if wanted_config != config:
         await bus.api(f"STREAM.UPDATE.{STREAM}", wanted_config)
     replicated = wanted_config["num_replicas"] > 1
     compressed = wanted_config.get("compression", "none") != "none"
     if replicated and compressed:
-        hint = "a crash can then damage a server's copy: nats stream edit DSTEC --compression none"
+        hint = "a crash can then damage a server's copy: set nats.compress = false"
         log.warning("replicated_stream_compressed", hint=hint)
-    elif not replicated and not compressed:
+    elif settings.compress and not replicated and not compressed:
         await _compress(bus, wanted_config)
     return info
 

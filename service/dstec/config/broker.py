@@ -19,6 +19,7 @@ class NatsSettings(Section, frozen=True):
     retention: Seconds = Seconds(14 * DAY)
     replicas: Annotated[int, Meta(ge=0, le=5)] = 0
     max_bytes: Size = Size(0)
+    compress: bool = True
     timeout: Period = Period(10)
     simulated: bool = False
 
