@@ -1,23 +1,30 @@
 """The `dstec` command. Each command imports what it needs when it runs, so all start quickly."""
 
-import importlib
-import pkgutil
-
 import click
 
+from dstec.cli.backfill import backfill
+from dstec.cli.combine import combine
 from dstec.cli.common import Commands
+from dstec.cli.compare import compare
+from dstec.cli.doctor import doctor
+from dstec.cli.export import export
+from dstec.cli.files import check, read
+from dstec.cli.republish import republish
+from dstec.cli.run import run
+from dstec.cli.schema import schema
+from dstec.cli.score import score
+from dstec.cli.silence import silence
+from dstec.cli.status import status
+from dstec.cli.tail import tail
 from dstec.version import __version__
-
-
-def _commands() -> list[click.Command]:
-    names = [module.name for module in pkgutil.iter_modules(__path__, f"{__name__}.")]
-    found = [each for name in names for each in vars(importlib.import_module(name)).values()]
-    return [each for each in found if isinstance(each, click.Command)]
 
 
 @click.group(
     cls=Commands,
-    commands=_commands(),
+    commands=[
+        *(doctor, run, backfill, republish, status, silence, tail),
+        *(read, check, export, compare, score, combine, schema),
+    ],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(__version__, prog_name="dstec")
