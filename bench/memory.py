@@ -52,7 +52,7 @@ async def fortnight(work):
         f"{early:.0f} MB and {late:.0f} MB",
     )
     yield Result(
-        "Disk for each record",
+        "Disk for each record, with one replica",
         "<= 200 bytes",
         f"{stored / records:.0f} bytes",
         stored <= 200 * records,

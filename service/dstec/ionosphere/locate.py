@@ -5,16 +5,18 @@ for each call. No arc's answer depends on the others.
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dstec.ionosphere import geometry
 from dstec.ionosphere.geometry import EARTH_KM, SHELL_KM
-from dstec.product.arrays import Floats, Integers
+from dstec.product.arrays import Floats
 
 MIN_ROWS = 3
 _SAMPLES = 24
-_ARCS_AT_ONCE = 100  # Their arrays stay in the processor's cache.
+_ARCS_AT_ONCE = 300  # It bounds the memory that their arrays take.
 _PROPOSERS = slice(1, None, 3)
 _ROW_ERROR_KM = 0.5  # From rounding pierce points to 0.01 degrees.
 _HEIGHT_PRIOR_KM = 2.0  # A short arc cannot tell height from distance, so it leans on this.
@@ -33,51 +35,52 @@ def locate(counts: Sequence[int], *angles: Floats) -> list[tuple[float, float] |
     sizes = np.array(counts, np.int64)[:, None]
     # Evenly along each arc. A short arc gives its rows more than once.
     picks = sizes.cumsum(axis=0) - sizes + np.arange(1, 2 * _SAMPLES, 2) * sizes // (2 * _SAMPLES)
-    samples = np.radians([column[picks] for column in angles])
+    samples = np.radians([column[picks.T] for column in angles])
     for first in range(0, len(counts), _ARCS_AT_ONCE):
-        places += _solve(samples[:, first : first + _ARCS_AT_ONCE])
+        places += _solve(samples[..., first : first + _ARCS_AT_ONCE])
     return [each if count >= MIN_ROWS else None for each, count in zip(places, counts, strict=True)]
 
 
 def _solve(samples: Floats) -> list[tuple[float, float] | None]:
-    """From angle x arc x row, in radians."""
-    elevation, azimuth, lat, lon = samples[:, :, None]
+    """From angle x row x arc, in radians. Arcs come last, as numpy is quickest on a long axis."""
+    elevation, azimuth, lat, lon = samples
     rays = np.array(geometry.ray_of(elevation, azimuth))
     seen = SHELL_KM * np.array(geometry.unit_vector(lat, lon))
 
-    def misfits(places: Floats, arcs: Integers | slice) -> Floats:
-        """From arc x place x (latitude, longitude, height) to (x, y, z) x arc x place x row."""
-        lats, lons, heights = places.transpose(2, 0, 1)[..., None]
-        east, north, up = rays[:, arcs]
-        errors = np.array(geometry.pierce_point_km(lats, lons, heights, (east, north, up)))
-        errors -= seen[:, arcs]
-        return errors
-
     # Some rows each propose a place, and the median row picks one, so bad rows have no say.
-    proposals = _proposals(*samples[:, :, _PROPOSERS])
-    real = np.abs(proposals[..., 0]) <= np.pi / 2
-    doubt = np.full(real.shape, np.inf)
-    doubt[real] = _median(_lengths(misfits(proposals[real][:, None], real.nonzero()[0])))[:, 0]
-    place = proposals[np.arange(len(proposals)), doubt.argmin(axis=1)]
+    # Single precision is good to a metre, and proposals are kilometres out.
+    proposals = _proposals(*samples[:, _PROPOSERS])
+    real = np.abs(proposals[0]) <= np.pi / 2
+    doubt, arcs = np.full(real.shape, np.inf), real.nonzero()[1]
+    rough = (each.astype(np.float32).take(arcs, axis=-1) for each in (rays, seen))
+    doubt[real] = _median(_lengths(_misfits(proposals[:, real].astype(np.float32), *rough)))
+    place = proposals[:, doubt.argmin(axis=0), np.arange(real.shape[1])]
 
-    nearby = np.vstack([np.zeros(3), np.diag(_PER_KM * _STEP_KM)])
+    nearby = np.hstack([np.zeros((3, 1)), np.diag(_PER_KM * _STEP_KM)])[..., None, None]
     prior = (_ROW_ERROR_KM / _HEIGHT_PRIOR_KM) ** 2
     for _ in range(3):  # Gauss-Newton, on the rows that fit.
-        errors = misfits(place[:, None] + nearby, slice(None))
-        distance = _lengths(errors[:, :, 0])
+        errors = _misfits(place[:, None, None] + nearby, rays, seen[:, None])
+        distance = _lengths(errors[:, 0])
         typical = _median(distance)
-        good = distance <= 3 * np.maximum(typical, _ROW_ERROR_KM)[:, None]
-        errors = (errors * good[:, None]).transpose(1, 2, 0, 3).reshape(len(place), 4, -1)
-        slopes = (errors[:, 1:] - errors[:, :1]) / _STEP_KM
-        normal = slopes @ slopes.transpose(0, 2, 1) + np.diag([1e-6, 1e-6, prior])
-        pull = slopes @ errors[:, 0, :, None] + (place * [0, 0, prior])[..., None]
-        place = place - np.linalg.solve(normal, pull)[..., 0] * _PER_KM
-        place[:, 2] = place[:, 2].clip(-1, 9)  # Beacons stand on the ground.
-    fits = (typical <= _FIT_KM) & (np.abs(place[:, 0]) <= np.pi / 2)
+        good = distance <= 3 * np.maximum(typical, _ROW_ERROR_KM)
+        slopes = (errors[:, 1:] - errors[:, :1]) * (good / _STEP_KM)
+        normal = np.einsum("xira,xjra->aij", slopes, slopes) + np.diag([1e-6, 1e-6, prior])
+        pull = np.einsum("xira,xra->ai", slopes, errors[:, 0]) + place.T * [0, 0, prior]
+        place -= (np.linalg.solve(normal, pull[..., None])[..., 0] * _PER_KM).T
+        place[2] = place[2].clip(-1, 9)  # Beacons stand on the ground.
+    fits = (typical <= _FIT_KM) & (np.abs(place[0]) <= np.pi / 2)
     return [
         (north, (east + 180) % 360 - 180) if fit else None
-        for fit, (north, east, _) in zip(fits.tolist(), np.degrees(place).tolist(), strict=True)
+        for fit, north, east in zip(fits.tolist(), *np.degrees(place[:2]).tolist(), strict=True)
     ]
+
+
+def _misfits(places: NDArray[Any], rays: NDArray[Any], seen: NDArray[Any]) -> Floats:
+    """From (latitude, longitude, height) to how far out its pierce points are, as (x, y, z)."""
+    (lat, lon, height), (east, north, up) = places, rays
+    errors = np.array(geometry.pierce_point_km(lat, lon, height, (east, north, up)))
+    errors -= seen
+    return errors
 
 
 def _lengths(vectors: Floats) -> Floats:
@@ -86,7 +89,7 @@ def _lengths(vectors: Floats) -> Floats:
 
 
 def _median(values: Floats) -> Floats:
-    return np.sort(values)[..., _SAMPLES // 2]
+    return np.sort(values.T)[:, _SAMPLES // 2]
 
 
 def _proposals(elevation: Floats, azimuth: Floats, lat: Floats, lon: Floats) -> Floats:
@@ -96,4 +99,4 @@ def _proposals(elevation: Floats, azimuth: Floats, lat: Floats, lon: Floats) -> 
     angle = np.arcsin(np.clip(np.sin(lat) / np.hypot(north, up), -1, 1))
     lats = np.array([angle, np.copysign(np.pi, lat) - angle]) - np.arctan2(north, up)
     lons = lon - np.arctan2(east, up * np.cos(lats) - north * np.sin(lats))
-    return np.hstack(list(np.stack([lats, lons, np.zeros_like(lats)], axis=-1)))
+    return np.array([lats, lons, np.zeros_like(lats)]).reshape(3, -1, lat.shape[-1])
