@@ -11,7 +11,7 @@ from tests.chaos.rig import lacking
 parser = argparse.ArgumentParser(prog="make chaos ARGS=", description=__doc__)
 parser.add_argument("--faults", type=int, default=150, help="Strike at least this many times.")
 parser.add_argument("--seed", type=int, default=1, help="It fixes the faults and the files.")
-parser.add_argument("--lanes", type=int, default=8, help="Run this many trials at a time.")
+parser.add_argument("--lanes", type=int, default=10, help="Run this many trials at a time.")
 parser.add_argument(
     "--only", nargs="+", choices=BY_NAME, metavar="FAULT", help="Strike with these faults alone."
 )
