@@ -16,7 +16,7 @@ from dstec.product.arrays import Floats
 from dstec.product.names import FileName
 from dstec.product.table import table_of
 
-_ARCS_AT_ONCE = 50
+_ARCS_AT_ONCE = 32
 
 
 class Completion(NamedTuple):

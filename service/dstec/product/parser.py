@@ -20,6 +20,7 @@ MAX_ARCS = 10_000
 _MAX_REJECTIONS = 100_000
 _MAX_ROWS_WITH_REPEATS = 4 * MAX_ARC_ROWS
 _BLOCK_CHARACTERS = 2**19
+_KEPT_BLOCK_CHARACTERS = 2**18  # A tenth slower, but the daemon needs less memory and redoes less.
 _ARCS_A_STEP = 50
 
 _Result = TypeVar("_Result")
@@ -92,6 +93,7 @@ class _TextParser:
     ) -> None:
         self._name = name
         self._keep_blocks = keep_blocks
+        self._block_characters = _KEPT_BLOCK_CHARACTERS if keep_blocks else _BLOCK_CHARACTERS
         self._previous = previous
         self.preamble = Preamble()
         self.first_body_line = 0
@@ -121,8 +123,8 @@ class _TextParser:
             self._read_preamble()
         # Blocks are cut by the text alone, so they are the same for any split of the bytes,
         # and the same in the next version up to its first change.
-        while self._reader and len(self._text) >= _BLOCK_CHARACTERS:
-            end = self._text.rfind("\n", 0, _BLOCK_CHARACTERS)
+        while self._reader and len(self._text) >= self._block_characters:
+            end = self._text.rfind("\n", 0, self._block_characters)
             if end < 0:
                 raise line_too_long(self._line)
             yield from self._read_block(self._reader, end)

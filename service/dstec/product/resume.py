@@ -13,7 +13,7 @@ from typing import NamedTuple
 from dstec.product.unpack import Unpacker
 
 _STEP_BYTES = 2**15
-_MARKS_KEPT = 3  # A block apart, so they cover the last hours of a day. Each takes 50 KB.
+_MARKS_KEPT = 4  # A block apart, so they cover the last hours of a day. Each takes 50 KB.
 # With or without a file name. Any other header has to be the same, as the rest has.
 _GZIP_HEADER = re.compile(rb"\x1f\x8b\x08(?:\x00.{6}|\x08.{6}[^\0]{0,1024}\0)", re.DOTALL)
 
