@@ -110,6 +110,7 @@ async def test_a_whole_day_is_never_replaced_by_a_partly_expired_one(
     with pytest.warns(dstec.MissingDataWarning, match="only part of the day"):
         assert len(dstec.dataframe(tmp_path / "new")) == 15
     assert await update(drop, tmp_path / "new") == [(True, None)]
+    assert await update(broker.url, tmp_path / "new") == [(False, None)]
     assert len(dstec.dataframe(tmp_path / "new")) == 25
 
 

@@ -48,7 +48,7 @@ def test_the_study_runs_from_start_to_finish(tmp_path, monkeypatch):
     assert "2025-09-03" in text_in(query)
     shares = [float(each) for each in re.findall(r"([\d.]+)%", text_in(compared))]
     assert (len(shares), shares[0] > 90, shares[-1] < 80) == (7, True, True)
-    assert max(map(float, re.findall(r"([\d.]+)\s*$", text_in(compared), re.M))) < 0.01
+    assert max(map(float, re.findall(r"% +\S+ +\S+ +([\d.]+)", text_in(compared)))) < 0.01
 
     monkeypatch.chdir(tmp_path)
     (sql,) = blocks("tables", "sql")

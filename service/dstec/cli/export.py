@@ -158,16 +158,22 @@ def export(
 async def _write_table(
     source: "Source", query: Query, kind: Kind, output: Path | None, parquet: bool
 ) -> "Walk":
+    import asyncio
+    from concurrent.futures import ThreadPoolExecutor
+
     from dstec.client.tables import Walk
 
     walk, written = Walk(source, query, complain), 0
-    with _writer(output, kind, parquet) as writer:
+    with _writer(output, kind, parquet) as writer, ThreadPoolExecutor(1) as thread:
+        writing = thread.submit(lambda: None)  # One day is written while the next is read.
         async for name, day in walk.days(
             "Exporting", shown=bool(output) or not sys.stdout.isatty()
         ):
             sheet = await walk.rows(name, day, kind)
-            writer.write(sheet)
+            await asyncio.wrap_future(writing)
+            writing = thread.submit(writer.write, sheet)
             written += sheet.rows
+        await asyncio.wrap_future(writing)
     if output or not written:
         click.echo(f"{counted(written, kind)} written", err=True)
     if not written and walk.whole and (query.start or query.end):

@@ -27,15 +27,15 @@ class Updater:
         written, lack, fingerprint = False, None, day.fingerprint
         for kind in KINDS:
             old = await asyncio.to_thread(self.dataset.stamp, name, kind)
-            same = old is not None and old.fingerprint == fingerprint != ""
-            if old and same and old.whole and old.columns >= len(COLUMNS[kind]):
+            held = old.fingerprint if old and old.whole and fingerprint else None
+            if old and held == fingerprint and old.columns >= len(COLUMNS[kind]):
                 continue
             part = await day.part(kind, Query())
             new = stamp_of(kind, fingerprint, part, day.simulated)
             if _replaces(new, old):
                 await asyncio.to_thread(self.dataset.write, name, kind, part.sheet, new)
                 written = True
-            if not (old and same and old.whole):
+            if held not in (fingerprint, fingerprint.partition(".")[0]):
                 lack = lack or part.lack
         return Outcome(written, lack)
 

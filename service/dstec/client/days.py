@@ -43,7 +43,10 @@ class Part(NamedTuple):
 class Day(Protocol):
     @property
     def fingerprint(self) -> str:
-        """Differs whenever the day's rows do. Empty if it is not known."""
+        """Differs whenever the day's rows do. Empty if it is not known.
+
+        The stream's is that of a file with the same values, then a dot and one of the revisions.
+        """
 
     @property
     def simulated(self) -> bool: ...

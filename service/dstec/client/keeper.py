@@ -63,7 +63,8 @@ class PositionKeeper:
             try:
                 if self._life_s is None:
                     self._life_s = lifetime_s(await retention_s(bus))
-                await self.bookmark.save(bus, mark, self._life_s)
+                upcoming = mark.upcoming or await self._first_after(bus, mark.handled)
+                await self.bookmark.save(bus, Mark(mark.handled, upcoming), self._life_s)
             except BrokerError as error:
                 if isinstance(error, JetStreamError) and error.code == NO_STREAM:
                     return  # The daemon has yet to start, so there is nothing to lose.
@@ -78,11 +79,9 @@ class PositionKeeper:
         """Or a subscriber whose filter seldom matches would seem to have been away for long."""
         if mark := self._current():
             with contextlib.suppress(BrokerError):
-                end, after = await stream_end(bus), mark.handled.sequence + 1
-                for subject in self._subjects:
-                    if await find(bus, seq=after, next_by_subj=subject):
-                        return
-                self.passed = end
+                end = await stream_end(bus)
+                if not await self._first_after(bus, mark.handled):
+                    self.passed = end
 
     def tell_unsaved(self, cause: object) -> None:
         if self.bookmark and not self._told:
@@ -93,6 +92,12 @@ class PositionKeeper:
                     f"will not resume from here: {cause}"
                 )
             )
+
+    async def _first_after(self, bus: Bus, position: Position) -> int:
+        """The sequence of the subscriber's next message, or 0 if there is none yet."""
+        after = position.sequence + 1
+        found = [await find(bus, seq=after, next_by_subj=each) for each in self._subjects]
+        return min((each.position.sequence for each in found if each), default=0)
 
     def _current(self) -> Mark | None:
         mark = self.mark

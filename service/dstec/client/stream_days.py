@@ -100,8 +100,12 @@ class StreamDay:
 
     @property
     def fingerprint(self) -> str:
-        states = self._states
-        return "" if states is None else fingerprint_of((k, repr(v)) for k, v in states.items())
+        if self._states is None:
+            return ""
+        states = self._states.items()
+        values = fingerprint_of((label, each.digest) for label, each in states)
+        history = fingerprint_of((k, f"{v.revision} {v.completed}") for k, v in states)
+        return f"{values}.{history}"
 
     async def part(self, kind: Kind, query: Query) -> Part:
         if self._states is None:
@@ -114,9 +118,8 @@ class StreamDay:
             sheet = self._arc_sheet(arcs.values())
         else:
             # Where anything has expired, an arc message may have outlived its first records.
-            rows = await self._rows(
-                states, arcs if self._summaries.reach_back and not missing else {}
-            )
+            trusted = arcs if self._summaries.reach_back and not missing else {}
+            rows = await self._rows(states, trusted)
             missing = [
                 k for k, v in states.items() if k not in rows or len(rows[k].flags) < v.count
             ]
@@ -125,11 +128,8 @@ class StreamDay:
         return Part(sheet, EXPIRED if lacks else None)
 
     async def _read_summaries(self, states: dict[str, ArcState]) -> _Summaries:
-        arcs, accounted = {}, 0
-        reach_back = True
-        async for message in file_messages(
-            self._stream.bus, self._status, self._through, ["arc", "file"]
-        ):
+        arcs, accounted, reach_back, bus = {}, 0, True, self._stream.bus
+        async for message in file_messages(bus, self._status, self._through, ["arc", "file"]):
             if isinstance(message, Arc):
                 label = message.arc.removeprefix(self._prefix)
                 state = states.get(label)
@@ -210,10 +210,8 @@ class StreamDay:
     ) -> dict[str, Site | None]:
         """A site takes the name that the daemon gave it that day, since its table may differ."""
         counts = [len(each.flags) for each in rows.values()]
-        found, known = (
-            located_sites(counts, _joined(rows.values())[3:7], self._stream.sites),
-            list(filter(None, published)),
-        )
+        found = located_sites(counts, _joined(rows.values())[3:7], self._stream.sites)
+        known = list(filter(None, published))
 
         def renamed(site: Site) -> Site:
             place = Site(site.lat, site.lon)
