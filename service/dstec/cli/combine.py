@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from dstec.maps.catalogue import Map
 
 
-@click.command()
+@click.command(short_help="Combine maps into one, weighted by their scores.")
 @scoring_options
 @click.option(
     "-o",

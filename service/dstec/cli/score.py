@@ -55,7 +55,7 @@ def scoring_options(command: F) -> F:
     return command
 
 
-@click.command()
+@click.command(short_help="Rank global ionosphere maps against dSTEC files.")
 @scoring_options
 @click.option(
     "--by",

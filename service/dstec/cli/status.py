@@ -26,7 +26,7 @@ _HEADLINES = {
 }
 
 
-@click.command()
+@click.command(short_help="Show the feeds, the sources, the files left out, and the alerts.")
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 @click.option("--live", is_flag=True, help="Leave archival alerts out of the exit code.")
 @broker_options
