@@ -56,6 +56,7 @@ async def test_a_torn_batch_is_superseded_wherever_it_ends(broker, bus, newcomer
     assert newcomer.history.losses == {"torn_batch": 1}
 
 
+@pytest.mark.slow
 async def test_a_torn_batch_of_a_version_that_has_gone_is_taken_back(broker, drop, once):
     for count in (0.3, 0.6):
         put(drop, name_of(OLD_DAY), hours(count))
