@@ -2,6 +2,9 @@ PYTHON ?= python3
 BIN := .venv/bin
 EXAMPLE := CAS0OPSNRT_20252650000_DRs_H2C_ION.DSTEC
 
+# The tests start hundreds of processes, and each would compile the package anew.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: run demo quick test lint chaos fuzz bench image-check clean
 
 run: .venv/has-base drop

@@ -29,7 +29,7 @@ from dstec.web.thinning import Track, track_of
 from dstec.web.window import Window
 
 _SITE_DAYS = 5
-_MAX_TRACKS = 25_000  # About ten days of nine satellites, in 20 MB.
+_MAX_TRACKS = 6000  # Over two days of nine satellites, in about 6 MB.
 _MAX_FILES = 400
 _MAX_WAITING = 200
 _PATIENCE_S = 1.0
@@ -210,7 +210,7 @@ class Tracks:
         for place, (name, file) in enumerate(by_use):
             total += len(file.tracks)
             # Files in use may overrun the limit, or a crowded view would never finish loading.
-            limit = _MAX_TRACKS * (4 if now - file.used < _IN_USE_S else 1)
+            limit = _MAX_TRACKS * (16 if now - file.used < _IN_USE_S else 1)
             if total > limit or place >= _MAX_FILES or now - file.used > _UNUSED_S:
                 del self._files[name]
 
