@@ -10,7 +10,7 @@ from dstec.product.names import FileName
 from dstec.product.parser import Reading, parse_in_steps
 from dstec.sources.source import Version
 
-_ROWS_KEPT = 350_000  # A full day of nine satellites, at about 70 bytes a row.
+_ROWS_KEPT = 300_000  # A full day of nine satellites, at about 80 bytes a row.
 _FILES_KEPT = 40
 _STEP_S = 0.005
 

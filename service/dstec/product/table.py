@@ -63,7 +63,7 @@ def table_of(arcs: Sequence[ArcRows]) -> Table:
     for arc, first in zip(arcs, (counts.cumsum() - counts).tolist(), strict=True):
         for row, row_flags in arc.row_flags.items():
             flags[first + row] = flag_sets.setdefault(row_flags, len(flag_sets))
-    epoch, *values = values_of(arcs).T.copy()
+    epoch, *values = values_of(arcs).T
     return Table(
         arcs,
         list(flag_sets),
@@ -71,5 +71,5 @@ def table_of(arcs: Sequence[ArcRows]) -> Table:
         flags,
         epoch.astype(np.int64),
         *values,
-        *reference_values_of(arcs).T.copy(),
+        *reference_values_of(arcs).T,
     )
