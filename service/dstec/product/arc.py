@@ -4,6 +4,7 @@ import copy
 import hashlib
 from collections.abc import Iterable, Sequence
 from datetime import datetime
+from functools import cached_property
 from itertools import groupby
 from typing import NamedTuple
 
@@ -122,6 +123,13 @@ class ArcRows:
         self._order: Integers | None = None
         self._one_reference = all(piece.reference == self.reference for piece in pieces)
         self._digest: str | None = None
+
+    @cached_property
+    def spans(self) -> list[tuple[float, float]]:
+        """The stretches between its gaps, in Unix seconds."""
+        edges = [self.start, *(edge for gap in self.gaps for edge in gap), self.end]
+        seconds = [round(gpstime.to_unix_s(edge), 3) for edge in edges]
+        return list(zip(seconds[::2], seconds[1::2], strict=True))
 
     def values(self) -> Floats:
         """Row by the fields of `Columns`."""

@@ -61,13 +61,11 @@ class Content(Struct):
         """The stretches with data, in Unix seconds. Holes up to `bridge_s` are closed."""
         spans: list[tuple[float, float]] = []
         for arc in self.arcs:
-            edges = [arc.start, *(edge for gap in arc.gaps for edge in gap), arc.end]
-            if self.future_after is not None and arc.end > self.future_after:
-                last = arc.last_epoch_until(self.future_after)
-                edges = [*(each for each in edges if each < last), last, last] if last else []
-                edges = edges[: len(edges) // 2 * 2]
-            seconds = [round(gpstime.to_unix_s(edge), 3) for edge in edges]
-            spans += zip(seconds[::2], seconds[1::2], strict=True)
+            if self.future_after is None or arc.end <= self.future_after:
+                spans += arc.spans
+            elif last := arc.last_epoch_until(self.future_after):
+                last_s = round(gpstime.to_unix_s(last), 3)
+                spans += [(start, min(end, last_s)) for start, end in arc.spans if start <= last_s]
         return merge_spans(spans, bridge_s)
 
 
