@@ -40,7 +40,7 @@ class _MessagesLostError(Exception):
 
 
 async def run_once(settings: Settings, force: bool) -> bool:
-    """Take what is there now. False if a file was refused or withheld, or a source failed."""
+    """Take what is there now. False if a file is refused or withheld, or a source is no use."""
     policy_of(settings, once=True, force=force)  # A bad setting is told before any waiting.
     settings = _with_a_source(settings, once=True)
     async with open_bus(settings, "once") as bus:
@@ -147,9 +147,12 @@ class _Parts:
         outcomes = self._pipeline.outcomes
         del outcomes["pending"]
         log.info("finished", files=dict(outcomes), published=dict(self._daemon.metrics.published))
-        return not (outcomes["refused"] or outcomes["withheld"]) and not any(
-            each.failure for each in self._daemon.all_sources
+        failed = any(each.failure for each in self._daemon.all_sources)
+        # A drop folder may well be empty. An archive that has nothing has a wrong address.
+        barren = self._daemon.settings.remote.url and not any(
+            each.files or each.newest_day for each in self._daemon.sources
         )
+        return not (outcomes["refused"] or outcomes["withheld"] or failed or barren)
 
     async def run(self, tracks: Tracks) -> None:
         async with asyncio.TaskGroup() as tasks:

@@ -136,3 +136,9 @@ async def test_a_refused_input_is_called_what_it_is_and_fails_the_command(tmp_pa
     assert (score["map"], score["count"] > 0) == ("good.INX", True)
     assert "codg3490.24i: it is an IONEX map, not a dSTEC file" in said
     assert ("it is a dSTEC file" in said, "cut.INX: line" in said) == (True, True)
+
+
+async def test_an_unfinished_file_is_scored_and_fails_the_command(tmp_path):
+    files = put(tmp_path, "m.inx", GOOD), put(tmp_path, name_of(OLD_DAY), hours(2)[:-400])
+    result = await dstec(tmp_path, "score", "--json", "--gim", *files)
+    assert (result.returncode, json.loads(result.stdout)[0]["count"] > 1000) == (1, True)

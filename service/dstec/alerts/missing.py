@@ -12,6 +12,8 @@ from dstec.state.status import FileStatus, Offer
 
 Problem = Literal["withheld", "refused", "unfinished", "ignored", "shrunk", "stale"]
 
+_OLD_COPY = "If it is an old copy, replace it or take it away."
+
 
 class Missing(Struct, frozen=True):
     file: str
@@ -42,7 +44,7 @@ def passed_over(status: FileStatus, gone: Container[str]) -> list[Missing]:
             "withheld" if offer.withheld else "stale",
             offer.since,
             offer.passed_over,
-            _how_to_publish(offer),
+            _how_to_publish(offer) if offer.withheld else f"{_OLD_COPY} {_how_to_publish(offer)}",
         )
         for offer in status.offers
         if offer.passed_over and offer.place not in gone

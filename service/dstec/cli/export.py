@@ -57,7 +57,7 @@ def query_of(*choices: Any) -> Query:
 
 def finish(walk: "Walk", failed: bool = False) -> None:
     """Say what the result lacks, and exit."""
-    for sentence in (*walk.unknown_sites(), *walk.missing()):
+    for sentence in (*walk.unknown_sites(), *walk.absent_days(), *walk.missing()):
         complain(sentence)
     sys.exit(0 if walk.whole and not failed else EXIT_BAD_DATA)
 

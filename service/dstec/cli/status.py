@@ -62,8 +62,8 @@ def _show(found: "Status") -> None:
     if found.simulated:
         click.echo("This stream is simulated.")
     headline, colour = _HEADLINES[found.state]
-    if found.state == "live" and found.files:
-        headline, colour = f"{headline} Some files need a look.", "yellow"
+    if found.state == "live" and any(each.problem != "stale" for each in found.files):
+        headline, colour = "Late: a source holds data that the stream lacks. See below.", "red"
     click.secho(headline + "\n", fg=colour, bold=True)
     _show_satellites(found)
     expected = [_expected(row.satellite, row.expected) for row in found.satellites if row.expected]

@@ -173,6 +173,7 @@ class DatasetDay:
     def __init__(self, dataset: Dataset, name: FileName) -> None:
         self._dataset = dataset
         self._name = name
+        self.doubt = None
 
     @property
     def fingerprint(self) -> str:

@@ -31,6 +31,11 @@ EXPIRED = Lack(
     "`dstec backfill --from {first} --to {last}` publishes it again",
 )
 UNFINISHED = Lack("the file is unfinished", "fetch it again")
+REJECTED = Lack("some rows were rejected", "`dstec check` on the file names them")
+NOT_PUBLISHED = Lack(
+    "a source has a version that is unfinished, refused or withheld",
+    "`dstec status` gives the cause and the cure",
+)
 
 
 class Part(NamedTuple):
@@ -50,6 +55,10 @@ class Day(Protocol):
 
     @property
     def simulated(self) -> bool: ...
+
+    @property
+    def doubt(self) -> Lack | None:
+        """Why there may be more data than the day has, even where none of it has been lost."""
 
     async def part(self, kind: Kind, query: Query) -> Part:
         """It may leave out rows that the query does not select."""

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dstec.arcs.comparison import fingerprint_of
 from dstec.arcs.summary import Completion, summaries
 from dstec.client.columns import Kind
-from dstec.client.days import UNFINISHED, Part, Tell
+from dstec.client.days import REJECTED, UNFINISHED, Part, Tell
 from dstec.client.files import dstec_files, load_newest, losses_in, versions_by_day
 from dstec.client.query import Query
 from dstec.client.sheet import Heading, Sheet, Texts, Unnamed, arc_sheet, record_sheet
@@ -25,6 +25,7 @@ class FileDay:
         self._sites = sites
         self._unnamed = unnamed
         self.simulated = content.simulated
+        self.doubt = REJECTED if content.rejections.counts else None
 
     @property
     def fingerprint(self) -> str:

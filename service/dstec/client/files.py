@@ -33,10 +33,18 @@ def dstec_files(paths: Iterable[str | os.PathLike[str]]) -> list[str]:
         listing = scan([path])
         for place, cause in listing.errors.items():
             raise DstecError(f"{printable(place)}: {cause}")
+        # Whoever loads a misnamed file refuses it, so that its day is not silently left out.
+        found += sorted(each for each in listing.strangers if _is_misnamed(Path(each)))
         if not listing.files:
             raise DstecError(f"{printable(path)}: it holds no file named like {NAME_FORM}")
         found += sorted(listing.files, key=lambda file: (listing.files[file][0], file))
     return list(dict.fromkeys(found))
+
+
+def _is_misnamed(path: Path) -> bool:
+    from dstec.sources.source import looks_like_data
+
+    return looks_like_data(path.name) and path.suffix not in (".csv", ".parquet", ".ipynb")
 
 
 def versions_by_day(files: Iterable[str], name: str | None = None) -> dict[FileName, list[str]]:

@@ -18,7 +18,7 @@ from dstec.bus.connection import Bus, Stored
 from dstec.bus.reader import Reader
 from dstec.client.arc_values import ArcValues, from_message, from_records
 from dstec.client.columns import Kind
-from dstec.client.days import EXPIRED, Part
+from dstec.client.days import EXPIRED, NOT_PUBLISHED, REJECTED, Part
 from dstec.client.fold import Fold
 from dstec.client.query import Query
 from dstec.client.replay import file_messages
@@ -97,6 +97,8 @@ class StreamDay:
         self._prefix = arc_prefix(status.name)
         self._summaries: _Summaries | None = None
         self.simulated = stream.simulated
+        behind = status.problem or any(each.withheld for each in status.offers)
+        self.doubt = NOT_PUBLISHED if behind else REJECTED if status.rejections else None
 
     @property
     def fingerprint(self) -> str:

@@ -5,6 +5,7 @@ import contextlib
 import difflib
 import re
 from collections.abc import AsyncIterator, Sequence
+from datetime import UTC, date, datetime, timedelta
 from pathlib import Path
 
 from dstec.client.columns import Kind
@@ -18,7 +19,7 @@ from dstec.client.sites import site_table
 from dstec.config.loading import load_settings
 from dstec.errors import DstecError, FileRefusedError
 from dstec.product.names import FileName
-from dstec.wording import excerpt
+from dstec.wording import counted, excerpt
 
 _BROKER = re.compile(r"(nats|tls|wss?)://.*|[\w.-]+:\d+")
 
@@ -64,6 +65,8 @@ class Walk:
         self._on_refusal = on_refusal
         self._sites: set[str] = set()
         self.lacks: dict[FileName, Lack] = {}
+        self._doubts: dict[FileName, Lack] = {}
+        self._days: set[date] = set()
         self.refused: set[FileName] = set()
 
     @property
@@ -75,6 +78,7 @@ class Walk:
     ) -> AsyncIterator[tuple[FileName, Day]]:
         wanted = self._query.names_day if whole_days else self._query.touches
         names = list(filter(wanted, await self._source.names()))
+        self._days.update(name.day for name in names)
         with contextlib.closing(with_progress(names, activity, shown)) as progress:
             for name in progress:
                 await asyncio.sleep(0)  # Reading a file does not wait, so let a signal in here.
@@ -86,6 +90,8 @@ class Walk:
                     self._on_refusal(str(error))
                     self.refused.add(name)
                 else:
+                    if day.doubt and self._query.names_day(name):
+                        self._doubts[name] = day.doubt
                     yield name, day
 
     async def rows(self, name: FileName, day: Day, kind: Kind) -> Sheet:
@@ -96,7 +102,22 @@ class Walk:
         return self._query.rows_of(sheet, kind)
 
     def missing(self) -> list[str]:
-        return describe_lacks(self.lacks)
+        return describe_lacks(self.lacks) + describe_lacks(self._doubts)
+
+    def absent_days(self) -> list[str]:
+        """A sentence if some past days of a range with two ends have no selected file at all."""
+        start, end = self._query.start, self._query.end
+        if not (start and end and self._days):
+            return []
+        last = (min(end, datetime.now(UTC)) - timedelta(microseconds=1)).astimezone(UTC).date()
+        first = start.astimezone(UTC).date()
+        days = (first + timedelta(each) for each in range((last - first).days + 1))
+        absent = [day for day in days if day not in self._days]
+        if not absent:
+            return []
+        return [
+            f"there is no file for {counted(len(absent), 'day')} of the range, from {absent[0]}"
+        ]
 
     def unknown_sites(self) -> list[str]:
         """A sentence for each site that was asked for and never met, as it may be misspelt."""

@@ -27,7 +27,10 @@ _START_BYTES = 4096
 
 
 class Inputs:
-    """One bad file does not stop a month's work. It is told of, and counted in `refused`."""
+    """One bad file does not stop a month's work. It is told of, and counted in `refused`.
+
+    So is an unfinished one, although its complete rows are scored.
+    """
 
     def __init__(
         self, maps: Sequence[Path], files: Sequence[str], tell: Callable[[str], None]
@@ -122,6 +125,7 @@ class Inputs:
             self._tell(f"{path}: this satellite's day is given twice; FIN, or the newer, is scored")
         for loss in losses_in(content):
             self._tell(f"{path}: {loss}")
+        self.refused += bool(content.unfinished)
         self._chosen.append(path)
         return content
 
