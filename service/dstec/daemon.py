@@ -71,11 +71,11 @@ async def run_forever(settings: Settings, on_start: Callable[[str, str | None], 
             while True:
                 daemon.last_round = None
                 daemon.stream = await prepare_to_write(bus, True, daemon.stream_failed)
+                daemon.begin_stream()
                 try:
                     await _Parts(daemon, policy).run(tracks)
                 except* _MessagesLostError:
                     log.info("sources_read_again")
-                    daemon.begin_stream()
 
 
 def _with_a_source(settings: Settings, once: bool) -> Settings:

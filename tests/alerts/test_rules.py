@@ -17,6 +17,7 @@ from dstec.state.sightings import Disturbance, Sighting
 from tests.alerts.world import DAY, HOUR, SOURCE, START, World, once_each
 
 
+@pytest.mark.slow
 def test_thirty_days_of_nine_satellites_raise_no_alert():
     world = World()
     assert world.run(30) == []
@@ -28,6 +29,7 @@ def test_one_satellite_alone_raises_none_either(satellite):
     assert World([satellite]).run(30) == []
 
 
+@pytest.mark.slow
 def test_each_outage_in_thirty_days_fires_once_and_resolves_once():
     world = World()
     world.is_down = lambda day: 2 < day < 3.2

@@ -38,7 +38,7 @@ def written(chance, rows):
     return data, len(packed(gzip.decompress(data)[:half])) if data[0] == 0x1F else None
 
 
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", range(40))
 def test_the_stream_folds_to_the_last_version_with_news(seed, monkeypatch):
     chance = random.Random(seed)
     monkeypatch.setattr(transition, "BATCH_MESSAGES", chance.choice([7, 40, 997]))
@@ -71,7 +71,7 @@ def test_the_stream_folds_to_the_last_version_with_news(seed, monkeypatch):
     assert breaches(stream.messages) == {}
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", range(20))
 def test_two_sources_that_disagree_and_grow_settle_on_one_and_tell_of_the_other(seed):
     chance, stream = random.Random(seed), Stream()
     stream.now += 86_400

@@ -20,6 +20,7 @@ from dstec.messages import Alert
 from dstec.sources.source import Health
 from dstec.state.alerts import AlertState
 from dstec.state.commit import Commit
+from dstec.state.repair import settle
 from dstec.state.runners import RUNNERS, Runners
 from dstec.state.silences import SILENCES, Silences
 from dstec.state.subjects import ALERT_STATE
@@ -45,6 +46,7 @@ class Monitor:
         self.statuses = Statuses(bus)
         self._attendance: roster.Attendance | None = None
         self._looked = 0.0
+        self._rewinds = bus.history.rewinds
         self._settings = settings
         self._begin_survey()
 
@@ -151,6 +153,9 @@ class Monitor:
             await write_state(self._bus, RUNNERS, runners, replaces)
 
     async def _commit(self, alerts: list[Alert], state: AlertState, replaces: int) -> None:
+        await settle(self._bus)
+        if self._bus.history.rewinds != self._rewinds:
+            raise BrokerError("the broker has lost statuses on which these alerts may rest")
         commit = Commit(self._bus)
         for alert in alerts:
             commit.add([alert])

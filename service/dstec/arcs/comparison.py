@@ -3,6 +3,7 @@
 import hashlib
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
+from functools import cache
 from typing import NamedTuple
 
 from dstec.messages import Record
@@ -10,6 +11,8 @@ from dstec.product.arc import ArcRows, arc_prefix
 from dstec.product.content import Content
 from dstec.product.records import records_of
 from dstec.state.checkpoint import UNACCOUNTED, Checkpoint
+
+_Values = set[tuple[object, ...]]
 
 
 def fingerprint_of(digests: Iterable[tuple[str, str]]) -> str:
@@ -76,14 +79,20 @@ class Comparison:
             for label, state in states.items()
             if counts[label] < state.count and state.digest != UNACCOUNTED
         }
+
+        @cache
+        def known(prn: str, rising: bool) -> tuple[_Values, _Values]:
+            return _values(current[prn], rising), _values(former[prn], rising)
+
         news = undoes = False
         for arc in self._unlike:
             if arc.key.prn in expired and self._may_be_an_earlier_part(arc):
                 continue
             rising = arc.key.reference_epoch == arc.end
             own = _values(records_of(self._content.name, arc, range(arc.count)), rising)
-            absent = own - _values(current[arc.key.prn], rising)
-            replaced = absent & _values(former[arc.key.prn], rising)
+            standing, gone = known(arc.key.prn, rising)
+            absent = own - standing
+            replaced = absent & gone
             news, undoes = news or absent != replaced, undoes or bool(replaced)
         return Novelty(news, undoes)
 
@@ -93,7 +102,7 @@ class Comparison:
         return arc.key.reference_epoch == arc.end <= (self._checkpoint.newest_epoch or 0)
 
 
-def _values(records: Iterable[Record], rising: bool) -> set[tuple[object, ...]]:
+def _values(records: Iterable[Record], rising: bool) -> _Values:
     """A pass that was cut while rising has another reference, and so other dSTEC values."""
     return {
         (

@@ -60,6 +60,11 @@ class History:
     def in_doubt(self) -> bool:
         return self.doubts != self.doubts_settled
 
+    @property
+    def rewinds(self) -> int:
+        """How often messages have gone that this process may have read."""
+        return self.losses["went_back"] + self.losses["replaced"]
+
     def doubt(self) -> None:
         """The broker may have restarted, or stopped in the middle of a batch."""
         self.doubts += 1

@@ -210,6 +210,8 @@ class Pipeline:
         except FileRefusedError as error:
             return judge(checkpoint, error, arrival), None
         parsed = parsed_of(content, checkpoint, arrival)
+        if arrival.held:  # Comparing a whole day row by row would stall the loop.
+            return await asyncio.to_thread(judge, checkpoint, parsed, arrival), parsed
         return judge(checkpoint, parsed, arrival), parsed
 
     def _remember_open_arcs(self, version: Version, checkpoint: Checkpoint, now: float) -> None:
