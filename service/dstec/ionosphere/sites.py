@@ -3,9 +3,11 @@
 import csv
 import math
 import re
+from bisect import bisect
 from collections.abc import Iterable
 from importlib.resources import files
 from itertools import product
+from operator import attrgetter
 
 from msgspec import Struct
 
@@ -15,6 +17,7 @@ from dstec.product.unpack import plain_symbols
 from dstec.wording import excerpt, printable
 
 SAME_SITE_KM = 50.0
+_LATITUDE = attrgetter("lat")
 # The words that may head each column, the preferred one first. A unit after them is ignored.
 _HEADINGS = {
     "name": ("name", "sitename", "stationname", "beaconname", "site", "station", "beacon"),
@@ -115,16 +118,16 @@ def bundled_sites() -> list[KnownSite]:
 class SiteTable:
     def __init__(self, extra: Iterable[KnownSite] = ()) -> None:
         # The user's sites are searched first, so that they can rename a bundled one.
-        self._tables = (list(extra), bundled_sites())
+        self._tables = [sorted(each, key=_LATITUDE) for each in (extra, bundled_sites())]
 
     def site_at(self, lat: float, lon: float) -> Site:
         name = None
         for table in self._tables:
+            low, high = (bisect(table, lat + side, key=_LATITUDE) for side in (-0.5, 0.5))
             distance, nearest = min(
                 (
                     (distance_km(lat, lon, site.lat, site.lon), site.name)
-                    for site in table
-                    if abs(site.lat - lat) < 1
+                    for site in table[low:high]  # Half a degree is over SAME_SITE_KM.
                 ),
                 default=(math.inf, ""),
             )
