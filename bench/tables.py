@@ -36,7 +36,7 @@ async def dataframe(work):
         return seconds
 
     sides = (lambda: dstec.dataframe(path), with_pandas)
-    _warm_up, *rounds = ([seconds_of(side) for side in sides] for _ in range(sized(22, 4)))
+    _warm_up, *rounds = ([seconds_of(side) for side in sides] for _ in range(sized(62, 4)))
     ours, theirs = map(statistics.median, zip(*rounds, strict=True))
     yield Result(
         "A gzip file to a validated DataFrame, time over that of pandas",

@@ -106,6 +106,8 @@ def arrow_texts(texts: Texts) -> Any:
     valid = _bits(np.array([each is not None for each in texts.values], bool))
     buffers = [pa.py_buffer(each) for each in (valid, offsets, b"".join(encoded))]
     values = pa.Array.from_buffers(pa.large_string(), len(encoded), buffers)
+    if len(set(texts.values)) == 1:  # As a day's product is, which then needs no look-up.
+        return pa.repeat(values[0], len(texts.codes))
     return values.take(_arrow_numbers(texts.codes.astype(np.int64, copy=False), pa.int64()))
 
 

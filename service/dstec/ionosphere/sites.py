@@ -118,20 +118,17 @@ def bundled_sites() -> list[KnownSite]:
 class SiteTable:
     def __init__(self, extra: Iterable[KnownSite] = ()) -> None:
         # The user's sites are searched first, so that they can rename a bundled one.
-        self._tables = [sorted(each, key=_LATITUDE) for each in (extra, bundled_sites())]
+        tables = (sorted(each, key=_LATITUDE) for each in (extra, bundled_sites()))
+        self._tables = [(table, [site.lat for site in table]) for table in tables if table]
 
     def site_at(self, lat: float, lon: float) -> Site:
-        name = None
-        for table in self._tables:
-            low, high = (bisect(table, lat + side, key=_LATITUDE) for side in (-0.5, 0.5))
-            distance, nearest = min(
-                (
-                    (distance_km(lat, lon, site.lat, site.lon), site.name)
-                    for site in table[low:high]  # Half a degree is over SAME_SITE_KM.
-                ),
-                default=(math.inf, ""),
-            )
-            if distance <= SAME_SITE_KM:
-                name = nearest
-                break
-        return Site(round(lat, 3), round(lon, 3), name)
+        return Site(round(lat, 3), round(lon, 3), self._name_at(lat, lon))
+
+    def _name_at(self, lat: float, lon: float) -> str | None:
+        for table, lats in self._tables:
+            # Half a degree is over SAME_SITE_KM.
+            band = table[bisect(lats, lat - 0.5) : bisect(lats, lat + 0.5)]
+            found = [(distance_km(lat, lon, site.lat, site.lon), site.name) for site in band]
+            if found and (nearest := min(found))[0] <= SAME_SITE_KM:
+                return nearest[1]
+        return None

@@ -87,7 +87,7 @@ def read_usual_lines(
         np.maximum.reduceat(values[:, 0], starts).tolist(),
         strict=True,
     )
-    pieces = []
+    pieces, midnights = [], np.zeros(len(starts))
     for done, (cells, (start, end), earliest, latest) in enumerate(groups, 1):
         if done % _LINES_A_STEP == 0:
             yield
@@ -97,8 +97,9 @@ def read_usual_lines(
         except RowError:
             continue
         if reader.earliest <= midnight + earliest and midnight + latest <= reader.latest:
-            values[start:end, 0] += midnight
+            midnights[done - 1] = midnight
             pieces.append(Piece(key, reference, values[start:end], lines[start:end]))
+    values[:, 0] += midnights.repeat(np.diff(starts, append=len(rows)))
     return pieces
 
 

@@ -80,12 +80,14 @@ def time_of_day(column: str, token: str) -> int:
     raise RowError("bad_epoch", f"{column} has the time {excerpt(token)}, not hh:mm:ss.ss")
 
 
+@lru_cache(256)
 def prn(token: str) -> str:
     if not _PRN.fullmatch(token):
         raise RowError("bad_beacon", f"PRN is {excerpt(token)}, not Lnn or Lnnn")
     return token.upper()
 
 
+@lru_cache(256)
 def sat_id(token: str) -> int:
     match = _SAT_ID.fullmatch(token)
     if not match:
