@@ -21,8 +21,11 @@ GROWING = Schedule(10 * MINUTE, 2 * MINUTE, MINUTE, "growing")
 PIECES = Schedule(2 * HOUR, 3 * HOUR, 20 * MINUTE, "growing")
 DAILY = Schedule(DAY, 30 * MINUTE, 2 * HOUR, "daily")
 DAILY_LATE = Schedule(DAY, 2 * DAY, 2 * HOUR, "daily")
-FEEDS = {"growing": GROWING, "pieces": PIECES, "daily": DAILY, "daily_late": DAILY_LATE}
-FOUR = pytest.mark.parametrize("schedule", FEEDS.values(), ids=FEEDS)
+FOUR = pytest.mark.parametrize(
+    "schedule",
+    [pytest.param(GROWING, marks=pytest.mark.slow), PIECES, DAILY, DAILY_LATE],
+    ids=["growing", "pieces", "daily", "daily_late"],
+)
 THREE = ("H2C", "JA3", "S3A")
 
 
@@ -62,11 +65,8 @@ def missing_one(schedule, day, only=None):
     )
 
 
-@pytest.mark.parametrize(
-    "schedule",
-    [pytest.param(GROWING, marks=pytest.mark.slow), PIECES, DAILY, DAILY_LATE],
-    ids=FEEDS,
-)
+@pytest.mark.slow
+@FOUR
 def test_thirty_days_give_no_false_alert_and_one_for_the_missed_delivery(schedule):
     world = World(["H2C"])
     world.now += 7 * HOUR

@@ -24,6 +24,7 @@ def test_thirty_days_of_nine_satellites_raise_no_alert():
     assert (len(world.survey.sites), len(world.files)) == (53, 270)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("satellite", ["CS2", "SWO", "H2C"])
 def test_one_satellite_alone_raises_none_either(satellite):
     assert World([satellite]).run(30) == []

@@ -230,7 +230,11 @@ def test_a_file_that_cannot_be_used_is_called_what_it_is(cause):
     assert str(refusal.value).startswith(EXAMPLE_NAME)
 
 
-@pytest.mark.parametrize("data", [EXAMPLE.encode(), packed(EXAMPLE)], ids=["plain", "gzip"])
+@pytest.mark.parametrize(
+    "data",
+    [pytest.param(EXAMPLE.encode(), marks=pytest.mark.slow), packed(EXAMPLE)],
+    ids=["plain", "gzip"],
+)
 def test_a_file_cut_at_any_byte_gives_only_true_rows(data):
     for cut in range(1, len(data), 1 + len(data) // 1500):
         content = content_of(data[:cut], settled=False)
