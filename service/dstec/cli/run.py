@@ -29,8 +29,8 @@ from dstec.cli.common import EXIT_BAD_DATA, StoppedError, broker_options, run_un
 @click.option(
     "--once",
     is_flag=True,
-    help="Take what is there now, and exit. The exit code is 1 if a source failed, a file was "
-    "refused, or a version with new rows was withheld as stale.",
+    help="Take what is there now, and exit. The exit code is 1 if a source failed, an archive "
+    "has no file, a file was refused, or a version with new rows was withheld as stale.",
 )
 @click.option("--force", is_flag=True, help="With --once, publish stale versions too.")
 @click.option("--demo", is_flag=True, help="Follow a simulated archive, on a broker of its own.")

@@ -5,19 +5,13 @@ from collections import Counter
 from collections.abc import AsyncIterator, Sequence
 
 import msgspec
-from msgspec import Struct
 
 from dstec.bus.connection import Bus
 from dstec.bus.reader import Reader
 from dstec.messages import Record
 from dstec.product.arc import arc_prefix
 from dstec.state.checkpoint import Checkpoint
-
-
-class _Heading(Struct, frozen=True, gc=False):
-    type: str
-    arc: str
-    revision: int
+from dstec.state.heading import Heading
 
 
 async def held_records(
@@ -34,8 +28,8 @@ async def expired_arcs(bus: Bus, checkpoint: Checkpoint, through: int) -> frozen
     """The labels of the arcs that have lost a message which the checkpoint accounts for."""
     if not checkpoint.arcs:
         return frozenset()
-    decode, kinds = msgspec.json.Decoder(_Heading).decode, ["record", "arc", "retraction"]
-    found = Counter[_Heading]()
+    decode, kinds = msgspec.json.Decoder(Heading).decode, ["record", "arc", "retraction"]
+    found = Counter[Heading]()
     async for payload in _payloads(bus, checkpoint, through, kinds, ["*"]):
         found[decode(payload)] += 1
     prefix = arc_prefix(checkpoint.status.name)
@@ -43,7 +37,7 @@ async def expired_arcs(bus: Bus, checkpoint: Checkpoint, through: int) -> frozen
         label
         for label, state in checkpoint.arcs.items()
         for kind, count in zip(kinds, (state.count, state.completed, not state.count), strict=True)
-        if found[_Heading(kind, prefix + label, state.revision)] < count
+        if found[Heading(kind, prefix + label, state.revision)] < count
     )
 
 

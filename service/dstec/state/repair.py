@@ -11,7 +11,6 @@ from datetime import datetime
 
 import msgspec
 import structlog
-from msgspec import Struct
 from msgspec.structs import replace
 
 from dstec.bus.batch import AtomicBatch, FenceLostError
@@ -25,6 +24,7 @@ from dstec.product.names import FileName
 from dstec.state.alerts import AlertState, Entry
 from dstec.state.checkpoint import UNACCOUNTED, ArcState, Checkpoint
 from dstec.state.format import State, load_state
+from dstec.state.heading import Heading
 from dstec.state.status import FileStatus
 from dstec.state.subjects import ALERT_STATE, checkpoint_subject, status_subject
 
@@ -32,12 +32,6 @@ log = structlog.get_logger()
 
 _EVERYTHING = "dstec.>"
 _OF_ARCS = ("record", "arc", "retraction")
-
-
-class _Heading(Struct, frozen=True, gc=False):
-    type: str
-    arc: str
-    revision: int
 
 
 async def settle(bus: Bus) -> None:
@@ -126,7 +120,7 @@ async def _supersede_arcs(bus: Bus, name: FileName, through: int) -> str | None:
     status = await bus.get(last_by_subj=status_subject(name))
     arcs, first, prefix = checkpoint.arcs if checkpoint else {}, through, arc_prefix(name)
     subjects = [f"dstec.{kind}.{name.product}.{name.satellite}.*" for kind in _OF_ARCS]
-    decode, touched = msgspec.json.Decoder(_Heading).decode, False
+    decode, touched = msgspec.json.Decoder(Heading).decode, False
     async for message in Reader(bus, subjects, after).stored(through):
         if (heading := decode(message.payload)).arc.startswith(prefix):
             label = heading.arc.removeprefix(prefix)
@@ -143,7 +137,7 @@ async def _supersede_arcs(bus: Bus, name: FileName, through: int) -> str | None:
     return await _close(batch, subject, checkpoint, after)
 
 
-def _unaccounted(state: ArcState | None, heading: _Heading) -> ArcState:
+def _unaccounted(state: ArcState | None, heading: Heading) -> ArcState:
     if heading.type == "retraction":
         return ArcState(0, "", heading.revision, completed=False)
     count = state.count if state and state.revision == heading.revision else 0
