@@ -1,19 +1,32 @@
 """From a file's rename to a subscriber that holds its new rows."""
 
 import asyncio
+import contextlib
 import gzip
 import math
 import statistics
 import time
 import zlib
-from itertools import pairwise
+from itertools import accumulate, pairwise
 
 import dstec
 from bench.inputs import long_day
 from bench.live import taken
-from bench.processes import running
+from bench.processes import deployed_broker, running
 from bench.results import Result
+from bench.sides import POLICY
 from bench.sizes import sized
+from dstec.arcs.arrival import Arrival
+from dstec.arcs.transition import Transition
+from dstec.bus.access import prepare_to_write
+from dstec.bus.connection import Bus
+from dstec.config.broker import NatsSettings
+from dstec.product.names import parse_name
+from dstec.product.parser import parse
+from dstec.state.checkpoint import Checkpoint
+from dstec.state.commit import Commit
+from dstec.state.status import FileStatus
+from dstec.state.subjects import checkpoint_subject
 from tests.support.files import put, today
 
 ROWS, NEW_ROWS = 45_000, 300
@@ -48,15 +61,61 @@ async def latency(work):
     files = [parts_of(each) for each in sized(("JA3", "S6A", "H2C", "H2D"), ("JA3",))]
     for form, writer in (("a rewritten gzip", rewritten), ("appended members", appended)):
         times, gunzips = await renames(work / writer.__name__, files, writer)
-        p99 = sorted(times)[math.ceil(0.99 * len(times)) - 1]
-        gunzip = statistics.median(gunzips)
-        share = p99 / (3 * gunzip + 0.05)
-        detail = (
-            f"p99 {p99 * 1e3:.0f} ms, median {statistics.median(times) * 1e3:.0f} ms, "
-            f"gunzip {gunzip * 1e3:.0f} ms, {len(times)} renames"
-        )
+        share, detail = share_of_budget(times, gunzips)
         measure = f"Rename to subscriber, p99 over 3 gunzips + 50 ms, for {form}"
         yield Result(measure, "<= 1", f"{share:.2f}", share <= 1, detail)
+    share, detail = share_of_budget(await commits_alone(work / "alone", files), gunzips)
+    yield Result("The same from commits made beforehand", "none", f"{share:.2f}", None, detail)
+
+
+def share_of_budget(times, gunzips):
+    p99 = sorted(times)[math.ceil(0.99 * len(times)) - 1]
+    gunzip = statistics.median(gunzips)
+    return p99 / (3 * gunzip + 0.05), (
+        f"p99 {p99 * 1e3:.0f} ms, median {statistics.median(times) * 1e3:.0f} ms, "
+        f"gunzip {gunzip * 1e3:.0f} ms, {len(times)} versions"
+    )
+
+
+async def commits_alone(store, files):
+    """What the broker and the subscriber take, with no daemon."""
+    times = []
+    with deployed_broker(store) as broker:
+        bus = Bus(NatsSettings(url=broker.url, simulated=True))
+        async with asyncio.timeout(240), contextlib.AsyncExitStack() as stack:
+            stack.push_async_callback(bus.close)
+            await prepare_to_write(bus, patient=False)
+            for name, parts in files:
+                versions, sequence = commits_of(bus, name, parts), 0
+                for commit in next(versions):
+                    sequence = await commit.send(sequence)
+                async with dstec.subscribe(broker.url, types="record") as records:
+                    for (commit,) in versions:
+                        await asyncio.sleep(PAUSE_S)
+                        began = time.perf_counter()
+                        sequence = await commit.send(sequence)
+                        for _ in range(NEW_ROWS):
+                            await anext(records)
+                        times.append(time.perf_counter() - began)
+    return times
+
+
+def commits_of(bus, name, parts):
+    """A list for each version."""
+
+    def framed(batch):
+        commit = Commit(bus)
+        for run in batch.runs:
+            commit.add(run)
+        commit.close_with(checkpoint_subject(checkpoint.status.name), checkpoint)
+        return commit
+
+    checkpoint = Checkpoint(FileStatus(parse_name(name), 1))
+    for text in accumulate(parts):
+        transition = Transition(
+            parse(name, [text]), checkpoint, Arrival("", None, time.time()), POLICY
+        )
+        yield list(map(framed, transition.batches()))
 
 
 async def renames(work, files, writer):
