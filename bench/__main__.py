@@ -21,6 +21,7 @@ PARTS = {  # Each is the function of that name in the module given.
     "export": "tables",
     "fortnight": "memory",
     "backlog": "live",
+    "maps": "maps",
     "scale": "throughput",
     "page": "page",
     "dataset": "memory",
