@@ -17,9 +17,18 @@ from tests.support.archive import ScriptedArchive
 from tests.support.files import ROOT, put, today
 from tests.support.waiting import until
 
+TIMED = (sys.executable, ROOT / "bench/stalls.py")
+
 
 async def taken(daemon, count):
     await until(lambda: daemon.log.read_text().count('"file_taken"') >= count, 120, 0.1)
+
+
+def longest_stall(work, when, detail):
+    """Of a daemon that was run with TIMED, and has stopped."""
+    stall = json.loads((work / "stall.json").read_text())
+    found = f"{stall * 1e3:.0f} ms"
+    return Result(f"Longest event-loop stall {when}", "< 100 ms", found, stall < 0.1, detail)
 
 
 async def backlog(work):
@@ -28,7 +37,7 @@ async def backlog(work):
     old = list((work / "backlog").iterdir())
     live = SimulatedDay("H2C", today(-1))
     data = live.gzipped(live.rows(7200))
-    async with running(work, command=[sys.executable, ROOT / "bench/stalls.py"]) as (daemon, _):
+    async with running(work, command=TIMED) as (daemon, _):
         (work / "backlog").replace(work / "drop/backlog")
         await taken(daemon, 2)
         before = len(daemon.events("file_taken"))
@@ -36,14 +45,7 @@ async def backlog(work):
         await taken(daemon, len(old) + 1)
     events = daemon.events("file_taken")
     place = [event["file"] for event in events].index(live.name.spelt())
-    stall = json.loads((work / "stall.json").read_text())
-    yield Result(
-        "Longest event-loop stall in a backlog",
-        "< 100 ms",
-        f"{stall * 1e3:.0f} ms",
-        stall < 0.1,
-        f"{len(old)} files",
-    )
+    yield longest_stall(work, "in a backlog", f"{len(old)} files")
     detail = f"{len(old) - before} were waiting; it took {events[place]['commit_s']:.2f} s"
     yield Result(
         "Backlog files that finish before a live one",

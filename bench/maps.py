@@ -1,14 +1,10 @@
 """The daemon's event loop while it reads, scores and combines large maps."""
 
-import json
-import sys
-
 from bench.inputs import put_days
-from bench.live import taken
+from bench.live import TIMED, longest_stall, taken
 from bench.processes import peak_megabytes, running
-from bench.results import Result
 from bench.sizes import sized
-from tests.support.files import OLD_DAY, ROOT, put
+from tests.support.files import OLD_DAY, put
 from tests.support.maps import displaced, ionex
 from tests.support.waiting import until
 
@@ -21,20 +17,16 @@ async def maps(work):
         put(work / "later", f"{series}{OLD_DAY:%j0.%y}i", ionex(displaced(north), hours))
     (work / "maps").mkdir()
     rows = put_days(work / "files", ("H2C", "JA3", "S3A"))
-    command = [sys.executable, ROOT / "bench/stalls.py"]
-    async with running(work, command=command, score_maps="maps", score_combine=True) as (daemon, _):
+    async with running(work, command=TIMED, score_maps="maps", score_combine=True) as (daemon, _):
         (work / "files").replace(work / "drop/files")
         await taken(daemon, 3)
         before = peak_megabytes(daemon.process.pid)
         (work / "later").replace(work / "maps/later")
         await until(lambda: daemon.events("maps_combined"), 120, 0.2)
         after = peak_megabytes(daemon.process.pid)
-    stall = json.loads((work / "stall.json").read_text())
-    yield Result(
-        "Longest event-loop stall while maps are read, scored and combined",
-        "< 100 ms",
-        f"{stall * 1e3:.0f} ms",
-        stall < 0.1,
+    yield longest_stall(
+        work,
+        "while maps are read, scored and combined",
         f"{len(SERIES)} files of {len(hours)} maps, {rows:,} records; "
         f"peak memory rose from {before:.0f} to {after:.0f} MB",
     )
