@@ -14,19 +14,15 @@ from bench.inputs import long_day
 from bench.live import taken
 from bench.processes import deployed_broker, running
 from bench.results import Result
-from bench.sides import POLICY
+from bench.sides import commits_of
 from bench.sizes import sized
-from dstec.arcs.arrival import Arrival
-from dstec.arcs.transition import Transition
 from dstec.bus.access import prepare_to_write
 from dstec.bus.connection import Bus
 from dstec.config.broker import NatsSettings
 from dstec.product.names import parse_name
 from dstec.product.parser import parse
 from dstec.state.checkpoint import Checkpoint
-from dstec.state.commit import Commit
 from dstec.state.status import FileStatus
-from dstec.state.subjects import checkpoint_subject
 from tests.support.files import put, today
 
 ROWS, NEW_ROWS = 45_000, 300
@@ -86,7 +82,7 @@ async def commits_alone(store, files):
             stack.push_async_callback(bus.close)
             await prepare_to_write(bus, patient=False)
             for name, parts in files:
-                versions, sequence = commits_of(bus, name, parts), 0
+                versions, sequence = commits_by_version(bus, name, parts), 0
                 for commit in next(versions):
                     sequence = await commit.send(sequence)
                 async with dstec.subscribe(broker.url, types="record") as records:
@@ -100,22 +96,10 @@ async def commits_alone(store, files):
     return times
 
 
-def commits_of(bus, name, parts):
-    """A list for each version."""
-
-    def framed(batch):
-        commit = Commit(bus)
-        for run in batch.runs:
-            commit.add(run)
-        commit.close_with(checkpoint_subject(checkpoint.status.name), checkpoint)
-        return commit
-
+def commits_by_version(bus, name, parts):
     checkpoint = Checkpoint(FileStatus(parse_name(name), 1))
     for text in accumulate(parts):
-        transition = Transition(
-            parse(name, [text]), checkpoint, Arrival("", None, time.time()), POLICY
-        )
-        yield list(map(framed, transition.batches()))
+        yield list(commits_of(bus, parse(name, [text]), checkpoint))
 
 
 async def renames(work, files, writer):

@@ -27,6 +27,7 @@ from dstec.sources.drop import DropFolder
 from dstec.state.checkpoint import Checkpoint
 from dstec.state.commit import Commit
 from dstec.state.status import FileStatus
+from dstec.state.subjects import checkpoint_subject
 from dstec.telemetry.logs import configure_logs
 from dstec.telemetry.metrics import Metrics
 
@@ -43,18 +44,23 @@ async def ours(bus, folder):
     return time.perf_counter() - began
 
 
+def commits_of(bus, content, checkpoint):
+    """Those that take `checkpoint` to `content`, encoded and unsent."""
+    for batch in Transition(content, checkpoint, Arrival("", None, time.time()), POLICY).batches():
+        commit = Commit(bus)
+        for run in batch.runs:
+            commit.add(run)
+        commit.close_with(checkpoint_subject(content.name), checkpoint)
+        yield commit
+
+
 async def raw(bus, folder):
     """Our own batches, encoded beforehand, with no fence, and four in flight."""
     batches = []
     for path in sorted(folder.iterdir()):
         content = parse(path.name, [path.read_bytes()])
         checkpoint = Checkpoint(FileStatus(content.name, 1))
-        for batch in Transition(
-            content, checkpoint, Arrival("", None, time.time()), POLICY
-        ).batches():
-            commit = Commit(bus)
-            for run in batch.runs:
-                commit.add(run)
+        for commit in commits_of(bus, content, checkpoint):
             frames = commit.batch.frames
             headers = (
                 f"NATS/1.0\r\nNats-Batch-Id: {frames.batch_id}\r\nNats-Batch-Commit: 1\r\n"
