@@ -19,8 +19,8 @@ from bench.sizes import sized
 from dstec.bus.access import prepare_to_write
 from dstec.bus.connection import Bus
 from dstec.config.broker import NatsSettings
-from dstec.product.names import parse_name
-from dstec.product.parser import parse
+from dstec.parsing.names import parse_name
+from dstec.parsing.parser import parse
 from dstec.state.checkpoint import Checkpoint
 from dstec.state.status import FileStatus
 from tests.support.files import put, today

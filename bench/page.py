@@ -12,7 +12,7 @@ from bench.results import Result
 from dstec.bus.access import prepare_to_write
 from dstec.bus.connection import Bus
 from dstec.config.broker import NatsSettings
-from dstec.product.names import PRODUCTS, FileName
+from dstec.parsing.names import PRODUCTS, FileName
 from dstec.simulator.day import SimulatedDay
 from dstec.simulator.orbits import ORBITS
 from dstec.state.commit import Commit

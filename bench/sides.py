@@ -22,8 +22,8 @@ from dstec.config.settings import LogSettings, Settings
 from dstec.config.sources import DropSettings
 from dstec.ingest.pipeline import Pipeline
 from dstec.ingest.policy import policy_of
-from dstec.product.parser import parse
-from dstec.sources.drop import DropFolder
+from dstec.parsing.parser import parse
+from dstec.sources.drop.source import DropFolder
 from dstec.state.checkpoint import Checkpoint
 from dstec.state.commit import Commit
 from dstec.state.status import FileStatus

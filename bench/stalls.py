@@ -5,7 +5,7 @@ import time
 from pathlib import Path
 
 from dstec.cli import main
-from dstec.telemetry.daemon_state import DaemonState
+from dstec.status.daemon_state import DaemonState
 
 TICK_S = 0.002
 

@@ -2,7 +2,6 @@
 
 import sys
 
-from dstec.client import schema
-from dstec.telemetry import metrics, status
+from dstec.telemetry import metrics
 
-sys.modules.update({"dstec.metrics": metrics, "dstec.schema": schema, "dstec.status": status})
+sys.modules["dstec.metrics"] = metrics

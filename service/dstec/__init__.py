@@ -3,18 +3,19 @@
 The names in `__all__` are the public API. Every module of the package is internal.
 """
 
+import importlib
 from typing import TYPE_CHECKING
 
-from dstec.client.files import read
 from dstec.client.fold import Fold
 from dstec.client.notices import MissingDataWarning, SubscriptionWarning
 from dstec.errors import BrokerError, DstecError, FileRefusedError
 from dstec.messages import Alert, Arc, File, Message, Record, Retraction, Score
+from dstec.tables.inputs.files import read
 from dstec.version import __version__
 
 if TYPE_CHECKING:
-    from dstec.client.frame import dataframe
     from dstec.client.subscription import Subscription, subscribe
+    from dstec.tables.dataframe import dataframe
 
 __all__ = [
     "Alert",
@@ -37,12 +38,16 @@ __all__ = [
     "subscribe",
 ]
 
+_LAZY = {
+    "Subscription": "dstec.client.subscription",
+    "dataframe": "dstec.tables.dataframe",
+    "subscribe": "dstec.client.subscription",
+}
+
 if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> object:
         """The client loads NATS and asyncio, which reading a file should not wait for."""
-        if name not in ("Subscription", "dataframe", "subscribe"):
+        if name not in _LAZY:
             raise AttributeError(f"module 'dstec' has no attribute {name!r}")
-        from dstec import client
-
-        return getattr(client, name)
+        return getattr(importlib.import_module(_LAZY[name]), name)

@@ -7,11 +7,11 @@ import time
 import pytest
 from yarl import URL
 
-from dstec.alerts.delivery import Delivery
-from dstec.alerts.notifiers import Alertmanager, Webhook
+from dstec.alerts.notify.delivery import Delivery
+from dstec.alerts.notify.notifiers import Alertmanager, Webhook
 from dstec.bus.subjects import STREAM
 from dstec.messages import Alert
-from dstec.product.gpstime import utc
+from dstec.parsing.gpstime import utc
 from dstec.state.alerts import AlertState, Entry
 from dstec.state.commit import Commit
 from dstec.state.silences import SILENCES, Silence, Silences

@@ -4,7 +4,7 @@ import pytest
 
 from dstec.sources.source import Health
 from dstec.state.status import Offer, Shrinkage
-from dstec.telemetry.status import is_well
+from dstec.status.report import is_well
 from tests.alerts.world import DAY, HOUR, MINUTE, SOURCE, START, World, once_each
 
 

@@ -13,8 +13,8 @@ from dstec.alerts.lifecycle import step
 from dstec.alerts.survey import Survey
 from dstec.config.alerts import AlertSettings
 from dstec.ionosphere.sites import bundled_sites
-from dstec.product.content import merge_spans
-from dstec.product.names import FileName
+from dstec.parsing.content import merge_spans
+from dstec.parsing.names import FileName
 from dstec.simulator.orbits import ORBITS, in_view, position_km
 from dstec.sources.source import Health
 from dstec.state.alerts import AlertState
@@ -22,7 +22,7 @@ from dstec.state.format import load_state
 from dstec.state.runners import Runners
 from dstec.state.sightings import Sighting
 from dstec.state.status import DELIVERIES_KEPT, Delivery, FileStatus
-from dstec.telemetry.status import status_of
+from dstec.status.report import status_of
 from tests.support.audit import breaches
 
 FIRST_DAY = date(2025, 12, 15)

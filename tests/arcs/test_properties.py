@@ -6,8 +6,8 @@ import random
 import pytest
 
 from dstec.arcs import transition
-from dstec.client.files import records_in
-from dstec.product.parser import parse
+from dstec.parsing.parser import parse
+from dstec.tables.inputs.files import records_in
 from tests.support.audit import breaches, folded, of_type, rows_of
 from tests.support.files import OLD_DAY, name_of, packed, simulated, with_value
 from tests.support.model import Stream

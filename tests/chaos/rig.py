@@ -11,7 +11,7 @@ from dstec.bus.connection import Bus
 from dstec.config.broker import NatsSettings
 from dstec.config.values import Period
 from dstec.errors import BrokerError
-from dstec.product import gpstime
+from dstec.parsing import gpstime
 from tests.chaos import unfenced
 from tests.chaos.producer import Producer
 from tests.support.archive import ScriptedArchive

@@ -4,8 +4,8 @@ from datetime import UTC, datetime, timedelta
 import pytest
 
 from dstec.maps.combination import combine
-from dstec.maps.ionex import read_ionex
-from dstec.maps.ionex_writer import ionex_bytes
+from dstec.maps.ionex.reader import read_ionex
+from dstec.maps.ionex.writer import ionex_bytes
 from dstec.maps.library import MapLibrary
 from tests.support.command import dstec
 from tests.support.files import OLD_DAY, name_of, put, shared

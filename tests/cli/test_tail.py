@@ -12,7 +12,7 @@ from dstec.cli.tail import tail
 from dstec.cli.tail_table import HEADING, lines_of
 from dstec.ionosphere.sites import SiteTable
 from dstec.messages import Alert, Retraction
-from dstec.product.parser import parse
+from dstec.parsing.parser import parse
 from tests.support.command import dstec as run
 from tests.support.command import json_lines
 from tests.support.files import EXAMPLE, EXAMPLE_NAME, put

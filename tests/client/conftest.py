@@ -1,16 +1,3 @@
-import pytest
+from tests.support.in_process import once
 
-from dstec import daemon
-from dstec.config.loading import load_settings
-
-
-@pytest.fixture
-def once(broker, drop):
-    """As `dstec run --once`, but in this process, which is many times quicker."""
-
-    async def run_once(**settings):
-        flags = {name.replace("_", ".", 1): str(value) for name, value in settings.items()}
-        flags |= {"nats.url": broker.url, "drop.path": str(drop), "drop.settle": "0.05s"}
-        await daemon.run_once(load_settings(flags=flags, environment={}), force=False)
-
-    return run_once
+__all__ = ["once"]

@@ -11,7 +11,7 @@ import pytest
 import dstec
 from dstec.bus.bookmark import Bookmark, Mark, lifetime_s
 from dstec.bus.position import Position
-from dstec.client import keeper
+from dstec.client import cursor
 from dstec.client.loops import AsyncLoop, PlainLoop
 from tests.support.command import environment
 from tests.support.files import EXAMPLE, EXAMPLE_NAME, ROWS, put, text_of
@@ -179,8 +179,8 @@ async def test_an_old_bookmark_resumes_and_gains_an_expiry_from_the_retention(
 
 
 async def test_only_an_abandoned_bookmark_expires(broker, bus, monkeypatch):
-    monkeypatch.setattr(keeper, "lifetime_s", lambda retention: 2)
-    monkeypatch.setattr(keeper, "_RENEW_EVERY_S", 0.1)
+    monkeypatch.setattr(cursor, "lifetime_s", lambda retention: 2)
+    monkeypatch.setattr(cursor, "_RENEW_EVERY_S", 0.1)
     async with dstec.subscribe(broker.url, durable="idle"):
         made = (await bus.api("CONSUMER.INFO.DSTEC.dstec-bookmark-idle"))["created"]
         await Bookmark("abandoned").save(bus, Mark(Position(0)), life_s=3.5)

@@ -10,16 +10,16 @@ from yarl import URL
 
 from dstec.arcs.transition import Arrival, Policy, Transition
 from dstec.bus.subjects import inbound
-from dstec.client.files import records_in
 from dstec.errors import FileRefusedError
 from dstec.ionosphere.sites import SiteTable
-from dstec.maps.ionex import read_ionex
+from dstec.maps.ionex.reader import read_ionex
 from dstec.messages import decode
-from dstec.product.parser import parse
-from dstec.sources.listing import NoListingError, read_listing
+from dstec.parsing.parser import parse
+from dstec.sources.http.listing import NoListingError, read_listing
 from dstec.state.checkpoint import Checkpoint
 from dstec.state.status import FileStatus
 from dstec.state.subjects import subject_of
+from dstec.tables.inputs.files import records_in
 from tests.support.files import EXAMPLE_NAME, HEAD, ROWS, packed, text_of
 from tests.support.mutations import no_line_is_usual
 from tests.support.outcome import outcome_of
@@ -40,7 +40,7 @@ def dstec_file(data):
     content = parsed([data])
     split = parsed([data[: len(data) // 3], data[len(data) // 3 :]])
     assert (content and records_in(content)) == (split and records_in(split))
-    with patch("dstec.product.blocks.read_usual_lines", no_line_is_usual):
+    with patch("dstec.parsing.blocks.read_usual_lines", no_line_is_usual):
         careful = parsed([data])
     assert (content and outcome_of(content)) == (careful and outcome_of(careful))
     if content:

@@ -6,7 +6,7 @@ import pytest
 from dstec.arcs.policy import Policy
 from dstec.ingest.pipeline import Pipeline
 from dstec.ionosphere.sites import SiteTable
-from dstec.product.names import parse_name
+from dstec.parsing.names import parse_name
 from dstec.sources.source import Version, digest_of
 from dstec.telemetry.metrics import Metrics
 from tests.support.audit import folded, rows_of, stored

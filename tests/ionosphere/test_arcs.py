@@ -7,7 +7,7 @@ import pytest
 from dstec.arcs.summary import Completion, summaries
 from dstec.errors import FileRefusedError
 from dstec.ionosphere.sites import KnownSite, SiteTable, bundled_sites, distance_km, parse_sites
-from dstec.product.parser import parse
+from dstec.parsing.parser import parse
 from tests.support.files import (
     EXAMPLE,
     EXAMPLE_NAME,

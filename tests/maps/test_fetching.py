@@ -7,10 +7,10 @@ import pytest
 from dstec.config.maps import ScoreSettings
 from dstec.config.settings import Settings
 from dstec.errors import DstecError
-from dstec.maps.cache import MapCache
-from dstec.maps.fetching import MapArchive, archives_of
-from dstec.maps.ionex import read_ionex
-from dstec.product.names import day_folder
+from dstec.maps.ionex.reader import read_ionex
+from dstec.maps.live.cache import MapCache
+from dstec.maps.live.fetching import MapArchive, archives_of
+from dstec.parsing.names import day_folder
 from tests.support.audit import stored
 from tests.support.files import OLD_DAY, name_of, packed, put, today
 from tests.support.maps import day_text, displaced, ionex, midnight

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from dstec.errors import FileRefusedError
-from dstec.maps.ionex import read_ionex
+from dstec.maps.ionex.reader import read_ionex
 from dstec.simulator.ionosphere import ionex_text
 from tests.support.files import EXAMPLE, OLD_DAY, packed, shared
 

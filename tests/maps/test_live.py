@@ -9,8 +9,8 @@ import pytest
 
 from dstec.config.maps import ScoreSettings
 from dstec.config.settings import Settings
-from dstec.maps.ionex import read_ionex
-from dstec.maps.live import LiveMaps
+from dstec.maps.ionex.reader import read_ionex
+from dstec.maps.live.service import LiveMaps
 from dstec.simulator.ionosphere import smooth_vtec
 from dstec.state.tables import Statuses
 from tests.support.audit import stored

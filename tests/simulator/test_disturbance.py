@@ -5,8 +5,8 @@ import pytest
 
 from dstec.arcs.summary import Completion, summaries
 from dstec.ionosphere.sites import SiteTable
-from dstec.product.names import FileName
-from dstec.product.parser import parse
+from dstec.parsing.names import FileName
+from dstec.parsing.parser import parse
 from dstec.simulator.archive import DISTURBED_FOR_S, demo_day
 from dstec.simulator.ionosphere import PATCH_LAT, PATCH_LON
 

@@ -7,8 +7,8 @@ import pytest
 from aiohttp import web
 
 from dstec.config.sources import RemoteSettings
-from dstec.product.names import day_folder
-from dstec.sources.downloads import Downloads
+from dstec.parsing.names import day_folder
+from dstec.sources.archive.downloads import Downloads
 from tests.support.archive import following, remote_source, serving
 from tests.support.files import example_on, name_of, today
 from tests.support.servers import unused_port

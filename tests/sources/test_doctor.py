@@ -8,7 +8,7 @@ from aiohttp import web
 from dstec.config.loading import load_settings
 from dstec.config.sources import RemoteSettings
 from dstec.config.values import DAY, HOUR
-from dstec.product.names import FileName, day_folder
+from dstec.parsing.names import FileName, day_folder
 from dstec.sources.doctor.examination import MAX_REQUESTS, examine
 from dstec.sources.doctor.findings import Sample
 from dstec.sources.doctor.rhythm import cadence_of, seems_rolling

@@ -8,8 +8,8 @@ import pytest
 
 from dstec.config.sources import DropSettings
 from dstec.config.values import Period
-from dstec.sources.drop import DropFolder
-from dstec.sources.events import by_watchfiles
+from dstec.sources.drop.events import by_watchfiles
+from dstec.sources.drop.source import DropFolder
 from tests.support.audit import breaches, folded, of_type, rows_of, stored
 from tests.support.files import EXAMPLE, EXAMPLE_NAME, OLD_DAY, hours, name_of, packed, put
 from tests.support.waiting import until

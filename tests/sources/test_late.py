@@ -2,8 +2,8 @@ from datetime import UTC, date, datetime, timedelta
 
 import pytest
 
-from dstec.product.names import FileName, day_folder
-from dstec.sources.newest import newest_of
+from dstec.parsing.names import FileName, day_folder
+from dstec.sources.archive.newest import newest_of
 from dstec.state.status import FileStatus
 from tests.support.archive import following, remote_source
 from tests.support.files import name_of

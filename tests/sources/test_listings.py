@@ -4,9 +4,9 @@ import pytest
 from yarl import URL
 
 from dstec.config.sources import RemoteSettings
-from dstec.sources.archive import open_archive, product_files
-from dstec.sources.listing import NoListingError, read_listing
-from dstec.sources.tree import Seen
+from dstec.sources.archive.reader import open_archive, product_files
+from dstec.sources.http.listing import NoListingError, read_listing
+from dstec.sources.http.tree import Seen
 from tests.support.files import OLD_DAY, example_on, name_of, today
 from tests.support.web_servers import SERVERS, web_server
 

@@ -3,8 +3,8 @@ from datetime import UTC, date, datetime, timedelta
 import pytest
 
 from dstec.config.sources import RemoteSettings
-from dstec.product.names import FileName, day_folder
-from dstec.sources.window import missed_days, window
+from dstec.parsing.names import FileName, day_folder
+from dstec.sources.archive.window import missed_days, window
 from dstec.state.status import FileStatus
 
 NOW = datetime(2025, 6, 30, 12, tzinfo=UTC).timestamp()

@@ -7,7 +7,7 @@ from dstec.bus.connection import Bus
 from dstec.config.broker import NatsSettings
 from dstec.errors import DstecError
 from dstec.messages import Alert
-from dstec.product.gpstime import utc
+from dstec.parsing.gpstime import utc
 from dstec.state.alerts import AlertState, Entry
 from dstec.state.commit import Commit
 from dstec.state.format import load_state

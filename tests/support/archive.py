@@ -11,8 +11,8 @@ from aiohttp import web
 
 from dstec.config.sources import RemoteSettings
 from dstec.config.values import Period
-from dstec.product.names import day_folder, parse_name
-from dstec.sources.remote import RemoteDirectory
+from dstec.parsing.names import day_folder, parse_name
+from dstec.sources.archive.remote import RemoteDirectory
 
 FAULTS = ("html", "cut", "cut_unframed", "mixed", "stall", "reset", "429", "503", "500", "loop")
 

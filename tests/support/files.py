@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from dstec.product.names import FileName
+from dstec.parsing.names import FileName
 from dstec.simulator.day import SimulatedDay
 
 ROOT = Path(__file__).parents[2]

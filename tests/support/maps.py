@@ -9,10 +9,10 @@ from dstec.arcs.summary import Completion, summaries
 from dstec.ionosphere.sites import SiteTable
 from dstec.maps.catalogue import maps_of
 from dstec.maps.library import MapLibrary, load_map
-from dstec.maps.observations import observations_of
-from dstec.maps.scoring import Comparison
-from dstec.maps.tally import Tallies, tallies_of
-from dstec.product.parser import parse
+from dstec.maps.scoring.observations import observations_of
+from dstec.maps.scoring.scores import Comparison
+from dstec.maps.scoring.tally import Tallies, tallies_of
+from dstec.parsing.parser import parse
 from dstec.simulator.day import SimulatedDay
 from dstec.simulator.ionosphere import smooth_vtec
 from tests.support.files import OLD_DAY, name_of, put

@@ -16,8 +16,8 @@ from dstec.arcs.verdict import judge
 from dstec.errors import FileRefusedError
 from dstec.ionosphere.sites import SiteTable
 from dstec.messages import Record
-from dstec.product.names import parse_name
-from dstec.product.parser import parse
+from dstec.parsing.names import parse_name
+from dstec.parsing.parser import parse
 from dstec.sources.source import digest_of
 from dstec.state.checkpoint import Checkpoint
 from dstec.state.format import load_state

@@ -8,7 +8,7 @@ from datetime import timedelta
 import msgspec
 
 from dstec.config.settings import Settings
-from dstec.telemetry.daemon_state import DaemonState
+from dstec.status.daemon_state import DaemonState
 from dstec.telemetry.metrics import Metrics
 from dstec.web.tracks import Tracks
 from dstec.web.window import window_of

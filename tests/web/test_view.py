@@ -9,10 +9,10 @@ from dstec.alerts.feed import Feed
 from dstec.arcs.summary import Completion, summaries
 from dstec.config.alerts import AlertSettings
 from dstec.ionosphere.sites import SiteTable
-from dstec.product.names import FileName
-from dstec.product.parser import parse
+from dstec.parsing.names import FileName
+from dstec.parsing.parser import parse
 from dstec.state.status import FileStatus
-from dstec.telemetry.status_fields import FileProblem, SatelliteStatus, SourceStatus, Status
+from dstec.status.fields import FileProblem, SatelliteStatus, SourceStatus, Status
 from dstec.web.headline import headline_of
 from dstec.web.thinning import track_of
 from dstec.web.window import days_around, window_of

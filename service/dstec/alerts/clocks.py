@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator
 from msgspec.structs import replace
 
 from dstec.config.alerts import AlertSettings
-from dstec.product.gpstime import utc
+from dstec.parsing.gpstime import utc
 from dstec.state.alerts import AlertState
 from dstec.state.silences import Silences
 from dstec.state.status import FileStatus

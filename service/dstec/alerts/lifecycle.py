@@ -5,14 +5,14 @@ from collections.abc import Callable, Iterable
 
 from msgspec.structs import replace
 
-from dstec.alerts import feed_rules, file_rules, site_rules, source_rules
 from dstec.alerts.clocks import mend_alert_state
 from dstec.alerts.condition import Condition, Situation, last_expiry
 from dstec.alerts.rhythm import UNKNOWN_SILENCE_S
-from dstec.alerts.source_rules import SOURCE_KINDS, source_key
+from dstec.alerts.rules import feed_rules, file_rules, site_rules, source_rules
+from dstec.alerts.rules.source_rules import SOURCE_KINDS, source_key
 from dstec.config.alerts import KINDS
 from dstec.messages import Alert
-from dstec.product.gpstime import utc
+from dstec.parsing.gpstime import utc
 from dstec.state.alerts import Entry
 from dstec.wording import duration
 

@@ -6,7 +6,7 @@ from typing import Literal
 
 from msgspec import Struct
 
-from dstec.product.names import NAME_FORM
+from dstec.parsing.names import NAME_FORM
 from dstec.state.runners import SourceState
 from dstec.state.status import FileStatus, Offer
 

@@ -8,9 +8,9 @@ from collections.abc import Sequence
 from prometheus_client import Counter
 
 from dstec.alerts.condition import Situation
-from dstec.alerts.delivery import Delivery
 from dstec.alerts.monitor import Monitor
-from dstec.alerts.notifiers import notifiers_of
+from dstec.alerts.notify.delivery import Delivery
+from dstec.alerts.notify.notifiers import notifiers_of
 from dstec.alerts.survey import Survey
 from dstec.bus.connection import Bus
 from dstec.config.settings import Settings

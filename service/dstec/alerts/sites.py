@@ -10,9 +10,9 @@ from msgspec import Struct
 
 from dstec.arcs.sightings import Place, position_label, same_site, site_label
 from dstec.bus.subjects import token
-from dstec.product.content import merge_spans
-from dstec.product.gpstime import utc
-from dstec.product.names import FileName
+from dstec.parsing.content import merge_spans
+from dstec.parsing.gpstime import utc
+from dstec.parsing.names import FileName
 from dstec.state.sightings import Sighting
 from dstec.state.status import FileStatus
 from dstec.state.tables import RECENT_DAYS

@@ -6,7 +6,7 @@ from dstec.alerts.feed import Feed, Hole
 from dstec.alerts.sites import SiteRecord, Sites
 from dstec.arcs.sightings import site_label
 from dstec.config.alerts import AlertSettings
-from dstec.product.names import FileName
+from dstec.parsing.names import FileName
 from dstec.state.status import FileStatus
 
 __all__ = ["HYSTERESIS", "Feed", "Survey", "bad_shares"]

@@ -4,10 +4,10 @@ from bisect import bisect_left
 from collections import defaultdict
 
 from dstec.arcs.policy import Policy
-from dstec.product import gpstime
-from dstec.product.arc import ArcRows, key_of
-from dstec.product.content import Content
-from dstec.product.rows import ArcKey
+from dstec.parsing import gpstime
+from dstec.parsing.arc import ArcRows, key_of
+from dstec.parsing.content import Content
+from dstec.parsing.rows import ArcKey
 from dstec.state.checkpoint import Checkpoint
 from dstec.state.status import Shrinkage
 

@@ -7,9 +7,9 @@ from functools import cache
 from typing import NamedTuple
 
 from dstec.messages import Record
-from dstec.product.arc import ArcRows, arc_prefix
-from dstec.product.content import Content
-from dstec.product.records import records_of
+from dstec.parsing.arc import ArcRows, arc_prefix
+from dstec.parsing.content import Content
+from dstec.parsing.records import records_of
 from dstec.state.checkpoint import UNACCOUNTED, Checkpoint
 
 _Values = set[tuple[object, ...]]

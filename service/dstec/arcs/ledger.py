@@ -8,8 +8,8 @@ from dstec.arcs.comparison import fingerprint_of
 from dstec.arcs.parsed import Parsed
 from dstec.arcs.policy import Policy
 from dstec.arcs.verdict import Verdict, is_at, offer_at, offers_of, refusal_mark
-from dstec.product import gpstime
-from dstec.product.content import Content, merge_spans
+from dstec.parsing import gpstime
+from dstec.parsing.content import Content, merge_spans
 from dstec.state.checkpoint import UNACCOUNTED, Checkpoint
 from dstec.state.status import DELIVERIES_KEPT, Delivery, FileStatus, Offer
 

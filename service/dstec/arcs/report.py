@@ -3,8 +3,8 @@
 from dstec.arcs.arrival import Arrival
 from dstec.arcs.verdict import Verdict
 from dstec.messages import File, Latency, Published
-from dstec.product import gpstime
-from dstec.product.content import Content
+from dstec.parsing import gpstime
+from dstec.parsing.content import Content
 from dstec.state.checkpoint import Checkpoint
 
 

@@ -10,11 +10,11 @@ from dstec.ionosphere.locate import MIN_ROWS, locate
 from dstec.ionosphere.series import rates_of_tec, tied_to_reference
 from dstec.ionosphere.sites import SiteTable
 from dstec.messages import Arc, Series, Site, Span
-from dstec.product import gpstime
-from dstec.product.arc import ArcRows, arc_prefix
-from dstec.product.arrays import Floats
-from dstec.product.names import FileName
-from dstec.product.table import table_of
+from dstec.parsing import gpstime
+from dstec.parsing.arc import ArcRows, arc_prefix
+from dstec.parsing.arrays import Floats
+from dstec.parsing.names import FileName
+from dstec.parsing.table import table_of
 
 _ARCS_AT_ONCE = 32
 

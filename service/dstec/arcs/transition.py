@@ -12,11 +12,11 @@ from dstec.arcs.policy import Policy
 from dstec.arcs.sightings import note_arc
 from dstec.arcs.summary import Completion, summaries
 from dstec.messages import Arc, Record, Retraction
-from dstec.product import gpstime
-from dstec.product.arc import ArcRows, arc_prefix, key_of
-from dstec.product.content import Content
-from dstec.product.future import FUTURE_EPOCH
-from dstec.product.records import records_of
+from dstec.parsing import gpstime
+from dstec.parsing.arc import ArcRows, arc_prefix, key_of
+from dstec.parsing.content import Content
+from dstec.parsing.future import FUTURE_EPOCH
+from dstec.parsing.records import records_of
 from dstec.state.checkpoint import ArcState, Checkpoint
 
 # An atomic batch holds 1,000 messages. Three are left for file message, status and checkpoint.

@@ -8,8 +8,8 @@ from dstec.arcs.arrival import Arrival
 from dstec.arcs.comparison import Comparison
 from dstec.arcs.parsed import Parsed
 from dstec.errors import FileRefusedError
-from dstec.product import gpstime
-from dstec.product.future import credible
+from dstec.parsing import gpstime
+from dstec.parsing.future import credible
 from dstec.state.checkpoint import Checkpoint
 from dstec.state.status import Offer
 

@@ -74,7 +74,7 @@ def backfill(
 
     from dstec.config.loading import load_settings
     from dstec.ingest.backfill import backfill as run_backfill
-    from dstec.sources.window import days_between
+    from dstec.sources.archive.window import days_between
     from dstec.telemetry.logs import configure_logs
 
     remote = "://" in origin or origin.lower() == "cas"

@@ -50,9 +50,9 @@ def combine(
     """
     from dstec.maps import combination
     from dstec.maps.inputs import Inputs
-    from dstec.maps.ionex_writer import ionex_bytes
-    from dstec.maps.output import replacing
-    from dstec.maps.scoring import Comparison
+    from dstec.maps.ionex.writer import ionex_bytes
+    from dstec.maps.scoring.scores import Comparison
+    from dstec.output import replacing
 
     inputs = Inputs(maps, files, complain)
     _, scores = scored(inputs, Comparison(inputs.maps, min_elevation, sign, by_series=True))

@@ -17,7 +17,7 @@ from dstec.cli.export import finish, query_of, range_options
 from dstec.cli.files import site_option
 
 if TYPE_CHECKING:
-    from dstec.client.agreement import Agreement
+    from dstec.tables.compare import Agreement
 
 _HEADINGS = ("SAT", "DAY", "FIN RECORDS", "IN NRT", "ARCS IN NRT", "BIAS TECU", "RMS TECU", "")
 
@@ -51,8 +51,8 @@ def compare(
 
     The exit code is 1 if no day has both products, or if some of the data is missing.
     """
-    from dstec.client.agreement import agreements
-    from dstec.client.tables import Walk, open_source
+    from dstec.tables.compare import agreements
+    from dstec.tables.scan import Walk, open_source
 
     query = query_of(first, last, None, satellite, None, site)
 

@@ -19,15 +19,15 @@ from dstec.cli.common import (
     run_until_signalled,
 )
 from dstec.cli.files import name_option, site_option
-from dstec.client.columns import COLUMNS, KINDS, Kind
-from dstec.client.query import Query
 from dstec.errors import DstecError
+from dstec.tables.columns import COLUMNS, KINDS, Kind
+from dstec.tables.query import Query
 from dstec.wording import counted
 
 if TYPE_CHECKING:
-    from dstec.client.days import Source
-    from dstec.client.tables import Walk
-    from dstec.client.writers import Writer
+    from dstec.tables.days import Source
+    from dstec.tables.scan import Walk
+    from dstec.tables.writers import Writer
 
 _FORMS = {"": "csv", ".csv": "csv", ".txt": "csv", ".parquet": "parquet", ".pq": "parquet"}
 
@@ -121,7 +121,7 @@ def export(
     The exit code is 1 if data has expired, or a file is refused or unfinished. What there is, is
     still written.
     """
-    from dstec.client.tables import is_broker, open_source
+    from dstec.tables.scan import is_broker, open_source
 
     query = query_of(first, last, product, satellite, beacon, site)
     if dataset is not None and (not dataset or output or form or kind or beacon or site):
@@ -161,7 +161,7 @@ async def _write_table(
     import asyncio
     from concurrent.futures import ThreadPoolExecutor
 
-    from dstec.client.tables import Walk
+    from dstec.tables.scan import Walk
 
     walk, written = Walk(source, query, complain), 0
     with _writer(output, kind, parquet) as writer, ThreadPoolExecutor(1) as thread:
@@ -182,9 +182,9 @@ async def _write_table(
 
 
 async def _update_dataset(source: "Source", query: Query, location: str) -> "Walk":
-    from dstec.client.dataset import Dataset
-    from dstec.client.dataset_update import Updater
-    from dstec.client.tables import Walk
+    from dstec.tables.dataset.store import Dataset
+    from dstec.tables.dataset.update import Updater
+    from dstec.tables.scan import Walk
 
     walk, updater = Walk(source, query, complain), Updater(Dataset(location))
     written = current = 0
@@ -201,8 +201,8 @@ async def _update_dataset(source: "Source", query: Query, location: str) -> "Wal
 async def _follow(
     location: str, query: Query, config: Path | None, nats: str | None, http: str | None
 ) -> None:
-    from dstec.client.follower_http import follow
     from dstec.config.loading import load_settings
+    from dstec.tables.dataset.follower_http import follow
     from dstec.telemetry.logs import configure_logs
 
     settings = load_settings(config, {"nats.url": nats, "http.listen": http})
@@ -213,7 +213,7 @@ async def _follow(
 @contextlib.contextmanager
 def _writer(output: Path | None, kind: Kind, parquet: bool) -> Iterator["Writer"]:
     """A file appears whole or not at all."""
-    from dstec.client.writers import CsvWriter, ParquetWriter, arrow_schema, require
+    from dstec.tables.writers import CsvWriter, ParquetWriter, arrow_schema, require
 
     if parquet:
         require("Parquet", "parquet", "pyarrow")

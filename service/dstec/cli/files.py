@@ -7,7 +7,10 @@ import click
 import msgspec
 
 from dstec.cli.common import EXIT_BAD_DATA, complain, print_json
-from dstec.client.files import (
+from dstec.errors import FileRefusedError
+from dstec.parsing import gpstime
+from dstec.progress import with_progress
+from dstec.tables.inputs.files import (
     dstec_files,
     load,
     load_newest,
@@ -15,13 +18,10 @@ from dstec.client.files import (
     records_in,
     versions_by_day,
 )
-from dstec.client.progress import with_progress
-from dstec.errors import FileRefusedError
-from dstec.product import gpstime
 from dstec.wording import counted, duration, printable
 
 if TYPE_CHECKING:
-    from dstec.product.content import Content
+    from dstec.parsing.content import Content
 
 _LINES_AT_ONCE = 2000
 _NO_ROWS = "it has no rows"

@@ -67,7 +67,7 @@ def run(
     }
     settings = load_settings(config, flags)
     configure_logs(settings.log)
-    from dstec import daemon
+    from dstec.daemon import run as daemon
 
     if once:
         sys.exit(0 if run_until_signalled(daemon.run_once(settings, force)) else EXIT_BAD_DATA)

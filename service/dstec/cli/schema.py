@@ -15,6 +15,6 @@ from dstec.cli.common import print_json
 )
 def schema(form: str) -> None:
     """Print the messages' JSON Schema or AsyncAPI 3 document."""
-    from dstec.client.schema import asyncapi, json_schema
+    from dstec.schema import asyncapi, json_schema
 
     print_json(asyncapi() if form == "asyncapi" else json_schema())

@@ -15,8 +15,8 @@ from dstec.wording import counted, printable
 
 if TYPE_CHECKING:
     from dstec.maps.inputs import Inputs
-    from dstec.maps.scoring import Comparison
-    from dstec.maps.tally import Tallies
+    from dstec.maps.scoring.scores import Comparison
+    from dstec.maps.scoring.tally import Tallies
 
 _SIGNS = {"auto": 0, "1": 1, "+1": 1, "-1": -1}
 _PLAIN = ["ROWS", "BIAS", "STD", "RMS"]
@@ -86,8 +86,8 @@ def score(
     Each FILE is a dSTEC file or a folder of them.
     """
     from dstec.maps.inputs import Inputs
-    from dstec.maps.plot import draw_scores, require_matplotlib
-    from dstec.maps.scoring import Comparison
+    from dstec.maps.scoring.plot import draw_scores, require_matplotlib
+    from dstec.maps.scoring.scores import Comparison
 
     if plot:
         require_matplotlib()
@@ -121,7 +121,7 @@ def scored(inputs: "Inputs", comparison: "Comparison") -> tuple["Tallies", list[
 
 def _warn(scores: list[Score]) -> None:
     from dstec.maps.combination import is_inverted
-    from dstec.maps.fitting import MIN_ARCS, MIN_ROWS
+    from dstec.maps.scoring.fitting import MIN_ARCS, MIN_ROWS
 
     needed = f"a fit needs {MIN_ARCS} arcs and {MIN_ROWS} rows of one satellite"
     for each in scores:
@@ -151,8 +151,8 @@ def _warn(scores: list[Score]) -> None:
 def _write_residuals(
     path: Path, inputs: "Inputs", comparison: "Comparison", tallies: "Tallies", scores: list[Score]
 ) -> None:
-    from dstec.maps.output import replacing
-    from dstec.maps.residuals import write_residuals
+    from dstec.maps.scoring.residuals import write_residuals
+    from dstec.output import replacing
 
     with (
         replacing(path) as hidden,
@@ -179,7 +179,7 @@ def _left_out(score: Score) -> str:
 
 
 def _show(scores: list[Score], by_series: bool) -> None:
-    from dstec.maps.scoring import score_day
+    from dstec.maps.scoring.scores import score_day
 
     best = scores[0]
     sign = f"{best.sign:+d} ({best.sign_source})" if best.sign else "undetermined"

@@ -50,8 +50,8 @@ def silence(
     """
     from dstec.bus.subjects import token
     from dstec.config.loading import load_settings
-    from dstec.product.gpstime import utc
-    from dstec.telemetry.status_fields import SilenceStatus
+    from dstec.parsing.gpstime import utc
+    from dstec.status.fields import SilenceStatus
 
     setting = length is not None or why is not None
     if setting + end + listing > 1 or (kind is None and (setting or end)):

@@ -12,8 +12,8 @@ from dstec.wording import counted, duration, printable
 
 if TYPE_CHECKING:
     from dstec.config.settings import Settings
-    from dstec.telemetry.status import Status
-    from dstec.telemetry.status_fields import Expectation, SourceStatus
+    from dstec.status.fields import Expectation, SourceStatus
+    from dstec.status.report import Status
 
 
 _HEADLINES = {
@@ -49,7 +49,7 @@ def status(as_json: bool, live: bool, config: Path | None, nats: str | None) -> 
 async def _fetch(settings: "Settings", live_only: bool) -> tuple["Status", bool]:
     from dstec.alerts.monitor import Monitor
     from dstec.bus.access import open_bus, prepare_to_read
-    from dstec.telemetry.status import is_well, status_of
+    from dstec.status.report import is_well, status_of
 
     async with open_bus(settings, "reader") as bus:
         stream = await prepare_to_read(bus)

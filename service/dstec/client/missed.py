@@ -11,7 +11,7 @@ from dstec.bus.connection import Bus
 from dstec.bus.position import NS, Position, find
 from dstec.bus.reader import Reader
 from dstec.client.selection import Selection
-from dstec.product.names import FileName
+from dstec.parsing.names import FileName
 from dstec.state.format import load_state
 from dstec.state.status import FileStatus
 from dstec.state.subjects import ALL_STATUSES

@@ -7,7 +7,7 @@ from dstec.bus.connection import Bus
 from dstec.bus.reader import Reader
 from dstec.client.fold import Fold
 from dstec.messages import File, Message, decode
-from dstec.product.arc import arc_prefix
+from dstec.parsing.arc import arc_prefix
 from dstec.state.status import FileStatus
 
 

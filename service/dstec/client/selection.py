@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from itertools import product as combinations
 
 from dstec.messages import TYPES, Alert, Message
-from dstec.product.names import FileName
+from dstec.parsing.names import FileName
 
 Choice = str | Iterable[str] | None
 

@@ -19,7 +19,7 @@ from dstec.bus.connection import NO_STREAM, Bus, JetStreamError
 from dstec.bus.discovery import find_server
 from dstec.bus.position import Delivered, Position
 from dstec.bus.reader import ConsumerLimitError, Reader
-from dstec.client.keeper import PositionKeeper, stream_end
+from dstec.client.cursor import PositionKeeper, stream_end
 from dstec.client.missed import missed_since
 from dstec.client.notices import MissingDataWarning, SubscriptionWarning
 from dstec.client.selection import Selection

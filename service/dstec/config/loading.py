@@ -15,8 +15,8 @@ import msgspec
 from dstec.config.settings import SECTIONS, SETTING_TYPES, Settings
 from dstec.config.values import AutoPeriod, Period, Seconds, Size
 from dstec.errors import DstecError
-from dstec.product.names import PRODUCTS
-from dstec.product.unpack import sniff_encoding
+from dstec.parsing.names import PRODUCTS
+from dstec.parsing.unpack import sniff_encoding
 from dstec.redaction import register_setting
 from dstec.wording import excerpt, printable
 

@@ -14,8 +14,8 @@ from dstec.bus.connection import Bus
 from dstec.bus.stream import stream_info
 from dstec.ingest.priority import Pause
 from dstec.messages import File
-from dstec.product.content import Content
-from dstec.product.names import FileName
+from dstec.parsing.content import Content
+from dstec.parsing.names import FileName
 from dstec.sources.source import Version
 from dstec.state.checkpoint import Checkpoint
 from dstec.state.commit import Commit

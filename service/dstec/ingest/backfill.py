@@ -15,11 +15,11 @@ from dstec.config.settings import Settings
 from dstec.errors import DstecError
 from dstec.ingest.pipeline import Pipeline
 from dstec.ingest.policy import policy_of
-from dstec.product.names import FileName
-from dstec.sources.archive import is_wanted, open_archive
-from dstec.sources.drop import DropFolder
+from dstec.parsing.names import FileName
+from dstec.sources.archive.reader import is_wanted, open_archive
+from dstec.sources.archive.sweep import Sweep
+from dstec.sources.drop.source import DropFolder
 from dstec.sources.source import Outcome, Refetch, Version
-from dstec.sources.sweep import Sweep
 from dstec.telemetry.metrics import Metrics
 
 

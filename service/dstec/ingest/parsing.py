@@ -5,9 +5,9 @@ import time
 
 from dstec.errors import FileRefusedError
 from dstec.ingest.priority import Pause
-from dstec.product.content import Content
-from dstec.product.names import FileName
-from dstec.product.parser import Reading, parse_in_steps
+from dstec.parsing.content import Content
+from dstec.parsing.names import FileName
+from dstec.parsing.parser import Reading, parse_in_steps
 from dstec.sources.source import Version
 
 _ROWS_KEPT = 300_000  # A full day of nine satellites, at about 80 bytes a row.

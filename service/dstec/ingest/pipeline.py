@@ -26,11 +26,10 @@ from dstec.ingest.parsing import Parsing
 from dstec.ingest.priority import Priority, Slot
 from dstec.ingest.published import expired_arcs, held_records
 from dstec.messages import File, Record
-from dstec.product.names import FileName
-from dstec.sources.source import NotTakenError, Outcome, Refetch, Version, is_urgent
+from dstec.parsing.names import FileName
+from dstec.sources.source import BLOCKED, NotTakenError, Outcome, Refetch, Version, is_urgent
 from dstec.state.checkpoint import Checkpoint
 from dstec.state.repair import settle
-from dstec.telemetry.daemon_state import BLOCKED
 from dstec.telemetry.metrics import Metrics
 
 log = structlog.get_logger()

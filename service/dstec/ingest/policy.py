@@ -2,8 +2,8 @@
 
 from dstec.arcs.policy import Policy
 from dstec.arcs.sightings import Thresholds
-from dstec.client.sites import site_table
 from dstec.config.settings import Settings
+from dstec.tables.sites import site_table
 
 _LONGEST_BRIDGE_S = 600
 

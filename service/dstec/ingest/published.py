@@ -9,7 +9,7 @@ import msgspec
 from dstec.bus.connection import Bus
 from dstec.bus.reader import Reader
 from dstec.messages import Record
-from dstec.product.arc import arc_prefix
+from dstec.parsing.arc import arc_prefix
 from dstec.state.checkpoint import Checkpoint
 from dstec.state.heading import Heading
 

@@ -12,9 +12,9 @@ from dstec.config.settings import Settings
 from dstec.errors import DstecError, FileRefusedError
 from dstec.ingest.pipeline import Pipeline
 from dstec.ingest.policy import policy_of
-from dstec.product.names import NAME_FORM, FileName, parse_name
-from dstec.product.parser import parse
-from dstec.sources.folder import read_version
+from dstec.parsing.names import NAME_FORM, FileName, parse_name
+from dstec.parsing.parser import parse
+from dstec.sources.drop.folder import read_version
 from dstec.sources.source import NotTakenError, Outcome, Version
 from dstec.telemetry.metrics import Metrics
 from dstec.wording import printable

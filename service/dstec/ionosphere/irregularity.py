@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from dstec.ionosphere.series import APART, MIN_RATES, RATE_SLACK, RATE_STEP, a_step_later
-from dstec.product.arrays import Floats, Integers
-from dstec.product.checks import INNER_GAP_S
-from dstec.product.gpstime import SECOND
-from dstec.product.table import Table
+from dstec.parsing.arrays import Floats, Integers
+from dstec.parsing.checks import INNER_GAP_S
+from dstec.parsing.gpstime import SECOND
+from dstec.parsing.table import Table
 
 MIN_ELEVATION_DEG = 10.0  # Lower down, real arcs have phase breaks too small to be flagged.
 

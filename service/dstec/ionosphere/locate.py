@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from dstec.ionosphere import geometry
 from dstec.ionosphere.geometry import EARTH_KM, SHELL_KM
-from dstec.product.arrays import Floats
+from dstec.parsing.arrays import Floats
 
 MIN_ROWS = 3
 _SAMPLES = 24

@@ -5,9 +5,9 @@ from bisect import bisect_left, bisect_right
 import numpy as np
 
 from dstec.messages import Series
-from dstec.product.arrays import Integers, Mask
-from dstec.product.gpstime import SECOND
-from dstec.product.table import Table
+from dstec.parsing.arrays import Integers, Mask
+from dstec.parsing.gpstime import SECOND
+from dstec.parsing.table import Table
 
 RATE_STEP = 10 * SECOND
 RATE_SLACK = SECOND // 2

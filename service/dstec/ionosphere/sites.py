@@ -13,7 +13,7 @@ from msgspec import Struct
 
 from dstec.errors import FileRefusedError
 from dstec.messages import Site
-from dstec.product.unpack import plain_symbols
+from dstec.parsing.unpack import plain_symbols
 from dstec.wording import excerpt, printable
 
 SAME_SITE_KM = 50.0

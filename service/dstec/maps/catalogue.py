@@ -10,7 +10,7 @@ from pathlib import Path
 from msgspec import Struct
 from msgspec.structs import replace
 
-from dstec.maps.gim import Axis, guessed_interval, is_bridged
+from dstec.maps.ionex.gim import Axis, guessed_interval, is_bridged
 from dstec.maps.series import COMBINED, day_of, igs_series, period_and_sampling, series_of
 from dstec.sources.source import digest_of
 from dstec.wording import printable

@@ -11,8 +11,8 @@ from msgspec.structs import replace
 from dstec.config.values import DAY
 from dstec.ionosphere.geometry import Floats
 from dstec.maps.catalogue import Map
-from dstec.maps.gim import USUAL_LAT, USUAL_LON, Axis, Gim, Layers
-from dstec.maps.ionex import MAX_VALUES
+from dstec.maps.ionex.gim import USUAL_LAT, USUAL_LON, Axis, Gim, Layers
+from dstec.maps.ionex.reader import MAX_VALUES
 from dstec.messages import Score
 
 # Much of each fitted RMS is structure that no map has, so a small lead in it stands for a large

@@ -7,20 +7,20 @@ from datetime import date
 from pathlib import Path
 
 from dstec.arcs.summary import Completion, summaries
-from dstec.client.files import dstec_files, load, losses_in
-from dstec.client.progress import with_progress
 from dstec.errors import DstecError, FileRefusedError
 from dstec.ionosphere.sites import SiteTable
 from dstec.maps.catalogue import Map, maps_of
-from dstec.maps.ionex import is_ionex
+from dstec.maps.ionex.reader import is_ionex
 from dstec.maps.library import MapLibrary, is_stranger, load_map
-from dstec.maps.observations import Model, Observations, observations_of
-from dstec.maps.scoring import Comparison
-from dstec.maps.tally import Tallies, tallies_of
+from dstec.maps.scoring.observations import Model, Observations, observations_of
+from dstec.maps.scoring.scores import Comparison
+from dstec.maps.scoring.tally import Tallies, tallies_of
 from dstec.messages import Arc
-from dstec.product.content import Content
-from dstec.product.names import parse_name
-from dstec.sources.folder import scan
+from dstec.parsing.content import Content
+from dstec.parsing.names import parse_name
+from dstec.progress import with_progress
+from dstec.sources.drop.folder import scan
+from dstec.tables.inputs.files import dstec_files, load, losses_in
 from dstec.wording import printable
 
 _START_BYTES = 4096

@@ -8,10 +8,10 @@ from msgspec.structs import replace
 
 from dstec.errors import FileRefusedError
 from dstec.maps.catalogue import Map, MapFile, reach_s
-from dstec.maps.gim import Gim, joined
-from dstec.maps.ionex import NOT_IONEX, read_ionex
+from dstec.maps.ionex.gim import Gim, joined
+from dstec.maps.ionex.reader import NOT_IONEX, read_ionex
 from dstec.maps.series import is_named_as_map
-from dstec.product.unpack import MAX_TEXT_BYTES, TOO_LARGE
+from dstec.parsing.unpack import MAX_TEXT_BYTES, TOO_LARGE
 from dstec.sources.source import digest_of
 from dstec.wording import printable
 

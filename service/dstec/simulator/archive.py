@@ -10,7 +10,7 @@ import numpy as np
 from aiohttp import web
 
 from dstec.ionosphere.geometry import Floats
-from dstec.product.names import FileName, parse_name
+from dstec.parsing.names import FileName, parse_name
 from dstec.simulator.day import DAY_S, SimulatedDay
 from dstec.simulator.ionosphere import irregularities, storm_patch
 from dstec.simulator.orbits import ORBITS

@@ -11,8 +11,8 @@ import numpy as np
 from msgspec import Struct
 
 from dstec.ionosphere.geometry import mapping
-from dstec.product import gpstime
-from dstec.product.names import FileName
+from dstec.parsing import gpstime
+from dstec.parsing.names import FileName
 from dstec.simulator.ionosphere import Field, irregularities, smooth_vtec
 from dstec.simulator.orbits import CUT_OFF_DEG, ORBITS, in_view, look_angles, position_km
 

@@ -16,8 +16,8 @@ from dstec.config.maps import ScoreSettings
 from dstec.config.settings import Settings
 from dstec.config.sources import RemoteSettings
 from dstec.config.values import Period, Seconds
-from dstec.daemon import run_forever
-from dstec.product.gpstime import utc
+from dstec.daemon.run import run_forever
+from dstec.parsing.gpstime import utc
 from dstec.simulator.archive import serve_archive
 from dstec.simulator.ionosphere import Field, ionex_text, smooth_vtec
 

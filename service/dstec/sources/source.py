@@ -9,10 +9,11 @@ from typing import Literal, Protocol
 
 from msgspec import Struct
 
-from dstec.product.gpstime import utc
-from dstec.product.names import FileName, is_temporary, parse_name
+from dstec.parsing.gpstime import utc
+from dstec.parsing.names import FileName, is_temporary, parse_name
 from dstec.wording import printable
 
+BLOCKED = "it cannot be committed"  # As a source's cause for a file that no retry would help.
 _FEW = 5
 
 # "pending" means that the bytes may still be changing: offer them again once they are settled.

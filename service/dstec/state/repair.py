@@ -19,8 +19,8 @@ from dstec.bus.history import Witness
 from dstec.bus.reader import Reader
 from dstec.bus.stream import check_server, stream_info
 from dstec.messages import Alert
-from dstec.product.arc import arc_prefix
-from dstec.product.names import FileName
+from dstec.parsing.arc import arc_prefix
+from dstec.parsing.names import FileName
 from dstec.state.alerts import AlertState, Entry
 from dstec.state.checkpoint import UNACCOUNTED, ArcState, Checkpoint
 from dstec.state.format import State, load_state

@@ -2,7 +2,7 @@
 
 from msgspec import Struct
 
-from dstec.product.names import FileName
+from dstec.parsing.names import FileName
 from dstec.state.format import State
 from dstec.state.sightings import Disturbance, Sighting
 

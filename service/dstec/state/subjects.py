@@ -2,7 +2,7 @@
 
 from dstec.bus.subjects import token
 from dstec.messages import Alert, Arc, File, Message, Record, Retraction
-from dstec.product.names import FileName
+from dstec.parsing.names import FileName
 
 ALERT_STATE = "dstec.state.alerts"
 ALL_STATUSES = "dstec.state.status.>"

@@ -13,8 +13,8 @@ import msgspec
 from dstec.bus.batch import FenceLostError
 from dstec.bus.connection import Bus, Stored
 from dstec.bus.reader import Reader
-from dstec.product.content import merge_spans
-from dstec.product.gpstime import utc
+from dstec.parsing.content import merge_spans
+from dstec.parsing.gpstime import utc
 from dstec.state.commit import Commit
 from dstec.state.format import S, State, load_state
 from dstec.state.status import FileStatus

@@ -4,7 +4,7 @@ import contextlib
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from dstec.product.names import parse_name
+from dstec.parsing.names import parse_name
 from dstec.wording import counted, duration
 
 Event = Mapping[str, Any]

@@ -11,7 +11,7 @@ import click
 import structlog
 from structlog.typing import EventDict
 
-from dstec.product.names import parse_name
+from dstec.parsing.names import parse_name
 from dstec.telemetry.sentences import sentence_of
 from dstec.wording import counted, printable
 

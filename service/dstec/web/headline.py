@@ -4,9 +4,9 @@ from typing import Literal
 
 from msgspec import Struct
 
-from dstec.alerts.source_rules import source_key
+from dstec.alerts.rules.source_rules import source_key
 from dstec.alerts.survey import bad_shares
-from dstec.telemetry.status_fields import Status
+from dstec.status.fields import Status
 from dstec.web.window import Window
 from dstec.wording import counted, duration, moment
 

@@ -5,11 +5,11 @@ from datetime import timedelta
 
 from dstec.alerts.survey import Feed
 from dstec.maps.series import COMBINED
-from dstec.product.content import merge_spans
-from dstec.product.gpstime import utc
-from dstec.telemetry.daemon_state import DaemonState
-from dstec.telemetry.status import daemon_status
-from dstec.telemetry.status_fields import Status
+from dstec.parsing.content import merge_spans
+from dstec.parsing.gpstime import utc
+from dstec.status.daemon_state import DaemonState
+from dstec.status.fields import Status
+from dstec.status.report import daemon_status
 from dstec.web.headline import headline_of
 from dstec.web.window import Window, days_around, newest_among, newest_of
 

@@ -9,7 +9,7 @@ from aiohttp import web
 from msgspec import Meta, Raw, Struct
 
 from dstec.errors import BrokerError
-from dstec.telemetry.daemon_state import DaemonState
+from dstec.status.daemon_state import DaemonState
 from dstec.web.overview import overview_of, scope_of
 from dstec.web.tracks import Tracks
 from dstec.web.window import Window, window_of

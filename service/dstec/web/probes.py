@@ -3,7 +3,7 @@
 from aiohttp import web
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
-from dstec.telemetry.daemon_state import DaemonState
+from dstec.status.daemon_state import DaemonState
 
 
 class Probes:

@@ -11,8 +11,8 @@ from aiohttp import web
 from dstec.bus.embedded import free_port
 from dstec.config.loading import parse_address
 from dstec.errors import DstecError
-from dstec.telemetry.daemon_state import DaemonState
-from dstec.telemetry.status import daemon_status
+from dstec.status.daemon_state import DaemonState
+from dstec.status.report import daemon_status
 from dstec.web.page_routes import PageRoutes, json_response
 from dstec.web.probes import Probes
 from dstec.web.tracks import Tracks

@@ -7,8 +7,8 @@ from msgspec import Struct
 from dstec.arcs.sightings import site_label
 from dstec.ionosphere.series import tied_to_reference
 from dstec.messages import Arc
-from dstec.product import gpstime
-from dstec.product.future import FUTURE_EPOCH
+from dstec.parsing import gpstime
+from dstec.parsing.future import FUTURE_EPOCH
 
 _POINTS = 14
 

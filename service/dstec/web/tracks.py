@@ -18,13 +18,13 @@ from dstec.client.selection import Selection
 from dstec.errors import BrokerError
 from dstec.ionosphere.sites import SAME_SITE_KM, distance_km
 from dstec.messages import Arc, Retraction, decode
-from dstec.product.arc import arc_prefix
-from dstec.product.names import FileName
+from dstec.parsing.arc import arc_prefix
+from dstec.parsing.names import FileName
 from dstec.state.checkpoint import Checkpoint
 from dstec.state.format import load_state
 from dstec.state.status import FileStatus
 from dstec.state.subjects import checkpoint_subject, status_subject
-from dstec.telemetry.daemon_state import DaemonState
+from dstec.status.daemon_state import DaemonState
 from dstec.web.thinning import Track, track_of
 from dstec.web.window import Window
 

@@ -9,8 +9,8 @@ from datetime import date, timedelta
 from msgspec import Struct
 
 from dstec.alerts.survey import Feed
-from dstec.product.gpstime import utc
-from dstec.product.names import FileName
+from dstec.parsing.gpstime import utc
+from dstec.parsing.names import FileName
 from dstec.state.status import FileStatus
 
 DAY_S = 86_400

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from dstec.config.alerts import AlertSettings
 from dstec.config.sources import RemoteSettings
 from dstec.config.values import DAY, MINUTE
-from dstec.product.names import NAME_FORM, PRODUCTS
+from dstec.parsing.names import NAME_FORM, PRODUCTS
 from dstec.sources.doctor.findings import Findings
 from dstec.wording import counted, duration
 

@@ -11,17 +11,17 @@ from yarl import URL
 
 from dstec.config.sources import RemoteSettings
 from dstec.errors import FileRefusedError
-from dstec.product import gpstime
-from dstec.product.future import future_after, with_future_flagged
-from dstec.product.names import NAME_FORM, PRODUCTS, FileName
-from dstec.product.parser import parse
-from dstec.product.unpack import TOO_LARGE
+from dstec.parsing import gpstime
+from dstec.parsing.future import future_after, with_future_flagged
+from dstec.parsing.names import NAME_FORM, PRODUCTS, FileName
+from dstec.parsing.parser import parse
+from dstec.parsing.unpack import TOO_LARGE
 from dstec.sources.doctor.advice import recommended_settings, warnings_of
 from dstec.sources.doctor.findings import Findings, Product, Sample, Validators
 from dstec.sources.doctor.rhythm import cadence_of, seems_rolling
 from dstec.sources.doctor.survey import GivenUpError, Survey
-from dstec.sources.http import BudgetSpentError, FetchError, OtherHostError, Reply, open_http
-from dstec.sources.tree import label_of
+from dstec.sources.http.client import BudgetSpentError, FetchError, OtherHostError, Reply, open_http
+from dstec.sources.http.tree import label_of
 from dstec.wording import counted, duration, excerpt, printable
 
 MAX_REQUESTS = 36

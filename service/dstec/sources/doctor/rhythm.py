@@ -1,8 +1,8 @@
 """How a feed is written, as far as one look at its two newest files can tell. No I/O."""
 
 from dstec.config.values import DAY, HOUR, MINUTE
-from dstec.product.future import credible
-from dstec.product.names import FileName
+from dstec.parsing.future import credible
+from dstec.parsing.names import FileName
 from dstec.sources.doctor.findings import Cadence, Sample
 from dstec.wording import duration
 

@@ -7,12 +7,17 @@ from functools import partial
 from yarl import URL
 
 from dstec.config.sources import RemoteSettings
-from dstec.product.names import PRODUCTS, FileName
-from dstec.sources.archive import GENERATIONS, product_files, refuse_other_content, strangers_in
-from dstec.sources.http import FetchError, Http, OtherHostError, Reply
-from dstec.sources.listing import Listing
-from dstec.sources.newest import candidate_days, newest_of
-from dstec.sources.tree import Tree, UnreadableListingError
+from dstec.parsing.names import PRODUCTS, FileName
+from dstec.sources.archive.newest import candidate_days, newest_of
+from dstec.sources.archive.reader import (
+    GENERATIONS,
+    product_files,
+    refuse_other_content,
+    strangers_in,
+)
+from dstec.sources.http.client import FetchError, Http, OtherHostError, Reply
+from dstec.sources.http.listing import Listing
+from dstec.sources.http.tree import Tree, UnreadableListingError
 
 # DORIS satellites in orbit, for when nothing can be listed. CAS's own example is of the first.
 LIKELY_SATELLITES = ("H2C", "H2D", "JA3", "S3A", "S3B", "S6A", "CS2", "SRL", "SWO")

@@ -1,0 +1,231 @@
+"""Getting alerts to one notifier, but for those that are silenced.
+
+A silenced alert is noted as untold. It is sent if it still fires when the silence ends, and if it
+resolves first the notifier hears of neither. One that has been told always has its end told too.
+"""
+
+import asyncio
+import contextlib
+import time
+from collections.abc import Callable
+from functools import partial
+
+import msgspec
+import structlog
+from prometheus_client import Counter
+
+from dstec.alerts.clocks import is_ahead
+from dstec.alerts.notify.notifiers import Alertmanager, Notifier
+from dstec.alerts.notify.outbox import OUTBOXES, Outbox
+from dstec.alerts.notify.posting import POST_S, post
+from dstec.backoff import Backoff
+from dstec.bus.connection import Bus
+from dstec.errors import BrokerError
+from dstec.messages import Alert
+from dstec.state.alerts import AlertState
+from dstec.state.silences import SILENCES, NotifierState, Silences, notifier_subject
+from dstec.state.subjects import ALERT_STATE
+from dstec.state.tables import change_state, read_state
+
+log = structlog.get_logger()
+
+_CLAIM_S = POST_S + 10
+_IDLE_S = 10
+_MAX_UNTOLD = 800
+
+
+class Delivery:
+    def __init__(self, bus: Bus, notifier: Notifier, tries: Counter) -> None:
+        self._bus = bus
+        self._notifier = notifier
+        self._tries = tries
+        self._subject = notifier_subject(notifier.name)
+        # An Alertmanager without one is still sent all that fires, though less promptly.
+        self._outbox = Outbox(bus, notifier.name, _CLAIM_S) if notifier.name in OUTBOXES else None
+        self._unregistered = False
+        self._backoff = Backoff(0.5, 15)
+        self._delivered = 0
+        self._paused_until = 0.0  # By the monotonic clock.
+        self._firing: list[Alert] = []
+        self._sending = asyncio.Lock()
+        for result in ("ok", "failed"):
+            tries.labels(notifier.name, result)
+
+    async def register(self) -> bool:
+        """A failure is logged, and when the outbox can be made the notifier is told what fires."""
+        try:
+            is_new = self._outbox and await self._outbox.register()
+            _, state = await read_state(self._bus, ALERT_STATE, AlertState)
+            missed = state.firing() if is_new else []
+            await self._change(partial(_note_registered, missed=missed, late=self._unregistered))
+        except BrokerError as error:
+            if not self._unregistered:
+                log.error("notifier_unregistered", notifier=self._notifier.name, cause=str(error))
+            self._unregistered = True
+            with contextlib.suppress(BrokerError):
+                await self._change(lambda it: setattr(it, "unregistered", True))
+        else:
+            self._unregistered = False
+        return not self._unregistered
+
+    async def run(self) -> None:
+        async with asyncio.TaskGroup() as tasks:
+            if isinstance(self._notifier, Alertmanager):
+                tasks.create_task(self._keep_resending(self._notifier))
+            while self._outbox:
+                try:
+                    untold = await self._tell_untold()
+                    await self._deliver_next(self._outbox, wait_s=1 if untold else _IDLE_S)
+                except BrokerError:
+                    await asyncio.sleep(1)
+                    while self._bus.connected and not await self.register():
+                        await asyncio.sleep(_IDLE_S)
+
+    async def drain(self) -> None:
+        """Deliver what waits, and stop at the first failure. The rest keeps for the next run."""
+        if self._outbox and not self._unregistered:
+            await self._tell_untold()
+            while not self._backoff.failures and await self._deliver_next(self._outbox, 0.3):
+                pass
+        if isinstance(self._notifier, Alertmanager):
+            await self._resend(self._notifier)
+
+    async def _deliver_next(self, outbox: Outbox, wait_s: float) -> bool:
+        message = await outbox.pull(wait_s)
+        if message is None:
+            return False
+        alert = msgspec.json.decode(message.data, type=Alert)
+        sequence = message.metadata.sequence.stream
+        # The same sequence again means that our acknowledgement was lost.
+        if alert.archival or sequence == self._delivered or await self._deliver(alert):
+            self._delivered, self._backoff.failures = sequence, 0
+            await outbox.done(message)
+        else:
+            await outbox.put_back(message, max(self._backoff.next_s(), self._pause_left_s))
+        return True
+
+    async def _deliver(self, alert: Alert) -> bool:
+        state = await self._state()
+        if alert.state == "firing" and (await self._silences()).cover(alert, time.time()):
+            await self._change(lambda it: _note_untold(it, alert))
+            return True
+        if any(_is_same(alert, each) for each in state.untold):
+            dropped = await self._change(partial(_forget_unless_claimed, alert=alert))
+            if _is_claimed(dropped):
+                return False  # It is being told just now, and its end must follow.
+            if alert.state != "firing":
+                return True
+        async with self._sending:
+            return await self._post(self._notifier.body(alert, time.time()))
+
+    async def _tell_untold(self) -> bool:
+        """Send those whose silence has ended. True if any is still untold."""
+        while (state := await self._state()).untold:
+            firing = await self._audible()
+            due = next((it for it in state.untold if any(_is_same(it, f) for f in firing)), None)
+            if due is None or self._pause_left_s or not await self._claim(due):
+                return True
+            async with self._sending:
+                told = await self._post(self._notifier.body(due, time.time()))
+            await self._change(partial(_release, told=due if told else None))
+            if not told:
+                await asyncio.sleep(self._backoff.next_s())
+                return True
+            self._backoff.failures = 0
+        return False
+
+    async def _claim(self, alert: Alert) -> bool:
+        """So that of several replicas only one sends it."""
+        now = time.time()
+
+        def claim(state: NotifierState) -> None:
+            if alert in state.untold and not _is_claimed(state):
+                state.claimed = now
+
+        return (await self._change(claim)).claimed == now
+
+    async def _keep_resending(self, notifier: Alertmanager) -> None:
+        while True:
+            await self._resend(notifier)
+            await asyncio.sleep(notifier.resend_s)
+
+    async def _resend(self, notifier: Alertmanager) -> None:
+        """Through a broker outage the last known alerts are sent, or they would seem resolved."""
+        async with self._sending:  # Or this could revive an alert just sent as resolved.
+            with contextlib.suppress(BrokerError):
+                await self._state()
+                self._firing = await self._audible()
+            if self._firing:
+                with contextlib.suppress(BrokerError):
+                    await self._post(notifier.batch(self._firing, time.time()))
+
+    async def _audible(self) -> list[Alert]:
+        """The firing alerts that a notifier should know of."""
+        _, state = await read_state(self._bus, ALERT_STATE, AlertState)
+        silences, now = await self._silences(), time.time()
+        return [each for each in state.firing() if not (each.archival or silences.cover(each, now))]
+
+    async def _post(self, body: object) -> bool:
+        """False if it is worth another try. A pause holds for every replica and the next run."""
+        if self._pause_left_s:
+            return False
+        answer = await post(self._notifier, body, self._tries)
+        if answer.pause_s:
+            self._paused_until = time.monotonic() + answer.pause_s
+            paused = (time.time(), time.time() + answer.pause_s)
+            await self._change(lambda it: setattr(it, "paused", paused))
+        return answer.settled
+
+    @property
+    def _pause_left_s(self) -> float:
+        return max(0, self._paused_until - time.monotonic())
+
+    async def _state(self) -> NotifierState:
+        """Reading it takes up a pause that another replica was asked for."""
+        _, state = await read_state(self._bus, self._subject, NotifierState)
+        (began, until), now = state.paused, time.time()
+        if not is_ahead(began, now):
+            self._paused_until = max(self._paused_until, time.monotonic() + until - now)
+        return state
+
+    async def _silences(self) -> Silences:
+        return (await read_state(self._bus, SILENCES, Silences))[1]
+
+    async def _change(self, change: Callable[[NotifierState], object]) -> NotifierState:
+        return await change_state(self._bus, self._subject, NotifierState, change)
+
+
+def _is_same(one: Alert, other: Alert) -> bool:
+    return (one.kind, one.key) == (other.kind, other.key)
+
+
+def _is_claimed(state: NotifierState) -> bool:
+    return abs(time.time() - state.claimed) < _CLAIM_S
+
+
+def _forget(state: NotifierState, alert: Alert) -> None:
+    state.untold = [each for each in state.untold if not _is_same(each, alert)]
+
+
+def _forget_unless_claimed(state: NotifierState, alert: Alert) -> None:
+    if not _is_claimed(state):
+        _forget(state, alert)
+
+
+def _note_untold(state: NotifierState, *alerts: Alert) -> None:
+    for alert in alerts:
+        if not alert.archival:
+            _forget(state, alert)
+            state.untold = [*state.untold, alert][-_MAX_UNTOLD:]
+
+
+def _note_registered(state: NotifierState, missed: list[Alert], late: bool) -> None:
+    if late or state.unregistered:
+        _note_untold(state, *missed)
+    state.unregistered = False
+
+
+def _release(state: NotifierState, told: Alert | None) -> None:
+    state.claimed = 0
+    if told:
+        _forget(state, told)

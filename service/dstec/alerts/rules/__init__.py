@@ -1,0 +1,1 @@
+"""The rules: each says whether one kind of trouble holds now."""

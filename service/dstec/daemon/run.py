@@ -1,0 +1,211 @@
+"""`dstec run`: the parts, wired together. Each is a task of one group, so none dies unseen."""
+
+import asyncio
+import contextlib
+import os
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import structlog
+from msgspec.structs import replace
+
+from dstec.alerts.monitor import thresholds_in_force
+from dstec.arcs.policy import Policy
+from dstec.bus.access import open_bus, outlasting_election, prepare_to_write
+from dstec.bus.connection import NO_STREAM, JetStreamError
+from dstec.bus.stream import StreamInfo, check_server, stream_info
+from dstec.config.settings import Settings
+from dstec.errors import BrokerError, DstecError
+from dstec.ingest.pipeline import Pipeline
+from dstec.ingest.policy import policy_of
+from dstec.sources.archive.remote import RemoteDirectory
+from dstec.sources.drop.source import DropFolder
+from dstec.sources.http.tree import label_of
+from dstec.sources.source import Source
+from dstec.state.repair import settle, went_back
+from dstec.state.status import FileStatus
+from dstec.status.daemon_state import DaemonState
+from dstec.telemetry.metrics import Metrics
+from dstec.version import __version__
+from dstec.web.server import serve_http
+from dstec.web.tracks import Tracks
+from dstec.wording import printable, without_secrets
+
+log = structlog.get_logger()
+
+
+class _MessagesLostError(Exception):
+    """What the daemon remembers may be about messages that the stream no longer has."""
+
+
+async def run_once(settings: Settings, force: bool) -> bool:
+    """Take what is there now. False if a file is refused or withheld, or a source is no use."""
+    policy_of(settings, once=True, force=force)  # A bad setting is told before any waiting.
+    settings = _with_a_source(settings, once=True)
+    async with open_bus(settings, "once") as bus:
+        await prepare_to_write(bus, patient=False)
+        labels = _source_labels(settings)
+        alerts = await outlasting_election(
+            lambda: thresholds_in_force(bus, settings.alerts, labels)
+        )
+        in_force = replace(settings, alerts=alerts)
+        policy = policy_of(in_force, once=True, force=force)
+        return await _Parts(DaemonState(in_force, bus, Metrics()), policy).run_once()
+
+
+async def run_forever(settings: Settings, on_start: Callable[[str, str | None], None]) -> None:
+    """`on_start` is given the broker's address and the page's."""
+    policy = policy_of(settings, once=False, force=False)
+    settings = _with_a_source(settings, once=False)
+    async with open_bus(settings, "daemon") as bus:
+        daemon = DaemonState(settings, bus, Metrics())
+        tracks = Tracks(daemon)
+        async with serve_http(daemon, tracks) as page, asyncio.TaskGroup() as tasks:
+            sources = [settings.drop.path, *map(without_secrets, settings.remote.url)]
+            sources = [each for each in sources if each]
+            log.info("started", version=__version__, nats=bus.label, http=page, sources=sources)
+            on_start(bus.label, page)
+            tasks.create_task(daemon.measure_loop_lag())
+            tasks.create_task(_log_summaries(daemon))
+            while True:
+                daemon.last_round = None
+                daemon.stream = await prepare_to_write(bus, True, daemon.stream_failed)
+                daemon.begin_stream()
+                try:
+                    await _Parts(daemon, policy).run(tracks)
+                except* _MessagesLostError:
+                    log.info("sources_read_again")
+
+
+def _with_a_source(settings: Settings, once: bool) -> Settings:
+    named = settings.drop.path
+    if not named and not settings.remote.url:
+        settings = replace(settings, drop=replace(settings.drop, path="drop"))
+    folder = Path(settings.drop.path).expanduser()
+    if settings.drop.path and not os.path.isdir(folder):  # noqa: PTH112  It never raises.
+        if os.path.isfile(folder) or (once and named):  # noqa: PTH113
+            raise DstecError(f"the drop folder {folder} is not there, or is not a folder")
+        with contextlib.suppress(OSError):  # The source reports it, and waits for it.
+            folder.mkdir(parents=True)
+    return settings
+
+
+def _source_labels(settings: Settings) -> list[str]:
+    drop = settings.drop.path and printable(str(Path(settings.drop.path).expanduser().absolute()))
+    return [each for each in (drop, *map(label_of, settings.remote.url)) if each]
+
+
+async def _log_summaries(daemon: DaemonState) -> None:
+    while True:
+        await asyncio.sleep(daemon.settings.log.summary_every)
+        (log.info if daemon.ready else log.error)(
+            "summary",
+            **daemon.metrics.end_period(),
+            alerts_firing=len(daemon.alerts.state.firing()),
+            broker_connected=daemon.bus.connected,
+            **({"problem": problem} if (problem := daemon.problem) else {}),
+        )
+
+
+async def _compare_clocks(daemon: DaemonState) -> StreamInfo:
+    """Ask about the stream, since the answer has the broker's time."""
+    began = time.monotonic()
+    stream = await stream_info(daemon.bus)
+    if stream.broker_time:
+        daemon.clock.compare(stream.broker_time, time.monotonic() - began)
+    return stream
+
+
+class _Parts:
+    """All that depends on one stream."""
+
+    def __init__(self, daemon: DaemonState, policy: Policy) -> None:
+        settings, bus, metrics = daemon.settings, daemon.bus, daemon.metrics
+        self._daemon = daemon
+        self._once = policy.once
+        self._pipeline = Pipeline(bus, policy, metrics, settings.alerts.live_window)
+        take = self._pipeline.take
+        self._sources: list[Source] = [
+            RemoteDirectory(url, settings.remote, take, self._statuses)
+            for url in settings.remote.url
+        ]
+        if settings.drop.path:
+            self._sources.append(DropFolder(settings.drop, take))
+        daemon.sources = [source.health for source in self._sources]
+        daemon.commit_failures = self._pipeline.failures
+        self._losses = bus.history.losses.total()
+
+    async def run_once(self) -> bool:
+        await outlasting_election(lambda: _compare_clocks(self._daemon))
+        async with asyncio.TaskGroup() as tasks:
+            for source in self._sources:
+                tasks.create_task(source.run_once())
+        await self._daemon.maps.run_once()
+        await self._daemon.alerts.run_once(self._daemon.all_sources)
+        self._pipeline.check_nothing_lost()
+        outcomes = self._pipeline.outcomes
+        del outcomes["pending"]
+        log.info("finished", files=dict(outcomes), published=dict(self._daemon.metrics.published))
+        failed = any(each.failure for each in self._daemon.all_sources)
+        # A drop folder may well be empty. An archive that has nothing has a wrong address.
+        barren = self._daemon.settings.remote.url and not any(
+            each.files or each.newest_day for each in self._daemon.sources
+        )
+        return not (outcomes["refused"] or outcomes["withheld"] or failed or barren)
+
+    async def run(self, tracks: Tracks) -> None:
+        async with asyncio.TaskGroup() as tasks:
+            for source in self._sources:
+                tasks.create_task(source.run())
+            tasks.create_task(self._pipeline.complete_quiet_arcs())
+            tasks.create_task(tracks.run(self._statuses))
+            tasks.create_task(self._daemon.maps.run())
+            await self._watch(tasks)
+
+    async def _watch(self, tasks: asyncio.TaskGroup) -> None:
+        daemon = self._daemon
+        while True:
+            busy = self._pipeline.busy or any(source.busy for source in self._sources)
+            try:
+                await self._check_stream()
+                await daemon.alerts.turn(daemon.all_sources, busy, tasks)
+                await daemon.maps.refresh()
+            except BrokerError as error:
+                daemon.stream_failed(error)
+            else:
+                daemon.stream_answered()
+            daemon.last_round = time.monotonic()
+            await asyncio.sleep(daemon.settings.alerts.interval)
+
+    async def _check_stream(self) -> None:
+        daemon, bus = self._daemon, self._daemon.bus
+        await bus.connect(daemon.settings.nats.timeout)
+        try:
+            stream = await _compare_clocks(daemon)
+        except JetStreamError as error:
+            if error.code != NO_STREAM:
+                raise
+            stream = None
+        before = daemon.stream
+        if stream is None or (before and stream.identity != before.identity):
+            log.error("stream_replaced", action="taking every file again")
+            bus.history.lost("replaced")
+            raise _MessagesLostError
+        check_server(bus, stream)
+        await settle(bus)
+        noticed = bus.history.losses.total() != self._losses
+        if before and stream.last_sequence < before.last_sequence and not noticed:
+            went_back(bus, before.last_sequence)
+        if bus.history.losses.total() != self._losses:
+            raise _MessagesLostError
+        daemon.stream = stream
+
+    async def _statuses(self) -> list[FileStatus]:
+        while True:
+            try:
+                return await self._daemon.alerts.statuses.refresh()
+            except BrokerError:
+                if self._once:
+                    raise
+                await asyncio.sleep(1)

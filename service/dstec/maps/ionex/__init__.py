@@ -1,0 +1,1 @@
+"""Reading, interpolating and writing IONEX maps."""

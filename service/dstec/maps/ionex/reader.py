@@ -1,0 +1,278 @@
+"""IONEX files: global maps of vertical TEC."""
+
+import contextlib
+import io
+import math
+import re
+from collections.abc import Iterator
+from datetime import UTC, datetime, timedelta
+from itertools import chain, islice
+
+import ncompress
+import numpy as np
+from msgspec import Struct
+
+from dstec.errors import ContentError, FileRefusedError
+from dstec.ionosphere.geometry import SHELL_HEIGHT_KM, Floats
+from dstec.maps.ionex.cells import PER_LINE, regular_values, values_in
+from dstec.maps.ionex.gim import USUAL_LAT, USUAL_LON, Axis, Gim, Layers, usual_step
+from dstec.parsing.names import parse_name
+from dstec.parsing.preamble import other_product
+from dstec.parsing.unpack import MAX_TEXT_BYTES, TOO_LARGE, Unpacker
+from dstec.wording import excerpt
+
+_LZW_MAGIC = b"\x1f\x9d"
+MAX_VALUES = 20_000_000
+_MAX_AXIS = 4000
+_MAX_LINE = 4096
+_SHELLS_KM = (50, 2000)  # A header with any other height, such as 0, does not name a shell.
+NOT_IONEX = "it is not an IONEX file"
+
+# Labels and numbers are found by their shape, since real files put them in the wrong columns.
+_LABEL = re.compile(
+    r"LAT/LON1/LON2|(?:START|END) OF (?:TEC|RMS|HEIGHT) MAP|EPOCH OF (?:CURRENT|LAST) MAP|EXPONENT"
+    r"|END OF (?:FILE|HEADER)|LAT1 / LAT2|LON1 / LON2|HGT1 / HGT2|# OF MAPS|MAP DIMENSION|INTERVAL"
+)
+_ROW = re.compile(r" *(-?\d+\.\d+)[- ].*LAT/LON1/LON2", re.ASCII)
+_REMARK = re.compile(r"COMMENT|DESCRIPTION")
+_NUMBER = re.compile(r"[-+]?(?:\d{1,9}(?:\.\d*)?|\.\d+)", re.ASCII)
+
+
+def read_ionex(file: str, data: bytes) -> Gim:
+    """Plain, gzip or LZW, told by content. Raises FileRefusedError."""
+    try:
+        return _Reader(_lines(data)).read(file)
+    except ContentError as error:
+        cause = error.cause.replace("it is not a dSTEC file", NOT_IONEX)
+        if parse_name(file) and cause.startswith(NOT_IONEX):
+            raise FileRefusedError(file, f"{NOT_IONEX}: it is a dSTEC file") from None
+        raise FileRefusedError(file, cause, error.line) from None
+
+
+def is_ionex(data: bytes) -> bool:
+    """Whether a file begins as a map does. Its first few kilobytes are enough."""
+    try:
+        return "IONEX VERSION" in next((line for line in _lines(data) if line.strip()), "")
+    except ContentError:
+        return False
+
+
+class _Bounded(io.BytesIO):
+    def write(self, data: bytes) -> int:  # type: ignore[override]
+        if self.tell() + len(data) > MAX_TEXT_BYTES:
+            return len(data)
+        return super().write(data)
+
+
+def _expand(data: bytes) -> bytes:
+    output = _Bounded()
+    try:
+        ncompress.decompress(io.BytesIO(data), output)
+    except (ValueError, RuntimeError, OSError):
+        raise ContentError("its LZW (.Z) data is corrupt") from None
+    if output.tell() > MAX_TEXT_BYTES - 2**20:
+        raise ContentError(TOO_LARGE)
+    return output.getvalue()
+
+
+def _lines(data: bytes) -> Iterator[str]:
+    unpacker, rest = Unpacker(), ""
+    for text in unpacker.feed(_expand(data) if data.startswith(_LZW_MAGIC) else data, last=True):
+        *lines, rest = (rest + text).split("\n")
+        yield from lines
+        if len(rest) > _MAX_LINE:
+            raise ContentError(f"{NOT_IONEX}: a line is longer than 4 KiB")
+    if unpacker.truncated:
+        raise ContentError("its gzip stream stops before the trailer")
+    yield rest
+
+
+class _Line(Struct, gc=False):
+    label: str  # Empty if the line has none that is used here.
+    text: str  # What stands before the label.
+
+
+class _Header(Struct):
+    lat: Axis
+    lon: Axis
+    height_km: float = SHELL_HEIGHT_KM
+    interval_s: float = 0.0
+    promised: int = 1
+    last_epoch: float = math.inf
+
+
+class _Reader:
+    def __init__(self, lines: Iterator[str]) -> None:
+        self._lines = lines
+        self._put_back: Iterator[str] = iter(())
+        self._number = 0
+        self._unit = 0.1  # TECU. An EXPONENT line changes it from where it stands.
+
+    def read(self, name: str) -> Gim:
+        header = self._header()
+        times: list[float] = []
+        maps: list[Layers] = []
+        others = 0  # RMS and height maps are passed over.
+        while (line := self._next()) and line.label != "END OF FILE":
+            if line.label == "START OF TEC MAP":
+                time, values = self._map(header.lat, header.lon)
+                if times and time <= times[-1]:
+                    raise self._fault("this map is no later than the one before it")
+                times.append(time)
+                maps.append(values)
+                if len(maps) * values.size > MAX_VALUES:
+                    raise self._fault(f"it has more than {MAX_VALUES:,} values, which is the limit")
+            elif line.label == "EPOCH OF CURRENT MAP":
+                self._regular_rows(header.lat, header.lon)
+            others += line.label in ("START OF RMS MAP", "START OF HEIGHT MAP")
+        # Some centres count their RMS maps too. A file that was cut short must not pass for that.
+        ended = bool(times) and (line is not None or times[-1] >= header.last_epoch)
+        if len(maps) + others * ended < header.promised:
+            raise self._fault(f"it ends after {len(maps)} of {header.promised} TEC maps")
+        step = usual_step(times) if len(times) > 2 or not header.interval_s else 0
+        return Gim(
+            name,
+            np.array(times),
+            header.lat,
+            header.lon,
+            np.array(maps),
+            header.height_km,
+            max(header.interval_s, step),
+        )
+
+    def _header(self) -> _Header:
+        first = self._next()
+        if first is None:
+            raise ContentError("it is empty")
+        if "IONEX VERSION" not in first.text:
+            what = other_product(first.text)
+            found = f"it is {what}" if what else f"it begins {excerpt(first.text)}"
+            raise self._fault(f"{NOT_IONEX}: {found}")
+        lat = lon = None
+        header = _Header(USUAL_LAT, USUAL_LON)
+        while (line := self._need("the header")).label != "END OF HEADER":
+            if line.label == "LAT1 / LAT2":
+                lat = self._axis(line, 90)
+            elif line.label == "LON1 / LON2":
+                lon = self._axis(line, 360)
+            elif line.label == "# OF MAPS":
+                header.promised = max(1, int(self._numbers(line, 1)[0]))
+            elif line.label == "MAP DIMENSION" and self._numbers(line, 1) != [2]:
+                raise self._fault("only two-dimensional maps can be read")
+            with contextlib.suppress(ContentError):  # A map can be used without these.
+                self._read_optional(line, header)
+        if lat is None or lon is None:
+            raise self._fault("the header lacks LAT1 / LAT2 / DLAT or LON1 / LON2 / DLON")
+        if lat.count * lon.count > MAX_VALUES // 10:
+            raise self._fault("its grid is too fine")
+        header.lat, header.lon = lat, lon
+        return header
+
+    def _read_optional(self, line: _Line, header: _Header) -> None:
+        if line.label == "HGT1 / HGT2":
+            if _SHELLS_KM[0] <= (height := self._numbers(line, 1)[0]) <= _SHELLS_KM[1]:
+                header.height_km = height
+        elif line.label == "INTERVAL":
+            header.interval_s = min(max(0.0, self._numbers(line, 1)[0]), 86_400)
+        elif line.label == "EPOCH OF LAST MAP":
+            header.last_epoch = self._time(line)
+
+    def _map(self, lat: Axis, lon: Axis) -> tuple[float, Layers]:
+        time = None
+        values = np.full((lat.count, lon.count), np.nan, np.float32)
+        line = self._need("a TEC map")
+        while line.label != "END OF TEC MAP":
+            if line.label == "LAT/LON1/LON2":
+                row = (self._numbers(line, 1)[0] - lat.first) / lat.step
+                if not (0 <= round(row) < lat.count and abs(row - round(row)) < 0.01):
+                    raise self._fault("this latitude is not on the header's grid")
+                values[round(row)], line = self._row(lon.count)
+                continue
+            if line.label != "EPOCH OF CURRENT MAP":
+                raise self._fault(f"{excerpt(line.text.strip())} does not belong in a TEC map")
+            time = self._time(line)
+            if (whole := self._regular_rows(lat, lon)) is not None:
+                values[:] = whole
+            line = self._need("a TEC map")
+        if time is None:
+            raise self._fault("the map has no EPOCH OF CURRENT MAP")
+        return time, values
+
+    def _regular_rows(self, lat: Axis, lon: Axis) -> Floats | None:
+        """A whole map, if nothing in it is out of the ordinary. Otherwise nothing is read."""
+        per_row = 1 + math.ceil(lon.count / PER_LINE)
+        lines = list(islice(chain(self._put_back, self._lines), lat.count * per_row))
+        rows = [_ROW.match(line) for line in lines[::per_row]]
+        lats = [float(row[1]) for row in rows if row]
+        if len(lats) == lat.count and np.abs(lats - lat.points()).max() < 1e-3:
+            cells = [line for index, line in enumerate(lines) if index % per_row]
+            values = regular_values(cells, self._unit)
+            if values is not None and len(values) == lat.count * lon.count:
+                self._number += len(lines)
+                return values.reshape(lat.count, lon.count)
+        self._put_back = iter([*lines, *self._put_back])
+        return None
+
+    def _row(self, count: int) -> tuple[list[float], _Line]:
+        """One latitude's values, and the line after them."""
+        row: list[float] = []
+        while not (line := self._need("a TEC map")).label:
+            found = values_in(line.text, count - len(row), self._unit)
+            if found is None or len(row) + len(found) > count:
+                raise self._fault(f"{excerpt(line.text.strip())} is not a row of {count} values")
+            row += found
+        if len(row) != count:
+            raise self._fault(f"the row before has {len(row)} values, and the grid has {count}")
+        return row, line
+
+    def _axis(self, line: _Line, limit_deg: int) -> Axis:
+        first, last, step = self._numbers(line, 3)
+        if max(abs(first), abs(last)) > limit_deg:
+            raise self._fault(f"a grid from {first:g} to {last:g} degrees is not on the Earth")
+        steps = (last - first) / step if 1e-3 < abs(step) <= 360 else 0
+        if not 1 <= steps <= _MAX_AXIS or abs(steps - round(steps)) > 0.01:
+            raise self._fault(f"steps of {step:g} do not lead from {first:g} to {last:g}")
+        return Axis(first, step, round(steps) + 1)
+
+    def _time(self, line: _Line) -> float:
+        year, month, day, hours, minutes, seconds = self._numbers(line, 6)
+        try:
+            start = datetime(int(year), int(month), int(day), tzinfo=UTC)
+            time = start + timedelta(hours=hours, minutes=minutes, seconds=seconds)
+            if 1970 <= time.year <= 2200:
+                return time.timestamp()
+        except (ValueError, OverflowError):
+            pass
+        raise self._fault(f"{excerpt(line.text.strip())} is not a date and time")
+
+    def _numbers(self, line: _Line, count: int) -> list[float]:
+        """They can touch, as in 87.5-180.0."""
+        numbers = _NUMBER.findall(line.text)[:count]
+        if len(numbers) < count or not _NUMBER.match(line.text.lstrip()):
+            raise self._fault(f"{excerpt(line.text.strip())} should be {count} number(s)")
+        return [float(each) for each in numbers]
+
+    def _next(self) -> _Line | None:
+        """Blank lines, remarks and exponents may stand anywhere, so they are dealt with here."""
+        for text in chain(self._put_back, self._lines):
+            self._number += 1
+            if text[-1:].isdigit():  # Most lines are values, and this is the quick way to tell.
+                return _Line("", text)
+            if not text.strip() or _REMARK.search(text):
+                continue
+            label = _LABEL.search(text)
+            line = _Line(label[0], text[: label.start()]) if label else _Line("", text)
+            if line.label != "EXPONENT":
+                return line
+            if abs(exponent := int(self._numbers(line, 1)[0])) > 9:
+                raise self._fault(f"an exponent of {exponent} is not plausible")
+            self._unit = 10.0**exponent
+        return None
+
+    def _need(self, inside: str) -> _Line:
+        if (line := self._next()) is None:
+            raise self._fault(f"it ends in the middle of {inside}")
+        return line
+
+    def _fault(self, cause: str) -> ContentError:
+        return ContentError(cause, self._number)

@@ -1,0 +1,111 @@
+"""The daemon's combined maps of the newest days, weighted by trailing scores."""
+
+import asyncio
+import time
+from collections.abc import Sequence
+from datetime import date, timedelta
+
+import structlog
+from msgspec import Struct
+
+from dstec.errors import FileRefusedError
+from dstec.maps.catalogue import Map, reach_s
+from dstec.maps.combination import combine, is_inverted, span_of, weights_of
+from dstec.maps.ionex.gim import Gim
+from dstec.maps.ionex.writer import ionex_bytes
+from dstec.maps.library import MapLibrary
+from dstec.maps.live.folder import MapDay
+from dstec.maps.scoring.scores import score_day
+from dstec.maps.scoring.standings import comparable, history_of, on_shared_days, pooled
+from dstec.maps.series import COMBINED
+from dstec.messages import Score
+from dstec.parsing.gpstime import utc
+from dstec.sources.source import digest_of
+from dstec.state.scores import ScoreState
+
+log = structlog.get_logger()
+
+_DAYS_COMBINED = 3  # Rapid maps come up to two days late.
+
+
+class Weighting(Struct, frozen=True):
+    weights: dict[str, float]
+    in_sample: bool
+
+
+class CombinedDay(Struct, frozen=True, eq=False):
+    inputs: str  # The fingerprint of the day's maps.
+    weighting: Weighting
+    map: Map
+    gim: Gim
+    data: bytes  # Gzipped IONEX.
+
+
+def weighting_of(
+    day: date, series: set[str], scores: Sequence[Score], days: int
+) -> Weighting | None:
+    """From the days before, so that the combined map's own score is a fair one.
+
+    The day itself is added only if more series have a score that way. None with fewer than two.
+    """
+    usable = [each for each in scores if each.series in series and not is_inverted(each)]
+
+    def through(last: date) -> dict[str, float]:
+        window = [each for each in usable if day - timedelta(days) <= score_day(each) <= last]
+        return {name: pooled(own)[0] for name, own in on_shared_days(history_of(window)).items()}
+
+    before, with_own = through(day - timedelta(1)), through(day)
+    fitted_rms = max(before, with_own, key=len)
+    if len(fitted_rms) < 2:
+        return None
+    weights = weights_of({name: fitted_rms.get(name) for name in series})
+    return Weighting(weights, in_sample=fitted_rms is with_own)
+
+
+class Combiner:
+    def __init__(self, library: MapLibrary, trailing_days: int, simulated: bool) -> None:
+        self._library = library
+        self._trailing_days = trailing_days
+        self._simulated = simulated
+        self._waiting = False
+        self.days: dict[date, CombinedDay] = {}
+
+    async def update(self, days: Sequence[MapDay], states: Sequence[ScoreState]) -> None:
+        today = utc(time.time()).date()
+        wanted = [each for each in days if each.day <= today and len(_series(each)) > 1]
+        wanted = wanted[-_DAYS_COMBINED:]
+        oldest = utc(min((each.span[0] for each in wanted), default=time.time()))
+        horizon = oldest - timedelta(self._trailing_days + 1)
+        scores = comparable(each for each in states if each.score.end > horizon)
+        made = {}
+        for each in wanted:
+            weighting = weighting_of(each.day, _series(each), scores, self._trailing_days)
+            known = self.days.get(each.day)
+            if known and (known.inputs, known.weighting) == (each.fingerprint, weighting):
+                made[each.day] = known
+            elif weighting:
+                try:
+                    made[each.day] = await asyncio.to_thread(self._combine, each, weighting)
+                except FileRefusedError:  # It has changed since the scan, which will come again.
+                    made.update({each.day: known} if known else {})
+        self.days = made
+        waiting = not wanted or wanted[-1].day not in made
+        if waiting and not self._waiting:
+            log.info("combination_waiting", cause="it needs two series with a trailing score")
+        self._waiting = waiting
+
+    def _combine(self, day: MapDay, weighting: Weighting) -> CombinedDay:
+        name, weights = f"{COMBINED}_{day.day:%Y%j}.INX.gz", weighting.weights
+        maps = [each for each in day.maps if weights[each.series]]
+        # With a margin it covers the arcs that cross midnight, as its inputs do.
+        wide = combine(name, maps, weights, self._library.gim_of, reach_s(0))
+        written = wide.within(span_of(maps))
+        data = ionex_bytes(written, utc(time.time()), self._simulated)
+        gim, digest = written.gim, digest_of(f"{day.fingerprint} {weighting}".encode())
+        entry = Map(name, COMBINED, gim.span, gim.height_km, gim.interval_s, digest, gim.span[1])
+        log.info("maps_combined", map=name, weights=weights, in_sample=weighting.in_sample)
+        return CombinedDay(day.fingerprint, weighting, entry, wide.gim, data)
+
+
+def _series(day: MapDay) -> set[str]:
+    return {each.series for each in day.maps}

@@ -1,0 +1,98 @@
+"""The maps in a daemon's folders, by day."""
+
+import asyncio
+import time
+from collections import defaultdict
+from collections.abc import Sequence
+from datetime import date
+from pathlib import Path
+
+import structlog
+from msgspec import Struct
+
+from dstec.errors import FileRefusedError
+from dstec.maps.catalogue import Map, MapFile, maps_of
+from dstec.maps.combination import span_of
+from dstec.maps.library import is_stranger, load_map
+from dstec.maps.series import igs_series
+from dstec.sources.drop.folder import Signature, scan
+from dstec.sources.source import Health, digest_of
+from dstec.wording import printable
+
+log = structlog.get_logger()
+
+
+class MapDay(Struct, frozen=True):
+    """The maps of one day, which are compared with each other."""
+
+    day: date
+    maps: list[Map]
+    span: tuple[float, float]
+    fingerprint: str
+
+
+class MapFolder:
+    """Remembers the time span of each map, and not the map."""
+
+    def __init__(self, folder: Path, may_be_missing: bool = False) -> None:
+        self._folder = folder
+        self._may_be_missing = may_be_missing
+        self._known: dict[str, tuple[Signature, MapFile | FileRefusedError]] = {}
+        self.health = Health(f"maps {printable(str(folder))}", time.time())
+
+    async def scan(self) -> list[MapFile]:
+        found, problems = await asyncio.to_thread(self._signatures)
+        for path, cause in problems.items():
+            if not self.health.is_failing(path):
+                event = "maps_folder_missing" if path == str(self._folder) else "maps_unreadable"
+                log.warning(event, folder=printable(path), cause=cause)
+        self._known = {path: each for path, each in self._known.items() if path in found}
+        for path, signature in found.items():
+            if path not in self._known or self._known[path][0] != signature:
+                self._known[path] = signature, await asyncio.to_thread(_read, Path(path))
+        files = []
+        for path, (_, file) in sorted(self._known.items()):
+            if isinstance(file, MapFile):
+                files.append(file)
+            elif not is_stranger(file):
+                problems[path] = str(file)
+        now = time.time()
+        self.health.polls += 1
+        self.health.worked("", now)
+        self.health.keep_only(problems.__contains__, now)
+        for path, cause in problems.items():
+            if not self.health.is_failing(path):
+                self.health.failed(path, cause, now)
+        return files
+
+    def _signatures(self) -> tuple[dict[str, Signature], dict[str, str]]:
+        listing, found = scan([str(self._folder)], missing_ok=self._may_be_missing), {}
+        for path in listing.strangers:  # To a scan for dSTEC files, that is every other file.
+            try:
+                found[path] = Signature.of(Path(path).stat())
+            except OSError:
+                continue  # It has just gone.
+        return found, dict(listing.errors)
+
+
+def _read(path: Path) -> MapFile | FileRefusedError:
+    try:
+        return load_map(path)[1]
+    except FileRefusedError as error:
+        log.warning("map_refused", file=error.file, problem=error.problem)
+        return FileRefusedError(error.file, error.cause, error.line)  # A traceback holds the data.
+
+
+def days_of(files: Sequence[MapFile]) -> list[MapDay]:
+    """Oldest first. Of two files with one IGS name, the one that has grown further is used."""
+    newest = {
+        (file.name, file.span[0]) if igs_series(file.name) else file.path: file
+        for file in sorted(files, key=lambda file: file.span[1])
+    }
+    by_day = defaultdict(list)
+    for each in maps_of(newest.values()):
+        by_day[each.day].append(each)
+    return [
+        MapDay(day, maps, span_of(maps), digest_of("".join(m.fingerprint for m in maps).encode()))
+        for day, maps in sorted(by_day.items())
+    ]

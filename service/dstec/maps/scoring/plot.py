@@ -1,0 +1,108 @@
+"""A picture of map scores, for `dstec score --plot`."""
+
+import math
+from collections.abc import Sequence
+from datetime import timedelta
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from dstec.errors import DstecError
+from dstec.maps.scoring.tally import ELEVATION_EDGES, LATITUDE_EDGES, band_labels
+from dstec.messages import Score, Statistics
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_MARKERS = "os^Dv"
+_COLOURS = 10  # In matplotlib's cycle.
+_MOST_NAMED = 24
+
+
+def require_matplotlib() -> None:
+    try:
+        import matplotlib  # noqa: F401
+    except ImportError:
+        raise DstecError("--plot needs matplotlib: pip install matplotlib") from None
+
+
+def draw_scores(scores: list[Score], path: Path) -> None:
+    """Series that span several days get their daily figures above the pooled ones."""
+    from matplotlib.figure import Figure
+
+    daily = any(len(score.by_day) > 1 for score in scores)
+    figure = Figure(figsize=(11, 10.5 if daily else 7.5), layout="constrained")
+    panels = list(figure.subplots(2 + daily, 2).flat)
+    if daily:
+        _draw_days(scores, *panels[:2])
+    _draw_groups(scores, *panels[-4:])
+    for panel in panels:
+        panel.spines[["top", "right"]].set_visible(False)
+        panel.set_axisbelow(True)
+        panel.grid(axis="y", alpha=0.3)
+    _add_words(figure, scores)
+    try:
+        figure.savefig(path, dpi=130)
+    except (OSError, ValueError) as error:
+        raise DstecError(f"{path}: the plot cannot be written: {error}") from None
+
+
+def _draw_days(scores: Sequence[Score], fitted: "Axes", skill: "Axes") -> None:
+    known = sorted({each.day for score in scores for each in score.by_day})
+    days = [known[0] + timedelta(step) for step in range((known[-1] - known[0]).days + 1)]
+    for index, score in enumerate(scores):
+        by_day = {each.day: each for each in score.by_day}
+        marker = _MARKERS[index // _COLOURS % len(_MARKERS)]
+        for panel, field in ((fitted, "fitted_rms"), (skill, "skill")):
+            # A day with no score breaks the line.
+            values = [_or_nan(getattr(by_day.get(day), field, None)) for day in days]
+            panel.plot(values, marker=marker, markersize=4)
+    ticks = range(0, len(days), math.ceil(len(days) / 5))
+    for panel, label in ((fitted, "Fitted RMS (TECU)"), (skill, "Skill")):
+        panel.set_xticks(ticks, [str(days[tick]) for tick in ticks])
+        panel.set(xlabel="Day", ylabel=label)
+    fitted.set_ylim(bottom=0)
+
+
+def _draw_groups(scores: Sequence[Score], overall: "Axes", *panels: "Axes") -> None:
+    satellites = sorted({name for score in scores for name in score.by_satellite})
+    groups = (
+        ("Satellite", satellites, [each.by_satellite for each in scores]),
+        (
+            "Pierce-point latitude (°)",
+            band_labels(LATITUDE_EDGES),
+            [each.by_latitude for each in scores],
+        ),
+        ("Elevation (°)", band_labels(ELEVATION_EDGES), [each.by_elevation for each in scores]),
+    )
+    width = 0.8 / len(scores)
+    for index, score in enumerate(scores):
+        shift = (index - (len(scores) - 1) / 2) * width
+        figures = [_or_nan(each) for each in (score.fitted_rms, score.rms, score.std, score.bias)]
+        label = score.map.replace("$", r"\$").lstrip("_")  # Both mean something to matplotlib.
+        label += "" if score.skill is None else f" (skill {score.skill:.2f})"
+        overall.bar([place + shift for place in range(4)], figures, width, label=label)
+        for panel, (_, labels, by_map) in zip(panels, groups, strict=True):
+            found = [by_map[index].get(each, Statistics(0, None, None, None)) for each in labels]
+            places = [place + shift for place in range(len(labels))]
+            panel.bar(places, [_or_nan(each.rms) for each in found], width)
+    overall.set_xticks(range(4), ["Fitted RMS", "Plain RMS", "Std. deviation", "Bias"])
+    overall.set(xlabel="All rows", ylabel="TECU")
+    for panel, (title, labels, _) in zip(panels, groups, strict=True):
+        panel.set_xticks(range(len(labels)), labels)
+        panel.set(xlabel=title, ylabel="Plain RMS (TECU)")
+
+
+def _add_words(figure: "Figure", scores: Sequence[Score]) -> None:
+    sign = f"sign {scores[0].sign:+d}" if scores[0].sign else "sign undetermined"
+    source = "simulated dSTEC" if scores[0].simulated else "DORIS dSTEC"
+    figure.suptitle(f"Residuals of global ionosphere maps against {source} ({sign})")
+    if len(scores) <= _MOST_NAMED:
+        columns = 2 if max(len(each.map) for each in scores) > 16 else 4
+        figure.legend(loc="outside lower center", ncols=columns, frameon=False)
+    else:
+        figure.supxlabel(f"{len(scores)} maps are too many to name. Use --by series to pool them.")
+
+
+def _or_nan(value: float | None) -> float:
+    return math.nan if value is None else value

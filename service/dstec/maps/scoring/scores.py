@@ -1,0 +1,192 @@
+"""Scores of maps that are compared with each other, one by one or pooled by series."""
+
+import math
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from datetime import date
+from itertools import combinations
+
+import numpy as np
+from msgspec import Struct
+
+from dstec.ionosphere.geometry import Floats
+from dstec.maps.catalogue import Map, overlap
+from dstec.maps.ionex.gim import Gim
+from dstec.maps.scoring.fitting import Fitted, fit
+from dstec.maps.scoring.observations import Mask, Model, Observations, filled_in, model_of
+from dstec.maps.scoring.tally import ELEVATION_EDGES, LATITUDE_EDGES, Rows, Tallies, band_labels
+from dstec.maps.series import COMBINED, day_of
+from dstec.messages import DayScore, Score, Statistics
+from dstec.parsing import gpstime
+
+# A row is common if, for each of these sets of names, one of the set covers it.
+Rivals = list[set[str]]
+
+
+class Comparison(Struct, frozen=True):
+    """Which maps are scored, and how."""
+
+    maps: Sequence[Map]
+    min_elevation: float
+    sign: int = 0  # 0 to have it detected.
+    by_series: bool = False
+
+    def name_of(self, each: Map) -> str:
+        return each.series if self.by_series else each.name
+
+    def models(self, seen: Observations, gim_of: Callable[[Map], Gim]) -> dict[str, Model]:
+        """For each map or series that has any of these rows in its span."""
+        models: dict[str, Model] = {}
+        for each, rows in self._answering(seen.rows.time):
+            name = self.name_of(each)
+            models[name] = filled_in(models.get(name), model_of(gim_of(each), seen, rows))
+        return models
+
+    def scores(self, tallies: Tallies, simulated: bool) -> list[Score]:
+        """Best first. Single maps are ranked within their day."""
+        sign = self.sign or tallies.detect_sign()
+        groups: dict[str, list[Map]] = defaultdict(list)
+        for each in self.maps:
+            groups[self.name_of(each)].append(each)
+        rivals = self.rivals(tallies)
+        scores = [
+            self._score(name, maps, tallies, rivals[name], sign, simulated)
+            for name, maps in groups.items()
+        ]
+        if self.by_series:
+            return sorted(scores, key=rank)
+        return sorted(scores, key=lambda each: (not each.count, score_day(each), rank(each)))
+
+    def rivals(self, tallies: Tallies) -> dict[str, Rivals]:
+        """Whom each is compared with: every series, or the maps of its day.
+
+        One that covers no row limits nobody. Nor does the combined map, so that the scores of its
+        inputs do not depend on it. Maps of one series that follow each other stand as one.
+        """
+        fields: dict[date | None, dict[str, list[Map]]] = defaultdict(lambda: defaultdict(list))
+        for each in self.maps:
+            if tallies.of[self.name_of(each)].arcs and each.series != COMBINED:
+                fields[None if self.by_series else each.day][each.series].append(each)
+        rivals: dict[date | None, Rivals] = defaultdict(list)
+        for day, by_series in fields.items():
+            for maps in by_series.values():
+                names = {self.name_of(each) for each in maps}
+                apart = len(names) > 1 and any(
+                    overlap(one.span, other.span) for one, other in combinations(maps, 2)
+                )
+                rivals[day] += [{name} for name in names] if apart else [names]
+        return {
+            self.name_of(each): rivals[None if self.by_series else each.day] for each in self.maps
+        }
+
+    def _answering(self, time: Floats) -> Iterator[tuple[Map, Mask]]:
+        """The longest first, since it is the latest version of a file that grows."""
+        first, last = time.min(initial=math.inf), time.max(initial=-math.inf)
+        near = [each for each in self.maps if each.span[0] <= last and each.until >= first]
+        for each in sorted(near, key=lambda each: each.span[0] - each.span[1]):
+            rows = (time >= each.span[0]) & ((time <= each.span[1]) | (time < each.until))
+            if rows.any():
+                yield each, rows
+
+    def _score(
+        self,
+        name: str,
+        maps: list[Map],
+        tallies: Tallies,
+        rivals: Rivals,
+        sign: int | None,
+        simulated: bool,
+    ) -> Score:
+        """With no sign there are counts but no residuals, which would be a guess."""
+        tally = tallies.of[name]
+
+        def group(by: str, order: Sequence[str]) -> dict[str, Statistics]:
+            return {
+                label: _statistics(tally.sums[by, label], sign)
+                for label in order
+                if (by, label) in tally.sums
+            }
+
+        overall = _statistics(tally.total(), sign)
+        left_out = tallies.left_out + Counter(
+            outside_span=tallies.rows - tally.in_span, no_map_value=tally.in_span - overall.count
+        )
+        fitted = _fit_common(tally.fit_sums.items(), rivals, sign)
+        problem = None
+        if not fitted.fits:
+            alone = _fit_common(tally.fit_sums.items(), [], sign)
+            problem = "too_little_in_common" if alone.fits else "too_little_data"
+        return Score(
+            map=name,
+            start=gpstime.utc(min(each.span[0] for each in maps)),
+            end=gpstime.utc(max(each.span[1] for each in maps)),
+            count=overall.count,
+            arcs=tally.arcs,
+            sign=sign,
+            sign_source="set" if self.sign else "detected" if sign else "undetermined",
+            bias=overall.bias,
+            std=overall.std,
+            rms=overall.rms,
+            left_out=dict(sorted(left_out.items())),
+            by_satellite=group("satellite", sorted(label for _, label in tally.sums)),
+            by_latitude=group("latitude", band_labels(LATITUDE_EDGES)),
+            by_elevation=group("elevation", band_labels(ELEVATION_EDGES)),
+            series=maps[-1].series,
+            shell_height=maps[-1].height_km,
+            min_elevation=self.min_elevation,
+            fitted_count=fitted.count,
+            fitted_rms=fitted.rms,
+            skill=fitted.skill,
+            fits=fitted.fits,
+            fit_problem=problem,
+            by_day=self._by_day(name, tallies) if self.by_series else [],
+            simulated=simulated,
+        )
+
+    def _by_day(self, name: str, tallies: Tallies) -> list[DayScore]:
+        """A series that has no map of a day does not take that day from the others' tables."""
+        days: dict[date, list[tuple[Rows, Floats]]] = defaultdict(list)
+        for rows, sums in tallies.of[name].fit_sums.items():
+            days[rows.day].append((rows, sums))
+        present: dict[date, set[str]] = defaultdict(set)
+        for each in self.maps:
+            present[each.day].add(each.series)
+        table = []
+        for day, own in sorted(days.items()):
+            covering = frozenset[str]().union(*(rows.covered_by for rows, _ in own))
+            rivals = covering & present[day] if name in present[day] else covering
+            fitted = _fit_common(own, [{each} for each in rivals], None)
+            if fitted.fits or name in present[day]:
+                table.append(DayScore(day, fitted.count, fitted.rms, fitted.skill))
+        return table
+
+
+def is_common(covered_by: frozenset[str], rivals: Rivals) -> bool:
+    return all(names & covered_by for names in rivals)
+
+
+def score_day(score: Score) -> date:
+    return day_of((score.start.timestamp(), score.end.timestamp()))
+
+
+def rank(score: Score) -> tuple[float, float, str]:
+    """By fitted RMS. The plain RMS orders those that could not be fitted."""
+    fitted, plain = (math.inf if each is None else each for each in (score.fitted_rms, score.rms))
+    return fitted, plain, score.map
+
+
+def _fit_common(parts: Iterable[tuple[Rows, Floats]], rivals: Rivals, sign: int | None) -> Fitted:
+    by_satellite: dict[str, Floats] = defaultdict(lambda: np.zeros(1))
+    for rows, sums in parts:
+        if is_common(rows.covered_by, rivals):
+            by_satellite[rows.satellite] = by_satellite[rows.satellite] + sums
+    return fit(by_satellite, sign)
+
+
+def _statistics(sums: Floats, sign: int | None) -> Statistics:
+    count, d, m, dd, mm, dm = sums.tolist()
+    if not count or not sign:
+        return Statistics(round(count), None, None, None)
+    bias, square = (sign * d - m) / count, max(0.0, (dd + mm - 2 * sign * dm) / count)
+    std = math.sqrt(max(0.0, square - bias * bias))
+    return Statistics(round(count), round(bias, 4), round(std, 4), round(math.sqrt(square), 4))

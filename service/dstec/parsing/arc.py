@@ -1,0 +1,205 @@
+"""The rows of one arc: in time order, each once, checked."""
+
+import copy
+import hashlib
+from collections.abc import Iterable, Sequence
+from datetime import datetime
+from functools import cached_property
+from itertools import groupby
+from typing import NamedTuple
+
+import msgspec
+import numpy as np
+
+from dstec.errors import ContentError
+from dstec.messages import Reference
+from dstec.parsing import checks, gpstime
+from dstec.parsing.arrays import Floats, Integers
+from dstec.parsing.blocks import Piece
+from dstec.parsing.names import FileName
+from dstec.parsing.rows import WIDTH, ArcKey, Rejection, Rejections
+
+MAX_ARC_ROWS = 5000
+
+ReferenceRun = tuple[float, float, float, float, int]  # Four angles, and the rows that repeat them.
+
+
+class Columns(NamedTuple):
+    epoch: list[float]
+    stec: list[float]
+    dstec: list[float]
+    elevation: list[float]
+    azimuth: list[float]
+    ipp_lat: list[float]
+    ipp_lon: list[float]
+
+
+def arc_prefix(name: FileName) -> str:
+    """What the ids of all arcs of one file begin with."""
+    return name.key.replace(".", "_") + "_"
+
+
+def label_of(key: ArcKey) -> str:
+    """The part of an arc's id that follows the file's."""
+    reference = gpstime.to_gpst(key.reference_epoch).isoformat(timespec="microseconds")
+    reference = reference[:-4].replace("-", "").replace(":", "") + reference[-4:].rstrip("0")
+    return f"{key.prn}_{key.sat_id}_{reference}"
+
+
+def key_of(label: str) -> ArcKey:
+    prn, sat_id, reference = label.split("_")
+    return ArcKey(prn, int(sat_id), gpstime.from_gpst(datetime.fromisoformat(reference)))
+
+
+def too_many_rows(piece: Piece) -> ContentError:
+    return ContentError(
+        f"an arc of {piece.key.prn} has more than {MAX_ARC_ROWS:,} rows, which is the limit",
+        int(piece.lines[-1]),
+    )
+
+
+def digest_of_rows(
+    values: Floats, references: list[ReferenceRun], flags: Iterable[tuple[int, tuple[str, ...]]]
+) -> str:
+    """Checkpoints store it, so it can never change. `flags` has only the rows that have any."""
+    digest = hashlib.sha256(values.tobytes())
+    digest.update(msgspec.msgpack.encode((references, sorted(flags))))
+    return digest.hexdigest()[:16]
+
+
+def checked_arcs(piece_lists: Sequence[list[Piece]]) -> list["ArcRows"]:
+    """An arc from each list, whose pieces share a key."""
+    arcs = [ArcRows(pieces) for pieces in piece_lists]
+    rows = values_of(arcs)
+    arc_of_row = np.arange(len(arcs)).repeat([arc.count for arc in arcs])
+    disorder = (rows[1:, 0] <= rows[:-1, 0]) & (arc_of_row[1:] == arc_of_row[:-1])
+    if disorder.any():
+        for index in set(arc_of_row[1:][disorder].tolist()):
+            arcs[index]._sort()
+        rows = values_of(arcs)
+    counts, epochs = [arc.count for arc in arcs], [arc.key.reference_epoch for arc in arcs]
+    findings = checks.check_arcs(rows, reference_values_of(arcs), counts, epochs)
+    first = 0
+    for arc, found in zip(arcs, findings, strict=True):
+        if arc.count > MAX_ARC_ROWS:
+            raise too_many_rows(arc.pieces[-1])
+        arc.start, arc.end = rows.item(first, 0), rows.item(first + arc.count - 1, 0)
+        first += arc.count
+        arc._note(found)
+    return arcs
+
+
+def values_of(arcs: Sequence["ArcRows"]) -> Floats:
+    """Row by the fields of `Columns`, one arc after another."""
+    return np.concatenate([np.empty((0, WIDTH)), *(part for arc in arcs for part in arc._parts())])
+
+
+def reference_values_of(arcs: Sequence["ArcRows"]) -> Floats:
+    """For the same rows, their reference's elevation, azimuth, latitude and longitude."""
+    runs = [run for arc in arcs for run in arc._reference_runs(arc.count)]
+    table = np.array(runs).reshape(-1, 5)
+    return table[:, :4].repeat(table[:, 4].astype(np.int64), axis=0)
+
+
+class ArcRows:
+    """It keeps the parser's pieces and no copy of them, since a day of arcs stays in memory.
+
+    `checked_arcs` makes them.
+    """
+
+    start: float
+    end: float
+    row_flags: checks.Flags
+    gaps: list[tuple[float, float]]
+    own_flags: tuple[str, ...]
+
+    def __init__(self, pieces: list[Piece]) -> None:
+        self.pieces = pieces
+        self.key, self.reference = pieces[0].key, pieces[0].reference
+        self.label = label_of(self.key)
+        self.count = sum([len(piece.lines) for piece in pieces])
+        self.duplicates = 0
+        self.rejections: Rejections | None = None
+        self._order: Integers | None = None
+        self._one_reference = all(piece.reference == self.reference for piece in pieces)
+        self._digest: str | None = None
+
+    @cached_property
+    def spans(self) -> list[tuple[float, float]]:
+        """The stretches between its gaps, in Unix seconds."""
+        edges = [self.start, *(edge for gap in self.gaps for edge in gap), self.end]
+        seconds = [round(gpstime.to_unix_s(edge), 3) for edge in edges]
+        return list(zip(seconds[::2], seconds[1::2], strict=True))
+
+    def values(self) -> Floats:
+        """Row by the fields of `Columns`."""
+        return np.concatenate(self._parts())
+
+    def columns(self) -> Columns:
+        return Columns(*self.values().T.tolist())
+
+    def references(self) -> list[Reference]:
+        """The reference values that each row gives. In a sound file they are all the same."""
+        if self._one_reference:
+            return [self.reference] * self.count
+        found = [each for piece in self.pieces for each in [piece.reference] * len(piece.lines)]
+        return found if self._order is None else [found[i] for i in self._order.tolist()]
+
+    def last_epoch_until(self, epoch: float) -> float | None:
+        if self.end <= epoch:
+            return self.end
+        return self.values().item(self._count_until(epoch) - 1, 0) if self.start <= epoch else None
+
+    def flagged_after(self, epoch: float, flag: str) -> "ArcRows":
+        """A copy in which each later row has one flag more."""
+        flagged = copy.copy(self)
+        later = range(self._count_until(epoch), self.count)
+        flagged.row_flags = self.row_flags | {i: (*self.row_flags.get(i, ()), flag) for i in later}
+        flagged._digest = None
+        return flagged
+
+    def digest(self, count: int) -> str:
+        """Names the values and flags of the first `count` rows."""
+        if count == self.count and self._digest:
+            return self._digest
+        flags = [item for item in self.row_flags.items() if item[0] < count]
+        text = digest_of_rows(self.values()[:count], self._reference_runs(count), flags)
+        if count == self.count:
+            self._digest = text
+        return text
+
+    def _count_until(self, epoch: float) -> int:
+        return int(self.values()[:, 0].searchsorted(epoch, side="right"))
+
+    def _parts(self) -> list[Floats]:
+        parts = [piece.values for piece in self.pieces]
+        return parts if self._order is None else [np.concatenate(parts)[self._order]]
+
+    def _reference_runs(self, count: int) -> list[ReferenceRun]:
+        """Over the first `count` rows."""
+        runs = [(self.reference, count)]
+        if not (self._one_reference and 0 < count <= self.count):
+            runs = [(each, len(list(run))) for each, run in groupby(self.references()[:count])]
+        return [(each.elevation, each.azimuth, each.ipp_lat, each.ipp_lon, n) for each, n in runs]
+
+    def _note(self, found: checks.Findings) -> None:
+        at_reference, self.row_flags, self.gaps = found
+        if not self._one_reference:
+            self.reference = self.references()[at_reference or 0]
+        self.own_flags = ("reference_missing",) * (at_reference is None)
+        self.own_flags += ("inner_gap",) * bool(self.gaps)
+
+    def _sort(self) -> None:
+        """Where two rows share an epoch, the first in the file stands."""
+        rows = np.hstack([self.values(), reference_values_of([self])])
+        lines = np.concatenate([piece.lines for piece in self.pieces])
+        order = np.lexsort((lines, rows[:, 0]))
+        rows, lines = rows[order], lines[order]
+        first = rows[:, 0].searchsorted(rows[:, 0])
+        stands, agrees = first == np.arange(len(first)), (rows == rows[first]).all(axis=1)
+        self._order = order[stands]
+        self.count, self.duplicates = len(self._order), int((agrees & ~stands).sum())
+        self.rejections = Rejections()
+        for row in (~agrees).nonzero()[0]:
+            cause = f"it has the arc and epoch of line {lines[first[row]]}, with other values"
+            self.rejections.add(Rejection(lines.item(row), "conflicting_duplicate", cause))

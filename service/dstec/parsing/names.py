@@ -1,0 +1,73 @@
+"""File names, which alone give a file's product, day and satellite."""
+
+import re
+from calendar import isleap
+from datetime import date, timedelta
+
+from msgspec import Struct
+
+from dstec.parsing import gpstime
+
+PRODUCTS = ("NRT", "FIN")
+NAME_FORM = "CAS0OPS{NRT|FIN}_{yyyy}{ddd}0000_DRs_{SAT}_ION.DSTEC.gz"
+
+_NAME = re.compile(
+    r"CAS\dOPS(NRT|FIN)_(\d{4})(\d{3})\d{4}_DRS_([A-Z0-9]{3})_ION.*?[._]DSTEC", re.I | re.ASCII
+)
+# What a copy, or a browser's second download, adds to a name.
+_COPY = r"(?: ?\(\d+\)|(?: -)? copy(?: \d+)?)*"
+_FINISHED = re.compile(rf"{_COPY}(?:\.(?:gz|gzip|txt|[ct]sv|z|zip|bz2|xz|zst|\d+){_COPY})*", re.I)
+
+
+class FileName(Struct, frozen=True, order=True):
+    """One daily file. `CAS0` and `CAS1` name the same one."""
+
+    day: date
+    product: str
+    satellite: str
+
+    @property
+    def key(self) -> str:
+        return f"{self.product}.{self.satellite}.{self.day:%Y%j}"
+
+    @property
+    def start_unix_s(self) -> float:
+        return gpstime.to_unix_s(gpstime.midnight(self.day))
+
+    @property
+    def end_unix_s(self) -> float:
+        return gpstime.to_unix_s(gpstime.midnight(self.day) + gpstime.DAY)
+
+    def spelt(self, generation: int = 0) -> str:
+        return (
+            f"CAS{generation}OPS{self.product}_{self.day:%Y%j}0000"
+            f"_DRs_{self.satellite}_ION.DSTEC.gz"
+        )
+
+    def days_old(self, now: float) -> int:
+        return (gpstime.utc(now).date() - self.day).days
+
+
+def parse_name(name: str) -> FileName | None:
+    match = _NAME.search(name)
+    if not match:
+        return None
+    year, day = int(match[2]), int(match[3])
+    if not (1980 <= year <= 2200 and 1 <= day <= 365 + isleap(year)):
+        return None
+    return FileName(date(year, 1, 1) + timedelta(day - 1), match[1].upper(), match[4].upper())
+
+
+def is_temporary(name: str) -> bool:
+    """Whether this is a hidden file, or a product's name with an ending like .part or .md5."""
+    if name.startswith((".", "~", "#")):
+        return True
+    match = _NAME.search(name)
+    if not match:
+        return name.lower().endswith((".tmp", ".part", ".crdownload", "~"))
+    staged = name.lower().startswith(("tmp", "temp"))
+    return staged or not _FINISHED.fullmatch(name, match.end())
+
+
+def day_folder(day: date) -> str:
+    return f"{day:%Y/%j}"

@@ -1,0 +1,249 @@
+"""The incremental parser: bytes in, in any split, and the file's content out."""
+
+import hashlib
+from collections import Counter
+from collections.abc import Generator, Iterable
+from itertools import islice
+from typing import NamedTuple, TypeVar
+
+from dstec.errors import ContentError, FileRefusedError
+from dstec.parsing.arc import MAX_ARC_ROWS, ArcRows, checked_arcs, too_many_rows
+from dstec.parsing.blocks import Block, Piece, read_block
+from dstec.parsing.content import Content
+from dstec.parsing.names import NAME_FORM, FileName, parse_name
+from dstec.parsing.preamble import Preamble, is_filler, refuse_other_product
+from dstec.parsing.resume import Mark, ResumedText
+from dstec.parsing.rows import MAX_LINE, ArcKey, Rejections, RowReader, line_too_long
+from dstec.parsing.unpack import Unpacker
+
+MAX_ARCS = 10_000
+_MAX_REJECTIONS = 100_000
+_MAX_ROWS_WITH_REPEATS = 4 * MAX_ARC_ROWS
+_BLOCK_CHARACTERS = 2**19
+_KEPT_BLOCK_CHARACTERS = 2**18  # A tenth slower, but the daemon needs less memory and redoes less.
+_ARCS_A_STEP = 50
+
+_Result = TypeVar("_Result")
+Steps = Generator[None, None, _Result]
+
+
+class Reading(NamedTuple):
+    """A version's content, and what saves work on the next version of the same file."""
+
+    content: Content
+    preamble: Preamble
+    first_body_line: int
+    blocks: dict[bytes, Block]  # By digest, in the file's order.
+    marks: list[Mark]
+
+
+def parse(file: str, chunks: Iterable[bytes], *, settled: bool = True) -> Content:
+    """Parse in one go. Raises FileRefusedError.
+
+    `settled` says that the bytes have stopped changing. Plain text has no trailer, so nothing
+    else shows that it is whole.
+    """
+    unpacker, parser = Unpacker(), _TextParser(parse_name(file))
+    try:
+        for chunk in chunks:
+            for text in unpacker.feed(chunk):
+                run_steps(parser.feed(text))
+        return run_steps(parser.finish(unpacker, settled))
+    except ContentError as error:
+        raise FileRefusedError(file, error.cause, error.line) from None
+
+
+def parse_in_steps(
+    file: str, data: bytes, *, settled: bool = True, previous: Reading | None = None
+) -> Steps[Reading]:
+    """As `parse`, but yield every few milliseconds so that the caller can let other work run.
+
+    Bytes that `previous` also starts with are not inflated again. After those, a block of text
+    that it also holds is not parsed again, and an arc of the same blocks is not checked again.
+    """
+    parser = _TextParser(parse_name(file), previous, keep_blocks=True)
+    texts = ResumedText(data, previous.marks if previous else ())
+    try:
+        if previous and texts.start:
+            parser.take_start_of(previous, texts.start.blocks)
+        for text in texts:
+            blocks = len(parser.blocks)
+            yield from parser.feed(text)
+            if len(parser.blocks) > blocks:
+                texts.mark(len(parser.blocks), parser.unread_characters)
+            yield
+        content = yield from parser.finish(texts.unpacker, settled)
+    except ContentError as error:
+        raise FileRefusedError(file, error.cause, error.line) from None
+    return Reading(content, parser.preamble, parser.first_body_line, parser.blocks, [*texts.marks])
+
+
+def run_steps(steps: Steps[_Result]) -> _Result:
+    try:
+        while True:
+            next(steps)
+    except StopIteration as finished:
+        result: _Result = finished.value
+        return result
+
+
+class _TextParser:
+    def __init__(
+        self, name: FileName | None, previous: Reading | None = None, keep_blocks: bool = False
+    ) -> None:
+        self._name = name
+        self._keep_blocks = keep_blocks
+        self._block_characters = _KEPT_BLOCK_CHARACTERS if keep_blocks else _BLOCK_CHARACTERS
+        self._previous = previous
+        self.preamble = Preamble()
+        self.first_body_line = 0
+        self.blocks: dict[bytes, Block] = {}
+        self._reader: RowReader | None = None
+        self._text = ""
+        self._line = 1  # The number of the line at the start of `_text`.
+        self._pieces: dict[ArcKey, list[Piece]] = {}
+        self._row_counts: Counter[ArcKey] = Counter()
+        self._rejections = Rejections()
+        self._last_epoch = 0.0
+        self._in_time_order = True
+
+    @property
+    def unread_characters(self) -> int:
+        return len(self._text)
+
+    def take_start_of(self, previous: Reading, blocks: int) -> None:
+        self.preamble, self._line = previous.preamble, previous.first_body_line
+        self._begin_body()
+        for digest, block in islice(previous.blocks.items(), blocks):
+            self._add(digest, block)
+
+    def feed(self, text: str) -> Steps[None]:
+        self._text += text
+        if self._reader is None:
+            self._read_preamble()
+        # Blocks are cut by the text alone, so they are the same for any split of the bytes,
+        # and the same in the next version up to its first change.
+        while self._reader and len(self._text) >= self._block_characters:
+            end = self._text.rfind("\n", 0, self._block_characters)
+            if end < 0:
+                raise line_too_long(self._line)
+            yield from self._read_block(self._reader, end)
+
+    def finish(self, unpacker: Unpacker, settled: bool) -> Steps[Content]:
+        yield from self.feed("".join(unpacker.feed(b"", last=True)))
+        unfinished = None
+        if unpacker.truncated:
+            unfinished = "its gzip stream stops before the trailer"
+        elif not unpacker.compressed and not settled:
+            unfinished = "it was written a moment ago"
+        last_line = self._text.rpartition("\n")[2]
+        if self._reader is None and not unfinished:
+            yield from self.feed("\n")
+        if self._reader is None:
+            refuse_other_product(last_line, self._line)
+            if not unfinished:
+                self.preamble.check_without_rows()
+        else:
+            if len(last_line) > MAX_LINE:
+                raise line_too_long(self._line + self._text.count("\n"))
+            if not (unfinished or self._ends_well(self._reader, last_line)):
+                unfinished = "its last line is cut short"
+            if unfinished:
+                self._text = self._text[: self._text.rfind("\n") + 1]
+            yield from self._read_block(self._reader, len(self._text.removesuffix("\n")))
+        if not self._pieces and not unfinished:
+            self._refuse_if_rejected("none of its rows can be read")
+        arcs = yield from self._assemble()
+        return Content(
+            self._file_name(),
+            self.preamble.header,
+            arcs,
+            self._rejections,
+            self._in_time_order,
+            unfinished,
+        )
+
+    @staticmethod
+    def _ends_well(reader: RowReader, last_line: str) -> bool:
+        no_row = is_filler(last_line) or not any(map(str.isdigit, last_line))
+        return no_row or reader.is_complete(last_line)
+
+    def _file_name(self) -> FileName:
+        if self._name is None:
+            raise ContentError(
+                f"its name must give the product, the day and the satellite, as {NAME_FORM}"
+            )
+        return self._name
+
+    def _read_preamble(self) -> None:
+        start = 0
+        while True:
+            end = self._text.find("\n", start)
+            line = self._text[start:end] if end >= 0 else self._text[start:]
+            if len(line) > MAX_LINE:
+                refuse_other_product(line[:MAX_LINE], self._line)
+                raise line_too_long(self._line)
+            if end < 0:
+                break
+            if not self.preamble.take(line, self._line):
+                self._begin_body()
+                break
+            start = end + 1
+            self._line += 1
+        self._text = self._text[start:]
+
+    def _begin_body(self) -> None:
+        layout = self.preamble.layout()
+        self._reader = RowReader(layout, self._file_name().day, self.preamble.header)
+        self.first_body_line = self._line
+
+    def _read_block(self, reader: RowReader, end: int) -> Steps[None]:
+        text, self._text = self._text[:end], self._text[end + 1 :]
+        digest = b""
+        if self._keep_blocks:
+            context = f"{reader.layout}{list(self.preamble.header)}{self._line}\n"
+            digest = hashlib.sha256((context + text).encode()).digest()
+        block = self._previous.blocks.get(digest) if self._previous else None
+        if text.isspace():  # Quick, for a file that is nothing but blank lines.
+            block = Block(text.count("\n") + 1)
+        self._add(digest, block or (yield from read_block(reader, text, self._line)))
+
+    def _add(self, digest: bytes, block: Block) -> None:
+        self.blocks[digest] = block
+        self._line += block.lines
+        for piece in block.pieces:
+            self._pieces.setdefault(piece.key, []).append(piece)
+            self._row_counts[piece.key] += len(piece.lines)
+            if self._row_counts[piece.key] > _MAX_ROWS_WITH_REPEATS:
+                raise too_many_rows(piece)
+            if len(self._pieces) > MAX_ARCS:
+                raise ContentError(
+                    f"it has more than {MAX_ARCS:,} arcs, which is the limit", piece.lines.item(0)
+                )
+        if block.epochs:
+            self._in_time_order &= block.in_time_order and block.epochs[0] >= self._last_epoch
+            self._last_epoch = block.epochs[1]
+        self._rejections.merge(block.rejections)
+        if self._rejections.counts.total() > _MAX_REJECTIONS:
+            self._refuse_if_rejected(f"more than {_MAX_REJECTIONS:,} of its rows cannot be read")
+
+    def _refuse_if_rejected(self, verdict: str) -> None:
+        if self._rejections.examples:
+            first = self._rejections.examples[0]
+            raise ContentError(f"{first.cause}; {verdict}", first.line)
+
+    def _assemble(self) -> Steps[list[ArcRows]]:
+        known = {arc.key: arc for arc in self._previous.content.arcs} if self._previous else {}
+        arcs, fresh = [], []
+        for key, pieces in self._pieces.items():
+            if key in known and known[key].pieces == pieces:
+                arcs.append(known[key])
+            else:
+                fresh.append(pieces)
+        for first in range(0, len(fresh), _ARCS_A_STEP):
+            arcs += checked_arcs(fresh[first : first + _ARCS_A_STEP])
+            yield
+        for arc in arcs:
+            if arc.rejections:
+                self._rejections.merge(arc.rejections)
+        return sorted(arcs, key=lambda arc: (arc.end, arc.key))

@@ -1,0 +1,111 @@
+"""All that stands above the first row: title, header, delimiter and column line."""
+
+import re
+
+from dstec.errors import ContentError
+from dstec.parsing import columns
+from dstec.parsing.columns import Layout
+from dstec.wording import excerpt
+
+_MAX_CHARACTERS = 2**16
+_DELIMITER = re.compile(r"[-=_*#~\s,;\"]+")
+_ROW = re.compile(r"\d[/.-]\d+[/.-]\d+[\sT,;]+\d\d?:\d\d")
+_PRN = re.compile(r"\b[Ll]\d{2,3}\b")
+_OTHER_PRODUCTS = (
+    (re.compile(r"<(!doctype html|html|head|body|title|h1)\b", re.I), "an HTML page"),
+    (re.compile(r"\A\s*<\?xml"), "an XML document"),
+    (re.compile(r"\A\s*\{\s*\""), "a JSON document"),
+    (re.compile("IONEX VERSION"), "an IONEX ionosphere map"),
+    (re.compile("RINEX VERSION"), "a RINEX file"),
+    (re.compile(r"\A%=(BIA|SNX|TRO)"), "a SINEX file"),
+    (re.compile(r"\A#[a-d][PV]\d{4}"), "an SP3 orbit file"),
+    (re.compile("[\0-\x08]"), "binary data"),
+)
+
+
+def other_product(text: str) -> str | None:
+    """What a text is, if it is plainly no dSTEC file."""
+    return next((what for pattern, what in _OTHER_PRODUCTS if pattern.search(text)), None)
+
+
+def refuse_other_product(line: str, number: int) -> None:
+    if what := other_product(line):
+        hint = ", probably a server's error page" if "HTML" in what else ""
+        raise ContentError(f"it is not a dSTEC file: it is {what}{hint}", number)
+
+
+def is_filler(line: str) -> bool:
+    """Whether a line is blank, a delimiter, a comment or DOS's end-of-file mark."""
+    line = line.strip("\ufeff\x1a \t")
+    return not line or line[0] == "#" or _is_delimiter(line)
+
+
+def _is_delimiter(line: str) -> bool:
+    overflowed_row = "*" in line and len(line.split()) > 1
+    return bool(_DELIMITER.fullmatch(line)) and not overflowed_row
+
+
+class Preamble:
+    """Takes lines until the first that belongs to the body."""
+
+    def __init__(self) -> None:
+        self.header: dict[str, str] = {}
+        self.first_line: str | None = None
+        self._names: list[str] = []
+        self._separator: str | None = None
+        self._column_line = 0
+        self._characters = 0
+
+    def take(self, line: str, number: int) -> bool:
+        """False if the line is the first of the body."""
+        self._characters += len(line) + 1
+        if self._characters > _MAX_CHARACTERS:
+            raise ContentError("it is not a dSTEC file: no row in its first 64 KiB", number)
+        line = line.strip()
+        if not line:
+            return True
+        self.first_line = self.first_line or line
+        if self._names and any(character.isdigit() for character in line[:2]):
+            return False
+        if _ROW.search(line) and (self._names or (_PRN.search(line) and line[0].isdigit())):
+            self._separator = self._separator or columns.separator_of(line)
+            return False
+        if self._take_names(line, number) or _is_delimiter(line):
+            return True
+        if columns.count_known(self._names) >= len(columns.COLUMNS):
+            return False
+        refuse_other_product(line, number)
+        key, colon, value = line.lstrip('#" ').partition(":")
+        if colon:
+            self.header[" ".join(key.split())] = " ".join(value.strip('",;\t ').split())
+        return True
+
+    def _take_names(self, line: str, number: int) -> bool:
+        names = columns.column_names(line)
+        known = columns.count_known(names)
+        # A title may well say "dSTEC". A column line, or its wrapped rest, says little else.
+        if ":" in line or known < (1 if self._names else max(2, min(4, len(names) // 2 + 1))):
+            return False
+        columns.check_time_scale(line, number)
+        if set(self._names) <= set(names):
+            self._names, self._column_line = [], number  # It replaces a title, or repeats.
+        self._names += names
+        self._separator = columns.separator_of(line) or self._separator
+        return True
+
+    def layout(self) -> Layout:
+        """The columns named so far, or the standard ones where the file names none."""
+        if not self._names:
+            return Layout(columns.COLUMNS, self._separator)
+        return columns.layout_of(self._names, self._separator, self._column_line)
+
+    def check_without_rows(self) -> None:
+        """Refuse a whole file that ends here, unless it is a dSTEC file with no rows yet."""
+        if self.first_line is None:
+            raise ContentError("it is empty")
+        if not self._names:
+            raise ContentError(
+                "it is not a dSTEC file: it has no column line and no rows, "
+                f"and begins {excerpt(self.first_line)}"
+            )
+        self.layout()

@@ -1,0 +1,75 @@
+"""The rows of several arcs as numpy columns."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from dstec.parsing import gpstime
+from dstec.parsing.arc import ArcRows, reference_values_of, values_of
+from dstec.parsing.arrays import Floats, Integers, Mask
+
+
+class Table(NamedTuple):
+    """Each array has one value for each row. Epochs are as `gpstime` defines them."""
+
+    arcs: Sequence[ArcRows]
+    flag_sets: list[tuple[str, ...]]  # Each combination of flags that occurs. The first is ().
+    arc: Integers  # An index into `arcs`.
+    flags: Integers  # An index into `flag_sets`.
+    epoch: Integers
+    stec: Floats
+    dstec: Floats
+    elevation: Floats
+    azimuth: Floats
+    ipp_lat: Floats
+    ipp_lon: Floats
+    reference_elevation: Floats
+    reference_azimuth: Floats
+    reference_ipp_lat: Floats
+    reference_ipp_lon: Floats
+
+    @property
+    def unix_us(self) -> Integers:
+        """The rows' times in UTC, as microseconds since 1970."""
+        leaps = np.searchsorted(gpstime.LEAP_EPOCHS, self.epoch, side="right")
+        return self.epoch - leaps * gpstime.SECOND
+
+    @property
+    def reference_epoch(self) -> Integers:
+        return np.array([arc.key.reference_epoch for arc in self.arcs], np.int64)[self.arc]
+
+    @property
+    def since_start(self) -> Integers:
+        """Microseconds since the first row of the same arc."""
+        return self.epoch - np.array([arc.start for arc in self.arcs], np.int64)[self.arc]
+
+    def flagged(self, flag: str) -> Mask:
+        return np.array([flag in flags for flags in self.flag_sets])[self.flags]
+
+    def in_time_order(self) -> "Table":
+        """Rows of one epoch are in the order of their arcs' ids."""
+        ranks = np.argsort(np.argsort([arc.label for arc in self.arcs]))
+        first = self.epoch.min() if len(self.epoch) else 0
+        order = ((self.epoch - first) * len(ranks) + ranks[self.arc]).argsort()
+        return self._replace(**{name: getattr(self, name).take(order) for name in self._fields[2:]})
+
+
+def table_of(arcs: Sequence[ArcRows]) -> Table:
+    """One arc after another, each in time order."""
+    counts = np.array([arc.count for arc in arcs], np.int64)
+    flag_sets: dict[tuple[str, ...], int] = {(): 0}
+    flags = np.zeros(counts.sum(), np.int64)
+    for arc, first in zip(arcs, (counts.cumsum() - counts).tolist(), strict=True):
+        for row, row_flags in arc.row_flags.items():
+            flags[first + row] = flag_sets.setdefault(row_flags, len(flag_sets))
+    epoch, *values = values_of(arcs).T
+    return Table(
+        arcs,
+        list(flag_sets),
+        np.arange(len(arcs)).repeat(counts),
+        flags,
+        epoch.astype(np.int64),
+        *values,
+        *reference_values_of(arcs).T,
+    )

@@ -1,0 +1,228 @@
+"""The drop folder. Events make it quick; rescans make it right, as NFS sends no events."""
+
+import asyncio
+import contextlib
+import time
+import weakref
+from collections.abc import Callable
+from pathlib import Path
+
+import structlog
+from msgspec import Struct
+
+from dstec.backoff import sleep_or_wake
+from dstec.config.sources import DropSettings
+from dstec.errors import describe
+from dstec.parsing.names import NAME_FORM, FileName
+from dstec.sources.drop.events import WATCHER, Watcher, inode_of
+from dstec.sources.drop.folder import Scan, Signature, read_version, scan
+from dstec.sources.source import Health, Lanes, NotTakenError, Take, Version, looks_like_data
+from dstec.wording import printable
+
+log = structlog.get_logger()
+
+_REREAD_S = 0.2  # The shortest time between two reads of a file that is being written.
+
+
+class _Seen(Struct, frozen=True, gc=False):
+    signature: Signature
+    digest: str | None  # None while these bytes must be offered again.
+
+
+class DropFolder:
+    def __init__(
+        self,
+        settings: DropSettings,
+        take: Take,
+        clock: Callable[[], float] = time.time,
+        watcher: Watcher = WATCHER,
+    ) -> None:
+        self._settings = settings
+        self._root = str(Path(settings.path).expanduser().absolute())
+        self._take = take
+        self._clock = clock
+        self._watcher = watcher
+        self.health = Health(printable(self._root), clock())
+        self._lanes = Lanes(urgent=3, backlog=3)
+        self._scanned: dict[str, Signature] = {}  # Files that are taken, or being followed.
+        self._following: dict[str, asyncio.Event] = {}
+        self._waiting = 0
+        self._turns = weakref.WeakValueDictionary[FileName, asyncio.Lock]()
+        self._places: set[str] = set()
+        self._offered: set[FileName] = set()
+        self._strangers: set[str] = set()
+        self._touched: set[str] = set()
+        self._wake = asyncio.Event()
+        self._rescan_at = 0.0
+
+    @property
+    def busy(self) -> bool:
+        return not self.health.polls or self._waiting > 0
+
+    async def run_once(self, wanted: Callable[[FileName], bool] = lambda name: True) -> None:
+        found = await self._scan_all()
+        async with asyncio.TaskGroup() as tasks:
+            for path in found.oldest_first():
+                if wanted(name := found.files[path][0]):
+                    tasks.create_task(self._offer(path, name, None, None, None, at_rest=True))
+
+    async def run(self) -> None:
+        settings = self._settings
+        async with asyncio.TaskGroup() as tasks:
+            if not settings.polling:
+                tasks.create_task(self._watch())
+            while True:
+                touched, self._touched = list(self._touched), set()
+                if time.monotonic() >= self._rescan_at:
+                    period = (
+                        min(settings.poll, settings.rescan) if settings.polling else settings.rescan
+                    )
+                    self._rescan_at = time.monotonic() + period
+                    found = await self._scan_all()
+                else:
+                    found = await asyncio.to_thread(scan, touched, missing_ok=True)
+                    self._tell_of_strangers(found)
+                for path in found.oldest_first():
+                    name, signature = found.files[path]
+                    if self._scanned.get(path) == signature:
+                        continue
+                    self._scanned[path] = signature
+                    if path in self._following:
+                        self._following[path].set()
+                    else:
+                        self._following[path] = asyncio.Event()
+                        tasks.create_task(self._follow(path, name))
+                await sleep_or_wake(self._rescan_at - time.monotonic(), self._wake)
+
+    async def _scan_all(self) -> Scan:
+        found = await asyncio.to_thread(scan, [self._root])
+        self.health.polls += 1
+        for path, cause in found.errors.items():
+            self._failed(path, cause)
+        self.health.keep_only(
+            lambda path: path in found.errors or path in found.files, self._clock()
+        )
+        if self._root not in found.errors:
+            self.health.worked(self._root, self._clock())
+        if not found.errors:
+            self._scanned = {
+                path: each for path, each in self._scanned.items() if path in found.files
+            }
+            self._strangers &= set(found.strangers)
+            self._places = await asyncio.to_thread(set, map(printable, found.files))
+            self.health.found_in(self.health.label, self._places)
+        self._tell_of_strangers(found)
+        return found
+
+    def _tell_of_strangers(self, found: Scan) -> None:
+        new = sorted(set(found.strangers) - self._strangers)
+        self._strangers.update(new)
+        names = [Path(path).name for path in self._strangers]
+        self.health.ignore(self._root, list(filter(looks_like_data, names)))
+        if new:
+            names = [printable(path) for path in new[:10]]
+            log.warning("files_ignored", count=len(new), files=names, expected=NAME_FORM)
+
+    def _failed(self, path: str, cause: str) -> None:
+        if self.health.failed(path, f"{printable(path)}: {cause}", self._clock()):
+            log.warning("source_error", source=self.health.label, path=printable(path), cause=cause)
+
+    async def _follow(self, path: str, name: FileName) -> None:
+        """Offer a file as it changes, until it has stayed the same for the settling time.
+
+        The last read also catches a second write that a coarse file time would hide.
+        """
+        changed, settle = self._following[path], self._settings.settle
+        seen: _Seen | None = None
+        same_since = detected = self._clock()
+        try:
+            while True:
+                changed.clear()
+                quiet = seen.signature if seen and self._clock() - same_since >= settle else None
+                before = seen
+                seen, settled = await self._offer(path, name, detected, seen, quiet)
+                if seen is None:
+                    self._scanned.pop(path, None)  # The next scan tries again.
+                    return
+                if settled and not changed.is_set():
+                    return
+                if before is None or before.signature != seen.signature:
+                    same_since = self._clock()
+                if seen.digest is None:
+                    await asyncio.sleep(_REREAD_S)
+                if await sleep_or_wake(same_since + settle - self._clock(), changed) or seen.digest:
+                    detected = self._clock()
+        finally:
+            del self._following[path]
+
+    async def _offer(
+        self,
+        path: str,
+        name: FileName,
+        detected: float | None,
+        seen: _Seen | None,
+        quiet: Signature | None,
+        at_rest: bool = False,
+    ) -> tuple[_Seen | None, bool]:
+        """Read and offer. The file is settled if it is still as `quiet`, or was left long ago."""
+        latest: tuple[Version, Signature] | None = None
+
+        async def read() -> Version | None:
+            nonlocal latest
+
+            def is_settled(signature: Signature) -> bool:
+                age_s = self._clock() - max(signature.modified_ns, signature.changed_ns) / 1e9
+                return at_rest or signature == quiet or age_s > self._settings.settle
+
+            found = await read_version(
+                path, name, self.health.label, detected or self._clock(), is_settled
+            )
+            latest = found or latest
+            return found[0] if found else None
+
+        self._waiting += 1
+        try:
+            # Two paths of one file are offered in the order asked for, which is the older first.
+            turn = self._turns.setdefault(name, asyncio.Lock())
+            async with turn, self._lanes.of(name, self._clock()):
+                version = await read()
+                pending = False
+                if version and not (seen and seen.digest == version.digest):
+                    self._places.add(version.place)
+                    self._offered.add(name)
+                    self.health.files = len(self._offered)
+                    self.health.saw(name)
+                    pending = await self._take(version, read) == "pending"
+        except (OSError, NotTakenError) as error:
+            self._failed(path, getattr(error, "strerror", None) or describe(error))
+            return None, False
+        finally:
+            self._waiting -= 1
+        self.health.worked(path, self._clock())
+        if version is None or latest is None:
+            return None, False
+        version, signature = latest
+        return _Seen(signature, None if pending else version.digest), version.settled
+
+    async def _watch(self) -> None:
+        while True:
+            try:
+                async with contextlib.aclosing(self._watcher(self._root)) as paths:
+                    async for path in paths:
+                        self._look_at(path)
+            except FileNotFoundError:
+                pass
+            except (OSError, RuntimeError) as error:
+                log.warning("watch_failed", source=self.health.label, cause=describe(error))
+                await asyncio.sleep(self._settings.rescan)
+            self._look_at(self._root)
+            await asyncio.sleep(0.1)
+            while inode_of(self._root) is None:
+                await asyncio.sleep(0.5)
+
+    def _look_at(self, path: str) -> None:
+        if path == self._root:
+            self._rescan_at = 0
+        else:
+            self._touched.add(path)
+        self._wake.set()

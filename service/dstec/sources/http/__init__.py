@@ -1,0 +1,1 @@
+"""HTTP requests, proxies and directory listings."""

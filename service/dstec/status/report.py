@@ -1,0 +1,193 @@
+"""The state of the whole stream, as `dstec status` and /api/status give it."""
+
+import copy
+from collections.abc import Iterator
+from datetime import datetime
+
+from msgspec.structs import replace
+
+from dstec.alerts import missing
+from dstec.alerts.condition import Situation
+from dstec.alerts.feed import Feed
+from dstec.alerts.lifecycle import step
+from dstec.alerts.roster import as_it_is_now
+from dstec.alerts.rounds import AlertRounds
+from dstec.alerts.rules.feed_rules import EVERY_SATELLITE
+from dstec.alerts.watch import HISTORY_S, Watch
+from dstec.bus.stream import StreamInfo
+from dstec.config.values import DAY
+from dstec.messages import Alert
+from dstec.parsing.gpstime import utc
+from dstec.state.runners import SourceState
+from dstec.status.fields import (
+    Expectation,
+    FeedState,
+    FileProblem,
+    SatelliteStatus,
+    SilenceStatus,
+    SourceStatus,
+    Status,
+    StreamState,
+)
+
+__all__ = ["SatelliteStatus", "Status", "daemon_status", "is_well", "status_of"]
+
+_FILES_LISTED = 100
+_GRAVEST_FIRST = ("withheld", "refused", "unfinished", "ignored", "shrunk", "stale")
+
+
+def daemon_status(alerts: AlertRounds, now: float, stream: StreamInfo | None) -> Status:
+    """From the last round, with no I/O. The daemon's own sources are as they are at this moment."""
+    sources = {each.label: each for each in alerts.situation.sources}
+    for health in alerts.sources:
+        sources[health.label] = as_it_is_now(health, sources.get(health.label), now)
+    return status_of(replace(alerts.situation, now=now, sources=list(sources.values())), stream)
+
+
+def status_of(situation: Situation, stream: StreamInfo | None) -> Status:
+    firing, now = situation.state.firing(), situation.now
+    stream = stream or StreamInfo("", False, 0, 0, 0)
+    rows = [_row(feed, firing, situation) for feed in situation.survey.feeds]
+    files = sorted(_problems(situation), key=_by_gravity)
+    return Status(
+        time_utc=utc(now),
+        simulated=stream.simulated,
+        stream_bytes=stream.size_bytes,
+        stream_limit_bytes=stream.limit_bytes,
+        satellites=rows,
+        alerts=firing,
+        state=_stream_state(rows, situation),
+        sources=[_source(each, now) for each in situation.sources],
+        files=[
+            FileProblem(it.file, it.source, it.problem, utc(it.since), it.cause, it.cure, archival)
+            for it, archival in files[:_FILES_LISTED]
+        ],
+        files_left_out=len(files[_FILES_LISTED:]),
+        silences=[
+            SilenceStatus(each.kind, each.key, utc(each.until), each.why)
+            for each in situation.silences.in_force(now)
+        ],
+        daemons=situation.daemons,
+        unraised=_unraised(situation),
+    )
+
+
+def is_well(status: Status, situation: Situation, live_only: bool) -> bool:
+    """A withheld file counts at once. Other troubles may pass, and count with their alert."""
+    withheld = [
+        each
+        for each in status.files
+        if each.problem == "withheld"
+        and each.source in situation.followed
+        and "file_withheld" not in situation.settings.off
+    ]
+    troubles: list[Alert | FileProblem] = [*status.alerts, *status.unraised, *withheld]
+    return all(live_only and each.archival for each in troubles)
+
+
+def _unraised(situation: Situation) -> list[Alert]:
+    """With no sources known, the stream is run by release 1.0.0 or not at all."""
+    if situation.daemons or not situation.sources:
+        return []
+    trial = replace(situation, state=copy.deepcopy(situation.state))
+    return [alert for alert in step(trial) if alert.state == "firing"]
+
+
+def _stream_state(rows: list[SatelliteStatus], situation: Situation) -> StreamState:
+    if situation.stopped:
+        return "stopped"
+    if any(source.failing for source in situation.data_sources):
+        return "source_failing"
+    if not any(row.records for row in rows):
+        return "no_data"
+    states = {row.state for row in rows}
+    if "late" in states or any(each.kind == "feed_silent" for each in situation.state.firing()):
+        return "late" if states != {"history"} else "history"
+    return "live" if "live" in states else "history"
+
+
+def _row(feed: Feed, firing: list[Alert], situation: Situation) -> SatelliteStatus:
+    watch = situation.watches.get(feed.satellite) if feed.product == "NRT" else None
+    state = _feed_state(watch, situation) if watch else "history"
+    return SatelliteStatus(
+        satellite=feed.satellite,
+        product=feed.product,
+        newest=_time(feed.newest),
+        age_s=round(situation.now - feed.newest, 1) if feed.newest else None,
+        last_arrival=_time(feed.latest.arrived if feed.latest else None),
+        files=len(feed.files),
+        records=feed.records,
+        arcs=feed.arcs,
+        flags=dict(+feed.flags),
+        rejections=dict(+feed.rejections),
+        alerts=sorted({alert.kind for alert in firing if _is_about(alert, feed, state)}),
+        state=state,
+        expected=_expectation(watch) if watch and state != "history" else None,
+    )
+
+
+def _feed_state(watch: Watch, situation: Situation) -> FeedState:
+    now, settings = situation.now, situation.settings
+    age_s = now - (watch.feed.newest or watch.arrived)
+    retired = now - watch.arrived > settings.retire_after and not any(
+        situation.state.find("feed_silent", key) for key in (watch.feed.satellite, EVERY_SATELLITE)
+    )
+    if retired or age_s > HISTORY_S:
+        return "history"
+    unexplained = age_s > settings.live_window + DAY and not watch.rhythm.proven
+    overdue = now - watch.heard >= watch.silent_after_s
+    return "late" if overdue or watch.lateness > 1 or unexplained else "live"
+
+
+def _expectation(watch: Watch) -> Expectation:
+    rhythm = watch.rhythm
+    return Expectation(
+        cadence=rhythm.cadence,
+        every_s=rhythm.every_s and round(rhythm.every_s),
+        lag_s=round(rhythm.usual_lag_s),
+        next_due=_time(rhythm.every_s and rhythm.heard + rhythm.every_s),
+        silent_at=utc(watch.heard + watch.silent_after_s),
+        silent_after_s=round(watch.silent_after_s),
+        late_after_s=round(watch.late_after_s),
+    )
+
+
+def _is_about(alert: Alert, feed: Feed, state: FeedState) -> bool:
+    """The key of an alert about files begins with their product. The rest are about NRT."""
+    if alert.key == EVERY_SATELLITE:
+        return state == "late"
+    product = "FIN" if alert.key.startswith("FIN_") else "NRT"
+    return (alert.satellite, product) == (feed.satellite, feed.product)
+
+
+def _source(source: SourceState, now: float) -> SourceStatus:
+    failed, error = source.last_error or (None, None)
+    return SourceStatus(
+        source=source.label,
+        polls=source.polls,
+        errors=source.errors,
+        failing=sorted(source.failing),
+        last_success=_time(source.last_success and min(source.last_success, now)),
+        last_error=error,
+        last_error_time=_time(failed and min(failed, now)),
+        has_given_files=source.has_given_files,
+    )
+
+
+def _problems(situation: Situation) -> Iterator[tuple[missing.Missing, bool]]:
+    """Each with whether it is archival."""
+    for status in situation.survey.doubtful.values():
+        stale = missing.passed_over(status, situation.gone)
+        found = (missing.broken(status), missing.shrunk(status), *stale)
+        yield from ((each, situation.is_archival(status)) for each in found if each)
+    for source in situation.data_sources:
+        yield from ((each, False) for each in missing.ignored(source))
+
+
+def _by_gravity(problem: tuple[missing.Missing, bool]) -> tuple[int, bool, float]:
+    found, archival = problem
+    return _GRAVEST_FIRST.index(found.problem), archival, -found.since
+
+
+def _time(unix_s: float | None) -> datetime | None:
+    return utc(unix_s) if unix_s else None

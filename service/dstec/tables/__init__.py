@@ -1,0 +1,1 @@
+"""Records and arcs as tables: DataFrames, CSV, Parquet and the permanent dataset."""

@@ -1,0 +1,94 @@
+"""`dstec.dataframe`."""
+
+import os
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from dstec.client.background import run_blocking
+from dstec.client.notices import MissingDataWarning
+from dstec.client.selection import Choice
+from dstec.tables.columns import COLUMNS, KINDS, Column, Kind
+from dstec.tables.query import Moment, Query
+from dstec.tables.scan import Walk, open_source
+from dstec.tables.sheet import Sheet
+from dstec.tables.writers import arrow_schema, arrow_texts, require
+
+if TYPE_CHECKING:
+    import pandas
+
+Location = str | os.PathLike[str]
+
+
+def dataframe(
+    source: Location | Iterable[Location] | None = None,
+    type: Kind = "record",  # noqa: A002  As in the messages, and in export's --type.
+    *,
+    start: Moment = None,
+    end: Moment = None,
+    product: Choice = None,
+    satellite: Choice = None,
+    beacon: Choice = None,
+    site: Choice = None,
+    name: str | None = None,
+    config: Location | None = None,
+) -> "pandas.DataFrame":
+    """The current records or arcs as a pandas DataFrame, with the columns of `dstec export`.
+
+    `source` is a file, a folder, a list of those, a dataset, or a broker's nats:// address. With
+    none, it is the broker that `subscribe` would use.
+
+    `start` and `end` are times of measurement, in UTC unless they have a zone. `end` is not
+    included, but a bare date such as "2025-09-22" includes all of that day. Each of the other
+    filters takes one value or several. `name` is for a file that has lost the name CAS gave it.
+
+    Expired data and unfinished files give a MissingDataWarning. A file that cannot be used raises
+    FileRefusedError.
+    """
+    if type not in KINDS:
+        raise ValueError(f'type must be "record" or "arc", not {type!r}')
+    query = Query(start, end, product, satellite, beacon, site)
+    several = [source] if isinstance(source, str | os.PathLike) else source
+    locations = [os.path.expanduser(each) for each in (() if several is None else several)]  # noqa: PTH111
+    if source is not None and not locations:
+        raise ValueError("source is an empty list")
+    require("A DataFrame", "pandas", "pandas", "pyarrow")
+    remarks: list[str] = []
+
+    async def gather() -> tuple[list[Sheet], Walk]:
+        settings_file = Path(config) if config else None
+        async with open_source(locations, settings_file, remarks.append, name) as opened:
+            walk = Walk(opened, query)
+            return [await walk.rows(*each, type) async for each in walk.days("Reading")], walk
+
+    sheets, walk = run_blocking(gather())
+    for remark in (*remarks, *walk.unknown_sites()):
+        warnings.warn(remark, stacklevel=2)
+    for sentence in walk.missing():
+        warnings.warn(sentence, MissingDataWarning, stacklevel=2)
+    return _frame_of(sheets, COLUMNS[type])
+
+
+def _frame_of(sheets: list[Sheet], columns: list[Column]) -> "pandas.DataFrame":
+    """With the types that pandas gives an exported Parquet file. It empties the sheets."""
+    import pandas
+    import pyarrow as pa
+
+    if not sheets:
+        return arrow_schema(columns).empty_table().to_pandas()
+
+    def joined(column: Column) -> Any:
+        if column.form == "text":
+            chunks = [arrow_texts(each.texts[column.name]) for each in sheets]
+            return pa.chunked_array(chunks).to_pandas().array
+        parts = [each.numbers.pop(column.name) for each in sheets]
+        cells = parts[0] if len(parts) == 1 and parts[0].flags.writeable else np.concatenate(parts)
+        if column.form not in ("utc", "gpst"):
+            return cells
+        times = pandas.DatetimeIndex(cells.view("datetime64[us]"), copy=False)
+        return (times.tz_localize("UTC") if column.form == "utc" else times).array
+
+    return pandas.DataFrame({column.name: joined(column) for column in columns}, copy=False)

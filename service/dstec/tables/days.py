@@ -1,0 +1,89 @@
+"""What files, a dataset and the stream have in common: each is a set of days.
+
+A day is the data of one daily file: one product, satellite and date. Tables are made a day at
+a time, so memory does not grow with their length.
+"""
+
+from collections.abc import Callable, Sequence
+from itertools import groupby
+from typing import NamedTuple, Protocol
+
+from dstec.parsing.names import FileName
+from dstec.tables.columns import Kind
+from dstec.tables.query import Query
+from dstec.tables.sheet import Sheet
+from dstec.wording import counted
+
+Tell = Callable[[str], None]
+
+_DAYS_NAMED = 5
+
+
+class Lack(NamedTuple):
+    """Why a day's rows are not all there, and what brings the rest."""
+
+    cause: str
+    cure: str
+
+
+EXPIRED = Lack(
+    "data has passed nats.retention and expired",
+    "`dstec backfill --from {first} --to {last}` publishes it again",
+)
+UNFINISHED = Lack("the file is unfinished", "fetch it again")
+REJECTED = Lack("some rows were rejected", "`dstec check` on the file names them")
+NOT_PUBLISHED = Lack(
+    "a source has a version that is unfinished, refused or withheld",
+    "`dstec status` gives the cause and the cure",
+)
+
+
+class Part(NamedTuple):
+    """Every row of a day that is to be had. `lack` is set only if it affects the query."""
+
+    sheet: Sheet
+    lack: Lack | None
+
+
+class Day(Protocol):
+    @property
+    def fingerprint(self) -> str:
+        """Differs whenever the day's rows do. Empty if it is not known.
+
+        The stream's is that of a file with the same values, then a dot and one of the revisions.
+        """
+
+    @property
+    def simulated(self) -> bool: ...
+
+    @property
+    def doubt(self) -> Lack | None:
+        """Why there may be more data than the day has, even where none of it has been lost."""
+
+    async def part(self, kind: Kind, query: Query) -> Part:
+        """It may leave out rows that the query does not select."""
+
+
+class Source(Protocol):
+    async def names(self) -> list[FileName]:
+        """In the order of date, product and satellite."""
+
+    async def day(self, name: FileName) -> Day: ...
+
+
+def describe_lacks(lacks: dict[FileName, Lack]) -> list[str]:
+    """One sentence for each cause, with its days and its cure."""
+    sentences = []
+    for lack, group in groupby(
+        sorted(lacks, key=lambda name: (lacks[name], name)), lacks.__getitem__
+    ):
+        names = list(group)
+        cure = lack.cure.format(first=names[0].day, last=names[-1].day)
+        sentences.append(f"{lack.cause}, for {listed(names)}: {cure}")
+    return sentences
+
+
+def listed(names: Sequence[FileName]) -> str:
+    shown = ", ".join(f"{each.product} {each.satellite} {each.day}" for each in names[:_DAYS_NAMED])
+    more = len(names) - _DAYS_NAMED
+    return shown + (f" and {counted(more, 'more file')}" if more > 0 else "")

@@ -1,0 +1,1 @@
+"""Files and the stream, read as the days of a table."""

@@ -1,0 +1,105 @@
+"""Which rows a table is to have."""
+
+import re
+import unicodedata
+from datetime import MAXYEAR, UTC, date, datetime, timedelta
+from typing import TYPE_CHECKING
+
+from dstec.client.selection import Choice, Selection
+from dstec.parsing.names import FileName
+from dstec.tables.columns import TIME_COLUMN, Kind
+
+if TYPE_CHECKING:
+    from dstec.tables.sheet import Sheet
+
+Moment = str | date | datetime | None
+
+_DAY_MARGIN_S = 3600  # A file may have rows from just outside its day.
+
+
+class Query:
+    """Times are of measurement. `end` is not included. Raises ValueError."""
+
+    def __init__(
+        self,
+        start: Moment = None,
+        end: Moment = None,
+        product: Choice = None,
+        satellite: Choice = None,
+        beacon: Choice = None,
+        site: Choice = None,
+    ) -> None:
+        self.start, self.end = _moment(start, last=False), _moment(end, last=True)
+        self._low = self.start.timestamp() if self.start else float("-inf")
+        self._high = self.end.timestamp() if self.end else float("inf")
+        if self._high <= self._low:
+            raise ValueError("the end of the time range is not after its start")
+        self.selection = Selection(None, product, satellite, beacon)
+        self.sites = {
+            site_key(each): each for each in ([site] if isinstance(site, str) else site or ())
+        }
+
+    def touches(self, name: FileName) -> bool:
+        """Whether a file may have a selected row."""
+        first_s, last_s = name.start_unix_s - _DAY_MARGIN_S, name.end_unix_s + _DAY_MARGIN_S
+        return self.selection.admits_file(name) and self.overlaps(first_s, last_s)
+
+    def names_day(self, name: FileName) -> bool:
+        """Whether the range reaches into the UTC day that has the file's date."""
+        midnight_s = datetime.combine(name.day, datetime.min.time(), UTC).timestamp()
+        return self.selection.admits_file(name) and self.overlaps(midnight_s, midnight_s + 86_399)
+
+    def overlaps(self, first_s: float, last_s: float) -> bool:
+        return first_s < self._high and last_s >= self._low
+
+    def admits_beacon(self, prn: str) -> bool:
+        return prn in (self.selection.beacons or [prn])
+
+    def rows_of(self, sheet: "Sheet", kind: Kind) -> "Sheet":
+        if not (self.start or self.end or self.selection.beacons or self.sites):
+            return sheet
+        seconds = sheet.numbers[TIME_COLUMN[kind]] / 1e6
+        wanted = (self._low <= seconds) & (seconds < self._high)
+        if self.selection.beacons:
+            wanted &= sheet.texts["prn"].where(self.admits_beacon)
+        if self.sites:
+            wanted &= sheet.texts["site"].where(lambda site: site_key(site) in self.sites)
+        return sheet if wanted.all() else sheet.take(wanted)
+
+
+def site_key(name: str) -> str:
+    """Case, accents, spaces and punctuation make no difference to a site's name."""
+    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKD", name).casefold())
+
+
+def _moment(given: Moment, last: bool) -> datetime | None:
+    """A time with no zone is UTC. A bare date at the end of a range stands for all of its day."""
+    if isinstance(given, str):
+        given = _parsed(given)
+    if given is None:
+        return None
+    if isinstance(given, datetime):
+        return given if given.tzinfo else given.replace(tzinfo=UTC)
+    if not isinstance(given, date):
+        raise ValueError(f"a time must be a text, a date or a datetime, not {given!r}")
+    if last and given.year == MAXYEAR:
+        return None
+    return datetime.combine(given + timedelta(last), datetime.min.time(), UTC)
+
+
+def _parsed(text: str) -> date | datetime:
+    from dstec.config.loading import parse_duration
+
+    for form in (date, datetime):
+        try:
+            return form.fromisoformat(text)
+        except ValueError:
+            continue
+    try:
+        if text[-1:].isalpha():
+            return datetime.now(UTC) - timedelta(seconds=parse_duration(text))
+    except ValueError:
+        pass
+    raise ValueError(
+        f"{text!r} is neither a time such as 2025-09-22T12:00 nor a duration such as 6h"
+    )

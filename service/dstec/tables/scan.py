@@ -1,0 +1,130 @@
+"""Opening any source of tables, and going through its days."""
+
+import asyncio
+import contextlib
+import difflib
+import re
+from collections.abc import AsyncIterator, Sequence
+from datetime import UTC, date, datetime, timedelta
+from pathlib import Path
+
+from dstec.config.loading import load_settings
+from dstec.errors import DstecError, FileRefusedError
+from dstec.parsing.names import FileName
+from dstec.progress import with_progress
+from dstec.tables.columns import Kind
+from dstec.tables.dataset.store import Dataset, is_dataset
+from dstec.tables.days import Day, Lack, Source, Tell, describe_lacks
+from dstec.tables.inputs.file_days import Files
+from dstec.tables.query import Query, site_key
+from dstec.tables.sheet import Sheet
+from dstec.tables.sites import site_table
+from dstec.wording import counted, excerpt
+
+_BROKER = re.compile(r"(nats|tls|wss?)://.*|[\w.-]+:\d+")
+
+
+def is_broker(location: str) -> bool:
+    return bool(_BROKER.fullmatch(location)) and ("://" in location or not Path(location).exists())
+
+
+@contextlib.asynccontextmanager
+async def open_source(
+    locations: Sequence[str],
+    config: Path | None,
+    tell: Tell,
+    name: str | None = None,
+    nats: str | None = None,
+) -> AsyncIterator[Source]:
+    """Files and folders, one dataset, or one broker. With no location, the usual broker."""
+    alone = [each for each in locations if is_broker(each) or is_dataset(each)]
+    if (alone and len(locations) > 1) or (nats and locations):
+        raise DstecError("give files and folders, or one dataset, or one broker, but no mixture")
+    if locations and not alone:
+        yield Files(locations, site_table(load_settings(config)), tell, name)
+    elif locations and not is_broker(locations[0]):
+        yield Dataset(locations[0])
+    else:
+        from dstec.bus.access import open_bus, prepare_to_read
+        from dstec.tables.inputs.stream_days import Stream
+
+        settings = load_settings(config, {"nats.url": locations[0] if locations else nats})
+        async with open_bus(settings, "reader") as bus:
+            yield Stream(bus, site_table(settings), (await prepare_to_read(bus)).simulated)
+
+
+class Walk:
+    """One pass over a source, which keeps account of what was not there.
+
+    With `on_refusal`, a file that cannot be used is told to it and passed over.
+    """
+
+    def __init__(self, source: Source, query: Query, on_refusal: Tell | None = None) -> None:
+        self._source = source
+        self._query = query
+        self._on_refusal = on_refusal
+        self._sites: set[str] = set()
+        self.lacks: dict[FileName, Lack] = {}
+        self._doubts: dict[FileName, Lack] = {}
+        self._days: set[date] = set()
+        self.refused: set[FileName] = set()
+
+    @property
+    def whole(self) -> bool:
+        return not (self.lacks or self.refused)
+
+    async def days(
+        self, activity: str, whole_days: bool = False, shown: bool = True
+    ) -> AsyncIterator[tuple[FileName, Day]]:
+        wanted = self._query.names_day if whole_days else self._query.touches
+        names = list(filter(wanted, await self._source.names()))
+        self._days.update(name.day for name in names)
+        with contextlib.closing(with_progress(names, activity, shown)) as progress:
+            for name in progress:
+                await asyncio.sleep(0)  # Reading a file does not wait, so let a signal in here.
+                try:
+                    day = await self._source.day(name)
+                except FileRefusedError as error:
+                    if not self._on_refusal:
+                        raise
+                    self._on_refusal(str(error))
+                    self.refused.add(name)
+                else:
+                    if day.doubt and self._query.names_day(name):
+                        self._doubts[name] = day.doubt
+                    yield name, day
+
+    async def rows(self, name: FileName, day: Day, kind: Kind) -> Sheet:
+        sheet, lack = await day.part(kind, self._query)
+        if lack:
+            self.lacks[name] = lack
+        self._sites.update(filter(None, sheet.texts["site"].values))
+        return self._query.rows_of(sheet, kind)
+
+    def missing(self) -> list[str]:
+        return describe_lacks(self.lacks) + describe_lacks(self._doubts)
+
+    def absent_days(self) -> list[str]:
+        """A sentence if some past days of a range with two ends have no selected file at all."""
+        start, end = self._query.start, self._query.end
+        if not (start and end and self._days):
+            return []
+        last = (min(end, datetime.now(UTC)) - timedelta(microseconds=1)).astimezone(UTC).date()
+        first = start.astimezone(UTC).date()
+        days = (first + timedelta(each) for each in range((last - first).days + 1))
+        absent = [day for day in days if day not in self._days]
+        if not absent:
+            return []
+        return [
+            f"there is no file for {counted(len(absent), 'day')} of the range, from {absent[0]}"
+        ]
+
+    def unknown_sites(self) -> list[str]:
+        """A sentence for each site that was asked for and never met, as it may be misspelt."""
+        met, sentences = {site_key(each): each for each in self._sites}, []
+        for key, given in self._query.sites.items():
+            if key not in met:
+                near = difflib.get_close_matches(key, met, 1)
+                hint = f"; did you mean {excerpt(met[near[0]])}?" if near else ""
+                sentences.append(f"this data has no site named {excerpt(given)}{hint}")
+        return sentences

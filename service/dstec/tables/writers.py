@@ -1,0 +1,159 @@
+"""Sheets as CSV, as Arrow tables and as Parquet."""
+
+import csv
+import importlib
+from collections.abc import Container, Sequence
+from typing import IO, Any, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dstec.errors import DstecError
+from dstec.tables.columns import Column
+from dstec.tables.sheet import MEASURED, Sheet, Texts
+
+
+class Writer(Protocol):
+    def write(self, sheet: Sheet) -> None: ...
+    def close(self) -> None: ...
+
+
+def require(purpose: str, extra: str, *modules: str) -> None:
+    """Raises DstecError, which says what to install."""
+    try:
+        for module in modules:
+            importlib.import_module(module)
+    except ImportError:
+        raise DstecError(
+            f"{purpose} needs {' and '.join(modules)}: pip install {' '.join(modules)}, "
+            f"or install doris-dstec[{extra}]"
+        ) from None
+
+
+class CsvWriter:
+    def __init__(self, output: IO[str], columns: Sequence[Column]) -> None:
+        self._output = output
+        self._writer = csv.writer(output, lineterminator="\n")
+        self._columns = columns
+        self._writer.writerow([column.name for column in columns])
+
+    def write(self, sheet: Sheet) -> None:
+        self._writer.writerows(zip(*(_spelt(sheet, each) for each in self._columns), strict=True))
+
+    def close(self) -> None:
+        self._output.flush()
+
+
+def _spelt(sheet: Sheet, column: Column) -> Any:
+    if column.form == "text":
+        values, codes = sheet.texts[column.name]
+        return np.array(list(map(spreadsheet_text, values)), object)[codes].tolist()
+    cells = sheet.numbers[column.name]
+    if column.form in ("utc", "gpst"):
+        # Always with a fraction, since pandas parses a column by the form of its first value.
+        times = cells.view("datetime64[us]")
+        return np.datetime_as_string(times, timezone="UTC" if column.form == "utc" else "naive")
+    return np.where(np.isnan(cells), np.array(None), cells).tolist()
+
+
+def spreadsheet_text(text: str | None) -> str | None:
+    """A spreadsheet would run =A1 as a formula, and read a satellite named 1E5 as a number."""
+    if text and (
+        text[0] in "=+-@\t\r" or (len(text) == 3 and text[0].isdigit() and text[2].isdigit())
+    ):
+        return "'" + text
+    return text
+
+
+def arrow_schema(columns: Sequence[Column], categories: Container[str] = ()) -> Any:
+    """The text columns that are named in `categories` are dictionary-encoded."""
+    import pyarrow as pa
+
+    types = {
+        "text": pa.string(),
+        "integer": pa.int64(),
+        "number": pa.float64(),
+        "boolean": pa.bool_(),
+        "utc": pa.timestamp("us", "UTC"),
+        "gpst": pa.timestamp("us"),
+    }
+    category = pa.dictionary(pa.int32(), pa.string())
+    return pa.schema(
+        pa.field(
+            name, category if name in categories else types[form], metadata=unit and {"unit": unit}
+        )
+        for name, form, unit in columns
+    )
+
+
+def to_arrow(sheet: Sheet, schema: Any) -> Any:
+    """From buffers, since pyarrow.array imports pandas, which takes longer than most exports."""
+    import pyarrow as pa
+
+    def cells(field: Any) -> Any:
+        if field.name in sheet.texts:
+            return arrow_texts(sheet.texts[field.name]).cast(field.type)
+        return _arrow_numbers(sheet.numbers[field.name], field.type)
+
+    return pa.Table.from_arrays(list(map(cells, schema)), schema=schema)
+
+
+def arrow_texts(texts: Texts) -> Any:
+    import pyarrow as pa
+
+    encoded = [(each or "").encode() for each in texts.values]
+    offsets = np.cumsum([0, *map(len, encoded)], dtype=np.int64)
+    valid = _bits(np.array([each is not None for each in texts.values], bool))
+    buffers = [pa.py_buffer(each) for each in (valid, offsets, b"".join(encoded))]
+    values = pa.Array.from_buffers(pa.large_string(), len(encoded), buffers)
+    if len(set(texts.values)) == 1:  # As a day's product is, which then needs no look-up.
+        return pa.repeat(values[0], len(texts.codes))
+    return values.take(_arrow_numbers(texts.codes.astype(np.int64, copy=False), pa.int64()))
+
+
+def _arrow_numbers(cells: NDArray[Any], arrow_type: Any) -> Any:
+    import pyarrow as pa
+
+    valid = pa.py_buffer(_bits(~np.isnan(cells))) if cells.dtype.kind == "f" else None
+    data = _bits(cells) if cells.dtype.kind == "b" else np.ascontiguousarray(cells)
+    return pa.Array.from_buffers(arrow_type, len(cells), [valid, pa.py_buffer(data)])
+
+
+def _bits(mask: NDArray[np.bool_]) -> NDArray[np.uint8]:
+    return np.packbits(mask, bitorder="little")
+
+
+def from_arrow(table: Any, columns: Sequence[Column]) -> Sheet:
+    sheet = Sheet({}, {})
+    for name, form, _ in columns:
+        cells = table[name].combine_chunks()
+        if form == "text":
+            coded = cells.cast("string").dictionary_encode(null_encoding="encode")
+            sheet.texts[name] = Texts(coded.dictionary.to_pylist(), coded.indices.to_numpy())
+        else:
+            cells = cells.cast("int64") if form in ("utc", "gpst") else cells
+            sheet.numbers[name] = cells.to_numpy(zero_copy_only=False)
+    return sheet
+
+
+class ParquetWriter:
+    def __init__(self, output: IO[bytes], schema: Any) -> None:
+        import pyarrow.parquet
+
+        self._schema = schema
+        # A dictionary helps only where values repeat, and statistics only where rows are in order.
+        varied = (*MEASURED, "time_utc", "epoch_gpst")
+        self._writer = pyarrow.parquet.ParquetWriter(
+            output,
+            schema,
+            compression="zstd",
+            use_dictionary=[name for name in schema.names if name not in varied],
+            write_statistics=[*schema.names[:2], "product", "satellite"],
+        )
+
+    def write(self, sheet: Sheet) -> None:
+        if sheet.rows:
+            self._writer.write_table(to_arrow(sheet, self._schema))
+
+    def close(self) -> None:
+        self._writer.close()

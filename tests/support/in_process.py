@@ -1,0 +1,18 @@
+"""Fixtures that run the product in the test's own process."""
+
+import pytest
+
+from dstec.config.loading import load_settings
+from dstec.daemon import run
+
+
+@pytest.fixture
+def once(broker, drop):
+    """As `dstec run --once`, but in this process, which is many times quicker."""
+
+    async def run_once(**settings):
+        flags = {name.replace("_", ".", 1): str(value) for name, value in settings.items()}
+        flags |= {"nats.url": broker.url, "drop.path": str(drop), "drop.settle": "0.05s"}
+        await run.run_once(load_settings(flags=flags, environment={}), force=False)
+
+    return run_once
