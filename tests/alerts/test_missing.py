@@ -14,7 +14,7 @@ def offer(source=SOURCE, **fields):
 
 def problems(world):
     status = world.status()
-    return [each.problem for each in status.files], is_well(status, world.situation, False)
+    return [each.problem for each in status.files], is_well(status, world.context, False)
 
 
 def test_a_withheld_file_is_shown_at_once_alerts_in_time_and_never_expires():

@@ -3,7 +3,7 @@
 from msgspec.structs import replace
 
 from dstec.alerts import roster
-from dstec.alerts.survey import Survey
+from dstec.alerts.index import StatusIndex
 from dstec.config.alerts import AlertSettings
 from dstec.sources.source import Health
 from dstec.state.runners import Runners
@@ -15,7 +15,7 @@ OWN = AlertSettings(gap_after=60.0)
 
 def sign_in(runners, health, settings, now=START, daemon=False):
     attendance = roster.Attendance(daemon)
-    attendance.observe([health], runners, Survey([], OWN), now)
+    attendance.observe([health], runners, StatusIndex([], OWN), now)
     attendance.sign_in(runners, settings, now)
     return attendance
 
@@ -55,10 +55,10 @@ def test_an_idle_daemon_writes_only_its_heartbeat_and_an_error_at_once():
     daemon = roster.Attendance(daemon=True)
     for second in range(0, HOUR, 2):
         health.worked("/a", START + second)
-        daemon.observe([health], runners, Survey([], OWN), START + second)
+        daemon.observe([health], runners, StatusIndex([], OWN), START + second)
         writes += daemon.sign_in(runners, OWN, START + second)
     health.failed("/a", "gone", START + second)
-    daemon.observe([health], runners, Survey([], OWN), START + second)
+    daemon.observe([health], runners, StatusIndex([], OWN), START + second)
     assert (writes, daemon.sign_in(runners, OWN, START + second)) == (30, True)
 
 
@@ -69,7 +69,7 @@ def test_a_daemon_that_was_killed_is_missed_even_if_its_clock_was_ahead():
         now = START + 11 * MINUTE
         world = World()
         world.look(11 * MINUTE, role="status", daemons=0)
-        world.situation = replace(world.situation, stopped=roster.stopped_daemon(runners, now))
+        world.context = replace(world.context, stopped=roster.stopped_daemon(runners, now))
         status = world.status()
         assert (status.state, [it.kind for it in status.unraised]) == (
             "stopped",

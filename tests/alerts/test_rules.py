@@ -21,7 +21,7 @@ from tests.alerts.world import DAY, HOUR, SOURCE, START, World, once_each
 def test_thirty_days_of_nine_satellites_raise_no_alert():
     world = World()
     assert world.run(30) == []
-    assert (len(world.survey.sites), len(world.files)) == (53, 270)
+    assert (len(world.index.sites), len(world.files)) == (53, 270)
 
 
 @pytest.mark.slow
@@ -208,8 +208,8 @@ def test_a_site_with_no_name_keeps_its_label_though_its_position_rounds_either_w
         world.put(day, sightings=[sighting])
         world.restart()
         world.look(DAY)
-        (site,) = world.survey.sites
-        labels |= {site.label, site_label(sighting, world.situation.state.unnamed_sites)}
+        (site,) = world.index.sites
+        labels |= {site.label, site_label(sighting, world.context.state.unnamed_sites)}
     assert (labels, site.key) == ({"12S 77W"}, "12S_77W")
 
 

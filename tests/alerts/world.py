@@ -8,9 +8,9 @@ import numpy as np
 
 from dstec.alerts import roster
 from dstec.alerts.clocks import mend_alert_state, trusted_statuses
-from dstec.alerts.condition import Situation
+from dstec.alerts.context import RuleContext
+from dstec.alerts.index import StatusIndex
 from dstec.alerts.lifecycle import step
-from dstec.alerts.survey import Survey
 from dstec.config.alerts import AlertSettings
 from dstec.ionosphere.sites import bundled_sites
 from dstec.parsing.content import merge_spans
@@ -66,7 +66,7 @@ class World:
         self.is_lost = lambda satellite, beacon, when, day: False
 
     def restart(self):
-        self.survey, self.position = Survey([], self.settings), 0
+        self.index, self.position = StatusIndex([], self.settings), 0
 
     def run(self, days):
         while self.now < START + days * DAY:
@@ -95,22 +95,22 @@ class World:
         if self.position < self.sequence:
             rows = sorted(row for row in self.files.values() if row[0] > self.position)
             for status in trusted_statuses(rows, state, self.now):
-                self.survey.put(status)
+                self.index.put(status)
             self.position = self.sequence
-        self.survey.forget(self.now)
-        self.attendance.observe(self.healths, self.runners, self.survey, self.now)
+        self.index.forget(self.now)
+        self.attendance.observe(self.healths, self.runners, self.index, self.now)
         sources = self.attendance.sources
         usual = {"own": frozenset(each.label for each in sources), "daemons": 1}
-        self.situation = Situation(
-            self.now, self.settings, self.survey, state, sources, **usual | options
+        self.context = RuleContext(
+            self.now, self.settings, self.index, state, sources, **usual | options
         )
-        alerts = step(self.situation)
+        alerts = step(self.context)
         self.stored = msgspec.json.encode(state)
         self.alerts += alerts
         return [(alert.kind, alert.state) for alert in alerts]
 
     def status(self):
-        return status_of(self.situation, None)
+        return status_of(self.context, None)
 
     def put(self, day, coverage_h=((0, 24),), satellite="H2C", **fields):
         name = FileName(FIRST_DAY + timedelta(day), "NRT", satellite)

@@ -77,7 +77,7 @@ async def test_a_site_has_its_last_days_and_arcs_that_expire_while_in_view_are_c
 
     async def answer(ask, day, *arguments):
         async def loaded():
-            window = window_of(daemon.alerts.survey.feeds, None, day, time.time())
+            window = window_of(daemon.alerts.index.feeds, None, day, time.time())
             changes = json.loads(msgspec.json.encode(await ask(window, *arguments)))
             return not changes["loading"] and changes
 

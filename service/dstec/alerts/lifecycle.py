@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 from msgspec.structs import replace
 
 from dstec.alerts.clocks import mend_alert_state
-from dstec.alerts.condition import Condition, Situation, last_expiry
+from dstec.alerts.context import Condition, RuleContext, last_expiry
 from dstec.alerts.rhythm import UNKNOWN_SILENCE_S
 from dstec.alerts.rules import feed_rules, file_rules, site_rules, source_rules
 from dstec.alerts.rules.source_rules import SOURCE_KINDS, source_key
@@ -19,7 +19,7 @@ from dstec.wording import duration
 __all__ = ["KINDS", "step"]
 
 _MODULES = (source_rules, feed_rules, file_rules, site_rules)
-_RULES: dict[str, Callable[[Situation], Iterable[Condition]]] = {
+_RULES: dict[str, Callable[[RuleContext], Iterable[Condition]]] = {
     kind: next(getattr(each, kind) for each in _MODULES if hasattr(each, kind)) for kind in KINDS
 }
 
@@ -31,23 +31,23 @@ _MAX_ENDING_BYTES = 160
 _RESOLVED_KEPT = 20
 
 
-def step(situation: Situation, simulated: bool = False) -> list[Alert]:
-    """Bring `situation.state` up to date, in place, and give the alerts to commit with it."""
-    state, now, settings = situation.state, situation.now, situation.settings
+def step(context: RuleContext, simulated: bool = False) -> list[Alert]:
+    """Bring `context.state` up to date, in place, and give the alerts to commit with it."""
+    state, now, settings = context.state, context.now, context.settings
     mend_alert_state(state, settings, now)
-    situation.survey.label_sites(state.unnamed_sites)
-    if situation.role != "backfill":
+    context.index.label_sites(state.unnamed_sites)
+    if context.role != "backfill":
         since = state.expected_since
         state.expected_since = {each: since.get(each, now) for each in settings.expected}
     alerts: list[Alert] = []
     for kind, rule in _RULES.items():
-        conditions = [] if kind in settings.off else list(rule(situation))
-        conditions = [each for each in conditions if _is_ours(each, situation)]
+        conditions = [] if kind in settings.off else list(rule(context))
+        conditions = [each for each in conditions if _is_ours(each, context)]
         groups = _grouped(conditions)
         for entry in [entry for entry in state.entries if entry.alert.kind == kind]:
-            if len(alerts) < _MAX_ALERTS_A_STEP and _is_ours(entry.alert, situation):
+            if len(alerts) < _MAX_ALERTS_A_STEP and _is_ours(entry.alert, context):
                 same = [each for each in groups[_group(entry)] if _matches(entry, each)]
-                alerts += _review(entry, same, situation)
+                alerts += _review(entry, same, context)
         known = defaultdict(list)
         for entry in state.entries:
             if entry.alert.kind == kind:
@@ -63,20 +63,20 @@ def step(situation: Situation, simulated: bool = False) -> list[Alert]:
     return alerts
 
 
-def _is_ours(alert: Alert | Condition, situation: Situation) -> bool:
+def _is_ours(alert: Alert | Condition, context: RuleContext) -> bool:
     """Whether this process may raise or resolve it. Nobody speaks of another's source."""
-    role, own = situation.role, situation.own
+    role, own = context.role, context.own
     if role == "backfill":
         return alert.archival
-    if role == "once" and situation.daemons:
+    if role == "once" and context.daemons:
         return alert.kind not in (*SOURCE_KINDS, *feed_rules.FEED_KINDS)
-    others = situation.followed - own
+    others = context.followed - own
     if alert.kind in SOURCE_KINDS:
         return all(source_key(label) != alert.key for label in others)
     if role == "once" and alert.kind in feed_rules.FEED_KINDS:
         sources = {
             watch.source
-            for name, watch in situation.watches.items()
+            for name, watch in context.watches.items()
             if alert.key in (name, feed_rules.EVERY_SATELLITE)
         }
         return not sources & others or bool(sources & own)
@@ -134,10 +134,10 @@ def _cut(text: str, size: int) -> str:
     return text.encode()[:size].decode(errors="ignore")
 
 
-def _review(entry: Entry, conditions: list[Condition], situation: Situation) -> list[Alert]:
-    state, now = situation.state, situation.now
+def _review(entry: Entry, conditions: list[Condition], context: RuleContext) -> list[Alert]:
+    state, now = context.state, context.now
     if not entry.firing:
-        if now > (entry.expires or 0) + situation.settings.expire_after and not conditions:
+        if now > (entry.expires or 0) + context.settings.expire_after and not conditions:
             state.entries.remove(entry)
         return []
     if conditions:
@@ -146,16 +146,16 @@ def _review(entry: Entry, conditions: list[Condition], situation: Situation) -> 
         if hold_s and entry.held_until < now + hold_s * 2 / 3:  # Renewed thrice a hold, no more.
             entry.held_until = now + hold_s
     expired = entry.expires is not None and entry.expires <= now
-    if entry.alert.kind in situation.settings.off:
-        return [_resolve(entry, situation, expired=True)]
+    if entry.alert.kind in context.settings.off:
+        return [_resolve(entry, context, expired=True)]
     if not expired and (conditions or now < entry.held_until):
         return []
-    return [_resolve(entry, situation, expired)]
+    return [_resolve(entry, context, expired)]
 
 
-def _resolve(entry: Entry, situation: Situation, expired: bool) -> Alert:
-    alert, state, now = entry.alert, situation.state, situation.now
-    if alert.kind in situation.settings.off:
+def _resolve(entry: Entry, context: RuleContext, expired: bool) -> Alert:
+    alert, state, now = entry.alert, context.state, context.now
+    if alert.kind in context.settings.off:
         summary = f"No longer watched, since it is in alerts.off: {alert.summary}"
         state.entries.remove(entry)
     elif expired:
@@ -166,7 +166,7 @@ def _resolve(entry: Entry, situation: Situation, expired: bool) -> Alert:
         summary = entry.ending
         state.entries.remove(entry)
     if not expired:
-        _give_grace(alert, situation)
+        _give_grace(alert, context)
     resolved = replace(
         alert,
         state="resolved",
@@ -179,14 +179,14 @@ def _resolve(entry: Entry, situation: Situation, expired: bool) -> Alert:
     return resolved
 
 
-def _give_grace(ended: Alert, situation: Situation) -> None:
+def _give_grace(ended: Alert, context: RuleContext) -> None:
     """The longer the outage, the longer satellites may take to show that they are back."""
-    state, now = situation.state, situation.now
+    state, now = context.state, context.now
     key = ended.key if ended.kind in ("source_down", "feed_silent") else None
     if (ended.kind, ended.key) == ("feed_late", feed_rules.EVERY_SATELLITE):
         key = feed_rules.BEHIND
     if key:
-        longest_s = max((each.after_s for each in feed_rules.awaited(situation)), default=0)
-        limit_s = longest_s or situation.settings.silent_after or UNKNOWN_SILENCE_S
+        longest_s = max((each.after_s for each in feed_rules.awaited(context)), default=0)
+        limit_s = longest_s or context.settings.silent_after or UNKNOWN_SILENCE_S
         current = {key: until for key, until in state.grace_until.items() if until > now}
         state.grace_until = current | {key: now + min(now - ended.start.timestamp(), limit_s)}

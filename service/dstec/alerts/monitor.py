@@ -1,20 +1,25 @@
 """Runs the rules against the stream's state, and commits what they decide."""
 
+import asyncio
 import contextlib
 import time
 from collections.abc import Callable, Iterable, Sequence
 
 import msgspec
 import structlog
+from prometheus_client import Counter
 
 from dstec.alerts import roster
 from dstec.alerts.clocks import is_ahead, mend_alert_state, mend_silences, trusted_statuses
-from dstec.alerts.condition import Role, Situation
+from dstec.alerts.context import Role, RuleContext
+from dstec.alerts.index import StatusIndex
 from dstec.alerts.lifecycle import step
-from dstec.alerts.survey import Survey
+from dstec.alerts.notify.notifiers import notifiers_of
+from dstec.alerts.notify.sender import Sender
 from dstec.bus.batch import FenceLostError
 from dstec.bus.connection import Bus
 from dstec.config.alerts import AlertSettings
+from dstec.config.settings import Settings
 from dstec.errors import BrokerError
 from dstec.messages import Alert
 from dstec.sources.source import Health
@@ -48,33 +53,33 @@ class Monitor:
         self._looked = 0.0
         self._rewinds = bus.history.rewinds
         self._settings = settings
-        self._begin_survey()
+        self._begin_index()
 
-    def _begin_survey(self) -> None:
-        self._survey = Survey([], self._settings)
+    def _begin_index(self) -> None:
+        self._index = StatusIndex([], self._settings)
         self.statuses.bridge_s = self._settings.gap_after
         self._position = 0
         self._unsettled: int | None = None  # Statuses after it rest on a ceiling not yet stored.
 
-    async def look(self, role: Role = "status") -> Situation:
+    async def look(self, role: Role = "status") -> RuleContext:
         """The stream as it stands, with nothing committed. Raises BrokerError."""
         return (await self._look(role, (), catching_up=False))[2]
 
     async def evaluate(
         self, sources: Sequence[Health] = (), role: Role = "daemon", catching_up: bool = False
-    ) -> Situation:
+    ) -> RuleContext:
         """Raises BrokerError."""
         while True:
             try:
-                sequence, before, situation = await self._look(role, sources, catching_up)
-                alerts = step(situation, self._bus.settings.simulated)
-                if msgspec.json.encode(situation.state) != before:
-                    await self._commit(alerts, situation.state, sequence)
+                sequence, before, context = await self._look(role, sources, catching_up)
+                alerts = step(context, self._bus.settings.simulated)
+                if msgspec.json.encode(context.state) != before:
+                    await self._commit(alerts, context.state, sequence)
             except FenceLostError:
                 continue
             self._unsettled = None
             if role == "daemon" or not alerts:  # One step has a limit, and there may be more.
-                return situation
+                return context
 
     async def sign_out(self) -> None:
         """Say that this daemon has stopped, so that nobody waits for its lease to run out."""
@@ -84,8 +89,8 @@ class Monitor:
 
     async def _look(
         self, role: Role, healths: Sequence[Health], catching_up: bool
-    ) -> tuple[int, bytes, Situation]:
-        """The alert state's sequence and bytes, and a situation that is at least as new.
+    ) -> tuple[int, bytes, RuleContext]:
+        """The alert state's sequence and bytes, and a context that is at least as new.
 
         In that order no replica can undo an alert on older facts than those that raised it.
         """
@@ -96,22 +101,22 @@ class Monitor:
         if role != "daemon" and not self._looked:
             labels, now = [health.label for health in healths], self._clock()
             self._settings = roster.thresholds_in_force(runners, self._settings, labels, now)
-            self._begin_survey()
+            self._begin_index()
         await self.statuses.catch_up()
         now = self._clock()
-        self._update_survey(state, now)
+        self._update_index(state, now)
         own = []
         if role == "daemon" or (role == "once" and not roster.running(runners, now)):
             attendance = self._attendance = self._attendance or roster.Attendance(role == "daemon")
-            attendance.observe(healths, runners, self._survey, now)
+            attendance.observe(healths, runners, self._index, now)
             own = attendance.sources
             if attendance.sign_in(runners, self._settings, now):
                 await self._store(runners, runners_at, role)
         sources = {each.label: each for each in (*roster.sources_of(runners, now), *own)}
-        situation = Situation(
+        context = RuleContext(
             now=now,
             settings=self._settings,
-            survey=self._survey,
+            index=self._index,
             state=state,
             sources=list(sources.values()),
             own=frozenset(each.label for each in own),
@@ -121,22 +126,22 @@ class Monitor:
             stopped=roster.stopped_daemon(runners, now),
             silences=silences,
         )
-        return sequence, before, situation
+        return sequence, before, context
 
-    def _update_survey(self, state: AlertState, now: float) -> None:
+    def _update_index(self, state: AlertState, now: float) -> None:
         if is_ahead(self._looked, now):  # Our own clock has been put back.
-            self._begin_survey()
+            self._begin_index()
         self._looked = now
         mend_alert_state(state, self._settings, now)
         position = self._position if self._unsettled is None else self._unsettled
         ceilings = state.ceilings
         for status in trusted_statuses(self.statuses.since(position), state, now):
-            self._survey.put(status)
+            self._index.put(status)
         if state.ceilings != ceilings:
             self._unsettled = position
         self._position = self.statuses.position
-        self._survey.forget(now)
-        self._survey.label_sites(state.unnamed_sites)
+        self._index.forget(now)
+        self._index.label_sites(state.unnamed_sites)
 
     async def _silences(self, role: Role) -> Silences:
         _, silences = await read_state(self._bus, SILENCES, Silences)
@@ -169,3 +174,58 @@ class Monitor:
                 archival=alert.archival,
                 summary=alert.summary,
             )
+
+
+_LONGEST_CATCH_UP_S = 900  # After this, a backlog no longer holds alerts back.
+_SIGN_OUT_S = 1
+
+
+class AlertRounds:
+    """`context` is that of the last round, for the page and the gauges."""
+
+    def __init__(self, bus: Bus, settings: Settings, notifications: Counter) -> None:
+        self._monitor = Monitor(bus, settings.alerts)
+        self._senders = [Sender(bus, each, notifications) for each in notifiers_of(settings.notify)]
+        self._started = False
+        self._calm_at = time.monotonic()
+        self.statuses = self._monitor.statuses
+        self.sources: Sequence[Health] = ()
+        index = StatusIndex([], settings.alerts)
+        self.context = RuleContext(time.time(), settings.alerts, index, AlertState(), daemons=1)
+
+    @property
+    def index(self) -> StatusIndex:
+        return self.context.index
+
+    @property
+    def state(self) -> AlertState:
+        return self.context.state
+
+    async def run_once(self, sources: Sequence[Health]) -> None:
+        for sender in self._senders:
+            await sender.register()
+        self.context = await self._monitor.evaluate(sources, "once")
+        for sender in self._senders:
+            await sender.drain()
+
+    async def turn(self, sources: Sequence[Health], busy: bool, tasks: asyncio.TaskGroup) -> None:
+        """One round. The first starts the notifiers in `tasks`. Raises BrokerError."""
+        self.sources = sources
+        if not self._started:
+            self._started = True
+            for sender in self._senders:  # Before any alert is raised, for it to be kept.
+                await sender.register()
+                tasks.create_task(sender.run())
+            tasks.create_task(self._sign_out_when_stopped())
+        catching_up = busy and time.monotonic() - self._calm_at < _LONGEST_CATCH_UP_S
+        self.context = await self._monitor.evaluate(sources, "daemon", catching_up)
+        if not busy:
+            self._calm_at = time.monotonic()
+
+    async def _sign_out_when_stopped(self) -> None:
+        try:
+            await asyncio.Event().wait()
+        finally:
+            with contextlib.suppress(BrokerError, TimeoutError):
+                async with asyncio.timeout(_SIGN_OUT_S):
+                    await self._monitor.sign_out()

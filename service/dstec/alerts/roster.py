@@ -11,7 +11,7 @@ from functools import partial
 import msgspec
 from msgspec.structs import asdict, replace
 
-from dstec.alerts.survey import Survey
+from dstec.alerts.index import StatusIndex
 from dstec.config.alerts import KINDS, AlertSettings
 from dstec.sources.source import Health
 from dstec.state.runners import Runner, Runners, SourceState, Thresholds
@@ -115,7 +115,7 @@ class Attendance:
         self.sources: list[SourceState] = []
 
     def observe(
-        self, healths: Sequence[Health], runners: Runners, survey: Survey, now: float
+        self, healths: Sequence[Health], runners: Runners, survey: StatusIndex, now: float
     ) -> None:
         """Bring `sources` up to date."""
         if self._earlier is None:

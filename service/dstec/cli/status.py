@@ -53,9 +53,9 @@ async def _fetch(settings: "Settings", live_only: bool) -> tuple["Status", bool]
 
     async with open_bus(settings, "reader") as bus:
         stream = await prepare_to_read(bus)
-        situation = await Monitor(bus, settings.alerts).look()
-        found = status_of(situation, stream)
-        return found, is_well(found, situation, live_only)
+        context = await Monitor(bus, settings.alerts).look()
+        found = status_of(context, stream)
+        return found, is_well(found, context, live_only)
 
 
 def _show(found: "Status") -> None:

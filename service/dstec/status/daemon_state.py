@@ -9,7 +9,7 @@ import structlog
 from prometheus_client import Counter as CounterMetric
 
 from dstec.alerts.lifecycle import KINDS
-from dstec.alerts.rounds import AlertRounds
+from dstec.alerts.monitor import AlertRounds
 from dstec.bus.connection import Bus
 from dstec.bus.history import Loss
 from dstec.bus.refusals import Cause, cause_of
@@ -135,7 +135,7 @@ class DaemonState:
             metrics.source_up.labels(source.label).set(source.failure is None)
             self._count_up_to(metrics.polls.labels(source.label), source.polls)
             self._count_up_to(metrics.source_errors.labels(source.label), source.errors)
-        for feed in self.alerts.survey.feeds:
+        for feed in self.alerts.index.feeds:
             labels = (feed.product, metrics.satellite_label(feed.satellite))
             if feed.newest:
                 metrics.newest_epoch.labels(*labels).set(feed.newest)

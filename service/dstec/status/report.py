@@ -7,13 +7,12 @@ from datetime import datetime
 from msgspec.structs import replace
 
 from dstec.alerts import missing
-from dstec.alerts.condition import Situation
-from dstec.alerts.feed import Feed
+from dstec.alerts.context import RuleContext
+from dstec.alerts.feed import HISTORY_S, Feed, Watch
 from dstec.alerts.lifecycle import step
+from dstec.alerts.monitor import AlertRounds
 from dstec.alerts.roster import as_it_is_now
-from dstec.alerts.rounds import AlertRounds
 from dstec.alerts.rules.feed_rules import EVERY_SATELLITE
-from dstec.alerts.watch import HISTORY_S, Watch
 from dstec.bus.stream import StreamInfo
 from dstec.config.values import DAY
 from dstec.messages import Alert
@@ -38,17 +37,17 @@ _GRAVEST_FIRST = ("withheld", "refused", "unfinished", "ignored", "shrunk", "sta
 
 def daemon_status(alerts: AlertRounds, now: float, stream: StreamInfo | None) -> Status:
     """From the last round, with no I/O. The daemon's own sources are as they are at this moment."""
-    sources = {each.label: each for each in alerts.situation.sources}
+    sources = {each.label: each for each in alerts.context.sources}
     for health in alerts.sources:
         sources[health.label] = as_it_is_now(health, sources.get(health.label), now)
-    return status_of(replace(alerts.situation, now=now, sources=list(sources.values())), stream)
+    return status_of(replace(alerts.context, now=now, sources=list(sources.values())), stream)
 
 
-def status_of(situation: Situation, stream: StreamInfo | None) -> Status:
-    firing, now = situation.state.firing(), situation.now
+def status_of(context: RuleContext, stream: StreamInfo | None) -> Status:
+    firing, now = context.state.firing(), context.now
     stream = stream or StreamInfo("", False, 0, 0, 0)
-    rows = [_row(feed, firing, situation) for feed in situation.survey.feeds]
-    files = sorted(_problems(situation), key=_by_gravity)
+    rows = [_row(feed, firing, context) for feed in context.index.feeds]
+    files = sorted(_problems(context), key=_by_gravity)
     return Status(
         time_utc=utc(now),
         simulated=stream.simulated,
@@ -56,8 +55,8 @@ def status_of(situation: Situation, stream: StreamInfo | None) -> Status:
         stream_limit_bytes=stream.limit_bytes,
         satellites=rows,
         alerts=firing,
-        state=_stream_state(rows, situation),
-        sources=[_source(each, now) for each in situation.sources],
+        state=_stream_state(rows, context),
+        sources=[_source(each, now) for each in context.sources],
         files=[
             FileProblem(it.file, it.source, it.problem, utc(it.since), it.cause, it.cure, archival)
             for it, archival in files[:_FILES_LISTED]
@@ -65,55 +64,55 @@ def status_of(situation: Situation, stream: StreamInfo | None) -> Status:
         files_left_out=len(files[_FILES_LISTED:]),
         silences=[
             SilenceStatus(each.kind, each.key, utc(each.until), each.why)
-            for each in situation.silences.in_force(now)
+            for each in context.silences.in_force(now)
         ],
-        daemons=situation.daemons,
-        unraised=_unraised(situation),
+        daemons=context.daemons,
+        unraised=_unraised(context),
     )
 
 
-def is_well(status: Status, situation: Situation, live_only: bool) -> bool:
+def is_well(status: Status, context: RuleContext, live_only: bool) -> bool:
     """A withheld file counts at once. Other troubles may pass, and count with their alert."""
     withheld = [
         each
         for each in status.files
         if each.problem == "withheld"
-        and each.source in situation.followed
-        and "file_withheld" not in situation.settings.off
+        and each.source in context.followed
+        and "file_withheld" not in context.settings.off
     ]
     troubles: list[Alert | FileProblem] = [*status.alerts, *status.unraised, *withheld]
     return all(live_only and each.archival for each in troubles)
 
 
-def _unraised(situation: Situation) -> list[Alert]:
+def _unraised(context: RuleContext) -> list[Alert]:
     """With no sources known, the stream is run by release 1.0.0 or not at all."""
-    if situation.daemons or not situation.sources:
+    if context.daemons or not context.sources:
         return []
-    trial = replace(situation, state=copy.deepcopy(situation.state))
+    trial = replace(context, state=copy.deepcopy(context.state))
     return [alert for alert in step(trial) if alert.state == "firing"]
 
 
-def _stream_state(rows: list[SatelliteStatus], situation: Situation) -> StreamState:
-    if situation.stopped:
+def _stream_state(rows: list[SatelliteStatus], context: RuleContext) -> StreamState:
+    if context.stopped:
         return "stopped"
-    if any(source.failing for source in situation.data_sources):
+    if any(source.failing for source in context.data_sources):
         return "source_failing"
     if not any(row.records for row in rows):
         return "no_data"
     states = {row.state for row in rows}
-    if "late" in states or any(each.kind == "feed_silent" for each in situation.state.firing()):
+    if "late" in states or any(each.kind == "feed_silent" for each in context.state.firing()):
         return "late" if states != {"history"} else "history"
     return "live" if "live" in states else "history"
 
 
-def _row(feed: Feed, firing: list[Alert], situation: Situation) -> SatelliteStatus:
-    watch = situation.watches.get(feed.satellite) if feed.product == "NRT" else None
-    state = _feed_state(watch, situation) if watch else "history"
+def _row(feed: Feed, firing: list[Alert], context: RuleContext) -> SatelliteStatus:
+    watch = context.watches.get(feed.satellite) if feed.product == "NRT" else None
+    state = _feed_state(watch, context) if watch else "history"
     return SatelliteStatus(
         satellite=feed.satellite,
         product=feed.product,
         newest=_time(feed.newest),
-        age_s=round(situation.now - feed.newest, 1) if feed.newest else None,
+        age_s=round(context.now - feed.newest, 1) if feed.newest else None,
         last_arrival=_time(feed.latest.arrived if feed.latest else None),
         files=len(feed.files),
         records=feed.records,
@@ -126,11 +125,11 @@ def _row(feed: Feed, firing: list[Alert], situation: Situation) -> SatelliteStat
     )
 
 
-def _feed_state(watch: Watch, situation: Situation) -> FeedState:
-    now, settings = situation.now, situation.settings
+def _feed_state(watch: Watch, context: RuleContext) -> FeedState:
+    now, settings = context.now, context.settings
     age_s = now - (watch.feed.newest or watch.arrived)
     retired = now - watch.arrived > settings.retire_after and not any(
-        situation.state.find("feed_silent", key) for key in (watch.feed.satellite, EVERY_SATELLITE)
+        context.state.find("feed_silent", key) for key in (watch.feed.satellite, EVERY_SATELLITE)
     )
     if retired or age_s > HISTORY_S:
         return "history"
@@ -174,13 +173,13 @@ def _source(source: SourceState, now: float) -> SourceStatus:
     )
 
 
-def _problems(situation: Situation) -> Iterator[tuple[missing.Missing, bool]]:
+def _problems(context: RuleContext) -> Iterator[tuple[missing.Missing, bool]]:
     """Each with whether it is archival."""
-    for status in situation.survey.doubtful.values():
-        stale = missing.passed_over(status, situation.gone)
+    for status in context.index.doubtful.values():
+        stale = missing.passed_over(status, context.gone)
         found = (missing.broken(status), missing.shrunk(status), *stale)
-        yield from ((each, situation.is_archival(status)) for each in found if each)
-    for source in situation.data_sources:
+        yield from ((each, context.is_archival(status)) for each in found if each)
+    for source in context.data_sources:
         yield from ((each, False) for each in missing.ignored(source))
 
 

@@ -4,8 +4,8 @@ from typing import Literal
 
 from msgspec import Struct
 
+from dstec.alerts.index import bad_shares
 from dstec.alerts.rules.source_rules import source_key
-from dstec.alerts.survey import bad_shares
 from dstec.status.fields import Status
 from dstec.web.window import Window
 from dstec.wording import counted, duration, moment

@@ -3,7 +3,7 @@
 from collections import Counter
 from datetime import timedelta
 
-from dstec.alerts.survey import Feed
+from dstec.alerts.feed import Feed
 from dstec.maps.series import COMBINED
 from dstec.parsing.content import merge_spans
 from dstec.parsing.gpstime import utc
@@ -68,7 +68,7 @@ def overview_of(daemon: DaemonState, window: Window, now: float) -> dict[str, ob
                 "usual": site.usual_irregularity,
                 "silent": site.key in silent,
             }
-            for site in daemon.alerts.survey.sites
+            for site in daemon.alerts.index.sites
         ],
         "standings": [
             {

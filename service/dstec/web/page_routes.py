@@ -86,7 +86,7 @@ class PageRoutes:
         return web.Response(body=stored.payload, content_type="application/json")
 
     def _window(self, query: _WindowQuery) -> Window:
-        feeds = self._daemon.alerts.survey.feeds
+        feeds = self._daemon.alerts.index.feeds
         return window_of(feeds, query.product, query.day, time.time())
 
     def _overview(self, window: Window) -> Raw:

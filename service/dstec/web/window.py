@@ -8,7 +8,7 @@ from datetime import date, timedelta
 
 from msgspec import Struct
 
-from dstec.alerts.survey import Feed
+from dstec.alerts.feed import Feed
 from dstec.parsing.gpstime import utc
 from dstec.parsing.names import FileName
 from dstec.state.status import FileStatus

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 from msgspec import Struct
 
-from dstec.alerts.condition import Condition, Situation, last_expiry
+from dstec.alerts.context import Condition, RuleContext, last_expiry
+from dstec.alerts.index import HYSTERESIS
 from dstec.alerts.rhythm import UNKNOWN_SILENCE_S
 from dstec.alerts.rules.source_rules import source_key
-from dstec.alerts.survey import HYSTERESIS
 from dstec.wording import duration, moment
 
 FEED_KINDS = ("feed_silent", "feed_late")
@@ -30,9 +30,9 @@ class Awaited(Struct):
         return now - self.heard >= max(self.after_s / 2, 1.1 * self.every_s)
 
 
-def awaited(situation: Situation) -> list[Awaited]:
-    settings, expected = situation.settings, situation.state.expected_since
-    watches = situation.watches.values()
+def awaited(context: RuleContext) -> list[Awaited]:
+    settings, expected = context.settings, context.state.expected_since
+    watches = context.watches.values()
     wait_s = settings.silent_after or max(
         (watch.silent_after_s for watch in watches), default=UNKNOWN_SILENCE_S
     )
@@ -41,7 +41,7 @@ def awaited(situation: Situation) -> list[Awaited]:
     for watch in watches:
         name, expires = watch.feed.satellite, watch.arrived + settings.retire_after
         # A satellite retires while others go on. An archive that has stopped has not retired.
-        stopped = "://" in watch.source and watch.source in situation.followed
+        stopped = "://" in watch.source and watch.source in context.followed
         stopped = stopped and last_arrival < watch.arrived + watch.silent_after_s
         found[name] = Awaited(
             name,
@@ -54,9 +54,9 @@ def awaited(situation: Situation) -> list[Awaited]:
     return list(found.values())
 
 
-def feed_silent(situation: Situation) -> Iterator[Condition]:
+def feed_silent(context: RuleContext) -> Iterator[Condition]:
     """The source's alert stands for its satellites', and so does one for all of them."""
-    now, state, watched = situation.now, situation.state, awaited(situation)
+    now, state, watched = context.now, context.state, awaited(context)
     if not watched:
         return
     last_heard = max(each.heard for each in watched)
@@ -67,7 +67,7 @@ def feed_silent(situation: Situation) -> Iterator[Condition]:
         if (each.expires is None or each.expires > now)
         and not state.find("feed_silent", each.satellite)
     ]
-    due = [] if together else [each for each in unexplained if _is_due(each, situation)]
+    due = [] if together else [each for each in unexplained if _is_due(each, context)]
     overdue = [each for each in unexplained if each.is_overdue(now)]
     many = len(unexplained) >= _SATELLITES_TO_GROUP
     grouped = bool(due) and many and len(overdue) == len(unexplained)
@@ -102,52 +102,52 @@ def feed_silent(situation: Situation) -> Iterator[Condition]:
             )
 
 
-def _is_due(watched: Awaited, situation: Situation) -> bool:
-    if situation.now - watched.heard < watched.after_s or situation.catching_up:
+def _is_due(watched: Awaited, context: RuleContext) -> bool:
+    if context.now - watched.heard < watched.after_s or context.catching_up:
         return False
-    out = _outages(situation)
+    out = _outages(context)
     if EVERY_SATELLITE in out:
         return False
-    keys = {source_key(source.label): source for source in situation.data_sources}
+    keys = {source_key(source.label): source for source in context.data_sources}
     if watched.source is None:
-        empty = [key for key in keys if situation.state.find("source_empty", key)]
+        empty = [key for key in keys if context.state.find("source_empty", key)]
         return not out & keys.keys() and not (empty and len(empty) == len(keys))
     # A mirror that works would have brought the data, if there were any.
     spare = any(source.is_remote and key not in out for key, source in keys.items())
     return spare or source_key(watched.source) not in out
 
 
-def _outages(situation: Situation) -> set[str]:
+def _outages(context: RuleContext) -> set[str]:
     """The keys of the outages, present or just ended, that can explain a silence or a delay."""
-    state, since = situation.state, {}
-    if "source_down" not in situation.settings.off:  # Or nothing at all would be said.
-        failing = (each for each in situation.sources if each.failing_since)
+    state, since = context.state, {}
+    if "source_down" not in context.settings.off:  # Or nothing at all would be said.
+        failing = (each for each in context.sources if each.failing_since)
         since = {source_key(each.label): each.failing_since or 0 for each in failing}
     since |= {
         each.key: each.start.timestamp() for each in state.firing() if each.kind == "source_down"
     }
-    for watch in situation.watches.values():
+    for watch in context.watches.values():
         # Data that came well after a failure began shows it to be of some other file.
         key = source_key(watch.source)
-        if key in since and watch.arrived > since[key] + situation.settings.down_after:
+        if key in since and watch.arrived > since[key] + context.settings.down_after:
             del since[key]
-    return {*since, *(key for key, until in state.grace_until.items() if until > situation.now)}
+    return {*since, *(key for key, until in state.grace_until.items() if until > context.now)}
 
 
-def feed_late(situation: Situation) -> Iterator[Condition]:
+def feed_late(context: RuleContext) -> Iterator[Condition]:
     """Lateness is measured when records arrive. A feed that just stops is silent, not late."""
-    now, state, retire_s = situation.now, situation.state, situation.settings.retire_after
-    late = [watch for watch in situation.watches.values() if watch.lateness > HYSTERESIS]
+    now, state, retire_s = context.now, context.state, context.settings.retire_after
+    late = [watch for watch in context.watches.values() if watch.lateness > HYSTERESIS]
     if not late:
         return
     # The backlog that follows an outage has had its alert.
-    out = _outages(situation)
-    current = [watch for watch in situation.watches.values() if watch.arrived + retire_s > now]
+    out = _outages(context)
+    current = [watch for watch in context.watches.values() if watch.arrived + retire_s > now]
     due = [
         watch
         for watch in current
         if watch.lateness > 1
-        and not situation.catching_up
+        and not context.catching_up
         and not (watch.feed.latest and watch.feed.latest.unfinished_since)
         and not out & {EVERY_SATELLITE, BEHIND, watch.feed.satellite, source_key(watch.source)}
         and not state.find("feed_late", watch.feed.satellite)

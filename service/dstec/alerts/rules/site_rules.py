@@ -2,24 +2,24 @@
 
 from collections.abc import Iterator
 
-from dstec.alerts.condition import Condition, Situation
-from dstec.alerts.sites import SiteRecord
+from dstec.alerts.context import Condition, RuleContext
+from dstec.alerts.index import SiteRecord
 from dstec.arcs.sightings import site_label
 from dstec.config.alerts import AlertSettings
 from dstec.state.sightings import Disturbance, Sighting
 from dstec.wording import duration, moment
 
 
-def beacon_silent(situation: Situation) -> Iterator[Condition]:
-    settings, survey = situation.settings, situation.survey
-    firing = {each.key: each for each in situation.state.firing() if each.kind == "beacon_silent"}
-    for site in survey.sites:
+def beacon_silent(context: RuleContext) -> Iterator[Condition]:
+    settings, index = context.settings, context.index
+    firing = {each.key: each for each in context.state.firing() if each.kind == "beacon_silent"}
+    for site in index.sites:
         last_seen = site.sighting.last_seen
         alert = firing.get(site.key) if firing else None
         overdue = site.established and site.unseen_s >= settings.beacon_silent_after
         if overdue or (alert and last_seen <= alert.start.timestamp() + 1):
             retired = site.unseen_s >= settings.retire_after
-            newest = survey.site_index.newest_file
+            newest = index.site_index.newest_file
             yield Condition(
                 kind="beacon_silent",
                 key=site.key,
@@ -28,22 +28,22 @@ def beacon_silent(situation: Situation) -> Iterator[Condition]:
                 f"{moment(last_seen)}, in {duration(site.unseen_s)} of data.",
                 ending=f"The beacon at {site.label} has been seen again.",
                 start=last_seen,
-                archival=situation.is_archival(newest),
-                may_fire=not situation.catching_up,
-                expires=situation.now if retired else newest.taken + settings.retire_after,
+                archival=context.is_archival(newest),
+                may_fire=not context.catching_up,
+                expires=context.now if retired else newest.taken + settings.retire_after,
             )
 
 
-def disturbance(situation: Situation) -> Iterator[Condition]:
-    settings = situation.settings
+def disturbance(context: RuleContext) -> Iterator[Condition]:
+    settings = context.settings
     recent = [
         (status, each)
-        for status in situation.survey.doubtful.values()
+        for status in context.index.doubtful.values()
         for each in status.disturbances
-        if situation.now - each.taken < settings.disturbance_hold
+        if context.now - each.taken < settings.disturbance_hold
     ]
     for status, each in sorted(recent, key=lambda pair: -pair[1].start):
-        site = _site_of(each, situation)
+        site = _site_of(each, context)
         if measured := _excess(each, site, settings):
             yield Condition(
                 kind="disturbance",
@@ -54,16 +54,16 @@ def disturbance(situation: Situation) -> Iterator[Condition]:
                 ending=f"No further disturbance has been measured over {site.label}.",
                 start=each.start,
                 satellite=status.name.satellite,
-                archival=situation.is_archival(status),
+                archival=context.is_archival(status),
             )
 
 
-def _site_of(arc: Disturbance, situation: Situation) -> SiteRecord:
-    """The sites of an old day's file are not in the survey."""
-    known = situation.survey.site_index.at(arc)
+def _site_of(arc: Disturbance, context: RuleContext) -> SiteRecord:
+    """The sites of an old day's file are not in the index."""
+    known = context.index.site_index.at(arc)
     return known or SiteRecord(
         Sighting(arc.name, arc.lat, arc.lon, 1, arc.start),
-        site_label(arc, situation.state.unnamed_sites),
+        site_label(arc, context.state.unnamed_sites),
     )
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from dstec.alerts.condition import Condition, Situation
+from dstec.alerts.context import Condition, RuleContext
 from dstec.alerts.missing import ignored
 from dstec.alerts.rhythm import UNKNOWN_SILENCE_S
 from dstec.bus.subjects import token
@@ -18,10 +18,10 @@ def source_key(label: str) -> str:
     return token(label.partition("://")[2] or "drop" + label[-90:])
 
 
-def daemon_stopped(situation: Situation) -> Iterator[Condition]:
+def daemon_stopped(context: RuleContext) -> Iterator[Condition]:
     """Nobody is left to publish this one, so only `status` shows it."""
-    last = situation.stopped
-    if last and situation.role == "status":
+    last = context.stopped
+    if last and context.role == "status":
         yield Condition(
             kind="daemon_stopped",
             key="daemon",
@@ -29,16 +29,16 @@ def daemon_stopped(situation: Situation) -> Iterator[Condition]:
             summary=f"No daemon has run since {moment(last.seen)}, so no file is taken and no "
             "alert is sent. Start it with dstec run.",
             ending="A daemon is running again.",
-            start=min(last.seen, situation.now),
-            may_fire=abs(situation.now - last.seen) >= situation.settings.down_after,
+            start=min(last.seen, context.now),
+            may_fire=abs(context.now - last.seen) >= context.settings.down_after,
         )
 
 
-def source_down(situation: Situation) -> Iterator[Condition]:
-    now, settings = situation.now, situation.settings
-    for source in (each for each in situation.sources if each.label in situation.own):
+def source_down(context: RuleContext) -> Iterator[Condition]:
+    now, settings = context.now, context.settings
+    for source in (each for each in context.sources if each.label in context.own):
         since = source.failing_since
-        recovering = not situation.last_look and now - source.healthy_since < settings.recover_after
+        recovering = not context.last_look and now - source.healthy_since < settings.recover_after
         if since or recovering:
             yield Condition(
                 kind="source_down",
@@ -53,14 +53,14 @@ def source_down(situation: Situation) -> Iterator[Condition]:
             )
 
 
-def files_ignored(situation: Situation) -> Iterator[Condition]:
-    for source in _own(situation):
-        found, wait_s = ignored(source), float(situation.settings.stale_after)
+def files_ignored(context: RuleContext) -> Iterator[Condition]:
+    for source in _own(context):
+        found, wait_s = ignored(source), float(context.settings.stale_after)
         if not source.has_given_files:  # This alert then stands in for source_empty.
-            wait_s = min(wait_s, _empty_after_s(source, situation))
+            wait_s = min(wait_s, _empty_after_s(source, context))
         # A daemon that has just started has not yet seen what it will ignore.
-        if found or situation.catching_up:
-            since = found[0].since if found else situation.now
+        if found or context.catching_up:
+            since = found[0].since if found else context.now
             yield Condition(
                 kind="files_ignored",
                 key=source_key(source.label),
@@ -72,25 +72,25 @@ def files_ignored(situation: Situation) -> Iterator[Condition]:
                 else "",
                 ending=f"The source {source.label} has no file that is not understood.",
                 start=since,
-                may_fire=bool(found) and situation.now - since >= wait_s,
+                may_fire=bool(found) and context.now - since >= wait_s,
             )
 
 
-def source_empty(situation: Situation) -> Iterator[Condition]:
-    now, settings = situation.now, situation.settings
-    fed = any(source.has_given_files for source in situation.data_sources)
-    for source in _own(situation):
+def source_empty(context: RuleContext) -> Iterator[Condition]:
+    now, settings = context.now, context.settings
+    fed = any(source.has_given_files for source in context.data_sources)
+    for source in _own(context):
         if source.has_given_files:
             continue
         key = source_key(source.label)
-        explained = situation.state.find("source_down", key) or (
+        explained = context.state.find("source_down", key) or (
             (source.failing and "source_down" not in settings.off)
             or (source.ignored and "files_ignored" not in settings.off)
         )
         cure = "Check its path, and what should write to it."
         if source.is_remote:
             cure = f"Check the address: dstec doctor --remote {source.label}"
-        due = source.since + _empty_after_s(source, situation)
+        due = source.since + _empty_after_s(source, context)
         spare = fed and not source.is_remote  # A folder may be kept for files given by hand.
         yield Condition(
             kind="source_empty",
@@ -100,17 +100,17 @@ def source_empty(situation: Situation) -> Iterator[Condition]:
             f"followed since {moment(source.since)}. {cure}",
             ending=f"The source {source.label} has given a file, or is no longer followed.",
             start=source.since,
-            may_fire=now >= due and not explained and not situation.catching_up,
+            may_fire=now >= due and not explained and not context.catching_up,
             expires=due + settings.expire_after if spare else None,
         )
 
 
-def _empty_after_s(source: SourceState, situation: Situation) -> float:
+def _empty_after_s(source: SourceState, context: RuleContext) -> float:
     """An archive has days of files to show at once. A folder must wait for its first delivery."""
-    settings = situation.settings
+    settings = context.settings
     waits = (settings.down_after, settings.silent_after or UNKNOWN_SILENCE_S)
     return min(waits) if source.is_remote else max(waits)
 
 
-def _own(situation: Situation) -> Iterator[SourceState]:
-    return (source for source in situation.data_sources if source.label in situation.own)
+def _own(context: RuleContext) -> Iterator[SourceState]:
+    return (source for source in context.data_sources if source.label in context.own)

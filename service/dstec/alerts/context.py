@@ -5,8 +5,8 @@ from typing import Literal
 
 from msgspec import Struct, field
 
-from dstec.alerts.survey import Survey
-from dstec.alerts.watch import HISTORY_S, Watch, watches_of
+from dstec.alerts.feed import HISTORY_S, Watch, watches_of
+from dstec.alerts.index import StatusIndex
 from dstec.config.alerts import AlertSettings
 from dstec.state.alerts import AlertState
 from dstec.state.runners import Runner, SourceState
@@ -22,10 +22,10 @@ def last_expiry(expiries: list[float | None]) -> float | None:
     return None if None in expiries else max(filter(None, expiries))
 
 
-class Situation(Struct, frozen=True, dict=True):
+class RuleContext(Struct, frozen=True, dict=True):
     now: float
     settings: AlertSettings
-    survey: Survey
+    index: StatusIndex
     state: AlertState
     sources: list[SourceState] = []  # All that the stream is being run with.
     own: frozenset[str] = frozenset()  # The labels of those that this process answers for.
@@ -54,7 +54,7 @@ class Situation(Struct, frozen=True, dict=True):
 
     @cached_property
     def watches(self) -> dict[str, Watch]:
-        return watches_of(self.survey.feeds, self.sources, self.settings)
+        return watches_of(self.index.feeds, self.sources, self.settings)
 
     def is_archival(self, status: FileStatus) -> bool:
         """For a feed that runs late, the live window begins when its files usually come."""

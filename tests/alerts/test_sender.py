@@ -7,8 +7,8 @@ import time
 import pytest
 from yarl import URL
 
-from dstec.alerts.notify.delivery import Delivery
 from dstec.alerts.notify.notifiers import Alertmanager, Webhook
+from dstec.alerts.notify.sender import Sender
 from dstec.bus.subjects import STREAM
 from dstec.messages import Alert
 from dstec.parsing.gpstime import utc
@@ -49,7 +49,7 @@ async def silence(bus, *satellites):
 
 
 def delivery_to(bus, notifier):
-    return Delivery(bus, notifier, Metrics().notifications)
+    return Sender(bus, notifier, Metrics().notifications)
 
 
 async def run_once(bus, notifier):
