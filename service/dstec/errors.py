@@ -1,6 +1,12 @@
 """The errors that a user is meant to read."""
 
+from typing import Literal
+
 from dstec.redaction import scrub
+
+# Why a file is refused, for code that treats the cases apart. "other_format" is a file of
+# another kind altogether, and "invalid" is every other fault.
+RefusalCode = Literal["empty", "other_format", "misnamed", "invalid"]
 
 
 class DstecError(Exception):
@@ -13,11 +19,14 @@ class DstecError(Exception):
 class FileRefusedError(DstecError):
     """A file cannot be used. `line` is None when no one line is to blame."""
 
-    def __init__(self, file: str, cause: str, line: int | None = None) -> None:
+    def __init__(
+        self, file: str, cause: str, line: int | None = None, code: RefusalCode = "invalid"
+    ) -> None:
         super().__init__(file, cause, line)
         self.file = file
         self.cause = cause
         self.line = line
+        self.code = code
 
     @property
     def problem(self) -> str:
@@ -30,10 +39,11 @@ class FileRefusedError(DstecError):
 class ContentError(Exception):
     """Raised by code that knows what is wrong with some bytes, but not which file they are."""
 
-    def __init__(self, cause: str, line: int | None = None) -> None:
+    def __init__(self, cause: str, line: int | None = None, code: RefusalCode = "invalid") -> None:
         super().__init__(cause)
         self.cause = cause
         self.line = line
+        self.code = code
 
 
 class BrokerError(DstecError):

@@ -9,7 +9,7 @@ from msgspec.structs import replace
 from dstec.errors import FileRefusedError
 from dstec.maps.catalogue import Map, MapFile, reach_s
 from dstec.maps.ionex.gim import Gim, joined
-from dstec.maps.ionex.reader import NOT_IONEX, read_ionex
+from dstec.maps.ionex.reader import read_ionex
 from dstec.maps.series import is_named_as_map
 from dstec.parsing.unpack import MAX_TEXT_BYTES, TOO_LARGE
 from dstec.sources.source import digest_of
@@ -39,8 +39,7 @@ def load_map(path: Path) -> tuple[Gim, MapFile]:
 
 def is_stranger(error: FileRefusedError) -> bool:
     """Whether a refused file is a note or a checksum among the maps, and not a broken map."""
-    no_map = error.cause.startswith(NOT_IONEX) or error.cause == "it is empty"
-    return no_map and not is_named_as_map(error.file)
+    return error.code in ("empty", "other_format") and not is_named_as_map(error.file)
 
 
 class MapLibrary:

@@ -50,7 +50,7 @@ def parse(file: str, chunks: Iterable[bytes], *, settled: bool = True) -> Conten
                 run_steps(parser.feed(text))
         return run_steps(parser.finish(unpacker, settled))
     except ContentError as error:
-        raise FileRefusedError(file, error.cause, error.line) from None
+        raise FileRefusedError(file, error.cause, error.line, error.code) from None
 
 
 def parse_in_steps(
@@ -74,7 +74,7 @@ def parse_in_steps(
             yield
         content = yield from parser.finish(texts.unpacker, settled)
     except ContentError as error:
-        raise FileRefusedError(file, error.cause, error.line) from None
+        raise FileRefusedError(file, error.cause, error.line, error.code) from None
     return Reading(content, parser.preamble, parser.first_body_line, parser.blocks, [*texts.marks])
 
 
@@ -171,7 +171,8 @@ class _TextParser:
     def _file_name(self) -> FileName:
         if self._name is None:
             raise ContentError(
-                f"its name must give the product, the day and the satellite, as {NAME_FORM}"
+                f"its name must give the product, the day and the satellite, as {NAME_FORM}",
+                code="misnamed",
             )
         return self._name
 

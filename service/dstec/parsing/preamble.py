@@ -31,7 +31,7 @@ def other_product(text: str) -> str | None:
 def refuse_other_product(line: str, number: int) -> None:
     if what := other_product(line):
         hint = ", probably a server's error page" if "HTML" in what else ""
-        raise ContentError(f"it is not a dSTEC file: it is {what}{hint}", number)
+        raise ContentError(f"it is not a dSTEC file: it is {what}{hint}", number, "other_format")
 
 
 def is_filler(line: str) -> bool:
@@ -60,7 +60,9 @@ class Preamble:
         """False if the line is the first of the body."""
         self._characters += len(line) + 1
         if self._characters > _MAX_CHARACTERS:
-            raise ContentError("it is not a dSTEC file: no row in its first 64 KiB", number)
+            raise ContentError(
+                "it is not a dSTEC file: no row in its first 64 KiB", number, "other_format"
+            )
         line = line.strip()
         if not line:
             return True
@@ -102,10 +104,11 @@ class Preamble:
     def check_without_rows(self) -> None:
         """Refuse a whole file that ends here, unless it is a dSTEC file with no rows yet."""
         if self.first_line is None:
-            raise ContentError("it is empty")
+            raise ContentError("it is empty", code="empty")
         if not self._names:
             raise ContentError(
                 "it is not a dSTEC file: it has no column line and no rows, "
-                f"and begins {excerpt(self.first_line)}"
+                f"and begins {excerpt(self.first_line)}",
+                code="other_format",
             )
         self.layout()

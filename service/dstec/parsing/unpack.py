@@ -156,6 +156,6 @@ class Unpacker:
                 return ""
             for magic, what in _OTHER_FORMATS.items():
                 if piece.startswith(magic):
-                    raise ContentError(f"it is not a dSTEC file: it is {what}")
+                    raise ContentError(f"it is not a dSTEC file: it is {what}", code="other_format")
             self._decoder = _decoder_for(piece)
         return plain_symbols(self._decoder.decode(piece, final=last))

@@ -44,9 +44,10 @@ def read_ionex(file: str, data: bytes) -> Gim:
         return _Reader(_lines(data)).read(file)
     except ContentError as error:
         cause = error.cause.replace("it is not a dSTEC file", NOT_IONEX)
-        if parse_name(file) and cause.startswith(NOT_IONEX):
-            raise FileRefusedError(file, f"{NOT_IONEX}: it is a dSTEC file") from None
-        raise FileRefusedError(file, cause, error.line) from None
+        line = error.line
+        if parse_name(file) and error.code == "other_format":
+            cause, line = f"{NOT_IONEX}: it is a dSTEC file", None
+        raise FileRefusedError(file, cause, line, error.code) from None
 
 
 def is_ionex(data: bytes) -> bool:
@@ -81,7 +82,7 @@ def _lines(data: bytes) -> Iterator[str]:
         *lines, rest = (rest + text).split("\n")
         yield from lines
         if len(rest) > _MAX_LINE:
-            raise ContentError(f"{NOT_IONEX}: a line is longer than 4 KiB")
+            raise ContentError(f"{NOT_IONEX}: a line is longer than 4 KiB", code="other_format")
     if unpacker.truncated:
         raise ContentError("its gzip stream stops before the trailer")
     yield rest
@@ -143,11 +144,11 @@ class _Reader:
     def _header(self) -> _Header:
         first = self._next()
         if first is None:
-            raise ContentError("it is empty")
+            raise ContentError("it is empty", code="empty")
         if "IONEX VERSION" not in first.text:
             what = other_product(first.text)
             found = f"it is {what}" if what else f"it begins {excerpt(first.text)}"
-            raise self._fault(f"{NOT_IONEX}: {found}")
+            raise ContentError(f"{NOT_IONEX}: {found}", self._number, "other_format")
         lat = lon = None
         header = _Header(USUAL_LAT, USUAL_LON)
         while (line := self._need("the header")).label != "END OF HEADER":

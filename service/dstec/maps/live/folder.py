@@ -80,7 +80,8 @@ def _read(path: Path) -> MapFile | FileRefusedError:
         return load_map(path)[1]
     except FileRefusedError as error:
         log.warning("map_refused", file=error.file, problem=error.problem)
-        return FileRefusedError(error.file, error.cause, error.line)  # A traceback holds the data.
+        # A copy, since the error's traceback holds the file's data.
+        return FileRefusedError(error.file, error.cause, error.line, error.code)
 
 
 def days_of(files: Sequence[MapFile]) -> list[MapDay]:

@@ -87,8 +87,8 @@ def load(path: str | os.PathLike[str], name: str | None = None) -> "Content":
     except OSError as error:
         raise FileRefusedError(shown, error.strerror or "it cannot be read") from None
     except FileRefusedError as error:
-        hint = "; rename it (read and check take --name)" if NAME_FORM in error.cause else ""
-        raise FileRefusedError(shown, error.cause + hint, error.line) from None
+        hint = "; rename it (read and check take --name)" if error.code == "misnamed" else ""
+        raise FileRefusedError(shown, error.cause + hint, error.line, error.code) from None
 
 
 def records_in(content: "Content") -> list[Record]:
