@@ -7,7 +7,7 @@ import pytest
 from msgspec.structs import replace
 
 from dstec.alerts import roster
-from dstec.arcs.sightings import site_label
+from dstec.arcs.site_stats import site_label
 from dstec.config.alerts import AlertSettings
 from dstec.errors import DstecError
 from dstec.sources.source import Health

@@ -7,7 +7,7 @@ from msgspec.structs import replace
 
 from dstec.arcs import transition
 from dstec.arcs.arrival import Arrival
-from dstec.arcs.ledger import note
+from dstec.arcs.ledger import apply_verdict
 from dstec.arcs.parsed import parsed_of
 from dstec.arcs.policy import Policy
 from dstec.arcs.report import report
@@ -48,7 +48,7 @@ class Stream:
         checkpoint, before = self.checkpoint, len(self.messages)
         arrival = Arrival(digest_of(data), modified, self.now, place, self.name, place, **how)
         verdict, parsed = self._judge(data, checkpoint, arrival)
-        note(checkpoint, verdict, parsed, arrival, self.policy)
+        apply_verdict(checkpoint, verdict, parsed, arrival, self.policy)
         batches = [Batch([], last=True)]
         if verdict.publish:
             batches = Transition(parsed.content, checkpoint, arrival, self.policy).batches()

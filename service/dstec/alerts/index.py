@@ -9,7 +9,7 @@ from statistics import median
 from msgspec import Struct
 
 from dstec.alerts.feed import Feed, Hole
-from dstec.arcs.sightings import Place, position_label, same_site, site_label
+from dstec.arcs.site_stats import Place, position_label, same_site, site_label
 from dstec.bus.subjects import token
 from dstec.config.alerts import AlertSettings
 from dstec.parsing.content import merge_spans

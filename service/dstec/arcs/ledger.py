@@ -19,7 +19,7 @@ _SUPERSEDED_KEPT = 300  # Two days of a version every ten minutes.
 _CLOCK_SLACK_S = 300  # A delivery from further ahead was noted under a wrong clock.
 
 
-def note(
+def apply_verdict(
     checkpoint: Checkpoint,
     verdict: Verdict,
     version: Parsed | None,

@@ -2,7 +2,7 @@
 
 from msgspec import Struct
 
-from dstec.arcs.sightings import Thresholds
+from dstec.arcs.site_stats import Thresholds
 from dstec.ionosphere.sites import SiteTable
 
 

@@ -9,7 +9,7 @@ from msgspec.structs import replace
 from dstec.arcs.absence import missing, rolled_off
 from dstec.arcs.arrival import Arrival
 from dstec.arcs.policy import Policy
-from dstec.arcs.sightings import note_arc
+from dstec.arcs.site_stats import note_arc
 from dstec.arcs.summary import Completion, summaries
 from dstec.messages import Arc, Record, Retraction
 from dstec.parsing import gpstime

@@ -11,7 +11,7 @@ import structlog
 from msgspec.structs import replace
 
 from dstec.arcs.arrival import Arrival
-from dstec.arcs.ledger import note
+from dstec.arcs.ledger import apply_verdict
 from dstec.arcs.parsed import Parsed, parsed_of
 from dstec.arcs.policy import Policy
 from dstec.arcs.transition import Batch, Transition
@@ -184,7 +184,7 @@ class Pipeline:
             held = await held_records(self._bus, checkpoint, attempt.sequence, verdict.beacons)
             return _Evidence(attempt.sequence, held)
 
-        changed = note(checkpoint, verdict, parsed, arrival, policy)
+        changed = apply_verdict(checkpoint, verdict, parsed, arrival, policy)
         content, last = parsed.content if parsed else None, Batch([], last=True)
         if content and verdict.publish:
             batches = Transition(content, checkpoint, arrival, policy).batches()

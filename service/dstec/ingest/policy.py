@@ -1,7 +1,7 @@
 """The planner's policy, from settings."""
 
 from dstec.arcs.policy import Policy
-from dstec.arcs.sightings import Thresholds
+from dstec.arcs.site_stats import Thresholds
 from dstec.config.settings import Settings
 from dstec.tables.sites import site_table
 

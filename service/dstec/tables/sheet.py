@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dstec.arcs.sightings import site_label
+from dstec.arcs.site_stats import site_label
 from dstec.messages import Arc, Site
 from dstec.parsing import gpstime
 from dstec.parsing.arc import arc_prefix, key_of

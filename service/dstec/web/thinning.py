@@ -4,7 +4,7 @@ import math
 
 from msgspec import Struct
 
-from dstec.arcs.sightings import site_label
+from dstec.arcs.site_stats import site_label
 from dstec.ionosphere.series import tied_to_reference
 from dstec.messages import Arc
 from dstec.parsing import gpstime

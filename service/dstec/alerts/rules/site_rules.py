@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from dstec.alerts.context import Condition, RuleContext
 from dstec.alerts.index import SiteRecord
-from dstec.arcs.sightings import site_label
+from dstec.arcs.site_stats import site_label
 from dstec.config.alerts import AlertSettings
 from dstec.state.sightings import Disturbance, Sighting
 from dstec.wording import duration, moment

@@ -12,7 +12,7 @@ import numpy as np
 from msgspec import Struct
 
 from dstec.arcs.comparison import fingerprint_of
-from dstec.arcs.sightings import same_site
+from dstec.arcs.site_stats import same_site
 from dstec.bus.access import outlasting_election
 from dstec.bus.connection import Bus, Stored
 from dstec.bus.reader import Reader
