@@ -13,7 +13,7 @@ from dstec.errors import DstecError
 from dstec.sources.source import Health
 from dstec.state.alerts import AlertState
 from dstec.state.format import load_state
-from dstec.state.sightings import Disturbance, Sighting
+from dstec.state.status import Disturbance, SiteStats
 from tests.alerts.world import DAY, HOUR, SOURCE, START, World, once_each
 
 
@@ -184,8 +184,8 @@ def test_a_disturbance_can_be_a_level_of_irregularity_or_a_multiple_of_the_sites
             0,
             [],
             sightings=[
-                Sighting(*calm, 6, START, (0.2, 0.3, 0.2, 0.1, 0.2, 1.5)),
-                Sighting(*rough, 6, START, (2.0, 1.8, 2.2, 2.0, 1.9, 2.5)),
+                SiteStats(*calm, 6, START, (0.2, 0.3, 0.2, 0.1, 0.2, 1.5)),
+                SiteStats(*rough, 6, START, (2.0, 1.8, 2.2, 2.0, 1.9, 2.5)),
             ],
             disturbances=[
                 Disturbance(*calm, START, 9.0, world.now, 1.5),
@@ -204,7 +204,7 @@ def test_a_disturbance_can_be_a_level_of_irregularity_or_a_multiple_of_the_sites
 def test_a_site_with_no_name_keeps_its_label_though_its_position_rounds_either_way():
     world, labels = World(), set()
     for day, lat in enumerate((-12.49, -12.52, -12.48, -12.51)):
-        sighting = Sighting(None, lat, -77.0, 1, START + day * DAY)
+        sighting = SiteStats(None, lat, -77.0, 1, START + day * DAY)
         world.put(day, sightings=[sighting])
         world.restart()
         world.look(DAY)

@@ -20,8 +20,7 @@ from dstec.sources.source import Health
 from dstec.state.alerts import AlertState
 from dstec.state.format import load_state
 from dstec.state.runners import Runners
-from dstec.state.sightings import Sighting
-from dstec.state.status import DELIVERIES_KEPT, Delivery, FileStatus
+from dstec.state.status import DELIVERIES_KEPT, Delivery, FileStatus, SiteStats
 from dstec.status.report import status_of
 from tests.support.audit import breaches
 
@@ -166,7 +165,7 @@ class World:
             deliveries=deliveries,
             longest_wait_s=wait_s,
             sightings=[
-                Sighting(SITES[b].name, SITES[b].lat, SITES[b].lon, 2, end)
+                SiteStats(SITES[b].name, SITES[b].lat, SITES[b].lon, 2, end)
                 for b, end in last_seen.items()
             ],
         )

@@ -11,7 +11,7 @@ from dstec.parsing.gpstime import utc
 from dstec.state.alerts import AlertState, Entry
 from dstec.state.commit import Commit
 from dstec.state.format import load_state
-from dstec.state.repair import settle
+from dstec.state.repair import verify_stream_tail
 from dstec.state.subjects import ALERT_STATE
 from tests.ingest.test_pipeline import gone, pipeline_on, version
 from tests.support.audit import breaches, folded, of_type, rows_of, stored
@@ -108,7 +108,7 @@ async def test_a_torn_resolution_is_adopted(broker, bus, newcomer):
     await commit.send(first)
     lose_from(broker, ALERT_STATE)
     await newcomer.connect()
-    await settle(newcomer)
+    await verify_stream_tail(newcomer)
     state = load_state((await newcomer.get(last_by_subj=ALERT_STATE)).payload, AlertState)
     assert (state.entries, state.resolved) == ([], [alert("resolved")])
 
@@ -120,7 +120,7 @@ async def test_a_restart_that_loses_nothing_is_not_taken_for_a_loss(broker, bus,
     broker.kill()
     broker.start()
     await until(lambda: bus.connections == 2)
-    await settle(bus)
+    await verify_stream_tail(bus)
     assert not bus.history.losses
 
 

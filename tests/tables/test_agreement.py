@@ -5,7 +5,7 @@ import pytest
 
 from dstec.tables.compare import agreements
 from dstec.tables.query import Query
-from dstec.tables.scan import Walk, open_source
+from dstec.tables.scan import TableScan, open_source
 from tests.support.command import dstec
 from tests.support.files import OLD_DAY, name_of, packed, put, simulated, text_of, with_value
 from tests.support.passes import DAY, pass_at
@@ -15,7 +15,7 @@ async def compared(folder, nrt, fin, day=DAY):
     for product, rows in (("NRT", nrt), ("FIN", fin)):
         put(folder, name_of(day, product=product), packed(text_of(rows)))
     async with open_source([str(folder)], None, print) as source:
-        (result,) = await agreements(Walk(source, Query()))
+        (result,) = await agreements(TableScan(source, Query()))
     return result
 
 

@@ -17,7 +17,7 @@ from dstec.tables.dataset.store import Dataset
 from dstec.tables.dataset.update import Updater
 from dstec.tables.days import EXPIRED
 from dstec.tables.query import Query
-from dstec.tables.scan import Walk, open_source
+from dstec.tables.scan import TableScan, open_source
 from tests.support.command import DSTEC, environment, http_get
 from tests.support.command import dstec as run
 from tests.support.files import (
@@ -39,7 +39,7 @@ pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 async def update(source, dataset):
     updater = Updater(Dataset(str(dataset)))
     async with open_source([str(source)], None, print) as opened:
-        days = Walk(opened, Query()).days("", whole_days=True)
+        days = TableScan(opened, Query()).days("", whole_days=True)
         return [tuple(await updater.update(name, day)) async for name, day in days]
 
 

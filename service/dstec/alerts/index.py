@@ -15,8 +15,7 @@ from dstec.config.alerts import AlertSettings
 from dstec.parsing.content import merge_spans
 from dstec.parsing.gpstime import utc
 from dstec.parsing.names import FileName
-from dstec.state.sightings import Sighting
-from dstec.state.status import FileStatus
+from dstec.state.status import FileStatus, SiteStats
 from dstec.state.tables import RECENT_DAYS
 
 _PASSES_TO_BE_KNOWN = 3
@@ -26,7 +25,7 @@ _PASSES_FOR_A_MEDIAN = 5
 class SiteRecord(Struct, dict=True):
     """Passes are kept by product, since NRT and FIN hold the same ones."""
 
-    sighting: Sighting  # The latest.
+    sighting: SiteStats  # The latest.
     label: str
     passes: dict[str, int] = {}
     irregularities: dict[str, tuple[float, ...]] = {}

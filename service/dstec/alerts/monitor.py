@@ -25,7 +25,7 @@ from dstec.messages import Alert
 from dstec.sources.source import Health
 from dstec.state.alerts import AlertState
 from dstec.state.commit import Commit
-from dstec.state.repair import settle
+from dstec.state.repair import verify_stream_tail
 from dstec.state.runners import RUNNERS, Runners
 from dstec.state.silences import SILENCES, Silences
 from dstec.state.subjects import ALERT_STATE
@@ -158,7 +158,7 @@ class Monitor:
             await write_state(self._bus, RUNNERS, runners, replaces)
 
     async def _commit(self, alerts: list[Alert], state: AlertState, replaces: int) -> None:
-        await settle(self._bus)
+        await verify_stream_tail(self._bus)
         if self._bus.history.rewinds != self._rewinds:
             raise BrokerError("the broker has lost statuses on which these alerts may rest")
         commit = Commit(self._bus)

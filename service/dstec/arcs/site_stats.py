@@ -4,8 +4,7 @@ from typing import NamedTuple, Protocol
 
 from dstec.ionosphere.sites import SAME_SITE_KM, distance_km
 from dstec.messages import Arc
-from dstec.state.sightings import Disturbance, Sighting
-from dstec.state.status import FileStatus
+from dstec.state.status import Disturbance, FileStatus, SiteStats
 
 _LONGEST_PASS_S = 1800
 _LEVELS_KEPT = 8
@@ -61,7 +60,7 @@ def _first_position(place: Place, unnamed: list[tuple[float, float]]) -> tuple[f
     return place.lat, place.lon
 
 
-def _add_sighting(sightings: list[Sighting], new: Sighting) -> None:
+def _add_sighting(sightings: list[SiteStats], new: SiteStats) -> None:
     """An arc that is completed again, or revised, is no further pass."""
     for index, old in enumerate(sightings):
         if same_site(old, new):
@@ -71,7 +70,7 @@ def _add_sighting(sightings: list[Sighting], new: Sighting) -> None:
                 levels = ((levels if further else levels[:-1]) + new.irregularities)[-_LEVELS_KEPT:]
             name, last_seen = old.name or new.name, max(old.last_seen, new.last_seen)
             passes = old.passes + further
-            sightings[index] = Sighting(name, old.lat, old.lon, passes, last_seen, levels)
+            sightings[index] = SiteStats(name, old.lat, old.lon, passes, last_seen, levels)
             return
     if len(sightings) < _MAX_SITES:
         sightings.append(new)
@@ -93,7 +92,7 @@ def note_arc(status: FileStatus, arc: Arc, thresholds: Thresholds, now: float) -
     if site is None:
         return
     place, levels = (site.name, site.lat, site.lon), () if level is None else (level,)
-    _add_sighting(status.sightings, Sighting(*place, 1, arc.end.timestamp(), levels))
+    _add_sighting(status.sightings, SiteStats(*place, 1, arc.end.timestamp(), levels))
     start, roti = arc.start.timestamp(), arc.roti or 0.0
     if 0 < thresholds.roti < roti:
         _add_disturbance(status, Disturbance(*place, start, roti, now))

@@ -52,16 +52,16 @@ def compare(
     The exit code is 1 if no day has both products, or if some of the data is missing.
     """
     from dstec.tables.compare import agreements
-    from dstec.tables.scan import Walk, open_source
+    from dstec.tables.scan import TableScan, open_source
 
     query = query_of(first, last, None, satellite, None, site)
 
-    async def work() -> tuple[list["Agreement"], Walk]:
+    async def work() -> tuple[list["Agreement"], TableScan]:
         async with open_source(sources, config, complain, nats=nats) as source:
-            walk = Walk(source, query, complain)
-            return await agreements(walk), walk
+            scan = TableScan(source, query, complain)
+            return await agreements(scan), scan
 
-    found, walk = run_until_signalled(work())
+    found, scan = run_until_signalled(work())
     if as_json:
         print_json(found)
     elif found:
@@ -69,7 +69,7 @@ def compare(
     nothing = not any(each.fin_records and each.nrt_records for each in found)
     if nothing:
         complain("no satellite has both NRT and FIN records for one day, so nothing was compared")
-    finish(walk, failed=nothing)
+    finish(scan, failed=nothing)
 
 
 def _cells(row: "Agreement") -> list[str]:

@@ -25,8 +25,8 @@ from dstec.tables.query import Query
 from dstec.wording import counted
 
 if TYPE_CHECKING:
-    from dstec.tables.days import Source
-    from dstec.tables.scan import Walk
+    from dstec.tables.days import TableSource
+    from dstec.tables.scan import TableScan
     from dstec.tables.writers import Writer
 
 _FORMS = {"": "csv", ".csv": "csv", ".txt": "csv", ".parquet": "parquet", ".pq": "parquet"}
@@ -55,11 +55,11 @@ def query_of(*choices: Any) -> Query:
         raise click.UsageError(str(error)) from None
 
 
-def finish(walk: "Walk", failed: bool = False) -> None:
+def finish(scan: "TableScan", failed: bool = False) -> None:
     """Say what the result lacks, and exit."""
-    for sentence in (*walk.unknown_sites(), *walk.absent_days(), *walk.missing()):
+    for sentence in (*scan.unknown_sites(), *scan.absent_days(), *scan.missing()):
         complain(sentence)
-    sys.exit(0 if walk.whole and not failed else EXIT_BAD_DATA)
+    sys.exit(0 if scan.whole and not failed else EXIT_BAD_DATA)
 
 
 @click.command()
@@ -144,7 +144,7 @@ def export(
     if form is None:
         raise click.UsageError("--output must end in .csv or .parquet, or give --format")
 
-    async def write() -> "Walk":
+    async def write() -> "TableScan":
         async with open_source(sources, config, complain, name, nats) as source:
             if getattr(source, "simulated", False):
                 complain("this stream is simulated")
@@ -156,46 +156,46 @@ def export(
 
 
 async def _write_table(
-    source: "Source", query: Query, kind: Kind, output: Path | None, parquet: bool
-) -> "Walk":
+    source: "TableSource", query: Query, kind: Kind, output: Path | None, parquet: bool
+) -> "TableScan":
     import asyncio
     from concurrent.futures import ThreadPoolExecutor
 
-    from dstec.tables.scan import Walk
+    from dstec.tables.scan import TableScan
 
-    walk, written = Walk(source, query, complain), 0
+    scan, written = TableScan(source, query, complain), 0
     with _writer(output, kind, parquet) as writer, ThreadPoolExecutor(1) as thread:
         writing = thread.submit(lambda: None)  # One day is written while the next is read.
-        async for name, day in walk.days(
+        async for name, day in scan.days(
             "Exporting", shown=bool(output) or not sys.stdout.isatty()
         ):
-            sheet = await walk.rows(name, day, kind)
+            sheet = await scan.rows(name, day, kind)
             await asyncio.wrap_future(writing)
             writing = thread.submit(writer.write, sheet)
             written += sheet.rows
         await asyncio.wrap_future(writing)
     if output or not written:
         click.echo(f"{counted(written, kind)} written", err=True)
-    if not written and walk.whole and (query.start or query.end):
+    if not written and scan.whole and (query.start or query.end):
         complain("the range is of measurement, not of publication; `dstec status` shows the newest")
-    return walk
+    return scan
 
 
-async def _update_dataset(source: "Source", query: Query, location: str) -> "Walk":
+async def _update_dataset(source: "TableSource", query: Query, location: str) -> "TableScan":
     from dstec.tables.dataset.store import Dataset
     from dstec.tables.dataset.update import Updater
-    from dstec.tables.scan import Walk
+    from dstec.tables.scan import TableScan
 
-    walk, updater = Walk(source, query, complain), Updater(Dataset(location))
+    scan, updater = TableScan(source, query, complain), Updater(Dataset(location))
     written = current = 0
-    async for name, day in walk.days("Exporting", whole_days=True):
+    async for name, day in scan.days("Exporting", whole_days=True):
         outcome = await updater.update(name, day)
         written += outcome.written
-        current += not (outcome.written or outcome.lack)
-        if outcome.lack:
-            walk.lacks[name] = outcome.lack
+        current += not (outcome.written or outcome.missing)
+        if outcome.missing:
+            scan.incomplete[name] = outcome.missing
     click.echo(f"{counted(written, 'day')} written, {current:,} already current", err=True)
-    return walk
+    return scan
 
 
 async def _follow(

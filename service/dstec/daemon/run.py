@@ -23,7 +23,7 @@ from dstec.sources.archive.remote import RemoteDirectory
 from dstec.sources.drop.source import DropFolder
 from dstec.sources.http.tree import label_of
 from dstec.sources.source import Source
-from dstec.state.repair import settle, went_back
+from dstec.state.repair import verify_stream_tail, went_back
 from dstec.state.status import FileStatus
 from dstec.status.daemon_state import DaemonState
 from dstec.telemetry.metrics import Metrics
@@ -193,7 +193,7 @@ class _Parts:
             bus.history.lost("replaced")
             raise _MessagesLostError
         check_server(bus, stream)
-        await settle(bus)
+        await verify_stream_tail(bus)
         noticed = bus.history.losses.total() != self._losses
         if before and stream.last_sequence < before.last_sequence and not noticed:
             went_back(bus, before.last_sequence)

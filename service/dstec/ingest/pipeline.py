@@ -29,7 +29,7 @@ from dstec.messages import File, Record
 from dstec.parsing.names import FileName
 from dstec.sources.source import BLOCKED, NotTakenError, Outcome, Refetch, Version, is_urgent
 from dstec.state.checkpoint import Checkpoint
-from dstec.state.repair import settle
+from dstec.state.repair import verify_stream_tail
 from dstec.telemetry.metrics import Metrics
 
 log = structlog.get_logger()
@@ -168,7 +168,7 @@ class Pipeline:
         self, version: Version, by_timer: bool, evidence: _Evidence | None, slot: Slot
     ) -> Outcome | _Evidence:
         """Carry out the verdict. For a tie, give the evidence with which to try again."""
-        await settle(self._bus)
+        await verify_stream_tail(self._bus)
         attempt = await Attempt.begin(self._bus, self._metrics, self._clock, version.name)
         checkpoint, policy = attempt.checkpoint, self._policy
         arrival = replace(

@@ -10,8 +10,7 @@ from dstec.bus.connection import Bus
 from dstec.bus.reader import Reader
 from dstec.messages import Record
 from dstec.parsing.arc import arc_prefix
-from dstec.state.checkpoint import Checkpoint
-from dstec.state.heading import Heading
+from dstec.state.checkpoint import ArcMessageKey, Checkpoint
 
 
 async def held_records(
@@ -28,8 +27,8 @@ async def expired_arcs(bus: Bus, checkpoint: Checkpoint, through: int) -> frozen
     """The labels of the arcs that have lost a message which the checkpoint accounts for."""
     if not checkpoint.arcs:
         return frozenset()
-    decode, kinds = msgspec.json.Decoder(Heading).decode, ["record", "arc", "retraction"]
-    found = Counter[Heading]()
+    decode, kinds = msgspec.json.Decoder(ArcMessageKey).decode, ["record", "arc", "retraction"]
+    found = Counter[ArcMessageKey]()
     async for payload in _payloads(bus, checkpoint, through, kinds, ["*"]):
         found[decode(payload)] += 1
     prefix = arc_prefix(checkpoint.status.name)
@@ -37,7 +36,7 @@ async def expired_arcs(bus: Bus, checkpoint: Checkpoint, through: int) -> frozen
         label
         for label, state in checkpoint.arcs.items()
         for kind, count in zip(kinds, (state.count, state.completed, not state.count), strict=True)
-        if found[Heading(kind, prefix + label, state.revision)] < count
+        if found[ArcMessageKey(kind, prefix + label, state.revision)] < count
     )
 
 

@@ -21,6 +21,14 @@ class ArcState(Struct, frozen=True, array_like=True, gc=False):
     completed: bool
 
 
+class ArcMessageKey(Struct, frozen=True, gc=False):
+    """The fields that tie a stored record, arc or retraction to its checkpoint."""
+
+    type: str
+    arc: str
+    revision: int
+
+
 class Checkpoint(State, tag="checkpoint"):
     """Exactly what has been published from one file, as of the batch that it closes."""
 

@@ -8,7 +8,7 @@ from dstec.bus.batch import AtomicBatch
 from dstec.bus.connection import Bus
 from dstec.messages import Message
 from dstec.state.format import State
-from dstec.state.repair import settle
+from dstec.state.repair import verify_stream_tail
 from dstec.state.subjects import subject_of
 
 _encode = msgspec.json.Encoder().encode
@@ -31,5 +31,5 @@ class Commit:
 
     async def send(self, replaces: int) -> int:
         """Commit, and give the new state's sequence. After a time-out it may be stored."""
-        await settle(self._bus)
+        await verify_stream_tail(self._bus)
         return await self.batch.send(replaces)

@@ -22,9 +22,8 @@ from dstec.messages import Alert
 from dstec.parsing.arc import arc_prefix
 from dstec.parsing.names import FileName
 from dstec.state.alerts import AlertState, Entry
-from dstec.state.checkpoint import UNACCOUNTED, ArcState, Checkpoint
+from dstec.state.checkpoint import UNACCOUNTED, ArcMessageKey, ArcState, Checkpoint
 from dstec.state.format import State, load_state
-from dstec.state.heading import Heading
 from dstec.state.status import FileStatus
 from dstec.state.subjects import ALERT_STATE, checkpoint_subject, status_subject
 
@@ -34,7 +33,7 @@ _EVERYTHING = "dstec.>"
 _OF_ARCS = ("record", "arc", "retraction")
 
 
-async def settle(bus: Bus) -> None:
+async def verify_stream_tail(bus: Bus) -> None:
     """Return once it is safe to write. It costs nothing until the next connection or failure."""
     history = bus.history
     while history.in_doubt:
@@ -120,11 +119,11 @@ async def _supersede_arcs(bus: Bus, name: FileName, through: int) -> str | None:
     status = await bus.get(last_by_subj=status_subject(name))
     arcs, first, prefix = checkpoint.arcs if checkpoint else {}, through, arc_prefix(name)
     subjects = [f"dstec.{kind}.{name.product}.{name.satellite}.*" for kind in _OF_ARCS]
-    decode, touched = msgspec.json.Decoder(Heading).decode, False
+    decode, touched = msgspec.json.Decoder(ArcMessageKey).decode, False
     async for message in Reader(bus, subjects, after).stored(through):
-        if (heading := decode(message.payload)).arc.startswith(prefix):
-            label = heading.arc.removeprefix(prefix)
-            arcs[label] = _unaccounted(arcs.get(label), heading)
+        if (key := decode(message.payload)).arc.startswith(prefix):
+            label = key.arc.removeprefix(prefix)
+            arcs[label] = _unaccounted(arcs.get(label), key)
             first, touched = min(first, message.sequence), True
     if not checkpoint:  # It was the file's first batch, or the broker has lost that too.
         known = load_state(status.payload, FileStatus) if status else FileStatus(name, first)
@@ -137,12 +136,12 @@ async def _supersede_arcs(bus: Bus, name: FileName, through: int) -> str | None:
     return await _close(batch, subject, checkpoint, after)
 
 
-def _unaccounted(state: ArcState | None, heading: Heading) -> ArcState:
-    if heading.type == "retraction":
-        return ArcState(0, "", heading.revision, completed=False)
-    count = state.count if state and state.revision == heading.revision else 0
-    count = max(1, count + (heading.type == "record"))
-    return ArcState(count, UNACCOUNTED, heading.revision, completed=False)
+def _unaccounted(state: ArcState | None, key: ArcMessageKey) -> ArcState:
+    if key.type == "retraction":
+        return ArcState(0, "", key.revision, completed=False)
+    count = state.count if state and state.revision == key.revision else 0
+    count = max(1, count + (key.type == "record"))
+    return ArcState(count, UNACCOUNTED, key.revision, completed=False)
 
 
 async def _adopt_alerts(bus: Bus, through: int) -> str | None:

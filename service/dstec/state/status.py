@@ -4,9 +4,31 @@ from msgspec import Struct
 
 from dstec.parsing.names import FileName
 from dstec.state.format import State
-from dstec.state.sightings import Disturbance, Sighting
 
 DELIVERIES_KEPT = 12
+
+
+class SiteStats(Struct, frozen=True, array_like=True, gc=False):
+    """The completed arcs of one file at one site."""
+
+    name: str | None
+    lat: float
+    lon: float
+    passes: int
+    last_seen: float
+    irregularities: tuple[float, ...] = ()  # Of the last few passes, in TECU/min.
+
+
+class Disturbance(Struct, frozen=True, array_like=True, gc=False):
+    """A site's recent arc that is, or may be, over one of the user's thresholds."""
+
+    name: str | None
+    lat: float
+    lon: float
+    start: float
+    roti: float
+    taken: float
+    irregularity: float | None = None  # None if it is kept for its ROTI.
 
 
 class Offer(Struct, omit_defaults=True):
@@ -61,7 +83,7 @@ class FileStatus(State, tag="status"):
     unfinished_since: float | None = None
     refused_since: float | None = None
     problem: str | None = None
-    sightings: list[Sighting] = []
+    sightings: list[SiteStats] = []
     disturbances: list[Disturbance] = []
     offers: list[Offer] = []
     shrinkage: Shrinkage | None = None

@@ -8,8 +8,8 @@ from msgspec import Struct
 from numpy.typing import NDArray
 
 from dstec.ionosphere.sites import SAME_SITE_KM, distance_km
-from dstec.tables.scan import Walk
-from dstec.tables.sheet import Integers, Sheet
+from dstec.tables.column_table import ColumnTable, Integers
+from dstec.tables.scan import TableScan
 
 _SAME_TIME_US = 1_000_000  # Samples are 3 s or more apart, and reprocessing may retime them.
 _MIN_ELEVATION_DEG = 10.0  # Below this, real arcs have breaks that are too small to be flagged.
@@ -42,24 +42,26 @@ class _Pass(NamedTuple):
     piece: Integers  # It rises at each jump, after which dSTEC has another offset.
 
 
-async def agreements(walk: Walk) -> list[Agreement]:
+async def agreements(scan: TableScan) -> list[Agreement]:
     """By satellite and day. One day's FIN records are held until its NRT records come."""
     found: dict[tuple[str, date], Agreement] = {}
-    finals: dict[tuple[str, date], Sheet] = {}
-    async for name, day in walk.days("Comparing", whole_days=True):
-        key, sheet = (name.satellite, name.day), await walk.rows(name, day, "record")
+    finals: dict[tuple[str, date], ColumnTable] = {}
+    async for name, day in scan.days("Comparing", whole_days=True):
+        key, table = (name.satellite, name.day), await scan.rows(name, day, "record")
         finals = {each: held for each, held in finals.items() if each[1] == name.day}
         if name.product == "FIN":
-            finals[key], found[key] = sheet, agreement(*key, None, sheet)
+            finals[key], found[key] = table, agreement(*key, None, table)
         else:
-            found[key] = agreement(*key, sheet, finals.pop(key, None))
-    for name in walk.lacks.keys() | walk.refused:
+            found[key] = agreement(*key, table, finals.pop(key, None))
+    for name in scan.incomplete.keys() | scan.refused:
         if result := found.get((name.satellite, name.day)):
             result.complete = False
     return [found[key] for key in sorted(found)]
 
 
-def agreement(satellite: str, day: date, nrt: Sheet | None, fin: Sheet | None) -> Agreement:
+def agreement(
+    satellite: str, day: date, nrt: ColumnTable | None, fin: ColumnTable | None
+) -> Agreement:
     result = Agreement(satellite, day, fin.rows if fin else 0, nrt.rows if nrt else 0)
     if not fin or not fin.rows:
         return result
@@ -106,16 +108,16 @@ def _about_highest(
     return np.delete(differences - differences[top], top)
 
 
-def _usable(sheet: Sheet) -> NDArray[np.bool_]:
-    mismatched = sheet.texts["flags"].where(lambda flags: "dstec_mismatch" in flags)
-    return (sheet.numbers["elevation_deg"] >= _MIN_ELEVATION_DEG) & ~mismatched
+def _usable(table: ColumnTable) -> NDArray[np.bool_]:
+    mismatched = table.texts["flags"].where(lambda flags: "dstec_mismatch" in flags)
+    return (table.numbers["elevation_deg"] >= _MIN_ELEVATION_DEG) & ~mismatched
 
 
-def _passes(sheet: Sheet) -> list[_Pass]:
-    codes, numbers, prns = sheet.texts["arc"].codes, sheet.numbers, sheet.texts["prn"]
-    jumps = sheet.texts["flags"].where(lambda flags: "stec_jump" in flags)
+def _passes(table: ColumnTable) -> list[_Pass]:
+    codes, numbers, prns = table.texts["arc"].codes, table.numbers, table.texts["prn"]
+    jumps = table.texts["flags"].where(lambda flags: "stec_jump" in flags)
     order, passes = np.argsort(codes, kind="stable"), []
-    for rows in np.split(order, np.flatnonzero(np.diff(codes[order])) + 1) if sheet.rows else ():
+    for rows in np.split(order, np.flatnonzero(np.diff(codes[order])) + 1) if table.rows else ():
         place = float(numbers["site_lat_deg"][rows[0]]), float(numbers["site_lon_deg"][rows[0]])
         prn, epoch = prns.values[prns.codes[rows[0]]], numbers["epoch_gpst"][rows]
         passes.append(

@@ -11,10 +11,10 @@ import numpy as np
 from dstec.client.background import run_blocking
 from dstec.client.notices import MissingDataWarning
 from dstec.client.selection import Choice
+from dstec.tables.column_table import ColumnTable
 from dstec.tables.columns import COLUMNS, KINDS, Column, Kind
 from dstec.tables.query import Moment, Query
-from dstec.tables.scan import Walk, open_source
-from dstec.tables.sheet import Sheet
+from dstec.tables.scan import TableScan, open_source
 from dstec.tables.writers import arrow_schema, arrow_texts, require
 
 if TYPE_CHECKING:
@@ -58,33 +58,33 @@ def dataframe(
     require("A DataFrame", "pandas", "pandas", "pyarrow")
     remarks: list[str] = []
 
-    async def gather() -> tuple[list[Sheet], Walk]:
+    async def gather() -> tuple[list[ColumnTable], TableScan]:
         settings_file = Path(config) if config else None
         async with open_source(locations, settings_file, remarks.append, name) as opened:
-            walk = Walk(opened, query)
-            return [await walk.rows(*each, type) async for each in walk.days("Reading")], walk
+            scan = TableScan(opened, query)
+            return [await scan.rows(*each, type) async for each in scan.days("Reading")], scan
 
-    sheets, walk = run_blocking(gather())
-    for remark in (*remarks, *walk.unknown_sites()):
+    tables, scan = run_blocking(gather())
+    for remark in (*remarks, *scan.unknown_sites()):
         warnings.warn(remark, stacklevel=2)
-    for sentence in walk.missing():
+    for sentence in scan.missing():
         warnings.warn(sentence, MissingDataWarning, stacklevel=2)
-    return _frame_of(sheets, COLUMNS[type])
+    return _frame_of(tables, COLUMNS[type])
 
 
-def _frame_of(sheets: list[Sheet], columns: list[Column]) -> "pandas.DataFrame":
-    """With the types that pandas gives an exported Parquet file. It empties the sheets."""
+def _frame_of(tables: list[ColumnTable], columns: list[Column]) -> "pandas.DataFrame":
+    """With the types that pandas gives an exported Parquet file. It empties the tables."""
     import pandas
     import pyarrow as pa
 
-    if not sheets:
+    if not tables:
         return arrow_schema(columns).empty_table().to_pandas()
 
     def joined(column: Column) -> Any:
         if column.form == "text":
-            chunks = [arrow_texts(each.texts[column.name]) for each in sheets]
+            chunks = [arrow_texts(each.texts[column.name]) for each in tables]
             return pa.chunked_array(chunks).to_pandas().array
-        parts = [each.numbers.pop(column.name) for each in sheets]
+        parts = [each.numbers.pop(column.name) for each in tables]
         cells = parts[0] if len(parts) == 1 and parts[0].flags.writeable else np.concatenate(parts)
         if column.form not in ("utc", "gpst"):
             return cells

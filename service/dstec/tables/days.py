@@ -9,40 +9,40 @@ from itertools import groupby
 from typing import NamedTuple, Protocol
 
 from dstec.parsing.names import FileName
+from dstec.tables.column_table import ColumnTable
 from dstec.tables.columns import Kind
 from dstec.tables.query import Query
-from dstec.tables.sheet import Sheet
 from dstec.wording import counted
 
-Tell = Callable[[str], None]
+OnWarning = Callable[[str], None]
 
 _DAYS_NAMED = 5
 
 
-class Lack(NamedTuple):
+class MissingReason(NamedTuple):
     """Why a day's rows are not all there, and what brings the rest."""
 
     cause: str
     cure: str
 
 
-EXPIRED = Lack(
+EXPIRED = MissingReason(
     "data has passed nats.retention and expired",
     "`dstec backfill --from {first} --to {last}` publishes it again",
 )
-UNFINISHED = Lack("the file is unfinished", "fetch it again")
-REJECTED = Lack("some rows were rejected", "`dstec check` on the file names them")
-NOT_PUBLISHED = Lack(
+UNFINISHED = MissingReason("the file is unfinished", "fetch it again")
+REJECTED = MissingReason("some rows were rejected", "`dstec check` on the file names them")
+NOT_PUBLISHED = MissingReason(
     "a source has a version that is unfinished, refused or withheld",
     "`dstec status` gives the cause and the cure",
 )
 
 
-class Part(NamedTuple):
-    """Every row of a day that is to be had. `lack` is set only if it affects the query."""
+class DayRows(NamedTuple):
+    """Every row of a day that is to be had. `missing` is set only if it affects the query."""
 
-    sheet: Sheet
-    lack: Lack | None
+    table: ColumnTable
+    missing: MissingReason | None
 
 
 class Day(Protocol):
@@ -57,29 +57,29 @@ class Day(Protocol):
     def simulated(self) -> bool: ...
 
     @property
-    def doubt(self) -> Lack | None:
+    def doubt(self) -> MissingReason | None:
         """Why there may be more data than the day has, even where none of it has been lost."""
 
-    async def part(self, kind: Kind, query: Query) -> Part:
+    async def rows(self, kind: Kind, query: Query) -> DayRows:
         """It may leave out rows that the query does not select."""
 
 
-class Source(Protocol):
+class TableSource(Protocol):
     async def names(self) -> list[FileName]:
         """In the order of date, product and satellite."""
 
     async def day(self, name: FileName) -> Day: ...
 
 
-def describe_lacks(lacks: dict[FileName, Lack]) -> list[str]:
+def describe_missing(lacks: dict[FileName, MissingReason]) -> list[str]:
     """One sentence for each cause, with its days and its cure."""
     sentences = []
-    for lack, group in groupby(
+    for missing, group in groupby(
         sorted(lacks, key=lambda name: (lacks[name], name)), lacks.__getitem__
     ):
         names = list(group)
-        cure = lack.cure.format(first=names[0].day, last=names[-1].day)
-        sentences.append(f"{lack.cause}, for {listed(names)}: {cure}")
+        cure = missing.cure.format(first=names[0].day, last=names[-1].day)
+        sentences.append(f"{missing.cause}, for {listed(names)}: {cure}")
     return sentences
 
 

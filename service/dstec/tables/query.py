@@ -10,7 +10,7 @@ from dstec.parsing.names import FileName
 from dstec.tables.columns import TIME_COLUMN, Kind
 
 if TYPE_CHECKING:
-    from dstec.tables.sheet import Sheet
+    from dstec.tables.column_table import ColumnTable
 
 Moment = str | date | datetime | None
 
@@ -55,16 +55,16 @@ class Query:
     def admits_beacon(self, prn: str) -> bool:
         return prn in (self.selection.beacons or [prn])
 
-    def rows_of(self, sheet: "Sheet", kind: Kind) -> "Sheet":
+    def rows_of(self, table: "ColumnTable", kind: Kind) -> "ColumnTable":
         if not (self.start or self.end or self.selection.beacons or self.sites):
-            return sheet
-        seconds = sheet.numbers[TIME_COLUMN[kind]] / 1e6
+            return table
+        seconds = table.numbers[TIME_COLUMN[kind]] / 1e6
         wanted = (self._low <= seconds) & (seconds < self._high)
         if self.selection.beacons:
-            wanted &= sheet.texts["prn"].where(self.admits_beacon)
+            wanted &= table.texts["prn"].where(self.admits_beacon)
         if self.sites:
-            wanted &= sheet.texts["site"].where(lambda site: site_key(site) in self.sites)
-        return sheet if wanted.all() else sheet.take(wanted)
+            wanted &= table.texts["site"].where(lambda site: site_key(site) in self.sites)
+        return table if wanted.all() else table.take(wanted)
 
 
 def site_key(name: str) -> str:

@@ -12,12 +12,12 @@ from dstec.config.loading import load_settings
 from dstec.errors import DstecError, FileRefusedError
 from dstec.parsing.names import FileName
 from dstec.progress import with_progress
+from dstec.tables.column_table import ColumnTable
 from dstec.tables.columns import Kind
 from dstec.tables.dataset.store import Dataset, is_dataset
-from dstec.tables.days import Day, Lack, Source, Tell, describe_lacks
+from dstec.tables.days import Day, MissingReason, OnWarning, TableSource, describe_missing
 from dstec.tables.inputs.file_days import Files
 from dstec.tables.query import Query, site_key
-from dstec.tables.sheet import Sheet
 from dstec.tables.sites import site_table
 from dstec.wording import counted, excerpt
 
@@ -32,16 +32,16 @@ def is_broker(location: str) -> bool:
 async def open_source(
     locations: Sequence[str],
     config: Path | None,
-    tell: Tell,
+    on_warning: OnWarning,
     name: str | None = None,
     nats: str | None = None,
-) -> AsyncIterator[Source]:
+) -> AsyncIterator[TableSource]:
     """Files and folders, one dataset, or one broker. With no location, the usual broker."""
     alone = [each for each in locations if is_broker(each) or is_dataset(each)]
     if (alone and len(locations) > 1) or (nats and locations):
         raise DstecError("give files and folders, or one dataset, or one broker, but no mixture")
     if locations and not alone:
-        yield Files(locations, site_table(load_settings(config)), tell, name)
+        yield Files(locations, site_table(load_settings(config)), on_warning, name)
     elif locations and not is_broker(locations[0]):
         yield Dataset(locations[0])
     else:
@@ -53,25 +53,27 @@ async def open_source(
             yield Stream(bus, site_table(settings), (await prepare_to_read(bus)).simulated)
 
 
-class Walk:
+class TableScan:
     """One pass over a source, which keeps account of what was not there.
 
     With `on_refusal`, a file that cannot be used is told to it and passed over.
     """
 
-    def __init__(self, source: Source, query: Query, on_refusal: Tell | None = None) -> None:
+    def __init__(
+        self, source: TableSource, query: Query, on_refusal: OnWarning | None = None
+    ) -> None:
         self._source = source
         self._query = query
         self._on_refusal = on_refusal
         self._sites: set[str] = set()
-        self.lacks: dict[FileName, Lack] = {}
-        self._doubts: dict[FileName, Lack] = {}
+        self.incomplete: dict[FileName, MissingReason] = {}
+        self._doubts: dict[FileName, MissingReason] = {}
         self._days: set[date] = set()
         self.refused: set[FileName] = set()
 
     @property
     def whole(self) -> bool:
-        return not (self.lacks or self.refused)
+        return not (self.incomplete or self.refused)
 
     async def days(
         self, activity: str, whole_days: bool = False, shown: bool = True
@@ -94,15 +96,15 @@ class Walk:
                         self._doubts[name] = day.doubt
                     yield name, day
 
-    async def rows(self, name: FileName, day: Day, kind: Kind) -> Sheet:
-        sheet, lack = await day.part(kind, self._query)
-        if lack:
-            self.lacks[name] = lack
-        self._sites.update(filter(None, sheet.texts["site"].values))
-        return self._query.rows_of(sheet, kind)
+    async def rows(self, name: FileName, day: Day, kind: Kind) -> ColumnTable:
+        table, missing = await day.rows(kind, self._query)
+        if missing:
+            self.incomplete[name] = missing
+        self._sites.update(filter(None, table.texts["site"].values))
+        return self._query.rows_of(table, kind)
 
     def missing(self) -> list[str]:
-        return describe_lacks(self.lacks) + describe_lacks(self._doubts)
+        return describe_missing(self.incomplete) + describe_missing(self._doubts)
 
     def absent_days(self) -> list[str]:
         """A sentence if some past days of a range with two ends have no selected file at all."""

@@ -1,4 +1,4 @@
-"""Sheets as CSV, as Arrow tables and as Parquet."""
+"""Tables as CSV, as Arrow tables and as Parquet."""
 
 import csv
 import importlib
@@ -9,12 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dstec.errors import DstecError
+from dstec.tables.column_table import MEASURED, ColumnTable, Texts
 from dstec.tables.columns import Column
-from dstec.tables.sheet import MEASURED, Sheet, Texts
 
 
 class Writer(Protocol):
-    def write(self, sheet: Sheet) -> None: ...
+    def write(self, table: ColumnTable) -> None: ...
     def close(self) -> None: ...
 
 
@@ -37,18 +37,18 @@ class CsvWriter:
         self._columns = columns
         self._writer.writerow([column.name for column in columns])
 
-    def write(self, sheet: Sheet) -> None:
-        self._writer.writerows(zip(*(_spelt(sheet, each) for each in self._columns), strict=True))
+    def write(self, table: ColumnTable) -> None:
+        self._writer.writerows(zip(*(_spelt(table, each) for each in self._columns), strict=True))
 
     def close(self) -> None:
         self._output.flush()
 
 
-def _spelt(sheet: Sheet, column: Column) -> Any:
+def _spelt(table: ColumnTable, column: Column) -> Any:
     if column.form == "text":
-        values, codes = sheet.texts[column.name]
+        values, codes = table.texts[column.name]
         return np.array(list(map(spreadsheet_text, values)), object)[codes].tolist()
-    cells = sheet.numbers[column.name]
+    cells = table.numbers[column.name]
     if column.form in ("utc", "gpst"):
         # Always with a fraction, since pandas parses a column by the form of its first value.
         times = cells.view("datetime64[us]")
@@ -86,14 +86,14 @@ def arrow_schema(columns: Sequence[Column], categories: Container[str] = ()) -> 
     )
 
 
-def to_arrow(sheet: Sheet, schema: Any) -> Any:
+def to_arrow(table: ColumnTable, schema: Any) -> Any:
     """From buffers, since pyarrow.array imports pandas, which takes longer than most exports."""
     import pyarrow as pa
 
     def cells(field: Any) -> Any:
-        if field.name in sheet.texts:
-            return arrow_texts(sheet.texts[field.name]).cast(field.type)
-        return _arrow_numbers(sheet.numbers[field.name], field.type)
+        if field.name in table.texts:
+            return arrow_texts(table.texts[field.name]).cast(field.type)
+        return _arrow_numbers(table.numbers[field.name], field.type)
 
     return pa.Table.from_arrays(list(map(cells, schema)), schema=schema)
 
@@ -123,17 +123,17 @@ def _bits(mask: NDArray[np.bool_]) -> NDArray[np.uint8]:
     return np.packbits(mask, bitorder="little")
 
 
-def from_arrow(table: Any, columns: Sequence[Column]) -> Sheet:
-    sheet = Sheet({}, {})
+def from_arrow(arrow: Any, columns: Sequence[Column]) -> ColumnTable:
+    table = ColumnTable({}, {})
     for name, form, _ in columns:
-        cells = table[name].combine_chunks()
+        cells = arrow[name].combine_chunks()
         if form == "text":
             coded = cells.cast("string").dictionary_encode(null_encoding="encode")
-            sheet.texts[name] = Texts(coded.dictionary.to_pylist(), coded.indices.to_numpy())
+            table.texts[name] = Texts(coded.dictionary.to_pylist(), coded.indices.to_numpy())
         else:
             cells = cells.cast("int64") if form in ("utc", "gpst") else cells
-            sheet.numbers[name] = cells.to_numpy(zero_copy_only=False)
-    return sheet
+            table.numbers[name] = cells.to_numpy(zero_copy_only=False)
+    return table
 
 
 class ParquetWriter:
@@ -151,9 +151,9 @@ class ParquetWriter:
             write_statistics=[*schema.names[:2], "product", "satellite"],
         )
 
-    def write(self, sheet: Sheet) -> None:
-        if sheet.rows:
-            self._writer.write_table(to_arrow(sheet, self._schema))
+    def write(self, table: ColumnTable) -> None:
+        if table.rows:
+            self._writer.write_table(to_arrow(table, self._schema))
 
     def close(self) -> None:
         self._writer.close()

@@ -6,7 +6,7 @@ from dstec.alerts.context import Condition, RuleContext
 from dstec.alerts.index import SiteRecord
 from dstec.arcs.site_stats import site_label
 from dstec.config.alerts import AlertSettings
-from dstec.state.sightings import Disturbance, Sighting
+from dstec.state.status import Disturbance, SiteStats
 from dstec.wording import duration, moment
 
 
@@ -62,7 +62,7 @@ def _site_of(arc: Disturbance, context: RuleContext) -> SiteRecord:
     """The sites of an old day's file are not in the index."""
     known = context.index.site_index.at(arc)
     return known or SiteRecord(
-        Sighting(arc.name, arc.lat, arc.lon, 1, arc.start),
+        SiteStats(arc.name, arc.lat, arc.lon, 1, arc.start),
         site_label(arc, context.state.unnamed_sites),
     )
 

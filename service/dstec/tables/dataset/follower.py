@@ -19,7 +19,7 @@ from dstec.parsing.names import FileName
 from dstec.state.subjects import ALL_STATUSES
 from dstec.tables.dataset.store import StorageError
 from dstec.tables.dataset.update import Updater
-from dstec.tables.days import describe_lacks
+from dstec.tables.days import describe_missing
 from dstec.tables.inputs.stream_days import Stream, name_in
 from dstec.tables.query import Query
 from dstec.wording import duration
@@ -121,11 +121,13 @@ class Follower:
             self._busy_since = None
 
     async def _update(self, name: FileName) -> None:
-        written, lack = await self._updater.update(name, await self._stream.day(name))
+        written, missing = await self._updater.update(name, await self._stream.day(name))
         self._incomplete.discard(name)
-        if lack:
+        if missing:
             self._incomplete.add(name)
-            log.warning("day_incomplete", file=name.spelt(), cause=describe_lacks({name: lack})[0])
+            log.warning(
+                "day_incomplete", file=name.spelt(), cause=describe_missing({name: missing})[0]
+            )
         if written:
             self._written.inc()
             log.info("day_written", file=name.spelt())

@@ -19,17 +19,17 @@ from msgspec import Struct
 
 from dstec.errors import DstecError, describe
 from dstec.parsing.names import FileName
+from dstec.tables.column_table import ColumnTable
 from dstec.tables.columns import COLUMNS, KINDS, Kind
-from dstec.tables.days import Lack, Part
+from dstec.tables.days import DayRows, MissingReason
 from dstec.tables.query import Query
-from dstec.tables.sheet import Sheet
 from dstec.tables.writers import ParquetWriter, arrow_schema, from_arrow, require
 from dstec.wording import printable, without_secrets
 
 # These are in the path too, where pandas reads them as categories and refuses any other type.
 _IN_PATH = ("product", "satellite")
 _PLACE = re.compile(r"/product=(NRT|FIN)/satellite=(\w{3})/day=(\d{4}-\d\d-\d\d)/data\.parquet$")
-_PARTIAL = Lack(
+_PARTIAL = MissingReason(
     "the dataset has only part of the day",
     "export it again from a whole file, or after `dstec backfill --from {first} --to {last}`",
 )
@@ -47,8 +47,8 @@ class Stamp(Struct, frozen=True):
     columns: int  # A release with more columns writes the day again.
 
 
-def stamp_of(kind: Kind, fingerprint: str, part: Part, simulated: bool) -> Stamp:
-    return Stamp(fingerprint, not part.lack, part.sheet.rows, simulated, len(COLUMNS[kind]))
+def stamp_of(kind: Kind, fingerprint: str, part: DayRows, simulated: bool) -> Stamp:
+    return Stamp(fingerprint, not part.missing, part.table.rows, simulated, len(COLUMNS[kind]))
 
 
 def is_dataset(location: str) -> bool:
@@ -111,7 +111,7 @@ class Dataset:
             return msgspec.json.decode(footer[b"dstec"], type=Stamp)
         return None
 
-    def read(self, name: FileName, kind: Kind) -> Part:
+    def read(self, name: FileName, kind: Kind) -> DayRows:
         import pyarrow.parquet
 
         path, columns = self._path(name, kind), COLUMNS[kind]
@@ -124,9 +124,9 @@ class Dataset:
             footer = (table.schema.metadata or {}).get(b"dstec")
             whole = footer and msgspec.json.decode(footer, type=Stamp).whole
             sheet = from_arrow(table, columns)
-        return Part(sheet, None if whole else _PARTIAL)
+        return DayRows(sheet, None if whole else _PARTIAL)
 
-    def write(self, name: FileName, kind: Kind, sheet: Sheet, stamp: Stamp) -> None:
+    def write(self, name: FileName, kind: Kind, sheet: ColumnTable, stamp: Stamp) -> None:
         """A reader sees the old file or the new one, even if this process is killed."""
         data, footer = io.BytesIO(), {"dstec": msgspec.json.encode(stamp)}
         schema = arrow_schema(COLUMNS[kind], _IN_PATH).with_metadata(footer)
@@ -184,9 +184,9 @@ class DatasetDay:
     def simulated(self) -> bool:
         return any(each and each.simulated for each in self._stamps())
 
-    async def part(self, kind: Kind, query: Query) -> Part:
+    async def rows(self, kind: Kind, query: Query) -> DayRows:
         part = self._dataset.read(self._name, kind)
-        return part if query.names_day(self._name) else Part(part.sheet, None)
+        return part if query.names_day(self._name) else DayRows(part.table, None)
 
     def _stamps(self) -> list[Stamp | None]:
         return [self._dataset.stamp(self._name, kind) for kind in KINDS]

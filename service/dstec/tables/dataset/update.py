@@ -7,13 +7,13 @@ from dstec.errors import DstecError
 from dstec.parsing.names import FileName
 from dstec.tables.columns import COLUMNS, KINDS
 from dstec.tables.dataset.store import Dataset, Stamp, stamp_of
-from dstec.tables.days import Day, Lack
+from dstec.tables.days import Day, MissingReason
 from dstec.tables.query import Query
 
 
 class Outcome(NamedTuple):
     written: bool
-    lack: Lack | None  # Set if the dataset still lacks some of the day's current rows.
+    missing: MissingReason | None  # Set if the dataset still lacks some of the day's current rows.
 
 
 class Updater:
@@ -24,20 +24,20 @@ class Updater:
     async def update(self, name: FileName, day: Day) -> Outcome:
         """Raises StorageError and BrokerError, after which it may be called again."""
         await asyncio.to_thread(self._refuse_mixing, day.simulated)
-        written, lack, fingerprint = False, None, day.fingerprint
+        written, missing, fingerprint = False, None, day.fingerprint
         for kind in KINDS:
             old = await asyncio.to_thread(self.dataset.stamp, name, kind)
             held = old.fingerprint if old and old.whole and fingerprint else None
             if old and held == fingerprint and old.columns >= len(COLUMNS[kind]):
                 continue
-            part = await day.part(kind, Query())
+            part = await day.rows(kind, Query())
             new = stamp_of(kind, fingerprint, part, day.simulated)
             if _replaces(new, old):
-                await asyncio.to_thread(self.dataset.write, name, kind, part.sheet, new)
+                await asyncio.to_thread(self.dataset.write, name, kind, part.table, new)
                 written = True
             if held not in (fingerprint, fingerprint.partition(".")[0]):
-                lack = lack or part.lack
-        return Outcome(written, lack)
+                missing = missing or part.missing
+        return Outcome(written, missing)
 
     def _refuse_mixing(self, simulated: bool) -> None:
         if self._simulated is None:

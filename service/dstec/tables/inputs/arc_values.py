@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from dstec.messages import Arc, Record
 from dstec.parsing import gpstime
 from dstec.parsing.arc import digest_of_rows
+from dstec.tables.column_table import unix_us
 from dstec.tables.columns import ANGLES
-from dstec.tables.sheet import unix_us
 
 _angles = attrgetter(*ANGLES)
 _measured = attrgetter("stec", "dstec", *ANGLES)

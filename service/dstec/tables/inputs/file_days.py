@@ -8,11 +8,18 @@ from dstec.ionosphere.sites import SiteTable
 from dstec.parsing.content import Content
 from dstec.parsing.names import FileName
 from dstec.parsing.table import table_of
+from dstec.tables.column_table import (
+    ArcAttributes,
+    ColumnTable,
+    Texts,
+    Unnamed,
+    arc_table,
+    record_table,
+)
 from dstec.tables.columns import Kind
-from dstec.tables.days import REJECTED, UNFINISHED, Part, Tell
+from dstec.tables.days import REJECTED, UNFINISHED, DayRows, OnWarning
 from dstec.tables.inputs.files import dstec_files, load_newest, losses_in, versions_by_day
 from dstec.tables.query import Query
-from dstec.tables.sheet import Heading, Sheet, Texts, Unnamed, arc_sheet, record_sheet
 from dstec.tables.sites import located_sites
 from dstec.wording import printable
 
@@ -31,16 +38,16 @@ class FileDay:
     def fingerprint(self) -> str:
         return fingerprint_of((arc.label, arc.digest(arc.count)) for arc in self._content.arcs)
 
-    async def part(self, kind: Kind, query: Query) -> Part:
+    async def rows(self, kind: Kind, query: Query) -> DayRows:
         sheet = self._records() if kind == "record" else self._arcs()
-        return Part(sheet, UNFINISHED if self._content.unfinished else None)
+        return DayRows(sheet, UNFINISHED if self._content.unfinished else None)
 
-    def _arcs(self) -> Sheet:
+    def _arcs(self) -> ColumnTable:
         name, completions = self._content.name, [Completion(arc) for arc in self._content.arcs]
         arcs = list(summaries(name, completions, self._sites))
-        return arc_sheet(name, self.simulated, arcs, self._unnamed)
+        return arc_table(name, self.simulated, arcs, self._unnamed)
 
-    def _records(self) -> Sheet:
+    def _records(self) -> ColumnTable:
         arcs = self._content.arcs
         table = table_of(arcs)
         angles = (table.elevation, table.azimuth, table.ipp_lat, table.ipp_lon)
@@ -49,10 +56,10 @@ class FileDay:
             *(table.reference_elevation, table.reference_azimuth),
             *(table.reference_ipp_lat, table.reference_ipp_lon),
         )
-        return record_sheet(
+        return record_table(
             self._content.name,
             self.simulated,
-            [Heading(arc.label, 1, site) for arc, site in zip(arcs, sites, strict=True)],
+            [ArcAttributes(arc.label, 1, site) for arc, site in zip(arcs, sites, strict=True)],
             table.arc,
             table.epoch,
             (table.stec, table.dstec, *angles, *references),
@@ -62,14 +69,14 @@ class FileDay:
 
 
 class Files:
-    """`name` stands in for a file's own. `tell` hears of rejected rows and unfinished files."""
+    """`name` stands in for a file's own. `on_warning` hears of rows that are left out."""
 
     def __init__(
-        self, paths: Sequence[str], sites: SiteTable, tell: Tell, name: str | None
+        self, paths: Sequence[str], sites: SiteTable, on_warning: OnWarning, name: str | None
     ) -> None:
         self._versions = versions_by_day(dstec_files(paths), name)
         self._sites = sites
-        self._tell = tell
+        self._on_warning = on_warning
         self._name = name
         self._unnamed: Unnamed = []
 
@@ -78,7 +85,7 @@ class Files:
 
     async def day(self, name: FileName) -> FileDay:
         """Raises FileRefusedError."""
-        path, content = load_newest(self._versions[name], self._tell, self._name)
+        path, content = load_newest(self._versions[name], self._on_warning, self._name)
         for loss in losses_in(content):
-            self._tell(f"{printable(path)}: {loss}")
+            self._on_warning(f"{printable(path)}: {loss}")
         return FileDay(content, self._sites, self._unnamed)

@@ -58,11 +58,11 @@ def versions_by_day(files: Iterable[str], name: str | None = None) -> dict[FileN
 
 
 def load_newest(
-    versions: list[str], tell: Callable[[str], None], name: str | None = None
+    versions: list[str], on_warning: Callable[[str], None], name: str | None = None
 ) -> tuple[str, "Content"]:
     """Of several versions of one day's file, the whole one that reaches furthest.
 
-    Between equals, the one modified last is taken. `tell` hears of the choice.
+    Between equals, the one modified last is taken. `on_warning` hears of the choice.
     """
     if len(versions) == 1:
         return versions[0], load(versions[0], name)
@@ -72,7 +72,7 @@ def load_newest(
         return not content.unfinished, content.newest_epoch or 0, Path(path).stat().st_mtime
 
     path, content = max(((each, load(each, name)) for each in versions), key=rank)
-    tell(f"{printable(path)} is used, as the newest of {len(versions)} versions of its day")
+    on_warning(f"{printable(path)} is used, as the newest of {len(versions)} versions of its day")
     return path, content
 
 

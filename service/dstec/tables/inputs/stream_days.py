@@ -28,11 +28,18 @@ from dstec.state.checkpoint import ArcState, Checkpoint
 from dstec.state.format import load_state
 from dstec.state.status import FileStatus
 from dstec.state.subjects import ALERT_STATE, ALL_STATUSES, checkpoint_subject, status_subject
+from dstec.tables.column_table import (
+    ArcAttributes,
+    ColumnTable,
+    Texts,
+    Unnamed,
+    arc_table,
+    record_table,
+)
 from dstec.tables.columns import Kind
-from dstec.tables.days import EXPIRED, NOT_PUBLISHED, REJECTED, Part
+from dstec.tables.days import EXPIRED, NOT_PUBLISHED, REJECTED, DayRows
 from dstec.tables.inputs.arc_values import ArcValues, from_message, from_records
 from dstec.tables.query import Query
-from dstec.tables.sheet import Heading, Sheet, Texts, Unnamed, arc_sheet, record_sheet
 from dstec.tables.sites import located_sites
 
 _HALF_PASS_S = 1800  # No row is further than this from its arc's reference epoch.
@@ -109,7 +116,7 @@ class StreamDay:
         history = fingerprint_of((k, f"{v.revision} {v.completed}") for k, v in states)
         return f"{values}.{history}"
 
-    async def part(self, kind: Kind, query: Query) -> Part:
+    async def rows(self, kind: Kind, query: Query) -> DayRows:
         if self._states is None:
             return await self._folded_part(kind)
         states = {k: v for k, v in self._states.items() if query.admits_beacon(_prn(k))}
@@ -117,7 +124,7 @@ class StreamDay:
         arcs = self._summaries.arcs
         missing = [label for label, each in states.items() if each.completed and label not in arcs]
         if kind == "arc":
-            sheet = self._arc_sheet(arcs.values())
+            table = self._arc_table(arcs.values())
         else:
             # Where anything has expired, an arc message may have outlived its first records.
             trusted = arcs if self._summaries.reach_back and not missing else {}
@@ -125,9 +132,9 @@ class StreamDay:
             missing = [
                 k for k, v in states.items() if k not in rows or len(rows[k].flags) < v.count
             ]
-            sheet = self._record_sheet(rows, {k: v.revision for k, v in states.items()}, arcs)
+            table = self._record_table(rows, {k: v.revision for k, v in states.items()}, arcs)
         lacks = any(self._may_be_selected(label, query) for label in missing)
-        return Part(sheet, EXPIRED if lacks else None)
+        return DayRows(table, EXPIRED if lacks else None)
 
     async def _read_summaries(self, states: dict[str, ArcState]) -> _Summaries:
         arcs, accounted, reach_back, bus = {}, 0, True, self._stream.bus
@@ -161,18 +168,18 @@ class StreamDay:
                     rows[label] = from_records(records)
         return rows
 
-    async def _folded_part(self, kind: Kind) -> Part:
+    async def _folded_part(self, kind: Kind) -> DayRows:
         records: dict[str, list[Record]] = {}
         for record in (await self._fold(["record", "retraction"], ["*"])).records():
             records.setdefault(record.arc.removeprefix(self._prefix), []).append(record)
         fold = await self._fold(["arc", "retraction"], ["*"])
         lack = EXPIRED if sum(map(len, records.values())) < self._status.records else None
         if kind == "arc":
-            return Part(self._arc_sheet(fold.arcs()), lack)
+            return DayRows(self._arc_table(fold.arcs()), lack)
         rows = {label: from_records(each) for label, each in records.items()}
         revisions = {label: each[0].revision for label, each in records.items()}
         arcs = {arc.arc.removeprefix(self._prefix): arc for arc in fold.arcs()}
-        return Part(self._record_sheet(rows, revisions, arcs), lack)
+        return DayRows(self._record_table(rows, revisions, arcs), lack)
 
     async def _fold(self, kinds: Sequence[str], beacons: Sequence[str]) -> Fold:
         fold, bus = Fold(), self._stream.bus
@@ -180,12 +187,12 @@ class StreamDay:
             fold.apply(message)
         return fold
 
-    def _arc_sheet(self, arcs: Iterable[Arc]) -> Sheet:
-        return arc_sheet(self._status.name, self.simulated, list(arcs), self._stream.unnamed)
+    def _arc_table(self, arcs: Iterable[Arc]) -> ColumnTable:
+        return arc_table(self._status.name, self.simulated, list(arcs), self._stream.unnamed)
 
-    def _record_sheet(
+    def _record_table(
         self, rows: dict[str, ArcValues], revisions: dict[str, int], arcs: dict[str, Arc]
-    ) -> Sheet:
+    ) -> ColumnTable:
         rows = dict(sorted(rows.items(), key=lambda item: (item[1].values[-1, 0], item[0])))
         sites = {label: arc.site for label, arc in arcs.items()}
         sites |= self._locate({k: v for k, v in rows.items() if k not in arcs}, sites.values())
@@ -196,10 +203,10 @@ class StreamDay:
             for arc in rows.values()
             for each in arc.flags
         ]
-        return record_sheet(
+        return record_table(
             self._status.name,
             self.simulated,
-            [Heading(label, revisions[label], sites[label]) for label in rows],
+            [ArcAttributes(label, revisions[label], sites[label]) for label in rows],
             np.arange(len(rows)).repeat([len(each.flags) for each in rows.values()]),
             epoch.astype(np.int64),
             values,

@@ -33,7 +33,7 @@ class Texts(NamedTuple):
         return np.array(passes, bool)[self.codes]
 
 
-class Sheet(NamedTuple):
+class ColumnTable(NamedTuple):
     """Times are microseconds since 1970 on their own clock, and a null number is NaN."""
 
     numbers: dict[str, NDArray[Any]]
@@ -43,15 +43,15 @@ class Sheet(NamedTuple):
     def rows(self) -> int:
         return len(self.texts["arc"].codes)
 
-    def take(self, rows: NDArray[Any]) -> "Sheet":
+    def take(self, rows: NDArray[Any]) -> "ColumnTable":
         """By index or by mask."""
-        return Sheet(
+        return ColumnTable(
             {name: column[rows] for name, column in self.numbers.items()},
             {name: Texts(values, codes[rows]) for name, (values, codes) in self.texts.items()},
         )
 
 
-class Heading(NamedTuple):
+class ArcAttributes(NamedTuple):
     """What the records of one arc have in common."""
 
     label: str
@@ -63,31 +63,31 @@ def unix_us(time: datetime) -> int:
     return (time - _UNIX_ORIGIN) // timedelta(microseconds=1)
 
 
-def record_sheet(
+def record_table(
     name: FileName,
     simulated: bool,
-    headings: Sequence[Heading],
+    attributes: Sequence[ArcAttributes],
     arc: Integers,
     epoch: Integers,
     values: Sequence[NDArray[np.float64]],
     flags: Texts,
     unnamed: Unnamed,
-) -> Sheet:
+) -> ColumnTable:
     """In the order of time, then of arc id.
 
-    For each row, `arc` is an index into `headings`. `values` are MEASURED, then REFERENCES.
+    For each row, `arc` is an index into `attributes`. `values` are MEASURED, then REFERENCES.
     """
-    ranks = np.argsort(np.argsort([each.label for each in headings]))
+    ranks = np.argsort(np.argsort([each.label for each in attributes]))
     since_first = epoch - epoch.min() if len(epoch) else epoch
     # Each arc is in order already, which a stable sort makes use of.
     order = (since_first * len(ranks) + ranks.take(arc)).argsort(kind="stable")
     arc, epoch = arc.take(order), epoch.take(order)
-    per_arc = _arc_columns(name, simulated, headings, unnamed)
+    per_arc = _arc_columns(name, simulated, attributes, unnamed)
     numbers = {column: cells.take(arc) for column, cells in per_arc.numbers.items()}
     numbers |= zip((*MEASURED, *REFERENCES), (each.take(order) for each in values), strict=True)
     numbers["epoch_gpst"], numbers["time_utc"] = epoch, _in_utc(epoch)
     texts = {column: Texts(cells.values, arc) for column, cells in per_arc.texts.items()}
-    return Sheet(numbers, texts | {"flags": Texts(flags.values, flags.codes.take(order))})
+    return ColumnTable(numbers, texts | {"flags": Texts(flags.values, flags.codes.take(order))})
 
 
 def _in_utc(epoch: Integers) -> Integers:
@@ -98,11 +98,15 @@ def _in_utc(epoch: Integers) -> Integers:
     return epoch - np.searchsorted(gpstime.LEAP_EPOCHS, epoch, side="right") * gpstime.SECOND
 
 
-def arc_sheet(name: FileName, simulated: bool, arcs: Sequence[Arc], unnamed: Unnamed) -> Sheet:
+def arc_table(
+    name: FileName, simulated: bool, arcs: Sequence[Arc], unnamed: Unnamed
+) -> ColumnTable:
     """In the order of their starts, then of their ids."""
     arcs, prefix = sorted(arcs, key=lambda arc: (arc.start, arc.arc)), arc_prefix(name)
-    headings = [Heading(arc.arc.removeprefix(prefix), arc.revision, arc.site) for arc in arcs]
-    numbers, texts = _arc_columns(name, simulated, headings, unnamed)
+    attributes = [
+        ArcAttributes(arc.arc.removeprefix(prefix), arc.revision, arc.site) for arc in arcs
+    ]
+    numbers, texts = _arc_columns(name, simulated, attributes, unnamed)
     numbers["start_utc"] = np.array([unix_us(arc.start) for arc in arcs], np.int64)
     numbers["end_utc"] = np.array([unix_us(arc.end) for arc in arcs], np.int64)
     numbers["count"] = np.array([arc.count for arc in arcs], np.int64)
@@ -113,17 +117,17 @@ def arc_sheet(name: FileName, simulated: bool, arcs: Sequence[Arc], unnamed: Unn
     for column, angle in zip(REFERENCES, ANGLES, strict=True):
         numbers[column] = np.array([getattr(arc.reference, angle) for arc in arcs], float)
     texts["flags"] = Texts([" ".join(arc.flags) for arc in arcs], np.arange(len(arcs)))
-    return Sheet(numbers, texts)
+    return ColumnTable(numbers, texts)
 
 
 def _arc_columns(
-    name: FileName, simulated: bool, headings: Sequence[Heading], unnamed: Unnamed
-) -> Sheet:
+    name: FileName, simulated: bool, attributes: Sequence[ArcAttributes], unnamed: Unnamed
+) -> ColumnTable:
     """The columns that both tables have, with a row for each arc."""
-    prefix, count = arc_prefix(name), len(headings)
-    keys, sites = [key_of(each.label) for each in headings], [each.site for each in headings]
+    prefix, count = arc_prefix(name), len(attributes)
+    keys, sites = [key_of(each.label) for each in attributes], [each.site for each in attributes]
     texts: dict[str, Sequence[str | None]] = {
-        "arc": [prefix + each.label for each in headings],
+        "arc": [prefix + each.label for each in attributes],
         "product": [name.product] * count,
         "satellite": [name.satellite] * count,
         "prn": [key.prn for key in keys],
@@ -131,11 +135,13 @@ def _arc_columns(
         "site": [site_label(site, unnamed) if site else None for site in sites],
     }
     numbers = {
-        "revision": np.array([each.revision for each in headings], np.int64),
+        "revision": np.array([each.revision for each in attributes], np.int64),
         "sat_id": np.array([key.sat_id for key in keys], np.int64),
         "reference_epoch_gpst": np.array([key.reference_epoch for key in keys], np.int64),
         "simulated": np.full(count, simulated),
         "site_lat_deg": np.array([site and site.lat for site in sites], float),
         "site_lon_deg": np.array([site and site.lon for site in sites], float),
     }
-    return Sheet(numbers, {key: Texts(values, np.arange(count)) for key, values in texts.items()})
+    return ColumnTable(
+        numbers, {key: Texts(values, np.arange(count)) for key, values in texts.items()}
+    )
