@@ -9,8 +9,16 @@ from typing import TYPE_CHECKING, NoReturn
 
 import click
 
-from dstec.cli.common import EXIT_BAD_DATA, complain, print_json, print_table
+from dstec.cli.common import (
+    EXIT_BAD_DATA,
+    complain,
+    day_flag,
+    print_json,
+    print_table,
+    report_beside,
+)
 from dstec.cli.score import figure, scored, scoring_options
+from dstec.output import write_file
 from dstec.wording import counted, printable
 
 if TYPE_CHECKING:
@@ -29,7 +37,7 @@ if TYPE_CHECKING:
 )
 @click.option(
     "--day",
-    type=click.DateTime(["%Y-%m-%d"]),
+    callback=day_flag,
     metavar="YYYY-MM-DD",
     help="Combine this day's maps. The default is the newest day that two series have.",
 )
@@ -40,7 +48,7 @@ def combine(
     sign: int,
     min_elevation: float,
     output: Path,
-    day: datetime | None,
+    day: date | None,
     as_json: bool,
 ) -> None:
     """Combine a day's maps into one IONEX file, weighted by how well they fit dSTEC files.
@@ -52,7 +60,6 @@ def combine(
     from dstec.maps.inputs import Inputs
     from dstec.maps.ionex.writer import ionex_bytes
     from dstec.maps.scoring.scores import Comparison
-    from dstec.output import replacing
 
     inputs = Inputs(maps, files, complain)
     _, scores = scored(inputs, Comparison(inputs.maps, min_elevation, sign, by_series=True))
@@ -62,16 +69,16 @@ def combine(
     usable = [each for each in inputs.maps if fitted_rms.get(each.series) is not None]
     if not usable:
         _give_up("no map has a fitted score to weight it by")
-    chosen = _maps_of_day(usable, day.date() if day else None)
+    chosen = _maps_of_day(usable, day)
     present = {each.series for each in chosen}
     weights = combination.weights_of(
         {each.map: each.fitted_rms if each.map in present else None for each in scores}
     )
     combined = combination.combine(output.name, chosen, weights, inputs.library.gim_of)
-    with replacing(output) as hidden:
-        hidden.write_bytes(ionex_bytes(combined, datetime.now(UTC), inputs.simulated))
+    write_file(output, ionex_bytes(combined, datetime.now(UTC), inputs.simulated))
     if len(present) == 1:
         complain(f"only {chosen[0].series} has a score and a map of {chosen[0].day}")
+    click.get_current_context().with_resource(report_beside(output))
     if as_json:
         print_json(
             {"file": str(output), "day": chosen[0].day, "weights": weights, "scores": scores}

@@ -1,27 +1,30 @@
 """What the commands share: options, exit codes, and stopping on a signal."""
 
+import contextlib
 import gc
 import io
 import os
 import signal
 import sys
 import threading
-import time
 import traceback
-from collections.abc import Callable, Coroutine, Iterable, Sequence
-from datetime import UTC, datetime
+from collections.abc import Callable, Coroutine, Iterable, Mapping, Sequence
+from datetime import date
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 import msgspec
 
-from dstec.errors import DstecError, FileRefusedError
+from dstec.errors import DstecError, FileRefusedError, describe
+from dstec.output import is_stdout
 from dstec.redaction import register_process, scrub
+from dstec.times import parse_day
 from dstec.wording import printable
 
 if TYPE_CHECKING:
     from dstec.client.selection import Selection
+    from dstec.config.settings import Settings
 
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
@@ -57,8 +60,21 @@ class Commands(click.Group):
         except StoppedError:
             ctx.exit(128 + signal.SIGINT)
         except BrokenPipeError:  # As in `dstec read FILE | head`.
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            _discard_stdout()
             ctx.exit(0)
+        except OSError as error:  # As when standard output is on a full disk.
+            place = f"{error.filename}: " if error.filename else ""
+            complain(f"{place}{error.strerror or describe(error)}")
+            _discard_stdout()
+            ctx.exit(EXIT_CANNOT_RUN)
+
+
+def _discard_stdout() -> None:
+    """Drop what cannot be written to standard output, or Python would try again as it exits."""
+    try:
+        sys.stdout.flush()
+    except OSError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def _print_traceback(kind: type[BaseException], error: BaseException, _: object) -> None:
@@ -159,21 +175,27 @@ def selection_of(*choices: Sequence[str]) -> "Selection":
         raise click.UsageError(str(error)) from None
 
 
-def parse_time(text: str, flag: str) -> datetime:
-    """ISO 8601, in UTC unless it names a zone, or a duration before now."""
-    from dstec.config.loading import parse_duration
+def settings_with_logs(
+    config: Path | None, flags: Mapping[str, object], quiet: bool = False
+) -> "Settings":
+    """Load the settings, and set up logging by them. `quiet` leaves out the info events."""
+    from dstec.config.loading import load_settings
+    from dstec.telemetry.logs import configure_logs
 
+    settings = load_settings(config, flags)
+    configure_logs(settings.log, quiet=quiet)
+    return settings
+
+
+def day_flag(ctx: click.Context, param: click.Parameter, text: str | None) -> date | None:
+    """The callback of a flag that names a day. For --to, a month stands for its last day."""
     try:
-        moment = datetime.fromisoformat(text)
-        return moment if moment.tzinfo else moment.replace(tzinfo=UTC)
-    except ValueError:
-        pass
-    try:
-        if text[-1:].isalpha():
-            return datetime.fromtimestamp(time.time() - parse_duration(text), UTC)
-    except ValueError:
-        pass
-    raise click.BadParameter(
-        f"{text!r} is neither a time such as 2025-09-22T12:00 nor a duration such as 6h",
-        param_hint=flag,
-    )
+        return None if text is None else parse_day(text, end="--to" in param.opts)
+    except ValueError as error:
+        raise click.BadParameter(str(error)) from None
+
+
+def report_beside(*outputs: Path | None) -> contextlib.AbstractContextManager[object]:
+    """Within this, what is printed goes to standard error if an output file is standard output."""
+    taken = any(path and is_stdout(path) for path in outputs)
+    return contextlib.redirect_stdout(sys.stderr if taken else sys.stdout)

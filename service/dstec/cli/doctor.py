@@ -9,7 +9,13 @@ from typing import TYPE_CHECKING
 
 import click
 
-from dstec.cli.common import EXIT_BAD_DATA, print_json, run_until_signalled, split_commas
+from dstec.cli.common import (
+    EXIT_BAD_DATA,
+    print_json,
+    run_until_signalled,
+    settings_with_logs,
+    split_commas,
+)
 from dstec.wording import counted, duration, moment
 
 if TYPE_CHECKING:
@@ -45,15 +51,12 @@ def doctor(remote: str | None, satellite: list[str], config: Path | None, as_jso
     It needs no broker, and makes a few dozen requests at most. The exit code is 1 if the archive
     cannot be used.
     """
-    from dstec.config.loading import load_settings
     from dstec.sources.doctor.examination import examine
-    from dstec.telemetry.logs import configure_logs
 
     flags = {"remote.url": [remote] if remote else None, "remote.satellites": satellite or None}
-    settings = load_settings(config, flags)
+    settings = settings_with_logs(config, flags, quiet=True)
     if len(settings.remote.url) != 1:
         raise click.UsageError("name one archive with --remote URL")
-    configure_logs(settings.log, quiet=True)
     findings = run_until_signalled(examine(settings.remote.url[0], settings.remote))
     if as_json:
         print_json(findings)

@@ -1,9 +1,8 @@
 """`dstec export`."""
 
 import contextlib
-import os
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -17,9 +16,10 @@ from dstec.cli.common import (
     complain,
     filter_options,
     run_until_signalled,
+    settings_with_logs,
 )
 from dstec.cli.files import name_option, site_option
-from dstec.errors import DstecError
+from dstec.output import writing, writing_text
 from dstec.tables.columns import COLUMNS, KINDS, Kind
 from dstec.tables.query import Query
 from dstec.wording import counted
@@ -201,43 +201,24 @@ async def _update_dataset(source: "TableSource", query: Query, location: str) ->
 async def _follow(
     location: str, query: Query, config: Path | None, nats: str | None, http: str | None
 ) -> None:
-    from dstec.config.loading import load_settings
     from dstec.tables.dataset.follower_http import follow
-    from dstec.telemetry.logs import configure_logs
 
-    settings = load_settings(config, {"nats.url": nats, "http.listen": http})
-    configure_logs(settings.log)
+    settings = settings_with_logs(config, {"nats.url": nats, "http.listen": http})
     await follow(settings, location, query)
 
 
 @contextlib.contextmanager
 def _writer(output: Path | None, kind: Kind, parquet: bool) -> Iterator["Writer"]:
-    """A file appears whole or not at all."""
+    """Open the table's file, or standard output if there is none."""
     from dstec.tables.writers import CsvWriter, ParquetWriter, arrow_schema, require
 
-    if parquet:
-        require("Parquet", "parquet", "pyarrow")
-    if output is None:
-        if parquet:
-            raise click.UsageError("Parquet needs --output")
-        yield CsvWriter(sys.stdout, COLUMNS[kind])
+    if not parquet:
+        with writing_text(output) if output else contextlib.nullcontext(sys.stdout) as text:
+            yield CsvWriter(text, COLUMNS[kind])
         return
-    regular = output.is_file() or not output.exists()
-    partial = output.with_name(f".{output.name}.{os.getpid()}") if regular else output
-    writer_for: Callable[..., Writer] = ParquetWriter if parquet else CsvWriter
-    layout = arrow_schema(COLUMNS[kind]) if parquet else COLUMNS[kind]
-    try:
-        with (
-            partial.open("wb")
-            if parquet
-            else partial.open("w", encoding="utf-8", newline="") as file,
-            contextlib.closing(writer_for(file, layout)) as writer,
-        ):
-            yield writer
-        if regular:
-            partial.replace(output)
-    except OSError as error:
-        raise DstecError(f"{output}: {error.strerror}") from None
-    finally:
-        if regular:
-            partial.unlink(missing_ok=True)
+    require("Parquet", "parquet", "pyarrow")
+    if output is None:
+        raise click.UsageError("Parquet needs --output")
+    schema = arrow_schema(COLUMNS[kind])
+    with writing(output) as file, contextlib.closing(ParquetWriter(file, schema)) as writer:
+        yield writer

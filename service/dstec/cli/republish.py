@@ -5,7 +5,7 @@ from pathlib import Path
 
 import click
 
-from dstec.cli.common import EXIT_BAD_DATA, broker_options, run_until_signalled
+from dstec.cli.common import EXIT_BAD_DATA, broker_options, run_until_signalled, settings_with_logs
 from dstec.wording import counted
 
 
@@ -20,12 +20,9 @@ def republish(files: tuple[Path, ...], config: Path | None, nats: str | None) ->
     Each takes the place of the published version, and stands until a source has a version that
     it did not have before. Nothing is published if one of them cannot be read whole.
     """
-    from dstec.config.loading import load_settings
     from dstec.ingest.republish import republish as run_republish
-    from dstec.telemetry.logs import configure_logs
 
-    settings = load_settings(config, {"nats.url": nats})
-    configure_logs(settings.log, quiet=True)
+    settings = settings_with_logs(config, {"nats.url": nats}, quiet=True)
     results = run_until_signalled(run_republish(settings, files))
     for file, outcome, records in results:
         said = {"accepted": f"published, with {counted(records, 'record')}", "known": "unchanged"}

@@ -6,7 +6,13 @@ from pathlib import Path
 
 import click
 
-from dstec.cli.common import EXIT_BAD_DATA, StoppedError, broker_options, run_until_signalled
+from dstec.cli.common import (
+    EXIT_BAD_DATA,
+    StoppedError,
+    broker_options,
+    run_until_signalled,
+    settings_with_logs,
+)
 
 
 @click.command()
@@ -53,8 +59,6 @@ def run(
         )
     if force and not once:
         raise click.UsageError("--force needs --once, or two mirrors could undo each other")
-    from dstec.config.loading import load_settings
-    from dstec.telemetry.logs import configure_logs
 
     flags = {
         "nats.url": nats,
@@ -65,8 +69,7 @@ def run(
         "drop.poll": poll,
         "drop.rescan": poll,
     }
-    settings = load_settings(config, flags)
-    configure_logs(settings.log)
+    settings = settings_with_logs(config, flags)
     from dstec.daemon import run as daemon
 
     if once:

@@ -1,6 +1,5 @@
 """`dstec score`."""
 
-import gzip
 import sys
 from collections import Counter
 from pathlib import Path
@@ -8,9 +7,10 @@ from typing import TYPE_CHECKING
 
 import click
 
-from dstec.cli.common import EXIT_BAD_DATA, F, complain, print_json, print_table
+from dstec.cli.common import EXIT_BAD_DATA, F, complain, print_json, print_table, report_beside
 from dstec.config.maps import MIN_ELEVATION_DEG
 from dstec.messages import Fit, Score, Statistics
+from dstec.output import writing_text
 from dstec.wording import counted, printable
 
 if TYPE_CHECKING:
@@ -94,10 +94,11 @@ def score(
     inputs = Inputs(maps, files, complain)
     comparison = Comparison(inputs.maps, min_elevation, sign, by_series=by == "series")
     tallies, scores = scored(inputs, comparison)
-    if as_json:
-        print_json(scores)
-    else:
-        _show(scores, comparison.by_series)
+    with report_beside(plot, residuals):
+        if as_json:
+            print_json(scores)
+        else:
+            _show(scores, comparison.by_series)
     if plot:
         draw_scores(scores, plot)
     if residuals:
@@ -152,14 +153,8 @@ def _write_residuals(
     path: Path, inputs: "Inputs", comparison: "Comparison", tallies: "Tallies", scores: list[Score]
 ) -> None:
     from dstec.maps.scoring.residuals import write_residuals
-    from dstec.output import replacing
 
-    with (
-        replacing(path) as hidden,
-        gzip.open(hidden, "wt", 4, "utf-8", newline="")
-        if path.suffix.lower() == ".gz"
-        else hidden.open("w", encoding="utf-8", newline="") as output,
-    ):
+    with writing_text(path, gzipped=path.suffix.lower() == ".gz") as output:
         write_residuals(output, inputs.again(comparison), scores, comparison.rivals(tallies))
 
 

@@ -10,6 +10,7 @@ import click
 from dstec.cli.common import broker_options, complain, print_json, print_table, run_until_signalled
 from dstec.config.alerts import KINDS
 from dstec.errors import DstecError
+from dstec.times import parse_duration
 from dstec.wording import counted, moment, printable
 
 if TYPE_CHECKING:
@@ -78,7 +79,6 @@ def silence(
 
 
 def _setting(kind: str, key: str | None, length: str | None, why: str | None) -> Change:
-    from dstec.config.loading import parse_duration
     from dstec.state.silences import Silence
 
     reason = (why or "").strip()
@@ -114,7 +114,7 @@ async def _apply(
     settings: "Settings", change: Change | None
 ) -> tuple[list["Silence"], list["Alert"]]:
     """Gives the silences that are then in force, and the alerts that are firing."""
-    from dstec.bus.access import open_bus, prepare_to_read
+    from dstec.ingest.one_off import one_off
     from dstec.state.alerts import AlertState
     from dstec.state.silences import SILENCES, Silences
     from dstec.state.subjects import ALERT_STATE
@@ -124,9 +124,8 @@ async def _apply(
         if change:
             state.silences = change(state.in_force(now), now)
 
-    async with open_bus(settings, "writer" if change else "reader") as bus:
-        await prepare_to_read(bus)
+    async with one_off(settings, "writer" if change else "reader", make_stream=False) as (bus, _):
         now = time.time()
         state = await change_state(bus, SILENCES, Silences, apply)
-        _, alerts = await read_state(bus, ALERT_STATE, AlertState)
+        alerts = (await read_state(bus, ALERT_STATE, AlertState))[1]
         return state.in_force(now), alerts.firing()

@@ -18,11 +18,11 @@ from dstec.cli.common import (
     broker_options,
     complain,
     filter_options,
-    parse_time,
     run_until_signalled,
     split_commas,
 )
 from dstec.messages import TYPES
+from dstec.times import parse_time
 
 if TYPE_CHECKING:
     from dstec.client.subscription import Subscription
@@ -105,8 +105,10 @@ def _start_of(text: str | None) -> datetime | Literal["now", "all"] | None:
     match text:
         case None | "now" | "all":
             return text
-        case _:
-            return parse_time(text, "--start")
+    try:
+        return parse_time(text)
+    except ValueError as error:
+        raise click.BadParameter(str(error), param_hint="--start") from None
 
 
 async def _print(subscription: "Subscription", count: int | None, table: bool) -> None:

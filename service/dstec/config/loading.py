@@ -18,6 +18,7 @@ from dstec.errors import DstecError
 from dstec.parsing.names import PRODUCTS
 from dstec.parsing.unpack import sniff_encoding
 from dstec.redaction import register_setting
+from dstec.times import parse_duration
 from dstec.wording import excerpt, printable
 
 CAS_URL = "https://data.bdsmart.cn/pub/product/iono/doris/dstec"
@@ -25,10 +26,7 @@ CAS_URL = "https://data.bdsmart.cn/pub/product/iono/doris/dstec"
 _VARIABLES = {"DSTEC_" + name.replace(".", "_").upper(): name for name in SETTING_TYPES}
 # Kubernetes sets these in every pod, for each Service whose name begins with "dstec".
 _SERVICE_LINK = re.compile(r".*_(SERVICE_(HOST|PORT\w*)=.*|PORT_\d+_(TCP|UDP)\w*=.*|PORT=tcp://.*)")
-_DURATION = re.compile(r"(\d+(?:\.\d+)?) ?(ms|s|m|min|h|d|)", re.ASCII)
 _SIZE = re.compile(r"(\d{1,18}(?:\.\d+)?) ?(?:([kmgt])(i)?)?b?", re.ASCII)
-_UNITS_S = {"ms": 0.001, "": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86_400}
-_LONGEST_S = 100 * 365 * 86_400
 
 _Entry = tuple[str, object, str]  # A setting's name, its value, and where that was given.
 
@@ -59,13 +57,6 @@ def load_settings(
         except (ValueError, msgspec.ValidationError) as error:
             raise DstecError(f"{origin}: {name}: {error}") from None
     return Settings(**{name: SECTIONS[name](**keys) for name, keys in sections.items()})
-
-
-def parse_duration(text: str) -> float:
-    match = _DURATION.fullmatch(text.strip().lower())
-    if not match or float(match[1]) * _UNITS_S[match[2]] > _LONGEST_S:
-        raise ValueError(f'{excerpt(text)} is not a duration such as "90s", "40m", "6h" or "14d"')
-    return float(match[1]) * _UNITS_S[match[2]]
 
 
 def parse_size(text: str) -> int:

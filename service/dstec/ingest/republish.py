@@ -4,14 +4,10 @@ import time
 from collections.abc import Sequence
 from pathlib import Path
 
-from msgspec.structs import replace
-
-from dstec.alerts.monitor import thresholds_in_force
-from dstec.bus.access import open_bus, prepare_to_write
 from dstec.config.settings import Settings
 from dstec.errors import DstecError, FileRefusedError
+from dstec.ingest.one_off import one_off
 from dstec.ingest.pipeline import Pipeline
-from dstec.ingest.policy import policy_of
 from dstec.parsing.names import NAME_FORM, FileName, parse_name
 from dstec.parsing.parser import parse
 from dstec.sources.drop.folder import read_version
@@ -31,12 +27,9 @@ async def republish(settings: Settings, paths: Sequence[Path]) -> list[tuple[str
             raise DstecError(f"{other} and {path} are versions of one file: choose one")
         chosen[version.name] = path
     metrics, results = Metrics(), []
-    async with open_bus(settings, "writer") as bus:
-        await prepare_to_write(bus, patient=False)
-        settings = replace(settings, alerts=await thresholds_in_force(bus, settings.alerts))
-        policy = policy_of(settings, once=True, force=True)
-        policy = replace(policy, complete_all=False, restore=True)
-        pipeline = Pipeline(bus, policy, metrics, settings.alerts.live_window)
+    async with one_off(settings, "writer") as run:
+        policy = run.policy_for_chosen_files(force=True)
+        pipeline = Pipeline(run.bus, policy, metrics, run.settings.alerts.live_window)
         for path in chosen.values():
             version, before = await _read(path), metrics.published["records"]
             try:

@@ -17,6 +17,7 @@ from dstec.config.settings import Settings
 from dstec.config.sources import RemoteSettings
 from dstec.config.values import Period, Seconds
 from dstec.daemon.run import run_forever
+from dstec.output import write_file
 from dstec.parsing.gpstime import utc
 from dstec.simulator.archive import serve_archive
 from dstec.simulator.ionosphere import Field, ionex_text, smooth_vtec
@@ -70,6 +71,4 @@ async def _write_maps(folder: Path) -> None:
 
 def _write_map(path: Path, day: date, field: Field) -> None:
     if not path.exists():
-        hidden = path.with_name(".writing")
-        hidden.write_text(ionex_text(day, field))
-        hidden.replace(path)
+        write_file(path, ionex_text(day, field).encode())

@@ -2,17 +2,18 @@
 
 import re
 import unicodedata
-from datetime import MAXYEAR, UTC, date, datetime, timedelta
-from typing import TYPE_CHECKING
+from datetime import UTC, datetime
+from typing import TYPE_CHECKING, TypeAlias
 
 from dstec.client.selection import Choice, Selection
 from dstec.parsing.names import FileName
 from dstec.tables.columns import TIME_COLUMN, Kind
+from dstec.times import TimeLike, parse_time
 
 if TYPE_CHECKING:
     from dstec.tables.column_table import ColumnTable
 
-Moment = str | date | datetime | None
+Moment: TypeAlias = "TimeLike | None"
 
 _DAY_MARGIN_S = 3600  # A file may have rows from just outside its day.
 
@@ -29,7 +30,8 @@ class Query:
         beacon: Choice = None,
         site: Choice = None,
     ) -> None:
-        self.start, self.end = _moment(start, last=False), _moment(end, last=True)
+        self.start = None if start is None else parse_time(start)
+        self.end = None if end is None else parse_time(end, end=True)
         self._low = self.start.timestamp() if self.start else float("-inf")
         self._high = self.end.timestamp() if self.end else float("inf")
         if self._high <= self._low:
@@ -70,36 +72,3 @@ class Query:
 def site_key(name: str) -> str:
     """Case, accents, spaces and punctuation make no difference to a site's name."""
     return re.sub(r"[\W_]", "", unicodedata.normalize("NFKD", name).casefold())
-
-
-def _moment(given: Moment, last: bool) -> datetime | None:
-    """A time with no zone is UTC. A bare date at the end of a range stands for all of its day."""
-    if isinstance(given, str):
-        given = _parsed(given)
-    if given is None:
-        return None
-    if isinstance(given, datetime):
-        return given if given.tzinfo else given.replace(tzinfo=UTC)
-    if not isinstance(given, date):
-        raise ValueError(f"a time must be a text, a date or a datetime, not {given!r}")
-    if last and given.year == MAXYEAR:
-        return None
-    return datetime.combine(given + timedelta(last), datetime.min.time(), UTC)
-
-
-def _parsed(text: str) -> date | datetime:
-    from dstec.config.loading import parse_duration
-
-    for form in (date, datetime):
-        try:
-            return form.fromisoformat(text)
-        except ValueError:
-            continue
-    try:
-        if text[-1:].isalpha():
-            return datetime.now(UTC) - timedelta(seconds=parse_duration(text))
-    except ValueError:
-        pass
-    raise ValueError(
-        f"{text!r} is neither a time such as 2025-09-22T12:00 nor a duration such as 6h"
-    )

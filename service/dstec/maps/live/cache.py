@@ -8,7 +8,7 @@ from datetime import date
 from pathlib import Path
 
 from dstec.errors import DstecError
-from dstec.output import replacing
+from dstec.output import write_file
 from dstec.parsing.names import day_folder
 
 # ARCHIVE/YYYY/DDD. Nothing else in the folder is counted, or ever removed.
@@ -35,8 +35,7 @@ class MapCache:
             except OSError as error:
                 raise DstecError(f"score.cache {self.folder}: {error.strerror or error}") from None
             if data != before:
-                with replacing(path) as hidden:
-                    hidden.write_bytes(data)
+                write_file(path, data)
             return dropped
 
     def _make_room(self, more_bytes: int, for_day: str) -> list[str]:

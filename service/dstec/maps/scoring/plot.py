@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 from dstec.errors import DstecError
 from dstec.maps.scoring.tally import ELEVATION_EDGES, LATITUDE_EDGES, band_labels
 from dstec.messages import Score, Statistics
+from dstec.output import writing
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -42,8 +43,9 @@ def draw_scores(scores: list[Score], path: Path) -> None:
         panel.grid(axis="y", alpha=0.3)
     _add_words(figure, scores)
     try:
-        figure.savefig(path, dpi=130)
-    except (OSError, ValueError) as error:
+        with writing(path) as file:
+            figure.savefig(file, format=path.suffix[1:] or "png", dpi=130)
+    except ValueError as error:
         raise DstecError(f"{path}: the plot cannot be written: {error}") from None
 
 
