@@ -7,7 +7,7 @@ import pytest
 from dstec.config.loading import load_settings
 from dstec.errors import DstecError, describe
 from dstec.redaction import register_setting, scrub
-from dstec.sources.source import Health
+from dstec.sources.source import SourceTracker
 from dstec.wording import excerpt, printable, without_secrets
 from tests.support.command import dstec
 from tests.support.files import ROOT
@@ -43,7 +43,7 @@ def test_the_secrets_of_settings_are_hidden_by_every_way_to_a_person():
     flags = {"nats.password": password, "notify.webhook": f"https://hooks.test{hook}"}
     load_settings(flags=flags, environment={})
     text = f"{password} {quote(password, safe='')} https://hooks.test{hook}"
-    health = Health("label", 0)
+    health = SourceTracker("label", 0)
     health.failed("path", text, 0)
     ways = [printable(text), describe(OSError(text)), str(DstecError(text)), health.last_error[1]]
     assert set(ways) == {"*** *** https://hooks.test/***"}

@@ -2,7 +2,7 @@
 
 import pytest
 
-from dstec.sources.source import Health
+from dstec.sources.source import SourceTracker
 from dstec.state.status import Offer, Shrinkage
 from dstec.status.report import is_well
 from tests.alerts.world import DAY, HOUR, MINUTE, SOURCE, START, World, once_each
@@ -67,7 +67,7 @@ def test_a_source_that_has_never_given_a_file_alerts_until_it_does(source, wait_
 
 def test_a_wrong_mirror_beside_a_working_archive_alerts_too():
     world = World(["H2C"])
-    world.healths.append(Health("https://typo.example", START))
+    world.healths.append(SourceTracker("https://typo.example", START))
     assert (world.run(5), world.alerts[-1].key) == ([("source_empty", "firing")], "typo_example")
 
 
@@ -83,7 +83,10 @@ def test_an_empty_source_that_fails_or_has_misnamed_files_is_one_alert():
 
 def test_a_failing_source_of_maps_alerts_and_hides_no_silence():
     world = World(["H2C"])
-    world.healths += [Health("maps https://maps.example", START), Health("maps /empty", START)]
+    world.healths += [
+        SourceTracker("maps https://maps.example", START),
+        SourceTracker("maps /empty", START),
+    ]
     world.healths[1].failed("/", "HTTP 503", START)
     world.delivers = lambda satellite, day: day < 1
     assert world.run(2) == [("source_down", "firing"), ("feed_silent", "firing")]

@@ -6,11 +6,11 @@ import msgspec
 import pytest
 from msgspec.structs import replace
 
-from dstec.alerts import roster
+from dstec.alerts import replicas
 from dstec.arcs.site_stats import site_label
 from dstec.config.alerts import AlertSettings
 from dstec.errors import DstecError
-from dstec.sources.source import Health
+from dstec.sources.source import SourceTracker
 from dstec.state.alerts import AlertState
 from dstec.state.format import load_state
 from dstec.state.status import Disturbance, SiteStats
@@ -111,14 +111,14 @@ def test_old_files_are_archival_and_campaigns_far_apart_leave_no_gap():
 def test_a_flaky_source_is_one_alert_and_a_healthy_replica_does_not_resolve_it():
     world = World()
     world.put(0)
-    failing, other = world.health, roster.Attendance(daemon=True)
-    replicas = [(world.healths, world.attendance), ([Health(SOURCE, 0)], other)]
+    failing, other = world.health, replicas.Heartbeat(daemon=True)
+    both = [(world.healths, world.heartbeat), ([SourceTracker(SOURCE, 0)], other)]
     for minute in range(120):
         if minute < 15 or (minute < 100 and minute % 3):
             failing.failed("/", "HTTP 503", world.now)
         else:
             failing.worked("/", world.now)
-        for world.healths, world.attendance in replicas:
+        for world.healths, world.heartbeat in both:
             world.look(30)
     assert [alert.state for alert in world.alerts] == ["firing", "resolved"]
     assert world.alerts[1].time_utc.timestamp() > START + 100 * 60

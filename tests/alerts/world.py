@@ -6,7 +6,7 @@ from functools import cache
 import msgspec
 import numpy as np
 
-from dstec.alerts import roster
+from dstec.alerts import replicas
 from dstec.alerts.clocks import mend_alert_state, trusted_statuses
 from dstec.alerts.context import RuleContext
 from dstec.alerts.index import StatusIndex
@@ -16,7 +16,7 @@ from dstec.ionosphere.sites import bundled_sites
 from dstec.parsing.content import merge_spans
 from dstec.parsing.names import FileName
 from dstec.simulator.orbits import ORBITS, in_view, position_km
-from dstec.sources.source import Health
+from dstec.sources.source import SourceTracker
 from dstec.state.alerts import AlertState
 from dstec.state.format import load_state
 from dstec.state.runners import Runners
@@ -53,11 +53,11 @@ class World:
         self.settings = AlertSettings(**settings)
         self.satellites, self.source, self.now = satellites, source, START
         self.files, self.alerts, self.until = {}, [], dict.fromkeys(satellites, START)
-        self.healths = [Health(source, START)]
+        self.healths = [SourceTracker(source, START)]
         self.health = self.healths[0]
         self.health.files = len(satellites)
         self.stored, self.sequence = msgspec.json.encode(AlertState()), 0
-        self.runners, self.attendance = Runners(), roster.Attendance(daemon=True)
+        self.runners, self.heartbeat = Runners(), replicas.Heartbeat(daemon=True)
         self.restart()
         self.is_down = lambda day: False
         self.delivers = lambda satellite, day: True
@@ -97,8 +97,8 @@ class World:
                 self.index.put(status)
             self.position = self.sequence
         self.index.forget(self.now)
-        self.attendance.observe(self.healths, self.runners, self.index, self.now)
-        sources = self.attendance.sources
+        self.heartbeat.observe(self.healths, self.runners, self.index, self.now)
+        sources = self.heartbeat.sources
         usual = {"own": frozenset(each.label for each in sources), "daemons": 1}
         self.context = RuleContext(
             self.now, self.settings, self.index, state, sources, **usual | options

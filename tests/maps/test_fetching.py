@@ -64,10 +64,10 @@ async def test_only_wanted_and_readable_maps_are_kept_and_a_bad_one_is_a_failure
     await maps.downloads.run_once()
     (kept,) = (tmp_path / "all").rglob("aaag*")
     assert ncompress.decompress(kept.read_bytes()) == good
-    assert maps.health.failure[1].startswith("aaag0010.24i.Z: line")
+    assert maps.health.failing[0].startswith("aaag0010.24i.Z: line")
     serve(archive, day, "aaag0010.24i.Z", packed(good))
     await maps.downloads.run_once()
-    assert maps.health.failure is None
+    assert maps.health.failing == []
 
 
 async def test_an_empty_archive_is_failing_and_epochs_under_one_name_are_all_kept(
@@ -76,12 +76,12 @@ async def test_an_empty_archive_is_failing_and_epochs_under_one_name_are_all_kep
     maps, day = follower(archive, tmp_path), today(-1)
     await maps.downloads.run_once()
     maps.review()
-    assert "it has no map since" in maps.health.failure[1]
+    assert "it has no map since" in maps.health.failing[0]
     for hour in (1, 2):
         serve(archive, day, "latest.inx", ionex(hours=[hour], day=day).encode())
         await maps.downloads.run_once()
     maps.review()
-    assert (maps.health.failure, cached(tmp_path)) == (None, ["latest.inx"] * 2)
+    assert (maps.health.failing, cached(tmp_path)) == ([], ["latest.inx"] * 2)
 
 
 async def test_a_daemon_fetches_a_growing_map_scores_it_and_combines(broker, drop, archive, start):

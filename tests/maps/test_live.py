@@ -141,7 +141,7 @@ async def test_a_missing_folder_and_a_broken_map_are_failures_and_a_note_is_none
 
     async def causes():
         await maps.run_once()
-        return maps.health[0].causes()
+        return maps.health[0].failing
 
     assert len(await causes()) == 1
     put(tmp_path / "maps", "notes.txt", "no map")

@@ -22,18 +22,21 @@ BY_NAME = {"satellites": ("JA3", "H2C"), "catch_up_days": 0}
 async def test_a_403_for_a_guessed_name_is_an_outage_only_while_no_name_works(archive):
     archive.listing, archive.absent = "forbidden", 403
     async with following(archive.url, **BY_NAME) as (source, offered):
-        assert "forbids every name" in (await until(source.health.causes))[0]
+        assert "forbids every name" in (await until(lambda: source.health.failing))[0]
         assert source.health.last_success is None
         archive.put(NAME, DATA)
-        await until(lambda: offered and not source.health.failure)
+        await until(lambda: offered and not source.health.failing)
         archive.outage = "403"
-        await until(source.health.causes)
+        await until(lambda: source.health.failing)
 
 
 async def test_guessing_names_is_no_success_while_the_server_is_away():
     url = f"http://127.0.0.1:{unused_port()}"
     async with following(url, listings=False, **BY_NAME) as (source, _):
-        assert "cannot be reached: Connection refused" in (await until(source.health.causes))[0]
+        assert (
+            "cannot be reached: Connection refused"
+            in (await until(lambda: source.health.failing))[0]
+        )
     assert source.health.last_success is None
 
 
@@ -41,14 +44,14 @@ async def test_a_late_bucket_is_followed_by_name(archive):
     archive.listing, archive.absent = "forbidden", 403
     archive.put(name_of(today(-7)), DATA)
     async with following(archive.url, **BY_NAME) as (source, offered):
-        await until(lambda: offered and not source.health.failure)
+        await until(lambda: offered and not source.health.failing)
 
 
 async def test_one_pass_believes_403s_that_came_before_the_name_that_works(archive):
     archive.listing, archive.absent = "forbidden", 403
     source, _ = remote_source(archive.url, **BY_NAME)
     await source.run_once()
-    assert source.health.failure
+    assert source.health.failing
     archive.put(name_of(today(-6)).replace("CAS0", "CAS1"), DATA)
     source, offered = remote_source(archive.url, **BY_NAME)
     await source.run_once()
@@ -58,12 +61,12 @@ async def test_one_pass_believes_403s_that_came_before_the_name_that_works(archi
 async def test_a_listing_that_cannot_be_read_is_an_error_until_a_name_works(archive):
     archive.page = "<script src=app.js></script>"
     async with following(archive.url) as (source, _):
-        assert "remote.satellites" in (await until(source.health.causes))[0]
+        assert "remote.satellites" in (await until(lambda: source.health.failing))[0]
     assert source.health.last_success is None
     async with following(archive.url, **BY_NAME) as (source, offered):
-        assert "JavaScript" in (await until(source.health.causes))[0]
+        assert "JavaScript" in (await until(lambda: source.health.failing))[0]
         archive.put(NAME, DATA)
-        await until(lambda: offered and not source.health.failure)
+        await until(lambda: offered and not source.health.failing)
     assert "JavaScript" in source.health.last_error[1]
     assert source.health.files == 1
 
@@ -81,19 +84,19 @@ async def test_a_page_that_answers_every_name_is_never_offered_as_a_file(page):
 async def test_names_that_have_changed_form_are_never_an_empty_day(archive):
     archive.files[f"/dstec/{day_folder(today())}/{RENAMED}"] = (DATA, 1e9)
     async with following(archive.url) as (source, offered):
-        assert RENAMED in (await until(source.health.causes))[0]
+        assert RENAMED in (await until(lambda: source.health.failing))[0]
         archive.put(NAME, DATA)
         archive.put(NAME + ".md5", DATA)
-        await until(lambda: offered and not source.health.failure)
+        await until(lambda: offered and not source.health.failing)
         assert source.health.ignored == [RENAMED]
 
 
 async def test_a_listed_file_that_is_not_there_is_an_error_until_it_leaves_the_listing(archive):
     archive.page = f'<a href="{NAME}">'
     async with following(archive.url, nrt_days=0) as (source, _):
-        assert "HTTP 404" in (await until(source.health.causes))[0]
+        assert "HTTP 404" in (await until(lambda: source.health.failing))[0]
         archive.page = None
-        await until(lambda: not source.health.failure)
+        await until(lambda: not source.health.failing)
 
 
 async def test_a_file_that_is_taken_away_is_gone_and_no_failure(archive):
@@ -155,7 +158,7 @@ async def test_a_proxy_is_given_its_password_and_its_refusal_does_not_show_it(mo
         for scheme in ("http", "https"):
             monkeypatch.setenv(f"{scheme}_proxy", proxy.replace("http://", "me:w@0/r:d@"))
             async with following(f"{scheme}://127.0.0.1:{unused_port()}") as (source, _):
-                [cause] = await until(source.health.causes)
+                [cause] = await until(lambda: source.health.failing)
             assert ("407" in cause, "r:d" in cause) == (True, False)
     assert logins == {b"me:w@0/r:d"}
 
@@ -173,4 +176,4 @@ async def test_other_files_are_followed_by_the_same_poller(archive):
     source = Downloads(archive.url, RemoteSettings(), wanted, receive, days_back=2, poll_s=1)
     await source.run_once()
     assert received == [("a.INX.gz", False), ("a.INX.gz", True)]
-    assert (source.health.files, source.health.failure, source.busy) == (1, None, False)
+    assert (source.health.files, source.health.failing, source.busy) == (1, [], False)

@@ -86,7 +86,7 @@ async def test_the_recommended_settings_follow_a_late_bucket_with_no_validators(
             remote.url[0], listings=False, satellites=remote.satellites, nrt_days=remote.nrt_days
         )
         await source.run_once()
-    assert (len(offered), source.health.failure) == (6, None)
+    assert (len(offered), source.health.failing) == (6, [])
 
 
 async def test_one_product_is_recommended_only_after_a_long_record(tmp_path, archive):

@@ -126,7 +126,7 @@ async def test_the_watcher_of_other_systems_sees_new_subfolders_and_a_returning_
     put(drop, f"2025/265/{EXAMPLE_NAME}", EXAMPLE)
     await until(lambda: taken)
     shutil.rmtree(drop)
-    await until(lambda: folder.health.failure)
+    await until(lambda: folder.health.failing)
     put(drop, name_of(OLD_DAY), EXAMPLE)
     await until(lambda: len(taken) == 2)
     running.cancel()
@@ -152,4 +152,4 @@ async def test_two_paths_of_one_file_are_offered_older_first_and_a_deleted_one_i
     stranger.unlink()
     await folder.run_once()
     assert [health.is_gone(place) for place in (*offered[:2], "/other/a")] == [True, False, False]
-    assert (health.ignored, health.failure) == ([], None)
+    assert (health.ignored, health.failing) == ([], [])

@@ -94,4 +94,4 @@ async def test_a_search_that_fails_is_a_failure_of_the_source(archive):
     archive.files["/dstec/2024/300/DORIS_dSTEC_2024300.gz"] = (b"", 1e9)
     source, _ = remote_source(archive.url, clock)
     await source.run_once()
-    assert "DORIS_dSTEC_2024300.gz" in source.health.failure[1]
+    assert "DORIS_dSTEC_2024300.gz" in source.health.failing[0]

@@ -115,7 +115,7 @@ async def test_forbidden_listings_need_satellites_and_then_names_are_tried(archi
     archive.listing = "forbidden"
     archive.put(NAME.replace("CAS0", "CAS1"), DATA)
     async with following(archive.url) as (source, _):
-        assert "remote.satellites" in (await until(source.health.causes))[0]
+        assert "remote.satellites" in (await until(lambda: source.health.failing))[0]
     async with following(archive.url, satellites=("H2C", "JA3")) as (source, offered):
         await until(lambda: offered)
     assert source.health.errors == 0
@@ -125,7 +125,9 @@ async def test_redirects_are_followed_on_the_host_and_nowhere_else(archive):
     archive.put(NAME, DATA)
     archive.faults = ["elsewhere"]
     async with following(archive.origin + "/moved") as (source, offered):
-        assert "redirect to localhost" in (await until(source.health.causes, every=0.005))[0]
+        assert (
+            "redirect to localhost" in (await until(lambda: source.health.failing, every=0.005))[0]
+        )
         await until(lambda: offered)
     assert "/x" not in {path for _, path, *_ in archive.requests}
 
@@ -137,7 +139,7 @@ async def test_tls_is_verified_and_a_ca_file_is_trusted(tmp_path):
     async with ScriptedArchive(tls=context) as archive:
         archive.put(NAME, DATA)
         async with following(archive.url) as (source, offered):
-            assert "TLS failed" in (await until(source.health.causes))[0]
+            assert "TLS failed" in (await until(lambda: source.health.failing))[0]
         assert not offered
         async with following(archive.url, ca_file=str(tmp_path / "ca.pem")) as (_, offered):
             await until(lambda: offered)
@@ -178,7 +180,7 @@ async def test_days_that_leave_the_window_in_an_outage_are_still_fetched(archive
             await until(lambda polls=polls: source.health.polls > polls + 1)
             now[0] += 86_400
         archive.outage = None
-        await until(lambda: len(offered) == 3 and not source.health.failure)
+        await until(lambda: len(offered) == 3 and not source.health.failing)
         archive.requests.clear()
         await until(lambda: len(archive.requests) > 120)
     assert not [path for _, path, *_ in archive.requests[-20:] if "/2024/" in path]
@@ -203,9 +205,9 @@ async def test_an_error_page_or_an_endless_listing_is_a_failure_of_the_source():
         return web.Response(text=pages[0], content_type="text/html")
 
     async with serving(serve) as url, following(url, nrt_days=0) as (source, _):
-        await until(lambda: "error page" in str(source.health.causes()))
+        await until(lambda: "error page" in str(source.health.failing))
         pages.pop(0)
-        await until(lambda: "8 MiB" in str(source.health.causes()))
+        await until(lambda: "8 MiB" in str(source.health.failing))
 
 
 async def test_the_days_of_a_long_suspend_are_fetched(archive):

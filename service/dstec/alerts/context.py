@@ -42,7 +42,7 @@ class RuleContext(Struct, frozen=True, dict=True):
 
     @property
     def data_sources(self) -> list[SourceState]:
-        return [source for source in self.sources if not source.is_of_maps]
+        return [source for source in self.sources if not source.kind.is_of_maps]
 
     @cached_property
     def followed(self) -> frozenset[str]:

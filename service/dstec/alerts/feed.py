@@ -156,7 +156,7 @@ def watches_of(
         front = max(each.feed.newest or 0 for each in found if each.source == watch.source)
         return (
             source is not None
-            and (source.is_remote or watch.rhythm.proven)
+            and (source.kind.is_archive or watch.rhythm.proven)
             and front - (watch.feed.newest or 0) <= settings.live_window
         )
 

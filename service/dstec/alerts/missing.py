@@ -7,7 +7,7 @@ from typing import Literal
 from msgspec import Struct
 
 from dstec.parsing.names import NAME_FORM
-from dstec.state.runners import SourceState
+from dstec.state.runners import SourceKind, SourceState
 from dstec.state.status import FileStatus, Offer
 
 Problem = Literal["withheld", "refused", "unfinished", "ignored", "shrunk", "stale"]
@@ -52,7 +52,7 @@ def passed_over(status: FileStatus, gone: Container[str]) -> list[Missing]:
 
 
 def _how_to_publish(offer: Offer) -> str:
-    if "://" in offer.source:
+    if SourceKind.of_label(offer.source).is_archive:
         return f"To publish it, download it and run: dstec republish {shlex.quote(offer.file)}"
     return f"To publish it, run: dstec republish {shlex.quote(offer.place or offer.file)}"
 

@@ -9,7 +9,7 @@ import msgspec
 import structlog
 from prometheus_client import Counter
 
-from dstec.alerts import roster
+from dstec.alerts import replicas
 from dstec.alerts.clocks import is_ahead, mend_alert_state, mend_silences, trusted_statuses
 from dstec.alerts.context import Role, RuleContext
 from dstec.alerts.index import StatusIndex
@@ -22,7 +22,7 @@ from dstec.config.alerts import AlertSettings
 from dstec.config.settings import Settings
 from dstec.errors import BrokerError
 from dstec.messages import Alert
-from dstec.sources.source import Health
+from dstec.sources.source import SourceTracker
 from dstec.state.alerts import AlertState
 from dstec.state.commit import Commit
 from dstec.state.repair import verify_stream_tail
@@ -39,7 +39,7 @@ async def thresholds_in_force(
 ) -> AlertSettings:
     """Those for a one-off command that follows the sources with these labels."""
     _, runners = await read_state(bus, RUNNERS, Runners)
-    return roster.thresholds_in_force(runners, own, labels, time.time())
+    return replicas.thresholds_in_force(runners, own, labels, time.time())
 
 
 class Monitor:
@@ -49,7 +49,7 @@ class Monitor:
         self._bus = bus
         self._clock = clock
         self.statuses = Statuses(bus)
-        self._attendance: roster.Attendance | None = None
+        self._heartbeat: replicas.Heartbeat | None = None
         self._looked = 0.0
         self._rewinds = bus.history.rewinds
         self._settings = settings
@@ -66,7 +66,10 @@ class Monitor:
         return (await self._look(role, (), catching_up=False))[2]
 
     async def evaluate(
-        self, sources: Sequence[Health] = (), role: Role = "daemon", catching_up: bool = False
+        self,
+        sources: Sequence[SourceTracker] = (),
+        role: Role = "daemon",
+        catching_up: bool = False,
     ) -> RuleContext:
         """Raises BrokerError."""
         while True:
@@ -83,12 +86,12 @@ class Monitor:
 
     async def sign_out(self) -> None:
         """Say that this daemon has stopped, so that nobody waits for its lease to run out."""
-        if attendance := self._attendance:
+        if heartbeat := self._heartbeat:
             now = self._clock()
-            await change_state(self._bus, RUNNERS, Runners, lambda it: attendance.sign_out(it, now))
+            await change_state(self._bus, RUNNERS, Runners, lambda it: heartbeat.sign_out(it, now))
 
     async def _look(
-        self, role: Role, healths: Sequence[Health], catching_up: bool
+        self, role: Role, healths: Sequence[SourceTracker], catching_up: bool
     ) -> tuple[int, bytes, RuleContext]:
         """The alert state's sequence and bytes, and a context that is at least as new.
 
@@ -100,19 +103,19 @@ class Monitor:
         silences = await self._silences(role)
         if role != "daemon" and not self._looked:
             labels, now = [health.label for health in healths], self._clock()
-            self._settings = roster.thresholds_in_force(runners, self._settings, labels, now)
+            self._settings = replicas.thresholds_in_force(runners, self._settings, labels, now)
             self._begin_index()
         await self.statuses.catch_up()
         now = self._clock()
         self._update_index(state, now)
         own = []
-        if role == "daemon" or (role == "once" and not roster.running(runners, now)):
-            attendance = self._attendance = self._attendance or roster.Attendance(role == "daemon")
-            attendance.observe(healths, runners, self._index, now)
-            own = attendance.sources
-            if attendance.sign_in(runners, self._settings, now):
+        if role == "daemon" or (role == "once" and not replicas.running(runners, now)):
+            heartbeat = self._heartbeat = self._heartbeat or replicas.Heartbeat(role == "daemon")
+            heartbeat.observe(healths, runners, self._index, now)
+            own = heartbeat.sources
+            if heartbeat.sign_in(runners, self._settings, now):
                 await self._store(runners, runners_at, role)
-        sources = {each.label: each for each in (*roster.sources_of(runners, now), *own)}
+        sources = {each.label: each for each in (*replicas.sources_of(runners, now), *own)}
         context = RuleContext(
             now=now,
             settings=self._settings,
@@ -122,8 +125,8 @@ class Monitor:
             own=frozenset(each.label for each in own),
             role=role,
             catching_up=catching_up,
-            daemons=len(roster.running(runners, now)),
-            stopped=roster.stopped_daemon(runners, now),
+            daemons=len(replicas.running(runners, now)),
+            stopped=replicas.stopped_daemon(runners, now),
             silences=silences,
         )
         return sequence, before, context
@@ -189,7 +192,7 @@ class AlertRounds:
         self._started = False
         self._calm_at = time.monotonic()
         self.statuses = self._monitor.statuses
-        self.sources: Sequence[Health] = ()
+        self.sources: Sequence[SourceTracker] = ()
         index = StatusIndex([], settings.alerts)
         self.context = RuleContext(time.time(), settings.alerts, index, AlertState(), daemons=1)
 
@@ -201,14 +204,16 @@ class AlertRounds:
     def state(self) -> AlertState:
         return self.context.state
 
-    async def run_once(self, sources: Sequence[Health]) -> None:
+    async def run_once(self, sources: Sequence[SourceTracker]) -> None:
         for sender in self._senders:
             await sender.register()
         self.context = await self._monitor.evaluate(sources, "once")
         for sender in self._senders:
             await sender.drain()
 
-    async def turn(self, sources: Sequence[Health], busy: bool, tasks: asyncio.TaskGroup) -> None:
+    async def turn(
+        self, sources: Sequence[SourceTracker], busy: bool, tasks: asyncio.TaskGroup
+    ) -> None:
         """One round. The first starts the notifiers in `tasks`. Raises BrokerError."""
         self.sources = sources
         if not self._started:

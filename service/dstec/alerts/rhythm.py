@@ -9,6 +9,7 @@ from typing import Literal, NamedTuple
 from msgspec import Struct
 
 from dstec.config.values import DAY, HOUR
+from dstec.state.runners import SourceKind
 from dstec.state.status import DELIVERIES_KEPT, FileStatus
 
 UNKNOWN_SILENCE_S = 6 * HOUR
@@ -81,7 +82,7 @@ def learn(files: Sequence[FileStatus], live_window_s: float) -> Rhythm | None:
 
 def _is_dated_by_an_archive(step: _Step) -> bool:
     """One file in a folder may be a sample, with the time that it had elsewhere."""
-    return "://" in step.status.source and step.written > step.newest
+    return SourceKind.of_label(step.status.source).is_archive and step.written > step.newest
 
 
 def _steps(files: Sequence[FileStatus]) -> Iterator[_Step]:

@@ -147,7 +147,7 @@ class _Parts:
         outcomes = self._pipeline.outcomes
         del outcomes["pending"]
         log.info("finished", files=dict(outcomes), published=dict(self._daemon.metrics.published))
-        failed = any(each.failure for each in self._daemon.all_sources)
+        failed = any(each.failing for each in self._daemon.all_sources)
         # A drop folder may well be empty. An archive that has nothing has a wrong address.
         barren = self._daemon.settings.remote.url and not any(
             each.files or each.newest_day for each in self._daemon.sources

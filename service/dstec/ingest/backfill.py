@@ -82,5 +82,5 @@ async def backfill(
         missing=[day for day in days if day not in found and day not in failed],
         failed=sorted(failed),
         left_out=left_out,
-        errors=[*health.causes(), *(f"{it}: its name is not understood" for it in health.ignored)],
+        errors=[*health.failing, *(f"{it}: its name is not understood" for it in health.ignored)],
     )

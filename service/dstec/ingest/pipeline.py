@@ -27,7 +27,7 @@ from dstec.ingest.priority import Priority, Slot
 from dstec.ingest.published import expired_arcs, held_records
 from dstec.messages import File, Record
 from dstec.parsing.names import FileName
-from dstec.sources.source import BLOCKED, NotTakenError, Outcome, Refetch, Version, is_urgent
+from dstec.sources.source import BlockedError, NotTakenError, Outcome, Refetch, Version, is_urgent
 from dstec.state.checkpoint import Checkpoint
 from dstec.state.repair import verify_stream_tail
 from dstec.telemetry.metrics import Metrics
@@ -159,7 +159,7 @@ class Pipeline:
                 self._metrics.commit_errors.labels("blocked").inc()
                 log.debug("file_blocked", file=version.file, exc_info=True)
                 cause = str(error) if isinstance(error, DstecError) else f"a bug: {error!r:.200}"
-                raise NotTakenError(f"{BLOCKED}: {cause}") from error
+                raise BlockedError(cause) from error
             # A batch may be stored, and the file may have moved on: start again from both.
             # This is outside the lock, so that a slow mirror holds up nothing else.
             version = (await refetch() if refetch else None) or version

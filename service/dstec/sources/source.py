@@ -1,19 +1,26 @@
-"""What every source has in common."""
+"""What every source shares: the versions that it offers, and the tracking of its health."""
 
 import asyncio
 import hashlib
 import re
 from collections.abc import Awaitable, Callable
 from datetime import date
-from typing import Literal, Protocol
+from typing import Literal, Protocol, Self
 
 from msgspec import Struct
 
 from dstec.parsing.gpstime import utc
 from dstec.parsing.names import FileName, is_temporary, parse_name
+from dstec.state.runners import (
+    BLOCKED_PREFIX,
+    MAPS_PREFIX,
+    Failure,
+    FailureCode,
+    SourceKind,
+    SourceState,
+)
 from dstec.wording import printable
 
-BLOCKED = "it cannot be committed"  # As a source's cause for a file that no retry would help.
 _FEW = 5
 
 # "pending" means that the bytes may still be changing: offer them again once they are settled.
@@ -25,6 +32,17 @@ Outcome = Literal[
 
 class NotTakenError(Exception):
     """A file could not be fetched or committed. Its source counts as failing, and tries again."""
+
+    code = FailureCode.UNREADABLE
+
+
+class BlockedError(NotTakenError):
+    """A file cannot be committed until someone mends the broker's set-up, its state or a bug."""
+
+    code = FailureCode.BLOCKED
+
+    def __init__(self, cause: str) -> None:
+        super().__init__(BLOCKED_PREFIX + cause)
 
 
 class Version(Struct, frozen=True):
@@ -56,6 +74,7 @@ def looks_like_data(name: str) -> bool:
 
 
 def digest_of(data: bytes) -> str:
+    """A short SHA-256, which identifies a version."""
     return hashlib.sha256(data).hexdigest()[:24]
 
 
@@ -81,29 +100,30 @@ class Lanes:
         self._lanes = {True: asyncio.Semaphore(urgent), False: asyncio.Semaphore(backlog)}
 
     def of(self, name: Dated, now: float) -> asyncio.Semaphore:
+        """The semaphore to hold while this file is in memory."""
         return self._lanes[is_urgent(name, now)]
 
 
-class Health:
-    """Failures are kept for each path: a source that fails now here, now there, is not down."""
+class SourceTracker(SourceState, dict=True):
+    """The `SourceState` of a source that this process follows, which the source keeps up to date.
 
-    def __init__(self, label: str, now: float) -> None:
-        self.label = printable(label)
-        self.polls = 0
-        self.errors = 0
-        self.healthy_since = now  # Nothing is known of the time before the start.
-        self.last_success: float | None = None
-        self.last_error: tuple[float, str] | None = None  # It stays after a recovery.
-        self.files = 0  # Product files offered since the start, each counted once.
+    It covers this run alone: `alerts/replicas.py` joins it to the stored past. Failures are kept
+    for each path, so a source that fails now here, now there, is not taken to be down.
+    """
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.healthy_since = self.since  # Nothing is known of the time before the start.
+        self.files = 0  # Files offered since the start, each counted once.
         self.newest_day: dict[str, date] = {}  # Of each product that the source has been seen with.
-        self._failing: dict[str, tuple[float, str]] = {}
-        self._ignored: dict[str, list[str]] = {}
-        self._places: dict[str, set[str]] = {}
+        self._failing: dict[str, tuple[float, Failure]] = {}  # By path, with since when.
+        self._ignored: dict[str, list[str]] = {}  # By folder.
+        self._places: dict[str, set[str]] = {}  # By folder.
 
-    @property
-    def ignored(self) -> list[str]:
-        """A few names that are there now and look like dSTEC data, but are not understood."""
-        return sorted({name for names in self._ignored.values() for name in names})[-_FEW:]
+    @classmethod
+    def start(cls, kind: SourceKind, address: str, now: float) -> Self:
+        """Begin to track the source at a URL or a path."""
+        return cls((MAPS_PREFIX if kind.is_of_maps else "") + printable(address), now, kind)
 
     def ignore(self, folder: str, names: list[str]) -> bool:
         """Replace what is ignored in one folder. True if nothing was ignored anywhere before."""
@@ -111,11 +131,16 @@ class Health:
         self._ignored.pop(folder, None)
         if names:
             self._ignored[folder] = [printable(name[:200]) for name in sorted(names)[-_FEW:]]
+        self.ignored = sorted({name for each in self._ignored.values() for name in each})[-_FEW:]
         return news
 
     def found_in(self, folder: str, places: set[str]) -> None:
         """Note all the places of product files that a whole look at one folder has found."""
         self._places[folder.rstrip("/") + "/"] = places
+
+    def has_listed(self, place: str) -> bool:
+        """Whether this run has had a whole look at a folder that `place` lies in."""
+        return any(place.startswith(folder) for folder in self._places)
 
     def is_gone(self, place: str) -> bool:
         """Whether the source is known to have no file any more at a version's `place`."""
@@ -123,43 +148,52 @@ class Health:
         return bool(looks) and not any(place in places for places in looks)
 
     def saw(self, name: Dated) -> None:
+        """Note that the source has a file of this product and day."""
         self.newest_day[name.product] = max(name.day, self.newest_day.get(name.product, name.day))
 
-    @property
-    def failure(self) -> tuple[float, str] | None:
-        """Since when the longest-failing path has failed, and its latest cause."""
-        return min(self._failing.values(), default=None)
-
-    def failed(self, path: str, cause: str, now: float) -> bool:
-        """True if nothing was failing for this cause, so that an outage is logged once."""
+    def failed(
+        self, path: str, cause: str, now: float, code: FailureCode = FailureCode.UNREADABLE
+    ) -> bool:
+        """Note that a path fails. True if the cause is new, so that an outage is logged once."""
         cause = printable(cause)
         self.errors += 1
         self.last_error = (now, cause)
-        news = cause not in self.causes()
-        self._failing[path] = (self._failing.get(path, (now,))[0], cause)
+        news = cause not in self.failing
+        since = self._failing[path][0] if path in self._failing else now
+        self._failing[path] = (since, Failure(code, cause))
+        self._sum_up_failures()
         return news
-
-    def causes(self) -> list[str]:
-        return sorted({cause for _, cause in self._failing.values()})
 
     def is_failing(self, path: str) -> bool:
         return path in self._failing
 
     def worked(self, path: str, now: float) -> None:
+        """Note that a path has been read, which ends its failure."""
         self.last_success = now
         self.forget(path, now)
 
     def forget(self, path: str, now: float) -> None:
+        """End a path's failure, with no claim that the source works."""
         if self._failing.pop(path, None):
             self.healthy_since = now
+            self._sum_up_failures()
 
     def keep_only(self, wanted: Callable[[str], bool], now: float) -> None:
+        """End the failures of the paths that are no longer wanted."""
         for path in [path for path in self._failing if not wanted(path)]:
             self.forget(path, now)
 
+    def _sum_up_failures(self) -> None:
+        oldest_first = sorted(self._failing.values())
+        codes = {failure.cause: failure.code for _, failure in oldest_first}
+        self.failing, self.failure_codes = list(codes), list(codes.values())
+        self.failing_since = oldest_first[0][0] if oldest_first else None
+
 
 class Source(Protocol):
-    health: Health
+    """A drop folder or an archive, as the daemon sees it."""
+
+    health: SourceTracker
 
     @property
     def busy(self) -> bool:

@@ -17,7 +17,8 @@ from dstec.bus.stream import StreamInfo
 from dstec.config.settings import Settings
 from dstec.errors import BrokerError
 from dstec.maps.live.service import LiveMaps
-from dstec.sources.source import BLOCKED, Health
+from dstec.sources.source import SourceTracker
+from dstec.state.runners import FailureCode
 from dstec.telemetry.clock import ClockWatch
 from dstec.telemetry.metrics import Metrics
 
@@ -36,7 +37,7 @@ class DaemonState:
         self.bus = bus
         self.metrics = metrics
         self.stream: StreamInfo | None = None
-        self.sources: list[Health] = []
+        self.sources: list[SourceTracker] = []
         self.begin_stream()
         self.last_round: float | None = None  # Of the alert loop, whether it failed or not.
         self.commit_failures: dict[object, BrokerError] = {}
@@ -50,7 +51,7 @@ class DaemonState:
         self.maps = LiveMaps(self.bus, self.settings, self.alerts.statuses)
 
     @property
-    def all_sources(self) -> list[Health]:
+    def all_sources(self) -> list[SourceTracker]:
         """Of dSTEC files, and of maps."""
         return [*self.sources, *self.maps.health]
 
@@ -95,7 +96,7 @@ class DaemonState:
             known: str(each) for each in (failure, *commits) if each and (known := cause_of(each))
         }
         for source in self.sources:
-            if blocked := [cause for cause in source.causes() if BLOCKED in cause]:
+            if blocked := [it.cause for it in source.failures if it.code is FailureCode.BLOCKED]:
                 found["file_blocked"] = f"a file is blocked: {blocked[0]}"
         if failure and not cause_of(failure):
             found["stream_unavailable"] = (
@@ -132,7 +133,7 @@ class DaemonState:
             metrics.stream_size.set(self.stream.size_bytes)
             metrics.stream_limit.set(self.stream.limit_bytes)
         for source in self.all_sources:
-            metrics.source_up.labels(source.label).set(source.failure is None)
+            metrics.source_up.labels(source.label).set(not source.failing)
             self._count_up_to(metrics.polls.labels(source.label), source.polls)
             self._count_up_to(metrics.source_errors.labels(source.label), source.errors)
         for feed in self.alerts.index.feeds:

@@ -11,7 +11,7 @@ from dstec.alerts.context import RuleContext
 from dstec.alerts.feed import HISTORY_S, Feed, Watch
 from dstec.alerts.lifecycle import step
 from dstec.alerts.monitor import AlertRounds
-from dstec.alerts.roster import as_it_is_now
+from dstec.alerts.replicas import as_it_is_now
 from dstec.alerts.rules.feed_rules import EVERY_SATELLITE
 from dstec.bus.stream import StreamInfo
 from dstec.config.values import DAY

@@ -8,6 +8,7 @@ from dstec.alerts.context import Condition, RuleContext, last_expiry
 from dstec.alerts.index import HYSTERESIS
 from dstec.alerts.rhythm import UNKNOWN_SILENCE_S
 from dstec.alerts.rules.source_rules import source_key
+from dstec.state.runners import SourceKind
 from dstec.wording import duration, moment
 
 FEED_KINDS = ("feed_silent", "feed_late")
@@ -41,7 +42,7 @@ def awaited(context: RuleContext) -> list[Awaited]:
     for watch in watches:
         name, expires = watch.feed.satellite, watch.arrived + settings.retire_after
         # A satellite retires while others go on. An archive that has stopped has not retired.
-        stopped = "://" in watch.source and watch.source in context.followed
+        stopped = SourceKind.of_label(watch.source).is_archive and watch.source in context.followed
         stopped = stopped and last_arrival < watch.arrived + watch.silent_after_s
         found[name] = Awaited(
             name,
@@ -113,7 +114,7 @@ def _is_due(watched: Awaited, context: RuleContext) -> bool:
         empty = [key for key in keys if context.state.find("source_empty", key)]
         return not out & keys.keys() and not (empty and len(empty) == len(keys))
     # A mirror that works would have brought the data, if there were any.
-    spare = any(source.is_remote and key not in out for key, source in keys.items())
+    spare = any(source.kind.is_archive and key not in out for key, source in keys.items())
     return spare or source_key(watched.source) not in out
 
 

@@ -6,15 +6,15 @@ from dstec.alerts.context import Condition, RuleContext
 from dstec.alerts.missing import ignored
 from dstec.alerts.rhythm import UNKNOWN_SILENCE_S
 from dstec.bus.subjects import token
-from dstec.state.runners import MAPS, SourceState
+from dstec.state.runners import MAPS_PREFIX, SourceKind, SourceState
 from dstec.wording import counted, excerpt, moment
 
 SOURCE_KINDS = ("source_down", "files_ignored", "source_empty")
 
 
 def source_key(label: str) -> str:
-    if label.startswith(MAPS):
-        return token(MAPS + label.removeprefix(MAPS).rpartition("://")[2][-90:])
+    if SourceKind.of_label(label).is_of_maps:
+        return token(MAPS_PREFIX + label.removeprefix(MAPS_PREFIX).rpartition("://")[2][-90:])
     return token(label.partition("://")[2] or "drop" + label[-90:])
 
 
@@ -43,7 +43,7 @@ def source_down(context: RuleContext) -> Iterator[Condition]:
             yield Condition(
                 kind="source_down",
                 key=source_key(source.label),
-                severity="warning" if source.is_of_maps else "critical",
+                severity="warning" if source.kind.is_of_maps else "critical",
                 summary=f"The source {source.label} has been failing since {moment(since or now)}: "
                 f"{source.failing[0] if source.failing else ''}.",
                 ending=f"The source {source.label} works again.",
@@ -88,10 +88,10 @@ def source_empty(context: RuleContext) -> Iterator[Condition]:
             or (source.ignored and "files_ignored" not in settings.off)
         )
         cure = "Check its path, and what should write to it."
-        if source.is_remote:
+        if source.kind.is_archive:
             cure = f"Check the address: dstec doctor --remote {source.label}"
         due = source.since + _empty_after_s(source, context)
-        spare = fed and not source.is_remote  # A folder may be kept for files given by hand.
+        spare = fed and not source.kind.is_archive  # A folder may be kept for files given by hand.
         yield Condition(
             kind="source_empty",
             key=key,
@@ -109,7 +109,7 @@ def _empty_after_s(source: SourceState, context: RuleContext) -> float:
     """An archive has days of files to show at once. A folder must wait for its first delivery."""
     settings = context.settings
     waits = (settings.down_after, settings.silent_after or UNKNOWN_SILENCE_S)
-    return min(waits) if source.is_remote else max(waits)
+    return min(waits) if source.kind.is_archive else max(waits)
 
 
 def _own(context: RuleContext) -> Iterator[SourceState]:

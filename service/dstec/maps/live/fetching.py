@@ -48,8 +48,7 @@ class MapArchive:
             poll_s=score.remote_poll,
         )
         self.health = self.downloads.health
-        self._key = digest_of(self.health.label.encode())[:8]
-        self.health.label = f"maps {self.health.label}"
+        self._key = digest_of(self.health.address.encode())[:8]
         self._refused: dict[str, date] = {}
         self._newest = date.min
         self._one_at_a_time = asyncio.Lock()
@@ -62,7 +61,7 @@ class MapArchive:
             health.forget(place, now)
         if self._newest >= first:
             health.forget(_NOTHING_FOUND, now)
-        elif not self.downloads.busy and not health.failure:
+        elif not self.downloads.busy and not health.failing:
             cause = (
                 f"it has no map since {first} that matches score.remote_filter; "
                 "the address must be that of the folder which holds the years"

@@ -16,7 +16,8 @@ from dstec.maps.combination import span_of
 from dstec.maps.library import is_stranger, load_map
 from dstec.maps.series import igs_series
 from dstec.sources.drop.folder import Signature, scan
-from dstec.sources.source import Health, digest_of
+from dstec.sources.source import SourceTracker, digest_of
+from dstec.state.runners import SourceKind
 from dstec.wording import printable
 
 log = structlog.get_logger()
@@ -38,7 +39,7 @@ class MapFolder:
         self._folder = folder
         self._may_be_missing = may_be_missing
         self._known: dict[str, tuple[Signature, MapFile | FileRefusedError]] = {}
-        self.health = Health(f"maps {printable(str(folder))}", time.time())
+        self.health = SourceTracker.start(SourceKind.MAP_FOLDER, str(folder), time.time())
 
     async def scan(self) -> list[MapFile]:
         found, problems = await asyncio.to_thread(self._signatures)
@@ -58,6 +59,7 @@ class MapFolder:
                 problems[path] = str(file)
         now = time.time()
         self.health.polls += 1
+        self.health.has_given_files |= bool(files)
         self.health.worked("", now)
         self.health.keep_only(problems.__contains__, now)
         for path, cause in problems.items():

@@ -24,7 +24,7 @@ from dstec.maps.scoring.standings import Standing, recent, standings_of
 from dstec.maps.series import COMBINED
 from dstec.messages import Score
 from dstec.parsing.gpstime import utc
-from dstec.sources.source import Health
+from dstec.sources.source import SourceTracker
 from dstec.state.scores import ScoreState
 from dstec.state.tables import Statuses
 
@@ -60,7 +60,7 @@ class LiveMaps:
         self._archives = [MapArchive(url, settings, cache) for url in archives_of(score.remote)]
         if self._archives:
             self._folders.append(MapFolder(cache.folder, may_be_missing=True))
-        self.health: list[Health] = [each.health for each in self._folders]
+        self.health: list[SourceTracker] = [each.health for each in self._folders]
         self.health += [each.health for each in self._archives]
         if score.combine and not self._folders:
             log.warning("combination_waiting", cause="it needs score.maps or score.remote")

@@ -16,7 +16,8 @@ from dstec.sources.archive.sweep import Sweep
 from dstec.sources.archive.window import Window
 from dstec.sources.http.client import FetchError, open_http
 from dstec.sources.http.tree import Seen, Tree, label_of
-from dstec.sources.source import Health, Outcome, digest_of
+from dstec.sources.source import Outcome, SourceTracker, digest_of
+from dstec.state.runners import SourceKind
 
 _PRODUCT = "other"
 
@@ -63,7 +64,7 @@ class Downloads:
         self._window = Window(days_back, poll_s)
         self._clock = clock
         self._poller: Poller[_Name] | None = None
-        self.health = Health(label_of(url), clock())
+        self.health = SourceTracker.start(SourceKind.MAP_ARCHIVE, label_of(url), clock())
 
     @property
     def busy(self) -> bool:
@@ -95,7 +96,7 @@ class Downloads:
 
 class _Reader:
     def __init__(
-        self, tree: Tree, wanted: Callable[[str], bool], receive: Receive, health: Health
+        self, tree: Tree, wanted: Callable[[str], bool], receive: Receive, health: SourceTracker
     ) -> None:
         self._tree = tree
         self._wanted = wanted

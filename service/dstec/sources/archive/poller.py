@@ -12,7 +12,7 @@ from dstec.backoff import Backoff, jittered, sleep_or_wake
 from dstec.parsing.gpstime import utc
 from dstec.sources.archive.window import Window, days_between
 from dstec.sources.http.tree import N, Reader, Seen
-from dstec.sources.source import Health, Lanes, NotTakenError
+from dstec.sources.source import Lanes, NotTakenError, SourceTracker
 
 log = structlog.get_logger()
 
@@ -29,7 +29,7 @@ class Poller(Generic[N]):
         self,
         reader: Reader[N],
         windows: Mapping[str, Window],
-        health: Health,
+        health: SourceTracker,
         clock: Callable[[], float],
         *,
         poll_s: float,
@@ -152,7 +152,7 @@ class Poller(Generic[N]):
     async def _back_off(self, path: str, error: NotTakenError, backoff: Backoff) -> None:
         self._unread.discard(path)
         wait_s = backoff.next_s()
-        news = self._health.failed(path, str(error), self._clock())
+        news = self._health.failed(path, str(error), self._clock(), error.code)
         (log.warning if news else log.debug)(
             "source_error",
             source=self._health.label,

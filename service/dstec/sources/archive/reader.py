@@ -15,7 +15,8 @@ from dstec.parsing.unpack import GZIP_MAGIC, TOO_LARGE
 from dstec.sources.http.client import FetchError, Reply, open_http
 from dstec.sources.http.listing import Listing
 from dstec.sources.http.tree import Seen, Tree, UnreadableListingError, label_of
-from dstec.sources.source import Health, Outcome, Take, Version, digest_of, looks_like_data
+from dstec.sources.source import Outcome, SourceTracker, Take, Version, digest_of, looks_like_data
+from dstec.state.runners import SourceKind
 from dstec.wording import excerpt, printable, without_secrets
 
 log = structlog.get_logger()
@@ -61,7 +62,7 @@ class Archive:
         settings: RemoteSettings,
         take: Take,
         clock: Callable[[], float],
-        health: Health,
+        health: SourceTracker,
     ) -> None:
         self.label = health.label
         self.health = health
@@ -244,9 +245,13 @@ async def open_archive(
     settings: RemoteSettings,
     take: Take,
     clock: Callable[[], float] = time.time,
-    health: Health | None = None,
+    health: SourceTracker | None = None,
 ) -> AsyncIterator[Archive]:
     async with open_http(URL(url), settings) as http:
         yield Archive(
-            Tree(url, http), settings, take, clock, health or Health(label_of(url), clock())
+            Tree(url, http),
+            settings,
+            take,
+            clock,
+            health or SourceTracker.start(SourceKind.ARCHIVE, label_of(url), clock()),
         )

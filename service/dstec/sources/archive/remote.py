@@ -18,7 +18,8 @@ from dstec.sources.archive.reader import Archive, open_archive
 from dstec.sources.archive.sweep import Sweep, report_doubt, warn_of_no_files
 from dstec.sources.archive.window import Window, missed_days, window, window_days
 from dstec.sources.http.tree import label_of
-from dstec.sources.source import Health, Take
+from dstec.sources.source import SourceTracker, Take
+from dstec.state.runners import SourceKind
 from dstec.state.status import FileStatus
 
 log = structlog.get_logger()
@@ -40,7 +41,7 @@ class RemoteDirectory:
         self._take = take
         self._statuses = statuses
         self._clock = clock
-        self.health = Health(label_of(url), clock())
+        self.health = SourceTracker.start(SourceKind.ARCHIVE, label_of(url), clock())
         self._poller: Poller[FileName] | None = None
         self._searched = False
         self._windows = {
@@ -102,7 +103,7 @@ class RemoteDirectory:
                 for product, days in (await late.look()).items():
                     poller.owe(product, days)
             report_doubt(health, archive.doubt(), self._clock())
-            if not (warned or health.newest_day or health.failure or poller.busy):
+            if not (warned or health.newest_day or health.failing or poller.busy):
                 warn_of_no_files(health, archive.day_url(utc(self._clock()).date()))
                 warned = True
             self._searched = True

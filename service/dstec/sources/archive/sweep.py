@@ -11,7 +11,7 @@ from yarl import URL
 
 from dstec.backoff import Backoff
 from dstec.sources.http.tree import N, Reader, Seen
-from dstec.sources.source import Health, NotTakenError
+from dstec.sources.source import NotTakenError, SourceTracker
 
 log = structlog.get_logger()
 
@@ -22,7 +22,7 @@ _GIVE_UP_AFTER = 4  # Days in a row whose listing fails. The server is down, not
 T = TypeVar("T")
 
 
-def report_doubt(health: Health, doubt: str | None, now: float) -> bool:
+def report_doubt(health: SourceTracker, doubt: str | None, now: float) -> bool:
     """A reader's doubt is a failure of the source as a whole. True if there is one."""
     if doubt is None:
         health.forget(health.label, now)
@@ -31,14 +31,16 @@ def report_doubt(health: Health, doubt: str | None, now: float) -> bool:
     return doubt is not None
 
 
-def warn_of_no_files(health: Health, tried: URL) -> None:
+def warn_of_no_files(health: SourceTracker, tried: URL) -> None:
     """One missing day is normal. With all missing, the address is probably wrong."""
     hint = "the address must be that of the folder which holds the years"
     log.warning("no_files_found", source=health.label, tried=str(tried), hint=hint)
 
 
 class Sweep(Generic[N]):
-    def __init__(self, archive: Reader[N], health: Health, clock: Callable[[], float]) -> None:
+    def __init__(
+        self, archive: Reader[N], health: SourceTracker, clock: Callable[[], float]
+    ) -> None:
         self._archive = archive
         self._health = health
         self._clock = clock
@@ -82,7 +84,7 @@ class Sweep(Generic[N]):
         """Say so if the days that seemed empty cannot be believed, or if all were empty."""
         if report_doubt(self._health, self._archive.doubt(), self._clock()):
             self.failed.update(days)
-        elif days and not self._health.failure and not self._found:
+        elif days and not self._health.failing and not self._found:
             warn_of_no_files(self._health, self._archive.day_url(days[-1]))
 
     async def _take(self, day: date, name: N, url: URL) -> None:
@@ -101,7 +103,7 @@ class Sweep(Generic[N]):
             try:
                 result = await request()
             except NotTakenError as error:
-                if self._health.failed(str(url), str(error), self._clock()):
+                if self._health.failed(str(url), str(error), self._clock(), error.code):
                     label = self._health.label
                     log.warning("source_error", source=label, path=str(url), cause=str(error))
                 if backoff.failures + 1 == _TRIES:

@@ -16,7 +16,8 @@ from dstec.errors import describe
 from dstec.parsing.names import NAME_FORM, FileName
 from dstec.sources.drop.events import WATCHER, Watcher, inode_of
 from dstec.sources.drop.folder import Scan, Signature, read_version, scan
-from dstec.sources.source import Health, Lanes, NotTakenError, Take, Version, looks_like_data
+from dstec.sources.source import Lanes, NotTakenError, SourceTracker, Take, Version, looks_like_data
+from dstec.state.runners import FailureCode, SourceKind
 from dstec.wording import printable
 
 log = structlog.get_logger()
@@ -42,7 +43,7 @@ class DropFolder:
         self._take = take
         self._clock = clock
         self._watcher = watcher
-        self.health = Health(printable(self._root), clock())
+        self.health = SourceTracker.start(SourceKind.FOLDER, self._root, clock())
         self._lanes = Lanes(urgent=3, backlog=3)
         self._scanned: dict[str, Signature] = {}  # Files that are taken, or being followed.
         self._following: dict[str, asyncio.Event] = {}
@@ -123,8 +124,8 @@ class DropFolder:
             names = [printable(path) for path in new[:10]]
             log.warning("files_ignored", count=len(new), files=names, expected=NAME_FORM)
 
-    def _failed(self, path: str, cause: str) -> None:
-        if self.health.failed(path, f"{printable(path)}: {cause}", self._clock()):
+    def _failed(self, path: str, cause: str, code: FailureCode = FailureCode.UNREADABLE) -> None:
+        if self.health.failed(path, f"{printable(path)}: {cause}", self._clock(), code):
             log.warning("source_error", source=self.health.label, path=printable(path), cause=cause)
 
     async def _follow(self, path: str, name: FileName) -> None:
@@ -194,7 +195,8 @@ class DropFolder:
                     self.health.saw(name)
                     pending = await self._take(version, read) == "pending"
         except (OSError, NotTakenError) as error:
-            self._failed(path, getattr(error, "strerror", None) or describe(error))
+            code = error.code if isinstance(error, NotTakenError) else FailureCode.UNREADABLE
+            self._failed(path, getattr(error, "strerror", None) or describe(error), code)
             return None, False
         finally:
             self._waiting -= 1

@@ -13,7 +13,7 @@ from msgspec.structs import asdict, replace
 
 from dstec.alerts.index import StatusIndex
 from dstec.config.alerts import KINDS, AlertSettings
-from dstec.sources.source import Health
+from dstec.sources.source import SourceTracker
 from dstec.state.runners import Runner, Runners, SourceState, Thresholds
 from dstec.wording import printable
 
@@ -27,6 +27,7 @@ _DEFAULTS = asdict(AlertSettings())
 
 
 def running(runners: Runners, now: float) -> list[Runner]:
+    """The daemons whose heartbeat is fresh."""
     return [runner for runner in runners.runners.values() if _is_running(runner, now)]
 
 
@@ -43,11 +44,12 @@ def stopped_daemon(runners: Runners, now: float) -> Runner | None:
 
 
 def sources_of(runners: Runners, now: float) -> list[SourceState]:
-    """Those that the stream is being run with. A source fails if it does so for any replica."""
+    """The sources that the stream is run with. One fails if it does so for any replica."""
     return _merged(running(runners, now) or runners.runners.values())
 
 
 def _merged(runners: Iterable[Runner]) -> list[SourceState]:
+    """One state for each label: the latest that is failing, or else the latest."""
     found: dict[str, SourceState] = {}
     for runner in sorted(runners, key=lambda each: each.seen):
         for source in runner.sources:
@@ -58,19 +60,21 @@ def _merged(runners: Iterable[Runner]) -> list[SourceState]:
 
 
 def _with_past(source: SourceState, past: SourceState) -> SourceState:
+    """`source`, with the history that another runner has of it."""
     return replace(
         source,
         since=min(source.since, past.since),
         last_success=max(filter(None, (source.last_success, past.last_success)), default=None),
         last_error=max(filter(None, (source.last_error, past.last_error)), default=None),
         has_given_files=source.has_given_files or past.has_given_files,
+        unfetched=past.unfetched if source.unfetched is None else source.unfetched,
     )
 
 
 def thresholds_in_force(
     runners: Runners, own: AlertSettings, labels: Iterable[str], now: float
 ) -> AlertSettings:
-    """For a command that ends, and that follows the sources with these labels.
+    """The alert settings for a one-off command that follows the sources with these labels.
 
     Beside a daemon it takes the daemon's. Otherwise its own settings stand, and whatever it leaves
     unset is as the stream was last run, unless it is itself what runs the stream.
@@ -88,7 +92,10 @@ def thresholds_in_force(
 
 
 def _set_in(settings: AlertSettings) -> Thresholds:
-    """A value that has been loaded is never the default's own object, even if it equals it."""
+    """The settings that the user has set.
+
+    A value that has been loaded is never the default's own object, even if it equals it.
+    """
     return {
         name: value if isinstance(value, tuple) else float(value)
         for name, value in asdict(settings).items()
@@ -97,14 +104,14 @@ def _set_in(settings: AlertSettings) -> Thresholds:
 
 
 def _settings(thresholds: Thresholds) -> AlertSettings:
-    """A later release may have stored settings and kinds that this one does not know."""
+    """Decode stored thresholds, less the settings and kinds that only a later release knows."""
     known = {name: value for name, value in thresholds.items() if name in _DEFAULTS}
     if isinstance(off := known.get("off"), tuple):
         known["off"] = tuple(kind for kind in off if kind in KINDS)
     return msgspec.convert(known, AlertSettings, dec_hook=lambda kind, value: kind(value))
 
 
-class Attendance:
+class Heartbeat:
     """This process's own entry among the runners."""
 
     def __init__(self, daemon: bool) -> None:
@@ -115,9 +122,9 @@ class Attendance:
         self.sources: list[SourceState] = []
 
     def observe(
-        self, healths: Sequence[Health], runners: Runners, survey: StatusIndex, now: float
+        self, trackers: Sequence[SourceTracker], runners: Runners, survey: StatusIndex, now: float
     ) -> None:
-        """Bring `sources` up to date."""
+        """Bring `sources` up to date, from this run's trackers and what earlier runs stored."""
         if self._earlier is None:
             self._earlier = {each.label: each for each in _merged(runners.runners.values())}
         known = {each.label for each in sources_of(runners, now) if each.has_given_files}
@@ -129,21 +136,25 @@ class Attendance:
             return self._noticed[time]
 
         self.sources = []
-        for health in healths:
-            before = self._earlier.get(health.label) or SourceState(health.label, now)
-            source = _state_of(health, before, now, past)
-            source.has_given_files |= health.label in survey.givers or health.label in known
-            source.gone = _gone(health, survey.disputed_places(health.label), before.gone)
+        for tracker in trackers:
+            before = self._earlier.get(tracker.label) or SourceState(tracker.label, now)
+            source = _joined_to_past(tracker, before, now, past)
+            source.has_given_files |= tracker.label in survey.givers or tracker.label in known
+            source.gone = _gone(tracker, survey.disputed_places(tracker.label), before.gone)
             if source.failing_since and not self._daemon:  # It has failed since an earlier run.
                 source.failing_since = min(source.failing_since, before.failing_since or now)
-            self._earlier[health.label] = source
+            self._earlier[tracker.label] = source
             self.sources.append(source)
 
     def sign_in(self, runners: Runners, settings: AlertSettings, now: float) -> bool:
-        """Change `runners` in place. False if there is nothing worth storing."""
+        """Put this process in `runners`, and drop dead entries. False if that needs no write."""
         mine = runners.runners.get(self._name)
         fresh = mine and abs(now - mine.seen) < HEARTBEAT_S
-        if mine and fresh and list(map(_gist, mine.sources)) == list(map(_gist, self.sources)):
+        if (
+            mine
+            and fresh
+            and list(map(_urgent_fields, mine.sources)) == list(map(_urgent_fields, self.sources))
+        ):
             return False
         started, labels = mine.started if mine else now, {each.label for each in self.sources}
         kept = {}
@@ -163,59 +174,66 @@ class Attendance:
         return True
 
     def sign_out(self, runners: Runners, now: float) -> None:
+        """Mark this process as stopped in `runners`."""
         if mine := runners.runners.get(self._name):
             mine.seen, mine.stopped, mine.sources = now, True, self.sources
 
 
-def as_it_is_now(health: Health, known: SourceState | None, now: float) -> SourceState:
-    """For a look between two rounds."""
-    return _state_of(health, known or SourceState(health.label, now), now, partial(min, now))
-
-
-def _state_of(
-    health: Health, before: SourceState, now: float, past: Callable[[float], float]
-) -> SourceState:
-    failure = health.failure
-    causes = dict.fromkeys([failure[1], *health.causes()] if failure else [])
-    success = health.last_success or before.last_success
-    error = health.last_error or before.last_error
-    ignored = [_short(name) for name in health.ignored[:_MAX_LISTED]]
-    # Before its first look, a source has no opinion of what was ignored before the restart.
-    ignored = ignored or ([] if health.last_success else before.ignored)
-    return SourceState(
-        label=health.label,
-        since=min(before.since, now),
-        polls=health.polls,
-        errors=health.errors,
-        failing=[_short(cause) for cause in causes][:_MAX_LISTED],
-        failing_since=past(failure[0]) if failure else None,
-        healthy_since=past(health.healthy_since),
-        last_success=past(success) if success else None,
-        last_error=(past(error[0]), _short(error[1])) if error else None,
-        has_given_files=before.has_given_files or health.files > 0,
-        ignored=ignored,
-        ignored_since=min(before.ignored_since or now, now) if ignored else None,
-        gone=before.gone,
+def as_it_is_now(tracker: SourceTracker, known: SourceState | None, now: float) -> SourceState:
+    """The state of one of this process's sources, for a look between two rounds."""
+    return _joined_to_past(
+        tracker, known or SourceState(tracker.label, now), now, partial(min, now)
     )
 
 
-def _gone(health: Health, places: list[str], before: list[str]) -> list[str]:
-    """What an earlier run has found stands, until the source looks at that folder again."""
+def _joined_to_past(
+    tracker: SourceTracker, before: SourceState, now: float, past: Callable[[float], float]
+) -> SourceState:
+    """A copy that is small enough to store, with what only earlier runs know.
 
-    def is_unknown(place: str) -> bool:
-        return not health.is_gone(f"{place}/no file is here")
+    `past` corrects a time that lies in the future because the clock has been put back.
+    """
+    success = tracker.last_success or before.last_success
+    error = tracker.last_error or before.last_error
+    # Before its first look, a source has no opinion of what was ignored before the restart.
+    ignored = tracker.ignored or ([] if tracker.last_success else before.ignored)
+    return replace(
+        SourceState(**asdict(tracker)),
+        since=min(before.since, now),
+        failing=[_short(cause) for cause in tracker.failing[:_MAX_LISTED]],
+        failure_codes=tracker.failure_codes[:_MAX_LISTED],
+        failing_since=past(tracker.failing_since) if tracker.failing_since is not None else None,
+        healthy_since=past(tracker.healthy_since),
+        last_success=past(success) if success else None,
+        last_error=(past(error[0]), _short(error[1])) if error else None,
+        has_given_files=before.has_given_files or tracker.has_given_files or tracker.files > 0,
+        ignored=[_short(name) for name in ignored[:_MAX_LISTED]],
+        ignored_since=min(before.ignored_since or now, now) if ignored else None,
+        gone=before.gone,
+        unfetched=before.unfetched if tracker.unfetched is None else tracker.unfetched,
+    )
 
-    gone = (it for it in places if health.is_gone(it) or (it in before and is_unknown(it)))
-    return list(gone)[-_MAX_GONE:]
+
+def _gone(tracker: SourceTracker, places: list[str], before: list[str]) -> list[str]:
+    """Those of `places` whose files have been taken away.
+
+    What an earlier run has found stands, until the source looks at that folder again.
+    """
+    gone = [
+        place
+        for place in places
+        if (tracker.is_gone(place) if tracker.has_listed(place) else place in before)
+    ]
+    return gone[-_MAX_GONE:]
 
 
 def _short(text: str) -> str:
     return printable(text)[:_MAX_TEXT]
 
 
-def _gist(source: SourceState) -> tuple[object, ...]:
-    """What `status` should show at once. Counts and times can wait for the next heartbeat."""
+def _urgent_fields(source: SourceState) -> tuple[object, ...]:
+    """The fields whose change is stored at once. Counts and times wait for the next heartbeat."""
     error = source.last_error and source.last_error[1]
     looked = source.last_success is not None
-    files = source.has_given_files, source.ignored, source.gone
-    return source.label, bool(source.failing), error, looked, files
+    files = source.has_given_files, source.ignored, source.gone, source.unfetched
+    return source.label, set(source.failure_codes), error, looked, files
