@@ -43,7 +43,8 @@ IppLon = Annotated[float, _in("degree", "Longitude of the pierce point, -180 to 
 RowFlags = Annotated[
     tuple[str, ...],
     _is(
-        "Doubts: dstec_mismatch, reference_mismatch, above_max_elevation, stec_jump, future_epoch."
+        "Doubts: dstec_mismatch, reference_mismatch, above_max_elevation, stec_jump, "
+        "future_epoch, cut_off."
     ),
 ]
 Residual = Annotated[float | None, _in("TECU", "Of sign * dSTEC - model. Null with no rows.")]
@@ -143,8 +144,8 @@ class Arc(Envelope, tag="arc", frozen=True):
     end: Utc
     count: Annotated[int, _is("How many records the arc has.")]
     completed_by: Annotated[str, _is("later_data, final, day_over, quiet, once or rolling.")]
-    dstec_min: Annotated[float | None, _in("TECU", "Without mismatches or rows past a jump.")]
-    dstec_max: Annotated[float | None, _in("TECU", "Without mismatches or rows past a jump.")]
+    dstec_min: Annotated[float | None, _in("TECU", "Without dstec_mismatch or cut_off rows.")]
+    dstec_max: Annotated[float | None, _in("TECU", "Without dstec_mismatch or cut_off rows.")]
     gaps: Annotated[list[Span], _is("Steps of more than 15 s between two records.")]
     flags: Annotated[tuple[str, ...], _is("Its records' flags, reference_missing, inner_gap.")]
     site: Site | None

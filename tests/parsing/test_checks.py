@@ -19,9 +19,11 @@ def test_sound_rows_and_rounding_raise_no_flag():
     assert (arc.row_flags, arc.own_flags) == ({}, ())
 
 
-def test_a_jump_is_flagged_on_the_row_after_the_step_alone():
+def test_a_jump_is_flagged_on_one_row_and_cuts_off_the_rest():
     arc = arc_of(SOUND[:6] + [shifted(row, 1_046_000) for row in SOUND[6:]])
-    assert arc.row_flags == {6: ("stec_jump",)}
+    assert arc.row_flags == {6: ("stec_jump", "cut_off")} | dict.fromkeys(
+        range(7, 15), ("cut_off",)
+    )
 
 
 def test_a_row_above_the_reference_elevation_is_flagged():

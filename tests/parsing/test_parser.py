@@ -252,7 +252,7 @@ def test_a_last_line_cut_inside_its_last_value_is_not_believed(pack):
 @pytest.mark.parametrize(
     ("pattern", "records", "arcs", "flags"),
     [
-        ("real/*CS2*", 1197, 14, {"stec_jump": 7, "inner_gap": 4}),
+        ("real/*CS2*", 1197, 14, {"stec_jump": 7, "cut_off": 93, "inner_gap": 4}),
         ("simulated/day/*JA3*", 44_889, 293, {}),
         ("simulated/day/*S3A*", 25_997, 262, {}),
         ("simulated/day/*H2C*", 30_370, 259, {}),

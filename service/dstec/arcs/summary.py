@@ -7,12 +7,13 @@ import numpy as np
 
 from dstec.ionosphere.irregularity import irregularities
 from dstec.ionosphere.locate import MIN_ROWS, locate
-from dstec.ionosphere.series import rates_of_tec, tied_to_reference
+from dstec.ionosphere.series import rates_of_tec
 from dstec.ionosphere.sites import SiteTable
 from dstec.messages import Arc, Series, Site, Span
 from dstec.parsing import gpstime
 from dstec.parsing.arc import ArcRows, arc_prefix
 from dstec.parsing.arrays import Floats
+from dstec.parsing.checks import dstec_range
 from dstec.parsing.names import FileName
 from dstec.parsing.table import table_of
 
@@ -66,10 +67,7 @@ def _message(
     simulated: bool,
 ) -> Arc:
     rows = completion.rows
-    tied = tied_to_reference(series, (rows.key.reference_epoch - rows.start) / gpstime.SECOND)
-    sound = series.dstec
-    if rows.row_flags:
-        sound = [sound[i] for i in tied if "dstec_mismatch" not in series.flags[i]]
+    dstec_min, dstec_max = dstec_range(series.dstec, series.flags)
     rot_mean, roti, irregularity = rates
     return Arc(
         arc=arc_prefix(name) + rows.label,
@@ -84,8 +82,8 @@ def _message(
         end=gpstime.to_utc(rows.end),
         count=rows.count,
         completed_by=completion.completed_by,
-        dstec_min=min(sound, default=None),
-        dstec_max=max(sound, default=None),
+        dstec_min=dstec_min,
+        dstec_max=dstec_max,
         gaps=[Span(*map(gpstime.to_utc, gap)) for gap in rows.gaps],
         flags=tuple(sorted(set(rows.own_flags).union(*rows.row_flags.values()))),
         site=site,

@@ -88,7 +88,8 @@ class Transition:
         state = self._checkpoint.arcs.get(arc.label)
         if state is None:
             return _Plan(arc, 0, 1)
-        if 0 < state.count <= arc.count and arc.digest(state.count) == state.digest:
+        same_start = 0 < state.count <= arc.count and arc.digest(state.count) == state.digest
+        if same_start and not arc.later_rows_change_flags(state.count):
             done = state.completed and state.count == arc.count
             return None if done else _Plan(arc, state.count, state.revision)
         return _Plan(arc, 0, state.revision + 1) if self._whole else None

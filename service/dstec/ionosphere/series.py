@@ -1,10 +1,7 @@
 """Statistics of arcs. A jump stays out of all of them."""
 
-from bisect import bisect_left, bisect_right
-
 import numpy as np
 
-from dstec.messages import Series
 from dstec.parsing.arrays import Integers, Mask
 from dstec.parsing.gpstime import SECOND
 from dstec.parsing.table import Table
@@ -13,18 +10,6 @@ RATE_STEP = 10 * SECOND
 RATE_SLACK = SECOND // 2
 MIN_RATES = 6
 APART = 2**38  # Microseconds, more than any arc lasts. It keeps arcs apart on one time axis.
-
-
-def tied_to_reference(series: Series, reference_offset_s: float) -> range:
-    """The rows with no jump between them and the reference epoch."""
-    count = len(series.offset)
-    if not any(series.flags):
-        return range(count)
-    jumps = [i for i, flags in enumerate(series.flags) if "stec_jump" in flags]
-    reference = min(bisect_left(series.offset, reference_offset_s - 1e-4), count - 1)
-    edges = [0, *jumps, count]
-    after = bisect_right(jumps, reference)
-    return range(edges[after], edges[after + 1])
 
 
 def a_step_later(times: Integers) -> tuple[Integers, Mask]:

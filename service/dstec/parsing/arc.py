@@ -61,10 +61,19 @@ def too_many_rows(piece: Piece) -> ContentError:
 def digest_of_rows(
     values: Floats, references: list[ReferenceRun], flags: Iterable[tuple[int, tuple[str, ...]]]
 ) -> str:
-    """Checkpoints store it, so it can never change. `flags` has only the rows that have any."""
+    """Hash an arc's values and flags. `flags` has only the rows that have any.
+
+    Checkpoints store the result, so it can never change. That is why it leaves out `cut_off`,
+    which follows from the values.
+    """
+    hashed = [(row, kept) for row, own in flags if (kept := _without_cut_off(own))]
     digest = hashlib.sha256(values.tobytes())
-    digest.update(msgspec.msgpack.encode((references, sorted(flags))))
+    digest.update(msgspec.msgpack.encode((references, sorted(hashed))))
     return digest.hexdigest()[:16]
+
+
+def _without_cut_off(flags: tuple[str, ...]) -> tuple[str, ...]:
+    return tuple(flag for flag in flags if flag != checks.CUT_OFF)
 
 
 def checked_arcs(piece_lists: Sequence[list[Piece]]) -> list["ArcRows"]:
@@ -153,8 +162,11 @@ class ArcRows:
     def flagged_after(self, epoch: float, flag: str) -> "ArcRows":
         """A copy in which each later row has one flag more."""
         flagged = copy.copy(self)
-        later = range(self._count_until(epoch), self.count)
-        flagged.row_flags = self.row_flags | {i: (*self.row_flags.get(i, ()), flag) for i in later}
+        flagged.row_flags = dict(self.row_flags)
+        for row in range(self._count_until(epoch), self.count):
+            flags = (*self.row_flags.get(row, ()), flag)
+            # `cut_off` stays last, where it also stands when it is added to stored rows.
+            flagged.row_flags[row] = tuple(sorted(flags, key=checks.CUT_OFF.__eq__))
         flagged._digest = None
         return flagged
 
@@ -167,6 +179,19 @@ class ArcRows:
         if count == self.count:
             self._digest = text
         return text
+
+    def later_rows_change_flags(self, count: int) -> bool:
+        """Whether the first `count` rows, taken alone, would differ in which are `cut_off`.
+
+        The digest cannot tell, since it leaves that flag out.
+        """
+        if count == self.count:
+            return False
+        epoch, stec, dstec = self.values()[:count].T[:3]
+        reference_epoch = np.full(count, self.key.reference_epoch)
+        alone = checks.cut_off(np.zeros(count, np.int64), epoch, stec, dstec, reference_epoch)
+        now = [checks.CUT_OFF in self.row_flags.get(row, ()) for row in range(count)]
+        return bool((alone != now).any())
 
     def _count_until(self, epoch: float) -> int:
         return int(self.values()[:, 0].searchsorted(epoch, side="right"))

@@ -7,8 +7,11 @@ from msgspec import Struct
 
 from dstec.parsing import gpstime
 from dstec.parsing.arc import ArcRows
+from dstec.parsing.checks import CUT_OFF
 from dstec.parsing.names import FileName
 from dstec.parsing.rows import Rejections
+
+_NORMAL_CUT_OFF_SHARE = 1 / 3
 
 
 class Content(Struct):
@@ -30,7 +33,15 @@ class Content(Struct):
 
     @property
     def flagged(self) -> int:
-        return sum(len(arc.row_flags) for arc in self.arcs)
+        """The number of flagged rows that count towards `low_quality`.
+
+        Resets near the horizon are normal, so rows that are only `cut_off` count only when they
+        are a large part of the file.
+        """
+        flags = [each for arc in self.arcs for each in arc.row_flags.values()]
+        only_cut_off = flags.count((CUT_OFF,))
+        normal = only_cut_off <= _NORMAL_CUT_OFF_SHARE * self.records
+        return len(flags) - only_cut_off if normal else len(flags)
 
     @property
     def duplicates(self) -> int:

@@ -8,6 +8,7 @@ from msgspec import Struct
 from numpy.typing import NDArray
 
 from dstec.ionosphere.sites import SAME_SITE_KM, distance_km
+from dstec.parsing.checks import CUT_OFF
 from dstec.tables.column_table import ColumnTable, Integers
 from dstec.tables.scan import TableScan
 
@@ -39,7 +40,6 @@ class _Pass(NamedTuple):
     last: int
     rows: Integers
     epoch: Integers
-    piece: Integers  # It rises at each jump, after which dSTEC has another offset.
 
 
 async def agreements(scan: TableScan) -> list[Agreement]:
@@ -83,13 +83,9 @@ def agreement(
             differences = (
                 nrt.numbers["dstec_tecu"][early_rows] - fin.numbers["dstec_tecu"][final.rows]
             )
-            pieces, elevation = (
-                early.piece[nearest] + final.piece,
-                fin.numbers["elevation_deg"][final.rows],
-            )
-            for piece in np.unique(pieces[kept]):
-                rows = kept & (pieces == piece)
-                residuals.append(_about_highest(differences[rows], elevation[rows]))
+            if kept.any():
+                elevation = fin.numbers["elevation_deg"][final.rows]
+                residuals.append(_about_highest(differences[kept], elevation[kept]))
         result.matched_records += int((~free).sum())
         result.matched_arcs += not free.all()
     result.share = result.matched_records / fin.rows
@@ -109,20 +105,19 @@ def _about_highest(
 
 
 def _usable(table: ColumnTable) -> NDArray[np.bool_]:
-    mismatched = table.texts["flags"].where(lambda flags: "dstec_mismatch" in flags)
-    return (table.numbers["elevation_deg"] >= _MIN_ELEVATION_DEG) & ~mismatched
+    doubted = table.texts["flags"].where(
+        lambda flags: "dstec_mismatch" in flags or CUT_OFF in flags
+    )
+    return (table.numbers["elevation_deg"] >= _MIN_ELEVATION_DEG) & ~doubted
 
 
 def _passes(table: ColumnTable) -> list[_Pass]:
     codes, numbers, prns = table.texts["arc"].codes, table.numbers, table.texts["prn"]
-    jumps = table.texts["flags"].where(lambda flags: "stec_jump" in flags)
     order, passes = np.argsort(codes, kind="stable"), []
     for rows in np.split(order, np.flatnonzero(np.diff(codes[order])) + 1) if table.rows else ():
         place = float(numbers["site_lat_deg"][rows[0]]), float(numbers["site_lon_deg"][rows[0]])
         prn, epoch = prns.values[prns.codes[rows[0]]], numbers["epoch_gpst"][rows]
-        passes.append(
-            _Pass(prn, place, int(epoch[0]), int(epoch[-1]), rows, epoch, jumps[rows].cumsum())
-        )
+        passes.append(_Pass(prn, place, int(epoch[0]), int(epoch[-1]), rows, epoch))
     return passes
 
 

@@ -5,9 +5,8 @@ import math
 from msgspec import Struct
 
 from dstec.arcs.site_stats import site_label
-from dstec.ionosphere.series import tied_to_reference
 from dstec.messages import Arc
-from dstec.parsing import gpstime
+from dstec.parsing.checks import CUT_OFF, with_cut_off
 from dstec.parsing.future import FUTURE_EPOCH
 
 _POINTS = 14
@@ -36,18 +35,18 @@ class Track(Struct, frozen=True, gc=False, omit_defaults=True):
 
 def track_of(arc: Arc, sequence: int, unnamed: list[tuple[float, float]]) -> Track:
     """`unnamed` is where the sites with no name were first seen, which gives them their labels."""
+    arc = with_cut_off(arc)
     series, start, site = arc.series, arc.start.timestamp(), arc.site
     count = arc.count
     if FUTURE_EPOCH in arc.flags:
         count = sum(FUTURE_EPOCH not in flags for flags in series.flags)
     if not count:
         return Track(arc.arc, sequence)
-    tied = tied_to_reference(series, gpstime.gpst_to_unix_s(arc.reference.epoch_gpst) - start)
     step = math.ceil(count / _POINTS)
     points: list[float | None] = []
     for row in sorted({*range(0, count, step), count - 1}):
         levels = [each for each in series.irregularity[row : row + step + 1] if each is not None]
-        dstec = series.dstec[row] if row in tied else None
+        dstec = None if CUT_OFF in series.flags[row] else series.dstec[row]
         peak = round(max(levels), 2) if levels else None
         points += series.ipp_lon[row], series.ipp_lat[row], dstec, peak
     return Track(

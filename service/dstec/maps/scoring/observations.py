@@ -9,10 +9,10 @@ from numpy.typing import NDArray
 
 from dstec.ionosphere import geometry
 from dstec.ionosphere.geometry import EARTH_KM, SHELL_HEIGHT_KM, Floats, mapping
-from dstec.ionosphere.series import tied_to_reference
 from dstec.maps.ionex.gim import Gim
 from dstec.messages import Arc
 from dstec.parsing import gpstime
+from dstec.parsing.checks import CUT_OFF, with_cut_off
 
 Mask = NDArray[np.bool_]
 
@@ -64,7 +64,7 @@ def observations_of(arcs: Sequence[Arc], min_elevation: float) -> Observations:
     """The arcs are of one file, and there is at least one."""
     columns, references = [], []
     left_out = dict.fromkeys(("reference", "flagged", "cut_off", "low_elevation"), 0)
-    for arc in arcs:
+    for arc in map(with_cut_off, arcs):
         series, reference, start = arc.series, arc.reference, arc.start.timestamp()
         time = gpstime.gpst_to_unix_s(reference.epoch_gpst)
         site = (arc.site.lat, arc.site.lon) if arc.site else (np.nan, np.nan)
@@ -74,12 +74,11 @@ def observations_of(arcs: Sequence[Arc], min_elevation: float) -> Observations:
         rows = np.array(
             [times, series.elevation, series.azimuth, series.ipp_lat, series.ipp_lon, series.dstec]
         )
-        tied, index = tied_to_reference(series, time - start), np.arange(arc.count)
         sound = np.ones(arc.count, bool)
         for reason, applies in (  # A row is counted under the first that applies.
             ("reference", np.abs(times - time) < 1e-3),
-            ("flagged", np.array([bool(flags) for flags in series.flags])),
-            ("cut_off", (index < tied.start) | (index >= tied.stop)),
+            ("flagged", np.array([flags not in ((), (CUT_OFF,)) for flags in series.flags])),
+            ("cut_off", np.array([CUT_OFF in flags for flags in series.flags])),
             ("low_elevation", rows[1] < min_elevation),
         ):
             left_out[reason] += int((applies & sound).sum())
