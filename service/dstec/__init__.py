@@ -7,8 +7,13 @@ import importlib
 from typing import TYPE_CHECKING
 
 from dstec.client.fold import Fold
-from dstec.client.notices import MissingDataWarning, SubscriptionWarning
-from dstec.errors import BrokerError, DstecError, FileRefusedError
+from dstec.errors import (
+    BrokerError,
+    DstecError,
+    FileRefusedError,
+    MissingDataWarning,
+    SubscriptionWarning,
+)
 from dstec.messages import Alert, Arc, File, Message, Record, Retraction, Score
 from dstec.tables.inputs.files import read
 from dstec.version import __version__

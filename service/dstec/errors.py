@@ -53,3 +53,11 @@ class BrokerError(DstecError):
 def describe(error: BaseException) -> str:
     """The text of an error, or its type where it has none, as time-outs do not."""
     return scrub(str(error)) or type(error).__name__
+
+
+class MissingDataWarning(UserWarning):
+    """A result lacks data that was once there. The text says which, and how to get it back."""
+
+
+class SubscriptionWarning(UserWarning):
+    """A subscription cannot read or cannot save its position, or its stream has gone back."""

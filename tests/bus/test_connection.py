@@ -10,7 +10,7 @@ from msgspec.structs import replace
 from dstec.bus.access import outlasting_election, prepare_to_write
 from dstec.bus.batch import AtomicBatch, FenceLostError
 from dstec.bus.connection import Bus
-from dstec.bus.refusals import DiagnosedError
+from dstec.bus.errors import DiagnosedError
 from dstec.bus.stream import check_server, ensure_stream, stream_info
 from dstec.config.broker import NatsSettings
 from dstec.config.values import Period

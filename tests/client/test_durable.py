@@ -9,10 +9,10 @@ import warnings
 import pytest
 
 import dstec
-from dstec.bus.bookmark import Bookmark, Mark, lifetime_s
-from dstec.bus.position import Position
+from dstec.bus.reader import Position
 from dstec.client import cursor
-from dstec.client.loops import AsyncLoop, PlainLoop
+from dstec.client.cursor import Bookmark, SavedPosition, lifetime_s
+from dstec.client.subscription import AsyncLoop, PlainLoop
 from tests.support.command import environment
 from tests.support.files import EXAMPLE, EXAMPLE_NAME, ROWS, put, text_of
 from tests.support.passes import passes
@@ -183,7 +183,7 @@ async def test_only_an_abandoned_bookmark_expires(broker, bus, monkeypatch):
     monkeypatch.setattr(cursor, "_RENEW_EVERY_S", 0.1)
     async with dstec.subscribe(broker.url, durable="idle"):
         made = (await bus.api("CONSUMER.INFO.DSTEC.dstec-bookmark-idle"))["created"]
-        await Bookmark("abandoned").save(bus, Mark(Position(0)), life_s=3.5)
+        await Bookmark("abandoned").save(bus, SavedPosition(Position(0)), life_s=3.5)
 
         async def abandoned_is_gone():
             assert await Bookmark("idle").load(bus)
@@ -197,7 +197,7 @@ async def test_a_subscriber_is_told_of_the_limit_on_consumers(broker, bus):
     config = (await bus.api("STREAM.INFO.DSTEC"))["config"]
     await bus.api("STREAM.DELETE.DSTEC")
     await bus.api("STREAM.CREATE.DSTEC", config | {"max_consumers": 1})
-    await Bookmark("first").save(bus, Mark(Position(0)), life_s=0)
+    await Bookmark("first").save(bus, SavedPosition(Position(0)), life_s=0)
     with pytest.raises(dstec.BrokerError, match="limit of consumers"):
         await anext(dstec.subscribe(broker.url))
     with pytest.warns(dstec.SubscriptionWarning, match="'second' cannot be saved.*limit"):
@@ -216,7 +216,7 @@ async def test_a_position_that_cannot_be_saved_at_the_end_is_told(broker, drop, 
 
 async def test_a_bookmark_past_the_end_of_a_stream_that_went_back(broker, bus, drop, once):
     lost = Position(500, time.time_ns())
-    await Bookmark("ahead").save(bus, Mark(lost), life_s=0)
+    await Bookmark("ahead").save(bus, SavedPosition(lost), life_s=0)
     put(drop, EXAMPLE_NAME, EXAMPLE)
     await once()
     with pytest.warns(dstec.SubscriptionWarning, match="lost its newest messages"):

@@ -13,9 +13,8 @@ from msgspec.structs import replace
 
 from dstec.backoff import Backoff
 from dstec.bus.connection import ELECTION_S, NO_STREAM, Bus, JetStreamError
-from dstec.bus.discovery import find_server, server_in
-from dstec.bus.embedded import embedded_server
-from dstec.bus.refusals import NO_LEADER
+from dstec.bus.embedded import embedded_server, find_server, server_in
+from dstec.bus.errors import NO_LEADER
 from dstec.bus.stream import StreamInfo, ensure_stream, stream_info
 from dstec.config.settings import Settings
 from dstec.errors import BrokerError, DstecError

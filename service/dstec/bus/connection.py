@@ -14,10 +14,10 @@ import msgspec
 import nats.errors
 from msgspec import Struct
 
+from dstec.bus.errors import NO_LEADER, NoAnswerError
+from dstec.bus.errors import JetStreamError as JetStreamError
 from dstec.bus.history import BatchMark, History, batch_mark
 from dstec.bus.nats_client import NatsClient
-from dstec.bus.refusals import NO_LEADER, NoAnswerError
-from dstec.bus.refusals import JetStreamError as JetStreamError
 from dstec.bus.subjects import STREAM
 from dstec.config.broker import NatsSettings
 from dstec.errors import BrokerError, DstecError, describe

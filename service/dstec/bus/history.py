@@ -21,7 +21,7 @@ class BatchMark(NamedTuple):
     closes: bool
 
 
-class Witness(NamedTuple):
+class LastBatch(NamedTuple):
     """A batch that was stored whole. Its message at `lasting` goes only with the retention."""
 
     id: str
@@ -49,7 +49,7 @@ class History:
     """state/repair.py does the checking."""
 
     def __init__(self) -> None:
-        self.witness: Witness | None = None  # The newest that this process has relied on.
+        self.last_batch: LastBatch | None = None  # The newest that this process has relied on.
         self.losses = Counter[Loss]()
         self.checking = asyncio.Lock()
         self.doubts = 1
@@ -70,14 +70,14 @@ class History:
         self.doubts += 1
 
     def saw(self, sequence: int, mark: BatchMark | None, stored_at: float) -> None:
-        newer = self.witness is None or sequence > self.witness.closing
+        newer = self.last_batch is None or sequence > self.last_batch.closing
         if newer and mark and mark.closes and mark.number > _STATES_A_BATCH:
-            self.witness = Witness(mark.id, sequence - _STATES_A_BATCH, sequence, stored_at)
+            self.last_batch = LastBatch(mark.id, sequence - _STATES_A_BATCH, sequence, stored_at)
 
     def lost(self, loss: Loss) -> None:
         self.losses[loss] += 1
         if loss != "torn_batch":
-            self.witness = None
+            self.last_batch = None
 
     def setback(self, subject: str, replaces: int, kind: str) -> Setback:
         key = (subject, replaces, kind)

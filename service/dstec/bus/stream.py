@@ -9,7 +9,7 @@ import structlog
 from msgspec import Struct
 
 from dstec.bus.connection import NO_STREAM, Bus, JetStreamError
-from dstec.bus.refusals import DiagnosedError
+from dstec.bus.errors import DiagnosedError
 from dstec.bus.subjects import STREAM
 from dstec.errors import BrokerError, DstecError
 

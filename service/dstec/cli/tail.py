@@ -70,8 +70,8 @@ def tail(
 
     The exit code is 1 if messages expired before a --durable name could get them.
     """
-    from dstec.client.notices import MissingDataWarning
     from dstec.client.subscription import subscribe
+    from dstec.errors import MissingDataWarning
 
     try:
         subscription = subscribe(

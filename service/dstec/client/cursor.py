@@ -2,15 +2,78 @@
 
 import asyncio
 import contextlib
+import re
 import time
 from collections.abc import Callable
+from typing import NamedTuple
 
-from dstec.bus.bookmark import Bookmark, Mark, lifetime_s, retention_s
-from dstec.bus.connection import NO_STREAM, Bus, JetStreamError
-from dstec.bus.position import Position, find
-from dstec.bus.reader import ConsumerLimitError
-from dstec.client.notices import SubscriptionWarning
-from dstec.errors import BrokerError
+from dstec.bus.connection import NO_CONSUMER, NO_STREAM, Bus, JetStreamError
+from dstec.bus.reader import NS, ConsumerLimitError, Position, create_consumer, find
+from dstec.bus.subjects import STREAM
+from dstec.errors import BrokerError, SubscriptionWarning
+
+_SHORTEST_LIFE_S = 30 * 86_400
+_RETENTIONS_IN_A_LIFE = 4
+_LONGEST_LIFE_S = 200 * 365 * 86_400  # The broker counts nanoseconds in 63 bits.
+
+
+class SavedPosition(NamedTuple):
+    handled: Position
+    upcoming: int = 0  # The sequence of the first message that was waiting, if one is known.
+
+
+async def retention_s(bus: Bus) -> float:
+    """As the newest messages tell it, or else as the settings do. 0 is for ever."""
+    for kind in ("file", "alert"):
+        if newest := await find(bus, last_by_subj=f"dstec.{kind}.>"):
+            ttl = re.search(r"Nats-TTL: (\d+)", newest.headers)
+            return int(ttl[1]) if ttl else 0
+    return bus.settings.retention
+
+
+def lifetime_s(retention: float) -> float:
+    """How long an unused bookmark is kept. 0 is for ever."""
+    longer = max(_SHORTEST_LIFE_S, _RETENTIONS_IN_A_LIFE * retention)
+    return min(longer, _LONGEST_LIFE_S) if retention else 0
+
+
+class Bookmark:
+    def __init__(self, name: str) -> None:
+        if not re.fullmatch(r"[A-Za-z0-9_-]{1,64}", name):
+            raise ValueError(f"durable must be 1 to 64 letters, digits, - or _, not {name!r}")
+        self.name = name
+        self.consumer = f"dstec-bookmark-{name}"
+
+    async def load(self, bus: Bus) -> SavedPosition | None:
+        try:
+            info = await bus.api(f"CONSUMER.INFO.{STREAM}.{self.consumer}")
+        except JetStreamError as error:
+            if error.code == NO_CONSUMER:
+                return None
+            raise
+        kept = info["config"]["metadata"]  # Release 1.0.0 keeps only the first of these.
+        position = Position(int(kept["dstec.position"]), int(kept.get("dstec.stored_ns", 0)))
+        return SavedPosition(position, int(kept.get("dstec.upcoming", 0)))
+
+    async def save(self, bus: Bus, mark: SavedPosition, life_s: float) -> None:
+        """The broker deletes it if it is not saved again within `life_s`."""
+        config = {
+            "durable_name": self.consumer,
+            "filter_subject": "dstec.bookmark",
+            "ack_policy": "explicit",
+            "inactive_threshold": round(life_s * NS),
+            "metadata": {
+                "dstec.position": str(mark.handled.sequence),
+                "dstec.stored_ns": str(mark.handled.stored_ns),
+                "dstec.upcoming": str(mark.upcoming),
+            },
+        }
+        await create_consumer(bus, self.consumer, config)
+        # Only a pull counts as activity. This one is answered at once, with nothing.
+        await bus.request(
+            f"$JS.API.CONSUMER.MSG.NEXT.{STREAM}.{self.consumer}", b'{"no_wait":true}'
+        )
+
 
 _SAVE_EVERY_S = 0.5
 _PASS_EVERY_S = 300
@@ -23,16 +86,18 @@ async def stream_end(bus: Bus) -> Position:
     return last.position if last else Position(0)
 
 
-class PositionKeeper:
+class Cursor:
     def __init__(
         self, bookmark: Bookmark | None, subjects: list[str], notify: Callable[[Warning], None]
     ) -> None:
         self.bookmark = bookmark
-        self.mark: Mark | None = None  # None until a subscription from a time has a message.
+        self.mark: SavedPosition | None = (
+            None  # None until a subscription from a time has a message.
+        )
         self.passed = Position(0)  # Nothing between the mark and this was for the subscriber.
         self._subjects = subjects
         self._notify = notify
-        self._saved: Mark | None = None
+        self._saved: SavedPosition | None = None
         self._life_s: float | None = None
         self._failing_since: float | None = None
         self._told = False
@@ -64,7 +129,7 @@ class PositionKeeper:
                 if self._life_s is None:
                     self._life_s = lifetime_s(await retention_s(bus))
                 upcoming = mark.upcoming or await self._first_after(bus, mark.handled)
-                await self.bookmark.save(bus, Mark(mark.handled, upcoming), self._life_s)
+                await self.bookmark.save(bus, SavedPosition(mark.handled, upcoming), self._life_s)
             except BrokerError as error:
                 if isinstance(error, JetStreamError) and error.code == NO_STREAM:
                     return  # The daemon has yet to start, so there is nothing to lose.
@@ -99,8 +164,8 @@ class PositionKeeper:
         found = [await find(bus, seq=after, next_by_subj=each) for each in self._subjects]
         return min((each.position.sequence for each in found if each), default=0)
 
-    def _current(self) -> Mark | None:
+    def _current(self) -> SavedPosition | None:
         mark = self.mark
         if mark and mark.handled.sequence < self.passed.sequence:
-            return Mark(self.passed, mark.upcoming)
+            return SavedPosition(self.passed, mark.upcoming)
         return mark

@@ -5,7 +5,7 @@ from datetime import UTC, datetime
 
 from msgspec import Struct
 
-from dstec.client.notices import MissingDataWarning
+from dstec.errors import MissingDataWarning
 from dstec.messages import Arc, Message, Record, Retraction
 from dstec.wording import counted
 

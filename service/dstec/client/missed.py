@@ -6,10 +6,9 @@ expires, and it says when the file's records were published.
 
 import time
 
-from dstec.bus.bookmark import Mark, retention_s
 from dstec.bus.connection import Bus
-from dstec.bus.position import NS, Position, find
-from dstec.bus.reader import Reader
+from dstec.bus.reader import NS, Position, Reader, find
+from dstec.client.cursor import SavedPosition, retention_s
 from dstec.client.selection import Selection
 from dstec.parsing.names import FileName
 from dstec.state.format import load_state
@@ -21,7 +20,7 @@ _LONGEST_DELIVERY_S = 3600
 _OF_FILES = ("dstec.record.", "dstec.arc.", "dstec.retraction.", "dstec.file.")
 
 
-async def missed_since(bus: Bus, selection: Selection, mark: Mark) -> str | None:
+async def missed_since(bus: Bus, selection: Selection, mark: SavedPosition) -> str | None:
     """A sentence on what is gone and how to get it back, or None if nothing is."""
     position, retention = mark.handled, await retention_s(bus)
     if position.sequence and not position.stored_ns:

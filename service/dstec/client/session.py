@@ -14,18 +14,15 @@ from typing import Literal
 from msgspec.structs import replace
 
 from dstec.bus.access import CONNECT_S, NO_BROKER, outlasting_election, prepare_to_read
-from dstec.bus.bookmark import Bookmark, Mark
 from dstec.bus.connection import NO_STREAM, Bus, JetStreamError
-from dstec.bus.discovery import find_server
-from dstec.bus.position import Delivered, Position
-from dstec.bus.reader import ConsumerLimitError, Reader
-from dstec.client.cursor import PositionKeeper, stream_end
+from dstec.bus.embedded import find_server
+from dstec.bus.reader import ConsumerLimitError, Delivered, Position, Reader
+from dstec.client.cursor import Bookmark, Cursor, SavedPosition, stream_end
 from dstec.client.missed import missed_since
-from dstec.client.notices import MissingDataWarning, SubscriptionWarning
 from dstec.client.selection import Selection
 from dstec.config.broker import NatsSettings
 from dstec.config.settings import Settings
-from dstec.errors import BrokerError, DstecError
+from dstec.errors import BrokerError, DstecError, MissingDataWarning, SubscriptionWarning
 
 Start = Literal["now", "all"] | datetime
 
@@ -60,11 +57,11 @@ class Session:
         self._selection = selection
         self._start = start
         self._follow = follow
-        self._keeper = PositionKeeper(bookmark, selection.subjects(), self._notify)
+        self._cursor = Cursor(bookmark, selection.subjects(), self._notify)
         self._task: asyncio.Task[None] | None = None
         self._opened = self._has_read = self._at_end = False
         self._told_failure = self._abandoned = False
-        self._resumed: Mark | None = None
+        self._resumed: SavedPosition | None = None
         self._checked: Position | None = None
         self._page: list[Delivered] = []  # Read ahead of `messages`.
         self._changed, self._room = asyncio.Event(), asyncio.Event()
@@ -72,7 +69,7 @@ class Session:
     def mark_handled(self, message: Delivered) -> None:
         waiting = self.messages or self._page[:1]
         position = Position(message.sequence, message.stored_ns)
-        self._keeper.mark = Mark(position, waiting[0].sequence if waiting else 0)
+        self._cursor.mark = SavedPosition(position, waiting[0].sequence if waiting else 0)
 
     async def open(self) -> None:
         if self._task is None:
@@ -88,7 +85,7 @@ class Session:
         await self.open()
         while self._task and not (self._page or self.notices):
             if self._at_end:
-                await self._keeper.pass_others_messages(self._bus)
+                await self._cursor.pass_others_messages(self._bus)
                 await self.close()
             if not self.notices:
                 await self._wait(self._task)
@@ -97,7 +94,7 @@ class Session:
         self._room.set()
 
     async def save(self) -> None:
-        await self._keeper.save(self._bus)
+        await self._cursor.save(self._bus)
 
     def stop(self, abandoned: bool = False) -> None:
         """If `abandoned`, nobody is left to take the notices."""
@@ -114,7 +111,7 @@ class Session:
 
     async def resuming(self, position: Position, went_back: bool) -> None:
         if went_back:
-            self._keeper.passed = Position(0)
+            self._cursor.passed = Position(0)
             self._notify(
                 SubscriptionWarning(
                     f"the stream at {self._bus.label} has lost its newest messages. Reading goes "
@@ -122,8 +119,8 @@ class Session:
                 )
             )
         if (self._has_read or self._resumed) and position != self._checked and not went_back:
-            latest = max(position, self._keeper.passed)
-            mark = Mark(latest) if self._has_read or not self._resumed else self._resumed
+            latest = max(position, self._cursor.passed)
+            mark = SavedPosition(latest) if self._has_read or not self._resumed else self._resumed
             if missed := await missed_since(self._bus, self._selection, mark):
                 self._notify(MissingDataWarning(missed))
         self._checked = position
@@ -153,7 +150,7 @@ class Session:
             through = None if self._follow else (await prepare_to_read(bus)).last_sequence
             reader = await outlasting_election(self._reader)
             await self.save()
-            keeping = asyncio.create_task(self._keeper.keep(bus, lambda: reader.caught_up))
+            keeping = asyncio.create_task(self._cursor.keep(bus, lambda: reader.caught_up))
             self._opened = True
             self._changed.set()
             pages = reader.follow() if through is None else reader.stored_pages(through)
@@ -181,7 +178,7 @@ class Session:
                 warnings.warn(self.notices.popleft(), stacklevel=1)
 
     async def _reader(self) -> Reader:
-        bus, bookmark, start = self._bus, self._keeper.bookmark, self._start
+        bus, bookmark, start = self._bus, self._cursor.bookmark, self._start
         subjects = self._selection.subjects()
         await self._wait_for_last_holder()
         try:
@@ -194,26 +191,26 @@ class Session:
         if self._resumed is None and isinstance(start, datetime):
             since = start if start.tzinfo else start.replace(tzinfo=UTC)
             return Reader(bus, subjects, since=since, watcher=self)
-        self._keeper.mark = self._resumed or Mark(end if start == "now" else Position(0))
-        after, after_ns = self._keeper.mark.handled
+        self._cursor.mark = self._resumed or SavedPosition(end if start == "now" else Position(0))
+        after, after_ns = self._cursor.mark.handled
         return Reader(bus, subjects, after, after_ns=after_ns, watcher=self)
 
     async def _wait_for_last_holder(self) -> None:
         """Of this bookmark in this program, which may have yet to save its position."""
-        own, loop = self._keeper.bookmark, asyncio.get_running_loop()
+        own, loop = self._cursor.bookmark, asyncio.get_running_loop()
         for task, other in list(_running.items()):
-            theirs = other._keeper.bookmark
+            theirs = other._cursor.bookmark
             if own and theirs and own.name == theirs.name and task.get_loop() is loop:
                 await (asyncio.wait([task], timeout=3) if task.cancelling() else other.save())
 
     async def _save_on_new_connection(self) -> None:
-        if self._keeper.unsaved:
+        if self._cursor.unsaved:
             bus = Bus(self._bus.settings)
             try:
                 async with asyncio.timeout(2):
                     await bus.connect()
-                    await self._keeper.save(bus, last_chance=True)
+                    await self._cursor.save(bus, last_chance=True)
             except (BrokerError, TimeoutError):
-                self._keeper.tell_unsaved(f"no answer from NATS at {bus.label}")
+                self._cursor.tell_unsaved(f"no answer from NATS at {bus.label}")
             finally:
                 await bus.close()

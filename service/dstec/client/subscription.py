@@ -1,20 +1,20 @@
 """`dstec.subscribe`: typed messages from the stream, in order, across broker restarts."""
 
 import atexit
+import dis
 import os
 import sys
 import warnings
 import weakref
-from collections.abc import AsyncIterator, Iterator
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from datetime import datetime
 from pathlib import Path
 from types import TracebackType
-from typing import Self
+from typing import Generic, Self, TypeVar
 
-from dstec.bus.bookmark import Bookmark
-from dstec.bus.position import Delivered
+from dstec.bus.reader import Delivered
 from dstec.client.background import background_loop, on_background_thread, run_blocking
-from dstec.client.loops import AsyncLoop, PlainLoop
+from dstec.client.cursor import Bookmark
 from dstec.client.selection import Choice, Selection
 from dstec.client.session import Session, Start, running_broker
 from dstec.config.loading import load_settings
@@ -188,3 +188,40 @@ def _close_plain_ones() -> None:
     """Their positions are saved while the background thread still runs."""
     for subscription in list(_plain_ones):
         subscription.close()
+
+
+T = TypeVar("T")
+
+_DROPS = {dis.opmap.get(name) for name in ("POP_TOP", "POP_ITER")}
+
+
+class _Loop(Generic[T]):
+    """It must be made by the `__iter__` or `__aiter__` that the loop itself calls."""
+
+    def __init__(self, step: Callable[[], T], on_leaving: Callable[[], None]) -> None:
+        self._step = step
+        self._on_leaving = on_leaving
+        frame = sys._getframe(1).f_back
+        self._owner = frame and (id(frame), frame.f_code)
+
+    def __del__(self) -> None:
+        frame = sys._getframe().f_back
+        own = frame and (id(frame), frame.f_code) == self._owner
+        if frame and own and frame.f_code.co_code[frame.f_lasti] in _DROPS:
+            self._on_leaving()
+
+
+class PlainLoop(_Loop[T]):
+    def __iter__(self) -> Self:
+        return self
+
+    def __next__(self) -> T:
+        return self._step()
+
+
+class AsyncLoop(_Loop[Awaitable[T]]):
+    def __aiter__(self) -> Self:
+        return self
+
+    async def __anext__(self) -> T:
+        return await self._step()

@@ -19,7 +19,7 @@ from dstec.arcs.verdict import Verdict, judge, judge_unread
 from dstec.backoff import Backoff, sleep_or_wake
 from dstec.bus.batch import FenceLostError
 from dstec.bus.connection import Bus
-from dstec.bus.refusals import DiagnosedError
+from dstec.bus.errors import DiagnosedError
 from dstec.errors import BrokerError, DstecError, FileRefusedError
 from dstec.ingest.attempt import Attempt
 from dstec.ingest.parsing import Parsing

@@ -15,7 +15,7 @@ from msgspec.structs import replace
 
 from dstec.bus.batch import AtomicBatch, FenceLostError
 from dstec.bus.connection import Bus, Stored
-from dstec.bus.history import Witness
+from dstec.bus.history import LastBatch
 from dstec.bus.reader import Reader
 from dstec.bus.stream import check_server, stream_info
 from dstec.messages import Alert
@@ -59,8 +59,8 @@ def went_back(bus: Bus, reached: int) -> None:
 async def _check(bus: Bus) -> None:
     history = bus.history
     check_server(bus, await stream_info(bus))
-    if history.witness and not await _still_holds(bus, history.witness):
-        went_back(bus, history.witness.closing)
+    if history.last_batch and not await _still_holds(bus, history.last_batch):
+        went_back(bus, history.last_batch.closing)
     last = await bus.get(last_by_subj=_EVERYTHING)
     if not last or not last.batch:
         return
@@ -76,17 +76,17 @@ async def _check(bus: Bus) -> None:
         history.lost("torn_batch")
 
 
-async def _still_holds(bus: Bus, witness: Witness) -> bool:
+async def _still_holds(bus: Bus, last_batch: LastBatch) -> bool:
     """A stream that went back may since have grown again, so its length proves nothing."""
-    may_have_expired = 0 < bus.settings.retention < 2 * (time.time() - witness.stored_at)
-    for sequence in (witness.lasting, witness.closing):
+    may_have_expired = 0 < bus.settings.retention < 2 * (time.time() - last_batch.stored_at)
+    for sequence in (last_batch.lasting, last_batch.closing):
         found = await bus.get(seq=sequence, next_by_subj=_EVERYTHING)
         if not found:
             return False
-        if found.sequence <= witness.closing:
-            if not found.batch or found.batch.id != witness.id:
+        if found.sequence <= last_batch.closing:
+            if not found.batch or found.batch.id != last_batch.id:
                 return False
-        elif sequence == witness.lasting and not may_have_expired:
+        elif sequence == last_batch.lasting and not may_have_expired:
             return False
     return True
 

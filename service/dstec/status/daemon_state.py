@@ -11,8 +11,8 @@ from prometheus_client import Counter as CounterMetric
 from dstec.alerts.lifecycle import KINDS
 from dstec.alerts.monitor import AlertRounds
 from dstec.bus.connection import Bus
+from dstec.bus.errors import Cause, cause_of
 from dstec.bus.history import Loss
-from dstec.bus.refusals import Cause, cause_of
 from dstec.bus.stream import StreamInfo
 from dstec.config.settings import Settings
 from dstec.errors import BrokerError

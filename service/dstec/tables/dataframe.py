@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dstec.client.background import run_blocking
-from dstec.client.notices import MissingDataWarning
 from dstec.client.selection import Choice
+from dstec.errors import MissingDataWarning
 from dstec.tables.column_table import ColumnTable
 from dstec.tables.columns import COLUMNS, KINDS, Column, Kind
 from dstec.tables.query import Moment, Query

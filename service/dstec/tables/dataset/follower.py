@@ -11,8 +11,7 @@ from collections.abc import Callable
 import structlog
 from prometheus_client import CollectorRegistry, Counter, Gauge, ProcessCollector
 
-from dstec.bus.position import NS, find
-from dstec.bus.reader import Reader
+from dstec.bus.reader import NS, Reader, find
 from dstec.bus.stream import stream_info
 from dstec.errors import BrokerError, DstecError
 from dstec.parsing.names import FileName
