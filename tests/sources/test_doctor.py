@@ -1,6 +1,7 @@
 import json
 import time
 from datetime import timedelta
+from email.utils import formatdate
 
 import pytest
 from aiohttp import web
@@ -10,8 +11,7 @@ from dstec.config.sources import RemoteSettings
 from dstec.config.values import DAY, HOUR
 from dstec.parsing.names import FileName, day_folder
 from dstec.sources.doctor.examination import MAX_REQUESTS, examine
-from dstec.sources.doctor.findings import Sample
-from dstec.sources.doctor.rhythm import cadence_of, seems_rolling
+from dstec.sources.doctor.findings import Sample, cadence_of, seems_rolling
 from tests.support.archive import ScriptedArchive, remote_source, serving
 from tests.support.command import dstec
 from tests.support.files import OLD_DAY, ROWS, example_on, name_of, put, today
@@ -184,3 +184,17 @@ def test_a_rolling_file_is_told_from_one_with_a_gap():
     assert seems_rolling(sample(10, 12, 12), None)
     assert not seems_rolling(sample(10, 12, 12), sample(0, 24, 24, 1))
     assert not seems_rolling(sample(0, 12, 12), sample(22, 24, 24, 1))
+
+
+@pytest.mark.parametrize("date_lag_s", [600, 0], ids=["the origin's Date", "its own Date"])
+async def test_a_cache_is_named_and_its_age_is_no_clock_skew(date_lag_s):
+    async def answer(request):
+        headers = {"Age": "600", "Date": formatdate(time.time() - date_lag_s, usegmt=True)}
+        if request.path.endswith(".gz"):
+            return web.Response(body=example_on(today()), headers=headers)
+        return web.Response(text=f'<a href="{name_of(today())}">', headers=headers)
+
+    async with serving(answer) as url:
+        found = await examine(url, SETTINGS)
+    assert (found.usable, found.cache_age_s, abs(found.clock_skew_s) < 30) == (True, 600, True)
+    assert ["cache" in warning for warning in found.warnings] == [True]

@@ -2,14 +2,16 @@ import asyncio
 import gzip
 import os
 import shutil
+import threading
 from datetime import timedelta
 
 import pytest
 
+from dstec import blocking
 from dstec.config.sources import DropSettings
 from dstec.config.values import Period
 from dstec.sources.drop.events import by_watchfiles
-from dstec.sources.drop.source import DropFolder
+from dstec.sources.drop.source import DropFolder, prepare_folder
 from tests.support.audit import breaches, folded, of_type, rows_of, stored
 from tests.support.files import EXAMPLE, EXAMPLE_NAME, OLD_DAY, hours, name_of, packed, put
 from tests.support.waiting import until
@@ -153,3 +155,52 @@ async def test_two_paths_of_one_file_are_offered_older_first_and_a_deleted_one_i
     await folder.run_once()
     assert [health.is_gone(place) for place in (*offered[:2], "/other/a")] == [True, False, False]
     assert (health.ignored, health.failing) == ([], [])
+
+
+@pytest.fixture
+def hang(drop, monkeypatch):
+    """While this event is clear, `stat` in the drop folder does not return."""
+    answering, stat = threading.Event(), os.stat
+
+    def hanging_stat(path, *arguments, **options):
+        if str(path).startswith(str(drop)):
+            assert threading.current_thread() is not threading.main_thread()
+            answering.wait()
+        return stat(path, *arguments, **options)
+
+    monkeypatch.setattr(blocking, "PATIENCE_S", 0.5)
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "stat", hanging_stat)
+        yield answering
+    answering.set()
+
+
+@pytest.mark.parametrize("polling", [False, True])
+async def test_a_folder_that_hangs_at_the_start_or_later_fails_and_recovers(drop, hang, polling):
+    taken = []
+
+    async def take(version, refetch):
+        taken.append(version.file)
+        return "accepted"
+
+    folder = DropFolder(DropSettings(path=str(drop), polling=polling, poll=Period(0.02)), take)
+    running = asyncio.create_task(folder.run())
+    for count, name in enumerate((EXAMPLE_NAME, name_of(OLD_DAY)), 1):
+        hang.clear()
+        assert "has not answered" in (await until(lambda: folder.health.failing))[0]
+        polls = folder.health.polls
+        await until(lambda polls=polls: not polling or folder.health.polls > polls + 10)
+        assert sum(str(drop) in thread.name for thread in threading.enumerate()) <= 3
+        (drop / name).write_text(EXAMPLE)
+        hang.set()
+        await until(lambda count=count: len(taken) == count and not folder.health.failing)
+    running.cancel()
+    await asyncio.wait([running])
+
+
+async def test_one_pass_over_a_folder_that_hangs_ends_as_a_failure(drop, hang):
+    settings = DropSettings(path=str(drop))
+    await prepare_folder(settings, must_exist=True)
+    folder = DropFolder(settings, None)
+    await folder.run_once()
+    assert "has not answered" in folder.health.failing[0]

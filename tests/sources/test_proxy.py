@@ -13,7 +13,9 @@ from dstec.sources.http.proxy import ProxyError, proxy_for
         ("https", {"http_proxy": "p:1"}, "None"),
         ("https", {"https_proxy": "p:1", "HTTPS_PROXY": "q:1", "all_proxy": "r:1"}, "http://p:1"),
         ("https", {"https_proxy": "", "ALL_PROXY": "https://[::1]"}, "https://[::1]"),
-        ("https", {"all_proxy": "p:1", "no_proxy": "", "NO_PROXY": "*"}, "http://p:1"),
+        ("https", {"all_proxy": "p:1", "no_proxy": "", "NO_PROXY": "*"}, "None"),
+        ("https", {"https_proxy": "", "HTTPS_PROXY": "q:1", "all_proxy": "r:1"}, "http://q:1"),
+        ("https", {"all_proxy": "", "ALL_PROXY": "q:1"}, "http://q:1"),
         ("https", {"all_proxy": "socks5://p:1", "NO_PROXY": "*"}, "None"),
     ],
 )

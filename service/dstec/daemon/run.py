@@ -1,8 +1,6 @@
 """`dstec run`: the parts, wired together. Each is a task of one group, so none dies unseen."""
 
 import asyncio
-import contextlib
-import os
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -16,11 +14,11 @@ from dstec.bus.access import open_bus, outlasting_election, prepare_to_write
 from dstec.bus.connection import NO_STREAM, JetStreamError
 from dstec.bus.stream import StreamInfo, check_server, stream_info
 from dstec.config.settings import Settings
-from dstec.errors import BrokerError, DstecError
+from dstec.errors import BrokerError
 from dstec.ingest.pipeline import Pipeline
 from dstec.ingest.policy import policy_of
 from dstec.sources.archive.remote import RemoteDirectory
-from dstec.sources.drop.source import DropFolder
+from dstec.sources.drop.source import DropFolder, prepare_folder
 from dstec.sources.http.tree import label_of
 from dstec.sources.source import Source
 from dstec.state.repair import verify_stream_tail, went_back
@@ -42,7 +40,7 @@ class _MessagesLostError(Exception):
 async def run_once(settings: Settings, force: bool) -> bool:
     """Take what is there now. False if a file is refused or withheld, or a source is no use."""
     policy_of(settings, once=True, force=force)  # A bad setting is told before any waiting.
-    settings = _with_a_source(settings, once=True)
+    settings = await _with_a_source(settings, once=True)
     async with open_bus(settings, "once") as bus:
         await prepare_to_write(bus, patient=False)
         labels = _source_labels(settings)
@@ -57,7 +55,7 @@ async def run_once(settings: Settings, force: bool) -> bool:
 async def run_forever(settings: Settings, on_start: Callable[[str, str | None], None]) -> None:
     """`on_start` is given the broker's address and the page's."""
     policy = policy_of(settings, once=False, force=False)
-    settings = _with_a_source(settings, once=False)
+    settings = await _with_a_source(settings, once=False)
     async with open_bus(settings, "daemon") as bus:
         daemon = DaemonState(settings, bus, Metrics())
         tracks = Tracks(daemon)
@@ -78,16 +76,13 @@ async def run_forever(settings: Settings, on_start: Callable[[str, str | None], 
                     log.info("sources_read_again")
 
 
-def _with_a_source(settings: Settings, once: bool) -> Settings:
+async def _with_a_source(settings: Settings, once: bool) -> Settings:
+    """Fall back on ./drop if no source is named, and make the drop folder if it is missing."""
     named = settings.drop.path
     if not named and not settings.remote.url:
         settings = replace(settings, drop=replace(settings.drop, path="drop"))
-    folder = Path(settings.drop.path).expanduser()
-    if settings.drop.path and not os.path.isdir(folder):  # noqa: PTH112  It never raises.
-        if os.path.isfile(folder) or (once and named):  # noqa: PTH113
-            raise DstecError(f"the drop folder {folder} is not there, or is not a folder")
-        with contextlib.suppress(OSError):  # The source reports it, and waits for it.
-            folder.mkdir(parents=True)
+    if settings.drop.path:
+        await prepare_folder(settings.drop, must_exist=once and bool(named))
     return settings
 
 

@@ -24,10 +24,16 @@ class _Setting(NamedTuple):
 
 
 def warnings_of(findings: Findings, given: RemoteSettings) -> Iterator[str]:
+    """What a user should know of an archive that can be used."""
     if abs(findings.clock_skew_s or 0) > MINUTE:
         yield (
             f"The two clocks differ by {duration(abs(findings.clock_skew_s or 0))}. "
             "Check this machine's, as latencies and alerts depend on it."
+        )
+    if (age_s := findings.cache_age_s) is not None:
+        yield (
+            f"A cache answers for the archive, with copies up to {duration(age_s)} old. "
+            "New files may be seen that much later."
         )
     for name, product in findings.products.items():
         if product.lag_days > _STOPPED_DAYS[name]:
@@ -41,7 +47,7 @@ def warnings_of(findings: Findings, given: RemoteSettings) -> Iterator[str]:
 
 
 def recommended_settings(findings: Findings, given: RemoteSettings, has_login: bool) -> str:
-    """Empty if no setting would make the archive usable."""
+    """The settings to use, as TOML. Empty if none would make the archive usable."""
     if not (findings.usable or findings.redirect_hosts):
         return ""
     lines, section = list[str](), None
@@ -54,6 +60,7 @@ def recommended_settings(findings: Findings, given: RemoteSettings, has_login: b
 
 
 def _settings(findings: Findings, given: RemoteSettings, has_login: bool) -> Iterator[_Setting]:
+    """Each setting that should differ from its default, in the order of the sections."""
     login = "Add the user and password, or give the whole address in DSTEC_REMOTE_URL."
     yield _Setting("remote.url", [findings.url], login * has_login)
     if given.ca_file:
@@ -84,6 +91,7 @@ def _settings(findings: Findings, given: RemoteSettings, has_login: bool) -> Ite
 
 
 def _of_days(findings: Findings) -> Iterator[_Setting]:
+    """Windows that reach back to each product's newest day, and the products to follow."""
     usual = RemoteSettings()
     for name, product in findings.products.items():
         key, days = f"{name.lower()}_days", product.lag_days + _SPARE_DAYS[name]

@@ -17,8 +17,14 @@ from dstec.parsing.names import NAME_FORM, PRODUCTS, FileName
 from dstec.parsing.parser import parse
 from dstec.parsing.unpack import TOO_LARGE
 from dstec.sources.doctor.advice import recommended_settings, warnings_of
-from dstec.sources.doctor.findings import Findings, Product, Sample, Validators
-from dstec.sources.doctor.rhythm import cadence_of, seems_rolling
+from dstec.sources.doctor.findings import (
+    Findings,
+    Product,
+    Sample,
+    Validators,
+    cadence_of,
+    seems_rolling,
+)
 from dstec.sources.doctor.survey import GivenUpError, Survey
 from dstec.sources.http.client import BudgetSpentError, FetchError, OtherHostError, Reply, open_http
 from dstec.sources.http.tree import label_of
@@ -33,6 +39,7 @@ _TIMEOUTS_A_STAGE = 4
 async def examine(
     url: str, settings: RemoteSettings, clock: Callable[[], float] = time.time
 ) -> Findings:
+    """Judge an archive with at most MAX_REQUESTS requests."""
     findings, samples = Findings(printable(label_of(url))), list[Sample]()
     today = gpstime.utc(clock()).date()
     async with open_http(URL(url), settings) as http:
@@ -50,6 +57,7 @@ async def examine(
                 survey.errors.append(FetchError(f"the server took over {duration(limit_s)}"))
     findings.requests = http.requests
     findings.clock_skew_s = None if http.skew_s is None else round(http.skew_s)
+    findings.cache_age_s = http.cache_age_s
     _note_survey(findings, survey, today)
     _note_samples(findings, samples, clock() + (http.skew_s or 0))
     findings.usable = bool(findings.sample and findings.sample.records)
@@ -65,7 +73,7 @@ async def examine(
 async def _take_samples(
     survey: Survey, findings: Findings, samples: list[Sample], now: float
 ) -> None:
-    """The newest file that has rows, and the same satellite's file before it."""
+    """Download the newest file that has rows, and the same satellite's file before it."""
     names = sorted(survey.files, key=lambda name: (name.product != "NRT", -name.day.toordinal()))
     for name in names[:3]:
         if not (reply := await _download(survey, name)):
@@ -101,6 +109,7 @@ async def _download(survey: Survey, name: FileName) -> Reply | None:
 
 
 def _sample_of(name: FileName, url: URL, reply: Reply, now: float) -> Sample:
+    """Parse a download, and sum it up."""
     sample = Sample(printable(url.name), name.day, name.product, len(reply.body), reply.modified)
     try:
         if reply.too_large:
@@ -123,6 +132,7 @@ def _sample_of(name: FileName, url: URL, reply: Reply, now: float) -> Sample:
 
 
 def _note_survey(findings: Findings, survey: Survey, today: date) -> None:
+    """Fill in the findings on listings, products and satellites."""
     findings.listing = survey.kind
     findings.listing_problem = next(map(str, survey.unlisted.values()), None)
     findings.year_index = any(
@@ -153,6 +163,7 @@ def _note_survey(findings: Findings, survey: Survey, today: date) -> None:
 
 
 def _note_samples(findings: Findings, samples: list[Sample], server_now: float) -> None:
+    """Fill in the findings on the newest file and the rhythm."""
     findings.sample = newest = samples[0] if samples else None
     if newest and newest.records and newest.product == "NRT":
         before = next((each for each in samples[1:] if each.records), None)
@@ -161,6 +172,7 @@ def _note_samples(findings: Findings, samples: list[Sample], server_now: float) 
 
 
 def _problems(findings: Findings, survey: Survey) -> list[str]:
+    """Why the archive cannot be used."""
     if sample := findings.sample:
         why = sample.refusal or sample.first_rejection or sample.unfinished or "it has no rows"
         return [f"No file that was tried has a usable row. In {sample.file}: {why}."]
@@ -182,6 +194,7 @@ def _problems(findings: Findings, survey: Survey) -> list[str]:
 
 
 def _nothing_found(survey: Survey) -> list[str]:
+    """What to say when every request worked and none found a file."""
     days = sorted(survey.days_tried)
     if not days:
         return ["The requests ran out in redirects."]

@@ -34,6 +34,7 @@ class Survey(Tree):
     """A tree that asks for nothing twice, and keeps what it has been told."""
 
     def __init__(self, url: str, http: Http, settings: RemoteSettings, today: date) -> None:
+        """List a day, once, and keep its files."""
         super().__init__(url, http)
         self._settings = settings
         self._today = today
@@ -49,7 +50,10 @@ class Survey(Tree):
         self.guessed = False
 
     async def run(self) -> None:
-        """Raises GivenUpError or BudgetSpentError, and keeps what was found until then."""
+        """Find each product's newest day.
+
+        Raises GivenUpError or BudgetSpentError, and keeps what was found until then.
+        """
         if self._settings.listings:
             for age in range(_FIRST_DAYS):
                 if not self.kind:
@@ -112,6 +116,7 @@ class Survey(Tree):
             self.strangers.update(strangers_in(listing))
 
     def _note(self, error: FetchError) -> None:
+        """Keep an error, and give up unless it may be a passing one."""
         self.errors.append(error)
         passing = (error.status or 0) >= 500 or self.kind or self.files
         if not passing or isinstance(error, OtherHostError) or len(self.errors) == _MOST_ERRORS:
@@ -140,6 +145,8 @@ class Survey(Tree):
             self.exact.add("FIN")
 
     def _first_guesses(self, satellites: tuple[str, ...]) -> Iterator[tuple[FileName, int]]:
+        """Names and generations to try, the likeliest first."""
+
         def guess(age: int, satellite: str) -> FileName:
             return FileName(self._today - timedelta(age), "NRT", satellite)
 

@@ -5,16 +5,20 @@ import stat
 from collections.abc import Callable
 from pathlib import Path
 
-import aiofiles
 from msgspec import Struct
 
+from dstec.blocking import off_loop, report_progress
 from dstec.parsing.names import FileName, is_temporary, parse_name
 from dstec.parsing.unpack import MAX_TEXT_BYTES, TOO_LARGE
 from dstec.sources.source import Version, digest_of
 from dstec.wording import printable
 
+_CHUNK_BYTES = 2**18
+
 
 class Signature(Struct, frozen=True, gc=False):
+    """The parts of a file's status that change when its content does."""
+
     modified_ns: int
     changed_ns: int
     size: int
@@ -26,11 +30,15 @@ class Signature(Struct, frozen=True, gc=False):
 
 
 class Scan(Struct):
+    """What a scan found, by path."""
+
     files: dict[str, tuple[FileName, Signature]] = {}
     strangers: list[str] = []  # Files with no product's name.
     errors: dict[str, str] = {}
 
     def oldest_first(self) -> list[str]:
+        """The paths of the product's files, by day, and then by modification time."""
+
         def age(path: str) -> tuple[FileName, int]:
             return self.files[path][0], self.files[path][1].modified_ns
 
@@ -38,19 +46,23 @@ class Scan(Struct):
 
 
 def scan(paths: list[str], missing_ok: bool = False) -> Scan:
-    """Look at files, and into folders at any depth. This blocks, so run it in a thread."""
+    """Look at files, and into folders at any depth. This blocks, so run it with `off_loop`."""
     found = Scan()
     visited = set()
     waiting = [(path, missing_ok) for path in paths]
     while waiting:
         path, may_vanish = waiting.pop()
+        report_progress()
         try:
             status = os.stat(path)  # noqa: PTH116  Path objects would triple the time of a scan.
             if stat.S_ISDIR(status.st_mode):
                 if (status.st_dev, status.st_ino) not in visited:  # Links can form a loop.
                     visited.add((status.st_dev, status.st_ino))
                     with os.scandir(path) as entries:
-                        waiting += [(e.path, True) for e in entries if not is_ignored(e.name)]
+                        for entry in entries:
+                            report_progress()
+                            if not is_ignored(entry.name):
+                                waiting.append((entry.path, True))
             elif not may_vanish:
                 found.errors[path] = "it is not a folder"
             elif stat.S_ISREG(status.st_mode):
@@ -65,32 +77,41 @@ def scan(paths: list[str], missing_ok: bool = False) -> Scan:
 
 
 def is_ignored(entry: str) -> bool:
+    """Whether a file or folder of this name is passed over without a word."""
     return entry == "lost+found" or is_temporary(entry)
 
 
 async def read_version(
     path: str, name: FileName, source: str, detected: float, is_settled: Callable[[Signature], bool]
 ) -> tuple[Version, Signature] | None:
-    """None if the file has gone. Raises OSError."""
+    """Read a file of the folder `source`, off the loop. None if it has gone. Raises OSError."""
     try:
-        async with aiofiles.open(path, "rb") as file:
-            before = Signature.of(os.fstat(file.fileno()))
-            too_large = before.size > MAX_TEXT_BYTES
-            data = b"" if too_large else await file.read(before.size)
-            settled = is_settled(before) and before == Signature.of(os.fstat(file.fileno()))
+        data, before, after = await off_loop(source, _read, path)
     except FileNotFoundError:
         return None
     version = Version(
         name=name,
         file=printable(Path(path).name),
-        source=source,
+        source=printable(source),
         data=data,
         digest=digest_of(data),
         modified=before.modified_ns / 1e9,
         detected=detected,
-        settled=settled,
+        settled=is_settled(before) and before == after,
         place=printable(path),
         appeared=before.changed_ns / 1e9,
-        refusal=TOO_LARGE if too_large else None,
+        refusal=TOO_LARGE if before.size > MAX_TEXT_BYTES else None,
     )
     return version, before
+
+
+def _read(path: str) -> tuple[bytes, Signature, Signature]:
+    """A file's bytes, or none if it is too large, and its signature before and after the read."""
+    with Path(path).open("rb") as file:
+        before = Signature.of(os.fstat(file.fileno()))
+        chunks, left = [], before.size if before.size <= MAX_TEXT_BYTES else 0
+        while left and (chunk := file.read(min(left, _CHUNK_BYTES))):
+            report_progress()
+            chunks.append(chunk)
+            left -= len(chunk)
+        return b"".join(chunks), before, Signature.of(os.fstat(file.fileno()))

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import os
 import time
 import weakref
 from collections.abc import Callable
@@ -10,10 +11,11 @@ from pathlib import Path
 import structlog
 from msgspec import Struct
 
-from dstec.backoff import sleep_or_wake
+from dstec.blocking import HungError, off_loop
 from dstec.config.sources import DropSettings
-from dstec.errors import describe
+from dstec.errors import DstecError, describe
 from dstec.parsing.names import NAME_FORM, FileName
+from dstec.retry import sleep_or_wake
 from dstec.sources.drop.events import WATCHER, Watcher, inode_of
 from dstec.sources.drop.folder import Scan, Signature, read_version, scan
 from dstec.sources.source import Lanes, NotTakenError, SourceTracker, Take, Version, looks_like_data
@@ -26,11 +28,33 @@ _REREAD_S = 0.2  # The shortest time between two reads of a file that is being w
 
 
 class _Seen(Struct, frozen=True, gc=False):
+    """A file as it was last read."""
+
     signature: Signature
     digest: str | None  # None while these bytes must be offered again.
 
 
+def _root_of(settings: DropSettings) -> str:
+    return str(Path(settings.path).expanduser().absolute())
+
+
+async def prepare_folder(settings: DropSettings, must_exist: bool) -> None:
+    """Make the drop folder. Raises DstecError if it is a file, or is missing and must exist."""
+    folder = Path(settings.path).expanduser()
+
+    def prepare() -> None:
+        if not os.path.isdir(folder):  # noqa: PTH112  It never raises.
+            if must_exist or os.path.isfile(folder):  # noqa: PTH113
+                raise DstecError(f"the drop folder {folder} is not there, or is not a folder")
+            folder.mkdir(parents=True)
+
+    with contextlib.suppress(OSError):  # The source reports it, and waits for it.
+        await off_loop(_root_of(settings), prepare)
+
+
 class DropFolder:
+    """The source that follows a local folder. One that hangs is failing until it answers again."""
+
     def __init__(
         self,
         settings: DropSettings,
@@ -39,7 +63,7 @@ class DropFolder:
         watcher: Watcher = WATCHER,
     ) -> None:
         self._settings = settings
-        self._root = str(Path(settings.path).expanduser().absolute())
+        self._root = _root_of(settings)
         self._take = take
         self._clock = clock
         self._watcher = watcher
@@ -51,7 +75,7 @@ class DropFolder:
         self._turns = weakref.WeakValueDictionary[FileName, asyncio.Lock]()
         self._places: set[str] = set()
         self._offered: set[FileName] = set()
-        self._strangers: set[str] = set()
+        self._unrecognised: set[str] = set()
         self._touched: set[str] = set()
         self._wake = asyncio.Event()
         self._rescan_at = 0.0
@@ -61,6 +85,7 @@ class DropFolder:
         return not self.health.polls or self._waiting > 0
 
     async def run_once(self, wanted: Callable[[FileName], bool] = lambda name: True) -> None:
+        """Offer each wanted file as it is now."""
         found = await self._scan_all()
         async with asyncio.TaskGroup() as tasks:
             for path in found.oldest_first():
@@ -68,6 +93,7 @@ class DropFolder:
                     tasks.create_task(self._offer(path, name, None, None, None, at_rest=True))
 
     async def run(self) -> None:
+        """Scan what events have touched, or all when a rescan is due, and follow what changed."""
         settings = self._settings
         async with asyncio.TaskGroup() as tasks:
             if not settings.polling:
@@ -81,8 +107,10 @@ class DropFolder:
                     self._rescan_at = time.monotonic() + period
                     found = await self._scan_all()
                 else:
-                    found = await asyncio.to_thread(scan, touched, missing_ok=True)
-                    self._tell_of_strangers(found)
+                    found = await self._scan(touched, missing_ok=True)
+                    if self._root in found.errors:
+                        self._rescan_at = 0
+                    self._log_unrecognised(found)
                 for path in found.oldest_first():
                     name, signature = found.files[path]
                     if self._scanned.get(path) == signature:
@@ -95,8 +123,15 @@ class DropFolder:
                         tasks.create_task(self._follow(path, name))
                 await sleep_or_wake(self._rescan_at - time.monotonic(), self._wake)
 
+    async def _scan(self, paths: list[str], missing_ok: bool = False) -> Scan:
+        try:
+            return await off_loop(self._root, scan, paths, missing_ok)
+        except HungError as error:
+            return Scan(errors={self._root: str(error.strerror)})
+
     async def _scan_all(self) -> Scan:
-        found = await asyncio.to_thread(scan, [self._root])
+        """Scan the whole folder, and bring the source's health up to date."""
+        found = await self._scan([self._root])
         self.health.polls += 1
         for path, cause in found.errors.items():
             self._failed(path, cause)
@@ -109,16 +144,17 @@ class DropFolder:
             self._scanned = {
                 path: each for path, each in self._scanned.items() if path in found.files
             }
-            self._strangers &= set(found.strangers)
+            self._unrecognised &= set(found.strangers)
             self._places = await asyncio.to_thread(set, map(printable, found.files))
             self.health.found_in(self.health.label, self._places)
-        self._tell_of_strangers(found)
+        self._log_unrecognised(found)
         return found
 
-    def _tell_of_strangers(self, found: Scan) -> None:
-        new = sorted(set(found.strangers) - self._strangers)
-        self._strangers.update(new)
-        names = [Path(path).name for path in self._strangers]
+    def _log_unrecognised(self, found: Scan) -> None:
+        """Log, once each, the files whose names are not understood."""
+        new = sorted(set(found.strangers) - self._unrecognised)
+        self._unrecognised.update(new)
+        names = [Path(path).name for path in self._unrecognised]
         self.health.ignore(self._root, list(filter(looks_like_data, names)))
         if new:
             names = [printable(path) for path in new[:10]]
@@ -176,7 +212,7 @@ class DropFolder:
                 return at_rest or signature == quiet or age_s > self._settings.settle
 
             found = await read_version(
-                path, name, self.health.label, detected or self._clock(), is_settled
+                path, name, self._root, detected or self._clock(), is_settled
             )
             latest = found or latest
             return found[0] if found else None
@@ -207,19 +243,20 @@ class DropFolder:
         return _Seen(signature, None if pending else version.digest), version.settled
 
     async def _watch(self) -> None:
+        """Pass on file events, and watch anew whenever the folder goes, hangs or changes shape."""
         while True:
             try:
                 async with contextlib.aclosing(self._watcher(self._root)) as paths:
                     async for path in paths:
                         self._look_at(path)
-            except FileNotFoundError:
-                pass
+            except (FileNotFoundError, HungError):
+                pass  # The rescan reports it.
             except (OSError, RuntimeError) as error:
                 log.warning("watch_failed", source=self.health.label, cause=describe(error))
                 await asyncio.sleep(self._settings.rescan)
             self._look_at(self._root)
             await asyncio.sleep(0.1)
-            while inode_of(self._root) is None:
+            while await inode_of(self._root) is None:
                 await asyncio.sleep(0.5)
 
     def _look_at(self, path: str) -> None:

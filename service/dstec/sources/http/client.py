@@ -13,9 +13,10 @@ import aiohttp
 from msgspec import Struct
 from yarl import URL
 
+from dstec.blocking import off_loop
 from dstec.config.sources import RemoteSettings
 from dstec.errors import DstecError, describe
-from dstec.sources.http.address import resolve
+from dstec.sources.http.listing import resolve
 from dstec.sources.http.proxy import proxy_for
 from dstec.sources.source import NotTakenError
 from dstec.version import __version__
@@ -28,14 +29,20 @@ _MAX_REDIRECTS = 5
 _MAX_RETRY_AFTER_S = 3600
 _TIMEOUTS_A_DOWNLOAD = 20  # A server that sends a byte now and then is given up in the end.
 
+_Login = tuple[str, str | None] | None  # A user and a password.
+
 
 class FetchError(NotTakenError):
+    """A request failed. `status` is the HTTP status, if the server answered."""
+
     def __init__(self, cause: str, status: int | None = None) -> None:
         super().__init__(printable(cause))
         self.status = status
 
 
 class OtherHostError(FetchError):
+    """A redirect leads to a host that is not allowed."""
+
     def __init__(self, target: URL) -> None:
         super().__init__(
             f"a redirect to {target.host} is not followed; remote.redirect_hosts can allow it"
@@ -48,6 +55,8 @@ class BudgetSpentError(Exception):
 
 
 class Reply(Struct, frozen=True):
+    """An answer that is no failure. `url` is where the redirects led."""
+
     status: int  # 200, 304, or 404 for what is not there yet.
     url: URL
     body: bytes = b""
@@ -59,22 +68,28 @@ class Reply(Struct, frozen=True):
 
 
 class Http:
-    def __init__(self, root: URL, settings: RemoteSettings, session: aiohttp.ClientSession) -> None:
+    """The requests to one archive: few at a time, and none while it asks for a pause."""
+
+    def __init__(
+        self, root: URL, settings: RemoteSettings, session: aiohttp.ClientSession, login: _Login
+    ) -> None:
         self._root = root
         self._settings = settings
         self._session = session
         self._connections = asyncio.Semaphore(MAX_CONNECTIONS)
         self._quiet_until = 0.0
-        self._login = (root.user, root.password) if root.user else _netrc_login(root)
+        self._login = login
         self.requests = 0  # Each redirect counts.
         self.budget: int | None = None
         self.skew_s: float | None = None  # How far the server's clock was last ahead of ours.
+        self.cache_age_s: int | None = None  # The largest Age of an answer, which caches add.
 
     @property
     def is_paused(self) -> bool:
         return self._quiet_until > time.monotonic()
 
     async def get(self, url: URL, limit: int, validators: dict[str, str] | None = None) -> Reply:
+        """Fetch up to `limit` bytes, unless the validators still hold. Raises FetchError."""
         async with self._connections:
             while (wait_s := self._quiet_until - time.monotonic()) > 0:
                 await asyncio.sleep(wait_s)
@@ -97,6 +112,7 @@ class Http:
             raise FetchError(cause)
 
     async def _follow(self, url: URL, limit: int, validators: dict[str, str]) -> Reply:
+        """Make the request, and follow its redirects."""
         for _ in range(_MAX_REDIRECTS + 1):
             if self.budget is not None and self.requests >= self.budget:
                 raise BudgetSpentError
@@ -107,8 +123,7 @@ class Http:
                 url, headers=validators, allow_redirects=False, proxy=proxy_for(url)
             ) as response:
                 url = url.with_user(None)
-                if served := _time_of(response.headers.get("Date")):
-                    self.skew_s = served + 0.5 - time.time()
+                self._note_clock(response)
                 if response.status in (301, 302, 303, 307, 308) and "Location" in response.headers:
                     url = self._redirect(url, response.headers["Location"])
                     continue
@@ -123,7 +138,19 @@ class Http:
                 return await _reply(url, response, limit)
         raise FetchError(f"more than {_MAX_REDIRECTS} redirects")
 
+    def _note_clock(self, response: aiohttp.ClientResponse) -> None:
+        """A cache keeps the origin's Date, and gives the seconds since then as Age."""
+        age, age_s = response.headers.get("Age", "").strip(), 0
+        if age.isdecimal() and len(age) <= 10:
+            age_s = int(age)
+            self.cache_age_s = max(age_s, self.cache_age_s or 0)
+        if served := _time_of(response.headers.get("Date")):
+            skew_s = served + 0.5 - time.time()
+            # Some caches, such as nginx, write a Date of their own and pass on the Age.
+            self.skew_s = min(skew_s + age_s, skew_s, key=abs)
+
     def _redirect(self, url: URL, location: str) -> URL:
+        """The target of a redirect, if it may be followed."""
         try:
             target = resolve(url, location)
         except ValueError:
@@ -149,15 +176,16 @@ def retry_after_s(response: aiohttp.ClientResponse) -> float:
 
 @contextlib.asynccontextmanager
 async def open_http(root: URL, settings: RemoteSettings) -> AsyncIterator[Http]:
+    """Open a session for the archive at `root`. Raises DstecError for a bad CA file."""
     tls: ssl.SSLContext | bool = True
     if settings.ca_file:
-        tls = ssl.create_default_context()
         try:
-            tls.load_verify_locations(settings.ca_file)
+            tls = await off_loop(settings.ca_file, _trusting, settings.ca_file)
         except OSError as error:
             raise DstecError(
                 f"remote.ca_file {settings.ca_file} cannot be loaded: {error}"
             ) from None
+    login = (root.user, root.password) if root.user else await _netrc_login(root)
     async with aiohttp.ClientSession(
         connector=aiohttp.TCPConnector(limit=MAX_CONNECTIONS, ssl=tls),
         timeout=aiohttp.ClientTimeout(
@@ -174,7 +202,7 @@ async def open_http(root: URL, settings: RemoteSettings) -> AsyncIterator[Http]:
         # a missing trailer, by which an unfinished version is known.
         auto_decompress=False,
     ) as session:
-        yield Http(root, settings, session)
+        yield Http(root, settings, session, login)
 
 
 def _unreachable(error: aiohttp.ClientConnectorError) -> str:
@@ -184,15 +212,25 @@ def _unreachable(error: aiohttp.ClientConnectorError) -> str:
     return f"{error.host}:{error.port} cannot be reached: {why}"
 
 
-def _netrc_login(root: URL) -> tuple[str, str | None] | None:
+def _trusting(ca_file: str) -> ssl.SSLContext:
+    """A TLS context that trusts this file as well as the system's authorities."""
+    context = ssl.create_default_context()
+    context.load_verify_locations(ca_file)
+    return context
+
+
+async def _netrc_login(root: URL) -> _Login:
+    path = os.environ.get("NETRC")
     try:
-        entry = netrc.netrc(os.environ.get("NETRC")).authenticators(root.host or "")
+        entries = await off_loop(path or "~/.netrc", netrc.netrc, path)
+        entry = entries.authenticators(root.host or "")
     except (OSError, ValueError, netrc.NetrcParseError):
         return None
     return (entry[0], entry[2]) if entry else None
 
 
 async def _reply(url: URL, response: aiohttp.ClientResponse, limit: int) -> Reply:
+    """Read an answer with the status 200."""
     headers = response.headers
     modified = _time_of(headers.get("Last-Modified"))
     served = _time_of(headers.get("Date")) or time.time() // 1
@@ -218,6 +256,7 @@ async def _reply(url: URL, response: aiohttp.ClientResponse, limit: int) -> Repl
 
 
 async def _read(response: aiohttp.ClientResponse, limit: int) -> bytes | None:
+    """The body, or None if it is longer than `limit`."""
     chunks, size = [], 0
     async for chunk in response.content.iter_any():
         chunks.append(chunk)

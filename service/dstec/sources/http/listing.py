@@ -8,16 +8,16 @@ unchanged.
 
 import html
 import re
+import string
 from collections.abc import Iterable
 from typing import Any
-from urllib.parse import quote, unquote
+from urllib.parse import quote, unquote, urljoin, urlsplit
 
 import msgspec
 from msgspec import Struct
 from yarl import URL
 
 from dstec.parsing.names import parse_name
-from dstec.sources.http.address import resolve
 from dstec.wording import excerpt
 
 MAX_LISTING_BYTES = 8 * 2**20
@@ -36,6 +36,8 @@ _XML_ENTRY = re.compile(r"<(file|directory|Key|Prefix)(?:\s[^<>]{0,300})?>([^<>]
 _PRODUCT_NAME = re.compile(r"CAS\dOPS[\w.]{20,60}", re.I | re.ASCII)
 _DATA_FILE = re.compile(r".\.(?:gz|z|zip|bz2|xz|zst|inx|\d\di|dstec|md5|sha\d+)$|^\w+SUMS$", re.I)
 _PLAIN_NAME = re.compile(r"\w[\w.-]{0,254}", re.ASCII)
+# yarl would rewrite %2F as / and %7E as ~, which breaks the signature of a signed address.
+_KEPT = "".join(set(string.punctuation) - set('"<>'))
 
 
 class NoListingError(Exception):
@@ -43,9 +45,24 @@ class NoListingError(Exception):
 
 
 class Listing(Struct):
+    """The entries of one folder. `kind` names the form of the page, for people."""
+
     kind: str
     files: dict[str, URL] = {}
     folders: set[str] = set()
+
+
+def resolve(base: URL, target: str) -> URL:
+    """A link or a redirect, byte for byte but for what no request can hold. Raises ValueError."""
+    target = target.strip().partition("#")[0]
+    target = quote(target, safe=_KEPT, errors="surrogateescape")
+    parts = urlsplit(urljoin(str(base), target))
+    try:
+        origin = URL(f"{parts.scheme}://{parts.netloc.rpartition('@')[2]}")
+    except IndexError:  # yarl raises this for some malformed hosts.
+        raise ValueError("malformed host") from None
+    query = f"?{parts.query}" if parts.query else ""
+    return URL(f"{origin}{parts.path}{query}", encoded=True)
 
 
 def read_listing(page: str, asked: URL, served: URL) -> Listing:
@@ -72,6 +89,7 @@ def read_listing(page: str, asked: URL, served: URL) -> Listing:
 
 
 def _read(page: str, folder: URL) -> Listing | None:
+    """Read the page as JSON, XML, plain names or HTML. None if it is no listing."""
     if page.startswith(("[", "{")):
         return _from_json(page, folder)
     if root := _XML_ROOT.match(page):
@@ -93,6 +111,7 @@ def _read(page: str, folder: URL) -> Listing | None:
 
 
 def _kind_of_html(page: str, folder: URL) -> str | None:
+    """The server whose listing this page has the form of, if any."""
     headings = [html.unescape(each).strip() for each in _HEADING.findall(page[:200_000])]
     if "[To Parent Directory]" in page:
         return "IIS"
@@ -121,6 +140,7 @@ def _is_bare_index(page: str) -> bool:
 
 
 def _holds_data(listing: Listing) -> bool:
+    """Whether it has folders of years or days, or files with the endings of data."""
     dated = any(re.fullmatch(r"[0-3]\d\d|(19|20)\d\d", each) for each in listing.folders)
     return dated or any(map(_DATA_FILE.search, listing.files))
 
@@ -149,6 +169,7 @@ def _from_json(page: str, folder: URL) -> Listing | None:
 
 
 def _from_xml(page: str, root: str, folder: URL) -> Listing:
+    """Read nginx's XML, or a bucket's."""
     if not re.search(rf"</{root}>|<{root}\s*/>", page[-200:]):
         raise NoListingError("the listing was cut short")
     if "<IsTruncated>true<" in page:
@@ -168,6 +189,7 @@ def _from_xml(page: str, root: str, folder: URL) -> Listing:
 
 
 def _collect(kind: str, targets: Iterable[str], folder: URL) -> Listing:
+    """Make a listing of the links that lead into `folder`."""
     listing, depth = Listing(kind), len(folder.parts) - 1
     base = str(folder)
     for target in targets:
@@ -201,6 +223,7 @@ def _product_names(page: str) -> list[str]:
 
 
 def _what(page: str, listing: Listing | None) -> str:
+    """Describe a page that came in place of a listing."""
     heading = _HEADING.search(page[:200_000])
     title = f" headed {excerpt(' '.join(html.unescape(heading[1]).split()), 60)}" if heading else ""
     if listing is not None:

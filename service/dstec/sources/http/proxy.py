@@ -18,7 +18,10 @@ class ProxyError(ValueError):
 
 
 def proxy_for(url: URL, environment: Mapping[str, str] = os.environ) -> URL | None:
-    """Unlike curl, this also reads HTTP_PROXY in capitals, which is unsafe only under CGI."""
+    """The proxy for an address, or None to go directly. Raises ProxyError.
+
+    Unlike curl, this also reads HTTP_PROXY in capitals, which is unsafe only under CGI.
+    """
     if _is_exempt(url, _variable("no_proxy", environment)[1]):
         return None
     for wanted in (f"{url.scheme}_proxy", "all_proxy"):
@@ -30,11 +33,13 @@ def proxy_for(url: URL, environment: Mapping[str, str] = os.environ) -> URL | No
 
 
 def _variable(name: str, environment: Mapping[str, str]) -> tuple[str, str]:
-    name = name if name in environment else name.upper()
+    """The name that counts, and its value. An empty variable is as one that is not set."""
+    name = name if environment.get(name, "").strip() else name.upper()
     return name, environment.get(name, "").strip()
 
 
 def _parse(name: str, value: str) -> URL:
+    """A variable's value as the address of a proxy."""
     named = re.match(r"([a-z][a-z0-9]{1,9})://", value, re.I)
     scheme = named[1].lower() if named else "http"
     if scheme not in _DEFAULT_PORTS:
@@ -60,6 +65,7 @@ def _is_exempt(url: URL, no_proxy: str) -> bool:
 
 
 def _matches(host: str, port: int | None, entry: str) -> bool:
+    """Whether one entry of no_proxy covers a host."""
     if with_port := re.fullmatch(r"([^:]+|\[.+\]):(\d{1,5})", entry, re.ASCII):
         return int(with_port[2]) == port and _matches(host, port, with_port[1])
     try:
