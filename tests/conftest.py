@@ -5,9 +5,14 @@ import pytest
 from dstec.bus.access import prepare_to_write
 from dstec.bus.connection import Bus
 from dstec.config.broker import NatsSettings
+from tests.support import clock
 from tests.support.archive import ScriptedArchive
 from tests.support.command import QUICK, Daemon, dstec
 from tests.support.servers import Broker
+
+
+def pytest_configure():
+    clock.start()
 
 
 @pytest.hookimpl(tryfirst=True)

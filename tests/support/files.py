@@ -2,7 +2,7 @@
 
 import gzip
 import time
-from datetime import UTC, date, datetime, timedelta
+from datetime import date
 from functools import cache
 from pathlib import Path
 
@@ -10,16 +10,14 @@ import pytest
 
 from dstec.parsing.names import FileName
 from dstec.simulator.day import SimulatedDay
+from tests.support.clock import today as today
+from tests.support.clock import touch
 
 ROOT = Path(__file__).parents[2]
 EXAMPLE_NAME = "CAS0OPSNRT_20252650000_DRs_H2C_ION.DSTEC.gz"
 EXAMPLE = (ROOT / "examples" / EXAMPLE_NAME.removesuffix(".gz")).read_text()
 HEAD, ROWS = EXAMPLE.splitlines()[:6], EXAMPLE.splitlines()[6:]
 OLD_DAY = date(2024, 12, 14)
-
-
-def today(offset=0):
-    return datetime.now(UTC).date() + timedelta(offset)
 
 
 def name_of(day, satellite="H2C", product="NRT"):
@@ -62,6 +60,7 @@ def put(folder, name, data):
     path.parent.mkdir(parents=True, exist_ok=True)
     hidden = path.with_name(f".{time.monotonic_ns()}")
     hidden.write_bytes(data.encode() if isinstance(data, str) else data)
+    touch(hidden)
     hidden.replace(path)
     return path
 
