@@ -8,8 +8,7 @@ from rich.cells import cell_len
 
 import dstec
 from dstec.arcs.summary import Completion, summaries
-from dstec.cli.tail import tail
-from dstec.cli.tail_table import HEADING, lines_of
+from dstec.cli.tail import HEADING, lines_of, tail
 from dstec.ionosphere.sites import SiteTable
 from dstec.messages import Alert, Retraction
 from dstec.parsing.parser import parse

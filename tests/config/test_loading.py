@@ -99,3 +99,17 @@ def test_anything_else_is_no_size(text):
 async def test_a_retention_under_an_hour_is_warned_of(once):
     assert "a bare number is seconds" in (await once(nats_retention=30)).stderr
     assert "retention" not in (await once(nats_retention="1h")).stderr
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ('[drop]\npolling = ""', "line 2: drop.polling: '' is neither true nor false"),
+        ("```toml\n[drop]\n```", "Remove the ``` lines"),
+        ('[drop]\npath = "a\\u0000b"', "line 2: drop.path: .* is not a path"),
+        ('[score]\nmaps = "~no-such-user/maps"', "line 2: score.maps: .* home folder"),
+    ],
+)
+def test_a_slip_in_a_file_is_named(tmp_path, text, cause):
+    with pytest.raises(DstecError, match=cause):
+        load(tmp_path, text)

@@ -4,8 +4,7 @@ import aiohttp
 import ncompress
 import pytest
 
-from dstec.config.maps import ScoreSettings
-from dstec.config.settings import Settings
+from dstec.config.settings import ScoreSettings, Settings
 from dstec.errors import DstecError
 from dstec.maps.ionex.reader import read_ionex
 from dstec.maps.live.cache import MapCache

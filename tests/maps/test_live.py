@@ -7,8 +7,7 @@ from functools import partial
 import numpy as np
 import pytest
 
-from dstec.config.maps import ScoreSettings
-from dstec.config.settings import Settings
+from dstec.config.settings import ScoreSettings, Settings
 from dstec.maps.ionex.reader import read_ionex
 from dstec.maps.live.service import LiveMaps
 from dstec.simulator.ionosphere import smooth_vtec

@@ -8,10 +8,8 @@ from dstec.cli.common import Commands
 from dstec.cli.compare import compare
 from dstec.cli.doctor import doctor
 from dstec.cli.export import export
-from dstec.cli.files import check, read
-from dstec.cli.republish import republish
-from dstec.cli.run import run
-from dstec.cli.schema import schema
+from dstec.cli.files import check, read, schema
+from dstec.cli.run import republish, run
 from dstec.cli.score import score
 from dstec.cli.silence import silence
 from dstec.cli.status import status

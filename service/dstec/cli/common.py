@@ -110,16 +110,24 @@ def run_until_signalled(work: Coroutine[Any, Any, T]) -> T:
     async def guarded() -> T:
         task = asyncio.ensure_future(work)
 
-        def stop() -> None:
+        loop = asyncio.get_running_loop()
+        # A call that is stuck, on a dead mount or a pipe with no reader, cannot be cancelled.
+        # Commits are atomic, so it is safe to exit in the middle of one.
+        last_resort = threading.Timer(_STOP_S, os._exit, [EXIT_CANNOT_RUN])
+        last_resort.daemon = True
+
+        def cancel() -> None:
             if not task.cancelling():
                 task.cancel()
-                # A thread stuck on a dead NFS mount cannot be cancelled. Commits are atomic.
-                timer = threading.Timer(_STOP_S, os._exit, [EXIT_CANNOT_RUN])
-                timer.daemon = True
-                timer.start()
+
+        def start_last_resort(*_: object) -> None:
+            if last_resort.ident is None:
+                last_resort.start()
 
         for number in (signal.SIGINT, signal.SIGTERM):
-            asyncio.get_running_loop().add_signal_handler(number, stop)
+            loop.add_signal_handler(number, cancel)
+            # The loop still hears of the signal. This handler runs even if the loop is stuck.
+            signal.signal(number, start_last_resort)
         try:
             return await task
         except asyncio.CancelledError:

@@ -1,4 +1,4 @@
-"""`dstec read` and `dstec check`, which need no broker."""
+"""`dstec read`, `dstec check` and `dstec schema`, which need no broker."""
 
 import sys
 from typing import TYPE_CHECKING, Any
@@ -53,7 +53,7 @@ def read(file: tuple[str, ...], name: str | None) -> None:
             complain(str(error))
             sound = False
             continue
-        for loss in losses_in(content):
+        for loss in _shortfalls(content):
             complain(f"{path}: {loss}")
         records, encoder = records_in(content), msgspec.json.Encoder()
         for start in range(0, len(records), _LINES_AT_ONCE):
@@ -136,4 +136,24 @@ def _describe(content: "Content") -> list[str]:
         lines.append(f"{heading}: {listed or 'none'}")
     if content.duplicates:
         lines.append(f"repeated rows: {content.duplicates:,}")
-    return [*lines, *losses_in(content), *([] if content.arcs else [_NO_ROWS])]
+    return [*lines, *_shortfalls(content)]
+
+
+def _shortfalls(content: "Content") -> list[str]:
+    """A sentence for each way in which a file gives fewer rows than it should."""
+    return [*losses_in(content), *([] if content.arcs else [_NO_ROWS])]
+
+
+@click.command()
+@click.option(
+    "--format",
+    "form",
+    type=click.Choice(["json-schema", "asyncapi"]),
+    default="json-schema",
+    help="The kind of document to print. The default is json-schema.",
+)
+def schema(form: str) -> None:
+    """Print the messages' JSON Schema or AsyncAPI 3 document."""
+    from dstec.schema import asyncapi, json_schema
+
+    print_json(asyncapi() if form == "asyncapi" else json_schema())

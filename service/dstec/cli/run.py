@@ -1,4 +1,4 @@
-"""`dstec run`."""
+"""`dstec run` and `dstec republish`, which publish files."""
 
 import contextlib
 import sys
@@ -13,6 +13,7 @@ from dstec.cli.common import (
     run_until_signalled,
     settings_with_logs,
 )
+from dstec.wording import counted
 
 
 @click.command()
@@ -92,3 +93,25 @@ def _say_where(broker: str, page: str | None) -> None:
     if page:
         click.echo(f"  Live page  {page}")
     click.echo("  Subscribe  dstec tail --start all\n")
+
+
+@click.command()
+@click.argument(
+    "files", nargs=-1, required=True, metavar="FILE...", type=click.Path(path_type=Path)
+)
+@broker_options
+def republish(files: tuple[Path, ...], config: Path | None, nats: str | None) -> None:
+    """Publish exactly these files, even if they are stale.
+
+    Each takes the place of the published version, and stands until a source has a version that
+    it did not have before. Nothing is published if one of them cannot be read whole.
+    """
+    from dstec.ingest.republish import republish as run_republish
+
+    settings = settings_with_logs(config, {"nats.url": nats}, quiet=True)
+    results = run_until_signalled(run_republish(settings, files))
+    for file, outcome, records in results:
+        said = {"accepted": f"published, with {counted(records, 'record')}", "known": "unchanged"}
+        click.echo(f"{file}: {said.get(outcome, outcome)}")
+    whole = all(outcome in ("accepted", "unchanged", "known") for _, outcome, _ in results)
+    sys.exit(0 if whole else EXIT_BAD_DATA)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import click
 
 from dstec.cli.common import EXIT_BAD_DATA, F, complain, print_json, print_table, report_beside
-from dstec.config.maps import MIN_ELEVATION_DEG
+from dstec.config.settings import MIN_ELEVATION_DEG
 from dstec.messages import Fit, Score, Statistics
 from dstec.output import writing_text
 from dstec.wording import counted, printable

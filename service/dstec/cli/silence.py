@@ -9,19 +9,15 @@ import click
 
 from dstec.cli.common import broker_options, complain, print_json, print_table, run_until_signalled
 from dstec.config.alerts import KINDS
-from dstec.errors import DstecError
 from dstec.times import parse_duration
-from dstec.wording import counted, moment, printable
+from dstec.wording import moment
 
 if TYPE_CHECKING:
     from dstec.config.settings import Settings
     from dstec.messages import Alert
-    from dstec.state.silences import Silence
+    from dstec.state.silences import Silence, Silences
 
-_MAX_SILENCES = 200
-_MAX_WHY = 300
-
-Change = Callable[[list["Silence"], float], list["Silence"]]
+Change = Callable[["Silences", float], None]  # It is given the state and the time.
 
 
 @click.command(epilog=f"The kinds are {', '.join(KINDS)}.")
@@ -79,8 +75,6 @@ def silence(
 
 
 def _setting(kind: str, key: str | None, length: str | None, why: str | None) -> Change:
-    from dstec.state.silences import Silence
-
     reason = (why or "").strip()
     if length is None or not reason:
         raise click.UsageError('a silence needs a length and a reason: --for 6h --why "..."')
@@ -90,24 +84,11 @@ def _setting(kind: str, key: str | None, length: str | None, why: str | None) ->
         raise click.BadParameter(str(error), param_hint="--for") from None
     if not length_s:
         raise click.BadParameter("it must be more than zero", param_hint="--for")
-
-    def add(silences: list[Silence], now: float) -> list[Silence]:
-        others = [each for each in silences if (each.kind, each.key) != (kind, key)]
-        if len(others) >= _MAX_SILENCES:
-            raise DstecError(f"there are {counted(len(others), 'silence')} already: end some")
-        return [*others, Silence(kind, key, now, now + length_s, printable(reason)[:_MAX_WHY])]
-
-    return add
+    return lambda silences, now: silences.add(kind, key, length_s, reason, now)
 
 
 def _ending(kind: str, key: str | None) -> Change:
-    def remove(silences: list["Silence"], now: float) -> list["Silence"]:
-        rest = [each for each in silences if each.kind != kind or key not in (None, each.key)]
-        if len(rest) == len(silences):
-            raise DstecError("there is no such silence: `dstec silence` lists them")
-        return rest
-
-    return remove
+    return lambda silences, now: silences.end(kind, key, now)
 
 
 async def _apply(
@@ -122,7 +103,7 @@ async def _apply(
 
     def apply(state: Silences) -> None:
         if change:
-            state.silences = change(state.in_force(now), now)
+            change(state, now)
 
     async with one_off(settings, "writer" if change else "reader", make_stream=False) as (bus, _):
         now = time.time()

@@ -4,7 +4,17 @@ from typing import Annotated
 
 from msgspec import Meta
 
-from dstec.config.values import DAY, HOUR, MINUTE, AutoPeriod, Period, Seconds, Section, Share
+from dstec.config.values import (
+    DAY,
+    HOUR,
+    MINUTE,
+    NO_ITEMS,
+    AutoPeriod,
+    Period,
+    Seconds,
+    Section,
+    Share,
+)
 from dstec.errors import DstecError
 from dstec.wording import excerpt
 
@@ -34,7 +44,7 @@ class AlertSettings(Section, frozen=True):
     gap_confirm: Seconds = Seconds(10 * MINUTE)
     gap_limit: Period = Period(30 * DAY)
     silent_after: AutoPeriod = AutoPeriod(0)
-    expected: tuple[str, ...] = ()
+    expected: tuple[str, ...] = NO_ITEMS
     retire_after: Period = Period(7 * DAY)
     late_after: AutoPeriod = AutoPeriod(0)
     down_after: Seconds = Seconds(10 * MINUTE)
@@ -51,7 +61,7 @@ class AlertSettings(Section, frozen=True):
     expire_after: Period = Period(3 * DAY)
     live_window: Period = Period(3 * DAY)
     interval: Period = Period(2)
-    off: tuple[str, ...] = ()
+    off: tuple[str, ...] = NO_ITEMS
 
     def __post_init__(self) -> None:
         for kind in self.off:

@@ -27,6 +27,14 @@ _VARIABLES = {"DSTEC_" + name.replace(".", "_").upper(): name for name in SETTIN
 # Kubernetes sets these in every pod, for each Service whose name begins with "dstec".
 _SERVICE_LINK = re.compile(r".*_(SERVICE_(HOST|PORT\w*)=.*|PORT_\d+_(TCP|UDP)\w*=.*|PORT=tcp://.*)")
 _SIZE = re.compile(r"(\d{1,18}(?:\.\d+)?) ?(?:([kmgt])(i)?)?b?", re.ASCII)
+_SWITCHES = {
+    **dict.fromkeys(("true", "yes", "on", "1"), True),
+    **dict.fromkeys(("false", "no", "off", "0"), False),
+}
+_PATHS = (
+    *("nats.credentials", "nats.tls_ca", "nats.tls_cert", "nats.tls_key", "embedded.data_dir"),
+    *("drop.path", "remote.ca_file", "arcs.sites", "score.maps", "score.cache"),
+)
 
 _Entry = tuple[str, object, str]  # A setting's name, its value, and where that was given.
 
@@ -67,6 +75,13 @@ def parse_size(text: str) -> int:
     return int(Decimal(match[1]) * (1024 if match[3] else 1000) ** power)
 
 
+def _parse_switch(text: str) -> bool:
+    word = text.strip().lower()
+    if word not in _SWITCHES:
+        raise ValueError(f"{excerpt(text)} is neither true nor false")
+    return _SWITCHES[word]
+
+
 def parse_address(text: str) -> tuple[str, int]:
     """HOST:PORT, where an empty host means loopback."""
     host, _, port = text.rpartition(":")
@@ -94,6 +109,8 @@ def _from_file(file: Path) -> Iterator[_Entry]:
         document = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
         hint = 'Text and durations go in straight quotes, as in gap_after = "40m"'
+        if re.search("^```", text, re.M):
+            hint = "Remove the ``` lines that were copied with it"
         raise DstecError(f"{file}: this is not valid TOML: {error}. {hint}") from None
     for section, keys in document.items():
         if not isinstance(keys, dict):
@@ -154,7 +171,7 @@ def _convert(name: str, value: object) -> Any:
         if get_origin(kind) is tuple:
             value = value.split(",")
         elif kind is bool:
-            value = {"yes": True, "on": True, "no": False, "off": False}.get(value.lower(), value)
+            value = _parse_switch(value)
         elif name.startswith("log."):
             value = value.strip().lower()
     converted = msgspec.convert(value, kind, strict=False)
@@ -178,6 +195,8 @@ def _tidy(name: str, text: str) -> str:
             _check_url(
                 url.strip() if "://" in url else f"nats://{url}", ("nats", "tls", "ws", "wss")
             )
+    elif name in _PATHS:
+        _check_path(text)
     elif name == "http.listen" and text != "off":
         parse_address(text)
     elif name in ("remote.satellites", "alerts.expected"):
@@ -189,6 +208,20 @@ def _tidy(name: str, text: str) -> str:
             raise ValueError(f"{excerpt(text)} is neither NRT nor FIN")
         return text.upper()
     return text
+
+
+def _check_path(path: str) -> None:
+    """Refuse a path that no system call would take."""
+    if "\0" in path:
+        raise ValueError(f"{excerpt(path)} is not a path")
+    try:
+        os.fsencode(path)
+    except UnicodeError:
+        raise ValueError(f"this locale cannot spell {excerpt(path)}: set LC_ALL=C.UTF-8") from None
+    try:
+        Path(path).expanduser()
+    except RuntimeError:
+        raise ValueError(f"{excerpt(path)} begins with a home folder that is not known") from None
 
 
 def _check_url(url: str, schemes: tuple[str, ...]) -> None:

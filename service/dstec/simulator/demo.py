@@ -12,8 +12,7 @@ from pathlib import Path
 from msgspec.structs import replace
 
 from dstec.config.broker import EmbeddedSettings, NatsSettings
-from dstec.config.maps import ScoreSettings
-from dstec.config.settings import Settings
+from dstec.config.settings import ScoreSettings, Settings
 from dstec.config.sources import RemoteSettings
 from dstec.config.values import Period, Seconds
 from dstec.daemon.run import run_forever

@@ -2,10 +2,15 @@
 
 from msgspec import Struct
 
+from dstec.errors import DstecError
 from dstec.messages import Alert
 from dstec.state.format import State
+from dstec.wording import counted, printable
 
 SILENCES = "dstec.state.silences"
+
+_MAX_SILENCES = 200
+_MAX_WHY = 300
 
 
 class Silence(Struct, frozen=True):
@@ -21,6 +26,24 @@ class Silences(State, tag="silences"):
 
     def in_force(self, now: float) -> list[Silence]:
         return [each for each in self.silences if now < each.until]
+
+    def add(self, kind: str, key: str | None, length_s: float, why: str, now: float) -> None:
+        """Silence one key of a kind, or every key, in place of any such silence."""
+        others = [each for each in self.in_force(now) if (each.kind, each.key) != (kind, key)]
+        if len(others) >= _MAX_SILENCES:
+            raise DstecError(f"there are {counted(len(others), 'silence')} already: end some")
+        self.silences = [
+            *others,
+            Silence(kind, key, now, now + length_s, printable(why)[:_MAX_WHY]),
+        ]
+
+    def end(self, kind: str, key: str | None, now: float) -> None:
+        """End the silence of one key, or with no key every silence of the kind."""
+        before = self.in_force(now)
+        rest = [each for each in before if each.kind != kind or key not in (None, each.key)]
+        if len(rest) == len(before):
+            raise DstecError("there is no such silence: `dstec silence` lists them")
+        self.silences = rest
 
     def cover(self, alert: Alert, now: float) -> bool:
         return any(

@@ -17,7 +17,7 @@ from msgspec.structs import replace
 
 from dstec.bus.connection import Bus
 from dstec.client.replay import replay
-from dstec.config.maps import ScoreSettings
+from dstec.config.settings import ScoreSettings
 from dstec.errors import FileRefusedError
 from dstec.maps.catalogue import Map
 from dstec.maps.ionex.gim import Gim
