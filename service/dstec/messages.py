@@ -219,9 +219,19 @@ class Alert(Envelope, tag="alert", frozen=True):
     end: Annotated[Utc | None, _is("When it ended. For data_gap, the end of the hole.")]
     summary: Annotated[str, _is("A sentence for a person.")]
     time_utc: Annotated[Utc, _is("When this message was made.")]
-    archival: Archival = False
-    expired: Annotated[bool, _is("Resolved by age, and not because the trouble ended.")] = False
+    archival: Annotated[bool, _is("It pages nobody: it is about old data, or is held back.")] = (
+        False
+    )
+    expired: Annotated[bool, _is("Resolved, but not because the trouble ended.")] = False
     satellite: str | None = None
+    explained_by: Annotated[
+        str | None, _is("If it is held back, the alert that paged for its cause, as kind.key.")
+    ] = None
+
+    @property
+    def is_about_old_data(self) -> bool:
+        """Whether it is archival for its age, and not because it is held back."""
+        return self.archival and not self.explained_by
 
 
 class Statistics(Struct, frozen=True):

@@ -34,6 +34,7 @@ SETTINGS = {
     "remote_products": "NRT",
     "alerts_interval": "1s",
     "alerts_gap_after": "90m",
+    "alerts_gap_confirm": "0s",
     "alerts_late_after": "9d",
     "alerts_silent_after": "6d",
     "alerts_recover_after": "1s",

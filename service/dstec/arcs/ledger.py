@@ -183,7 +183,7 @@ def _note_counts(checkpoint: Checkpoint, content: Content, arrival: Arrival) -> 
     status = checkpoint.status
     status.records, status.arcs = content.records, len(content.arcs)
     status.flagged, status.flags = content.flagged, content.flag_counts()
-    status.rejections = dict(content.rejections.counts)
+    status.rejections, status.frozen_share = dict(content.rejections.counts), content.frozen_share()
     newest = status.newest = content.newest_epoch and gpstime.to_unix_s(content.newest_epoch)
     if newest and not content.unfinished:
         _note_delivery(status, Delivery(arrival.now, arrival.written, newest))

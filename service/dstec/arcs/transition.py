@@ -73,6 +73,8 @@ class Transition:
         }
         name, policy = self._content.name, self._policy
         messages = summaries(name, list(completions.values()), policy.sites, policy.simulated)
+        if self._whole and not kept and sum(plan.start == 0 for plan in plans) == len(arcs):
+            checkpoint.status.sightings = []  # Every arc is replaced, and so is what it saw.
         for plan in plans:
             yield from self._publish_rows(plan)
             if plan.arc.label in completions:
@@ -81,6 +83,7 @@ class Transition:
             yield from self._retract_missing(kept)
             checkpoint.half_taken = False
         checkpoint.digest = checkpoint.whole_digest if self._whole else self._arrival.digest
+        checkpoint.status.sites = len(checkpoint.status.sightings)
         yield Batch(self._runs, last=True)
 
     def _plan(self, arc: ArcRows) -> _Plan | None:

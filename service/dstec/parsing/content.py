@@ -3,10 +3,11 @@
 from collections import Counter
 from itertools import pairwise
 
+import numpy as np
 from msgspec import Struct
 
 from dstec.parsing import gpstime
-from dstec.parsing.arc import ArcRows
+from dstec.parsing.arc import ArcRows, values_of
 from dstec.parsing.checks import CUT_OFF
 from dstec.parsing.names import FileName
 from dstec.parsing.rows import Rejections
@@ -62,6 +63,14 @@ class Content(Struct):
                 for flag in flags:
                     counts[flag] += 1
         return dict(counts)
+
+    def frozen_share(self) -> float:
+        """The share of the steps within arcs in which STEC or dSTEC does not change."""
+        tec = values_of(self.arcs)[:, 1:3]
+        repeats = (tec[1:] == tec[:-1]).any(axis=1)
+        last_rows = np.cumsum([arc.count for arc in self.arcs[:-1]], dtype=np.int64) - 1
+        repeats[last_rows] = False
+        return round(int(repeats.sum()) / max(1, len(tec) - len(self.arcs)), 4)
 
     def longest_hole_s(self) -> float:
         return max(

@@ -90,6 +90,9 @@ class FileStatus(State, tag="status"):
     deliveries: list[Delivery] = []  # The last few.
     restored: float | None = None  # When its expired messages were last published again.
     longest_wait_s: float = 0.0  # Between two of its deliveries, kept or not.
+    # For low_quality. Older releases store neither.
+    sites: int | None = None  # How many `sightings` it has, which readers drop for old days.
+    frozen_share: float | None = None  # Of its rows, those that repeat the value before them.
 
     @property
     def withheld(self) -> bool:

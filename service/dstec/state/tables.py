@@ -111,6 +111,6 @@ class Statuses(StateTable[FileStatus]):
 
 def _slim(status: FileStatus, bridge_s: float) -> None:
     status.coverage = merge_spans(status.coverage, bridge_s)
-    status.sightings, status.deliveries = [], []
+    status.sightings, status.deliveries = [], status.deliveries[-1:]  # One dates a FIN file.
     if not any(offer.passed_over for offer in status.offers):
         status.offers = []
