@@ -7,7 +7,7 @@ from dstec.arcs.summary import Completion, summaries
 from dstec.ionosphere.sites import SiteTable
 from dstec.parsing.names import FileName
 from dstec.parsing.parser import parse
-from dstec.simulator.archive import DISTURBED_FOR_S, demo_day
+from dstec.simulator.demo import DISTURBED_FOR_S, demo_day
 from dstec.simulator.ionosphere import PATCH_LAT, PATCH_LON
 
 

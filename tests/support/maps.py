@@ -10,7 +10,7 @@ from dstec.ionosphere.sites import SiteTable
 from dstec.maps.catalogue import maps_of
 from dstec.maps.library import MapLibrary, load_map
 from dstec.maps.scoring.observations import observations_of
-from dstec.maps.scoring.scores import Comparison
+from dstec.maps.scoring.scores import MapComparison
 from dstec.maps.scoring.tally import Tallies, tallies_of
 from dstec.parsing.parser import parse
 from dstec.simulator.day import SimulatedDay
@@ -97,7 +97,7 @@ def catalogue(folder, texts):
 
 def scores_of(folder, texts, *days, **options):
     """By name, best first. Each of `days` is the Observations of one file."""
-    comparison, library = Comparison(catalogue(folder, texts), 10, **options), MapLibrary()
+    comparison, library = MapComparison(catalogue(folder, texts), 10, **options), MapLibrary()
     total = Tallies()
     for seen in days or [rows_on()]:
         total.merge(tallies_of(seen, comparison.models(seen, library.gim_of)))

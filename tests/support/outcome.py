@@ -9,8 +9,8 @@ import msgspec
 from dstec.arcs.summary import Completion, summaries
 from dstec.errors import FileRefusedError
 from dstec.ionosphere.sites import SiteTable
+from dstec.parsing.arc import records_of
 from dstec.parsing.parser import parse
-from dstec.parsing.records import records_of
 
 SITES = SiteTable()
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from msgspec import Struct
 
 from dstec.messages import Record
-from dstec.parsing.future import credible
+from dstec.parsing.content import credible
 
 
 class Arrival(Struct, frozen=True):

@@ -7,9 +7,8 @@ from functools import cache
 from typing import NamedTuple
 
 from dstec.messages import Record
-from dstec.parsing.arc import ArcRows, arc_prefix
+from dstec.parsing.arc import ArcRows, arc_prefix, records_of
 from dstec.parsing.content import Content
-from dstec.parsing.records import records_of
 from dstec.state.checkpoint import UNACCOUNTED, Checkpoint
 
 _Values = set[tuple[object, ...]]

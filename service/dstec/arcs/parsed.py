@@ -4,8 +4,7 @@ from typing import NamedTuple
 
 from dstec.arcs.arrival import Arrival
 from dstec.arcs.comparison import fingerprint_of
-from dstec.parsing.content import Content
-from dstec.parsing.future import future_after, with_future_flagged
+from dstec.parsing.content import Content, future_after, with_future_flagged
 from dstec.state.checkpoint import Checkpoint
 
 

@@ -5,9 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dstec.ionosphere.irregularity import irregularities
+from dstec.ionosphere.irregularity import irregularities, rates_of_tec
 from dstec.ionosphere.locate import MIN_ROWS, locate
-from dstec.ionosphere.series import rates_of_tec
 from dstec.ionosphere.sites import SiteTable
 from dstec.messages import Arc, Series, Site, Span
 from dstec.parsing import gpstime

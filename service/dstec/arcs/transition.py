@@ -13,10 +13,8 @@ from dstec.arcs.site_stats import note_arc
 from dstec.arcs.summary import Completion, summaries
 from dstec.messages import Arc, Record, Retraction
 from dstec.parsing import gpstime
-from dstec.parsing.arc import ArcRows, arc_prefix, key_of
-from dstec.parsing.content import Content
-from dstec.parsing.future import FUTURE_EPOCH
-from dstec.parsing.records import records_of
+from dstec.parsing.arc import ArcRows, arc_prefix, key_of, records_of
+from dstec.parsing.content import FUTURE_EPOCH, Content
 from dstec.state.checkpoint import ArcState, Checkpoint
 
 # An atomic batch holds 1,000 messages. Three are left for file message, status and checkpoint.

@@ -9,7 +9,7 @@ from dstec.arcs.comparison import Comparison
 from dstec.arcs.parsed import Parsed
 from dstec.errors import FileRefusedError
 from dstec.parsing import gpstime
-from dstec.parsing.future import credible
+from dstec.parsing.content import credible
 from dstec.state.checkpoint import Checkpoint
 from dstec.state.status import Offer
 

@@ -59,10 +59,10 @@ def combine(
     from dstec.maps import combination
     from dstec.maps.inputs import Inputs
     from dstec.maps.ionex.writer import ionex_bytes
-    from dstec.maps.scoring.scores import Comparison
+    from dstec.maps.scoring.scores import MapComparison
 
     inputs = Inputs(maps, files, complain)
-    _, scores = scored(inputs, Comparison(inputs.maps, min_elevation, sign, by_series=True))
+    _, scores = scored(inputs, MapComparison(inputs.maps, min_elevation, sign, by_series=True))
     if inputs.refused:
         _give_up(f"{counted(inputs.refused, 'input')} could not be used")
     fitted_rms = {each.map: each.fitted_rms for each in scores if not combination.is_inverted(each)}

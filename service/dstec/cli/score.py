@@ -15,7 +15,7 @@ from dstec.wording import counted, printable
 
 if TYPE_CHECKING:
     from dstec.maps.inputs import Inputs
-    from dstec.maps.scoring.scores import Comparison
+    from dstec.maps.scoring.scores import MapComparison
     from dstec.maps.scoring.tally import Tallies
 
 _SIGNS = {"auto": 0, "1": 1, "+1": 1, "-1": -1}
@@ -87,12 +87,12 @@ def score(
     """
     from dstec.maps.inputs import Inputs
     from dstec.maps.scoring.plot import draw_scores, require_matplotlib
-    from dstec.maps.scoring.scores import Comparison
+    from dstec.maps.scoring.scores import MapComparison
 
     if plot:
         require_matplotlib()
     inputs = Inputs(maps, files, complain)
-    comparison = Comparison(inputs.maps, min_elevation, sign, by_series=by == "series")
+    comparison = MapComparison(inputs.maps, min_elevation, sign, by_series=by == "series")
     tallies, scores = scored(inputs, comparison)
     with report_beside(plot, residuals):
         if as_json:
@@ -107,7 +107,7 @@ def score(
         sys.exit(EXIT_BAD_DATA)
 
 
-def scored(inputs: "Inputs", comparison: "Comparison") -> tuple["Tallies", list[Score]]:
+def scored(inputs: "Inputs", comparison: "MapComparison") -> tuple["Tallies", list[Score]]:
     """Warns of all that makes the scores less than they seem. Exits with nothing to score."""
     if not inputs.maps:
         complain("there is no map to score")
@@ -122,7 +122,7 @@ def scored(inputs: "Inputs", comparison: "Comparison") -> tuple["Tallies", list[
 
 def _warn(scores: list[Score]) -> None:
     from dstec.maps.combination import is_inverted
-    from dstec.maps.scoring.fitting import MIN_ARCS, MIN_ROWS
+    from dstec.maps.scoring.tally import MIN_ARCS, MIN_ROWS
 
     needed = f"a fit needs {MIN_ARCS} arcs and {MIN_ROWS} rows of one satellite"
     for each in scores:
@@ -150,7 +150,11 @@ def _warn(scores: list[Score]) -> None:
 
 
 def _write_residuals(
-    path: Path, inputs: "Inputs", comparison: "Comparison", tallies: "Tallies", scores: list[Score]
+    path: Path,
+    inputs: "Inputs",
+    comparison: "MapComparison",
+    tallies: "Tallies",
+    scores: list[Score],
 ) -> None:
     from dstec.maps.scoring.residuals import write_residuals
 

@@ -1,9 +1,8 @@
 """The thin-shell model: a beacon on the WGS84 ellipsoid, and a shell 450 km over a sphere."""
 
 import numpy as np
-from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
+from dstec.parsing.arrays import Floats
 
 EARTH_KM = 6371.0
 SHELL_HEIGHT_KM = 450.0  # That of the pierce points in a dSTEC file. A map may have another.

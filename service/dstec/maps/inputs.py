@@ -11,9 +11,9 @@ from dstec.errors import DstecError, FileRefusedError
 from dstec.ionosphere.sites import SiteTable
 from dstec.maps.catalogue import Map, maps_of
 from dstec.maps.ionex.reader import is_ionex
-from dstec.maps.library import MapLibrary, is_stranger, load_map
+from dstec.maps.library import MapLibrary, is_unrecognised, load_map
 from dstec.maps.scoring.observations import Model, Observations, observations_of
-from dstec.maps.scoring.scores import Comparison
+from dstec.maps.scoring.scores import MapComparison
 from dstec.maps.scoring.tally import Tallies, tallies_of
 from dstec.messages import Arc
 from dstec.parsing.content import Content
@@ -44,7 +44,7 @@ class Inputs:
         self._versions = self._by_day(dstec_files(files))
         self.maps = self._read_maps(maps)
 
-    def tally(self, comparison: Comparison) -> Tallies:
+    def tally(self, comparison: MapComparison) -> Tallies:
         total = Tallies()
         for versions in with_progress(self._versions, "Scoring"):
             if content := self._best_of(versions):
@@ -54,14 +54,14 @@ class Inputs:
         return total
 
     def again(
-        self, comparison: Comparison
+        self, comparison: MapComparison
     ) -> Iterator[tuple[list[Arc], Observations, dict[str, Model]]]:
         """The files that were tallied. Reading them twice keeps the memory flat."""
         for path in with_progress(self._chosen, "Writing residuals"):
             yield self._modelled(load(path), comparison)
 
     def _modelled(
-        self, content: Content, comparison: Comparison
+        self, content: Content, comparison: MapComparison
     ) -> tuple[list[Arc], Observations, dict[str, Model]]:
         completions = [Completion(arc) for arc in content.arcs]
         arcs = list(summaries(content.name, completions, self._sites))
@@ -86,7 +86,7 @@ class Inputs:
             try:
                 files.append(load_map(path)[1])
             except FileRefusedError as error:
-                if by_name or not is_stranger(error):
+                if by_name or not is_unrecognised(error):
                     self._refuse(FileRefusedError(printable(str(path)), error.cause, error.line))
                 else:
                     self._tell(f"{path}: passed over, since it is not an IONEX file")

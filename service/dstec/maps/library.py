@@ -7,10 +7,9 @@ import numpy as np
 from msgspec.structs import replace
 
 from dstec.errors import FileRefusedError
-from dstec.maps.catalogue import Map, MapFile, reach_s
+from dstec.maps.catalogue import Map, MapFile, is_named_as_map, reach_s
 from dstec.maps.ionex.gim import Gim, joined
 from dstec.maps.ionex.reader import read_ionex
-from dstec.maps.series import is_named_as_map
 from dstec.parsing.unpack import MAX_TEXT_BYTES, TOO_LARGE
 from dstec.sources.source import digest_of
 from dstec.wording import printable
@@ -37,7 +36,7 @@ def load_map(path: Path) -> tuple[Gim, MapFile]:
     return gim, MapFile(path, name, digest_of(data), gim.span, gim.interval_s, shape, (head, tail))
 
 
-def is_stranger(error: FileRefusedError) -> bool:
+def is_unrecognised(error: FileRefusedError) -> bool:
     """Whether a refused file is a note or a checksum among the maps, and not a broken map."""
     return error.code in ("empty", "other_format") and not is_named_as_map(error.file)
 

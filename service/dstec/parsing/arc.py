@@ -1,18 +1,18 @@
-"""The rows of one arc: in time order, each once, checked."""
+"""The rows of one arc: sorted, each once and checked, with their digest and record messages."""
 
 import copy
 import hashlib
 from collections.abc import Iterable, Sequence
 from datetime import datetime
-from functools import cached_property
-from itertools import groupby
+from functools import cached_property, partial
+from itertools import groupby, repeat
 from typing import NamedTuple
 
 import msgspec
 import numpy as np
 
 from dstec.errors import ContentError
-from dstec.messages import Reference
+from dstec.messages import Record, Reference
 from dstec.parsing import checks, gpstime
 from dstec.parsing.arrays import Floats, Integers
 from dstec.parsing.blocks import Piece
@@ -228,3 +228,31 @@ class ArcRows:
         for row in (~agrees).nonzero()[0]:
             cause = f"it has the arc and epoch of line {lines[first[row]]}, with other values"
             self.rejections.add(Rejection(lines.item(row), "conflicting_duplicate", cause))
+
+
+def records_of(
+    name: FileName, arc: ArcRows, rows: range, revision: int = 1, simulated: bool = False
+) -> list[Record]:
+    """Each field is made as a column, and no Python code runs for a row."""
+    part = slice(rows.start, rows.stop)
+    columns = arc.values()[part].T
+    epochs = columns[0].astype(np.int64)
+    first, last = epochs.item(0), epochs.item(-1)
+    if gpstime.ahead_of_utc_s(first) == gpstime.ahead_of_utc_s(last):
+        times = map(gpstime.to_utc(first).__add__, (epochs - first).view("m8[us]").tolist())
+    else:
+        times = map(gpstime.to_utc, epochs.tolist())
+    constants = (
+        arc_prefix(name) + arc.label, revision, name.product, name.satellite, *arc.key[:2],
+    )  # fmt: skip
+    return list(
+        map(
+            partial(Record, simulated=True) if simulated else Record,
+            *map(repeat, constants),
+            epochs.view("M8[us]").tolist(),
+            times,
+            *columns[1:].tolist(),
+            arc.references()[part],
+            map(arc.row_flags.get, rows, repeat(())),
+        )
+    )

@@ -88,7 +88,7 @@ def cut_off(
     dstec: Floats,
     reference_epoch: Floats | Integers,
 ) -> Mask:
-    """Mark the rows that have a jump between them and their arc's reference epoch.
+    """ResumePoint the rows that have a jump between them and their arc's reference epoch.
 
     Each array has one value for each row, in any order. `arc` is any number that tells the arcs
     apart, and epochs are in microseconds. It reads no flags, so it also serves for rows that

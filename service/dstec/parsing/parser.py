@@ -1,8 +1,14 @@
-"""The incremental parser: bytes in, in any split, and the file's content out."""
+"""The incremental parser: bytes in, in any split, and the file's content out.
+
+It can resume a file's next version from its first change. A gzip file that is written again with
+more rows differs only in its header, which has the time of writing, and near its end. So does one
+with a further member, and so does plain text.
+"""
 
 import hashlib
-from collections import Counter
-from collections.abc import Generator, Iterable
+import re
+from collections import Counter, deque
+from collections.abc import Generator, Iterable, Iterator, Sequence
 from itertools import islice
 from typing import NamedTuple, TypeVar
 
@@ -12,9 +18,13 @@ from dstec.parsing.blocks import Block, Piece, read_block
 from dstec.parsing.content import Content
 from dstec.parsing.names import NAME_FORM, FileName, parse_name
 from dstec.parsing.preamble import Preamble, is_filler, refuse_other_product
-from dstec.parsing.resume import Mark, ResumedText
 from dstec.parsing.rows import MAX_LINE, ArcKey, Rejections, RowReader, line_too_long
 from dstec.parsing.unpack import Unpacker
+
+_STEP_BYTES = 2**15
+_RESUME_POINTS_KEPT = 4  # A block apart, so they cover the last hours of a day. Each takes 50 KB.
+# With or without a file name. Any other header has to be the same, as the rest has.
+_GZIP_HEADER = re.compile(rb"\x1f\x8b\x08(?:\x00.{6}|\x08.{6}[^\0]{0,1024}\0)", re.DOTALL)
 
 MAX_ARCS = 10_000
 _MAX_REJECTIONS = 100_000
@@ -27,6 +37,61 @@ _Result = TypeVar("_Result")
 Steps = Generator[None, None, _Result]
 
 
+class ResumePoint(NamedTuple):
+    """The end of a block. Offsets count the bytes that follow the gzip header."""
+
+    blocks: int  # So many lie before it.
+    unpacker: Unpacker  # As it stood at `offset`.
+    offset: int
+    skip: int  # The characters from there to the point.
+    proof_end: int  # The bytes up to here settle all that lies before the point.
+    proof: bytes  # Their digest.
+
+
+class ResumedText:
+    """The text of a version, from the last resume point that holds for it, or from its start."""
+
+    def __init__(self, data: bytes, resume_points: Sequence[ResumePoint]) -> None:
+        header = _GZIP_HEADER.match(data)
+        self._header = header[0] if header else b""
+        self._body = memoryview(data)[len(self._header) :]
+        self._hash, self._hashed = hashlib.sha256(b"gzip" if header else b"text"), 0
+        self.resume_points = deque[ResumePoint](maxlen=_RESUME_POINTS_KEPT)
+        for point in resume_points:
+            tried = self._hash.copy()
+            tried.update(self._body[self._hashed : point.proof_end])
+            if tried.digest() != point.proof:
+                break
+            self._hash, self._hashed = tried, point.proof_end
+            self.resume_points.append(point)
+        self.start = self.resume_points[-1] if self.resume_points else None
+        self.unpacker = self.start.unpacker.copy() if self.start else Unpacker()
+        self._before_step, self._offset, self._characters = self.unpacker, 0, 0
+
+    def __iter__(self) -> Iterator[str]:
+        offset, skip = (self.start.offset, self.start.skip) if self.start else (0, 0)
+        if not self.start:
+            yield from self.unpacker.feed(self._header)
+        for start in range(offset, len(self._body), _STEP_BYTES):
+            self._before_step, self._offset, self._characters = self.unpacker.copy(), start, 0
+            for text in self.unpacker.feed(bytes(self._body[start : start + _STEP_BYTES])):
+                self._characters += len(text)
+                yield text[skip:]
+                skip = max(0, skip - len(text))
+
+    def add_point(self, blocks: int, characters_back: int) -> None:
+        """Note that a block ends so far before the end of the text that has been given."""
+        skip = self._characters - characters_back
+        end = min(self._offset + _STEP_BYTES, len(self._body))
+        if skip >= 0 and end > self._hashed:
+            self._hash.update(self._body[self._hashed : end])
+            self._hashed = end
+            proof = self._hash.digest()
+            self.resume_points.append(
+                ResumePoint(blocks, self._before_step, self._offset, skip, end, proof)
+            )
+
+
 class Reading(NamedTuple):
     """A version's content, and what saves work on the next version of the same file."""
 
@@ -34,7 +99,7 @@ class Reading(NamedTuple):
     preamble: Preamble
     first_body_line: int
     blocks: dict[bytes, Block]  # By digest, in the file's order.
-    marks: list[Mark]
+    resume_points: list[ResumePoint]
 
 
 def parse(file: str, chunks: Iterable[bytes], *, settled: bool = True) -> Content:
@@ -62,7 +127,7 @@ def parse_in_steps(
     that it also holds is not parsed again, and an arc of the same blocks is not checked again.
     """
     parser = _TextParser(parse_name(file), previous, keep_blocks=True)
-    texts = ResumedText(data, previous.marks if previous else ())
+    texts = ResumedText(data, previous.resume_points if previous else ())
     try:
         if previous and texts.start:
             parser.take_start_of(previous, texts.start.blocks)
@@ -70,12 +135,14 @@ def parse_in_steps(
             blocks = len(parser.blocks)
             yield from parser.feed(text)
             if len(parser.blocks) > blocks:
-                texts.mark(len(parser.blocks), parser.unread_characters)
+                texts.add_point(len(parser.blocks), parser.unread_characters)
             yield
         content = yield from parser.finish(texts.unpacker, settled)
     except ContentError as error:
         raise FileRefusedError(file, error.cause, error.line, error.code) from None
-    return Reading(content, parser.preamble, parser.first_body_line, parser.blocks, [*texts.marks])
+    return Reading(
+        content, parser.preamble, parser.first_body_line, parser.blocks, [*texts.resume_points]
+    )
 
 
 def run_steps(steps: Steps[_Result]) -> _Result:

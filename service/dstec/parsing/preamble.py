@@ -1,11 +1,21 @@
-"""All that stands above the first row: title, header, delimiter and column line."""
+"""Reading all that stands above the first row: title, header, delimiter and column line."""
 
 import re
+from collections.abc import Sequence
+
+from msgspec import Struct
 
 from dstec.errors import ContentError
-from dstec.parsing import columns
-from dstec.parsing.columns import Layout
 from dstec.wording import excerpt
+
+COLUMNS = (
+    "Date", "PRN", "SAT_ID", "STEC", "dSTEC", "Sat_Ele", "Sat_Azim", "Ipp_Lat", "Ipp_Lon",
+    "Sat_Ele_M", "Sat_Azim_M", "Ipp_Lat_M", "Ipp_Lon_M", "Max_Epoch",
+)  # fmt: skip
+_DATES = ("Date", "Max_Epoch")  # Each takes two tokens: a day and a time.
+
+_UNIT = re.compile(r"\s*(?:\([^()]*\)|\[[^\[\]]*\])")
+_OTHER_SCALE = re.compile(r"(?:date|epoch)\s*[(\[]\s*(UTC?|TAI|BDT|GMT)\s*[)\]]", re.I)
 
 _MAX_CHARACTERS = 2**16
 _DELIMITER = re.compile(r"[-=_*#~\s,;\"]+")
@@ -21,6 +31,70 @@ _OTHER_PRODUCTS = (
     (re.compile(r"\A#[a-d][PV]\d{4}"), "an SP3 orbit file"),
     (re.compile("[\0-\x08]"), "binary data"),
 )
+
+
+def _folded(name: str) -> str:
+    return re.sub(r"[\W_]", "", name).lower()
+
+
+_KNOWN = {_folded(name): name for name in COLUMNS}
+
+
+class Layout(Struct, frozen=True):
+    """The columns of one file, in its order. Unknown ones are kept as they are spelt."""
+
+    names: tuple[str, ...]
+    separator: str | None = None  # A comma or a semicolon; None for white space.
+
+    def widths(self) -> list[int]:
+        return [2 if name in _DATES else 1 for name in self.names]
+
+    def positions(self) -> list[int]:
+        """Where the 16 tokens of a standard row stand in a row of this file."""
+        widths = self.widths()
+        return [
+            sum(widths[:column]) + part
+            for column in map(self.names.index, COLUMNS)
+            for part in range(widths[column])
+        ]
+
+
+def separator_of(line: str) -> str | None:
+    return next((mark for mark in ";," if line.count(mark) >= 4), None)
+
+
+def column_names(line: str) -> list[str]:
+    """The names on a line, without units. The known ones get their standard spelling."""
+    line = _UNIT.sub("", line.lstrip("#% "))
+    # A table saved with its index has a first column with no name.
+    names = [""] if line[:1] == separator_of(line) else []
+    for cell in line.split(separator_of(line) or "\t"):
+        cell = cell.strip(" \t\"'")
+        words = cell.split()
+        if _folded(cell) not in _KNOWN and any(_folded(word) in _KNOWN for word in words):
+            names += words
+        elif cell:
+            names.append(cell)
+    return [_KNOWN.get(_folded(name), name) for name in names]
+
+
+def count_known(names: Sequence[str]) -> int:
+    return sum(name in COLUMNS for name in names)
+
+
+def check_time_scale(line: str, number: int) -> None:
+    if match := _OTHER_SCALE.search(line):
+        raise ContentError(
+            f"the column {excerpt(match[0])} is not in GPS time, as dSTEC epochs must be", number
+        )
+
+
+def layout_of(names: Sequence[str], separator: str | None, number: int) -> Layout:
+    if missing := [name for name in COLUMNS if name not in names]:
+        raise ContentError(f"the column line lacks {', '.join(missing)}", number)
+    if twice := [name for name in COLUMNS if names.count(name) > 1]:
+        raise ContentError(f"the column line names {twice[0]} twice; keep one", number)
+    return Layout(tuple(names), separator)
 
 
 def other_product(text: str) -> str | None:
@@ -70,11 +144,11 @@ class Preamble:
         if self._names and any(character.isdigit() for character in line[:2]):
             return False
         if _ROW.search(line) and (self._names or (_PRN.search(line) and line[0].isdigit())):
-            self._separator = self._separator or columns.separator_of(line)
+            self._separator = self._separator or separator_of(line)
             return False
         if self._take_names(line, number) or _is_delimiter(line):
             return True
-        if columns.count_known(self._names) >= len(columns.COLUMNS):
+        if count_known(self._names) >= len(COLUMNS):
             return False
         refuse_other_product(line, number)
         key, colon, value = line.lstrip('#" ').partition(":")
@@ -83,23 +157,23 @@ class Preamble:
         return True
 
     def _take_names(self, line: str, number: int) -> bool:
-        names = columns.column_names(line)
-        known = columns.count_known(names)
+        names = column_names(line)
+        known = count_known(names)
         # A title may well say "dSTEC". A column line, or its wrapped rest, says little else.
         if ":" in line or known < (1 if self._names else max(2, min(4, len(names) // 2 + 1))):
             return False
-        columns.check_time_scale(line, number)
+        check_time_scale(line, number)
         if set(self._names) <= set(names):
             self._names, self._column_line = [], number  # It replaces a title, or repeats.
         self._names += names
-        self._separator = columns.separator_of(line) or self._separator
+        self._separator = separator_of(line) or self._separator
         return True
 
     def layout(self) -> Layout:
         """The columns named so far, or the standard ones where the file names none."""
         if not self._names:
-            return Layout(columns.COLUMNS, self._separator)
-        return columns.layout_of(self._names, self._separator, self._column_line)
+            return Layout(COLUMNS, self._separator)
+        return layout_of(self._names, self._separator, self._column_line)
 
     def check_without_rows(self) -> None:
         """Refuse a whole file that ends here, unless it is a dSTEC file with no rows yet."""

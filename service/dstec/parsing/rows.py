@@ -1,8 +1,10 @@
-"""One line of the body to a row of numbers, or to the reason why it is none."""
+"""Reading one line of the body into a row of numbers, or into the reason to reject it."""
 
+import math
 import re
 from collections import Counter
 from datetime import date
+from functools import lru_cache
 from operator import itemgetter
 from typing import NamedTuple
 
@@ -10,10 +12,27 @@ from msgspec import Struct
 
 from dstec.errors import ContentError
 from dstec.messages import Reference
-from dstec.parsing import columns, fields, gpstime
-from dstec.parsing.columns import Layout
-from dstec.parsing.fields import RowError
-from dstec.parsing.preamble import is_filler
+from dstec.parsing import gpstime
+from dstec.parsing.preamble import COLUMNS, Layout, column_names, count_known, is_filler
+from dstec.wording import excerpt
+
+# No range is set for TEC, which holds an arbitrary offset, beyond what arithmetic needs.
+MAX_TEC = 1e15
+RANGES = {
+    "STEC": (-MAX_TEC, MAX_TEC),
+    "dSTEC": (-MAX_TEC, MAX_TEC),
+    "Sat_Ele": (-10.0, 90.0),  # A beacon on a mountain is tracked a little below its horizon.
+    "Sat_Azim": (-180.0, 360.0),
+    "Ipp_Lat": (-90.0, 90.0),
+    "Ipp_Lon": (-180.0, 360.0),
+}
+
+_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
+_DAY = re.compile(r"(\d{4})[/.-](\d\d?)[/.-](\d\d?)", re.ASCII)
+_DAY_YEAR_LAST = re.compile(r"\d\d?[/.-]\d\d?[/.-]\d{2,4}", re.ASCII)
+_TIME = re.compile(r"(\d\d?):(\d\d):(\d\d?(?:\.\d*)?)", re.ASCII)
+_PRN = re.compile(r"L\d{2,3}", re.ASCII | re.I)
+_SAT_ID = re.compile(r"(\d{1,9})(\.0*)?", re.ASCII)
 
 WIDTH = 7  # Numbers in a row: epoch, STEC, dSTEC, elevation, azimuth, latitude, longitude.
 MAX_LINE = 4096
@@ -22,8 +41,76 @@ MAX_EXAMPLES = 10
 _ARCS_REMEMBERED = 64
 _DAY_MARGIN = 3600 * gpstime.SECOND  # A pass may straddle midnight, and lasts under half of this.
 ISO_T = re.compile(r"(?<=\d)T(?=\d\d:)")
-OBSERVED = columns.COLUMNS[3:9]
-_REFERENCE = columns.COLUMNS[9:13]
+OBSERVED = COLUMNS[3:9]
+_REFERENCE = COLUMNS[9:13]
+
+
+class RowError(Exception):
+    def __init__(self, reason: str, cause: str) -> None:
+        super().__init__(cause)
+        self.reason = reason
+        self.cause = cause
+
+
+def parse_number(column: str, token: str) -> float:
+    """A value in its range, with longitudes in -180..180 and azimuths in 0..360."""
+    quantity = column.removesuffix("_M")
+    if not _NUMBER.fullmatch(token) or not math.isfinite(value := float(token)):
+        if "," in token:
+            raise RowError(
+                "not_a_number",
+                f"{column} is {excerpt(token)}: a comma can mark decimals or thousands; "
+                "write numbers with a decimal point and no comma",
+            )
+        raise RowError("not_a_number", f"{column} is {excerpt(token)}, not a finite number")
+    low, high = RANGES[quantity]
+    if not low <= value <= high:
+        raise RowError("out_of_range", f"{column} is {value:g}, outside {low:g} to {high:g}")
+    if quantity == "Ipp_Lon" and value > 180:
+        value = round(value - 360, 9)
+    if quantity == "Sat_Azim" and value < 0:
+        value = round(value + 360, 9)
+    return value + 0.0  # -0.00 and 0.00 are the same value.
+
+
+@lru_cache(16)
+def parse_day_epoch(column: str, token: str) -> int:
+    if match := _DAY.fullmatch(token):
+        try:
+            return gpstime.midnight(date(*map(int, match.groups())))
+        except ValueError:
+            pass
+    elif _DAY_YEAR_LAST.fullmatch(token):
+        raise RowError(
+            "bad_epoch",
+            f"{column} is {excerpt(token)}, where day and month are ambiguous; write YYYY/MM/DD",
+        )
+    raise RowError("bad_epoch", f"{column} is {excerpt(token)}, not a date as YYYY/MM/DD")
+
+
+def parse_time_of_day(column: str, token: str) -> int:
+    """Microseconds since midnight. Seconds of 60.00 are a rounded 59.995 and roll over."""
+    if match := _TIME.fullmatch(token):
+        hours, minutes, seconds = int(match[1]), int(match[2]), float(match[3])
+        total_s = hours * 3600 + minutes * 60 + seconds
+        if minutes < 60 and seconds <= 60 and total_s <= 86_400:
+            return round(total_s * gpstime.SECOND)
+    raise RowError("bad_epoch", f"{column} has the time {excerpt(token)}, not hh:mm:ss.ss")
+
+
+@lru_cache(256)
+def parse_prn(token: str) -> str:
+    if not _PRN.fullmatch(token):
+        raise RowError("bad_beacon", f"PRN is {excerpt(token)}, not Lnn or Lnnn")
+    return token.upper()
+
+
+@lru_cache(256)
+def parse_sat_id(token: str) -> int:
+    match = _SAT_ID.fullmatch(token)
+    if not match:
+        raise RowError("bad_beacon", f"SAT_ID is {excerpt(token)}, not a whole number")
+    return int(match[1])
 
 
 class ArcKey(NamedTuple):
@@ -80,7 +167,7 @@ class RowReader:
         self.positions = positions = layout.positions()
         self._own = itemgetter(*positions[:2], *positions[4:10])
         self._shared = itemgetter(*positions[2:4], *positions[10:])
-        self._ends_with_extra = layout.names[-1] not in columns.COLUMNS
+        self._ends_with_extra = layout.names[-1] not in COLUMNS
         self._last_arcs: dict[tuple[str, ...], tuple[ArcKey, Reference]] = {}
 
     def read(self, line: str, number: int) -> Row | None:
@@ -94,7 +181,7 @@ class RowReader:
             day, time, *observed = self._own(tokens)
             values = [
                 float(self._epoch("Date", day, time)),
-                *map(fields.number, OBSERVED, observed),
+                *map(parse_number, OBSERVED, observed),
             ]
             return Row(*self.arc_of(tokens), values)
         except RowError:
@@ -108,8 +195,8 @@ class RowReader:
         if shared not in self._last_arcs:
             prn, sat_id, *angles, day, time = shared
             epoch = self._epoch("Max_Epoch", day, time)
-            key = ArcKey(fields.prn(prn), fields.sat_id(sat_id), epoch)
-            reference = Reference(gpstime.to_gpst(epoch), *map(fields.number, _REFERENCE, angles))
+            key = ArcKey(parse_prn(prn), parse_sat_id(sat_id), epoch)
+            reference = Reference(gpstime.to_gpst(epoch), *map(parse_number, _REFERENCE, angles))
             if len(self._last_arcs) >= _ARCS_REMEMBERED:
                 self._last_arcs.clear()
             self._last_arcs[shared] = key, reference
@@ -142,9 +229,9 @@ class RowReader:
             for name, width, cell in zip(
                 self.layout.names, self.layout.widths(), cells, strict=True
             ):
-                if name in columns.COLUMNS and not cell.strip():
+                if name in COLUMNS and not cell.strip():
                     raise RowError("missing_value", f"{name} is empty")
-                tokens += cell.split() if name in columns.COLUMNS else [cell] * width
+                tokens += cell.split() if name in COLUMNS else [cell] * width
             if len(tokens) == self.token_count:
                 return tokens
         elif self._ends_with_extra and len(tokens) > max(self.positions):
@@ -158,7 +245,7 @@ class RowReader:
         )
 
     def _epoch(self, column: str, day: str, time: str) -> int:
-        epoch = fields.day_epoch(column, day) + fields.time_of_day(column, time)
+        epoch = parse_day_epoch(column, day) + parse_time_of_day(column, time)
         if not self.earliest <= epoch <= self.latest:
             raise RowError(
                 "outside_day",
@@ -174,8 +261,8 @@ class RowReader:
             return True
         if any(map(str.isdigit, line[:2])):
             return False
-        names = columns.column_names(line)
-        if columns.count_known(names) < 2:
+        names = column_names(line)
+        if count_known(names) < 2:
             return False
         if "\n".join(names) not in "\n".join(self.layout.names):
             raise ContentError("a second column line differs from the first", number)

@@ -1,14 +1,21 @@
-"""`dstec run --demo`: the real daemon on a simulated archive, with a broker that is thrown away."""
+"""`dstec run --demo`: the real daemon on a simulated archive, with a broker that is thrown away.
+
+The archive is on loopback. Its NRT files grow with the clock, and it fails on cue.
+"""
 
 import asyncio
+import contextlib
 import os
 import tempfile
 import time
-from collections.abc import Callable
-from datetime import date, timedelta
+from collections.abc import AsyncIterator, Callable
+from datetime import date, datetime, timedelta
+from email.utils import formatdate
 from functools import partial
 from pathlib import Path
 
+import numpy as np
+from aiohttp import web
 from msgspec.structs import replace
 
 from dstec.config.broker import EmbeddedSettings, NatsSettings
@@ -17,9 +24,12 @@ from dstec.config.sources import RemoteSettings
 from dstec.config.values import Period, Seconds
 from dstec.daemon.run import run_forever
 from dstec.output import write_file
+from dstec.parsing.arrays import Floats
 from dstec.parsing.gpstime import utc
-from dstec.simulator.archive import serve_archive
-from dstec.simulator.ionosphere import Field, ionex_text, smooth_vtec
+from dstec.parsing.names import FileName, parse_name
+from dstec.simulator.day import DAY_S, SimulatedDay
+from dstec.simulator.ionosphere import Field, ionex_text, irregularities, smooth_vtec, storm_patch
+from dstec.simulator.orbits import ORBITS
 
 _MAPS_AFTER_S = 8  # The history goes first.
 # Each is wrong in its own way, so that their combination is better than any.
@@ -28,6 +38,16 @@ _MAPS: dict[str, Field] = {
     "SIMULATED-late": lambda time, lat, lon: smooth_vtec(time - 3600, lat, lon),
     "SIMULATED-no-crests": partial(smooth_vtec, crests=0.0),
 }
+
+# Seconds after the start: the archive is down, and a hole in one satellite's history is filled.
+OUTAGE_S = (20, 28)
+HOLE_FILLED_S = 90
+DISTURBED_FOR_S = 6 * 3600
+_USUAL_SHARE = 0.08  # Of the usual evening and auroral structure, so that the rest is calm.
+_HOLE_SATELLITE = "S3B"
+_HOLE_AGO_S = (9 * 3600, 7.3 * 3600)
+_GROWS_EVERY_S = 10
+_CUT_OFF_DEG = 15  # With the sparse sampling, this lets a day of history load in seconds.
 
 
 async def run_demo(given: Settings, on_start: Callable[[str, str | None], None]) -> None:
@@ -71,3 +91,83 @@ async def _write_maps(folder: Path) -> None:
 def _write_map(path: Path, day: date, field: Field) -> None:
     if not path.exists():
         write_file(path, ionex_text(day, field).encode())
+
+
+def demo_day(name: FileName, started: float) -> SimulatedDay:
+    """A day of the demo that started then, with a disturbance that began some hours before."""
+
+    def structure(unix_s: Floats, lat: Floats, lon: Floats) -> Floats:
+        grown = np.clip((unix_s - started + DISTURBED_FOR_S) / 1800, 0, 1)
+        usual = _USUAL_SHARE * irregularities(unix_s, lat, lon)
+        return usual + grown * storm_patch(unix_s, lat, lon)
+
+    return SimulatedDay(
+        name.satellite, name.day, sparse=True, cut_off_deg=_CUT_OFF_DEG, structure=structure
+    )
+
+
+class DemoArchive:
+    def __init__(self) -> None:
+        self._started = time.time()
+        self._days: dict[FileName, SimulatedDay] = {}
+
+    async def listing(self, request: web.Request) -> web.Response:
+        names = self._names(request)
+        links = "".join(f'<a href="{name.spelt()}">{name.spelt()}</a>\n' for name in names)
+        page = f"<h1>Index of a simulated archive</h1><pre>\n{links}</pre>"
+        return web.Response(text=page, content_type="text/html")
+
+    async def file(self, request: web.Request) -> web.Response:
+        name = parse_name(request.match_info["file"])
+        if name is None or name not in self._names(request):
+            raise web.HTTPNotFound
+        now, midnight = time.time(), name.start_unix_s
+        # Each satellite has its own moment in the cycle, so that they do not all come at once.
+        stagger = list(ORBITS).index(name.satellite)
+        grown = min(now - (now - stagger) % _GROWS_EVERY_S, name.end_unix_s)
+        without = [(0.0, self._started - DAY_S - midnight)]
+        if name.satellite == _HOLE_SATELLITE:
+            if now - self._started < HOLE_FILLED_S:
+                start, end = (self._started - ago - midnight for ago in _HOLE_AGO_S)
+                without.append((start, end))
+            else:
+                grown = max(grown, self._started + HOLE_FILLED_S)
+        headers = {
+            "ETag": f'"{grown:.0f}-{len(without)}"',
+            "Last-Modified": formatdate(grown, usegmt=True),
+        }
+        if request.headers.get("If-None-Match") == headers["ETag"]:
+            return web.Response(status=304)
+        if name not in self._days:
+            self._days = {old: day for old, day in self._days.items() if old.days_old(now) <= 1}
+            self._days[name] = demo_day(name, self._started)
+        day = self._days[name]
+        body = day.gzipped(day.rows(grown - midnight, without), level=1)
+        return web.Response(body=body, headers=headers, content_type="application/gzip")
+
+    def _names(self, request: web.Request) -> list[FileName]:
+        now = time.time()
+        if OUTAGE_S[0] <= now - self._started < OUTAGE_S[1]:
+            raise web.HTTPServiceUnavailable(reason="Simulated outage")
+        try:
+            day: date = datetime.strptime(request.match_info["day"], "%Y/%j").date()
+        except ValueError:
+            raise web.HTTPNotFound from None
+        names = [FileName(day, "NRT", satellite) for satellite in ORBITS]
+        if names[0].start_unix_s > now or names[0].end_unix_s < self._started - DAY_S:
+            raise web.HTTPNotFound
+        return names
+
+
+@contextlib.asynccontextmanager
+async def serve_archive() -> AsyncIterator[str]:
+    archive, app = DemoArchive(), web.Application()
+    app.router.add_get(r"/{day:\d+/\d+}/", archive.listing)
+    app.router.add_get(r"/{day:\d+/\d+}/{file}", archive.file)
+    runner = web.AppRunner(app, access_log=None, shutdown_timeout=0.1)
+    await runner.setup()
+    try:
+        await web.TCPSite(runner, "127.0.0.1", 0).start()
+        yield f"http://127.0.0.1:{runner.addresses[0][1]}"
+    finally:
+        await runner.cleanup()

@@ -8,8 +8,8 @@ from msgspec import Struct
 from numpy.typing import NDArray
 
 from dstec.ionosphere import geometry
-from dstec.ionosphere.geometry import Floats
 from dstec.ionosphere.sites import bundled_sites
+from dstec.parsing.arrays import Floats
 
 CUT_OFF_DEG = 10.0
 _MU_KM3_S2 = 398_600.4418

@@ -4,7 +4,7 @@ from collections import Counter
 from datetime import timedelta
 
 from dstec.alerts.feed import Feed
-from dstec.maps.series import COMBINED
+from dstec.maps.catalogue import COMBINED
 from dstec.parsing.content import merge_spans
 from dstec.parsing.gpstime import utc
 from dstec.status.daemon_state import DaemonState

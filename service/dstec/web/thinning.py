@@ -7,7 +7,7 @@ from msgspec import Struct
 from dstec.arcs.site_stats import site_label
 from dstec.messages import Arc
 from dstec.parsing.checks import CUT_OFF, with_cut_off
-from dstec.parsing.future import FUTURE_EPOCH
+from dstec.parsing.content import FUTURE_EPOCH
 
 _POINTS = 14
 

@@ -7,7 +7,8 @@ from msgspec import Struct
 from msgspec.structs import replace
 from numpy.typing import NDArray
 
-from dstec.ionosphere.geometry import SHELL_HEIGHT_KM, Floats
+from dstec.ionosphere.geometry import SHELL_HEIGHT_KM
+from dstec.parsing.arrays import Floats, Mask
 
 Layers = NDArray[np.float32]
 
@@ -45,12 +46,12 @@ class Gim(Struct, frozen=True, eq=False):
     def span(self) -> tuple[float, float]:
         return float(self.times[0]), float(self.times[-1])
 
-    def covers(self, unix_s: Floats) -> NDArray[np.bool_]:
+    def covers(self, unix_s: Floats) -> Mask:
         """Whether each time is at an epoch, or between two with no hole between them."""
         before, after = self._around(unix_s)
         early, late = self.times[before], self.times[after]
         between = (early < unix_s) & (unix_s < late) & is_bridged(late - early, self.interval_s)
-        inside: NDArray[np.bool_] = between | (unix_s == early) | (unix_s == late)
+        inside: Mask = between | (unix_s == early) | (unix_s == late)
         return inside
 
     def vtec(self, unix_s: Floats, lat_deg: Floats, lon_deg: Floats) -> Floats:
@@ -101,7 +102,7 @@ class Gim(Struct, frozen=True, eq=False):
         return np.where(inside, _blend(upper, lower, row - top), np.nan)
 
 
-def is_bridged(step_s: Floats | float, interval_s: float) -> NDArray[np.bool_]:
+def is_bridged(step_s: Floats | float, interval_s: float) -> Mask:
     return np.asarray(step_s <= _HOLE_INTERVALS * interval_s)
 
 

@@ -9,8 +9,8 @@ import numpy as np
 from zlib_ng import zlib_ng
 
 from dstec.maps.combination import Combined
-from dstec.maps.ionex.cells import MISSING, PER_LINE, WIDTH
 from dstec.maps.ionex.gim import Gim, Layers
+from dstec.maps.ionex.reader import MISSING, PER_LINE, WIDTH
 from dstec.parsing.gpstime import utc
 from dstec.version import __version__
 

@@ -9,7 +9,7 @@ import structlog
 from msgspec import Struct
 
 from dstec.errors import FileRefusedError
-from dstec.maps.catalogue import Map, reach_s
+from dstec.maps.catalogue import COMBINED, Map, reach_s
 from dstec.maps.combination import combine, is_inverted, span_of, weights_of
 from dstec.maps.ionex.gim import Gim
 from dstec.maps.ionex.writer import ionex_bytes
@@ -17,7 +17,6 @@ from dstec.maps.library import MapLibrary
 from dstec.maps.live.folder import MapDay
 from dstec.maps.scoring.scores import score_day
 from dstec.maps.scoring.standings import comparable, history_of, on_shared_days, pooled
-from dstec.maps.series import COMBINED
 from dstec.messages import Score
 from dstec.parsing.gpstime import utc
 from dstec.sources.source import digest_of

@@ -13,7 +13,7 @@ from dstec.config.loading import CAS_URL
 from dstec.config.settings import Settings
 from dstec.errors import DstecError, FileRefusedError
 from dstec.maps.ionex.reader import read_ionex
-from dstec.maps.live.cache import MapCache
+from dstec.maps.live.folder import MapCache
 from dstec.parsing.gpstime import utc
 from dstec.parsing.names import day_folder
 from dstec.sources.archive.downloads import Download, Downloads

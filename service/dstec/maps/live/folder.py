@@ -1,6 +1,9 @@
-"""The maps in a daemon's folders, by day."""
+"""The daemon's folders of maps: scanning them, and keeping the cache of fetched maps small."""
 
 import asyncio
+import contextlib
+import shutil
+import threading
 import time
 from collections import defaultdict
 from collections.abc import Sequence
@@ -10,17 +13,21 @@ from pathlib import Path
 import structlog
 from msgspec import Struct
 
-from dstec.errors import FileRefusedError
-from dstec.maps.catalogue import Map, MapFile, maps_of
+from dstec.errors import DstecError, FileRefusedError
+from dstec.maps.catalogue import Map, MapFile, igs_series, maps_of
 from dstec.maps.combination import span_of
-from dstec.maps.library import is_stranger, load_map
-from dstec.maps.series import igs_series
+from dstec.maps.library import is_unrecognised, load_map
+from dstec.output import write_file
+from dstec.parsing.names import day_folder
 from dstec.sources.drop.folder import Signature, scan
 from dstec.sources.source import SourceTracker, digest_of
 from dstec.state.runners import SourceKind
 from dstec.wording import printable
 
 log = structlog.get_logger()
+
+# ARCHIVE/YYYY/DDD. Nothing else in the folder is counted, or ever removed.
+_DAY_FOLDERS = "archive-*/[0-9][0-9][0-9][0-9]/[0-9][0-9][0-9]"
 
 
 class MapDay(Struct, frozen=True):
@@ -55,7 +62,7 @@ class MapFolder:
         for path, (_, file) in sorted(self._known.items()):
             if isinstance(file, MapFile):
                 files.append(file)
-            elif not is_stranger(file):
+            elif not is_unrecognised(file):
                 problems[path] = str(file)
         now = time.time()
         self.health.polls += 1
@@ -99,3 +106,53 @@ def days_of(files: Sequence[MapFile]) -> list[MapDay]:
         MapDay(day, maps, span_of(maps), digest_of("".join(m.fingerprint for m in maps).encode()))
         for day, maps in sorted(by_day.items())
     ]
+
+
+class MapCache:
+    def __init__(self, folder: Path, limit_bytes: int) -> None:
+        self.folder = folder
+        self._limit_bytes = limit_bytes
+        self._lock = threading.Lock()
+
+    def store(self, archive: str, day: date, name: str, data: bytes) -> list[str]:
+        """Older days make room, each as a whole, and are returned as YYYY/DDD.
+
+        Raises DstecError.
+        """
+        path = self.folder / f"archive-{archive}" / day_folder(day) / name
+        with self._lock:
+            try:
+                before = path.read_bytes() if path.is_file() else b""
+                dropped = self._make_room(len(data) - len(before), day_folder(day))
+                path.parent.mkdir(parents=True, exist_ok=True)
+            except OSError as error:
+                raise DstecError(f"score.cache {self.folder}: {error.strerror or error}") from None
+            if data != before:
+                write_file(path, data)
+            return dropped
+
+    def _make_room(self, more_bytes: int, for_day: str) -> list[str]:
+        folders: dict[str, list[Path]] = defaultdict(list)
+        for folder in self.folder.glob(_DAY_FOLDERS):
+            folders[f"{folder.parent.name}/{folder.name}"].append(folder)
+        sizes = {day: sum(map(_size, own)) for day, own in folders.items()}
+        excess = sum(sizes.values()) + more_bytes - self._limit_bytes
+        dropped = []
+        for day in sorted(sizes):
+            if excess > 0 and day < for_day:
+                dropped.append(day)
+                excess -= sizes[day]
+        if excess > 0:
+            raise DstecError(f"score.cache_size is too small to hold the maps from {for_day} on")
+        for day in dropped:
+            for folder in folders[day]:
+                shutil.rmtree(folder)
+        return dropped
+
+
+def _size(folder: Path) -> int:
+    size = 0
+    for path in folder.rglob("*"):
+        with contextlib.suppress(FileNotFoundError):  # Another replica may share the folder.
+            size += path.stat().st_size if path.is_file() else 0
+    return size

@@ -19,15 +19,14 @@ from dstec.bus.connection import Bus
 from dstec.client.replay import replay
 from dstec.config.settings import ScoreSettings
 from dstec.errors import FileRefusedError
-from dstec.maps.catalogue import Map
+from dstec.maps.catalogue import COMBINED, Map
 from dstec.maps.ionex.gim import Gim
 from dstec.maps.library import MapLibrary
 from dstec.maps.live.combiner import CombinedDay
 from dstec.maps.live.folder import MapDay
 from dstec.maps.scoring.observations import observations_of
-from dstec.maps.scoring.scores import Comparison
+from dstec.maps.scoring.scores import MapComparison
 from dstec.maps.scoring.tally import Tallies, tallies_of
-from dstec.maps.series import COMBINED
 from dstec.messages import Arc, Score
 from dstec.parsing.names import FileName
 from dstec.state.commit import Commit
@@ -116,7 +115,7 @@ class Scorer:
         def gim_of(each: Map) -> Gim:
             return combined.gim if combined and each is combined.map else self._library.gim_of(each)
 
-        comparison = Comparison(maps, settings.min_elevation, settings.sign)
+        comparison = MapComparison(maps, settings.min_elevation, settings.sign)
         tallies = await self._tallies(day, comparison, files, gim_of)
         of_unknown_age = any(age_s < -_CLOCK_SLACK_S for age_s in _ages_s(files))
         scores = comparison.scores(tallies, self._bus.settings.simulated)
@@ -142,7 +141,7 @@ class Scorer:
         return 0 < self._bus.settings.retention < max(_ages_s(files), default=0)
 
     async def _tallies(
-        self, day: MapDay, comparison: Comparison, files: _Files, gim_of: Callable[[Map], Gim]
+        self, day: MapDay, comparison: MapComparison, files: _Files, gim_of: Callable[[Map], Gim]
     ) -> Tallies:
         """Only the files that have changed are read again."""
         fingerprint = day.fingerprint + comparison.maps[-1].digest
@@ -201,7 +200,10 @@ def _overlapping(rows: Iterable[tuple[int, FileStatus]], span: tuple[float, floa
 
 
 def _tally(
-    comparison: Comparison, span: tuple[float, float], arcs: list[Arc], gim_of: Callable[[Map], Gim]
+    comparison: MapComparison,
+    span: tuple[float, float],
+    arcs: list[Arc],
+    gim_of: Callable[[Map], Gim],
 ) -> Tallies:
     first, last = span
     inside = [arc for arc in arcs if arc.start.timestamp() <= last and arc.end.timestamp() >= first]

@@ -11,17 +11,15 @@ from msgspec import Struct
 from dstec.bus.connection import Bus
 from dstec.config.settings import Settings
 from dstec.errors import BrokerError, FileRefusedError
-from dstec.maps.catalogue import Map, MapFile
+from dstec.maps.catalogue import COMBINED, Map, MapFile
 from dstec.maps.ionex.gim import USUAL_LAT, USUAL_LON, Gim
 from dstec.maps.library import MapLibrary
-from dstec.maps.live.cache import MapCache
 from dstec.maps.live.combiner import Combiner
 from dstec.maps.live.fetching import MapArchive, archives_of
-from dstec.maps.live.folder import MapDay, MapFolder, days_of
+from dstec.maps.live.folder import MapCache, MapDay, MapFolder, days_of
 from dstec.maps.live.scorer import Scorer, score_table
 from dstec.maps.scoring.scores import rank, score_day
 from dstec.maps.scoring.standings import Standing, recent, standings_of
-from dstec.maps.series import COMBINED
 from dstec.messages import Score
 from dstec.parsing.gpstime import utc
 from dstec.sources.source import SourceTracker

@@ -8,13 +8,12 @@ from msgspec import Struct
 from numpy.typing import NDArray
 
 from dstec.ionosphere import geometry
-from dstec.ionosphere.geometry import EARTH_KM, SHELL_HEIGHT_KM, Floats, mapping
+from dstec.ionosphere.geometry import EARTH_KM, SHELL_HEIGHT_KM, mapping
 from dstec.maps.ionex.gim import Gim
 from dstec.messages import Arc
 from dstec.parsing import gpstime
+from dstec.parsing.arrays import Floats, Mask
 from dstec.parsing.checks import CUT_OFF, with_cut_off
-
-Mask = NDArray[np.bool_]
 
 
 class Rays(Struct, frozen=True):

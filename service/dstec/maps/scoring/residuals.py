@@ -7,11 +7,11 @@ from typing import TextIO
 
 import numpy as np
 
-from dstec.ionosphere.geometry import Floats
 from dstec.maps.scoring.observations import Model, Observations
 from dstec.maps.scoring.scores import Rivals, is_common
 from dstec.maps.scoring.tally import coverage_of
 from dstec.messages import Arc, Score
+from dstec.parsing.arrays import Floats
 from dstec.tables.writers import spreadsheet_text
 
 _COLUMNS = (

@@ -9,21 +9,27 @@ from itertools import combinations
 import numpy as np
 from msgspec import Struct
 
-from dstec.ionosphere.geometry import Floats
-from dstec.maps.catalogue import Map, overlap
+from dstec.maps.catalogue import COMBINED, Map, day_of, overlap
 from dstec.maps.ionex.gim import Gim
-from dstec.maps.scoring.fitting import Fitted, fit
-from dstec.maps.scoring.observations import Mask, Model, Observations, filled_in, model_of
-from dstec.maps.scoring.tally import ELEVATION_EDGES, LATITUDE_EDGES, Rows, Tallies, band_labels
-from dstec.maps.series import COMBINED, day_of
+from dstec.maps.scoring.observations import Model, Observations, filled_in, model_of
+from dstec.maps.scoring.tally import (
+    ELEVATION_EDGES,
+    LATITUDE_EDGES,
+    Fitted,
+    Rows,
+    Tallies,
+    band_labels,
+    fit,
+)
 from dstec.messages import DayScore, Score, Statistics
 from dstec.parsing import gpstime
+from dstec.parsing.arrays import Floats, Mask
 
 # A row is common if, for each of these sets of names, one of the set covers it.
 Rivals = list[set[str]]
 
 
-class Comparison(Struct, frozen=True):
+class MapComparison(Struct, frozen=True):
     """Which maps are scored, and how."""
 
     maps: Sequence[Map]

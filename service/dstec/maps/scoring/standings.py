@@ -7,8 +7,8 @@ from datetime import date, datetime, timedelta
 
 from msgspec import Struct
 
+from dstec.maps.catalogue import series_of
 from dstec.maps.scoring.scores import score_day
-from dstec.maps.series import series_of
 from dstec.messages import DayScore, Score
 from dstec.state.scores import ScoreState
 

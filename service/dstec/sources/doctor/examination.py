@@ -12,7 +12,7 @@ from yarl import URL
 from dstec.config.sources import RemoteSettings
 from dstec.errors import FileRefusedError
 from dstec.parsing import gpstime
-from dstec.parsing.future import future_after, with_future_flagged
+from dstec.parsing.content import future_after, with_future_flagged
 from dstec.parsing.names import NAME_FORM, PRODUCTS, FileName
 from dstec.parsing.parser import parse
 from dstec.parsing.unpack import TOO_LARGE

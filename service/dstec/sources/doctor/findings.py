@@ -9,7 +9,7 @@ from typing import Literal
 from msgspec import Struct
 
 from dstec.config.values import DAY, HOUR, MINUTE
-from dstec.parsing.future import credible
+from dstec.parsing.content import credible
 from dstec.parsing.names import FileName
 from dstec.wording import duration
 

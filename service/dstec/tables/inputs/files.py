@@ -93,7 +93,7 @@ def load(path: str | os.PathLike[str], name: str | None = None) -> "Content":
 
 def records_in(content: "Content") -> list[Record]:
     """In time order, so that the order of the file's rows makes no difference."""
-    from dstec.parsing.records import records_of
+    from dstec.parsing.arc import records_of
 
     records = [
         record
