@@ -15,13 +15,22 @@ from typing import BinaryIO, TextIO, cast
 
 from dstec.errors import DstecError
 
+_HIDDEN = ".dstec-{}.tmp"
 _STDOUT = 1
 _MOST_LINKS = 40  # In one chain, as Linux allows.
 
 
+class WriteError(DstecError):
+    """A file cannot be written. `strerror` is the cause alone, as in an OSError."""
+
+    def __init__(self, path: Path, error: OSError) -> None:
+        self.strerror = error.strerror or str(error)
+        super().__init__(f"{path}: it cannot be written: {self.strerror}")
+
+
 @contextlib.contextmanager
 def writing(path: Path, staging: Path | None = None) -> Iterator[BinaryIO]:
-    """Open `path` to write bytes. The file may be unable to seek. Raises DstecError.
+    """Open `path` to write bytes. The file may be unable to seek. Raises WriteError.
 
     `staging` is a folder for the hidden file, on the same file system, where it must not lie beside
     `path`. If the block raises, a plain file stays as it was.
@@ -32,7 +41,7 @@ def writing(path: Path, staging: Path | None = None) -> Iterator[BinaryIO]:
     except OSError as error:
         if isinstance(error, BrokenPipeError) and is_stdout(path):
             raise  # As in `| head`, which is no failure.
-        raise DstecError(f"{path}: it cannot be written: {error.strerror or error}") from None
+        raise WriteError(path, error) from None
 
 
 @contextlib.contextmanager
@@ -53,6 +62,13 @@ def write_file(path: Path, data: bytes, staging: Path | None = None) -> None:
     """As `writing`, for content that is already whole."""
     with writing(path, staging) as file:
         file.write(data)
+
+
+def remove_leftovers(staging: Path) -> None:
+    """Remove the hidden files of writers that were killed. Call it only while no other writes."""
+    for hidden in staging.glob(_HIDDEN.format("*")):
+        with contextlib.suppress(OSError):
+            hidden.unlink()
 
 
 def is_stdout(path: Path) -> bool:
@@ -92,7 +108,7 @@ def _replacing(
 ) -> Iterator[BinaryIO]:
     """Write a hidden file, sync it, and rename it to `target`."""
     # The name is random, since two containers that share a folder may have the same process id.
-    hidden = (staging or target.parent) / f".dstec-{os.urandom(8).hex()}.tmp"
+    hidden = (staging or target.parent) / _HIDDEN.format(os.urandom(8).hex())
     try:
         file = hidden.open("xb")
     except PermissionError as error:

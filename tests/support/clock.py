@@ -1,7 +1,7 @@
 """The tests' clock, which never passes midnight during a run.
 
 A test takes the date from `today()`, and the time from `time.time()` or `datetime.now(UTC)`. The
-daemons, commands and brokers that it starts are on the same clock.
+daemons, commands and servers that it starts are on the same clock.
 
 The clock starts at TEST_CLOCK if that is set, as in TEST_CLOCK=2028-12-31T12:00. Otherwise it is
 the machine's, but a run that begins within two hours of midnight UTC is moved to noon.

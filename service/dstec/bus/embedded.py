@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import fcntl
 import hashlib
 import json
 import os
@@ -20,6 +19,7 @@ import structlog
 
 from dstec.backoff import Backoff
 from dstec.errors import DstecError, describe
+from dstec.locks import LockError, open_lock, take_lock
 from dstec.wording import printable
 
 LOCK_FILE = "server.lock"
@@ -32,10 +32,9 @@ class Running(NamedTuple):
 
 def server_in(folder: Path) -> Running | None:
     """The server that is running on a data folder."""
-    with contextlib.suppress(OSError, ValueError), (folder.expanduser() / LOCK_FILE).open() as lock:
-        try:
-            fcntl.flock(lock, fcntl.LOCK_SH | fcntl.LOCK_NB)
-        except BlockingIOError:
+    path = folder.expanduser() / LOCK_FILE
+    with contextlib.suppress(LockError, OSError, ValueError), open_lock(path, "r") as lock:
+        if not take_lock(lock, shared=True):
             return Running(*json.load(lock))
     return None
 
@@ -269,13 +268,13 @@ async def embedded_server(
     folder = folder.expanduser().absolute()
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        lock = (folder / LOCK_FILE).open("a+")
     except OSError as error:
         raise DstecError(
             f"the data folder {folder} cannot be used ({error.strerror}): "
             "set embedded.data_dir, or name a broker with --nats"
         ) from None
-    with lock:
+    # Two servers on one store would corrupt it, so there is no going on without the lock.
+    with open_lock(folder / LOCK_FILE) as lock:
         await _take_lock(lock, folder)
         ports = (port, last_port(lock))
         lock.truncate(0)
@@ -290,8 +289,8 @@ async def embedded_server(
 
 async def _take_lock(lock: IO[str], folder: Path) -> None:
     for _ in range(100):  # The server of a killed daemon takes a moment to go.
-        with contextlib.suppress(BlockingIOError):
-            return fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        if take_lock(lock):
+            return
         await asyncio.sleep(0.05)
     running = server_in(folder)
     url = running.url if running else "URL"

@@ -12,11 +12,12 @@ import time
 from pathlib import Path
 
 _GO_SERVERS = ("nats-server", "prometheus", "prometheus-alertmanager")
+_C_SERVERS = ("nginx", "apache2")
 _GO_EPOCH_S = 2_682_288_000  # From 1885 to 1970. Go's time.Now adds it to the kernel's seconds.
 
 
 def join_clock():
-    """Move this process's wall clock, and that of each Go server that it starts."""
+    """Move this process's wall clock, and that of each server that it starts."""
     clock = json.loads(os.environ["TEST_CLOCK_STATE"])
     # time_machine imports pytest if it can, which would slow the start of every command.
     hidden = sys.modules.setdefault("pytest", None) is None
@@ -28,20 +29,29 @@ def join_clock():
     time_machine.travel(time.time() + clock["ahead_s"]).start()
     time.time()  # It starts to tick when it is first read.
 
-    def on_clock(argument):
-        if isinstance(argument, str) and argument.startswith("PYTHONPATH="):  # Given to `env`.
-            return f"{argument}{os.pathsep}{Path(__file__).parent}"
-        program = Path(argument) if isinstance(argument, str | Path) else Path()
-        if program.name in _GO_SERVERS and program.is_absolute() and program.is_file():
-            return _moved_copy(program, clock["ahead_of_kernel_s"], Path(clock["folder"]))
-        return argument
-
     start = subprocess.Popen.__init__
 
     def start_on_clock(self, args, *more, **options):
-        start(self, [*map(on_clock, args)] if isinstance(args, list) else args, *more, **options)
+        if isinstance(args, list):
+            args = [new for old in args for new in _on_clock(old, clock)]
+        start(self, args, *more, **options)
 
     subprocess.Popen.__init__ = start_on_clock
+
+
+def _on_clock(argument, clock):
+    """The arguments that take the place of one in a command, to put its program on the clock."""
+    if str(argument).startswith("PYTHONPATH="):  # Given to `env`.
+        return [f"{argument}{os.pathsep}{Path(__file__).parent}"]
+    program, ahead_s = Path(str(argument)), clock["ahead_of_kernel_s"]
+    if program.name in _GO_SERVERS and program.is_file():
+        return [_moved_copy(program.absolute(), ahead_s, Path(clock["folder"]))]
+    if program.name in _C_SERVERS and program.is_file():
+        for library in Path("/usr/lib").glob("*/faketime/libfaketimeMT.so.1"):
+            variables = [f"LD_PRELOAD={library}", f"FAKETIME={ahead_s:+d}", "NO_FAKE_STAT=1"]
+            # nginx clears its workers' environment, so the offset must not be read again.
+            return ["env", *variables, "FAKETIME_CACHE_DURATION=86400", argument]
+    return [argument]
 
 
 def _moved_copy(program, ahead_s, folder):

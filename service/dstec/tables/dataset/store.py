@@ -4,7 +4,6 @@ Each file's footer says what it was made from, so the dataset needs no other sta
 """
 
 import contextlib
-import fcntl
 import io
 import os
 import re
@@ -18,6 +17,8 @@ import msgspec
 from msgspec import Struct
 
 from dstec.errors import DstecError, describe
+from dstec.locks import locked_if_possible
+from dstec.output import WriteError, remove_leftovers, write_file
 from dstec.parsing.names import FileName
 from dstec.tables.column_table import ColumnTable
 from dstec.tables.columns import COLUMNS, KINDS, Kind
@@ -142,17 +143,11 @@ class Dataset:
     def _replace(self, path: Path, data: bytes) -> None:
         """The file is staged outside records/ and arcs/, where no reader's pattern finds it."""
         path.parent.mkdir(parents=True, exist_ok=True)
-        staged = Path(self._root, ".staged")
-        with Path(self._root, ".lock").open("w") as lock:
-            fcntl.flock(lock, fcntl.LOCK_EX)
-            try:
-                with staged.open("wb") as file:
-                    file.write(data)
-                    file.flush()
-                    os.fsync(file.fileno())
-                staged.replace(path)
-            finally:
-                staged.unlink(missing_ok=True)
+        root = Path(self._root)
+        with locked_if_possible(root / ".lock") as alone:
+            if alone:
+                remove_leftovers(root)
+            write_file(path, data, staging=root)
 
     def _path(self, name: FileName, kind: Kind) -> str:
         partition = f"product={name.product}/satellite={name.satellite}/day={name.day}"
@@ -164,7 +159,13 @@ class Dataset:
 
         try:
             yield
-        except (OSError, pyarrow.ArrowException, KeyError, msgspec.DecodeError) as error:
+        except (
+            OSError,
+            WriteError,
+            pyarrow.ArrowException,
+            KeyError,
+            msgspec.DecodeError,
+        ) as error:
             cause = getattr(error, "strerror", None) or describe(error)
             raise StorageError(f"{self.label}{below}: {printable(cause)}") from None
 
