@@ -30,6 +30,7 @@ class FileRefusedError(DstecError):
 
     @property
     def problem(self) -> str:
+        """The cause with its line, but without the file's name."""
         return self.cause if self.line is None else f"line {self.line}: {self.cause}"
 
     def __str__(self) -> str:
@@ -37,7 +38,7 @@ class FileRefusedError(DstecError):
 
 
 class ContentError(Exception):
-    """Raised by code that knows what is wrong with some bytes, but not which file they are."""
+    """Bad content, from code that has the bytes but does not know which file they are."""
 
     def __init__(self, cause: str, line: int | None = None, code: RefusalCode = "invalid") -> None:
         super().__init__(cause)

@@ -77,6 +77,7 @@ def is_stdout(path: Path) -> bool:
 
 
 def _open(path: Path, staging: Path | None) -> contextlib.AbstractContextManager[BinaryIO]:
+    """Choose how to write by what `path` is: a descriptor, a pipe or device, or a plain file."""
     if (descriptor := _descriptor_of(path)) is not None:
         # Opening it by name would empty a file that the shell has opened with >>.
         return os.fdopen(os.dup(descriptor), "wb")

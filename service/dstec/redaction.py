@@ -28,6 +28,7 @@ _any_known: re.Pattern[str] | None = None
 
 
 def scrub(text: str) -> str:
+    """The text with every registered secret, login and signed query replaced by ***."""
     if _any_known:
         text = _any_known.sub(HIDDEN, text)
     if "://" in text:
@@ -53,7 +54,7 @@ def split_login(url: str) -> tuple[str, str, str]:
 
 
 def register_setting(name: str, value: object) -> None:
-    """Note the secrets in a setting or a variable, whatever its name's spelling."""
+    """Register the secrets in a setting or a variable, whatever its name's spelling."""
     for text in value if isinstance(value, list | tuple) else [value]:
         if not isinstance(text, str):
             continue
@@ -67,6 +68,7 @@ def register_setting(name: str, value: object) -> None:
 
 
 def register_process(arguments: Iterable[str], environment: Mapping[str, str]) -> None:
+    """Register the secrets in a command's arguments and environment."""
     for argument in arguments:
         if "://" in argument:
             register_setting("", re.sub(r"^--[\w-]+=", "", argument))
@@ -76,6 +78,7 @@ def register_process(arguments: Iterable[str], environment: Mapping[str, str]) -
 
 
 def _register_address(url: str, is_webhook: bool) -> None:
+    """Register an address's login, and a webhook's path."""
     scheme, login, rest = split_login(url)
     if scheme or ":" in login:
         _register_login(login)
@@ -88,6 +91,7 @@ def _register_address(url: str, is_webhook: bool) -> None:
 
 
 def _register_login(login: str) -> None:
+    """Register USER:PASSWORD, the password alone, and the form that a Basic header gives it."""
     if not login:
         return
     for form in _forms(login):
@@ -97,6 +101,7 @@ def _register_login(login: str) -> None:
 
 
 def _register_bare(secret: str) -> None:
+    """Register a secret that is hidden wherever it stands as a word, if it is long enough."""
     if len(secret) >= _SHORTEST_BARE:
         for form in _forms(secret):
             # A password that is an ordinary word must not change the paths that have that word.
@@ -105,6 +110,7 @@ def _register_bare(secret: str) -> None:
 
 
 def _forms(secret: str) -> set[str]:
+    """A secret as it may be repeated: as given, percent-encoded or decoded, and escaped."""
     forms = {secret, unquote(secret), repr(secret)[1:-1]}
     with contextlib.suppress(UnicodeError):
         forms.add(quote(unquote(secret), safe=""))
@@ -112,6 +118,7 @@ def _forms(secret: str) -> set[str]:
 
 
 def _register(secret: str, pattern: str) -> None:
+    """Add a secret's regular expression to the one that `scrub` uses."""
     global _any_known
     if secret not in _known:
         _known[secret] = pattern
@@ -120,6 +127,7 @@ def _register(secret: str, pattern: str) -> None:
 
 
 def _scrub_address(match: re.Match[str]) -> str:
+    """A matched address with its login and query hidden, and the punctuation after it kept."""
     address = match[0].rstrip("'\"),.;:>]")
     scheme, login, rest = split_login(address)
     place, _, query = rest.partition("?")

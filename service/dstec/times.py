@@ -76,6 +76,7 @@ def _span(given: object) -> tuple[date, date]:
 
 
 def _span_of_text(text: str) -> tuple[date, date]:
+    """As `_span`, trying a duration, a month, a day of the year, a day and a time in turn."""
     if text[-1:].isalpha() and _DURATION.fullmatch(text.lower()):
         return _span(timedelta(seconds=parse_duration(text)))
     if match := _MONTH.fullmatch(text):

@@ -94,6 +94,7 @@ def combine(
 
 
 def _maps_of_day(maps: Sequence["Map"], day: date | None) -> list["Map"]:
+    """The maps of `day`, or by default of the newest day that two series have."""
     by_day = defaultdict(list)
     for each in maps:
         by_day[each.day].append(each)

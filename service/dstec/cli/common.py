@@ -39,6 +39,8 @@ class StoppedError(Exception):
 
 
 class Commands(click.Group):
+    """The group of commands. It turns each error into a line without secrets, and an exit code."""
+
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(self.commands)
 
@@ -82,17 +84,19 @@ def _print_traceback(kind: type[BaseException], error: BaseException, _: object)
 
 
 def complain(text: str) -> None:
+    """Print a warning or an error on standard error."""
     click.echo(f"dstec: {printable(text)}", err=True)
 
 
 def print_json(value: object) -> None:
+    """Print a value as indented JSON."""
     click.echo(msgspec.json.format(msgspec.json.encode(value)))
 
 
 def print_table(
     headings: Sequence[str], rows: Iterable[Sequence[str]], left: Sequence[int]
 ) -> None:
-    """Columns are aligned right, but for those listed in `left`."""
+    """Print rows under bold headings. Columns are aligned right, but for those in `left`."""
     lines = [list(headings), *([printable(cell) for cell in row] for row in rows)]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     for number, line in enumerate(lines):
@@ -104,7 +108,10 @@ def print_table(
 
 
 def run_until_signalled(work: Coroutine[Any, Any, T]) -> T:
-    """Raises StoppedError after SIGINT or SIGTERM, and a task group's first error bare."""
+    """Run a command's coroutine, and cancel it on SIGINT or SIGTERM.
+
+    Raises StoppedError after a signal. From a task group it raises the first DstecError, bare.
+    """
     import asyncio
 
     async def guarded() -> T:
@@ -146,6 +153,7 @@ def run_until_signalled(work: Coroutine[Any, Any, T]) -> T:
 
 
 def broker_options(command: F) -> F:
+    """Add --config and --nats to a command."""
     command = click.option(
         "--nats", metavar="URL", help="Use the broker at this address, and not dstec's own."
     )(command)
@@ -158,6 +166,7 @@ def broker_options(command: F) -> F:
 
 
 def filter_options(command: F) -> F:
+    """Add --product, --satellite and --beacon to a command."""
     for flags, noun, example in (
         (("--beacon", "--prn", "beacon"), "beacon", "L152"),
         (("--satellite",), "satellite", "H2C"),
@@ -171,10 +180,12 @@ def filter_options(command: F) -> F:
 
 
 def split_commas(ctx: click.Context, param: click.Parameter, values: Sequence[str]) -> list[str]:
+    """The callback of a flag that may be repeated, or be given a list with commas."""
     return [part.strip() for value in values for part in value.split(",")]
 
 
 def selection_of(*choices: Sequence[str]) -> "Selection":
+    """Make a Selection from flags. A bad value is a usage error."""
     from dstec.client.selection import Selection
 
     try:

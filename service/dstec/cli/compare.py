@@ -73,6 +73,7 @@ def compare(
 
 
 def _cells(row: "Agreement") -> list[str]:
+    """One satellite's day as a row of the table."""
     absent = "no FIN" if not row.fin_records else "no NRT" if not row.nrt_records else ""
     return [
         row.satellite,

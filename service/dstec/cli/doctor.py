@@ -66,6 +66,7 @@ def doctor(remote: str | None, satellite: list[str], config: Path | None, as_jso
 
 
 def _print_report(findings: "Findings") -> None:
+    """Print the findings, the verdict, and the recommended settings."""
     click.echo(f"Examined {findings.url} with {counted(findings.requests, 'request')}.\n")
     rows = [*_about_server(findings), *_about_feed(findings)]
     rows += _about_file(findings.sample) if findings.sample else []
@@ -85,6 +86,7 @@ def _print_report(findings: "Findings") -> None:
 
 
 def _print_row(label: str, text: str, colour: str | None = None) -> None:
+    """Print a bold label, with its text wrapped beside it."""
     width = max(40, min(shutil.get_terminal_size().columns, 100) - _LABEL_WIDTH)
     lines = textwrap.wrap(text, width, break_long_words=False, break_on_hyphens=False)
     styled = click.style(label.ljust(_LABEL_WIDTH), fg=colour, bold=True)
@@ -92,6 +94,7 @@ def _print_row(label: str, text: str, colour: str | None = None) -> None:
 
 
 def _about_server(findings: "Findings") -> Iterator[tuple[str, str]]:
+    """Labels and texts on the server's listings, validators and clock."""
     if findings.listing:
         years = "and so are years" if findings.year_index else "but years are not"
         odd = f" For some days: {findings.listing_problem}." if findings.listing_problem else ""
@@ -115,6 +118,7 @@ def _about_server(findings: "Findings") -> Iterator[tuple[str, str]]:
 
 
 def _about_feed(findings: "Findings") -> Iterator[tuple[str, str]]:
+    """Labels and texts on the products, satellites and rhythm of the feed."""
     if not findings.products:
         return
     for name in ("NRT", "FIN"):
@@ -130,6 +134,7 @@ def _about_feed(findings: "Findings") -> Iterator[tuple[str, str]]:
 
 
 def _about_file(sample: "Sample") -> Iterator[tuple[str, str]]:
+    """Labels and texts on the one file that was downloaded."""
     written = f", written {moment(sample.modified)}" if sample.modified else ""
     yield "File", f"{sample.file}, of {counted(sample.bytes, 'byte')}{written}."
     if sample.refusal:

@@ -33,6 +33,7 @@ _FORMS = {"": "csv", ".csv": "csv", ".txt": "csv", ".parquet": "parquet", ".pq":
 
 
 def range_options(command: F) -> F:
+    """Add --from and --to to a command."""
     command = click.option(
         "--to",
         "last",
@@ -49,6 +50,7 @@ def range_options(command: F) -> F:
 
 
 def query_of(*choices: Any) -> Query:
+    """Make a Query from flags. A bad value is a usage error."""
     try:
         return Query(*choices)
     except ValueError as error:
@@ -158,6 +160,7 @@ def export(
 async def _write_table(
     source: "TableSource", query: Query, kind: Kind, output: Path | None, parquet: bool
 ) -> "TableScan":
+    """Write the selected rows to one CSV or Parquet file, a day at a time."""
     import asyncio
     from concurrent.futures import ThreadPoolExecutor
 
@@ -182,6 +185,7 @@ async def _write_table(
 
 
 async def _update_dataset(source: "TableSource", query: Query, location: str) -> "TableScan":
+    """Bring each selected day of a dataset up to date, and say how many were written."""
     from dstec.tables.dataset.store import Dataset
     from dstec.tables.dataset.update import Updater
     from dstec.tables.scan import TableScan
@@ -201,6 +205,7 @@ async def _update_dataset(source: "TableSource", query: Query, location: str) ->
 async def _follow(
     location: str, query: Query, config: Path | None, nats: str | None, http: str | None
 ) -> None:
+    """Keep a dataset up to date with the stream, until cancelled."""
     from dstec.tables.dataset.follower_http import follow
 
     settings = settings_with_logs(config, {"nats.url": nats, "http.listen": http})

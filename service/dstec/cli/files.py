@@ -95,6 +95,7 @@ def check(files: tuple[str, ...], as_json: bool, name: str | None) -> None:
 
 
 def _report(file: str, content: "Content") -> dict[str, Any]:
+    """One file's entry in the output of `check --json`."""
     start = min((arc.start for arc in content.arcs), default=None)
     return {
         "file": printable(file),
@@ -117,6 +118,7 @@ def _report(file: str, content: "Content") -> dict[str, Any]:
 
 
 def _describe(content: "Content") -> list[str]:
+    """The lines that `check` prints for one file."""
     name = content.name
     lines = [
         f"{name.product} {name.satellite} {name.day}: "

@@ -86,6 +86,7 @@ def run(
 
 
 def _say_where(broker: str, page: str | None) -> None:
+    """Print where a daemon that has just started can be reached."""
     from dstec.messages import TYPES
 
     click.echo(f"\n  NATS       {broker}   (stream DSTEC)")

@@ -24,7 +24,7 @@ _MOST_DETAILED = 16
 
 
 def scoring_options(command: F) -> F:
-    """What `score` and `combine` share."""
+    """Add the arguments that `score` and `combine` share."""
     for option in (
         click.option(
             "--min-elevation",
@@ -108,7 +108,7 @@ def score(
 
 
 def scored(inputs: "Inputs", comparison: "MapComparison") -> tuple["Tallies", list[Score]]:
-    """Warns of all that makes the scores less than they seem. Exits with nothing to score."""
+    """Score the maps, and warn of what weakens the scores. Exits if there is nothing to score."""
     if not inputs.maps:
         complain("there is no map to score")
         sys.exit(EXIT_BAD_DATA)
@@ -121,6 +121,7 @@ def scored(inputs: "Inputs", comparison: "MapComparison") -> tuple["Tallies", li
 
 
 def _warn(scores: list[Score]) -> None:
+    """Warn of maps with few rows or no fit, and of a sign that is wrong or unknown."""
     from dstec.maps.combination import is_inverted
     from dstec.maps.scoring.tally import MIN_ARCS, MIN_ROWS
 
@@ -156,6 +157,7 @@ def _write_residuals(
     tallies: "Tallies",
     scores: list[Score],
 ) -> None:
+    """Read the inputs again, and write each scored row as CSV."""
     from dstec.maps.scoring.residuals import write_residuals
 
     with writing_text(path, gzipped=path.suffix.lower() == ".gz") as output:
@@ -163,10 +165,12 @@ def _write_residuals(
 
 
 def figure(value: float | None) -> str:
+    """A value to three decimals, or a dash for none."""
     return "-" if value is None else f"{value:.3f}"
 
 
 def _plain(statistics: Score | Statistics) -> list[str]:
+    """The cells for the count, bias, standard deviation and RMS."""
     return [
         f"{statistics.count:,}",
         *map(figure, (statistics.bias, statistics.std, statistics.rms)),
@@ -178,6 +182,7 @@ def _left_out(score: Score) -> str:
 
 
 def _show(scores: list[Score], by_series: bool) -> None:
+    """Print the ranking, and then the details of each map."""
     from dstec.maps.scoring.scores import score_day
 
     best = scores[0]
@@ -203,6 +208,7 @@ def _show(scores: list[Score], by_series: bool) -> None:
 
 
 def _show_days(scores: list[Score]) -> None:
+    """Print each series' fitted RMS by day."""
     tables = [{each.day: each.fitted_rms for each in score.by_day} for score in scores]
     if days := sorted({day for table in tables for day in table}):
         click.secho("\nFitted RMS by day", bold=True)
@@ -211,6 +217,8 @@ def _show_days(scores: list[Score]) -> None:
 
 
 def _show_groups(score: Score) -> None:
+    """Print one map's residuals by satellite, latitude and elevation."""
+
     def fitted(fit: Fit | None) -> list[str]:
         return [*map(figure, (fit.fitted_rms, fit.scale, fit.offset))] if fit else [""] * 3
 

@@ -75,6 +75,7 @@ def silence(
 
 
 def _setting(kind: str, key: str | None, length: str | None, why: str | None) -> Change:
+    """Check --for and --why, and give the change that adds the silence."""
     reason = (why or "").strip()
     if length is None or not reason:
         raise click.UsageError('a silence needs a length and a reason: --for 6h --why "..."')
@@ -94,7 +95,7 @@ def _ending(kind: str, key: str | None) -> Change:
 async def _apply(
     settings: "Settings", change: Change | None
 ) -> tuple[list["Silence"], list["Alert"]]:
-    """Gives the silences that are then in force, and the alerts that are firing."""
+    """Store the change, if any. Gives the silences then in force, and the firing alerts."""
     from dstec.ingest.one_off import one_off
     from dstec.state.alerts import AlertState
     from dstec.state.silences import SILENCES, Silences

@@ -112,6 +112,7 @@ def tail(
 
 
 def _start_of(text: str | None) -> datetime | Literal["now", "all"] | None:
+    """The value of --start, as `subscribe` takes it."""
     match text:
         case None | "now" | "all":
             return text
@@ -122,6 +123,7 @@ def _start_of(text: str | None) -> datetime | Literal["now", "all"] | None:
 
 
 async def _print(subscription: "Subscription", count: int | None, table: bool) -> None:
+    """Print messages as table rows or JSON Lines, until `count` of them or the end."""
     printed, colour = 0, not os.environ.get("NO_COLOR")
     async with subscription:
         if table:
@@ -139,7 +141,7 @@ async def _print(subscription: "Subscription", count: int | None, table: bool) -
 
 
 def lines_of(message: Message, width: int) -> list[str]:
-    """One line where it fits. What does not fit goes on indented lines, and nothing is cut."""
+    """A message as a row of the table. What does not fit goes on indented lines, uncut."""
     time = getattr(message, "time_utc", None) or getattr(message, "end", None)
     identity = (getattr(message, name, None) or "" for name in ("product", "satellite", "prn"))
     kind = "ALERT" if isinstance(message, Alert) else message.__struct_config__.tag
@@ -157,7 +159,7 @@ def lines_of(message: Message, width: int) -> list[str]:
 
 
 def _detail(message: Message) -> list[str]:
-    """The parts between which a line may break."""
+    """The text of the DETAIL column, in parts between which a line may break."""
     if isinstance(message, Record):
         return [
             f"dSTEC {message.dstec:7.2f}",
@@ -185,6 +187,7 @@ def _detail(message: Message) -> list[str]:
 
 
 def _score(score: Score) -> list[str]:
+    """The details of a score message."""
     if score.rms is None:
         return [f"{score.map}:", "sign undetermined", f"over {score.count:,} rows"]
     fitted = [] if score.fitted_rms is None else [f"fitted RMS {score.fitted_rms:.3f},"]
@@ -196,6 +199,7 @@ def _number(value: float | None) -> str:
 
 
 def _wrapped(parts: list[str], width: int) -> list[str]:
+    """Join parts into lines of at most `width` cells, indenting all but the first."""
     from rich.cells import cell_len
 
     lines: list[str] = []
@@ -208,7 +212,7 @@ def _wrapped(parts: list[str], width: int) -> list[str]:
 
 
 def _pieces(part: str, room: int) -> Iterator[str]:
-    """A part that is longer than a line, such as a path, breaks anywhere but within a number."""
+    """Split a part that is longer than a line, such as a path, anywhere but within a number."""
     from rich.cells import cell_len
 
     piece = ""

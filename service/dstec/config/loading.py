@@ -44,7 +44,10 @@ def load_settings(
     flags: Mapping[str, object] | None = None,
     environment: Mapping[str, str] = os.environ,
 ) -> Settings:
-    """`flags` maps names such as "nats.url" to values; None stands for a flag not given."""
+    """Load and check the settings. Raises DstecError, which says where a bad one was given.
+
+    `flags` maps names such as "nats.url" to values; None stands for a flag not given.
+    """
     if file is None and environment.get("DSTEC_CONFIG"):
         file = Path(environment["DSTEC_CONFIG"])
     entries = [
@@ -68,6 +71,7 @@ def load_settings(
 
 
 def parse_size(text: str) -> int:
+    """Bytes in a text such as "500MB" or "10GiB". A bare number is bytes."""
     match = _SIZE.fullmatch(text.strip().lower())
     if not match or (not match[2] and "." in match[1]):
         raise ValueError(f'{excerpt(text)} is not a size such as 5000000, "500MB" or "10GiB"')
@@ -83,7 +87,7 @@ def _parse_switch(text: str) -> bool:
 
 
 def parse_address(text: str) -> tuple[str, int]:
-    """HOST:PORT, where an empty host means loopback."""
+    """Split HOST:PORT. An empty host means loopback."""
     host, _, port = text.rpartition(":")
     if not (port.isascii() and port.isdigit() and int(port) <= 65535):
         raise ValueError(f"{excerpt(text)} is neither HOST:PORT nor off")
@@ -91,7 +95,7 @@ def parse_address(text: str) -> tuple[str, int]:
 
 
 def read_text(file: Path) -> str:
-    """A small file that a person has written. Only its comments may be in an unknown code page."""
+    """Decode a small file that a person wrote. Only its comments may be in an unknown code page."""
     try:
         data = file.read_bytes()
     except OSError as error:
@@ -104,6 +108,7 @@ def read_text(file: Path) -> str:
 
 
 def _from_file(file: Path) -> Iterator[_Entry]:
+    """The settings in a TOML file. An unknown section or key is an error."""
     text = read_text(file)
     try:
         document = tomllib.loads(text)
@@ -137,6 +142,7 @@ def _place(file: Path, text: str, *path: str) -> str:
 
 
 def _from_environment(environment: Mapping[str, str]) -> Iterator[_Entry]:
+    """The settings in DSTEC_ variables. An unknown one is an error."""
     for variable, value in environment.items():
         if not variable.startswith("DSTEC_") or variable == "DSTEC_CONFIG":
             continue
@@ -149,6 +155,7 @@ def _from_environment(environment: Mapping[str, str]) -> Iterator[_Entry]:
 
 
 def _unknown(place: str, name: str, known: Iterable[str], noun: str = "setting") -> DstecError:
+    """The error for a name that is not known, with the nearest that is."""
     close = difflib.get_close_matches(name, list(known), 1) or [
         each for each in known if each.lower() == name.lower()
     ]
@@ -157,6 +164,7 @@ def _unknown(place: str, name: str, known: Iterable[str], noun: str = "setting")
 
 
 def _convert(name: str, value: object) -> Any:
+    """Turn a value from TOML, or any text, into its setting's type, and check it."""
     kind = SETTING_TYPES[name]
     if kind is Size:
         return Size(parse_size(str(value)))
@@ -225,6 +233,7 @@ def _check_path(path: str) -> None:
 
 
 def _check_url(url: str, schemes: tuple[str, ...]) -> None:
+    """Refuse an address that lacks a host or has another scheme, without quoting it."""
     try:
         parts = urlsplit(url)
         sound = parts.scheme in schemes and parts.hostname and parts.port != 0

@@ -14,12 +14,16 @@ MIN_ELEVATION_DEG = 10.0
 
 
 class ArcSettings(Section, frozen=True):
+    """[arcs]: when an arc is complete, and how its site is named."""
+
     quiet_after: Period = Period(30 * MINUTE)
     sites: str = ""
     rolling: bool = False
 
 
 class ScoreSettings(Section, frozen=True):
+    """[score]: the scoring, fetching and combining of maps."""
+
     maps: str = ""
     sign: Literal[-1, 0, 1] = 0
     interval: Period = Period(5)
@@ -42,16 +46,22 @@ class ScoreSettings(Section, frozen=True):
 
 
 class HttpSettings(Section, frozen=True):
+    """[http]: where the page, the probes and the metrics are served."""
+
     listen: str = ""
 
 
 class LogSettings(Section, frozen=True):
+    """[log]: what is logged, and in which form."""
+
     level: Literal["debug", "info", "warning", "error"] = "info"
     format: Literal["auto", "json", "text"] = "auto"
     summary_every: Period = Period(5 * MINUTE)
 
 
 class Settings(Section, frozen=True):
+    """Every setting, by section."""
+
     nats: NatsSettings = field(default_factory=NatsSettings)
     embedded: EmbeddedSettings = field(default_factory=EmbeddedSettings)
     drop: DropSettings = field(default_factory=DropSettings)

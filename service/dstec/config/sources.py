@@ -4,6 +4,8 @@ from dstec.config.values import HOUR, MINUTE, Days, Period, Section
 
 
 class DropSettings(Section, frozen=True):
+    """[drop]: the folder that is watched for files."""
+
     path: str = ""
     polling: bool = False
     poll: Period = Period(2)
@@ -12,6 +14,8 @@ class DropSettings(Section, frozen=True):
 
 
 class RemoteSettings(Section, frozen=True):
+    """[remote]: the archives that are polled."""
+
     url: tuple[str, ...] = ()
     poll: Period = Period(MINUTE)
     nrt_days: Days = 3
