@@ -1,6 +1,9 @@
+import time
+
 import pytest
 from playwright.async_api import async_playwright, expect
 
+from tests.support import clock
 from tests.support.servers import require
 
 expect.set_options(timeout=30_000)
@@ -17,6 +20,8 @@ async def page():
     async with async_playwright() as playwright:
         browser = await playwright.chromium.launch(executable_path=program, args=OFFLINE)
         opened = await browser.new_page(viewport={"width": 1400, "height": 900})
+        if clock.is_moved():
+            await opened.clock.set_system_time(time.time())
         errors, hosts = [], set()
         opened.on("pageerror", lambda error: errors.append(error))
         opened.on("console", lambda line: "Security" in line.text and errors.append(line.text))
