@@ -68,6 +68,18 @@ spec:
           labels: {severity: warning}
           annotations:
             summary: A file cannot be committed. /readyz gives the cause.
+        # It stands back while the daemon's own source_down is going to a notifier.
+        - alert: DstecSourceUnreachable
+          expr: >-
+            max by (source) (dstec_source_up{source!~"maps .*"}) == 0
+            unless on () (
+              max(dstec_active_alerts{kind="source_down"}) > 0
+              and on () count(dstec_notifications_total)
+            )
+          for: 15m
+          labels: {severity: critical}
+          annotations:
+            summary: The source {{ $labels.source }} is failing for every replica. dstec status gives the cause.
         - alert: DstecStreamRepaired
           expr: sum(increase(dstec_stream_repairs_total[1h])) > 0
           labels: {severity: warning}

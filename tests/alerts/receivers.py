@@ -22,13 +22,14 @@ async def reaches(broker, *expected):
 class Receiver:
     def __init__(self):
         self.bodies, self.status, self.headers, self.refused, self.times = [], 200, {}, 0, []
+        self.reason = b""
 
     async def receive(self, request):
         self.times.append(time.monotonic())
         if self.status == 200:
             self.bodies.append(await request.json())
         self.refused += self.status != 200
-        return web.Response(status=self.status, headers=self.headers)
+        return web.Response(status=self.status, headers=self.headers, body=self.reason)
 
     @property
     def told(self):

@@ -5,13 +5,15 @@ import contextlib
 import time
 
 import pytest
+from structlog.testing import capture_logs
 from yarl import URL
 
-from dstec.alerts.notify.notifiers import Alertmanager, Webhook
+from dstec.alerts.notify.notifiers import Alertmanager, Webhook, post
 from dstec.alerts.notify.sender import Sender
 from dstec.bus.subjects import STREAM
 from dstec.messages import Alert
 from dstec.parsing.gpstime import utc
+from dstec.redaction import register_setting
 from dstec.state.alerts import AlertState, Entry
 from dstec.state.commit import Commit
 from dstec.state.silences import SILENCES, Silence, Silences
@@ -91,6 +93,17 @@ async def test_a_notifier_hears_the_end_of_what_it_was_told_and_what_outlasts_a_
         "LNG firing",
         "LNG resolved",
     ]
+
+
+async def test_the_reason_for_a_refusal_is_logged_short_scrubbed_and_as_text(webhook):
+    register_setting("notify.webhook", webhook.url)
+    webhook.status = 400
+    webhook.reason = b"no channel\n\x1b[2J\xff at " + webhook.url.encode() + b" x" * 500_000
+    with capture_logs() as logged:
+        answer = await post(Webhook(URL(webhook.url)), {}, Metrics().notifications)
+    cause = logged[0]["cause"]
+    assert cause.startswith("HTTP 400: 'no channel\\n\\x1b[2J")
+    assert (answer.settled, len(cause) < 350, "secret-path" in cause) == (True, True, False)
 
 
 async def test_retry_after_holds_for_every_replica(bus, webhook):

@@ -16,6 +16,23 @@ tests:
     exp_alerts:
     - exp_labels: {severity: critical}
       exp_annotations: {summary: 'No dstec replica is answering, so nothing is published and nothing alerts.'}
+- name: a source that fails for every replica pages, unless the daemon is paging for it
+  interval: 1m
+  input_series:
+  - {series: 'dstec_source_up{pod="a",source="/drop"}', values: '0x80'}
+  - {series: 'dstec_source_up{pod="b",source="/drop"}', values: 1x20 0x60}
+  - {series: 'dstec_source_up{pod="a",source="maps /maps"}', values: '0x80'}
+  - {series: 'dstec_active_alerts{kind="source_down",archival="false"}', values: 0x10 1x70}
+  - {series: 'dstec_notifications_total{notifier="webhook",result="ok"}', values: _x60 1x20}
+  alert_rule_test:
+  - {alertname: DstecSourceUnreachable, eval_time: 30m, exp_alerts: []}
+  - alertname: DstecSourceUnreachable
+    eval_time: 40m
+    exp_alerts:
+    - exp_labels: {severity: critical, source: /drop}
+      exp_annotations:
+        summary: The source /drop is failing for every replica. dstec status gives the cause.
+  - {alertname: DstecSourceUnreachable, eval_time: 70m, exp_alerts: []}
 - name: a lost broker is one alert
   interval: 1m
   input_series:

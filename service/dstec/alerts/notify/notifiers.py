@@ -1,5 +1,6 @@
-"""What each kind of notifier is sent. No I/O."""
+"""The kinds of notifier, what each is sent, and the HTTP request that sends it."""
 
+import contextlib
 import html
 from collections.abc import Sequence
 from datetime import datetime
@@ -18,11 +19,20 @@ from dstec.messages import Alert
 from dstec.parsing.gpstime import utc
 from dstec.sources.http.client import USER_AGENT, retry_after_s
 from dstec.sources.http.proxy import ProxyError, proxy_for
+from dstec.wording import excerpt
 
+log = structlog.get_logger()
+
+POST_S = 10
 _RESENDS_TO_OUTLAST = 4
+_NEVER_ACCEPTED = (400, 413, 422)  # Sending it again would only hold up those behind it.
+_REASON_CHARACTERS = 300
+_REASON_BYTES_READ = 8192  # Well past the cut, so that no secret is halved before it is scrubbed.
 
 
 class Notifier(Protocol):
+    """An address that alerts are posted to, and the JSON that it expects."""
+
     @property
     def name(self) -> str: ...
     @property
@@ -31,7 +41,7 @@ class Notifier(Protocol):
 
 
 class Webhook(Struct, frozen=True):
-    """Slack shows `text`. Other receivers can read `alert`."""
+    """A receiver of one JSON object for each alert. Slack shows `text`; others can read `alert`."""
 
     url: URL
     name: str = "webhook"
@@ -43,7 +53,7 @@ class Webhook(Struct, frozen=True):
 
 
 class Alertmanager(Struct, frozen=True):
-    """API v2. It resolves an alert by itself at endsAt, so firing ones are sent again and again."""
+    """Prometheus Alertmanager, by API v2. An alert lapses at endsAt, so firing ones are resent."""
 
     url: URL
     resend_s: float
@@ -60,6 +70,7 @@ class Alertmanager(Struct, frozen=True):
 
 
 def _postable(alert: Alert, ends: datetime, now: float) -> dict[str, object]:
+    """An alert in Alertmanager's form."""
     labels = {
         "alertname": "Dstec" + alert.kind.title().replace("_", ""),
         "service": "dstec",
@@ -78,6 +89,7 @@ def _postable(alert: Alert, ends: datetime, now: float) -> dict[str, object]:
 
 
 def notifiers_of(settings: NotifySettings) -> list[Notifier]:
+    """The notifiers that the settings name."""
     found: list[Notifier] = [Webhook(URL(settings.webhook))] if settings.webhook else []
     for number, url in enumerate(settings.alertmanager, 1):
         endpoint = URL(url.rstrip("/").removesuffix("/api/v2/alerts")) / "api/v2/alerts"
@@ -85,19 +97,18 @@ def notifiers_of(settings: NotifySettings) -> list[Notifier]:
     return found
 
 
-log = structlog.get_logger()
-
-POST_S = 10
-_NEVER_ACCEPTED = (400, 413, 422)  # Sending it again would only hold up those behind it.
-
-
 class Answer(Struct, frozen=True):
+    """How a request to a notifier ended."""
+
     settled: bool  # If not, it is worth another try.
     pause_s: float = 0.0  # How long the notifier has asked to be left alone.
 
 
 async def post(notifier: Notifier, body: object, tries: Counter) -> Answer:
-    """The address is a secret, so no error text is logged."""
+    """Send one request, count it in `tries`, and log a failure with the notifier's own reason.
+
+    The address is a secret that aiohttp's errors repeat, so only their type is logged.
+    """
     status, pause_s = None, 0.0
     try:
         async with (
@@ -113,6 +124,8 @@ async def post(notifier: Notifier, body: object, tries: Counter) -> Answer:
         ):
             status, cause = response.status, f"HTTP {response.status}"
             pause_s = retry_after_s(response)
+            if status >= 300 and (reason := await _reason_given(response)):
+                cause += f": {reason}"
     except ProxyError as error:
         cause = describe(error)
     except (aiohttp.ClientError, OSError, ValueError) as error:
@@ -129,3 +142,13 @@ async def post(notifier: Notifier, body: object, tries: Counter) -> Answer:
             **({"retry_after_s": pause_s} if pause_s else {}),
         )
     return Answer(accepted or status in _NEVER_ACCEPTED, pause_s)
+
+
+async def _reason_given(response: aiohttp.ClientResponse) -> str:
+    """The start of a refusal's body, as one quoted line with no credentials. Empty if none."""
+    body = b""
+    with contextlib.suppress(aiohttp.ClientError, OSError):  # What has come is still of use.
+        while chunk := await response.content.read(_REASON_BYTES_READ - len(body)):
+            body += chunk
+    text = body.decode(errors="replace").strip()
+    return text and excerpt(text, _REASON_CHARACTERS)

@@ -1,7 +1,7 @@
-"""Getting alerts to one notifier, but for those that are silenced.
+"""Sends the stream's alerts to one notifier, once each and in order, except those silenced.
 
-A silenced alert is noted as untold. It is sent if it still fires when the silence ends, and if it
-resolves first the notifier hears of neither. One that has been told always has its end told too.
+A silenced alert is stored as `untold`. It is sent if it still fires when the silence ends. If it
+resolves first the notifier hears of neither. One that has been sent always has its end sent too.
 """
 
 import asyncio
@@ -17,17 +17,22 @@ from prometheus_client import Counter
 
 from dstec.alerts.clocks import is_ahead
 from dstec.alerts.notify.notifiers import POST_S, Alertmanager, Notifier, post
-from dstec.backoff import Backoff
 from dstec.bus.connection import Bus
 from dstec.bus.subjects import STREAM
 from dstec.errors import BrokerError
 from dstec.messages import Alert
+from dstec.retry import Retry
 from dstec.state.alerts import AlertState
 from dstec.state.silences import SILENCES, NotifierState, Silences, notifier_subject
 from dstec.state.subjects import ALERT_STATE
 from dstec.state.tables import change_state, read_state
 
+log = structlog.get_logger()
+
 _NS = 10**9
+_CLAIM_S = POST_S + 10  # How long one replica may take over an alert before another tries.
+_IDLE_S = 10
+_MAX_UNTOLD = 800
 
 # The broker's permissions can keep subscribers from consumers only by their whole names.
 # Those of 1.0.0 are kept, and none is named after an address, so that waiting alerts survive.
@@ -35,13 +40,18 @@ OUTBOXES = ("webhook", *(f"alertmanager-{number}" for number in range(1, 6)))
 
 
 class Outbox:
+    """The durable consumer in which alerts wait for one notifier.
+
+    All replicas share it, with one alert in flight, so alerts go out once and in order.
+    """
+
     def __init__(self, bus: Bus, notifier: str, ack_wait_s: int) -> None:
         self._bus = bus
         self._consumer = f"dstec-{notifier}"
         self._ack_wait_s = ack_wait_s
 
     async def register(self) -> bool:
-        """From now on the stream keeps alerts here. True if it has never kept any."""
+        """Create the consumer if need be. True if it has never held an alert."""
         config = {
             "durable_name": self._consumer,
             "filter_subject": "dstec.alert.>",
@@ -56,6 +66,7 @@ class Outbox:
         return not (info["delivered"]["consumer_seq"] or info["num_pending"])
 
     async def pull(self, wait_s: float) -> Msg | None:
+        """The next alert, or None if none comes within `wait_s`."""
         client = self._bus.client
         async with self._bus.deadline(wait_s + 5):
             inbox = await client.subscribe(client.new_inbox())
@@ -78,14 +89,9 @@ class Outbox:
             await message.nak(wait_s)
 
 
-log = structlog.get_logger()
-
-_CLAIM_S = POST_S + 10
-_IDLE_S = 10
-_MAX_UNTOLD = 800
-
-
 class Sender:
+    """One replica's worker for one notifier. `tries` counts its requests."""
+
     def __init__(self, bus: Bus, notifier: Notifier, tries: Counter) -> None:
         self._bus = bus
         self._notifier = notifier
@@ -94,7 +100,7 @@ class Sender:
         # An Alertmanager without one is still sent all that fires, though less promptly.
         self._outbox = Outbox(bus, notifier.name, _CLAIM_S) if notifier.name in OUTBOXES else None
         self._unregistered = False
-        self._backoff = Backoff(0.5, 15)
+        self._retry = Retry(0.5, 15)
         self._delivered = 0
         self._paused_until = 0.0  # By the monotonic clock.
         self._firing: list[Alert] = []
@@ -103,7 +109,7 @@ class Sender:
             tries.labels(notifier.name, result)
 
     async def register(self) -> bool:
-        """A failure is logged, and when the outbox can be made the notifier is told what fires."""
+        """Create the outbox. If that fails, log it; the notifier is later sent what then fires."""
         try:
             is_new = self._outbox and await self._outbox.register()
             _, state = await read_state(self._bus, ALERT_STATE, AlertState)
@@ -120,12 +126,13 @@ class Sender:
         return not self._unregistered
 
     async def run(self) -> None:
+        """Send alerts until cancelled."""
         async with asyncio.TaskGroup() as tasks:
             if isinstance(self._notifier, Alertmanager):
                 tasks.create_task(self._keep_resending(self._notifier))
             while self._outbox:
                 try:
-                    untold = await self._tell_untold()
+                    untold = await self._send_untold()
                     await self._deliver_next(self._outbox, wait_s=1 if untold else _IDLE_S)
                 except BrokerError:
                     await asyncio.sleep(1)
@@ -135,13 +142,14 @@ class Sender:
     async def drain(self) -> None:
         """Deliver what waits, and stop at the first failure. The rest keeps for the next run."""
         if self._outbox and not self._unregistered:
-            await self._tell_untold()
-            while not self._backoff.failures and await self._deliver_next(self._outbox, 0.3):
+            await self._send_untold()
+            while not self._retry.failures and await self._deliver_next(self._outbox, 0.3):
                 pass
         if isinstance(self._notifier, Alertmanager):
             await self._resend(self._notifier)
 
     async def _deliver_next(self, outbox: Outbox, wait_s: float) -> bool:
+        """Try to send the outbox's next alert. False if it has none."""
         message = await outbox.pull(wait_s)
         if message is None:
             return False
@@ -149,13 +157,15 @@ class Sender:
         sequence = message.metadata.sequence.stream
         # The same sequence again means that our acknowledgement was lost.
         if alert.archival or sequence == self._delivered or await self._deliver(alert):
-            self._delivered, self._backoff.failures = sequence, 0
+            self._delivered = sequence
+            self._retry.reset()
             await outbox.done(message)
         else:
-            await outbox.put_back(message, max(self._backoff.next_s(), self._pause_left_s))
+            await outbox.put_back(message, max(self._retry.next_s(), self._pause_left_s))
         return True
 
     async def _deliver(self, alert: Alert) -> bool:
+        """Send an alert, or store it if it is silenced. False if it must be tried again."""
         state = await self._state()
         if alert.state == "firing" and (await self._silences()).cover(alert, time.time()):
             await self._change(lambda it: _note_untold(it, alert))
@@ -169,10 +179,10 @@ class Sender:
         async with self._sending:
             return await self._post(self._notifier.body(alert, time.time()))
 
-    async def _tell_untold(self) -> bool:
+    async def _send_untold(self) -> bool:
         """Send those whose silence has ended. True if any is still untold."""
         while (state := await self._state()).untold:
-            firing = await self._audible()
+            firing = await self._unsilenced()
             due = next((it for it in state.untold if any(_is_same(it, f) for f in firing)), None)
             if due is None or self._pause_left_s or not await self._claim(due):
                 return True
@@ -180,13 +190,13 @@ class Sender:
                 told = await self._post(self._notifier.body(due, time.time()))
             await self._change(partial(_release, told=due if told else None))
             if not told:
-                await asyncio.sleep(self._backoff.next_s())
+                await asyncio.sleep(self._retry.next_s())
                 return True
-            self._backoff.failures = 0
+            self._retry.reset()
         return False
 
     async def _claim(self, alert: Alert) -> bool:
-        """So that of several replicas only one sends it."""
+        """Take the right to send an untold alert, so that only one replica does."""
         now = time.time()
 
         def claim(state: NotifierState) -> None:
@@ -201,23 +211,23 @@ class Sender:
             await asyncio.sleep(notifier.resend_s)
 
     async def _resend(self, notifier: Alertmanager) -> None:
-        """Through a broker outage the last known alerts are sent, or they would seem resolved."""
+        """Send all that fires. With no broker, send the last known, or they would seem resolved."""
         async with self._sending:  # Or this could revive an alert just sent as resolved.
             with contextlib.suppress(BrokerError):
                 await self._state()
-                self._firing = await self._audible()
+                self._firing = await self._unsilenced()
             if self._firing:
                 with contextlib.suppress(BrokerError):
                     await self._post(notifier.batch(self._firing, time.time()))
 
-    async def _audible(self) -> list[Alert]:
+    async def _unsilenced(self) -> list[Alert]:
         """The firing alerts that a notifier should know of."""
         _, state = await read_state(self._bus, ALERT_STATE, AlertState)
         silences, now = await self._silences(), time.time()
         return [each for each in state.firing() if not (each.archival or silences.cover(each, now))]
 
     async def _post(self, body: object) -> bool:
-        """False if it is worth another try. A pause holds for every replica and the next run."""
+        """Post unless paused, and store any pause for all replicas. False if worth another try."""
         if self._pause_left_s:
             return False
         answer = await post(self._notifier, body, self._tries)
@@ -232,7 +242,7 @@ class Sender:
         return max(0, self._paused_until - time.monotonic())
 
     async def _state(self) -> NotifierState:
-        """Reading it takes up a pause that another replica was asked for."""
+        """Read the notifier's stored state, and adopt any pause that is stored there."""
         _, state = await read_state(self._bus, self._subject, NotifierState)
         (began, until), now = state.paused, time.time()
         if not is_ahead(began, now):
@@ -271,6 +281,7 @@ def _note_untold(state: NotifierState, *alerts: Alert) -> None:
 
 
 def _note_registered(state: NotifierState, missed: list[Alert], late: bool) -> None:
+    """Queue the alerts that fired while there was no outbox to keep them."""
     if late or state.unregistered:
         _note_untold(state, *missed)
     state.unregistered = False
