@@ -5,7 +5,7 @@ import time
 from pathlib import Path
 
 from dstec.cli import main
-from dstec.status.daemon_state import DaemonState
+from dstec.daemon.state import DaemonState
 
 TICK_S = 0.002
 

@@ -44,3 +44,9 @@ def without_secrets(url: str) -> str:
     """An address without user, password or query."""
     scheme, _, rest = split_login(url.strip())
     return scheme + rest.partition("?")[0]
+
+
+def capitalised(text: str) -> str:
+    """Begin a sentence with a capital, unless it begins with a name or a command."""
+    first = text.partition(" ")[0]
+    return text[:1].upper() + text[1:] if first.isalpha() and first != "dstec" else text

@@ -4,7 +4,7 @@ import pytest
 
 from dstec.sources.source import SourceTracker
 from dstec.state.status import Offer, Shrinkage
-from dstec.status.report import is_well
+from dstec.status.problems import is_well
 from tests.alerts.world import DAY, HOUR, MINUTE, SOURCE, START, World, once_each
 
 
@@ -14,7 +14,7 @@ def offer(source=SOURCE, **fields):
 
 def problems(world):
     status = world.status()
-    return [each.problem for each in status.files], is_well(status, world.context, False)
+    return [each.problem for each in status.files], is_well(status.problems)
 
 
 def test_a_withheld_file_is_shown_at_once_alerts_in_time_and_never_expires():
@@ -60,7 +60,7 @@ def test_a_source_that_has_never_given_a_file_alerts_until_it_does(source, wait_
     world = World([], source, expected=("H2C", "JA3"))
     assert world.look() + world.look(wait_s - 1) == []
     assert world.look(1) + world.look(30 * DAY) == [("source_empty", "firing")]
-    assert world.status().state == "no_data"
+    assert world.status().state == ("source_failing" if source == SOURCE else "no_data")
     world.health.files += 1
     assert world.look()[0] == ("source_empty", "resolved")
 

@@ -8,10 +8,10 @@ from datetime import timedelta
 import msgspec
 
 from dstec.config.settings import Settings
-from dstec.status.daemon_state import DaemonState
+from dstec.daemon.state import DaemonState
 from dstec.telemetry.metrics import Metrics
+from dstec.web.time_range import time_range_of
 from dstec.web.tracks import Tracks
-from dstec.web.window import window_of
 from tests.support.files import OLD_DAY, hours, name_of, put
 from tests.support.waiting import until
 
@@ -77,8 +77,8 @@ async def test_a_site_has_its_last_days_and_arcs_that_expire_while_in_view_are_c
 
     async def answer(ask, day, *arguments):
         async def loaded():
-            window = window_of(daemon.alerts.index.feeds, None, day, time.time())
-            changes = json.loads(msgspec.json.encode(await ask(window, *arguments)))
+            shown = time_range_of(daemon.alerts.index.feeds, None, day, time.time())
+            changes = json.loads(msgspec.json.encode(await ask(shown, *arguments)))
             return not changes["loading"] and changes
 
         return await until(loaded)

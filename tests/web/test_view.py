@@ -1,4 +1,4 @@
-"""The window, the tracks and the headline, with no server."""
+"""The time range and the tracks, with no server."""
 
 from datetime import UTC, date, datetime, timedelta
 
@@ -12,10 +12,8 @@ from dstec.ionosphere.sites import SiteTable
 from dstec.parsing.names import FileName
 from dstec.parsing.parser import parse
 from dstec.state.status import FileStatus
-from dstec.status.fields import FileProblem, SatelliteStatus, SourceStatus, Status
-from dstec.web.headline import headline_of
 from dstec.web.thinning import track_of
-from dstec.web.window import days_around, window_of
+from dstec.web.time_range import days_around, time_range_of
 from tests.support.files import EXAMPLE, EXAMPLE_NAME
 
 NOON = datetime(2025, 9, 22, 12, tzinfo=UTC)
@@ -32,16 +30,16 @@ def feed(product, *ages, **counts):
     return made
 
 
-def ages(window):
-    return [(TODAY - status.name.day).days for status in window.files()]
+def ages(shown):
+    return [(TODAY - status.name.day).days for status in shown.files()]
 
 
 def test_a_window_is_of_one_product_and_ends_with_its_newest_record():
     feeds = [feed("NRT", 0, 1, 2, 9), feed("FIN", 9, 10, 30)]
-    assert ages(window_of(feeds, None, None, NOW)) == [1, 0]
-    assert ages(window_of(feeds, "FIN", None, NOW)) == [10, 9]
-    assert window_of(feeds[1:], None, None, NOW).product == "FIN"
-    chosen = [window_of(feeds, None, TODAY - timedelta(age), NOW) for age in (9, 10, 11)]
+    assert ages(time_range_of(feeds, None, None, NOW)) == [1, 0]
+    assert ages(time_range_of(feeds, "FIN", None, NOW)) == [10, 9]
+    assert time_range_of(feeds[1:], None, None, NOW).product == "FIN"
+    chosen = [time_range_of(feeds, None, TODAY - timedelta(age), NOW) for age in (9, 10, 11)]
     assert [(each.product, ages(each)) for each in chosen] == [
         ("NRT", [9]),
         ("FIN", [10]),
@@ -50,7 +48,7 @@ def test_a_window_is_of_one_product_and_ends_with_its_newest_record():
 
 
 def test_the_days_on_either_side_are_those_that_have_a_file():
-    days = days_around(window_of([feed("NRT", 0, 2, 9, 20)], None, date(2025, 9, 17), NOW))
+    days = days_around(time_range_of([feed("NRT", 0, 2, 9, 20)], None, date(2025, 9, 17), NOW))
     assert {name: (TODAY - day).days for name, day in days.items()} == {
         "first": 20,
         "previous": 9,
@@ -59,9 +57,9 @@ def test_the_days_on_either_side_are_those_that_have_a_file():
     }
 
 
-def test_a_file_from_the_future_does_not_move_the_window():
+def test_a_file_from_the_future_does_not_move_the_time_range():
     sound, misdated = feed("NRT", 0, 1), feed("NRT", -1, 0, 1)
-    assert window_of([misdated], None, None, NOW).end == sound.newest
+    assert time_range_of([misdated], None, None, NOW).end == sound.newest
 
 
 @pytest.fixture
@@ -87,50 +85,3 @@ def test_rows_from_the_future_are_no_part_of_a_track(arc):
     cut = track_of(with_future(10), 1, [])
     assert cut.end - cut.start == pytest.approx(arc.series.offset[9])
     assert track_of(with_future(0), 1, []).points == ()
-
-
-def status(state="live", feed_state="live", **more):
-    row = SatelliteStatus("H2C", "NRT", NOON, 60, NOON, 1, 1, 1, {}, {}, [], feed_state)
-    return Status(NOON, False, 0, 0, [row], [], state, **more)
-
-
-def problem(kind):
-    return FileProblem("a.gz", "drop", kind, NOON, "the cause", "The cure.", archival=True)
-
-
-@pytest.mark.parametrize(
-    ("given", "state", "words"),
-    [
-        (status(), "Live", ""),
-        (status(files=[problem("stale")]), "Live", ""),
-        (status("history", "history"), "History", ""),
-        (status("history", "history", files=[problem("withheld")]), "History", "The cure."),
-        (status("late", "late"), "Late", "H2C is late"),
-        (status("no_data", "history"), "No data yet", "No record has come"),
-        (
-            status(sources=[SourceStatus("drop", 1, 1, ["gone"])]),
-            "Source failing",
-            "drop is failing: gone",
-        ),
-        *(
-            (status(files=[problem(kind)]), "Late", f"a.gz ({kind}). Cause: the cause. The cure.")
-            for kind in ("withheld", "refused", "unfinished", "ignored", "shrunk")
-        ),
-    ],
-)
-def test_the_headline_gives_the_gravest_state_with_its_reason(given, state, words):
-    def headline(product="NRT", day=None, broker_problem=None):
-        return headline_of(given, window_of([], product, day, NOW), broker_problem, 0.01)
-
-    assert (headline().state, headline().tone == "good") == (state, state == "Live")
-    assert words in " ".join(notice.text for notice in headline().notices)
-    assert headline(broker_problem="no answer").state == "Broker down"
-    elsewhere = "History" if state == "Live" else state
-    assert (headline(day=TODAY).state, headline("FIN").state) == (elsewhere, elsewhere)
-
-
-@pytest.mark.parametrize(("rejected", "state"), [(1, "Live"), (50, "Late")])
-def test_rejected_rows_count_as_missing_above_their_threshold(rejected, state):
-    feeds = [feed("NRT", 0, records=1000, rejections={"bad_number": rejected})]
-    headline = headline_of(status(), window_of(feeds, None, None, NOW), None, 0.01)
-    assert (headline.state, "bad_number" in str(headline.notices)) == (state, state == "Late")

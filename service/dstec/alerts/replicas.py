@@ -12,6 +12,7 @@ import msgspec
 from msgspec.structs import asdict, replace
 
 from dstec.alerts.index import StatusIndex
+from dstec.alerts.missing import broken
 from dstec.config.alerts import KINDS, AlertSettings
 from dstec.sources.source import SourceTracker
 from dstec.state.runners import Runner, Runners, SourceState, Thresholds
@@ -122,7 +123,7 @@ class Heartbeat:
         self.sources: list[SourceState] = []
 
     def observe(
-        self, trackers: Sequence[SourceTracker], runners: Runners, survey: StatusIndex, now: float
+        self, trackers: Sequence[SourceTracker], runners: Runners, index: StatusIndex, now: float
     ) -> None:
         """Bring `sources` up to date, from this run's trackers and what earlier runs stored."""
         if self._earlier is None:
@@ -139,8 +140,8 @@ class Heartbeat:
         for tracker in trackers:
             before = self._earlier.get(tracker.label) or SourceState(tracker.label, now)
             source = _joined_to_past(tracker, before, now, past)
-            source.has_given_files |= tracker.label in survey.givers or tracker.label in known
-            source.gone = _gone(tracker, survey.disputed_places(tracker.label), before.gone)
+            source.has_given_files |= tracker.label in index.givers or tracker.label in known
+            source.gone = _gone(tracker, index, before.gone)
             if source.failing_since and not self._daemon:  # It has failed since an earlier run.
                 source.failing_since = min(source.failing_since, before.failing_since or now)
             self._earlier[tracker.label] = source
@@ -214,16 +215,21 @@ def _joined_to_past(
     )
 
 
-def _gone(tracker: SourceTracker, places: list[str], before: list[str]) -> list[str]:
-    """Those of `places` whose files have been taken away.
+def _gone(tracker: SourceTracker, index: StatusIndex, before: list[str]) -> list[str]:
+    """The places of the disputed and the broken files that have been taken from a source.
 
     What an earlier run has found stands, until the source looks at that folder again.
     """
     gone = [
         place
-        for place in places
+        for place in index.disputed_places(tracker.label)
         if (tracker.is_gone(place) if tracker.has_listed(place) else place in before)
     ]
+    for status in index.doubtful.values():
+        if status.source == tracker.label and (found := broken(status)):
+            there = tracker.has_file(status.name.day, status.file)
+            if there is False or (there is None and found.place in before):
+                gone.append(found.place)
     return gone[-_MAX_GONE:]
 
 

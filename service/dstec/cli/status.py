@@ -1,4 +1,4 @@
-"""`dstec status`."""
+"""`dstec status`: renders the stream's status and its problems, as text or as JSON."""
 
 import sys
 from datetime import datetime
@@ -8,63 +8,61 @@ from typing import TYPE_CHECKING
 import click
 
 from dstec.cli.common import broker_options, print_json, print_table, run_until_signalled
-from dstec.wording import counted, duration, printable
+from dstec.wording import capitalised, counted, duration, printable
 
 if TYPE_CHECKING:
     from dstec.config.settings import Settings
-    from dstec.status.fields import Expectation, SourceStatus
-    from dstec.status.report import Status
+    from dstec.messages import Alert
+    from dstec.status.fields import Expectation, SourceStatus, Status
 
-
-_HEADLINES = {
-    "live": ("Live: data is arriving as expected.", "green"),
-    "late": ("Late: some data is overdue, or was old when it came.", "red"),
-    "history": ("History: the stream has only past data, and no live feed.", "yellow"),
-    "no_data": ("No data yet.", "yellow"),
-    "source_failing": ("A source is failing.", "red"),
-    "stopped": ("Stopped: no daemon is running, so no file is being taken.", "red"),
+_COLOURS = {"good": "green", "info": "cyan", "warn": "yellow", "bad": "red"}
+_EXPLANATIONS = {
+    "Live": "data is arriving as expected.",
+    "Late": "some data is overdue, or a source holds data that the stream lacks.",
+    "History": "the stream has only past data, and no live feed.",
+    "Stopped": "no daemon is running, so no file is being taken.",
 }
 
 
-@click.command(short_help="Show the feeds, the sources, the files left out, and the alerts.")
+@click.command(short_help="Show the feeds, the sources, and every problem with its cure.")
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
-@click.option("--live", is_flag=True, help="Leave archival alerts out of the exit code.")
+@click.option("--live", is_flag=True, help="Leave archival problems out of the exit code.")
 @broker_options
 def status(as_json: bool, live: bool, config: Path | None, nats: str | None) -> None:
-    """Show the state of each satellite and source, the files left out, and the alerts.
+    """Show the state of each satellite and source, and every problem with its cure.
 
-    The exit code is 1 while an alert is firing or due, or a file is withheld. It is 2 if the
-    broker cannot be asked.
+    The exit code is 1 while there is a problem that is more than an info. It is 2 if the broker
+    cannot be asked.
     """
     from dstec.config.loading import load_settings
+    from dstec.status.problems import is_well
 
-    found, well = run_until_signalled(_fetch(load_settings(config, {"nats.url": nats}), live))
+    found = run_until_signalled(_fetch(load_settings(config, {"nats.url": nats})))
     if as_json:
         print_json(found)
     else:
         _show(found)
-    sys.exit(0 if well else 1)
+    sys.exit(0 if is_well(found.problems, live) else 1)
 
 
-async def _fetch(settings: "Settings", live_only: bool) -> tuple["Status", bool]:
+async def _fetch(settings: "Settings") -> "Status":
     from dstec.alerts.monitor import Monitor
     from dstec.bus.access import open_bus, prepare_to_read
-    from dstec.status.report import is_well, status_of
+    from dstec.status.report import status_of
 
     async with open_bus(settings, "reader") as bus:
         stream = await prepare_to_read(bus)
         context = await Monitor(bus, settings.alerts).look()
-        found = status_of(context, stream)
-        return found, is_well(found, context, live_only)
+        return status_of(context, stream)
 
 
 def _show(found: "Status") -> None:
+    from dstec.status.problems import tone_of
+
     if found.simulated:
         click.echo("This stream is simulated.")
-    headline, colour = _HEADLINES[found.state]
-    if found.state == "live" and any(each.problem != "stale" for each in found.files):
-        headline, colour = "Late: a source holds data that the stream lacks. See below.", "red"
-    click.secho(headline + "\n", fg=colour, bold=True)
+    headline = f"{found.headline}: {_EXPLANATIONS.get(found.headline, 'see the problems below.')}"
+    click.secho(headline + "\n", fg=_COLOURS[tone_of(found.headline, found.problems)], bold=True)
     _show_satellites(found)
     expected = [_expected(row.satellite, row.expected) for row in found.satellites if row.expected]
     if expected:
@@ -73,7 +71,8 @@ def _show(found: "Status") -> None:
         print_table(headings.split(","), expected, left=(0, 1, 4, 5))
     for source in found.sources:
         _show_source(source)
-    for file in found.files:
+    subjects = {problem.subject for problem in found.problems}
+    for file in (each for each in found.files if each.file not in subjects):
         name, since = printable(file.file), _minute(file.since)
         click.echo(f"\n{click.style(file.problem, fg='yellow')} since {since} UTC: {name}")
         _indent(f"In {file.source}", f"Cause: {file.cause}", file.cure)
@@ -84,7 +83,7 @@ def _show(found: "Status") -> None:
             f"\nThe stream holds {found.stream_bytes:,} bytes, and refuses any batch that would "
             f"take it over {found.stream_limit_bytes:,}."
         )
-    _show_alerts(found)
+    _show_problems(found)
 
 
 def _show_satellites(found: "Status") -> None:
@@ -129,22 +128,36 @@ def _show_source(source: "SourceStatus") -> None:
         _indent("It has never given a file.")
 
 
-def _show_alerts(found: "Status") -> None:
-    click.echo("" if found.alerts or found.unraised else "\nNo alert is firing.")
-    for alert in (*found.alerts, *found.unraised):
-        applies = {
-            "archival": alert.archival,
-            "due, but no daemon is there to send it": alert in found.unraised,
-            "silenced": any(
-                each.kind == alert.kind and each.key in (None, alert.key) for each in found.silences
-            ),
-        }
-        notes = "".join(f" ({note})" for note, true in applies.items() if true)
-        kind = click.style(alert.kind, fg="red")
-        click.echo(f"{kind}{notes}: {printable(alert.summary)} [{printable(alert.key)}]")
+def _show_problems(found: "Status") -> None:
+    """Each problem with its cure and its alert's key, then the alerts that are news."""
+    alerts = {(each.kind, each.key): each for each in (*found.alerts, *found.unraised)}
+    click.echo("" if alerts else "\nNo alert is firing.")
+    shown = set()
+    for problem in found.problems:
+        name = problem.code, problem.alert_key or ""
+        shown.add(name)
+        code = click.style(problem.code, fg="yellow" if problem.severity == "info" else "red")
+        click.echo(code + _described(problem.cause, problem.archival, alerts.get(name), found))
+        _indent(problem.cure)
+    for alert in (each for name, each in alerts.items() if name not in shown):
+        kind = click.style(alert.kind, fg="cyan")
+        click.echo(kind + _described(alert.summary, alert.archival, alert, found))
     for each in found.silences:
         what = f"{each.kind} {each.key}" if each.key else f"Every {each.kind}"
         click.echo(printable(f"{what} is silenced until {_minute(each.until)} UTC: {each.why}"))
+
+
+def _described(text: str, archival: bool, alert: "Alert | None", found: "Status") -> str:
+    """What follows a problem's code on its line."""
+    notes = ["archival"] if archival else []
+    if alert in found.unraised:
+        notes.append("due, but no daemon is there to send it")
+    if alert and any(
+        it.kind == alert.kind and it.key in (None, alert.key) for it in found.silences
+    ):
+        notes.append("silenced")
+    key = f" [{alert.key}]" if alert else ""
+    return "".join(f" ({note})" for note in notes) + printable(f": {capitalised(text)}{key}")
 
 
 def _indent(*lines: str) -> None:

@@ -35,6 +35,8 @@ KINDS = (
     "beacon_silent",
     "disturbance",
 )
+# These tell of the ionosphere, and not of a fault. They change no health and no exit code.
+NEWS_KINDS = ("disturbance",)
 
 Level = Annotated[float, Meta(ge=0)]
 

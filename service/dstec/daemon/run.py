@@ -8,13 +8,14 @@ from pathlib import Path
 import structlog
 from msgspec.structs import replace
 
-from dstec.alerts.monitor import thresholds_in_force
 from dstec.arcs.policy import Policy
 from dstec.bus.access import open_bus, outlasting_election, prepare_to_write
 from dstec.bus.connection import NO_STREAM, JetStreamError
 from dstec.bus.stream import StreamInfo, check_server, stream_info
 from dstec.config.settings import Settings
+from dstec.daemon.state import DaemonState
 from dstec.errors import BrokerError
+from dstec.ingest.one_off import one_off
 from dstec.ingest.pipeline import Pipeline
 from dstec.ingest.policy import policy_of
 from dstec.sources.archive.remote import RemoteDirectory
@@ -23,14 +24,17 @@ from dstec.sources.http.tree import label_of
 from dstec.sources.source import Source
 from dstec.state.repair import verify_stream_tail, went_back
 from dstec.state.status import FileStatus
-from dstec.status.daemon_state import DaemonState
+from dstec.status.problems import is_well, source_problems
 from dstec.telemetry.metrics import Metrics
+from dstec.telemetry.probes import serve_http
 from dstec.version import __version__
-from dstec.web.server import serve_http
+from dstec.web.server import make_app
 from dstec.web.tracks import Tracks
 from dstec.wording import printable, without_secrets
 
 log = structlog.get_logger()
+
+_DEFAULT_PORT = 8080
 
 
 class _MessagesLostError(Exception):
@@ -41,25 +45,22 @@ async def run_once(settings: Settings, force: bool) -> bool:
     """Take what is there now. False if a file is refused or withheld, or a source is no use."""
     policy_of(settings, once=True, force=force)  # A bad setting is told before any waiting.
     settings = await _with_a_source(settings, once=True)
-    async with open_bus(settings, "once") as bus:
-        await prepare_to_write(bus, patient=False)
-        labels = _source_labels(settings)
-        alerts = await outlasting_election(
-            lambda: thresholds_in_force(bus, settings.alerts, labels)
-        )
-        in_force = replace(settings, alerts=alerts)
-        policy = policy_of(in_force, once=True, force=force)
-        return await _Parts(DaemonState(in_force, bus, Metrics()), policy).run_once()
+    async with one_off(settings, "once", _source_labels(settings)) as run:
+        policy = policy_of(run.settings, once=True, force=force)
+        return await _Parts(DaemonState(run.settings, run.bus, Metrics()), policy).run_once()
 
 
 async def run_forever(settings: Settings, on_start: Callable[[str, str | None], None]) -> None:
-    """`on_start` is given the broker's address and the page's."""
+    """Follow the sources until cancelled. `on_start` gets the broker's address and the page's."""
     policy = policy_of(settings, once=False, force=False)
     settings = await _with_a_source(settings, once=False)
     async with open_bus(settings, "daemon") as bus:
         daemon = DaemonState(settings, bus, Metrics())
         tracks = Tracks(daemon)
-        async with serve_http(daemon, tracks) as page, asyncio.TaskGroup() as tasks:
+        app = await make_app(daemon, tracks)
+        http = serve_http(settings.http.listen, _DEFAULT_PORT, daemon.probes(), app)
+        async with http as address, asyncio.TaskGroup() as tasks:
+            page = address and f"http://{address}/"
             sources = [settings.drop.path, *map(without_secrets, settings.remote.url)]
             sources = [each for each in sources if each]
             log.info("started", version=__version__, nats=bus.label, http=page, sources=sources)
@@ -92,19 +93,21 @@ def _source_labels(settings: Settings) -> list[str]:
 
 
 async def _log_summaries(daemon: DaemonState) -> None:
+    """Log the main metrics at each `log.summary_every`."""
     while True:
         await asyncio.sleep(daemon.settings.log.summary_every)
-        (log.info if daemon.ready else log.error)(
+        problem = daemon.why_not_ready()
+        (log.error if problem else log.info)(
             "summary",
             **daemon.metrics.end_period(),
             alerts_firing=len(daemon.alerts.state.firing()),
             broker_connected=daemon.bus.connected,
-            **({"problem": problem} if (problem := daemon.problem) else {}),
+            **({"problem": problem} if problem else {}),
         )
 
 
 async def _compare_clocks(daemon: DaemonState) -> StreamInfo:
-    """Ask about the stream, since the answer has the broker's time."""
+    """Fetch the stream's info, and compare the broker's time in it with ours."""
     began = time.monotonic()
     stream = await stream_info(daemon.bus)
     if stream.broker_time:
@@ -113,7 +116,7 @@ async def _compare_clocks(daemon: DaemonState) -> StreamInfo:
 
 
 class _Parts:
-    """All that depends on one stream."""
+    """The pipeline and the sources. They are built anew if the broker loses messages."""
 
     def __init__(self, daemon: DaemonState, policy: Policy) -> None:
         settings, bus, metrics = daemon.settings, daemon.bus, daemon.metrics
@@ -132,6 +135,7 @@ class _Parts:
         self._losses = bus.history.losses.total()
 
     async def run_once(self) -> bool:
+        """Take what is there. Only this run's own files and sources count in the answer."""
         await outlasting_election(lambda: _compare_clocks(self._daemon))
         async with asyncio.TaskGroup() as tasks:
             for source in self._sources:
@@ -142,14 +146,15 @@ class _Parts:
         outcomes = self._pipeline.outcomes
         del outcomes["pending"]
         log.info("finished", files=dict(outcomes), published=dict(self._daemon.metrics.published))
-        failed = any(each.failing for each in self._daemon.all_sources)
+        problems = [it for source in self._daemon.all_sources for it in source_problems(source)]
         # A drop folder may well be empty. An archive that has nothing has a wrong address.
         barren = self._daemon.settings.remote.url and not any(
             each.files or each.newest_day for each in self._daemon.sources
         )
-        return not (outcomes["refused"] or outcomes["withheld"] or failed or barren)
+        return is_well(problems) and not (outcomes["refused"] or outcomes["withheld"] or barren)
 
     async def run(self, tracks: Tracks) -> None:
+        """Run every part, until the broker loses messages."""
         async with asyncio.TaskGroup() as tasks:
             for source in self._sources:
                 tasks.create_task(source.run())
@@ -159,6 +164,7 @@ class _Parts:
             await self._watch(tasks)
 
     async def _watch(self, tasks: asyncio.TaskGroup) -> None:
+        """At each `alerts.interval`, check the stream, run the rules and read the scores."""
         daemon = self._daemon
         while True:
             busy = self._pipeline.busy or any(source.busy for source in self._sources)
@@ -174,6 +180,7 @@ class _Parts:
             await asyncio.sleep(daemon.settings.alerts.interval)
 
     async def _check_stream(self) -> None:
+        """Raises _MessagesLostError if the stream has been replaced, or has lost its end."""
         daemon, bus = self._daemon, self._daemon.bus
         await bus.connect(daemon.settings.nats.timeout)
         try:
@@ -197,6 +204,7 @@ class _Parts:
         daemon.stream = stream
 
     async def _statuses(self) -> list[FileStatus]:
+        """Every file's status. A daemon waits for the broker."""
         while True:
             try:
                 return await self._daemon.alerts.statuses.refresh()

@@ -10,7 +10,7 @@ from typing import Literal, Protocol, Self
 from msgspec import Struct
 
 from dstec.parsing.gpstime import utc
-from dstec.parsing.names import FileName, is_temporary, parse_name
+from dstec.parsing.names import FileName, day_folder, is_temporary, parse_name
 from dstec.state.runners import (
     BLOCKED_PREFIX,
     MAPS_PREFIX,
@@ -146,6 +146,14 @@ class SourceTracker(SourceState, dict=True):
         """Whether the source is known to have no file any more at a version's `place`."""
         looks = [places for folder, places in self._places.items() if place.startswith(folder)]
         return bool(looks) and not any(place in places for places in looks)
+
+    def has_file(self, day: date, file: str) -> bool | None:
+        """Whether the source has a file of this name. None if it has not looked where that lies."""
+        ending = f"/{day_folder(day)}/" if self.kind.is_archive else ""
+        looks = [places for folder, places in self._places.items() if folder.endswith(ending)]
+        if not looks:
+            return None
+        return any(place.endswith(f"/{file}") for places in looks for place in places)
 
     def saw(self, name: Dated) -> None:
         """Note that the source has a file of this product and day."""

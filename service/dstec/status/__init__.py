@@ -1,4 +1,4 @@
-"""The state of the stream and of a replica, for `dstec status`, the probes and the page."""
+"""The problems and the state of the stream, for `dstec status`, the probes and the page."""
 
 from dstec.status.fields import SatelliteStatus, Status
 

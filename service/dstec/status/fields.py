@@ -5,9 +5,10 @@ from typing import Literal
 
 from msgspec import Struct
 
+from dstec.alerts.missing import Reason
 from dstec.messages import Alert
+from dstec.status.problems import FeedState, Headline, Problem
 
-FeedState = Literal["live", "late", "history"]
 StreamState = Literal["live", "late", "history", "no_data", "source_failing", "stopped"]
 
 
@@ -42,6 +43,8 @@ class SatelliteStatus(Struct, frozen=True):
 
 
 class SourceStatus(Struct, frozen=True):
+    """A `SourceState` under its public field names. It is only shown, and never judged."""
+
     source: str
     polls: int
     errors: int
@@ -57,7 +60,7 @@ class FileProblem(Struct, frozen=True):
 
     file: str
     source: str
-    problem: Literal["withheld", "stale", "refused", "unfinished", "shrunk", "ignored"]
+    problem: Reason
     since: datetime
     cause: str
     cure: str
@@ -65,6 +68,8 @@ class FileProblem(Struct, frozen=True):
 
 
 class SilenceStatus(Struct, frozen=True):
+    """A silence that is in force. With no key, it covers every alert of its kind."""
+
     kind: str
     key: str | None
     until: datetime
@@ -72,6 +77,8 @@ class SilenceStatus(Struct, frozen=True):
 
 
 class Status(Struct, frozen=True):
+    """The whole stream at one moment. `state` and `headline` follow from `problems`."""
+
     time_utc: datetime
     simulated: bool
     stream_bytes: int
@@ -85,3 +92,5 @@ class Status(Struct, frozen=True):
     silences: list[SilenceStatus] = []
     daemons: int = 0  # How many are running.
     unraised: list[Alert] = []  # What is due, while no daemon runs to raise it.
+    headline: Headline = Headline.NO_DATA
+    problems: list[Problem] = []  # The gravest first.

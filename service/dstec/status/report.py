@@ -1,26 +1,23 @@
 """The state of the whole stream, as `dstec status` and /api/status give it."""
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Iterable
 from datetime import datetime
+from typing import get_args
 
 from msgspec.structs import replace
 
 from dstec.alerts import missing
 from dstec.alerts.context import RuleContext
-from dstec.alerts.feed import HISTORY_S, Feed, Watch
+from dstec.alerts.feed import Feed, Watch
 from dstec.alerts.lifecycle import step
-from dstec.alerts.monitor import AlertRounds
-from dstec.alerts.replicas import as_it_is_now
 from dstec.alerts.rules.feed_rules import EVERY_SATELLITE
 from dstec.bus.stream import StreamInfo
-from dstec.config.values import DAY
 from dstec.messages import Alert
 from dstec.parsing.gpstime import utc
 from dstec.state.runners import SourceState
 from dstec.status.fields import (
     Expectation,
-    FeedState,
     FileProblem,
     SatelliteStatus,
     SilenceStatus,
@@ -28,26 +25,42 @@ from dstec.status.fields import (
     Status,
     StreamState,
 )
-
-__all__ = ["SatelliteStatus", "Status", "daemon_status", "is_well", "status_of"]
+from dstec.status.problems import (
+    FeedState,
+    Headline,
+    Problem,
+    feed_state,
+    find_problems,
+    headline_of,
+)
 
 _FILES_LISTED = 100
-_GRAVEST_FIRST = ("withheld", "refused", "unfinished", "ignored", "shrunk", "stale")
+# `Status.state` has fewer values than there are headlines, and programs rely on them.
+_STATES: dict[Headline, StreamState] = {
+    Headline.BROKER_DOWN: "stopped",
+    Headline.CANNOT_PUBLISH: "stopped",
+    Headline.STOPPED: "stopped",
+    Headline.FILE_BLOCKED: "source_failing",
+    Headline.SOURCE_FAILING: "source_failing",
+    Headline.NO_DATA: "no_data",
+    Headline.LATE: "late",
+    Headline.DATA_MISSING: "live",
+    Headline.DEGRADED: "live",
+    Headline.HISTORY: "history",
+    Headline.LIVE: "live",
+}
 
 
-def daemon_status(alerts: AlertRounds, now: float, stream: StreamInfo | None) -> Status:
-    """From the last round, with no I/O. The daemon's own sources are as they are at this moment."""
-    sources = {each.label: each for each in alerts.context.sources}
-    for health in alerts.sources:
-        sources[health.label] = as_it_is_now(health, sources.get(health.label), now)
-    return status_of(replace(alerts.context, now=now, sources=list(sources.values())), stream)
-
-
-def status_of(context: RuleContext, stream: StreamInfo | None) -> Status:
+def status_of(
+    context: RuleContext, stream: StreamInfo | None, others: Iterable[Problem] = ()
+) -> Status:
+    """Report on the stream, with no I/O. `others` are problems that the caller alone knows of."""
     firing, now = context.state.firing(), context.now
     stream = stream or StreamInfo("", False, 0, 0, 0)
     rows = [_row(feed, firing, context) for feed in context.index.feeds]
-    files = sorted(_problems(context), key=_by_gravity)
+    files, unraised = _files(context), _unraised(context)
+    problems = find_problems(context, [*firing, *unraised], others)
+    headline = headline_of(problems, context)
     return Status(
         time_utc=utc(now),
         simulated=stream.simulated,
@@ -55,59 +68,35 @@ def status_of(context: RuleContext, stream: StreamInfo | None) -> Status:
         stream_limit_bytes=stream.limit_bytes,
         satellites=rows,
         alerts=firing,
-        state=_stream_state(rows, context),
+        state=_STATES[headline],
         sources=[_source(each, now) for each in context.sources],
-        files=[
-            FileProblem(it.file, it.source, it.problem, utc(it.since), it.cause, it.cure, archival)
-            for it, archival in files[:_FILES_LISTED]
-        ],
+        files=files[:_FILES_LISTED],
         files_left_out=len(files[_FILES_LISTED:]),
         silences=[
             SilenceStatus(each.kind, each.key, utc(each.until), each.why)
             for each in context.silences.in_force(now)
         ],
         daemons=context.daemons,
-        unraised=_unraised(context),
+        unraised=unraised,
+        headline=headline,
+        problems=problems,
     )
 
 
-def is_well(status: Status, context: RuleContext, live_only: bool) -> bool:
-    """A withheld file counts at once. Other troubles may pass, and count with their alert."""
-    withheld = [
-        each
-        for each in status.files
-        if each.problem == "withheld"
-        and each.source in context.followed
-        and "file_withheld" not in context.settings.off
-    ]
-    troubles: list[Alert | FileProblem] = [*status.alerts, *status.unraised, *withheld]
-    return all(live_only and each.archival for each in troubles)
-
-
 def _unraised(context: RuleContext) -> list[Alert]:
-    """With no sources known, the stream is run by release 1.0.0 or not at all."""
+    """The alerts that would fire if a daemon were running.
+
+    With no sources known, the stream is run by release 1.0.0 or not at all, and none is due.
+    """
     if context.daemons or not context.sources:
         return []
     trial = replace(context, state=copy.deepcopy(context.state))
     return [alert for alert in step(trial) if alert.state == "firing"]
 
 
-def _stream_state(rows: list[SatelliteStatus], context: RuleContext) -> StreamState:
-    if context.stopped:
-        return "stopped"
-    if any(source.failing for source in context.data_sources):
-        return "source_failing"
-    if not any(row.records for row in rows):
-        return "no_data"
-    states = {row.state for row in rows}
-    if "late" in states or any(each.kind == "feed_silent" for each in context.state.firing()):
-        return "late" if states != {"history"} else "history"
-    return "live" if "live" in states else "history"
-
-
 def _row(feed: Feed, firing: list[Alert], context: RuleContext) -> SatelliteStatus:
     watch = context.watches.get(feed.satellite) if feed.product == "NRT" else None
-    state = _feed_state(watch, context) if watch else "history"
+    state = feed_state(watch, context) if watch else "history"
     return SatelliteStatus(
         satellite=feed.satellite,
         product=feed.product,
@@ -125,19 +114,6 @@ def _row(feed: Feed, firing: list[Alert], context: RuleContext) -> SatelliteStat
     )
 
 
-def _feed_state(watch: Watch, context: RuleContext) -> FeedState:
-    now, settings = context.now, context.settings
-    age_s = now - (watch.feed.newest or watch.arrived)
-    retired = now - watch.arrived > settings.retire_after and not any(
-        context.state.find("feed_silent", key) for key in (watch.feed.satellite, EVERY_SATELLITE)
-    )
-    if retired or age_s > HISTORY_S:
-        return "history"
-    unexplained = age_s > settings.live_window + DAY and not watch.rhythm.proven
-    overdue = now - watch.heard >= watch.silent_after_s
-    return "late" if overdue or watch.lateness > 1 or unexplained else "live"
-
-
 def _expectation(watch: Watch) -> Expectation:
     rhythm = watch.rhythm
     return Expectation(
@@ -152,7 +128,7 @@ def _expectation(watch: Watch) -> Expectation:
 
 
 def _is_about(alert: Alert, feed: Feed, state: FeedState) -> bool:
-    """The key of an alert about files begins with their product. The rest are about NRT."""
+    """Whether an alert is about a feed. It is about NRT, unless its key names FIN files."""
     if alert.key == EVERY_SATELLITE:
         return state == "late"
     product = "FIN" if alert.key.startswith("FIN_") else "NRT"
@@ -173,19 +149,18 @@ def _source(source: SourceState, now: float) -> SourceStatus:
     )
 
 
-def _problems(context: RuleContext) -> Iterator[tuple[missing.Missing, bool]]:
-    """Each with whether it is archival."""
-    for status in context.index.doubtful.values():
-        stale = missing.passed_over(status, context.gone)
-        found = (missing.broken(status), missing.shrunk(status), *stale)
-        yield from ((each, context.is_archival(status)) for each in found if each)
-    for source in context.data_sources:
-        yield from ((each, False) for each in missing.ignored(source))
-
-
-def _by_gravity(problem: tuple[missing.Missing, bool]) -> tuple[int, bool, float]:
-    found, archival = problem
-    return _GRAVEST_FIRST.index(found.problem), archival, -found.since
+def _files(context: RuleContext) -> list[FileProblem]:
+    """The files that the stream does not have as their sources do, the gravest first."""
+    files = []
+    for it, status in missing.every_file(context):
+        archival = bool(status and context.is_archival(status))
+        files.append(
+            FileProblem(it.file, it.source, it.problem, utc(it.since), it.cause, it.cure, archival)
+        )
+    order = get_args(missing.Reason)
+    return sorted(
+        files, key=lambda it: (order.index(it.problem), it.archival, -it.since.timestamp())
+    )
 
 
 def _time(unix_s: float | None) -> datetime | None:

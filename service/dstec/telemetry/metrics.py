@@ -68,6 +68,7 @@ class Metrics:
         self.broker_connected = gauge("broker_connected", "1 while connected to NATS.")
         self.ready = gauge("ready", "1 while the stream answers, and takes what is offered.")
         self.problem = gauge("problem", "1 while this keeps the replica from being ready.", "cause")
+        self.problems = gauge("problems", "As status lists them.", "code", "severity", "archival")
         self.clock_skew = gauge("clock_skew_seconds", "This machine's clock less the broker's.")
         self.stream_limit = gauge("stream_limit_bytes", "At which it refuses writes. 0 if none.")
         self.stream_size = gauge("stream_size_bytes", "What the stream holds.")

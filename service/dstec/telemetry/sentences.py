@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from dstec.parsing.names import parse_name
-from dstec.wording import counted, duration
+from dstec.wording import capitalised, counted, duration
 
 Event = Mapping[str, Any]
 
@@ -35,7 +35,7 @@ def sentence_of(event: Event) -> str:
     # An event whose fields have changed must still be logged.
     with contextlib.suppress(LookupError, TypeError, ValueError, AttributeError):
         text = _WRITERS[name](event) if name in _WRITERS else _TEMPLATES[name].format_map(event)
-    advice = [_capital(str(event[key])) for key in _ADVICE if event.get(key)]
+    advice = [capitalised(str(event[key])) for key in _ADVICE if event.get(key)]
     *others, last = [text or _spelt_out(event), *advice]
     is_command = "dstec " in last.rpartition(": ")[2]  # A full stop would be pasted with it.
     return " ".join([*map(_closed, others), last if is_command else _closed(last)])
@@ -47,7 +47,7 @@ def _spelt_out(event: Event) -> str:
         for key, value in event.items()
         if key not in (*_OWN_FIELDS, *_REASONS, *_ADVICE) and value not in (None, "", [], {})
     ]
-    text = _capital(str(event["event"]).replace("_", " "))
+    text = capitalised(str(event["event"]).replace("_", " "))
     text += f" ({'; '.join(details)})" if details else ""
     return ": ".join([text, *(str(event[key]) for key in _REASONS if event.get(key))])
 
@@ -69,11 +69,6 @@ def _value(value: object) -> str:
         case list():
             return ", ".join(map(_value, value))
     return str(value)
-
-
-def _capital(text: str) -> str:
-    first = text.partition(" ")[0]
-    return text[:1].upper() + text[1:] if first.isalpha() and first != "dstec" else text
 
 
 def _closed(text: str) -> str:
@@ -117,7 +112,7 @@ def _summary(event: Event) -> str:
     return (
         f"Since the last summary: {counted(sum(event['files'].values()), 'file')}, "
         f"{_published(event['published'])} published. "
-        f"{counted(event['alerts_firing'], 'alert')} firing. {_capital(state)}"
+        f"{counted(event['alerts_firing'], 'alert')} firing. {capitalised(state)}"
     ).rstrip()
 
 

@@ -3,53 +3,84 @@
 from collections import Counter
 from datetime import timedelta
 
+from msgspec import Struct
+
 from dstec.alerts.feed import Feed
+from dstec.config.alerts import NEWS_KINDS
 from dstec.maps.catalogue import COMBINED
 from dstec.parsing.content import merge_spans
 from dstec.parsing.gpstime import utc
-from dstec.status.daemon_state import DaemonState
 from dstec.status.fields import Status
-from dstec.status.report import daemon_status
-from dstec.web.headline import headline_of
-from dstec.web.window import Window, days_around, newest_among, newest_of
+from dstec.status.problems import Headline, Tone, tone_of
+from dstec.web.replica import Replica
+from dstec.web.time_range import TimeRange, days_around, newest_among, newest_of
+from dstec.wording import capitalised, counted
 
 _ALERTS_SHOWN = 50
 _FILES_SHOWN = 20
-_GAP_DAYS = 30  # How far to look for the far end of a gap that reaches into the window.
+_NOTICES_SHOWN = 3
+_GAP_DAYS = 30  # How far to look for the far end of a gap that reaches into the range.
 
 
-def scope_of(daemon: DaemonState, window: Window) -> str:
-    """When this changes, a browser's position means nothing, and it asks for every track again."""
+class Notice(Struct, frozen=True):
+    tone: Tone
+    text: str
+
+
+class Header(Struct, frozen=True):
+    """The state in the page's header, and the notices under it."""
+
+    state: Headline
+    tone: Tone
+    notices: list[Notice]
+
+
+def header_of(status: Status, shown: TimeRange) -> Header:
+    """Render the problems. A view of a chosen day or of FIN is history, though the feed is live."""
+    notices = [
+        Notice("bad" if each.severity == "critical" else "warn", capitalised(each.sentence))
+        for each in status.problems[:_NOTICES_SHOWN]
+    ]
+    if more := len(status.problems[_NOTICES_SHOWN:]):
+        notices.append(Notice("warn", f"dstec status lists {counted(more, 'more problem')}."))
+    state = status.headline
+    if state is Headline.LIVE and (shown.day or shown.product != "NRT"):
+        state = Headline.HISTORY
+    return Header(state, tone_of(state, status.problems), notices)
+
+
+def scope_of(daemon: Replica, shown: TimeRange) -> str:
+    """Names the stream and the files in view. If it changes, a browser asks for every track."""
     stream = daemon.stream.identity if daemon.stream else ""
-    days = Counter(status.name.day.isoformat() for status in window.files())
-    return f"{stream} {window.product} {window.day} {sorted(days.items())}"
+    days = Counter(status.name.day.isoformat() for status in shown.files())
+    return f"{stream} {shown.product} {shown.day} {sorted(days.items())}"
 
 
-def overview_of(daemon: DaemonState, window: Window, now: float) -> dict[str, object]:
-    status, files = daemon_status(daemon.alerts, now, daemon.stream), window.files()
+def overview_of(daemon: Replica, shown: TimeRange, now: float) -> dict[str, object]:
+    """The data of the header and of every panel."""
+    status, files = daemon.status(now), shown.files()
     firing = sorted(status.alerts, key=lambda alert: (alert.archival, -alert.time_utc.timestamp()))
     silent = {alert.key for alert in firing if alert.kind == "beacon_silent"}
-    most_rejected = daemon.settings.alerts.rejected_share
-    times = (window.start, (window.start + window.end) / 2, window.end)
+    times = (shown.start, (shown.start + shown.end) / 2, shown.end)
     layers = {name for at in times for name in daemon.maps.names_at(at)}
-    timelines = (_timeline(feed, window, status, now) for feed in window.feeds)
+    timelines = (_timeline(feed, shown, status, now) for feed in shown.feeds)
     return {
         "now": now,
-        "scope": scope_of(daemon, window),
-        "product": window.product,
-        "day": window.day,
-        "start": window.start,
-        "end": window.end,
-        "days": days_around(window),
-        "headline": headline_of(status, window, daemon.problem, most_rejected),
-        "clock_warning": daemon.clock.warning,
-        "newest": newest_among(window.feeds, now),
+        "scope": scope_of(daemon, shown),
+        "product": shown.product,
+        "day": shown.day,
+        "start": shown.start,
+        "end": shown.end,
+        "days": days_around(shown),
+        "headline": header_of(status, shown),
+        "newest": newest_among(shown.feeds, now),
         "simulated": daemon.settings.nats.simulated,
-        "ready": daemon.ready,
+        "broker_up": not any(each.headline is Headline.BROKER_DOWN for each in status.problems),
         "gap_after": float(daemon.settings.alerts.gap_after),
         "feeds": [each for each in timelines if each],
         "firing": firing[:_ALERTS_SHOWN],
         "firing_count": len(firing),
+        "news_kinds": NEWS_KINDS,
         "resolved": daemon.alerts.state.resolved[::-1],
         "silences": status.silences,
         "sources": status.sources,
@@ -86,19 +117,19 @@ def overview_of(daemon: DaemonState, window: Window, now: float) -> dict[str, ob
     }
 
 
-def _timeline(feed: Feed, window: Window, status: Status, now: float) -> dict[str, object] | None:
-    """The spans just outside the window are kept too, since a gap may reach from or to them."""
-    first, last = utc(window.start).date(), utc(window.end).date()
+def _timeline(feed: Feed, shown: TimeRange, status: Status, now: float) -> dict[str, object] | None:
+    """One satellite's coverage, with the spans on either side, where a gap may begin or end."""
+    first, last = utc(shown.start).date(), utc(shown.end).date()
     before = feed.between(first - timedelta(_GAP_DAYS), first - timedelta(1))
     after = feed.between(last + timedelta(1), last + timedelta(_GAP_DAYS))
     files = [*before[-1:], *feed.between(first, last), *after[:1]]
     rows = {(row.satellite, row.product): row for row in status.satellites}
     row = rows[feed.satellite, feed.product]
-    if not files and (window.day or row.state != "late"):
+    if not files and (shown.day or row.state != "late"):
         return None
     spans = merge_spans([span for each in files for span in each.coverage if span[0] < now], 60)
-    low = max(0, sum(end < window.start for _, end in spans) - 1)
-    high = sum(start <= window.end for start, _ in spans) + 1
+    low = max(0, sum(end < shown.start for _, end in spans) - 1)
+    high = sum(start <= shown.end for start, _ in spans) + 1
     return {
         "satellite": feed.satellite,
         "newest": newest_of(feed, now),

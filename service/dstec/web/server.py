@@ -1,23 +1,24 @@
-"""The routes. All are read-only."""
+"""The daemon's routes, but for the probes. All are read-only."""
 
-import contextlib
 import time
-from collections.abc import AsyncIterator
+from datetime import date
 from importlib.resources import files
+from typing import Annotated, Literal, TypeVar
 
 import msgspec
 from aiohttp import web
+from msgspec import Meta, Raw, Struct
 
-from dstec.bus.embedded import free_port
-from dstec.config.loading import parse_address
-from dstec.errors import DstecError
-from dstec.status.daemon_state import DaemonState
-from dstec.status.report import daemon_status
-from dstec.web.page_routes import PageRoutes, json_response
-from dstec.web.probes import Probes
+from dstec.blocking import off_loop
+from dstec.errors import BrokerError
+from dstec.web.overview import overview_of, scope_of
+from dstec.web.replica import Replica
+from dstec.web.time_range import TimeRange, time_range_of
 from dstec.web.tracks import Tracks
+from dstec.wording import printable
 
-DEFAULT_PORT = 8080
+Q = TypeVar("Q", bound=Struct)
+
 _HEADERS = {
     "Content-Security-Policy": "default-src 'self'; base-uri 'none'; form-action 'none'",
     "X-Content-Type-Options": "nosniff",
@@ -32,27 +33,53 @@ _MEDIA_TYPES = {
 }
 
 
-@contextlib.asynccontextmanager
-async def serve_http(daemon: DaemonState, tracks: Tracks) -> AsyncIterator[str | None]:
-    """Gives the page's address, or None if HTTP is off."""
-    listen = daemon.settings.http.listen
-    if listen == "off":
-        yield None
-        return
-    host, port = parse_address(listen) if listen else ("127.0.0.1", free_port(DEFAULT_PORT))
-    runner = web.AppRunner(_Routes(daemon, tracks).app(), access_log=None, shutdown_timeout=0.25)
-    await runner.setup()
-    try:
-        try:
-            await web.TCPSite(runner, host, port).start()
-        except OSError as error:
-            raise DstecError(
-                f"cannot listen on {host}:{port} ({error.strerror}): choose another with --http"
-            ) from None
-        shown = f"[{host}]" if ":" in host else host
-        yield f"http://{shown}:{runner.addresses[0][1]}/"
-    finally:
-        await runner.cleanup()
+class _RangeQuery(Struct, kw_only=True):
+    product: Literal["NRT", "FIN"] | None = None
+    day: date | None = None
+
+    def __post_init__(self) -> None:
+        if self.day and not 1980 <= self.day.year <= 2200:
+            raise ValueError("day must lie between 1980 and 2200")
+
+
+class _ViewQuery(_RangeQuery):
+    after: Annotated[int, Meta(ge=0, le=2**62)] = 0
+
+
+class _SiteQuery(_RangeQuery):
+    lat: Annotated[float, Meta(ge=-90, le=90)]
+    lon: Annotated[float, Meta(ge=-180, le=180)]
+
+
+class _GridQuery(Struct):
+    map: str
+    at: Annotated[float, Meta(ge=0, le=2**33)]
+
+
+async def make_app(daemon: Replica, tracks: Tracks) -> web.Application:
+    """The page and the API. The page's files are read here, so that no request reads a disk."""
+    routes = _Routes(daemon, tracks, await off_loop(__file__, _read_static_files, patience_s=60))
+    app = web.Application()
+    app.on_response_prepare.append(_add_headers)
+    app.router.add_get("/api/status", routes.status)
+    app.router.add_get("/maps/combined", routes.combined)
+    # The page's own routes are no part of the public interface.
+    app.router.add_get("/", routes.file)
+    app.router.add_get("/static/{name}", routes.file)
+    app.router.add_get("/page/view", routes.view)
+    app.router.add_get("/page/site", routes.site)
+    app.router.add_get("/page/vtec", routes.vtec)
+    app.router.add_get("/page/arc/{sequence:[1-9][0-9]{0,17}}", routes.arc)
+    return app
+
+
+def _read_static_files() -> dict[str, tuple[bytes, str]]:
+    """The body and the media type of each of the page's files, by name."""
+    return {
+        file.name: (file.read_bytes(), media_type)
+        for file in (files("dstec.web") / "static").iterdir()
+        if (media_type := _MEDIA_TYPES.get(file.name.rpartition(".")[2]))
+    }
 
 
 async def _add_headers(request: web.Request, response: web.StreamResponse) -> None:
@@ -60,29 +87,22 @@ async def _add_headers(request: web.Request, response: web.StreamResponse) -> No
 
 
 class _Routes:
-    def __init__(self, daemon: DaemonState, tracks: Tracks) -> None:
+    """The handlers of the requests."""
+
+    def __init__(
+        self, daemon: Replica, tracks: Tracks, static: dict[str, tuple[bytes, str]]
+    ) -> None:
         self._daemon = daemon
         self._tracks = tracks
-        self._static = {each.name: each for each in (files("dstec.web") / "static").iterdir()}
+        self._static = static
+        self._second = 0
+        self._overviews: dict[tuple[str, float], Raw] = {}  # Those made within that second.
 
-    def app(self) -> web.Application:
-        app = web.Application()
-        app.on_response_prepare.append(_add_headers)
-        Probes(self._daemon).add_to(app)
-        app.router.add_get("/api/status", self._status)
-        app.router.add_get("/maps/combined", self._combined)
-        # The page's own routes are no part of the public interface.
-        app.router.add_get("/", self._file)
-        app.router.add_get("/static/{name}", self._file)
-        PageRoutes(self._daemon, self._tracks).add_to(app)
-        return app
+    async def status(self, request: web.Request) -> web.Response:
+        status = msgspec.structs.asdict(self._daemon.status(time.time()))
+        return _json_response(status | {"broker_connected": self._daemon.bus.connected})
 
-    async def _status(self, request: web.Request) -> web.Response:
-        daemon = self._daemon
-        status = msgspec.structs.asdict(daemon_status(daemon.alerts, time.time(), daemon.stream))
-        return json_response(status | {"broker_connected": daemon.bus.connected})
-
-    async def _combined(self, request: web.Request) -> web.Response:
+    async def combined(self, request: web.Request) -> web.Response:
         combined = self._daemon.maps.combined()
         if combined is None:
             raise web.HTTPNotFound(
@@ -92,10 +112,68 @@ class _Routes:
         headers = {"Content-Disposition": f'attachment; filename="{name}"'}
         return web.Response(body=body, content_type="application/gzip", headers=headers)
 
-    async def _file(self, request: web.Request) -> web.Response:
+    async def file(self, request: web.Request) -> web.Response:
         name = request.match_info.get("name", "index.html")
-        media_type = _MEDIA_TYPES.get(name.rpartition(".")[2])
-        if name not in self._static or not media_type:
+        if name not in self._static:
             raise web.HTTPNotFound
-        body = self._static[name].read_bytes()
+        body, media_type = self._static[name]
         return web.Response(body=body, content_type=media_type, charset="utf-8")
+
+    async def view(self, request: web.Request) -> web.Response:
+        """The overview, and the tracks that have changed since the browser's position."""
+        query = _query_of(request, _ViewQuery)
+        shown = self._time_range(query)
+        overview = self._overview(shown)
+        changes = await self._tracks.changes(shown, query.after)
+        return _json_response({"overview": overview, "changes": changes})
+
+    async def site(self, request: web.Request) -> web.Response:
+        """One site's passes over the last days."""
+        query = _query_of(request, _SiteQuery)
+        return _json_response(
+            await self._tracks.at_site(self._time_range(query), query.lat, query.lon)
+        )
+
+    async def vtec(self, request: web.Request) -> web.Response:
+        """One series of maps at one time, as a grid."""
+        query = _query_of(request, _GridQuery)
+        grid = await self._daemon.maps.grid(query.map, query.at)
+        if grid is None:
+            raise web.HTTPNotFound(text="this replica has no such map for that time\n")
+        return _json_response(grid)
+
+    async def arc(self, request: web.Request) -> web.Response:
+        """One whole arc message, by its stream sequence."""
+        try:
+            stored = await self._daemon.bus.get(seq=int(request.match_info["sequence"]))
+        except BrokerError:
+            raise web.HTTPServiceUnavailable(text="the broker is not answering\n") from None
+        if stored is None or not stored.subject.startswith("dstec.arc."):
+            raise web.HTTPNotFound
+        return web.Response(body=stored.payload, content_type="application/json")
+
+    def _time_range(self, query: _RangeQuery) -> TimeRange:
+        feeds = self._daemon.alerts.index.feeds
+        return time_range_of(feeds, query.product, query.day, time.time())
+
+    def _overview(self, shown: TimeRange) -> Raw:
+        """The encoded overview. All browsers that look at the same thing share one a second."""
+        now = time.time()
+        if int(now) != self._second:
+            self._second, self._overviews = int(now), {}
+        key = scope_of(self._daemon, shown), shown.end // 1
+        if key not in self._overviews:
+            self._overviews[key] = Raw(msgspec.json.encode(overview_of(self._daemon, shown, now)))
+        return self._overviews[key]
+
+
+def _query_of(request: web.Request, kind: type[Q]) -> Q:
+    """The checked query string. A bad one is answered with 400 and the cause."""
+    try:
+        return msgspec.convert(dict(request.query), kind, strict=False)
+    except msgspec.ValidationError as error:
+        raise web.HTTPBadRequest(text=f"{printable(str(error))}\n") from None
+
+
+def _json_response(value: object) -> web.Response:
+    return web.Response(body=msgspec.json.encode(value), content_type="application/json")

@@ -24,9 +24,9 @@ from dstec.state.checkpoint import Checkpoint
 from dstec.state.format import load_state
 from dstec.state.status import FileStatus
 from dstec.state.subjects import checkpoint_subject, status_subject
-from dstec.status.daemon_state import DaemonState
+from dstec.web.replica import Replica
 from dstec.web.thinning import Track, track_of
-from dstec.web.window import Window
+from dstec.web.time_range import TimeRange
 
 _SITE_DAYS = 5
 _MAX_TRACKS = 6000  # Over two days of nine satellites, in about 6 MB.
@@ -67,17 +67,17 @@ class _File(Struct):
 
 
 class Tracks:
-    def __init__(self, daemon: DaemonState, clock: Callable[[], float] = time.monotonic) -> None:
+    def __init__(self, daemon: Replica, clock: Callable[[], float] = time.monotonic) -> None:
         self._daemon = daemon
         self._clock = clock
         self._files: dict[FileName, _File] = {}
         self._waiting: dict[FileName, asyncio.Future[None]] = {}
         self._wanted = asyncio.Event()
 
-    async def changes(self, window: Window, after: int) -> Changes:
+    async def changes(self, shown: TimeRange, after: int) -> Changes:
         """The tracks that a browser lacks, if it has all those up to the sequence `after`."""
         position = self._daemon.alerts.statuses.position
-        sequences = self._sequences(window.files())
+        sequences = self._sequences(shown.files())
         news = [name for name, sequence in sequences.items() if sequence > after]
         await self._bring_up_to_date(sequences, news)
         files = {name: self._files[name] for name in sequences if name in self._files}
@@ -86,7 +86,7 @@ class Tracks:
         for name in news:
             if files[name].status_sequence < sequences[name]:
                 position = min(position, files[name].status_sequence)
-        since = 0 if window.day else window.start
+        since = 0 if shown.day else shown.start
         tracks = [
             track.encoded
             for name in news
@@ -97,9 +97,9 @@ class Tracks:
         expired = sum(file.expired for file in files.values()) if known else None
         return Changes(max(after, position), False, expired, tracks)
 
-    async def at_site(self, window: Window, lat: float, lon: float) -> Changes:
-        """One site's passes over the days that end with the window, as far as they are read."""
-        sequences = self._sequences(window.files(_SITE_DAYS))
+    async def at_site(self, shown: TimeRange, lat: float, lon: float) -> Changes:
+        """One site's passes over the days that end with the range, as far as they are read."""
+        sequences = self._sequences(shown.files(_SITE_DAYS))
         await self._bring_up_to_date(sequences, sorted(sequences))
         files = [self._files[name] for name in sequences if name in self._files]
         tracks = [

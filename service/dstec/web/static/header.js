@@ -19,8 +19,7 @@ export function drawState({ overview, lost, heardAt }) {
   write("connection", state);
   write("age", age ? `Newest ${overview.product} record ${age} old` : overview ? `No ${overview.product} record` : "");
   document.title = `${state} · DORIS dSTEC`;
-  const skew = overview?.clock_warning ? [{ tone: "warn", text: `On the daemon, ${overview.clock_warning}.` }] : [];
-  fill(byId("notice"), [...notices, ...skew].map((notice) => html("p", { "data-tone": notice.tone }, notice.text)));
+  fill(byId("notice"), notices.map((notice) => html("p", { "data-tone": notice.tone }, notice.text)));
 }
 
 export function drawTotals(overview, tracks, sites) {

@@ -14,7 +14,7 @@ const item = (attributes, name, note, ...lines) =>
 const remark = (text) => html("li", { class: "quiet" }, text);
 const more = (count, shown) => (count > shown ? [remark(`And ${whole(count - shown)} more: see dstec status.`)] : []);
 
-export function drawAlerts({ firing, firing_count, resolved, silences, now }) {
+export function drawAlerts({ firing, firing_count, resolved, silences, news_kinds, now }) {
   const alertItem = (alert) => {
     const time = seconds(alert.time_utc);
     const when = day(time) === day(now) ? `${clock(time)} UTC` : moment(time);
@@ -24,7 +24,8 @@ export function drawAlerts({ firing, firing_count, resolved, silences, now }) {
       alert.archival && "archival",
       silenced && alert.state === "firing" && "silenced",
     ];
-    const tone = alert.state === "firing" ? (TONES[alert.severity] ?? "warn") : alert.expired ? "quiet" : "good";
+    const firingTone = news_kinds.includes(alert.kind) ? "info" : (TONES[alert.severity] ?? "warn");
+    const tone = alert.state === "firing" ? firingTone : alert.expired ? "quiet" : "good";
     return item({ "data-tone": tone, class: alert.state }, alert.kind, notes.filter(Boolean).join(", "), alert.summary);
   };
   const items = [...firing.map(alertItem), ...more(firing_count, firing.length), ...resolved.map(alertItem)];
@@ -40,8 +41,7 @@ export function drawSources({ sources, file_problems: files, file_problem_count,
   const sourceItem = ({ source, failing, last_success, last_error, last_error_time, has_given_files }) => {
     const success = last_success ? `last success ${ago(last_success)}` : "no success yet";
     const error = last_error && html("span", { class: "quiet" }, `Last error${last_error_time ? `, ${ago(last_error_time)}` : ""}: ${last_error}`);
-    // The stream does not record which source a map came from.
-    const empty = !has_given_files && !source.startsWith("maps ");
+    const empty = !has_given_files;
     const tone = failing.length ? "bad" : empty || !last_success ? "quiet" : "good";
     const notes = [failing.length && "failing", empty && "has given no file", success].filter(Boolean);
     return item({ "data-tone": tone }, source, notes.join(", "), ...(failing.length ? failing : [error]));

@@ -18,8 +18,8 @@ _CLOCK_SLACK_S = 300
 _LEAP_S = 60  # A file's day is one of GPS time, which runs a little ahead of UTC.
 
 
-class Window(Struct, frozen=True):
-    """With no `day` it is the 24 hours up to the newest record. Times are Unix seconds."""
+class TimeRange(Struct, frozen=True):
+    """A day of one product, or with no `day` the 24 hours up to its newest record. Unix seconds."""
 
     product: str
     day: date | None
@@ -28,27 +28,29 @@ class Window(Struct, frozen=True):
     feeds: list[Feed]  # Those of the product.
 
     def files(self, days: int = 0) -> list[FileStatus]:
-        """Those that the window touches, or those of so many days that end with it."""
+        """The files that the range touches, or those of so many days that end with it."""
         last = self.day or utc(self.end + _LEAP_S).date()
         first = last - timedelta(days - 1) if days else self.day or utc(self.start).date()
         return [status for feed in self.feeds for status in feed.between(first, last)]
 
 
-def window_of(feeds: list[Feed], product: str | None, day: date | None, now: float) -> Window:
-    """With no product named it is NRT, unless only FIN has anything to show."""
+def time_range_of(
+    feeds: list[Feed], product: str | None, day: date | None, now: float
+) -> TimeRange:
+    """The range that a browser asks for. By default it is of NRT, unless only FIN has data."""
     if product is None:
         held = [feed.product for feed in feeds if _has_data(feed, day, now)]
         product = "FIN" if held and "NRT" not in held else "NRT"
     feeds = [feed for feed in feeds if feed.product == product]
     if day:
         start = FileName(day, product, "").start_unix_s
-        return Window(product, day, start, start + DAY_S, feeds)
+        return TimeRange(product, day, start, start + DAY_S, feeds)
     end = newest_among(feeds, now) or now
-    return Window(product, None, end - DAY_S, end, feeds)
+    return TimeRange(product, None, end - DAY_S, end, feeds)
 
 
 def newest_of(feed: Feed, now: float) -> float | None:
-    """Release 1.0.0 flagged no future epoch, so a status that it wrote may end in the future."""
+    """A feed's newest time that is not in the future, as one stored by release 1.0.0 may be."""
     if feed.newest is None or feed.newest <= now + _CLOCK_SLACK_S:
         return feed.newest
     ends = (
@@ -64,17 +66,17 @@ def newest_among(feeds: list[Feed], now: float) -> float | None:
     return max(filter(None, (newest_of(feed, now) for feed in feeds)), default=None)
 
 
-def days_around(window: Window) -> dict[str, date | None]:
-    """The first and last days that have a file, and the nearest on each side of the window."""
-    day = window.day or utc(window.end).date()
+def days_around(shown: TimeRange) -> dict[str, date | None]:
+    """The first and last days that have a file, and the nearest on each side of the range."""
+    day = shown.day or utc(shown.end).date()
     earlier: list[FileStatus] = []
     later: list[FileStatus] = []
-    for feed in window.feeds:
+    for feed in shown.feeds:
         earlier += feed.files[max(0, (place := _place(feed, day)) - 1) : place]
         later += feed.files[(place := _place(feed, day + timedelta(1))) : place + 1]
     return {
-        "first": min((feed.files[0].name.day for feed in window.feeds), default=None),
-        "last": max((feed.files[-1].name.day for feed in window.feeds), default=None),
+        "first": min((feed.files[0].name.day for feed in shown.feeds), default=None),
+        "last": max((feed.files[-1].name.day for feed in shown.feeds), default=None),
         "previous": max((status.name.day for status in earlier), default=None),
         "next": min((status.name.day for status in later), default=None),
     }

@@ -1,4 +1,4 @@
-"""The daemon's view of itself, for its probes, gauges and page."""
+"""The daemon's alert and map engines and its last news of the broker, for probes and the page."""
 
 import asyncio
 import time
@@ -6,31 +6,34 @@ from collections import Counter
 from typing import get_args
 
 import structlog
+from msgspec.structs import replace
 from prometheus_client import Counter as CounterMetric
 
-from dstec.alerts.lifecycle import KINDS
 from dstec.alerts.monitor import AlertRounds
+from dstec.alerts.replicas import as_it_is_now
 from dstec.bus.connection import Bus
-from dstec.bus.errors import Cause, cause_of
 from dstec.bus.history import Loss
 from dstec.bus.stream import StreamInfo
+from dstec.config.alerts import KINDS
 from dstec.config.settings import Settings
 from dstec.errors import BrokerError
 from dstec.maps.live.service import LiveMaps
 from dstec.sources.source import SourceTracker
-from dstec.state.runners import FailureCode
+from dstec.status.fields import Status
+from dstec.status.problems import UNREADY_CODES, Headline, Problem, broker_problems, clock_problems
+from dstec.status.report import status_of
 from dstec.telemetry.clock import ClockWatch
 from dstec.telemetry.metrics import Metrics
+from dstec.telemetry.probes import Probes
 
 log = structlog.get_logger()
 
-PROBLEMS = ("disconnected", "stream_unavailable", *get_args(Cause), "commit_failing")
 _LAG_PROBE_S = 0.5
 _STUCK_S = 300
 
 
 class DaemonState:
-    """The parts of the daemon write here, and a request only reads, so it waits for nothing."""
+    """What a daemon knows. Its parts write here, and a request only reads, so it never waits."""
 
     def __init__(self, settings: Settings, bus: Bus, metrics: Metrics) -> None:
         self.settings = settings
@@ -46,68 +49,69 @@ class DaemonState:
         self._counted: dict[CounterMetric, int] = {}
 
     def begin_stream(self) -> None:
-        """Forget all that was read from the stream before."""
+        """Build the alert and map engines anew, forgetting all that was read from the stream."""
         self.alerts = AlertRounds(self.bus, self.settings, self.metrics.notifications)
         self.maps = LiveMaps(self.bus, self.settings, self.alerts.statuses)
 
     @property
     def all_sources(self) -> list[SourceTracker]:
-        """Of dSTEC files, and of maps."""
+        """The sources of dSTEC files, and those of maps."""
         return [*self.sources, *self.maps.health]
 
-    @property
-    def alive(self) -> bool:
-        """A loop that dies ends the process, so this is for one that hangs."""
+    def status(self, now: float) -> Status:
+        """The stream as of the last round, with this replica's sources and broker as they are."""
+        context, failure = self.alerts.context, self._stream_failure
+        if failure is None and self.last_round is None:
+            failure = self.bus.refusal or BrokerError("the daemon has not read it yet")
+        problems = broker_problems(self.bus, failure, self.commit_failures.values())
+        problems += clock_problems(self.clock)
+        sources = {each.label: each for each in context.sources}
+        for tracker in self.all_sources:
+            sources[tracker.label] = as_it_is_now(tracker, sources.get(tracker.label), now)
+        own = frozenset(tracker.label for tracker in self.all_sources)
+        context = replace(context, now=now, sources=list(sources.values()), own=own)
+        return status_of(context, self.stream, problems)
+
+    def probes(self) -> Probes:
+        return Probes(
+            self.metrics.registry,
+            self._why_dead,
+            self.why_not_ready,
+            self._warnings,
+            self._update_gauges,
+        )
+
+    def why_not_ready(self) -> str | None:
+        """The cause and cure of the gravest problem that keeps this replica from its work."""
+        return next((each.sentence for each in self._problems() if each.unready), None)
+
+    def _why_dead(self) -> str | None:
+        """A loop that dies ends the process, so this looks only for one that hangs."""
         limit_s = _STUCK_S + self.settings.alerts.interval
-        return self.last_round is None or time.monotonic() - self.last_round < limit_s
+        stuck = self.last_round is not None and time.monotonic() - self.last_round >= limit_s
+        return "the alert loop has stopped turning" if stuck else None
 
-    @property
-    def ready(self) -> bool:
-        return not self._problems()
+    def _warnings(self) -> list[str]:
+        """The problems that no headline shows."""
+        return [each.sentence for each in self._problems() if each.headline is Headline.LIVE]
 
-    @property
-    def problem(self) -> str | None:
-        """Why it is not ready, and what to do about that."""
-        return next(iter(self._problems().values()), None)
+    def _problems(self) -> list[Problem]:
+        return self.status(time.time()).problems
 
     def stream_answered(self) -> None:
+        """Note a round that has worked."""
         if self._stream_failure:
             log.info("stream_available")
         self._stream_failure = self.bus.refusal = None
 
     def stream_failed(self, error: BrokerError) -> None:
+        """Note a round that has failed, and log each new cause."""
         if str(error) != str(self._stream_failure):
             log.error("stream_unavailable", cause=str(error))
         self._stream_failure = error
 
-    def _problems(self) -> dict[str, str]:
-        """Sentences by cause. Those that have a cure come first."""
-        bus = self.bus
-        if not bus.connected:
-            if bus.own_server and not bus.own_server.has_room:
-                return {"disk_full": bus.own_server.disk_advice}
-            cause = f"cannot connect to NATS at {bus.label}: {bus.last_errors}"
-            return {"disconnected": f"the broker is not answering: {cause}"}
-        failure = self._stream_failure
-        if failure is None and self.last_round is None:
-            failure = bus.refusal or BrokerError("the daemon has not read it yet")
-        commits = list(self.commit_failures.values())
-        found: dict[str, str] = {
-            known: str(each) for each in (failure, *commits) if each and (known := cause_of(each))
-        }
-        for source in self.sources:
-            if blocked := [it.cause for it in source.failures if it.code is FailureCode.BLOCKED]:
-                found["file_blocked"] = f"a file is blocked: {blocked[0]}"
-        if failure and not cause_of(failure):
-            found["stream_unavailable"] = (
-                f"the stream is not available ({failure}): if this lasts, check that JetStream "
-                "is on, and that most servers of a cluster can reach each other"
-            )
-        elif unknown := [each for each in commits if not cause_of(each)]:
-            found["commit_failing"] = f"commits are failing ({unknown[0]}): see the broker's log"
-        return found
-
     async def measure_loop_lag(self) -> None:
+        """Time how late the event loop wakes, and look for jumps of the clock, for ever."""
         while True:
             before = time.monotonic()
             await asyncio.sleep(_LAG_PROBE_S)
@@ -115,16 +119,21 @@ class DaemonState:
             self.clock.look_for_jump()
 
     def _count_up_to(self, counter: CounterMetric, total: int) -> None:
+        """Raise a Prometheus counter to a total that is kept elsewhere."""
         counter.inc(max(0, total - self._counted.get(counter, 0)))
         self._counted[counter] = total
 
-    def update_gauges(self) -> None:
+    def _update_gauges(self) -> None:
         metrics = self.metrics
         metrics.broker_connected.set(self.bus.connected)
         problems = self._problems()
-        metrics.ready.set(not problems)
-        for cause in PROBLEMS:
-            metrics.problem.labels(cause).set(cause in problems)
+        unready = {each.code for each in problems if each.unready}
+        metrics.ready.set(not unready)
+        for code in UNREADY_CODES:
+            metrics.problem.labels(code).set(code in unready)
+        metrics.problems.clear()
+        for each in problems:
+            metrics.problems.labels(each.code, each.severity, str(each.archival).lower()).inc()
         for loss in get_args(Loss):
             self._count_up_to(metrics.repairs.labels(loss), self.bus.history.losses[loss])
         self._count_up_to(metrics.clock_jumps, self.clock.jumps)
