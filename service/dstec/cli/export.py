@@ -2,7 +2,6 @@
 
 import contextlib
 import sys
-from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -19,15 +18,13 @@ from dstec.cli.common import (
     settings_with_logs,
 )
 from dstec.cli.files import name_option, site_option
-from dstec.output import writing, writing_text
-from dstec.tables.columns import COLUMNS, KINDS, Kind
+from dstec.tables.columns import KINDS, Kind
 from dstec.tables.query import Query
 from dstec.wording import counted
 
 if TYPE_CHECKING:
     from dstec.tables.days import TableSource
     from dstec.tables.scan import TableScan
-    from dstec.tables.writers import Writer
 
 _FORMS = {"": "csv", ".csv": "csv", ".txt": "csv", ".parquet": "parquet", ".pq": "parquet"}
 
@@ -161,22 +158,11 @@ async def _write_table(
     source: "TableSource", query: Query, kind: Kind, output: Path | None, parquet: bool
 ) -> "TableScan":
     """Write the selected rows to one CSV or Parquet file, a day at a time."""
-    import asyncio
-    from concurrent.futures import ThreadPoolExecutor
-
+    from dstec.tables.export import write_table
     from dstec.tables.scan import TableScan
 
-    scan, written = TableScan(source, query, complain), 0
-    with _writer(output, kind, parquet) as writer, ThreadPoolExecutor(1) as thread:
-        writing = thread.submit(lambda: None)  # One day is written while the next is read.
-        async for name, day in scan.days(
-            "Exporting", shown=bool(output) or not sys.stdout.isatty()
-        ):
-            sheet = await scan.rows(name, day, kind)
-            await asyncio.wrap_future(writing)
-            writing = thread.submit(writer.write, sheet)
-            written += sheet.rows
-        await asyncio.wrap_future(writing)
+    scan = TableScan(source, query, complain)
+    written = await write_table(scan, kind, output, parquet)
     if output or not written:
         click.echo(f"{counted(written, kind)} written", err=True)
     if not written and scan.whole and (query.start or query.end):
@@ -210,20 +196,3 @@ async def _follow(
 
     settings = settings_with_logs(config, {"nats.url": nats, "http.listen": http})
     await follow(settings, location, query)
-
-
-@contextlib.contextmanager
-def _writer(output: Path | None, kind: Kind, parquet: bool) -> Iterator["Writer"]:
-    """Open the table's file, or standard output if there is none."""
-    from dstec.tables.writers import CsvWriter, ParquetWriter, arrow_schema, require
-
-    if not parquet:
-        with writing_text(output) if output else contextlib.nullcontext(sys.stdout) as text:
-            yield CsvWriter(text, COLUMNS[kind])
-        return
-    require("Parquet", "parquet", "pyarrow")
-    if output is None:
-        raise click.UsageError("Parquet needs --output")
-    schema = arrow_schema(COLUMNS[kind])
-    with writing(output) as file, contextlib.closing(ParquetWriter(file, schema)) as writer:
-        yield writer

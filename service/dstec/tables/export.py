@@ -1,0 +1,44 @@
+"""Writing the rows of a scan to one CSV or Parquet file."""
+
+import asyncio
+import contextlib
+import sys
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+from dstec.errors import DstecError
+from dstec.output import writing, writing_text
+from dstec.tables.columns import COLUMNS, Kind
+from dstec.tables.scan import TableScan
+from dstec.tables.writers import CsvWriter, ParquetWriter, Writer, arrow_schema, require
+
+
+async def write_table(scan: TableScan, kind: Kind, output: Path | None, parquet: bool) -> int:
+    """Write a day at a time, to standard output if there is no file. Gives the number of rows."""
+    written, bar_shown = 0, bool(output) or not sys.stdout.isatty()
+    with _writer(output, kind, parquet) as writer, ThreadPoolExecutor(1) as thread:
+        last_write = thread.submit(lambda: None)  # One day is written while the next is read.
+        async for name, day in scan.days("Exporting", shown=bar_shown):
+            table = await scan.rows(name, day, kind)
+            await asyncio.wrap_future(last_write)
+            last_write = thread.submit(writer.write, table)
+            written += table.rows
+        await asyncio.wrap_future(last_write)
+    return written
+
+
+@contextlib.contextmanager
+def _writer(output: Path | None, kind: Kind, parquet: bool) -> Iterator[Writer]:
+    """Open the table's file, or standard output if there is none."""
+    if not parquet:
+        with writing_text(output) if output else contextlib.nullcontext(sys.stdout) as text:
+            yield CsvWriter(text, COLUMNS[kind])
+            text.flush()
+        return
+    require("Parquet", "parquet", "pyarrow")
+    if output is None:
+        raise DstecError("Parquet needs --output")
+    schema = arrow_schema(COLUMNS[kind])
+    with writing(output) as file, contextlib.closing(ParquetWriter(file, schema)) as writer:
+        yield writer
