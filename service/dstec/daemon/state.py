@@ -20,7 +20,15 @@ from dstec.errors import BrokerError
 from dstec.maps.live.service import LiveMaps
 from dstec.sources.source import SourceTracker
 from dstec.status.fields import Status
-from dstec.status.problems import UNREADY_CODES, Headline, Problem, broker_problems, clock_problems
+from dstec.status.problems import (
+    STARTING,
+    STUCK,
+    UNREADY_CODES,
+    Headline,
+    Problem,
+    broker_problems,
+    clock_problems,
+)
 from dstec.status.report import status_of
 from dstec.telemetry.clock import ClockWatch
 from dstec.telemetry.metrics import Metrics
@@ -60,17 +68,24 @@ class DaemonState:
 
     def status(self, now: float) -> Status:
         """The stream as of the last round, with this replica's sources and broker as they are."""
-        context, failure = self.alerts.context, self._stream_failure
-        if failure is None and self.last_round is None:
-            failure = self.bus.refusal or BrokerError("the daemon has not read it yet")
-        problems = broker_problems(self.bus, failure, self.commit_failures.values())
-        problems += clock_problems(self.clock)
+        context, problems = self.alerts.context, self._own_problems()
         sources = {each.label: each for each in context.sources}
         for tracker in self.all_sources:
             sources[tracker.label] = as_it_is_now(tracker, sources.get(tracker.label), now)
         own = frozenset(tracker.label for tracker in self.all_sources)
         context = replace(context, now=now, sources=list(sources.values()), own=own)
         return status_of(context, self.stream, problems)
+
+    def _own_problems(self) -> list[Problem]:
+        """Those that the stream cannot show: of this replica's broker, clock and rounds."""
+        starting = self.last_round is None
+        failure = self._stream_failure or (self.bus.refusal if starting else None)
+        problems = broker_problems(self.bus, failure, self.commit_failures.values())
+        if starting and not problems:
+            problems.append(STARTING)
+        if self._why_dead():
+            problems.append(STUCK)
+        return [*problems, *clock_problems(self.clock)]
 
     def probes(self) -> Probes:
         return Probes(
@@ -89,7 +104,7 @@ class DaemonState:
         """A loop that dies ends the process, so this looks only for one that hangs."""
         limit_s = _STUCK_S + self.settings.alerts.interval
         stuck = self.last_round is not None and time.monotonic() - self.last_round >= limit_s
-        return "the alert loop has stopped turning" if stuck else None
+        return STUCK.cause if stuck else None
 
     def _warnings(self) -> list[str]:
         """The problems that no headline shows."""

@@ -45,6 +45,7 @@ class Headline(StrEnum):
     STOPPED = "Stopped"
     FILE_BLOCKED = "File blocked"
     SOURCE_FAILING = "Source failing"
+    STARTING = "Starting"
     NO_DATA = "No data yet"
     LATE = "Late"
     DATA_MISSING = "Data missing"
@@ -172,6 +173,25 @@ def broker_problems(
 
 _RESUMES = "Once that is done, the daemon goes on by itself."
 _UNBLOCK = "Other files go on. Mend that cause, or take the file away."
+
+
+STARTING = Problem(
+    code="stream_unavailable",
+    severity="warning",
+    subject="daemon",
+    cause="the daemon has not read the stream yet",
+    cure="If this lasts, see its log.",
+    headline=Headline.STARTING,
+    unready=True,
+)
+STUCK = Problem(
+    code="daemon_stuck",
+    severity="critical",
+    subject="daemon",
+    cause="the alert loop has stopped turning",
+    cure="Restart the daemon.",
+    headline=Headline.STOPPED,
+)
 
 
 def clock_problems(clock: ClockWatch) -> Iterator[Problem]:

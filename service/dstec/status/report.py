@@ -42,6 +42,7 @@ _STATES: dict[Headline, StreamState] = {
     Headline.STOPPED: "stopped",
     Headline.FILE_BLOCKED: "source_failing",
     Headline.SOURCE_FAILING: "source_failing",
+    Headline.STARTING: "no_data",
     Headline.NO_DATA: "no_data",
     Headline.LATE: "late",
     Headline.DATA_MISSING: "live",

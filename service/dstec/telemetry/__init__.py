@@ -1,1 +1,1 @@
-"""What the daemon says of itself: logs, metrics and status."""
+"""Logs, metrics, the probes, and the watch on the clock."""

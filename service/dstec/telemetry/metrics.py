@@ -27,7 +27,7 @@ _FILE_OUTCOMES = ("accepted", "unchanged", "unfinished", "refused", "stale")
 
 
 class Metrics:
-    """Counters are of this replica's own work. Gauges of the stream are the same on all."""
+    """A daemon's metrics. Counters are of its own work, and gauges mostly of the whole stream."""
 
     def __init__(self) -> None:
         disable_created_metrics()  # type: ignore[no-untyped-call]
@@ -99,6 +99,7 @@ class Metrics:
         }
 
     def satellite_label(self, satellite: str) -> str:
+        """The satellite's name, or "other" once there are too many to be labels."""
         if len(self._satellites) < _MAX_SATELLITES:
             self._satellites.add(satellite)
         return satellite if satellite in self._satellites else "other"
@@ -123,6 +124,7 @@ class Metrics:
         self._add(self._flags, "flags", flags)
 
     def count_file(self, file: File, commit_s: float) -> None:
+        """Count one version of a file, and its latencies if it is live."""
         self._add(self.files, "files", {file.outcome: 1})
         self._add(self._rejections, "rejections", file.rejections)
         feed = (file.product, self.satellite_label(file.satellite))

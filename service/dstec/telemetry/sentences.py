@@ -31,6 +31,7 @@ _TEMPLATES = {
 
 
 def sentence_of(event: Event) -> str:
+    """The event in words, followed by any action or hint that it has."""
     name, text = str(event["event"]), None
     # An event whose fields have changed must still be logged.
     with contextlib.suppress(LookupError, TypeError, ValueError, AttributeError):
@@ -42,6 +43,7 @@ def sentence_of(event: Event) -> str:
 
 
 def _spelt_out(event: Event) -> str:
+    """The event's name, then its fields in brackets, then its cause."""
     details = [
         _detail(key, value)
         for key, value in event.items()

@@ -1,1 +1,1 @@
-"""The daemon's HTTP port: probes, metrics, status, and the live page."""
+"""The live page and the daemon's API."""

@@ -19,6 +19,7 @@ from dstec.wording import capitalised, counted
 _ALERTS_SHOWN = 50
 _FILES_SHOWN = 20
 _NOTICES_SHOWN = 3
+_CANNOT_READ = (Headline.BROKER_DOWN, Headline.STARTING)
 _GAP_DAYS = 30  # How far to look for the far end of a gap that reaches into the range.
 
 
@@ -75,7 +76,7 @@ def overview_of(daemon: Replica, shown: TimeRange, now: float) -> dict[str, obje
         "headline": header_of(status, shown),
         "newest": newest_among(shown.feeds, now),
         "simulated": daemon.settings.nats.simulated,
-        "broker_up": not any(each.headline is Headline.BROKER_DOWN for each in status.problems),
+        "readable": not any(each.headline in _CANNOT_READ for each in status.problems),
         "gap_after": float(daemon.settings.alerts.gap_after),
         "feeds": [each for each in timelines if each],
         "firing": firing[:_ALERTS_SHOWN],

@@ -44,7 +44,7 @@ export class Poller {
     if (turn !== this.#turn) return;
     this.lost = !answer?.overview;
     if (!this.lost) this.#take(answer);
-    const hurry = !this.lost && this.overview.broker_up && !this.#position && this.overview.files;
+    const hurry = !this.lost && this.overview.readable && !this.#position && this.overview.files;
     this.#timer = setTimeout(() => this.#poll(), hurry ? LOADING_POLL_MS : POLL_MS);
     this.onChange();
   }
@@ -54,7 +54,7 @@ export class Poller {
     [this.overview, this.heardAt] = [overview, Date.now()];
     // A position holds only for the files that it was given for, and while none of them expires.
     // A broker that was away may have come back from a backup.
-    const moved = before && (overview.scope !== before.scope || overview.start < before.start || (overview.broker_up && !before.broker_up));
+    const moved = before && (overview.scope !== before.scope || overview.start < before.start || (overview.readable && !before.readable));
     if (this.#position && (moved || (changes.expired ?? this.expired) !== this.expired)) {
       this.#position = 0;
       return;

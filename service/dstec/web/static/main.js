@@ -94,7 +94,7 @@ function drawMapNotes(overview, tracks, until, time) {
   const reasons = [
     [!overview.feeds.length && !view.product, "No data yet. Tracks appear here when the first file arrives."],
     [!overview.files, `The stream has no ${overview.product} file${view.day ? ` for ${view.day}` : ""}.`],
-    [loading, overview.broker_up ? "Loading arcs…" : "The arcs cannot be read while the broker is down."],
+    [loading, overview.readable ? "Loading arcs…" : "The arcs cannot be read until the broker answers."],
     [expired && !poller.tracks.size, "These arcs have expired."],
     [true, "No completed arc in this time span."],
   ];
