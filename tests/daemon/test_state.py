@@ -1,5 +1,11 @@
 """A daemon that cannot do its work says why, in /readyz and in a metric."""
 
+import json
+import time
+
+from dstec.config.settings import Settings
+from dstec.daemon.state import DaemonState
+from dstec.telemetry.metrics import Metrics
 from tests.support.files import (
     EXAMPLE,
     EXAMPLE_NAME,
@@ -25,6 +31,8 @@ async def test_a_blocked_file_is_a_problem_until_it_is_taken_away(tmp_path, drop
     with Broker(tmp_path / "small", "max_payload: 4000") as broker:
         daemon = start("--drop", drop, "--nats", broker.url, drop_rescan=0.3)
         assert await is_unready(daemon, "file_blocked", "max_payload")
+        header = json.loads((await daemon.get("/page/view"))[1])["overview"]["headline"]
+        assert header["state"] == "File blocked"
         path.unlink()
         await daemon.ready()
         assert await daemon.metric("dstec_problem") == 0
@@ -42,6 +50,7 @@ async def test_a_full_stream_is_a_problem_until_the_file_is_in(broker, bus, drop
     put(drop, name_of(OLD_DAY), hours(1))
     daemon = start("--drop", drop, "--nats", broker.url, nats_max_bytes=100_000)
     assert await is_unready(daemon, "stream_full", "raise nats.max_bytes")
+    assert json.loads((await daemon.get("/api/status"))[1])["headline"] == "Cannot publish"
     config = (await bus.api("STREAM.INFO.DSTEC"))["config"]
     await bus.api("STREAM.UPDATE.DSTEC", config | {"max_bytes": -1})
     await daemon.ready()
@@ -60,3 +69,21 @@ async def test_the_consumer_limit_is_named_at_once(broker, bus, drop, start, onc
     assert "10026" in daemon.events("broker_error")[0]["cause"]
     await bus.api("CONSUMER.DELETE.DSTEC.a")
     await daemon.ready()
+
+
+async def test_a_daemon_that_starts_or_hangs_is_not_green_and_blames_no_broker(bus):
+    daemon = DaemonState(Settings(), bus, Metrics())
+    assert daemon.status(time.time()).headline == "Starting"
+    assert "has not read the stream" in daemon.why_not_ready()
+    daemon.last_round = time.monotonic()
+    assert (daemon.status(time.time()).headline, daemon.why_not_ready()) == ("No data yet", None)
+    daemon.last_round -= 3600
+    assert daemon.status(time.time()).problems[0].code == "daemon_stuck"
+
+
+async def test_a_source_outage_is_a_problem_and_fails_no_probe(broker, drop, start):
+    daemon = await start("--drop", drop, "--nats", broker.url, drop_rescan=0.3).ready()
+    drop.rename(drop.with_name("away"))
+    await until(lambda: daemon.metric("dstec_problems", code="source_down", severity="critical"))
+    assert [await daemon.get(path) for path in ("/healthz", "/readyz")] == [(200, "ok\n")] * 2
+    assert await daemon.metric("dstec_problem") == 0

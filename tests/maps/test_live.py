@@ -142,10 +142,11 @@ async def test_a_missing_folder_and_a_broken_map_are_failures_and_a_note_is_none
         await maps.run_once()
         return maps.health[0].failing
 
-    assert len(await causes()) == 1
+    assert (len(await causes()), maps.health[0].has_given_files) == (1, False)
     put(tmp_path / "maps", "notes.txt", "no map")
     put(tmp_path / "maps", "m.inx", GOOD[:9000])
     (cause,) = await causes()
     assert cause.startswith("m.inx: line")
     put(tmp_path / "maps", "m.inx", GOOD)
     assert await causes() == []
+    assert maps.health[0].has_given_files

@@ -92,6 +92,12 @@ async def test_the_header_is_green_only_while_nothing_is_missing(page, broker, d
     put(drop, refused.name, passes(minute, day=day))
     await says(page, "Live", "good")
 
+    put(drop, name_of(OLD_DAY), hours(4, without=[(1, 2.5)]))
+    await says(page, "Data missing", "warn")
+    await expect(page.locator("#notice")).to_contain_text("H2C has no NRT data")
+    put(drop, name_of(OLD_DAY), hours(4))
+    await says(page, "Live", "good")
+
     away = drop.rename(drop.with_name("away"))
     await says(page, "Source failing", "bad")
     away.rename(drop)
