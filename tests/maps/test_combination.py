@@ -66,6 +66,28 @@ def test_a_regional_input_counts_only_in_its_region(tmp_path):
     assert (gim.lon.step, found.tolist()) == (2, [15, 10])
 
 
+@pytest.mark.parametrize(
+    ("lat", "lon", "written"),
+    [
+        ((80, 20, -2.5), (0, 40, 5), (20, 80, 0, 40)),
+        ((-60, -10, 2.5), (-80, -30, 5), (-10, -60, -30, -80)),
+        ((30, -30, -2.5), (-20, 50, 5), (30, -30, -20, 50)),
+        ((40, 0, -2.5), (-60, 0, 5), (40, 0, -60, 0)),
+    ],
+)
+def test_a_region_is_written_in_the_order_that_rtklib_reads(tmp_path, lat, lon, written):
+    def slope(share):
+        return lambda time, lat, lon: share * (50 + 0.4 * lat + 0.2 * lon)
+
+    texts = {name: ionex(slope(k), [0, 2], lat=lat, lon=lon) for name, k in (("a", 1), ("b", 3))}
+    tec, rms = tec_and_rms(combined_file(tmp_path, texts, {"a": 0.5, "b": 0.5}))
+    assert (tec.lat.first, tec.lat.last, tec.lon.first, tec.lon.last) == written
+    lats, lons = tec.lat.points()[:, None], tec.lon.points()[None, :]
+    assert tec.values[0] == pytest.approx(slope(2)(0, lats, lons), abs=0.11)
+    assert rms.values[0] == pytest.approx(slope(1)(0, lats, lons), abs=0.11)
+    assert tec.vtec(tec.times[0], lats, lons) == pytest.approx(tec.values[0], abs=1e-3)
+
+
 def test_the_file_keeps_to_the_columns_of_ionex_and_names_stay_text(tmp_path):
     odd = "é END OF HEADER " + "x" * 60
     texts = {"a": ionex(hours=[0, 2]), odd: ionex(displaced(5), [0, 2])}

@@ -34,15 +34,15 @@ def test_fetching_is_off_by_default_and_cas_stands_for_two_trees():
     assert paths == ["pub/product/iono/ionex", "pub/product/rts/iono", "own"]
 
 
-def test_the_cache_drops_its_oldest_days_and_nothing_that_is_not_its_own(tmp_path):
+async def test_the_cache_drops_its_oldest_days_and_nothing_that_is_not_its_own(tmp_path):
     cache = MapCache(tmp_path, 350)
     put(tmp_path, "2001/001/mine", bytes(1000))
     for offset in (0, 1, 2, 2, 3):
-        cache.store("ab"[offset % 2], OLD_DAY + timedelta(offset), f"m{offset}", bytes(100))
+        await cache.store("ab"[offset % 2], OLD_DAY + timedelta(offset), f"m{offset}", bytes(100))
     assert cached(tmp_path) == ["m1", "m2", "m3", "mine"]
     for day, size in ((OLD_DAY, 100), (OLD_DAY + timedelta(9), 351)):
         with pytest.raises(DstecError, match="cache_size is too small"):
-            cache.store("a", day, "more", bytes(size))
+            await cache.store("a", day, "more", bytes(size))
     assert cached(tmp_path) == ["m1", "m2", "m3", "mine"]
 
 

@@ -1,17 +1,25 @@
+import asyncio
 import gzip
 import json
+import os
+import signal
 import subprocess
+import sys
+import threading
 from datetime import timedelta
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pytest
 
+from dstec import blocking
 from dstec.config.settings import ScoreSettings, Settings
 from dstec.maps.ionex.reader import read_ionex
 from dstec.maps.live.service import LiveMaps
 from dstec.simulator.ionosphere import smooth_vtec
 from dstec.state.tables import Statuses
+from tests.support import watched_files
 from tests.support.audit import stored
 from tests.support.command import dstec, environment
 from tests.support.files import OLD_DAY, hours, name_of, put
@@ -92,6 +100,72 @@ async def test_a_score_by_the_first_release_is_fitted_and_that_release_then_lets
 
 def live_maps(bus, **score):
     return LiveMaps(bus, Settings(score=ScoreSettings(**score)), Statuses(bus))
+
+
+@pytest.mark.parametrize("hangs_from", ["the scan", "the scoring"])
+async def test_a_folder_that_hangs_is_failing_and_is_scored_once_it_answers(
+    tmp_path, broker, bus, drop, once, monkeypatch, hangs_from
+):
+    path, answering, stat = put(tmp_path / "maps", "m", GOOD), threading.Event(), os.stat
+
+    def hanging_stat(target, *arguments, **options):
+        if str(target) == str(path):
+            answering.wait()
+        return stat(target, *arguments, **options)
+
+    maps = live_maps(bus, maps=str(path.parent))
+    if hangs_from == "the scoring":
+        await maps.run_once()
+    put(drop, name_of(OLD_DAY), hours(1))
+    await once()
+    monkeypatch.setattr(blocking, "PATIENCE_S", 0.5)
+    if hangs_from == "the scoring":  # The listing is cached, as NFS does, but the file hangs.
+        opened = Path.open
+        monkeypatch.setattr(Path, "open", lambda *a, **k: hanging_stat(a[0]) and opened(*a, **k))
+    else:
+        monkeypatch.setattr(os, "stat", hanging_stat)
+    try:
+        await maps.run_once()
+        await maps.run_once()
+        assert "has not answered" in maps.health[0].failing[0]
+        assert await stored(broker.url, "score") == []
+    finally:
+        answering.set()
+
+    async def recovered():
+        await maps.run_once()
+        return not maps.health[0].failing and await stored(broker.url, "score")
+
+    await until(recovered)
+
+
+async def test_the_daemon_reads_maps_off_its_loop_and_stops_while_their_folder_hangs(
+    tmp_path, broker, drop
+):
+    folder = tmp_path / "drop-maps"  # It hangs with the drop folder.
+    for series, north in (("aaag", 3), ("bbbg", -4)):
+        put(folder, f"{series}{OLD_DAY:%j}0.24i", ionex(displaced(north), range(5)))
+    put(drop, name_of(OLD_DAY), day_text(hours=3))
+    log = tmp_path / "log"
+    with log.open("w") as output:
+        daemon = await asyncio.create_subprocess_exec(
+            *(sys.executable, watched_files.__file__, tmp_path),
+            *("run", "--drop", drop, "--nats", broker.url),
+            cwd=tmp_path,
+            env=environment(tmp_path, score_maps=str(folder), score_combine="true"),
+            stdout=output,
+            stderr=output,
+        )
+    try:
+        await until(lambda: "maps_combined" in log.read_text())
+        (tmp_path / "hang").touch()
+        await until(lambda: "maps_folder_missing" in log.read_text())
+        daemon.send_signal(signal.SIGTERM)
+        assert await asyncio.wait_for(daemon.wait(), 30) == 0
+    finally:
+        if daemon.returncode is None:
+            daemon.kill()
+    assert "/dstec/maps/" not in (tmp_path / "on-loop").read_text()
 
 
 async def test_the_daemon_combines_publishes_its_weights_and_draws(

@@ -6,10 +6,11 @@ from datetime import datetime
 
 import ncompress
 import numpy as np
+from msgspec.structs import replace
 from zlib_ng import zlib_ng
 
 from dstec.maps.combination import Combined
-from dstec.maps.ionex.gim import Gim, Layers
+from dstec.maps.ionex.gim import Axis, Gim, Layers
 from dstec.maps.ionex.reader import MISSING, PER_LINE, WIDTH
 from dstec.parsing.gpstime import utc
 from dstec.version import __version__
@@ -17,6 +18,7 @@ from dstec.version import __version__
 
 def ionex_bytes(combined: Combined, made: datetime, simulated: bool) -> bytes:
     """Packed as the map's name says: gzip for .gz, LZW for .Z, and otherwise plain."""
+    combined = _in_rtklib_order(combined)
     pieces = (text.encode("ascii") for text in _text(combined, made, simulated))
     name = combined.gim.name.lower()
     if name.endswith(".gz"):
@@ -24,6 +26,23 @@ def ionex_bytes(combined: Combined, made: datetime, simulated: bool) -> bytes:
         return b"".join([*map(packer.compress, pieces), packer.flush()])
     plain = b"".join(pieces)
     return bytes(ncompress.compress(plain)) if name.endswith(".z") else plain
+
+
+def _in_rtklib_order(combined: Combined) -> Combined:
+    """Reverse each axis that runs towards 0 at its end.
+
+    RTKLIB takes an axis's direction from the sign of its last value, and not from its step. It
+    reads nothing from latitudes of 80 to 20, or from longitudes of -120 to -60.
+    """
+
+    def ordered(axis: Axis) -> tuple[Axis, slice]:
+        if round(axis.last, 1) * axis.step < 0:
+            return Axis(axis.last, -axis.step, axis.count), slice(None, None, -1)
+        return axis, slice(None)
+
+    (lat, rows), (lon, columns) = ordered(combined.gim.lat), ordered(combined.gim.lon)
+    gim = replace(combined.gim, lat=lat, lon=lon, values=combined.gim.values[:, rows, columns])
+    return replace(combined, gim=gim, spread=combined.spread[:, rows, columns])
 
 
 def _text(combined: Combined, made: datetime, simulated: bool) -> Iterator[str]:

@@ -80,7 +80,7 @@ class MapArchive:
         self._newest = max(self._newest, download.day)
         try:
             async with self._one_at_a_time:
-                dropped = await asyncio.to_thread(self._store, download)
+                dropped = await self._store(download)
         except FileRefusedError as error:
             if download.settled:
                 source = self.health.label
@@ -96,8 +96,9 @@ class MapArchive:
         self.health.forget(place, time.time())
         return True
 
-    def _store(self, download: Download) -> list[str]:
-        first, last = read_ionex(printable(download.name), download.data).span
+    async def _store(self, download: Download) -> list[str]:
+        gim = await asyncio.to_thread(read_ionex, printable(download.name), download.data)
+        first, last = gim.span
         # A server may give each new epoch the name of the last one. They must all be kept.
         name = f"{utc(first):%j-%H%M%S}/{download.name}" if first == last else download.name
-        return self._cache.store(self._key, download.day, name, download.data)
+        return await self._cache.store(self._key, download.day, name, download.data)

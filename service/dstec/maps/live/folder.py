@@ -13,10 +13,11 @@ from pathlib import Path
 import structlog
 from msgspec import Struct
 
+from dstec.blocking import HungError, off_loop, report_progress
 from dstec.errors import DstecError, FileRefusedError
 from dstec.maps.catalogue import Map, MapFile, igs_series, maps_of
 from dstec.maps.combination import span_of
-from dstec.maps.library import is_unrecognised, load_map
+from dstec.maps.library import is_unrecognised, load_map, read_map_file
 from dstec.output import write_file
 from dstec.parsing.names import day_folder
 from dstec.sources.drop.folder import Signature, scan
@@ -26,6 +27,7 @@ from dstec.wording import printable
 
 log = structlog.get_logger()
 
+_WRITE_PATIENCE_S = 30  # A large map is written and synced in one step.
 # ARCHIVE/YYYY/DDD. Nothing else in the folder is counted, or ever removed.
 _DAY_FOLDERS = "archive-*/[0-9][0-9][0-9][0-9]/[0-9][0-9][0-9]"
 
@@ -40,24 +42,24 @@ class MapDay(Struct, frozen=True):
 
 
 class MapFolder:
-    """Remembers the time span of each map, and not the map."""
+    """A folder of maps, as a source. It remembers the time span of each map, and not the map."""
 
-    def __init__(self, folder: Path, may_be_missing: bool = False) -> None:
-        self._folder = folder
+    def __init__(self, path: Path, may_be_missing: bool = False) -> None:
+        self.path = path
         self._may_be_missing = may_be_missing
         self._known: dict[str, tuple[Signature, MapFile | FileRefusedError]] = {}
-        self.health = SourceTracker.start(SourceKind.MAP_FOLDER, str(folder), time.time())
+        self.health = SourceTracker.start(SourceKind.MAP_FOLDER, str(path), time.time())
 
     async def scan(self) -> list[MapFile]:
-        found, problems = await asyncio.to_thread(self._signatures)
+        """List the folder's maps, and update its health. While it hangs, the last list stands."""
+        try:
+            problems = await self._read_changes()
+        except HungError as error:
+            problems = {str(self.path): str(error.strerror)}
         for path, cause in problems.items():
             if not self.health.is_failing(path):
-                event = "maps_folder_missing" if path == str(self._folder) else "maps_unreadable"
+                event = "maps_folder_missing" if path == str(self.path) else "maps_unreadable"
                 log.warning(event, folder=printable(path), cause=cause)
-        self._known = {path: each for path, each in self._known.items() if path in found}
-        for path, signature in found.items():
-            if path not in self._known or self._known[path][0] != signature:
-                self._known[path] = signature, await asyncio.to_thread(_read, Path(path))
         files = []
         for path, (_, file) in sorted(self._known.items()):
             if isinstance(file, MapFile):
@@ -74,23 +76,36 @@ class MapFolder:
                 self.health.failed(path, cause, now)
         return files
 
+    async def read(self, path: Path) -> bytes:
+        """The bytes of one of its files. Raises FileRefusedError or HungError."""
+        return await off_loop(self.path, read_map_file, path)
+
+    async def _read_changes(self) -> dict[str, str]:
+        """Read the new and changed files. Gives the cause for each path that cannot be listed."""
+        found, problems = await off_loop(self.path, self._signatures)
+        self._known = {path: each for path, each in self._known.items() if path in found}
+        for path, signature in found.items():
+            if path not in self._known or self._known[path][0] != signature:
+                self._known[path] = signature, await self._load(Path(path))
+        return problems
+
+    async def _load(self, path: Path) -> MapFile | FileRefusedError:
+        try:
+            return (await asyncio.to_thread(load_map, path, await self.read(path)))[1]
+        except FileRefusedError as error:
+            log.warning("map_refused", file=error.file, problem=error.problem)
+            # A copy, since the error's traceback holds the file's data.
+            return FileRefusedError(error.file, error.cause, error.line, error.code)
+
     def _signatures(self) -> tuple[dict[str, Signature], dict[str, str]]:
-        listing, found = scan([str(self._folder)], missing_ok=self._may_be_missing), {}
+        listing, found = scan([str(self.path)], missing_ok=self._may_be_missing), {}
         for path in listing.strangers:  # To a scan for dSTEC files, that is every other file.
+            report_progress()
             try:
                 found[path] = Signature.of(Path(path).stat())
             except OSError:
                 continue  # It has just gone.
         return found, dict(listing.errors)
-
-
-def _read(path: Path) -> MapFile | FileRefusedError:
-    try:
-        return load_map(path)[1]
-    except FileRefusedError as error:
-        log.warning("map_refused", file=error.file, problem=error.problem)
-        # A copy, since the error's traceback holds the file's data.
-        return FileRefusedError(error.file, error.cause, error.line, error.code)
 
 
 def days_of(files: Sequence[MapFile]) -> list[MapDay]:
@@ -109,24 +124,31 @@ def days_of(files: Sequence[MapFile]) -> list[MapDay]:
 
 
 class MapCache:
+    """The folder of fetched maps, kept under a size."""
+
     def __init__(self, folder: Path, limit_bytes: int) -> None:
         self.folder = folder
         self._limit_bytes = limit_bytes
         self._lock = threading.Lock()
 
-    def store(self, archive: str, day: date, name: str, data: bytes) -> list[str]:
-        """Older days make room, each as a whole, and are returned as YYYY/DDD.
+    async def store(self, archive: str, day: date, name: str, data: bytes) -> list[str]:
+        """Write a map. Older days make room, each as a whole, and are returned as YYYY/DDD.
 
         Raises DstecError.
         """
         path = self.folder / f"archive-{archive}" / day_folder(day) / name
+        try:
+            return await off_loop(
+                self.folder, self._write, path, day, data, patience_s=_WRITE_PATIENCE_S
+            )
+        except OSError as error:
+            raise DstecError(f"score.cache {self.folder}: {error.strerror or error}") from None
+
+    def _write(self, path: Path, day: date, data: bytes) -> list[str]:
         with self._lock:
-            try:
-                before = path.read_bytes() if path.is_file() else b""
-                dropped = self._make_room(len(data) - len(before), day_folder(day))
-                path.parent.mkdir(parents=True, exist_ok=True)
-            except OSError as error:
-                raise DstecError(f"score.cache {self.folder}: {error.strerror or error}") from None
+            before = path.read_bytes() if path.is_file() else b""
+            dropped = self._make_room(len(data) - len(before), day_folder(day))
+            path.parent.mkdir(parents=True, exist_ok=True)
             if data != before:
                 write_file(path, data)
             return dropped
@@ -153,6 +175,7 @@ class MapCache:
 def _size(folder: Path) -> int:
     size = 0
     for path in folder.rglob("*"):
+        report_progress()
         with contextlib.suppress(FileNotFoundError):  # Another replica may share the folder.
             size += path.stat().st_size if path.is_file() else 0
     return size

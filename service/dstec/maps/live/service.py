@@ -8,6 +8,7 @@ from pathlib import Path
 import structlog
 from msgspec import Struct
 
+from dstec.blocking import HungError
 from dstec.bus.connection import Bus
 from dstec.config.settings import Settings
 from dstec.errors import BrokerError, FileRefusedError
@@ -25,6 +26,7 @@ from dstec.parsing.gpstime import utc
 from dstec.sources.source import SourceTracker
 from dstec.state.scores import ScoreState
 from dstec.state.tables import Statuses
+from dstec.wording import printable
 
 log = structlog.get_logger()
 
@@ -49,7 +51,7 @@ class LiveMaps:
         self._settings = score = settings.score
         self._statuses = statuses
         self._table = score_table(bus)
-        self._library = MapLibrary()
+        self._library = MapLibrary(self._read_in_worker)
         self._scorer = Scorer(bus, score, statuses, self._table, self._library)
         self._combiner = Combiner(self._library, score.combine_days, settings.nats.simulated)
         self._folders = [MapFolder(Path(score.maps).expanduser())] if score.maps else []
@@ -138,13 +140,32 @@ class LiveMaps:
         looking_at = (self._statuses.position, self._table.position)
         if looking_at == self._looked_at:
             return
+        self._looked_at = looking_at
+        try:
+            await self._score_and_combine()
+        except BrokerError:
+            self._looked_at = None
+            raise
+
+    async def _score_and_combine(self) -> None:
         await self._scorer.score(self._days, self._combiner.days)
         if self._settings.combine:
             await self._table.refresh()
             await self._combiner.update(self._days, self._states())
             combined = self._combiner.days
             await self._scorer.score([day for day in self._days if day.day in combined], combined)
-        self._looked_at = looking_at
+
+    def _read_in_worker(self, path: Path) -> bytes:
+        """Read a map for a worker thread, which must not be lost to a folder that hangs.
+
+        The next scan finds that folder failing, and the work is tried again at each round.
+        """
+        folder = next(each for each in self._folders if path.is_relative_to(each.path))
+        try:
+            return asyncio.run(folder.read(path))
+        except HungError as error:
+            self._looked_at = None
+            raise FileRefusedError(printable(str(path)), str(error.strerror)) from None
 
     def _states(self) -> list[ScoreState]:
         """Oldest first."""
