@@ -9,17 +9,20 @@ from statistics import median
 from msgspec import Struct
 
 from dstec.alerts.feed import Feed, Hole
-from dstec.arcs.site_stats import Place, position_label, same_site, site_label
+from dstec.arcs.site_stats import same_site, site_label
 from dstec.bus.subjects import token
 from dstec.config.alerts import AlertSettings
+from dstec.ionosphere.sites import Place, position_label, position_labels
 from dstec.parsing.content import merge_spans
 from dstec.parsing.gpstime import utc
 from dstec.parsing.names import FileName
+from dstec.state.alerts import AlertState
 from dstec.state.status import FileStatus, SiteStats
 from dstec.state.tables import RECENT_DAYS
 
 _PASSES_TO_BE_KNOWN = 3
 _PASSES_FOR_A_MEDIAN = 5
+_SITE_ALERTS = ("beacon_silent", "disturbance")
 
 
 class SiteRecord(Struct, dict=True):
@@ -31,12 +34,20 @@ class SiteRecord(Struct, dict=True):
     irregularities: dict[str, tuple[float, ...]] = {}
     satellites: set[str] = set()
     unseen_s: float = 0.0  # How much data its satellites have brought since.
+    former_key: str | None = None  # Of an alert that began before the site had its name.
 
     @property
     def key(self) -> str:
         """A name in another script leaves nothing in a subject, so the place stands in."""
-        place = self.sighting
-        return token(self.label).strip("_") or token(position_label(place.lat, place.lon))
+        place, named = self.sighting, token(self.label).strip("_")
+        return self.former_key or named or token(position_label(place.lat, place.lon))
+
+    def relabel(self, state: AlertState) -> None:
+        """Set its label, and keep the key of an alert in `state` that knows it by its position."""
+        self.label = site_label(self.sighting, state.unnamed_sites)
+        keys = {each.alert.key for each in state.entries if each.alert.kind in _SITE_ALERTS}
+        former = keys and keys.intersection(map(token, position_labels(self.sighting)))
+        self.former_key = min(former, default=None)
 
     @property
     def established(self) -> bool:
@@ -201,10 +212,10 @@ class StatusIndex:
             if offer.source == source
         )
 
-    def label_sites(self, unnamed: list[tuple[float, float]]) -> None:
-        """`unnamed` gains the sites that are new."""
+    def label_sites(self, state: AlertState) -> None:
+        """Label every site. `state.unnamed_sites` gains those that are new."""
         for site in self.sites:
-            site.label = site_label(site.sighting, unnamed)
+            site.relabel(state)
 
     @property
     def sites(self) -> list[SiteRecord]:

@@ -35,7 +35,7 @@ def step(context: RuleContext, simulated: bool = False) -> list[Alert]:
     """Bring `context.state` up to date, in place, and give the alerts to commit with it."""
     state, now, settings = context.state, context.now, context.settings
     mend_alert_state(state, settings, now)
-    context.index.label_sites(state.unnamed_sites)
+    context.index.label_sites(state)
     if context.role != "backfill":
         since = state.expected_since
         state.expected_since = {each: since.get(each, now) for each in settings.expected}

@@ -144,7 +144,7 @@ class Monitor:
             self._unsettled = position
         self._position = self.statuses.position
         self._index.forget(now)
-        self._index.label_sites(state.unnamed_sites)
+        self._index.label_sites(state)
 
     async def _silences(self, role: Role) -> Silences:
         _, silences = await read_state(self._bus, SILENCES, Silences)

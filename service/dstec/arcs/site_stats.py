@@ -1,8 +1,8 @@
 """Which sites a file has seen, for the alerts about beacons."""
 
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
-from dstec.ionosphere.sites import SAME_SITE_KM, distance_km
+from dstec.ionosphere.sites import SAME_SITE_KM, Place, distance_km, position_label, site_name
 from dstec.messages import Arc
 from dstec.state.status import Disturbance, FileStatus, SiteStats
 
@@ -20,15 +20,6 @@ class Thresholds(NamedTuple):
     ratio: float = 0.0  # Of the irregularity to the site's median, which only the rules know.
 
 
-class Place(Protocol):
-    @property
-    def name(self) -> str | None: ...
-    @property
-    def lat(self) -> float: ...
-    @property
-    def lon(self) -> float: ...
-
-
 def same_site(one: Place, other: Place) -> bool:
     if one.name and other.name:
         return one.name == other.name
@@ -44,11 +35,9 @@ def site_label(place: Place, unnamed: list[tuple[float, float]] | None = None) -
     Fitted positions scatter, and may round either way. `unnamed` holds the position at which
     each site was first seen, and gains new ones, so that a site keeps the label that it was given.
     """
-    return place.name or position_label(*_first_position(place, [] if unnamed is None else unnamed))
-
-
-def position_label(lat: float, lon: float) -> str:
-    return f"{abs(lat):.0f}{'NS'[round(lat) < 0]} {abs(lon):.0f}{'EW'[-180 < round(lon) < 0]}"
+    if name := site_name(place):
+        return name
+    return position_label(*_first_position(place, [] if unnamed is None else unnamed))
 
 
 def _first_position(place: Place, unnamed: list[tuple[float, float]]) -> tuple[float, float]:

@@ -23,6 +23,7 @@ from dstec.cli.common import (
     run_until_signalled,
     split_commas,
 )
+from dstec.ionosphere.sites import site_name
 from dstec.messages import TYPES, Alert, Arc, File, Message, Record, Retraction, Score
 from dstec.times import parse_time
 from dstec.wording import printable
@@ -169,7 +170,7 @@ def _detail(message: Message) -> list[str]:
         ]
     if isinstance(message, Arc):
         site = message.site
-        place = site and (site.name or f"{site.lat:.2f} {site.lon:.2f}")
+        place = site and (site_name(site) or f"{site.lat:.2f} {site.lon:.2f}")
         return [
             f"irreg {_number(message.irregularity):>4}",
             f" ROTI {_number(message.roti):>5}",

@@ -1,4 +1,4 @@
-"""The table of known sites, which gives a located beacon its name."""
+"""The bundled beacons and the user's sites, which give a located beacon its name."""
 
 import csv
 import math
@@ -8,6 +8,7 @@ from collections.abc import Iterable
 from importlib.resources import files
 from itertools import product
 from operator import attrgetter
+from typing import Protocol
 
 from msgspec import Struct
 
@@ -17,6 +18,7 @@ from dstec.parsing.unpack import plain_symbols
 from dstec.wording import excerpt, printable
 
 SAME_SITE_KM = 50.0
+_FIT_SCATTER_DEG = 0.2
 _LATITUDE = attrgetter("lat")
 # The words that may head each column, the preferred one first. A unit after them is ignored.
 _HEADINGS = {
@@ -33,7 +35,31 @@ _TOTAL = re.compile(
 )
 
 
+class Place(Protocol):
+    """Anything that has a site's position in degrees, and perhaps its name."""
+
+    @property
+    def name(self) -> str | None: ...
+    @property
+    def lat(self) -> float: ...
+    @property
+    def lon(self) -> float: ...
+
+
+class Beacon(Struct, frozen=True):
+    """One DORIS antenna. A site gets a new one, with a new code, when it is renewed."""
+
+    code: str  # Four characters, as RINEX and SINEX give it.
+    name: str  # Of its site.
+    lat: float  # Geodetic degrees, on WGS84.
+    lon: float
+    height_m: float  # Above the ellipsoid.
+    accuracy_m: float  # A rough bound on the error of the position.
+
+
 class KnownSite(Struct, frozen=True):
+    """A named site, from the bundled table or from `arcs.sites`."""
+
     name: str
     lat: float
     lon: float
@@ -41,13 +67,13 @@ class KnownSite(Struct, frozen=True):
 
 
 def distance_km(lat: float, lon: float, other_lat: float, other_lon: float) -> float:
-    """Good for the short distances that tell one site from another."""
+    """The distance between two places, good for the short ones that tell sites apart."""
     east = ((lon - other_lon + 180) % 360 - 180) * math.cos(math.radians((lat + other_lat) / 2))
     return 111.2 * math.hypot(lat - other_lat, east)
 
 
 def parse_sites(file: str, text: str) -> list[KnownSite]:
-    """A CSV table with columns for name, latitude and longitude, and optionally height in m."""
+    """Read a CSV table of name, latitude, longitude and perhaps height. Raises FileRefusedError."""
     lines = plain_symbols(text).split("\n")
     for (above, line), separator in product(enumerate(lines[:20], 1), ",;\t|"):
         columns = _columns(line.split(separator))
@@ -109,22 +135,40 @@ def _degrees(cell: str, hemispheres: str) -> float:
     return float(number)
 
 
+def _read_beacons() -> dict[str, Beacon]:
+    lines = (files("dstec.ionosphere") / "beacons.csv").read_text("utf-8").splitlines()
+    return {
+        code: Beacon(code, name, *map(float, rest)) for code, name, *rest in csv.reader(lines[1:])
+    }
+
+
+# By code: the DORIS beacons of 2018 to 2024, from the IDS's weekly solutions and IGN's ITRF2020.
+# They are read on import, so that no event loop waits for the file.
+BEACONS = _read_beacons()
+
+
 def bundled_sites() -> list[KnownSite]:
-    """The DORIS network of 2018, from the IDS, with positions from IGN's ITRF2020."""
-    table = files("dstec.ionosphere") / "beacons.csv"
-    return parse_sites(table.name, table.read_text("utf-8"))
+    """One entry for each site, at its first beacon. The network of 2018 comes first."""
+    sites: dict[str, KnownSite] = {}
+    for each in BEACONS.values():
+        site = KnownSite(each.name, round(each.lat, 3), round(each.lon, 3), round(each.height_m))
+        sites.setdefault(each.name, site)
+    return list(sites.values())
 
 
 class SiteTable:
+    """Finds the known site at a position. `extra` is searched first, so it can rename a site."""
+
     def __init__(self, extra: Iterable[KnownSite] = ()) -> None:
-        # The user's sites are searched first, so that they can rename a bundled one.
         tables = (sorted(each, key=_LATITUDE) for each in (extra, bundled_sites()))
         self._tables = [(table, [site.lat for site in table]) for table in tables if table]
 
     def site_at(self, lat: float, lon: float) -> Site:
-        return Site(round(lat, 3), round(lon, 3), self._name_at(lat, lon))
+        """The position as a message gives it, with its name if it has one."""
+        return Site(round(lat, 3), round(lon, 3), self.name_at(lat, lon))
 
-    def _name_at(self, lat: float, lon: float) -> str | None:
+    def name_at(self, lat: float, lon: float) -> str | None:
+        """The name of the nearest site within SAME_SITE_KM."""
         for table, lats in self._tables:
             # Half a degree is over SAME_SITE_KM.
             band = table[bisect(lats, lat - 0.5) : bisect(lats, lat + 0.5)]
@@ -132,3 +176,22 @@ class SiteTable:
             if found and (nearest := min(found))[0] <= SAME_SITE_KM:
                 return nearest[1]
         return None
+
+
+_BUNDLED = SiteTable()
+
+
+def site_name(place: Place) -> str | None:
+    """A stored place's name. One that was stored without gets that of today's bundled table."""
+    return place.name or _BUNDLED.name_at(place.lat, place.lon)
+
+
+def position_label(lat: float, lon: float) -> str:
+    """The label of a site with no name: its position in whole degrees, as "12S 77W"."""
+    return f"{abs(lat):.0f}{'NS'[round(lat) < 0]} {abs(lon):.0f}{'EW'[-180 < round(lon) < 0]}"
+
+
+def position_labels(place: Place) -> set[str]:
+    """Each label that a site may have had while it had no name, as a fit can round either way."""
+    shifts = product((-_FIT_SCATTER_DEG, _FIT_SCATTER_DEG), repeat=2)
+    return {position_label(place.lat + north, place.lon + east) for north, east in shifts}

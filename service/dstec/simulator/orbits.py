@@ -12,6 +12,7 @@ from dstec.ionosphere.sites import bundled_sites
 from dstec.parsing.arrays import Floats
 
 CUT_OFF_DEG = 10.0
+_SITES_OF_2018 = 53
 _MU_KM3_S2 = 398_600.4418
 _EARTH_RAD_S = 7.2921159e-5
 
@@ -50,7 +51,9 @@ class Network(Struct, frozen=True):
 
 @cache
 def network() -> Network:
-    lat, lon, height = np.array([(s.lat, s.lon, s.height_m / 1000) for s in bundled_sites()]).T
+    """The simulated network, which is that of 2018."""
+    sites = bundled_sites()[:_SITES_OF_2018]
+    lat, lon, height = np.array([(each.lat, each.lon, each.height_m / 1000) for each in sites]).T
     lat, lon = np.radians(lat), np.radians(lon)
     up = np.array(geometry.unit_vector(lat, lon)).T
     north = np.array(geometry.unit_vector(lat + math.pi / 2, lon)).T

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dstec.arcs.site_stats import site_label
+from dstec.ionosphere.sites import site_name
 from dstec.messages import Arc, Site
 from dstec.parsing import gpstime
 from dstec.parsing.arc import arc_prefix, key_of
@@ -131,7 +132,7 @@ def _arc_columns(
         "product": [name.product] * count,
         "satellite": [name.satellite] * count,
         "prn": [key.prn for key in keys],
-        "site_name": [site.name if site else None for site in sites],
+        "site_name": [site_name(site) if site else None for site in sites],
         "site": [site_label(site, unnamed) if site else None for site in sites],
     }
     numbers = {

@@ -6,6 +6,7 @@ from datetime import UTC, datetime
 from typing import TYPE_CHECKING, TypeAlias
 
 from dstec.client.selection import Choice, Selection
+from dstec.ionosphere.sites import BEACONS, position_labels
 from dstec.parsing.names import FileName
 from dstec.tables.columns import TIME_COLUMN, Kind
 from dstec.times import TimeLike, parse_time
@@ -65,8 +66,16 @@ class Query:
         if self.selection.beacons:
             wanted &= table.texts["prn"].where(self.admits_beacon)
         if self.sites:
-            wanted &= table.texts["site"].where(lambda site: site_key(site) in self.sites)
+            wanted &= table.texts["site"].where(
+                lambda site: any(map(self.sites.get, site_keys(site)))
+            )
         return table if wanted.all() else table.take(wanted)
+
+
+def site_keys(name: str) -> set[str]:
+    """The keys that select a site: its name, and its label from before it had a name."""
+    beacon = next((each for each in BEACONS.values() if each.name == name), None)
+    return {site_key(each) for each in (name, *(position_labels(beacon) if beacon else ()))}
 
 
 def site_key(name: str) -> str:

@@ -17,7 +17,7 @@ from dstec.tables.columns import Kind
 from dstec.tables.dataset.store import Dataset, is_dataset
 from dstec.tables.days import Day, MissingReason, OnWarning, TableSource, describe_missing
 from dstec.tables.inputs.file_days import Files
-from dstec.tables.query import Query, site_key
+from dstec.tables.query import Query, site_keys
 from dstec.tables.sites import site_table
 from dstec.wording import counted, excerpt
 
@@ -123,7 +123,7 @@ class TableScan:
 
     def unknown_sites(self) -> list[str]:
         """A sentence for each site that was asked for and never met, as it may be misspelt."""
-        met, sentences = {site_key(each): each for each in self._sites}, []
+        met, sentences = {key: each for each in self._sites for key in site_keys(each)}, []
         for key, given in self._query.sites.items():
             if key not in met:
                 near = difflib.get_close_matches(key, met, 1)

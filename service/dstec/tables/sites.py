@@ -11,8 +11,9 @@ from dstec.config.loading import read_text
 from dstec.config.settings import Settings
 from dstec.errors import DstecError, FileRefusedError
 from dstec.ionosphere.locate import locate
-from dstec.ionosphere.sites import SiteTable, parse_sites
+from dstec.ionosphere.sites import SiteTable, parse_sites, site_name
 from dstec.messages import Site
+from dstec.tables.column_table import ColumnTable, Texts
 
 _bundled_table = cache(SiteTable)
 
@@ -32,3 +33,17 @@ def located_sites(
 ) -> list[Site | None]:
     """`angles` are elevation, azimuth, latitude and longitude, for one arc after another."""
     return [place and table.site_at(*place) for place in locate(counts, *angles)]
+
+
+def with_site_names(table: ColumnTable) -> ColumnTable:
+    """Name the sites of a stored table that had no name then, and have one now."""
+    lat, lon = table.numbers["site_lat_deg"], table.numbers["site_lon_deg"]
+    arc, texts = table.texts["arc"].codes, dict(table.texts)
+    unnamed = np.flatnonzero(~texts["site_name"].where(bool) & ~np.isnan(lat))
+    for row in unnamed[np.unique(arc[unnamed], return_index=True)[1]]:
+        if name := site_name(Site(lat[row], lon[row])):
+            for column in ("site", "site_name"):
+                values, codes = texts[column]
+                values = values if name in values else [*values, name]
+                texts[column] = Texts(values, np.where(arc == arc[row], values.index(name), codes))
+    return ColumnTable(table.numbers, texts)

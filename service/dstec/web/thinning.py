@@ -5,6 +5,7 @@ import math
 from msgspec import Struct
 
 from dstec.arcs.site_stats import site_label
+from dstec.ionosphere.sites import site_name
 from dstec.messages import Arc
 from dstec.parsing.checks import CUT_OFF, with_cut_off
 from dstec.parsing.content import FUTURE_EPOCH
@@ -58,7 +59,7 @@ def track_of(arc: Arc, sequence: int, unnamed: list[tuple[float, float]]) -> Tra
         prn=arc.prn,
         count=arc.count,
         site=site_label(site, unnamed) if site else None,
-        unnamed=bool(site and not site.name),
+        unnamed=bool(site and not site_name(site)),
         lat=site.lat if site else None,
         lon=site.lon if site else None,
         roti=arc.roti,

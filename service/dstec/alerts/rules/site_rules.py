@@ -4,7 +4,6 @@ from collections.abc import Iterator
 
 from dstec.alerts.context import Condition, RuleContext
 from dstec.alerts.index import SiteRecord
-from dstec.arcs.site_stats import site_label
 from dstec.config.alerts import AlertSettings
 from dstec.state.status import Disturbance, SiteStats
 from dstec.wording import duration, moment
@@ -60,11 +59,11 @@ def disturbance(context: RuleContext) -> Iterator[Condition]:
 
 def _site_of(arc: Disturbance, context: RuleContext) -> SiteRecord:
     """The sites of an old day's file are not in the index."""
-    known = context.index.site_index.at(arc)
-    return known or SiteRecord(
-        SiteStats(arc.name, arc.lat, arc.lon, 1, arc.start),
-        site_label(arc, context.state.unnamed_sites),
-    )
+    site = context.index.site_index.at(arc)
+    if site is None:
+        site = SiteRecord(SiteStats(arc.name, arc.lat, arc.lon, 1, arc.start), "")
+        site.relabel(context.state)
+    return site
 
 
 def _excess(arc: Disturbance, site: SiteRecord, settings: AlertSettings) -> str | None:
