@@ -225,11 +225,11 @@ def _gone(tracker: SourceTracker, index: StatusIndex, before: list[str]) -> list
         for place in index.disputed_places(tracker.label)
         if (tracker.is_gone(place) if tracker.has_listed(place) else place in before)
     ]
-    for status in index.doubtful.values():
-        if status.source == tracker.label and (found := broken(status)):
-            there = tracker.has_file(status.name.day, status.file)
-            if there is False or (there is None and found.place in before):
-                gone.append(found.place)
+    own = [each for each in index.doubtful.values() if each.source == tracker.label]
+    there = tracker.has_files({each.file: each.name.day for each in own if each.problem})
+    for found in filter(None, map(broken, own)):
+        if not there.get(found.file, found.place not in before):
+            gone.append(found.place)
     return gone[-_MAX_GONE:]
 
 

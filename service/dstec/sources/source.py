@@ -3,7 +3,7 @@
 import asyncio
 import hashlib
 import re
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Mapping
 from datetime import date
 from typing import Literal, Protocol, Self
 
@@ -147,13 +147,20 @@ class SourceTracker(SourceState, dict=True):
         looks = [places for folder, places in self._places.items() if place.startswith(folder)]
         return bool(looks) and not any(place in places for places in looks)
 
-    def has_file(self, day: date, file: str) -> bool | None:
-        """Whether the source has a file of this name. None if it has not looked where that lies."""
-        ending = f"/{day_folder(day)}/" if self.kind.is_archive else ""
-        looks = [places for folder, places in self._places.items() if folder.endswith(ending)]
-        if not looks:
-            return None
-        return any(place.endswith(f"/{file}") for places in looks for place in places)
+    def has_files(self, days: Mapping[str, date]) -> dict[str, bool]:
+        """Whether the source has each file, given by name with its day.
+
+        A file is left out if this run has not looked where it would lie.
+        """
+        if not (days and self._places):
+            return {}
+        names = {place.rpartition("/")[2] for places in self._places.values() for place in places}
+        listed = {"/".join(folder.split("/")[-3:-1]) for folder in self._places}  # As YYYY/DDD.
+        return {
+            file: file in names
+            for file, day in days.items()
+            if not self.kind.is_archive or day_folder(day) in listed
+        }
 
     def saw(self, name: Dated) -> None:
         """Note that the source has a file of this product and day."""
