@@ -63,6 +63,8 @@ Archival = Annotated[bool, _is("About a backfill, or a day before the live windo
 
 
 class Envelope(Struct, tag_field="type", frozen=True, kw_only=True):
+    """The fields that every message has."""
+
     schema: int = 1
     simulated: Annotated[bool, _is("True throughout a stream of simulated data.")] = False
 
@@ -311,6 +313,8 @@ TYPES: dict[str, type[Message]] = {
 
 
 class _Tagged(Struct):
+    """Any message, read only for its type."""
+
     type: str
 
 

@@ -37,6 +37,7 @@ def json_schema() -> dict[str, Any]:
 
 
 def asyncapi() -> dict[str, Any]:
+    """An AsyncAPI 3 document, with a channel for each type of message."""
     payloads, schemas = msgspec.json.schema_components(
         TYPES.values(), ref_template="#/components/schemas/{name}"
     )

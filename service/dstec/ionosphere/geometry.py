@@ -28,7 +28,7 @@ def ray_of(elevation_rad: Floats, azimuth_rad: Floats) -> tuple[Floats, Floats, 
 
 
 def beacon_offset_km(lat_rad: Floats, height_km: Floats) -> tuple[Floats, Floats]:
-    """From the Earth's centre to a beacon, along the beacon's own north and up."""
+    """The vector from the Earth's centre to a beacon, along its own north and up."""
     sin = np.sin(lat_rad)
     flattened = 1 - _ECCENTRICITY_2 * sin * sin
     normal = _EQUATOR_KM / np.sqrt(flattened)

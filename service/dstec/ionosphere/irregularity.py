@@ -59,12 +59,14 @@ def rates_of_tec(table: Table) -> list[tuple[float, float] | tuple[None, None]]:
 
 
 class Irregularity(NamedTuple):
+    """An arc's irregularity and that of each of its rows, in TECU/min. None where unknown."""
+
     of_arc: float | None  # The root mean square of its rows' values.
     of_rows: list[float | None]
 
 
 def irregularities(table: Table) -> list[Irregularity]:
-    """One for each arc of a table whose rows lie arc after arc."""
+    """The irregularity of each arc of a table whose rows lie arc after arc."""
     variance = _row_variances(table)
     known = ~np.isnan(variance)
     counts = np.bincount(table.arc[known], minlength=len(table.arcs)).tolist()
@@ -79,7 +81,7 @@ def irregularities(table: Table) -> list[Irregularity]:
 
 
 def _row_variances(table: Table) -> Floats:
-    """That of the window nearest to each row, or NaN."""
+    """For each row, the variance of the rates in the nearest window, or NaN."""
     variances = np.full(len(table.epoch), np.nan)
     high = table.elevation >= MIN_ELEVATION_DEG
     rows = np.flatnonzero(high & ~table.flagged("dstec_mismatch"))
@@ -119,7 +121,10 @@ def _rates(times: Integers, stec: Floats) -> tuple[Integers, Floats]:
 
 
 def _window_variances(times: Integers, rates: Floats) -> Floats:
-    """About the quadratic that fits the 90 s around each rate, or its stretch's first or last."""
+    """The variance of the rates about a quadratic, over the 90 s around each rate.
+
+    Near the ends of a stretch, the window is its first or last 90 s.
+    """
     stretch = times // APART
     first = np.searchsorted(stretch, stretch)
     last = np.searchsorted(stretch, stretch, side="right") - 1

@@ -26,7 +26,7 @@ _PER_KM = np.array([1 / EARTH_KM, 1 / EARTH_KM, 1])  # Of latitude, longitude an
 
 
 def locate(counts: Sequence[int], *angles: Floats) -> list[tuple[float, float] | None]:
-    """Geodetic latitude and longitude in degrees, or None unless most rows agree on a place.
+    """Each arc's beacon as geodetic latitude and longitude, or None unless most rows agree.
 
     `angles` are the rows' elevation, azimuth, latitude and longitude in degrees. They hold one
     arc after another, each with its count of rows.
@@ -42,7 +42,10 @@ def locate(counts: Sequence[int], *angles: Floats) -> list[tuple[float, float] |
 
 
 def _solve(samples: Floats) -> list[tuple[float, float] | None]:
-    """From angle x row x arc, in radians. Arcs come last, as numpy is quickest on a long axis."""
+    """Fit a place to each arc. `samples` is angle x row x arc, in radians.
+
+    Arcs come last, as numpy is quickest on a long axis.
+    """
     elevation, azimuth, lat, lon = samples
     rays = np.array(geometry.ray_of(elevation, azimuth))
     seen = SHELL_KM * np.array(geometry.unit_vector(lat, lon))
@@ -76,7 +79,7 @@ def _solve(samples: Floats) -> list[tuple[float, float] | None]:
 
 
 def _misfits(places: NDArray[Any], rays: NDArray[Any], seen: NDArray[Any]) -> Floats:
-    """From (latitude, longitude, height) to how far out its pierce points are, as (x, y, z)."""
+    """How far out, in x, y and z, the pierce points are that each trial place would give."""
     (lat, lon, height), (east, north, up) = places, rays
     errors = np.array(geometry.pierce_point_km(lat, lon, height, (east, north, up)))
     errors -= seen

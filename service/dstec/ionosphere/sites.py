@@ -103,6 +103,7 @@ def parse_sites(file: str, text: str) -> list[KnownSite]:
 
 
 def _columns(cells: list[str]) -> dict[str, int]:
+    """The index of each known column, if these cells are a heading line."""
     words = [re.sub(r"[\s_.-]", "", _UNIT.sub("", cell.strip(' "\r').lower())) for cell in cells]
     return {
         column: words.index(word)
@@ -113,6 +114,7 @@ def _columns(cells: list[str]) -> dict[str, int]:
 
 
 def _site(cells: list[str], columns: dict[str, int]) -> KnownSite | None:
+    """The site on one line, or None if it has no name or no valid position."""
     row = {column: cells[index].strip() for column, index in columns.items() if index < len(cells)}
     try:
         name, lat, lon = row["name"], _degrees(row["lat"], "NS"), _degrees(row["lon"], "EW")
@@ -128,7 +130,7 @@ def _site(cells: list[str], columns: dict[str, int]) -> KnownSite | None:
 
 
 def _degrees(cell: str, hemispheres: str) -> float:
-    """As in -66.7, -66,7 or 66.7° S. No angle has thousands, so a comma is a decimal one."""
+    """Read an angle such as -66.7, -66,7 or 66.7° S. A comma is always a decimal one."""
     number = cell.upper().replace(",", ".").replace("°", "").strip()
     if number[-1:] in tuple(hemispheres) and not number.startswith("-"):
         return float(number[:-1]) * (1 if number[-1] == hemispheres[0] else -1)
@@ -136,6 +138,7 @@ def _degrees(cell: str, hemispheres: str) -> float:
 
 
 def _read_beacons() -> dict[str, Beacon]:
+    """Read the bundled table."""
     lines = (files("dstec.ionosphere") / "beacons.csv").read_text("utf-8").splitlines()
     return {
         code: Beacon(code, name, *map(float, rest)) for code, name, *rest in csv.reader(lines[1:])

@@ -36,7 +36,7 @@ _LONGEST_ARC_S = 3600
 
 
 def igs_series(name: str) -> str | None:
-    """None unless this is a long or a short IGS name."""
+    """The series in a long or a short IGS name, or None for any other name."""
     if long := _LONG.match(name):
         content = long[4].upper()
         return long[1].upper() + ("" if content == "GIM" else f"_{content}")
@@ -45,7 +45,10 @@ def igs_series(name: str) -> str | None:
 
 
 def series_of(name: str, single_epoch: bool = False) -> str:
-    """Any other name loses its date. A single-epoch file's loses every number."""
+    """A file's series: from its IGS name, or else its name without the date.
+
+    The name of a single-epoch file loses every number.
+    """
     if series := igs_series(name):
         return series
     stem = _ENDINGS.sub("", name)
@@ -54,7 +57,7 @@ def series_of(name: str, single_epoch: bool = False) -> str:
 
 
 def period_and_sampling(name: str) -> tuple[str, str] | None:
-    """Of a long name, such as ("20262210000_01D", "05M")."""
+    """The period and sampling in a long IGS name, such as ("20262210000_01D", "05M")."""
     long = _LONG.match(name)
     return (long[2].upper(), long[3].upper()) if long else None
 
@@ -103,7 +106,7 @@ class Map(Struct, frozen=True):
 
     @property
     def fingerprint(self) -> str:
-        """It changes when any value that the map gives may have changed."""
+        """A digest that changes when any value that the map gives may have changed."""
         parts = [self.name, self.series, self.digest, str(self.interval_s)]
         for each in self.neighbours:  # Today's file grows, and yesterday's map need not care.
             before = each.span[1] <= self.span[0]
@@ -117,12 +120,12 @@ def reach_s(interval_s: float) -> float:
 
 
 def overlap(one: tuple[float, float], other: tuple[float, float]) -> bool:
-    """Spans that only touch, as two days do at midnight, do not overlap."""
+    """Whether two spans overlap. Two days that only touch at midnight do not."""
     return one[0] < other[1] and other[0] < one[1]
 
 
 def maps_of(files: Iterable[MapFile]) -> list[Map]:
-    """Oldest first. Copies of a file count once."""
+    """Group files into maps, oldest first. Copies of a file count once."""
     distinct = {(file.name, file.digest): file for file in files}
     maps = [
         each
@@ -133,6 +136,7 @@ def maps_of(files: Iterable[MapFile]) -> list[Map]:
 
 
 def _by_series(files: Sequence[MapFile]) -> dict[str, list[MapFile]]:
+    """Group files by series. Files that share a name are told apart by their paths."""
     namesakes, samplings = defaultdict(list), defaultdict(set)
     for file in files:
         namesakes[file.name].append(file)
@@ -154,6 +158,7 @@ def _by_series(files: Sequence[MapFile]) -> dict[str, list[MapFile]]:
 
 
 def _maps(series: str, files: list[MapFile]) -> list[Map]:
+    """The maps of one series: one for each file, or for each day of single-epoch files."""
     files = sorted(files, key=lambda file: (file.span, file.name))
     starts = [file.span[0] for file in files]
     longest_s = max(file.span[1] - file.span[0] for file in files)
@@ -173,6 +178,7 @@ def _maps(series: str, files: list[MapFile]) -> list[Map]:
 
 
 def _map(series: str, own: list[MapFile], others: list[MapFile]) -> Map:
+    """Make a map of its own files, and pick its neighbours from the series' other files."""
     first, last = span = own[0].span[0], own[-1].span[1]
     singles = [file.span[0] for file in own + others if file.is_single_epoch]
     interval_s = max(file.interval_s for file in own)

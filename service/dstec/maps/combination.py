@@ -24,6 +24,8 @@ _SHORTEST_INTERVAL_S = 60
 
 
 class Combined(Struct, frozen=True, eq=False):
+    """A weighted mean of maps, with its spread and the weight of each series."""
+
     gim: Gim
     spread: Layers  # The weighted standard deviation of the inputs. NaN with fewer than two.
     weights: dict[str, float]
@@ -35,12 +37,15 @@ class Combined(Struct, frozen=True, eq=False):
 
 
 def is_inverted(score: Score) -> bool:
-    """A map that is high where it should be low can fit well, with a negative scale."""
+    """Whether a map fits only with a negative scale, being high where it should be low."""
     return sum(each.count * (each.scale or 0) for each in score.fits.values()) < 0
 
 
 def weights_of(fitted_rms: Mapping[str, float | None]) -> dict[str, float]:
-    """In millionths that sum to 1. A series with no fit gets 0, and at least one has a fit."""
+    """Each series' weight, in millionths that sum to 1. At least one must have a fit.
+
+    A series with none gets 0.
+    """
     raw = {
         name: 0 if rms is None else max(rms, _LEAST_RMS) ** -_POWER
         for name, rms in sorted(fitted_rms.items())
@@ -62,7 +67,7 @@ def combine(
     gim_of: Callable[[Map], Gim],
     margin_s: float = 0,
 ) -> Combined:
-    """Over the span of one day's maps, which all have weight, and `margin_s` on either side."""
+    """Average one day's maps by weight, over their span and `margin_s` on either side."""
     inputs: dict[str, list[Gim]] = defaultdict(list)
     heights: dict[float, float] = defaultdict(float)
     for each in sorted(maps, key=lambda each: each.span[0] - each.span[1]):
@@ -87,6 +92,7 @@ def combine(
 
 
 def _layer(gims: Sequence[Gim], time: float, lat: Axis, lon: Axis) -> Floats:
+    """One series' values at a time, each from the first of its maps that has one."""
     layer = np.full((lat.count, lon.count), np.nan)
     for gim in gims:
         if gim.covers(np.array(time)):
@@ -95,7 +101,7 @@ def _layer(gims: Sequence[Gim], time: float, lat: Axis, lon: Axis) -> Floats:
 
 
 def _mean_and_spread(layers: Floats, shares: Floats) -> tuple[Floats, Floats]:
-    """Where an input has no value, the others share out its weight."""
+    """Weighted mean and deviation. Where an input has no value, the rest share its weight."""
     present = ~np.isnan(layers)
     shares, layers = shares * present, np.where(present, layers, 0)
     total = np.where(present.any(axis=0), shares.sum(axis=0), np.nan)
@@ -105,7 +111,7 @@ def _mean_and_spread(layers: Floats, shares: Floats) -> tuple[Floats, Floats]:
 
 
 def _common_grid(gims: Sequence[Gim], epochs: int) -> tuple[Axis, Axis]:
-    """It spans every input, in their finest steps, and is no coarser than the usual grid."""
+    """A grid that spans every input in their finest steps, no coarser than the usual one."""
     lats, lons = [gim.lat for gim in gims], [gim.lon for gim in gims]
     south, north = _extent(lats)
     west, east = _extent(lons)

@@ -6,7 +6,6 @@ from collections.abc import Iterable, Sequence
 from datetime import datetime
 from functools import cached_property, partial
 from itertools import groupby, repeat
-from typing import NamedTuple
 
 import msgspec
 import numpy as np
@@ -22,16 +21,6 @@ from dstec.parsing.rows import WIDTH, ArcKey, Rejection, Rejections
 MAX_ARC_ROWS = 5000
 
 ReferenceRun = tuple[float, float, float, float, int]  # Four angles, and the rows that repeat them.
-
-
-class Columns(NamedTuple):
-    epoch: list[float]
-    stec: list[float]
-    dstec: list[float]
-    elevation: list[float]
-    azimuth: list[float]
-    ipp_lat: list[float]
-    ipp_lon: list[float]
 
 
 def arc_prefix(name: FileName) -> str:
@@ -52,6 +41,7 @@ def key_of(label: str) -> ArcKey:
 
 
 def too_many_rows(piece: Piece) -> ContentError:
+    """The error for an arc that is over the limit."""
     return ContentError(
         f"an arc of {piece.key.prn} has more than {MAX_ARC_ROWS:,} rows, which is the limit",
         int(piece.lines[-1]),
@@ -77,7 +67,7 @@ def _without_cut_off(flags: tuple[str, ...]) -> tuple[str, ...]:
 
 
 def checked_arcs(piece_lists: Sequence[list[Piece]]) -> list["ArcRows"]:
-    """An arc from each list, whose pieces share a key."""
+    """Make an arc of each list of pieces that share a key, then sort and check its rows."""
     arcs = [ArcRows(pieces) for pieces in piece_lists]
     rows = values_of(arcs)
     arc_of_row = np.arange(len(arcs)).repeat([arc.count for arc in arcs])
@@ -99,19 +89,19 @@ def checked_arcs(piece_lists: Sequence[list[Piece]]) -> list["ArcRows"]:
 
 
 def values_of(arcs: Sequence["ArcRows"]) -> Floats:
-    """Row by the fields of `Columns`, one arc after another."""
+    """The rows of these arcs, one arc after another, with a column for each of seven values."""
     return np.concatenate([np.empty((0, WIDTH)), *(part for arc in arcs for part in arc._parts())])
 
 
 def reference_values_of(arcs: Sequence["ArcRows"]) -> Floats:
-    """For the same rows, their reference's elevation, azimuth, latitude and longitude."""
+    """For the rows of `values_of`, their reference's four angles."""
     runs = [run for arc in arcs for run in arc._reference_runs(arc.count)]
     table = np.array(runs).reshape(-1, 5)
     return table[:, :4].repeat(table[:, 4].astype(np.int64), axis=0)
 
 
 class ArcRows:
-    """It keeps the parser's pieces and no copy of them, since a day of arcs stays in memory.
+    """One arc's rows. It keeps the parser's pieces and no copy, as a day stays in memory.
 
     `checked_arcs` makes them.
     """
@@ -141,11 +131,8 @@ class ArcRows:
         return list(zip(seconds[::2], seconds[1::2], strict=True))
 
     def values(self) -> Floats:
-        """Row by the fields of `Columns`."""
+        """Its rows: epoch, STEC, dSTEC, elevation, azimuth, latitude and longitude."""
         return np.concatenate(self._parts())
-
-    def columns(self) -> Columns:
-        return Columns(*self.values().T.tolist())
 
     def references(self) -> list[Reference]:
         """The reference values that each row gives. In a sound file they are all the same."""
@@ -171,7 +158,7 @@ class ArcRows:
         return flagged
 
     def digest(self, count: int) -> str:
-        """Names the values and flags of the first `count` rows."""
+        """The digest of the first `count` rows."""
         if count == self.count and self._digest:
             return self._digest
         flags = [item for item in self.row_flags.items() if item[0] < count]
@@ -201,13 +188,14 @@ class ArcRows:
         return parts if self._order is None else [np.concatenate(parts)[self._order]]
 
     def _reference_runs(self, count: int) -> list[ReferenceRun]:
-        """Over the first `count` rows."""
+        """The reference angles of the first `count` rows, run-length encoded."""
         runs = [(self.reference, count)]
         if not (self._one_reference and 0 < count <= self.count):
             runs = [(each, len(list(run))) for each, run in groupby(self.references()[:count])]
         return [(each.elevation, each.azimuth, each.ipp_lat, each.ipp_lon, n) for each, n in runs]
 
     def _note(self, found: checks.Findings) -> None:
+        """Take the results of the checks."""
         at_reference, self.row_flags, self.gaps = found
         if not self._one_reference:
             self.reference = self.references()[at_reference or 0]
@@ -215,7 +203,7 @@ class ArcRows:
         self.own_flags += ("inner_gap",) * bool(self.gaps)
 
     def _sort(self) -> None:
-        """Where two rows share an epoch, the first in the file stands."""
+        """Put the rows in time order. Where two share an epoch, the first in the file stands."""
         rows = np.hstack([self.values(), reference_values_of([self])])
         lines = np.concatenate([piece.lines for piece in self.pieces])
         order = np.lexsort((lines, rows[:, 0]))
@@ -233,7 +221,7 @@ class ArcRows:
 def records_of(
     name: FileName, arc: ArcRows, rows: range, revision: int = 1, simulated: bool = False
 ) -> list[Record]:
-    """Each field is made as a column, and no Python code runs for a row."""
+    """Some of an arc's rows as record messages. For speed, each field is made as a column."""
     part = slice(rows.start, rows.stop)
     columns = arc.values()[part].T
     epochs = columns[0].astype(np.int64)

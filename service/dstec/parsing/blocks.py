@@ -101,15 +101,16 @@ class Tokens:
         self._starts, self._ends = edges.reshape(-1, per_line, 2).T
 
     def of_lines(self, indices: Integers) -> list[list[str]]:
-        """`indices` count the plain lines."""
+        """The tokens of some lines, as text. `indices` count the plain lines."""
         spans = zip(
             self._starts[0, indices].tolist(), self._ends[-1, indices].tolist(), strict=True
         )
         return [self._buffer[start:end].decode().split() for start, end in spans]
 
     def numbers(self, tokens: list[int]) -> tuple[Floats, Mask]:
-        """Token by line. Trusted are those like -12.34, of up to 15 digits, 7 of them decimals.
+        """Parse numbers, token by line. It trusts those like -12.34, of up to 15 digits.
 
+        At most 7 may be decimals.
         Digits and power of ten are both exact as floats, so their quotient is what float() gives.
         """
         starts, ends = self._starts[tokens].ravel(), self._ends[tokens].ravel()
@@ -191,7 +192,7 @@ class Tokens:
 
 
 def read_block(reader: RowReader, text: str, first_line: int) -> Generator[None, None, Block]:
-    """It yields every few milliseconds."""
+    """Parse whole lines into a block. It yields every few milliseconds."""
     # What the RowReader does to a line before it splits it.
     plain = ISO_T.sub(" ", text) if "T" in text else text
     if separator := reader.layout.separator:
@@ -217,6 +218,7 @@ def read_block(reader: RowReader, text: str, first_line: int) -> Generator[None,
 def read_usual_lines(
     reader: RowReader, tokens: Tokens, first_line: int
 ) -> Generator[None, None, list[Piece]]:
+    """Parse the lines that are plainly sound as columns, and group them into pieces."""
     if not len(tokens.lines):
         return []
     day, time, *_ = positions = reader.positions
@@ -252,7 +254,7 @@ def read_usual_lines(
 
 
 def _observed(tokens: Tokens, positions: list[int]) -> tuple[Floats, Mask]:
-    """As `parse_number` gives them, and the lines in which all are sound."""
+    """Each line's six values as `parse_number` gives them, and the lines where all are sound."""
     values, trusted = tokens.numbers(positions)
     sound = (trusted & (values >= _LOWEST) & (values <= _HIGHEST)).all(axis=0)
     azimuth, lon = values[OBSERVED.index("Sat_Azim")], values[OBSERVED.index("Ipp_Lon")]
@@ -272,6 +274,7 @@ def _spans(positions: list[int]) -> list[tuple[int, int]]:
 def _read_odd_lines(
     reader: RowReader, lines: dict[int, str], rejections: Rejections
 ) -> Generator[None, None, list[Piece]]:
+    """Parse the other lines one by one, and note why any is rejected."""
     found = defaultdict[tuple[ArcKey, Reference], dict[int, list[float]]](dict)
     for done, (number, line) in enumerate(lines.items(), 1):
         if done % _LINES_A_STEP == 0:
@@ -288,7 +291,7 @@ def _read_odd_lines(
 
 
 def _steps(values: Integers) -> Integers:
-    """From 0 to the first, and from each to the next."""
+    """The differences between neighbours, the first taken from 0."""
     steps = values.copy()
     steps[1:] -= values[:-1]
     return steps
@@ -306,7 +309,7 @@ def _byte_count(masks: Words) -> NDArray[np.int8]:
 
 
 def _value(digits: Words) -> Integers:
-    """Of eight decimal digits, one in each byte: first by pairs, then by fours, then whole."""
+    """The number that eight digits spell, one in each byte: by pairs, by fours, then whole."""
     higher = np.empty_like(digits)
     for bits, mask, ten in (
         (8, 0x00FF00FF00FF00FF, 10),

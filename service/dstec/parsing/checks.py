@@ -22,13 +22,16 @@ _ANGLE_TOLERANCE = 0.015
 # Real steps stay under 10 TECU in 7 s. The allowance grows with the time between two rows.
 _JUMP_TECU = 20.0
 _JUMP_TECU_PER_S = 2.0
-_RESET_TECU = 500.0  # The ionosphere does not change by this much in a pass, however long the gap.
+# A larger step is a reset, however long the gap. In the storm of May 2024 a whole pass spans 334.
+_RESET_TECU = 500.0
 INNER_GAP_S = 15.0  # Sampling alternates 3 s and 7 s, and one lost sample makes 10 s.
 
 Flags = dict[int, tuple[str, ...]]  # By row index. A row with no flag has no entry.
 
 
 class Findings(NamedTuple):
+    """What the checks found in one arc."""
+
     at_reference: int | None  # The index of the row at Max_Epoch, if the arc has one.
     row_flags: Flags
     gaps: list[tuple[float, float]]
@@ -174,7 +177,7 @@ def _median(values: Floats) -> float:
 
 
 def _steps(values: Floats, firsts: Integers) -> Floats:
-    """From the row before, or 0 for the first row of an arc."""
+    """Each row's change from the row before, or 0 for the first row of an arc."""
     steps = np.empty(len(values))
     steps[1:] = values[1:] - values[:-1]
     steps[firsts] = 0
@@ -182,7 +185,7 @@ def _steps(values: Floats, firsts: Integers) -> Floats:
 
 
 def _differ(angles: Floats, others: Floats) -> Mask:
-    """By row. Nearly all are equal, so only the rest are turned into -180..180."""
+    """The rows in which any angle differs. Only unequal ones are turned into -180..180."""
     differences = (angles - others).ravel()
     (unequal,) = (differences != 0).nonzero()
     differ = np.zeros(len(angles), np.bool_)

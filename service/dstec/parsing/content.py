@@ -23,6 +23,8 @@ _STRAY_S = 1800  # Longer than any hole that an ocean makes.
 
 
 class Content(Struct):
+    """One parsed version of a file."""
+
     name: FileName
     header: dict[str, str]
     arcs: list[ArcRows]  # In the order in which they end.
@@ -57,13 +59,14 @@ class Content(Struct):
 
     @property
     def newest_epoch(self) -> float | None:
-        """Of the rows that can be true."""
+        """The epoch of the last row that is not dated in the future."""
         if self.future_after is None:
             return self.arcs[-1].end if self.arcs else None
         ends = (arc.last_epoch_until(self.future_after) for arc in self.arcs)
         return max(filter(None, ends), default=None)
 
     def flag_counts(self) -> dict[str, int]:
+        """How many rows or arcs have each flag."""
         counts: Counter[str] = Counter()
         for arc in self.arcs:
             for flags in (arc.own_flags, *arc.row_flags.values()):
@@ -97,6 +100,7 @@ class Content(Struct):
 
 
 def merge_spans(spans: list[tuple[float, float]], bridge_s: float) -> list[tuple[float, float]]:
+    """Sort spans, and join those that overlap or lie within `bridge_s` of each other."""
     merged: list[tuple[float, float]] = []
     for start, end in sorted(spans):
         if merged and start - merged[-1][1] <= bridge_s:
@@ -107,7 +111,7 @@ def merge_spans(spans: list[tuple[float, float]], bridge_s: float) -> list[tuple
 
 
 def credible(modified: float | None, now: float) -> float | None:
-    """A modification time, unless it lies in the future."""
+    """A modification time, or None if it lies in the future."""
     return modified if modified is not None and modified <= now + _FILE_SLACK_S else None
 
 
@@ -129,6 +133,7 @@ def future_after(content: Content, modified: float | None, now: float) -> float 
 
 
 def with_future_flagged(content: Content, after: float | None) -> Content:
+    """A copy in which the rows after an epoch are flagged `future_epoch`."""
     if after is None:
         return content
     arcs = [
@@ -138,6 +143,7 @@ def with_future_flagged(content: Content, after: float | None) -> Content:
 
 
 def _only_strays_follow(content: Content, unix_s: float) -> bool:
+    """Whether a time falls in a long hole in the data, with most of it before."""
     spans = content.coverage(_STRAY_S)
     if any(start <= unix_s < end for start, end in spans):
         return False

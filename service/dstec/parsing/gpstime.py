@@ -47,7 +47,7 @@ def to_unix_s(epoch: float) -> float:
 
 
 def from_unix_s(unix_s: float) -> float:
-    """Up to a second out, in the seconds that follow a leap second."""
+    """The epoch of a Unix time. It is up to a second out just after a leap second."""
     return (unix_s + ahead_of_utc_s(unix_s * SECOND)) * SECOND
 
 

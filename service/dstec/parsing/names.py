@@ -39,6 +39,7 @@ class FileName(Struct, frozen=True, order=True):
         return gpstime.to_unix_s(gpstime.midnight(self.day) + gpstime.DAY)
 
     def spelt(self, generation: int = 0) -> str:
+        """The file's name as CAS writes it."""
         return (
             f"CAS{generation}OPS{self.product}_{self.day:%Y%j}0000"
             f"_DRs_{self.satellite}_ION.DSTEC.gz"
@@ -49,6 +50,7 @@ class FileName(Struct, frozen=True, order=True):
 
 
 def parse_name(name: str) -> FileName | None:
+    """The product, day and satellite in a file's name, or None if it has none."""
     match = _NAME.search(name)
     if not match:
         return None

@@ -38,7 +38,7 @@ Steps = Generator[None, None, _Result]
 
 
 class ResumePoint(NamedTuple):
-    """The end of a block. Offsets count the bytes that follow the gzip header."""
+    """The end of a block, from which a later version can be read. Offsets skip the gzip header."""
 
     blocks: int  # So many lie before it.
     unpacker: Unpacker  # As it stood at `offset`.
@@ -69,6 +69,7 @@ class ResumedText:
         self._before_step, self._offset, self._characters = self.unpacker, 0, 0
 
     def __iter__(self) -> Iterator[str]:
+        """Inflate and decode the rest of the bytes, in small steps."""
         offset, skip = (self.start.offset, self.start.skip) if self.start else (0, 0)
         if not self.start:
             yield from self.unpacker.feed(self._header)
@@ -146,6 +147,7 @@ def parse_in_steps(
 
 
 def run_steps(steps: Steps[_Result]) -> _Result:
+    """Run a stepwise computation to its end, and give its result."""
     try:
         while True:
             next(steps)
@@ -155,6 +157,8 @@ def run_steps(steps: Steps[_Result]) -> _Result:
 
 
 class _TextParser:
+    """Turns a file's text into its content, block by block. It raises ContentError."""
+
     def __init__(
         self, name: FileName | None, previous: Reading | None = None, keep_blocks: bool = False
     ) -> None:
@@ -179,12 +183,14 @@ class _TextParser:
         return len(self._text)
 
     def take_start_of(self, previous: Reading, blocks: int) -> None:
+        """Begin with the preamble and the first blocks of the previous version."""
         self.preamble, self._line = previous.preamble, previous.first_body_line
         self._begin_body()
         for digest, block in islice(previous.blocks.items(), blocks):
             self._add(digest, block)
 
     def feed(self, text: str) -> Steps[None]:
+        """Take more text, and parse each block that it completes."""
         self._text += text
         if self._reader is None:
             self._read_preamble()
@@ -197,6 +203,7 @@ class _TextParser:
             yield from self._read_block(self._reader, end)
 
     def finish(self, unpacker: Unpacker, settled: bool) -> Steps[Content]:
+        """Parse the rest, decide whether the file is unfinished, and give its content."""
         yield from self.feed("".join(unpacker.feed(b"", last=True)))
         unfinished = None
         if unpacker.truncated:
@@ -236,6 +243,7 @@ class _TextParser:
         return no_row or reader.is_complete(last_line)
 
     def _file_name(self) -> FileName:
+        """The file's name, which is required only once the content has passed."""
         if self._name is None:
             raise ContentError(
                 f"its name must give the product, the day and the satellite, as {NAME_FORM}",
@@ -244,6 +252,7 @@ class _TextParser:
         return self._name
 
     def _read_preamble(self) -> None:
+        """Take whole lines until the body begins."""
         start = 0
         while True:
             end = self._text.find("\n", start)
@@ -266,6 +275,7 @@ class _TextParser:
         self.first_body_line = self._line
 
     def _read_block(self, reader: RowReader, end: int) -> Steps[None]:
+        """Parse the text up to `end`, unless the previous version had the same block."""
         text, self._text = self._text[:end], self._text[end + 1 :]
         digest = b""
         if self._keep_blocks:
@@ -277,6 +287,7 @@ class _TextParser:
         self._add(digest, block or (yield from read_block(reader, text, self._line)))
 
     def _add(self, digest: bytes, block: Block) -> None:
+        """Add a block's rows and rejections, and check the limits."""
         self.blocks[digest] = block
         self._line += block.lines
         for piece in block.pieces:
@@ -301,6 +312,7 @@ class _TextParser:
             raise ContentError(f"{first.cause}; {verdict}", first.line)
 
     def _assemble(self) -> Steps[list[ArcRows]]:
+        """Make arcs of the pieces. One that the previous version had is not checked again."""
         known = {arc.key: arc for arc in self._previous.content.arcs} if self._previous else {}
         arcs, fresh = [], []
         for key, pieces in self._pieces.items():

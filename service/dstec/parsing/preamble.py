@@ -83,6 +83,7 @@ def count_known(names: Sequence[str]) -> int:
 
 
 def check_time_scale(line: str, number: int) -> None:
+    """Refuse a column line that gives a time scale other than GPS time."""
     if match := _OTHER_SCALE.search(line):
         raise ContentError(
             f"the column {excerpt(match[0])} is not in GPS time, as dSTEC epochs must be", number
@@ -90,6 +91,7 @@ def check_time_scale(line: str, number: int) -> None:
 
 
 def layout_of(names: Sequence[str], separator: str | None, number: int) -> Layout:
+    """The layout that a column line gives. Raises ContentError if a column is absent or twice."""
     if missing := [name for name in COLUMNS if name not in names]:
         raise ContentError(f"the column line lacks {', '.join(missing)}", number)
     if twice := [name for name in COLUMNS if names.count(name) > 1]:
@@ -120,7 +122,7 @@ def _is_delimiter(line: str) -> bool:
 
 
 class Preamble:
-    """Takes lines until the first that belongs to the body."""
+    """Collects the header and the column names, line by line, until the body begins."""
 
     def __init__(self) -> None:
         self.header: dict[str, str] = {}
@@ -131,7 +133,7 @@ class Preamble:
         self._characters = 0
 
     def take(self, line: str, number: int) -> bool:
-        """False if the line is the first of the body."""
+        """Take one line. False if it is the first of the body."""
         self._characters += len(line) + 1
         if self._characters > _MAX_CHARACTERS:
             raise ContentError(
@@ -157,6 +159,7 @@ class Preamble:
         return True
 
     def _take_names(self, line: str, number: int) -> bool:
+        """Take a line as the column line or its wrapped rest. False if it is neither."""
         names = column_names(line)
         known = count_known(names)
         # A title may well say "dSTEC". A column line, or its wrapped rest, says little else.

@@ -46,6 +46,8 @@ _REFERENCE = COLUMNS[9:13]
 
 
 class RowError(Exception):
+    """A row is rejected. `reason` is the code that is counted, and `cause` is for people."""
+
     def __init__(self, reason: str, cause: str) -> None:
         super().__init__(cause)
         self.reason = reason
@@ -75,6 +77,7 @@ def parse_number(column: str, token: str) -> float:
 
 @lru_cache(16)
 def parse_day_epoch(column: str, token: str) -> int:
+    """The epoch at which a date begins. Raises RowError."""
     if match := _DAY.fullmatch(token):
         try:
             return gpstime.midnight(date(*map(int, match.groups())))
@@ -107,6 +110,7 @@ def parse_prn(token: str) -> str:
 
 @lru_cache(256)
 def parse_sat_id(token: str) -> int:
+    """The SAT_ID column as a whole number. Raises RowError."""
     match = _SAT_ID.fullmatch(token)
     if not match:
         raise RowError("bad_beacon", f"SAT_ID is {excerpt(token)}, not a whole number")
@@ -114,18 +118,24 @@ def parse_sat_id(token: str) -> int:
 
 
 class ArcKey(NamedTuple):
+    """What tells one arc of a file from the others."""
+
     prn: str
     sat_id: int
     reference_epoch: int
 
 
 class Row(NamedTuple):
+    """One parsed line."""
+
     key: ArcKey
     reference: Reference
     values: list[float]
 
 
 class Rejection(Struct, frozen=True):
+    """A line that was rejected, and why."""
+
     line: int
     reason: str
     cause: str
@@ -144,6 +154,7 @@ class Rejections:
             self.examples.append(rejection)
 
     def merge(self, other: "Rejections") -> None:
+        """Add another block's rejections."""
         if other.examples:
             self.counts += other.counts
             both = self.examples + other.examples
@@ -171,7 +182,7 @@ class RowReader:
         self._last_arcs: dict[tuple[str, ...], tuple[ArcKey, Reference]] = {}
 
     def read(self, line: str, number: int) -> Row | None:
-        """None for a line that is not meant as a row. Raises RowError."""
+        """Parse one line. None if it is not meant as a row. Raises RowError."""
         if len(line) > MAX_LINE:
             raise line_too_long(number)
         if not line.strip():
@@ -190,7 +201,7 @@ class RowReader:
             raise
 
     def arc_of(self, tokens: list[str]) -> tuple[ArcKey, Reference]:
-        """From the tokens of a whole row. Raises RowError."""
+        """The arc and reference that a whole row's tokens give. Raises RowError."""
         shared = self._shared(tokens)
         if shared not in self._last_arcs:
             prn, sat_id, *angles, day, time = shared
@@ -217,6 +228,7 @@ class RowReader:
         return len(tokens[-1].partition(".")[2]) >= 2
 
     def _tokens(self, line: str) -> list[str]:
+        """Split a line into the tokens that the columns call for. Raises RowError."""
         line = ISO_T.sub(" ", line.replace('"', "").strip("\ufeff\x1a"))
         separator = self.layout.separator
         tokens = (line.replace(separator, " ") if separator else line).split()
@@ -245,6 +257,7 @@ class RowReader:
         )
 
     def _epoch(self, column: str, day: str, time: str) -> int:
+        """The epoch of a date and a time, which must lie near the file's day."""
         epoch = parse_day_epoch(column, day) + parse_time_of_day(column, time)
         if not self.earliest <= epoch <= self.latest:
             raise RowError(
@@ -254,7 +267,7 @@ class RowReader:
         return epoch
 
     def _is_no_row(self, line: str, number: int) -> bool:
-        """Files joined end to end repeat their preamble, which is no fault."""
+        """Whether a line is filler, or a repeated preamble, as in files joined end to end."""
         if is_filler(line) or " ".join(line.strip("\ufeff").partition(":")[0].split()) in (
             self._header
         ):

@@ -11,7 +11,7 @@ from dstec.parsing.arrays import Floats, Integers, Mask
 
 
 class Table(NamedTuple):
-    """Each array has one value for each row. Epochs are as `gpstime` defines them."""
+    """The rows of several arcs. Each array has a value for each row, and epochs are GPS time."""
 
     arcs: Sequence[ArcRows]
     flag_sets: list[tuple[str, ...]]  # Each combination of flags that occurs. The first is ().
@@ -48,7 +48,7 @@ class Table(NamedTuple):
         return np.array([flag in flags for flags in self.flag_sets])[self.flags]
 
     def in_time_order(self) -> "Table":
-        """Rows of one epoch are in the order of their arcs' ids."""
+        """A copy that is sorted by epoch, and then by arc id."""
         ranks = np.argsort(np.argsort([arc.label for arc in self.arcs]))
         first = self.epoch.min() if len(self.epoch) else 0
         order = ((self.epoch - first) * len(ranks) + ranks[self.arc]).argsort()
@@ -56,7 +56,7 @@ class Table(NamedTuple):
 
 
 def table_of(arcs: Sequence[ArcRows]) -> Table:
-    """One arc after another, each in time order."""
+    """Make a table of one arc after another, each in time order."""
     counts = np.array([arc.count for arc in arcs], np.int64)
     flag_sets: dict[tuple[str, ...], int] = {(): 0}
     flags = np.zeros(counts.sum(), np.int64)

@@ -52,6 +52,7 @@ class Gunzip:
         return twin
 
     def feed(self, data: bytes, last: bool = False) -> Iterator[bytes]:
+        """Take more bytes, and yield what they inflate to. Raises ContentError."""
         data, self._held = self._held + data, b""
         if self.compressed is None:
             if len(data) < 2 and (not last or data == GZIP_MAGIC[:1]):
@@ -105,9 +106,13 @@ def _decoder_for(start: bytes) -> io.IncrementalNewlineDecoder:
 
 
 class Unpacker:
-    """File bytes in, text with plain newlines out, in pieces of bounded size."""
+    """File bytes in, text with plain newlines out, in pieces of bounded size.
 
-    def __init__(self) -> None:
+    `expected` names the kind of file that is wanted, for the error about any other kind.
+    """
+
+    def __init__(self, expected: str = "a dSTEC file") -> None:
+        self._expected = expected
         # Two layers, since a web server may compress a .gz file once more.
         self._outer, self._inner = Gunzip(), Gunzip()
         self._size = 0
@@ -123,7 +128,7 @@ class Unpacker:
         return self._outer.mid_member or self._inner.mid_member
 
     def copy(self) -> "Unpacker":
-        """One that goes on from the same place. Not while a `feed` is under way."""
+        """An unpacker that goes on from the same place. Not while a `feed` is under way."""
         twin = copy.copy(self)
         twin._outer, twin._inner = self._outer.copy(), self._inner.copy()
         if self._decoder:
@@ -132,6 +137,7 @@ class Unpacker:
         return twin
 
     def feed(self, data: bytes, last: bool = False) -> Iterator[str]:
+        """Take more bytes, and yield their text. Raises ContentError."""
         for start in range(0, len(data), _PIECE_BYTES):
             yield from self._unwrap(data[start : start + _PIECE_BYTES], last=False)
         if last:
@@ -146,6 +152,7 @@ class Unpacker:
                 yield self._decode(piece, last=False)
 
     def _decode(self, piece: bytes, last: bool) -> str:
+        """Decode inflated bytes, once the first four have shown the format and encoding."""
         self._size += len(piece)
         if self._size > MAX_TEXT_BYTES:
             raise ContentError(TOO_LARGE)
@@ -156,6 +163,7 @@ class Unpacker:
                 return ""
             for magic, what in _OTHER_FORMATS.items():
                 if piece.startswith(magic):
-                    raise ContentError(f"it is not a dSTEC file: it is {what}", code="other_format")
+                    cause = f"it is not {self._expected}: it is {what}"
+                    raise ContentError(cause, code="other_format")
             self._decoder = _decoder_for(piece)
         return plain_symbols(self._decoder.decode(piece, final=last))

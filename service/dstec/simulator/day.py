@@ -25,13 +25,15 @@ _COLUMN_LINE = (
 
 
 class Pass(Struct):
+    """One simulated pass over one beacon."""
+
     prn: str
     seconds: list[float]  # Of the GPS day.
     values: np.ndarray  # STEC, elevation, azimuth, latitude and longitude, by row.
 
 
 class SimulatedDay:
-    """Samples alternate 3 s and 7 s as the real ones do, or come every 10 s if `sparse`.
+    """A day's passes. Samples alternate 3 s and 7 s, or come every 10 s if `sparse`.
 
     `structure` is what the ionosphere has besides its smooth part.
     """
@@ -72,7 +74,7 @@ class SimulatedDay:
     def rows(
         self, until_s: float = DAY_S, without: Sequence[tuple[float, float]] = ()
     ) -> list[str]:
-        """In time order. A pass that is cut short takes its highest row so far as reference."""
+        """The lines in time order. A pass that is cut short refers to its highest row so far."""
         rows = []
         for number, each in enumerate(self.passes):
             first, last = 0, bisect_right(each.seconds, until_s)
@@ -86,7 +88,7 @@ class SimulatedDay:
         return sorted(rows)
 
     def text(self, rows: Sequence[str] | None = None, *, marked: bool = True) -> str:
-        """`marked` puts Simulated in the header, by which a real stream refuses the file."""
+        """The file. `marked` puts Simulated in its header, which a real stream refuses."""
         header = [
             f"Satellite(series):{self._orbit.name}",
             *(["Simulated:by doris-dstec"] if marked else []),
@@ -99,6 +101,7 @@ class SimulatedDay:
         return gzip.compress(self.text(rows).encode(), level, mtime=0)
 
     def _write(self, number: int, first: int, last: int) -> list[str]:
+        """Format part of one pass as lines. Those of a finished pass are kept."""
         each = self.passes[number]
         values = each.values[first:last]
         top = int(values[:, 1].argmax())

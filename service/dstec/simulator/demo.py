@@ -51,7 +51,7 @@ _CUT_OFF_DEG = 15  # With the sparse sampling, this lets a day of history load i
 
 
 async def run_demo(given: Settings, on_start: Callable[[str, str | None], None]) -> None:
-    """Only the HTTP and log settings are the user's, so nothing simulated can reach anyone."""
+    """Run the demo. It takes only the HTTP and log settings, so nothing simulated gets out."""
     os.environ["no_proxy"] = "127.0.0.1"
     with tempfile.TemporaryDirectory(prefix="dstec-demo-") as folder:
         maps = Path(folder, "maps")
@@ -79,6 +79,7 @@ async def run_demo(given: Settings, on_start: Callable[[str, str | None], None])
 
 
 async def _write_maps(folder: Path) -> None:
+    """Keep simulated maps of today and yesterday in a folder."""
     await asyncio.sleep(_MAPS_AFTER_S)
     while True:
         today = utc(time.time()).date()
@@ -107,17 +108,21 @@ def demo_day(name: FileName, started: float) -> SimulatedDay:
 
 
 class DemoArchive:
+    """Serves the last day of each satellite, with one outage and one hole that is filled."""
+
     def __init__(self) -> None:
         self._started = time.time()
         self._days: dict[FileName, SimulatedDay] = {}
 
     async def listing(self, request: web.Request) -> web.Response:
+        """Serve the index of a day's folder."""
         names = self._names(request)
         links = "".join(f'<a href="{name.spelt()}">{name.spelt()}</a>\n' for name in names)
         page = f"<h1>Index of a simulated archive</h1><pre>\n{links}</pre>"
         return web.Response(text=page, content_type="text/html")
 
     async def file(self, request: web.Request) -> web.Response:
+        """Serve a file as far as it has grown."""
         name = parse_name(request.match_info["file"])
         if name is None or name not in self._names(request):
             raise web.HTTPNotFound
@@ -146,6 +151,7 @@ class DemoArchive:
         return web.Response(body=body, headers=headers, content_type="application/gzip")
 
     def _names(self, request: web.Request) -> list[FileName]:
+        """The files in the requested folder. Raises the HTTP error to answer with."""
         now = time.time()
         if OUTAGE_S[0] <= now - self._started < OUTAGE_S[1]:
             raise web.HTTPServiceUnavailable(reason="Simulated outage")
@@ -161,6 +167,7 @@ class DemoArchive:
 
 @contextlib.asynccontextmanager
 async def serve_archive() -> AsyncIterator[str]:
+    """Serve the simulated archive on loopback, and give its URL."""
     archive, app = DemoArchive(), web.Application()
     app.router.add_get(r"/{day:\d+/\d+}/", archive.listing)
     app.router.add_get(r"/{day:\d+/\d+}/{file}", archive.file)

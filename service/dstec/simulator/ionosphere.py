@@ -52,6 +52,7 @@ def storm_patch(unix_s: Floats, lat: Floats, lon: Floats) -> Floats:
 
 
 def ionex_text(day: date, field: Field = smooth_vtec, interval_s: int = 7200) -> str:
+    """A day of a field as an IONEX file on the usual global grid."""
     start = datetime(day.year, day.month, day.day, tzinfo=UTC)
     times = [start + timedelta(seconds=each) for each in range(0, 86_401, interval_s)]
     lats, lons = np.arange(87.5, -88, -2.5), np.arange(-180.0, 181, 5)

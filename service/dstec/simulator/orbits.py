@@ -18,6 +18,8 @@ _EARTH_RAD_S = 7.2921159e-5
 
 
 class Orbit(Struct, frozen=True):
+    """A satellite's name, its SAT_ID and its circular orbit."""
+
     name: str
     sat_id: int
     altitude_km: float
@@ -63,7 +65,7 @@ def network() -> Network:
 
 
 def position_km(orbit: Orbit, seconds: Floats) -> Floats:
-    """Earth-fixed, with one row for each time."""
+    """A satellite's Earth-fixed position, with one row for each time."""
     radius = 6378.137 + orbit.altitude_km
     along = math.radians(orbit.phase_deg) + seconds * math.sqrt(_MU_KM3_S2 / radius**3)
     node = math.radians(orbit.node_deg) - seconds * _EARTH_RAD_S

@@ -18,6 +18,8 @@ _LONGEST_GUESSED_INTERVAL_S = 7200.0
 
 
 class Axis(Struct, frozen=True):
+    """Evenly spaced latitudes or longitudes, in degrees."""
+
     first: float
     step: float
     count: int
@@ -34,6 +36,8 @@ USUAL_LAT, USUAL_LON = Axis(87.5, -2.5, 71), Axis(-180.0, 5.0, 73)
 
 
 class Gim(Struct, frozen=True, eq=False):
+    """A global ionosphere map (GIM): vertical TEC on a grid, at several epochs."""
+
     name: str
     times: Floats  # Unix seconds. Where two files meet, an epoch may stand twice.
     lat: Axis
@@ -55,7 +59,7 @@ class Gim(Struct, frozen=True, eq=False):
         return inside
 
     def vtec(self, unix_s: Floats, lat_deg: Floats, lon_deg: Floats) -> Floats:
-        """Between the two nearest maps, each turned with the Sun. NaN where there is no value."""
+        """Interpolate between the two nearest epochs, each turned with the Sun. NaN if none."""
         before, after = self._around(unix_s)
         weight = (unix_s - self.times[before]) / np.maximum(
             self.times[after] - self.times[before], 1e-9
@@ -69,7 +73,7 @@ class Gim(Struct, frozen=True, eq=False):
         return np.where(self.covers(unix_s), _blend(early, late, weight), np.nan)
 
     def on_grid(self, unix_s: float, lat: Axis, lon: Axis) -> Floats:
-        """TECU by latitude and longitude."""
+        """The map at one time on another grid, as TECU by latitude and longitude."""
         at = np.flatnonzero(self.times == unix_s)
         if len(at) and (lat, lon) == (self.lat, self.lon):
             return self.values[at[-1]].astype(float)  # type: ignore[no-any-return]
@@ -81,6 +85,7 @@ class Gim(Struct, frozen=True, eq=False):
         return before, np.minimum(before + 1, last)
 
     def _bilinear(self, index: NDArray[np.intp], lat_deg: Floats, lon_deg: Floats) -> Floats:
+        """Interpolate in space within the epochs `index`. NaN outside a regional grid."""
         lat, lon = self.lat, self.lon
         row = (lat_deg - lat.first) / lat.step
         # A global grid stops one step short of each pole, and its last row serves for the cap.
@@ -107,18 +112,18 @@ def is_bridged(step_s: Floats | float, interval_s: float) -> Mask:
 
 
 def usual_step(times: Sequence[float]) -> float:
-    """The lower median, so that a few holes do not change it. 0 for a single epoch."""
+    """The lower median step between epochs, which a few holes do not change. 0 for one epoch."""
     steps = np.sort(np.diff(np.unique(times)))
     return float(steps[(len(steps) - 1) // 2]) if len(steps) else 0.0
 
 
 def guessed_interval(times: Sequence[float]) -> float:
-    """For files of one epoch each, which need not say how often they come."""
+    """The interval of a series of single-epoch files, which need not state it."""
     return min(usual_step(times), _LONGEST_GUESSED_INTERVAL_S)
 
 
 def joined(name: str, parts: Sequence[Gim], interval_s: float) -> Gim:
-    """Parts on one grid, as one map. Where they overlap, the earlier in the list counts.
+    """Join maps on one grid into one. Where they overlap, the earlier in the list counts.
 
     Two daily files both have midnight. Each keeps its own, for the times on its side of it.
     """
@@ -147,5 +152,5 @@ def joined(name: str, parts: Sequence[Gim], interval_s: float) -> Gim:
 
 
 def _blend(one: Floats | Layers, other: Floats | Layers, weight: Floats) -> Floats:
-    """A missing value with no weight does no harm."""
+    """Interpolate linearly. A missing value that has no weight does no harm."""
     return np.where(weight == 0, one, np.where(weight == 1, other, one + (other - one) * weight))

@@ -49,12 +49,11 @@ _SHIFTS = (0, 1, -1, 2, -2)
 
 
 def read_ionex(file: str, data: bytes) -> Gim:
-    """Plain, gzip or LZW, told by content. Raises FileRefusedError."""
+    """Parse a map that is plain, gzip or LZW, as told by content. Raises FileRefusedError."""
     try:
-        return _Reader(_lines(data)).read(file)
+        return _IonexParser(_lines(data)).read(file)
     except ContentError as error:
-        cause = error.cause.replace("it is not a dSTEC file", NOT_IONEX)
-        line = error.line
+        cause, line = error.cause, error.line
         if parse_name(file) and error.code == "other_format":
             cause, line = f"{NOT_IONEX}: it is a dSTEC file", None
         raise FileRefusedError(file, cause, line, error.code) from None
@@ -69,6 +68,8 @@ def is_ionex(data: bytes) -> bool:
 
 
 class _Bounded(io.BytesIO):
+    """A buffer that drops what would take it over MAX_TEXT_BYTES."""
+
     def write(self, data: bytes) -> int:  # type: ignore[override]
         if self.tell() + len(data) > MAX_TEXT_BYTES:
             return len(data)
@@ -76,6 +77,7 @@ class _Bounded(io.BytesIO):
 
 
 def _expand(data: bytes) -> bytes:
+    """Decompress LZW (.Z) data."""
     output = _Bounded()
     try:
         ncompress.decompress(io.BytesIO(data), output)
@@ -87,7 +89,8 @@ def _expand(data: bytes) -> bytes:
 
 
 def _lines(data: bytes) -> Iterator[str]:
-    unpacker, rest = Unpacker(), ""
+    """Decompress and decode a file, and yield its lines."""
+    unpacker, rest = Unpacker("an IONEX file"), ""
     for text in unpacker.feed(_expand(data) if data.startswith(_LZW_MAGIC) else data, last=True):
         *lines, rest = (rest + text).split("\n")
         yield from lines
@@ -99,11 +102,15 @@ def _lines(data: bytes) -> Iterator[str]:
 
 
 class _Line(Struct, gc=False):
+    """One line, split at its label."""
+
     label: str  # Empty if the line has none that is used here.
     text: str  # What stands before the label.
 
 
 class _Header(Struct):
+    """What is used of the header."""
+
     lat: Axis
     lon: Axis
     height_km: float = SHELL_HEIGHT_KM
@@ -112,7 +119,9 @@ class _Header(Struct):
     last_epoch: float = math.inf
 
 
-class _Reader:
+class _IonexParser:
+    """Parses the lines of one file. It raises ContentError with the line's number."""
+
     def __init__(self, lines: Iterator[str]) -> None:
         self._lines = lines
         self._put_back: Iterator[str] = iter(())
@@ -120,6 +129,7 @@ class _Reader:
         self._unit = 0.1  # TECU. An EXPONENT line changes it from where it stands.
 
     def read(self, name: str) -> Gim:
+        """Read the header and every TEC map."""
         header = self._header()
         times: list[float] = []
         maps: list[Layers] = []
@@ -152,6 +162,7 @@ class _Reader:
         )
 
     def _header(self) -> _Header:
+        """Read up to END OF HEADER, and check the grid."""
         first = self._next()
         if first is None:
             raise ContentError("it is empty", code="empty")
@@ -180,6 +191,7 @@ class _Reader:
         return header
 
     def _read_optional(self, line: _Line, header: _Header) -> None:
+        """Note the shell height, the interval or the last epoch, if this line has one."""
         if line.label == "HGT1 / HGT2":
             if _SHELLS_KM[0] <= (height := self._numbers(line, 1)[0]) <= _SHELLS_KM[1]:
                 header.height_km = height
@@ -189,6 +201,7 @@ class _Reader:
             header.last_epoch = self._time(line)
 
     def _map(self, lat: Axis, lon: Axis) -> tuple[float, Layers]:
+        """Read one TEC map: its time, and its values by latitude and longitude."""
         time = None
         values = np.full((lat.count, lon.count), np.nan, np.float32)
         line = self._need("a TEC map")
@@ -210,7 +223,7 @@ class _Reader:
         return time, values
 
     def _regular_rows(self, lat: Axis, lon: Axis) -> Floats | None:
-        """A whole map, if nothing in it is out of the ordinary. Otherwise nothing is read."""
+        """Read a whole map in one step if it is all in order. Otherwise read nothing."""
         per_row = 1 + math.ceil(lon.count / PER_LINE)
         lines = list(islice(chain(self._put_back, self._lines), lat.count * per_row))
         rows = [_ROW.match(line) for line in lines[::per_row]]
@@ -237,6 +250,7 @@ class _Reader:
         return row, line
 
     def _axis(self, line: _Line, limit_deg: int) -> Axis:
+        """Read a grid axis from its first value, last value and step."""
         first, last, step = self._numbers(line, 3)
         if max(abs(first), abs(last)) > limit_deg:
             raise self._fault(f"a grid from {first:g} to {last:g} degrees is not on the Earth")
@@ -246,6 +260,7 @@ class _Reader:
         return Axis(first, step, round(steps) + 1)
 
     def _time(self, line: _Line) -> float:
+        """Read an epoch as Unix seconds."""
         year, month, day, hours, minutes, seconds = self._numbers(line, 6)
         try:
             start = datetime(int(year), int(month), int(day), tzinfo=UTC)
@@ -257,14 +272,14 @@ class _Reader:
         raise self._fault(f"{excerpt(line.text.strip())} is not a date and time")
 
     def _numbers(self, line: _Line, count: int) -> list[float]:
-        """They can touch, as in 87.5-180.0."""
+        """The first `count` numbers on a line. They can touch, as in 87.5-180.0."""
         numbers = _NUMBER.findall(line.text)[:count]
         if len(numbers) < count or not _NUMBER.match(line.text.lstrip()):
             raise self._fault(f"{excerpt(line.text.strip())} should be {count} number(s)")
         return [float(each) for each in numbers]
 
     def _next(self) -> _Line | None:
-        """Blank lines, remarks and exponents may stand anywhere, so they are dealt with here."""
+        """The next line that counts. It skips blanks and remarks, and applies exponents."""
         for text in chain(self._put_back, self._lines):
             self._number += 1
             if text[-1:].isdigit():  # Most lines are values, and this is the quick way to tell.
@@ -290,7 +305,7 @@ class _Reader:
 
 
 def regular_values(lines: list[str], unit: float) -> Floats | None:
-    """Many lines at once, which is ten times as quick. None unless every cell is in order."""
+    """Read many lines of values at once, ten times as fast. None unless all are in order."""
     lines = [line.rstrip() for line in lines]
     if any(len(line) % WIDTH for line in lines):
         return None
@@ -307,7 +322,7 @@ def regular_values(lines: list[str], unit: float) -> Floats | None:
 
 
 def values_in(line: str, wanted: int, unit: float) -> list[float] | None:
-    """`wanted` is how many values the row still lacks. None if this is no line of values.
+    """Read one line of a row that lacks `wanted` values. None if it is no line of values.
 
     A cell that is not a number, such as Fortran's *****, is one missing value.
     """
@@ -330,7 +345,7 @@ def values_in(line: str, wanted: int, unit: float) -> list[float] | None:
 
 
 def _by_position(line: str, count: int) -> list[str]:
-    """For cells that touch or are blank. The line may be a column or two out of place."""
+    """Cut a line into cells that touch or are blank. It may be a column or two out of place."""
 
     def cut(text: str) -> list[str]:
         return [text[at : at + WIDTH].ljust(WIDTH) for at in range(0, count * WIDTH, WIDTH)]

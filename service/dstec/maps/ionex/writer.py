@@ -17,7 +17,7 @@ from dstec.version import __version__
 
 
 def ionex_bytes(combined: Combined, made: datetime, simulated: bool) -> bytes:
-    """Packed as the map's name says: gzip for .gz, LZW for .Z, and otherwise plain."""
+    """Write a map, packed as its name says: gzip for .gz, LZW for .Z, and otherwise plain."""
     combined = _in_rtklib_order(combined)
     pieces = (text.encode("ascii") for text in _text(combined, made, simulated))
     name = combined.gim.name.lower()
@@ -46,6 +46,7 @@ def _in_rtklib_order(combined: Combined) -> Combined:
 
 
 def _text(combined: Combined, made: datetime, simulated: bool) -> Iterator[str]:
+    """The file in pieces: the header, the TEC maps, and then the RMS maps."""
     gim = combined.gim
     yield from _header(combined, made, simulated)
     for kind, layers in (("TEC", gim.values), ("RMS", combined.spread)):
@@ -60,6 +61,7 @@ def _text(combined: Combined, made: datetime, simulated: bool) -> Iterator[str]:
 
 
 def _header(combined: Combined, made: datetime, simulated: bool) -> Iterator[str]:
+    """The header's lines, with each series' weight as a comment."""
     gim, source = combined.gim, "simulated DORIS dSTEC" if simulated else "DORIS dSTEC"
     lat, lon, height = gim.lat, gim.lon, gim.height_km
     program = f"doris-dstec {__version__}"[:20]
@@ -89,6 +91,7 @@ def _header(combined: Combined, made: datetime, simulated: bool) -> Iterator[str
 
 
 def _rows(gim: Gim, layer: Layers) -> Iterator[str]:
+    """One epoch's lines, latitude by latitude, in tenths of a TECU."""
     tenths = np.clip(np.rint(layer * 10), -MISSING, MISSING - 1)
     numbers = np.where(np.isnan(layer), MISSING, tenths).astype(int).tolist()
     lon, cell = gim.lon, f"%{WIDTH}d"

@@ -28,11 +28,15 @@ _DAYS_COMBINED = 3  # Rapid maps come up to two days late.
 
 
 class Weighting(Struct, frozen=True):
+    """Each series' weight, and whether the day's own scores went into them."""
+
     weights: dict[str, float]
     in_sample: bool
 
 
 class CombinedDay(Struct, frozen=True, eq=False):
+    """One day's combined map, with what it was made from."""
+
     inputs: str  # The fingerprint of the day's maps.
     weighting: Weighting
     map: Map
@@ -43,7 +47,7 @@ class CombinedDay(Struct, frozen=True, eq=False):
 def weighting_of(
     day: date, series: set[str], scores: Sequence[Score], days: int
 ) -> Weighting | None:
-    """From the days before, so that the combined map's own score is a fair one.
+    """Weights from the days before, so that the combined map's own score is a fair one.
 
     The day itself is added only if more series have a score that way. None with fewer than two.
     """
@@ -62,6 +66,8 @@ def weighting_of(
 
 
 class Combiner:
+    """Keeps a combined map of each of the last few days."""
+
     def __init__(self, library: MapLibrary, trailing_days: int, simulated: bool) -> None:
         self._library = library
         self._trailing_days = trailing_days
@@ -70,6 +76,7 @@ class Combiner:
         self.days: dict[date, CombinedDay] = {}
 
     async def update(self, days: Sequence[MapDay], states: Sequence[ScoreState]) -> None:
+        """Combine again each day whose maps or weights have changed."""
         today = utc(time.time()).date()
         wanted = [each for each in days if each.day <= today and len(_series(each)) > 1]
         wanted = wanted[-_DAYS_COMBINED:]
@@ -94,6 +101,7 @@ class Combiner:
         self._waiting = waiting
 
     def _combine(self, day: MapDay, weighting: Weighting) -> CombinedDay:
+        """Make one day's map and its file. This blocks."""
         name, weights = f"{COMBINED}_{day.day:%Y%j}.INX.gz", weighting.weights
         maps = [each for each in day.maps if weights[each.series]]
         # With a margin it covers the arcs that cross midnight, as its inputs do.

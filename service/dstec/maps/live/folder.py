@@ -90,6 +90,7 @@ class MapFolder:
         return problems
 
     async def _load(self, path: Path) -> MapFile | FileRefusedError:
+        """Read and parse one file. A refusal is logged and returned, to be remembered."""
         try:
             return (await asyncio.to_thread(load_map, path, await self.read(path)))[1]
         except FileRefusedError as error:
@@ -98,6 +99,7 @@ class MapFolder:
             return FileRefusedError(error.file, error.cause, error.line, error.code)
 
     def _signatures(self) -> tuple[dict[str, Signature], dict[str, str]]:
+        """Each file's signature, and the cause for each unreadable path. This blocks."""
         listing, found = scan([str(self.path)], missing_ok=self._may_be_missing), {}
         for path in listing.strangers:  # To a scan for dSTEC files, that is every other file.
             report_progress()
@@ -109,7 +111,7 @@ class MapFolder:
 
 
 def days_of(files: Sequence[MapFile]) -> list[MapDay]:
-    """Oldest first. Of two files with one IGS name, the one that has grown further is used."""
+    """Group map files by day, oldest first. Of two with one IGS name, the longer is used."""
     newest = {
         (file.name, file.span[0]) if igs_series(file.name) else file.path: file
         for file in sorted(files, key=lambda file: file.span[1])
@@ -145,6 +147,7 @@ class MapCache:
             raise DstecError(f"score.cache {self.folder}: {error.strerror or error}") from None
 
     def _write(self, path: Path, day: date, data: bytes) -> list[str]:
+        """Make room for a file and write it, unless it is unchanged. This blocks."""
         with self._lock:
             before = path.read_bytes() if path.is_file() else b""
             dropped = self._make_room(len(data) - len(before), day_folder(day))
@@ -154,6 +157,7 @@ class MapCache:
             return dropped
 
     def _make_room(self, more_bytes: int, for_day: str) -> list[str]:
+        """Delete the oldest days before `for_day` until `more_bytes` fit, and name them."""
         folders: dict[str, list[Path]] = defaultdict(list)
         for folder in self.folder.glob(_DAY_FOLDERS):
             folders[f"{folder.parent.name}/{folder.name}"].append(folder)
@@ -173,6 +177,7 @@ class MapCache:
 
 
 def _size(folder: Path) -> int:
+    """The bytes in a folder, at any depth."""
     size = 0
     for path in folder.rglob("*"):
         report_progress()

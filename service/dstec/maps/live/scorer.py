@@ -43,7 +43,7 @@ _CLOCK_SLACK_S = 60
 _Files = list[tuple[int, FileStatus]]  # Each with the sequence of its status.
 
 
-class _Basis(NamedTuple):
+class _ScoreInputs(NamedTuple):
     """What a score is made from, as its ScoreState has it."""
 
     inputs: str
@@ -51,7 +51,7 @@ class _Basis(NamedTuple):
     comparison: str
 
 
-class _Work(Struct):
+class _DayTallies(Struct):
     """A day's tallies of each file, with that file's status sequence."""
 
     fingerprint: str
@@ -63,6 +63,8 @@ def score_table(bus: Bus) -> StateTable[ScoreState]:
 
 
 class Scorer:
+    """Scores each day's maps against the stream's arcs, and publishes the scores that change."""
+
     def __init__(
         self,
         bus: Bus,
@@ -76,9 +78,9 @@ class Scorer:
         self._statuses = statuses
         self._scores = scores
         self._library = library
-        self._work: dict[date, _Work] = {}
+        self._work: dict[date, _DayTallies] = {}
         # Replicas whose folders differ would otherwise replace each other's scores for ever.
-        self._done: dict[str, _Basis] = {}
+        self._done: dict[str, _ScoreInputs] = {}
 
     async def score(self, days: Sequence[MapDay], combined: Mapping[date, CombinedDay]) -> None:
         """Bring the scores of these days up to date, newest first. Raises BrokerError."""
@@ -98,11 +100,12 @@ class Scorer:
             await asyncio.sleep(0)
 
     async def _score(self, day: MapDay, files: _Files, combined: CombinedDay | None) -> None:
+        """Score one day's maps, if any of their scores is out of date."""
         settings, through = self._settings, max((sequence for sequence, _ in files), default=0)
         maps = [*day.maps, combined.map] if combined else day.maps
         compared = f"{day.fingerprint} {settings.min_elevation}"
         bases = {
-            each.name: _Basis(f"{each.digest} {settings.sign}", through, compared)
+            each.name: _ScoreInputs(f"{each.digest} {settings.sign}", through, compared)
             for each in maps
             if files or each.series == COMBINED  # Weights are published before any arc comes.
         }
@@ -127,7 +130,8 @@ class Scorer:
     def _stored(self, name: str) -> tuple[int, ScoreState | None]:
         return self._scores.rows.get(score_state_subject(name), (0, None))
 
-    def _is_due(self, name: str, basis: _Basis) -> bool:
+    def _is_due(self, name: str, basis: _ScoreInputs) -> bool:
+        """Whether a map's stored score was made from other maps or older data than these."""
         _, stored = self._stored(name)
         if stored and not stored.comparison:
             return True  # Release 1.0.0 wrote it, with no fit.
@@ -137,17 +141,17 @@ class Scorer:
         return not (stored and current and stored.through >= basis.through)
 
     def _have_expired(self, files: _Files) -> bool:
-        """A published score stands once some of its arcs may have passed the retention."""
+        """Whether some arcs may have passed the retention. A published score then stands."""
         return 0 < self._bus.settings.retention < max(_ages_s(files), default=0)
 
     async def _tallies(
         self, day: MapDay, comparison: MapComparison, files: _Files, gim_of: Callable[[Map], Gim]
     ) -> Tallies:
-        """Only the files that have changed are read again."""
+        """Sum a day's rows against its maps. Only the files that have changed are read again."""
         fingerprint = day.fingerprint + comparison.maps[-1].digest
         work = self._work.pop(day.day, None)
         if work is None or work.fingerprint != fingerprint:
-            work = _Work(fingerprint)
+            work = _DayTallies(fingerprint)
         self._work[day.day] = work
         if len(self._work) > _DAYS_KEPT:
             del self._work[next(iter(self._work))]
@@ -160,7 +164,8 @@ class Scorer:
             total.merge(work.tallies[status.name][1])
         return total
 
-    async def _publish(self, score: Score, basis: _Basis, of_unknown_age: bool) -> None:
+    async def _publish(self, score: Score, basis: _ScoreInputs, of_unknown_age: bool) -> None:
+        """Commit a score and its state, unless another replica has, or it has lost arcs."""
         sequence, stored = self._stored(score.map)
         if stored is None and not (score.arcs or score.weights):
             return
@@ -177,6 +182,7 @@ class Scorer:
 
 
 def _with_weights(score: Score, combined: CombinedDay | None) -> Score:
+    """Add the weights to the combined map's score."""
     if combined is None or score.series != COMBINED:
         return score
     weighting = combined.weighting
@@ -184,12 +190,12 @@ def _with_weights(score: Score, combined: CombinedDay | None) -> Score:
 
 
 def _ages_s(files: _Files) -> list[float]:
-    """Of each file's oldest messages. A writer whose clock ran ahead leaves a negative one."""
+    """The age of each file's oldest messages. It is negative if the writer's clock ran ahead."""
     return [time.time() - (each.restored or each.first_whole or each.taken) for _, each in files]
 
 
 def _overlapping(rows: Iterable[tuple[int, FileStatus]], span: tuple[float, float]) -> _Files:
-    """FIN holds the same measurements as NRT, so it takes NRT's place once it is whole."""
+    """The files with data in a span. A whole FIN file replaces NRT, which it repeats."""
     chosen: dict[tuple[object, str], tuple[int, FileStatus]] = {}
     for sequence, status in sorted(rows, key=lambda row: row[1].name.product == "FIN"):
         name = status.name
@@ -205,6 +211,7 @@ def _tally(
     arcs: list[Arc],
     gim_of: Callable[[Map], Gim],
 ) -> Tallies:
+    """Sum the arcs of one file that reach into a span. This blocks."""
     first, last = span
     inside = [arc for arc in arcs if arc.start.timestamp() <= last and arc.end.timestamp() >= first]
     if not inside:

@@ -45,7 +45,7 @@ class Grid(Struct, frozen=True):
 
 
 class LiveMaps:
-    """A replica with no maps of its own still shows the scores that others publish."""
+    """Fetches, scores and combines maps. With none of its own, it shows other replicas' scores."""
 
     def __init__(self, bus: Bus, settings: Settings, statuses: Statuses) -> None:
         self._settings = score = settings.score
@@ -75,6 +75,7 @@ class LiveMaps:
         self._one_grid_at_a_time = asyncio.Lock()
 
     async def run(self) -> None:
+        """Follow the archives and folders of maps until cancelled."""
         async with asyncio.TaskGroup() as tasks:
             for archive in self._archives:
                 tasks.create_task(archive.downloads.run())
@@ -86,6 +87,7 @@ class LiveMaps:
                 await asyncio.sleep(self._settings.interval)
 
     async def run_once(self) -> None:
+        """Fetch and score what is there now."""
         async with asyncio.TaskGroup() as tasks:
             for archive in self._archives:
                 tasks.create_task(archive.downloads.run_once())
@@ -116,7 +118,7 @@ class LiveMaps:
         return sorted(names, key=lambda name: (name != COMBINED, name))
 
     async def grid(self, name: str, unix_s: float) -> Grid | None:
-        """None if the series has no map of that time."""
+        """A series' map at one time, for the page. None if it has no map of that time."""
         for each in self._maps_at(unix_s):
             if each.series == name and (grid := await self._grid(each, unix_s)):
                 return grid
@@ -129,6 +131,7 @@ class LiveMaps:
         return days[max(days)].map.name, days[max(days)].data
 
     async def _round(self) -> None:
+        """Scan the folders, and score again if any map, status or score has changed."""
         for archive in self._archives:
             archive.review()
         files = [file for folder in self._folders for file in await folder.scan()]
@@ -148,6 +151,7 @@ class LiveMaps:
             raise
 
     async def _score_and_combine(self) -> None:
+        """Score the maps, combine them by those scores, and score the result."""
         await self._scorer.score(self._days, self._combiner.days)
         if self._settings.combine:
             await self._table.refresh()
@@ -168,10 +172,11 @@ class LiveMaps:
             raise FileRefusedError(printable(str(path)), str(error.strerror)) from None
 
     def _states(self) -> list[ScoreState]:
-        """Oldest first."""
+        """The stored scores, oldest first."""
         return [state for _, state in sorted(self._table.rows.values(), key=lambda row: row[0])]
 
     def _maps_at(self, unix_s: float) -> list[Map]:
+        """The maps that cover a time, the combined ones first."""
         if not math.isfinite(unix_s):
             return []
         near = [each.map for each in self._combiner.days.values()]
@@ -179,6 +184,7 @@ class LiveMaps:
         return [each for each in near if each.span[0] <= unix_s <= each.until]
 
     async def _grid(self, wanted: Map, unix_s: float) -> Grid | None:
+        """Interpolate one map at a time, and keep the last few results."""
         key = (wanted.fingerprint, unix_s)
         made = self._combiner.days.get(wanted.day)
 
@@ -199,6 +205,7 @@ class LiveMaps:
 
 
 def _by_day(days: list[MapDay]) -> dict[int, list[Map]]:
+    """Index maps by each day since 1970 that they touch."""
     found: dict[int, list[Map]] = {}
     for each in (each for day in days for each in day.maps):
         for number in range(int(each.span[0] // 86_400), int(each.until // 86_400) + 1):
@@ -207,6 +214,7 @@ def _by_day(days: list[MapDay]) -> dict[int, list[Map]]:
 
 
 def _grid_of(name: str, gim: Gim, unix_s: float) -> Grid | None:
+    """A map at one time on the usual grid, or None if it has no value then."""
     rows = gim.on_grid(unix_s, USUAL_LAT, USUAL_LON).round(1).tolist()
     vtec = [[None if math.isnan(each) else each for each in row] for row in rows]
     if all(each is None for row in vtec for each in row):

@@ -17,7 +17,7 @@ from dstec.parsing.checks import CUT_OFF, with_cut_off
 
 
 class Rays(Struct, frozen=True):
-    """Angles are in degrees. The site is NaN where the arc has none."""
+    """Lines of sight as columns. Angles are in degrees, and the site is NaN where it is unknown."""
 
     time: Floats  # Unix seconds.
     elevation: Floats
@@ -28,7 +28,7 @@ class Rays(Struct, frozen=True):
     site_lon: Floats
 
     def pierce_points(self, height_km: float, rows: Mask) -> tuple[Floats, Floats]:
-        """The file's own serve for its shell, since they allow for the beacon's height."""
+        """Where the rays cross a shell. At 450 km these are the file's own values."""
         lat, lon = self.ipp_lat[rows], self.ipp_lon[rows]
         if height_km == SHELL_HEIGHT_KM:
             return lat, lon
@@ -60,7 +60,7 @@ class Model(Struct, frozen=True):
 
 
 def observations_of(arcs: Sequence[Arc], min_elevation: float) -> Observations:
-    """The arcs are of one file, and there is at least one."""
+    """Pick the rows to be scored from one file's arcs, of which there is at least one."""
     columns, references = [], []
     left_out = dict.fromkeys(("reference", "flagged", "cut_off", "low_elevation"), 0)
     for arc in map(with_cut_off, arcs):

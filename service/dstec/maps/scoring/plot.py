@@ -21,6 +21,7 @@ _MOST_NAMED = 24
 
 
 def require_matplotlib() -> None:
+    """Raise DstecError unless matplotlib is installed."""
     try:
         import matplotlib  # noqa: F401
     except ImportError:
@@ -28,7 +29,7 @@ def require_matplotlib() -> None:
 
 
 def draw_scores(scores: list[Score], path: Path) -> None:
-    """Series that span several days get their daily figures above the pooled ones."""
+    """Write the plot. Series that span several days get daily figures above the pooled ones."""
     from matplotlib.figure import Figure
 
     daily = any(len(score.by_day) > 1 for score in scores)
@@ -50,6 +51,7 @@ def draw_scores(scores: list[Score], path: Path) -> None:
 
 
 def _draw_days(scores: Sequence[Score], fitted: "Axes", skill: "Axes") -> None:
+    """Plot each series' fitted RMS and skill by day."""
     known = sorted({each.day for score in scores for each in score.by_day})
     days = [known[0] + timedelta(step) for step in range((known[-1] - known[0]).days + 1)]
     for index, score in enumerate(scores):
@@ -67,6 +69,7 @@ def _draw_days(scores: Sequence[Score], fitted: "Axes", skill: "Axes") -> None:
 
 
 def _draw_groups(scores: Sequence[Score], overall: "Axes", *panels: "Axes") -> None:
+    """Draw bars for all rows, and by satellite, latitude and elevation."""
     satellites = sorted({name for score in scores for name in score.by_satellite})
     groups = (
         ("Satellite", satellites, [each.by_satellite for each in scores]),
@@ -96,6 +99,7 @@ def _draw_groups(scores: Sequence[Score], overall: "Axes", *panels: "Axes") -> N
 
 
 def _add_words(figure: "Figure", scores: Sequence[Score]) -> None:
+    """Add the title and the legend."""
     sign = f"sign {scores[0].sign:+d}" if scores[0].sign else "sign undetermined"
     source = "simulated dSTEC" if scores[0].simulated else "DORIS dSTEC"
     figure.suptitle(f"Residuals of global ionosphere maps against {source} ({sign})")

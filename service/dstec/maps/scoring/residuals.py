@@ -27,6 +27,7 @@ def write_residuals(
     scores: Sequence[Score],
     rivals: dict[str, Rivals],
 ) -> None:
+    """Write a CSV line for each row and each map that has a value for it."""
     writer = csv.writer(output, lineterminator="\n")
     writer.writerow(_COLUMNS)
     for arcs, seen, models in files:
@@ -52,6 +53,7 @@ def write_residuals(
 
 
 def _rows(arcs: list[Arc], seen: Observations) -> Iterator[tuple[str, ...]]:
+    """The cells that describe each row, whatever the map."""
     names = [
         tuple(map(spreadsheet_text, (arc.satellite, arc.arc, (arc.site and arc.site.name) or "")))
         for arc in arcs

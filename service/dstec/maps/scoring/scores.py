@@ -16,7 +16,7 @@ from dstec.maps.scoring.tally import (
     ELEVATION_EDGES,
     LATITUDE_EDGES,
     Fitted,
-    Rows,
+    RowGroup,
     Tallies,
     band_labels,
     fit,
@@ -41,7 +41,7 @@ class MapComparison(Struct, frozen=True):
         return each.series if self.by_series else each.name
 
     def models(self, seen: Observations, gim_of: Callable[[Map], Gim]) -> dict[str, Model]:
-        """For each map or series that has any of these rows in its span."""
+        """The model of each map or series that has any of these rows in its span."""
         models: dict[str, Model] = {}
         for each, rows in self._answering(seen.rows.time):
             name = self.name_of(each)
@@ -49,7 +49,7 @@ class MapComparison(Struct, frozen=True):
         return models
 
     def scores(self, tallies: Tallies, simulated: bool) -> list[Score]:
-        """Best first. Single maps are ranked within their day."""
+        """Score every map or series, best first. Single maps are ranked within their day."""
         sign = self.sign or tallies.detect_sign()
         groups: dict[str, list[Map]] = defaultdict(list)
         for each in self.maps:
@@ -86,7 +86,7 @@ class MapComparison(Struct, frozen=True):
         }
 
     def _answering(self, time: Floats) -> Iterator[tuple[Map, Mask]]:
-        """The longest first, since it is the latest version of a file that grows."""
+        """Each map with the rows in its span. The longest, a file's latest version, is first."""
         first, last = time.min(initial=math.inf), time.max(initial=-math.inf)
         near = [each for each in self.maps if each.span[0] <= last and each.until >= first]
         for each in sorted(near, key=lambda each: each.span[0] - each.span[1]):
@@ -103,7 +103,7 @@ class MapComparison(Struct, frozen=True):
         sign: int | None,
         simulated: bool,
     ) -> Score:
-        """With no sign there are counts but no residuals, which would be a guess."""
+        """Make one score. With no sign it has counts but no residuals, which would be a guess."""
         tally = tallies.of[name]
 
         def group(by: str, order: Sequence[str]) -> dict[str, Statistics]:
@@ -150,8 +150,8 @@ class MapComparison(Struct, frozen=True):
         )
 
     def _by_day(self, name: str, tallies: Tallies) -> list[DayScore]:
-        """A series that has no map of a day does not take that day from the others' tables."""
-        days: dict[date, list[tuple[Rows, Floats]]] = defaultdict(list)
+        """Fit a series day by day, each on the rows that all series of that day cover."""
+        days: dict[date, list[tuple[RowGroup, Floats]]] = defaultdict(list)
         for rows, sums in tallies.of[name].fit_sums.items():
             days[rows.day].append((rows, sums))
         present: dict[date, set[str]] = defaultdict(set)
@@ -176,12 +176,15 @@ def score_day(score: Score) -> date:
 
 
 def rank(score: Score) -> tuple[float, float, str]:
-    """By fitted RMS. The plain RMS orders those that could not be fitted."""
+    """Sort key: by fitted RMS, and by plain RMS among those that could not be fitted."""
     fitted, plain = (math.inf if each is None else each for each in (score.fitted_rms, score.rms))
     return fitted, plain, score.map
 
 
-def _fit_common(parts: Iterable[tuple[Rows, Floats]], rivals: Rivals, sign: int | None) -> Fitted:
+def _fit_common(
+    parts: Iterable[tuple[RowGroup, Floats]], rivals: Rivals, sign: int | None
+) -> Fitted:
+    """Fit on the rows that all the compared maps cover."""
     by_satellite: dict[str, Floats] = defaultdict(lambda: np.zeros(1))
     for rows, sums in parts:
         if is_common(rows.covered_by, rivals):
@@ -190,6 +193,7 @@ def _fit_common(parts: Iterable[tuple[Rows, Floats]], rivals: Rivals, sign: int 
 
 
 def _statistics(sums: Floats, sign: int | None) -> Statistics:
+    """Count, bias, standard deviation and RMS from sums over rows."""
     count, d, m, dd, mm, dm = sums.tolist()
     if not count or not sign:
         return Statistics(round(count), None, None, None)

@@ -43,7 +43,7 @@ def comparable(states: Iterable[ScoreState]) -> list[Score]:
 
 
 def history_of(scores: Iterable[Score]) -> History:
-    """Where a series has several maps of a day, they are pooled."""
+    """Each series' scores by day. Several maps of one day are pooled."""
     parts: dict[str, dict[date, list[DayScore]]] = defaultdict(lambda: defaultdict(list))
     for score in scores:
         day = score_day(score)
@@ -60,7 +60,7 @@ def history_of(scores: Iterable[Score]) -> History:
 
 
 def on_shared_days(history: History) -> dict[str, list[DayScore]]:
-    """Days differ far more than maps do, so series are compared only on days that all have.
+    """Each series' scores on the days that all have, since days differ far more than maps.
 
     If there is no such day, the series with the fewest days drop out until there is one.
     """
@@ -84,14 +84,14 @@ def pooled(days: Sequence[DayScore]) -> tuple[float, float]:
 
 
 def recent(states: Sequence[ScoreState], now: datetime) -> list[ScoreState]:
-    """Those of the last 30 days that have a score. One from the future does not hide the rest."""
+    """The scores of the newest 30 days. One from the future does not hide the rest."""
     newest = max((each.score.start for each in states if each.score.start <= now), default=now)
     horizon = newest - timedelta(_DAYS_SHOWN)
     return [each for each in states if each.score.start > horizon]
 
 
 def standings_of(states: Sequence[ScoreState]) -> list[Standing]:
-    """Best first. A series with no fit in the newest week is not ranked, and limits no other."""
+    """Rank the series, best first. One with no fit in the newest week is left unranked."""
     scores, history = [each.score for each in states], history_of(comparable(states))
     newest = max((max(days) for days in history.values()), default=date.min)
     shared = on_shared_days(

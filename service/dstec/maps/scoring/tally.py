@@ -30,7 +30,7 @@ MIN_ROWS = 50
 _FLAT = 1e-9  # With a smaller share of structure than this, a map is flat but for rounding.
 
 
-class Rows(NamedTuple):
+class RowGroup(NamedTuple):
     """The rows of one satellite's day that exactly these maps cover."""
 
     day: date
@@ -39,17 +39,18 @@ class Rows(NamedTuple):
 
 
 class Tally:
-    """Of one map or series."""
+    """The sums of one map or series."""
 
     def __init__(self) -> None:
         # Of 1, d, m, dd, mm and dm for each group, with d measured and m modelled.
         self.sums: dict[tuple[str, str], Floats] = {}
-        self.fit_sums: dict[Rows, Floats] = {}
+        self.fit_sums: dict[RowGroup, Floats] = {}
         self.in_span = 0
         self.arcs = 0
         self.votes = 0  # Arcs that go with the model, less those that go against it.
 
     def merge(self, other: "Tally") -> None:
+        """Add the sums of further rows."""
         for group, sums in other.sums.items():
             self.sums[group] = self.sums.get(group, 0.0) + sums
         for rows, sums in other.fit_sums.items():
@@ -63,6 +64,7 @@ class Tally:
         return np.sum(groups, axis=0) if groups else np.zeros(6)
 
     def detect_sign(self) -> int | None:
+        """The sign that makes dSTEC follow the model, or None with too little evidence."""
         *_, dd, mm, dm = self.total()
         if self.arcs < _MIN_ARCS or abs(dm) <= _MIN_CORRELATION * math.sqrt(dd * mm):
             return None
@@ -71,7 +73,7 @@ class Tally:
 
 
 class Tallies:
-    """Of several maps, against the same rows."""
+    """The sums of several maps, against the same rows."""
 
     def __init__(self) -> None:
         self.of: defaultdict[str, Tally] = defaultdict(Tally)
@@ -79,13 +81,14 @@ class Tallies:
         self.left_out: Counter[str] = Counter()  # Whatever the map.
 
     def merge(self, other: "Tallies") -> None:
+        """Add the sums of further rows."""
         for name, tally in other.of.items():
             self.of[name].merge(tally)
         self.rows += other.rows
         self.left_out += other.left_out
 
     def detect_sign(self) -> int | None:
-        """The sign belongs to the data, so the maps with clear evidence settle it for all."""
+        """The sign of dSTEC, which the maps with clear evidence settle for all."""
         votes = sum(abs(each.votes) * (each.detect_sign() or 0) for each in self.of.values())
         return None if not votes else 1 if votes > 0 else -1
 
@@ -111,6 +114,7 @@ def coverage_of(models: Mapping[str, Model]) -> dict[frozenset[str], Mask]:
 
 
 def tallies_of(seen: Observations, models: Mapping[str, Model]) -> Tallies:
+    """Sum one file's rows against each map's model."""
     tallies = Tallies()
     tallies.rows, tallies.left_out = len(seen.dstec), Counter(seen.left_out)
     coverage = coverage_of(models)
@@ -125,11 +129,14 @@ def tallies_of(seen: Observations, models: Mapping[str, Model]) -> Tallies:
         terms = terms_of(seen.dstec, model.dstec, model.slant, stands_for_arc)
         for names, mask in coverage.items():
             if name in names:
-                tally.fit_sums[Rows(seen.day, seen.satellite, names)] = terms[:, mask].sum(axis=1)
+                tally.fit_sums[RowGroup(seen.day, seen.satellite, names)] = terms[:, mask].sum(
+                    axis=1
+                )
     return tallies
 
 
 def _plain_tally(seen: Observations, model: Model) -> Tally:
+    """The sums for plain residuals, by satellite, latitude and elevation."""
     tally, used = Tally(), ~np.isnan(model.dstec)
     tally.in_span = int(model.in_span.sum())
     if not used.any():
@@ -166,6 +173,11 @@ def terms_of(measured: Floats, model: Floats, slant: Floats, stands_for_arc: Flo
 
 
 def fit(sums_by_satellite: Mapping[str, Floats], sign: int | None) -> Fitted:
+    """Fit sign * dSTEC = scale * model + offset * (M(e) - M(e_ref)) for each satellite.
+
+    The scale and the offset take up what a map's level does, and what the satellite's height does.
+    What is left is the map's error in structure.
+    """
     fits, rows, left, flat = {}, 0, 0.0, 0.0
     for satellite, sums in sorted(sums_by_satellite.items()):
         count, arcs, dd, mm, gg, dm, dg, mg = sums.tolist()
