@@ -38,7 +38,9 @@ def test_a_sound_file_needs_the_careful_path_for_no_line(change, monkeypatch):
 
 
 def as_far_as_known(ours, theirs):
-    """Without the fields that have been added since."""
+    """Without the fields and the flag that have been added since."""
+    if isinstance(ours, list):
+        ours = [each for each in ours if each != "cut_off"]
     if isinstance(theirs, dict) and isinstance(ours, dict):
         added = ours.keys() & {"irregularity"}
         return {key: as_far_as_known(ours[key], theirs.get(key)) for key in ours.keys() - added}

@@ -86,7 +86,9 @@ def test_a_growing_file_is_unpacked_from_near_its_old_end(writer, unpacked):
 def test_a_change_at_any_byte_is_noticed(writer):
     chance, data = random.Random(writer), WRITERS[writer](13_000)
     before = read(data)
-    edges = [mark.proof_end + step for mark in before.marks[-1:] for step in (-1, 0, 19, 20)]
+    edges = [
+        point.proof_end + step for point in before.resume_points[-1:] for step in (-1, 0, 19, 20)
+    ]
     for at in [2, 3, len(data) - 6, *edges, *chance.sample(range(len(data)), 3)]:
         for changed in (data[:at] + b"7" + data[at + 1 :], data[:at]):
             alone = essence_or_refusal(lambda new=changed: parse(NAME, [new]))

@@ -9,8 +9,13 @@ import msgspec
 from dstec.arcs.summary import Completion, summaries
 from dstec.errors import FileRefusedError
 from dstec.ionosphere.sites import SiteTable
-from dstec.parsing.arc import records_of
-from dstec.parsing.parser import parse
+
+try:
+    from dstec.parsing.arc import records_of
+    from dstec.parsing.parser import parse
+except ModuleNotFoundError:  # Where the releases have them.
+    from dstec.product.parser import parse
+    from dstec.product.records import records_of
 
 SITES = SiteTable()
 

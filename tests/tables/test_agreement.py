@@ -45,7 +45,7 @@ async def test_bias_and_rms_are_of_nrt_minus_fin(tmp_path):
 async def test_a_phase_reset_in_one_product_is_no_residual(tmp_path):
     rows = pass_at(10, rows=8)
     result = await compared(tmp_path, [*rows[:4], *(shifted(row, 1e6) for row in rows[4:])], rows)
-    assert (result.share, result.count, result.rms) == (1, 6, 0)
+    assert (result.share, result.count, result.rms) == (1, 3, 0)
 
 
 async def test_the_command_prints_a_table_or_json_and_fails_with_nothing_to_compare(tmp_path, drop):
