@@ -181,12 +181,12 @@ class SiteTable:
         return None
 
 
-_BUNDLED = SiteTable()
+BUNDLED_SITES = SiteTable()
 
 
 def site_name(place: Place) -> str | None:
     """A stored place's name. One that was stored without gets that of today's bundled table."""
-    return place.name or _BUNDLED.name_at(place.lat, place.lon)
+    return place.name or BUNDLED_SITES.name_at(place.lat, place.lon)
 
 
 def position_label(lat: float, lon: float) -> str:

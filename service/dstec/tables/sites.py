@@ -1,7 +1,6 @@
 """The sites of arcs that come with none: those of files, and open ones in the stream."""
 
 from collections.abc import Sequence
-from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -11,17 +10,15 @@ from dstec.config.loading import read_text
 from dstec.config.settings import Settings
 from dstec.errors import DstecError, FileRefusedError
 from dstec.ionosphere.locate import locate
-from dstec.ionosphere.sites import SiteTable, parse_sites, site_name
+from dstec.ionosphere.sites import BUNDLED_SITES, SiteTable, parse_sites, site_name
 from dstec.messages import Site
 from dstec.tables.column_table import ColumnTable, Texts
-
-_bundled_table = cache(SiteTable)
 
 
 def site_table(settings: Settings) -> SiteTable:
     file = settings.arcs.sites
     if not file:
-        return _bundled_table()
+        return BUNDLED_SITES
     try:
         return SiteTable(parse_sites(file, read_text(Path(file).expanduser())))
     except FileRefusedError as error:
