@@ -222,3 +222,81 @@ async def test_a_bookmark_past_the_end_of_a_stream_that_went_back(broker, bus, d
     with pytest.warns(dstec.SubscriptionWarning, match="lost its newest messages"):
         assert len(await everything(broker.url, durable="ahead", types="record")) == 37
     assert await everything(broker.url, durable="ahead", types="record") == []
+
+
+@pytest.mark.parametrize(
+    "second",
+    [
+        {"types": "record", "satellite": "JA3"},
+        {"types": "alert", "satellite": ["H2C", "JA3"]},
+        {"types": ["record", "arc"], "satellite": "H2C"},
+        {},
+    ],
+)
+async def test_a_durable_name_with_a_filter_that_selects_more_is_warned_of(broker, bus, second):
+    await everything(broker.url, durable="mine", satellite=["H2C", "JA3"])
+    await everything(broker.url, durable="mine", types=["RECORD", "alert"], satellite="h2c")
+    category = dstec.MissingDataWarning
+    for _ in range(2):  # While the warning is an error, the bookmark stays as it was.
+        with pytest.raises(category, match="last used with types=alert,record satellite=H2C,"):
+            await everything(broker.url, durable="mine", **second)
+    with pytest.warns(category):
+        await everything(broker.url, durable="mine", **second)
+    await everything(broker.url, durable="mine", **second)
+
+
+async def test_a_bookmark_with_no_filter_is_judged_by_its_last_message(broker, bus, drop, once):
+    put(drop, EXAMPLE_NAME, EXAMPLE)
+    await once()
+    first = await bus.get(seq=1, next_by_subj="dstec.record.>")
+    for name in ("same", "other"):
+        await Bookmark(name).save(bus, SavedPosition(Position(first.sequence)), life_s=0)
+    assert len(await everything(broker.url, durable="same", types="record")) == 36
+    with pytest.warns(dstec.MissingDataWarning, match="last used with another filter"):
+        await everything(broker.url, durable="other", types="arc")
+    with pytest.warns(dstec.MissingDataWarning, match="last used with types=record"):
+        await everything(broker.url, durable="same", types="arc")
+
+
+AFTER_MAIN = """
+import asyncio, sys, threading
+
+def plain():
+    import dstec
+    for message in dstec.subscribe(sys.argv[1], types="file", start="2h"):
+        print(message.satellite, flush=True)
+
+async def awaited():
+    import dstec
+    async for message in dstec.subscribe(sys.argv[1], types="file", start="all"):
+        print(message.satellite, flush=True)
+
+def after_main(work):
+    threading.main_thread().join()
+    work()
+
+for work in (plain, lambda: asyncio.run(awaited())):
+    threading.Thread(target=after_main, args=[work]).start()
+"""
+
+
+async def test_a_thread_connects_and_reconnects_after_the_main_one_has_returned(
+    tmp_path, broker, drop, once
+):
+    heard = tmp_path / "heard"
+    with heard.open("w") as output:
+        process = await asyncio.create_subprocess_exec(
+            *(sys.executable, "-c", AFTER_MAIN, f"nats://localhost:{broker.port}"),
+            stdout=output,
+            env=environment(tmp_path),
+        )
+    try:
+        for satellite in ("H2C", "JA3"):
+            broker.stop()
+            broker.start()
+            put(drop, EXAMPLE_NAME.replace("H2C", satellite), EXAMPLE)
+            await once()
+            await until(lambda satellite=satellite: heard.read_text().count(satellite) == 2)
+    finally:
+        process.kill()
+        await process.wait()

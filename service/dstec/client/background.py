@@ -17,6 +17,7 @@ _THREAD = "dstec-background"
 
 @cache
 def background_loop() -> asyncio.AbstractEventLoop:
+    """The loop, which is started at its first use."""
     loop = asyncio.new_event_loop()
     threading.Thread(target=loop.run_forever, name=_THREAD, daemon=True).start()
     return loop
@@ -26,12 +27,15 @@ os.register_at_fork(after_in_child=background_loop.cache_clear)  # A child has n
 
 
 def on_background_thread() -> bool:
-    """Garbage may be collected there, and waiting for the loop from within it would never end."""
+    """Whether this is the loop's thread, where waiting for the loop would never end.
+
+    A `__del__` must ask, since garbage may be collected there.
+    """
     return threading.current_thread().name == _THREAD
 
 
 def run_blocking(work: Coroutine[Any, Any, T]) -> T:
-    """Ctrl-C, or a notebook's stop button, cancels the work."""
+    """Run a coroutine on the loop and wait. Ctrl-C or a notebook's stop button cancels it."""
     future = asyncio.run_coroutine_threadsafe(work, background_loop())
     try:
         return future.result()

@@ -11,6 +11,8 @@ from dstec.wording import counted
 
 
 class _Folded(Struct):
+    """What a fold holds of one arc's highest revision."""
+
     revision: int
     records: dict[datetime, Record] = {}
     completed: Arc | None = None
@@ -20,6 +22,7 @@ class _Folded(Struct):
 
     @property
     def is_partial(self) -> bool:
+        """Whether the arc was completed with more records than are held."""
         arc = self.last_completed
         if arc is None:
             return False

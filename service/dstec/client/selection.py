@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable
+from fnmatch import fnmatchcase
 from itertools import product as combinations
 
 from dstec.messages import TYPES, Alert, Message
@@ -22,6 +23,7 @@ _ANSWERS_TO = {
 
 
 def _chosen(choice: Choice, name: str, pattern: str, form: str) -> list[str]:
+    """Check one filter's values, and give them sorted and in capitals."""
     values = [choice] if isinstance(choice, str) else list(choice or ())
     for value in values:
         if not re.fullmatch(pattern, value, re.I | re.ASCII):
@@ -30,7 +32,10 @@ def _chosen(choice: Choice, name: str, pattern: str, form: str) -> list[str]:
 
 
 class Selection:
-    """With no types named, only those that can answer to every given filter are selected."""
+    """The messages that a subscriber wants, by type, product, satellite and beacon.
+
+    With no types named, only those that can answer to every given filter are selected.
+    """
 
     def __init__(
         self,
@@ -44,25 +49,38 @@ class Selection:
         self.beacons = _chosen(beacon, "beacon", r"L\d{2,3}", "a PRN such as L152")
         self._named = _chosen(types, "type", "|".join(TYPES), "one of " + ", ".join(TYPES))
 
-    def subjects(self) -> list[str]:
-        filters = dict(zip(_FILTERS, (self.products, self.satellites, self.beacons), strict=True))
-        given = {name for name, values in filters.items() if values}
+    def filters(self) -> dict[str, list[str]]:
+        """The filters that were given, by the names of their arguments."""
         types = [each.lower() for each in self._named]
-        found = []
-        for kind in types or [kind for kind in TYPES if given <= set(_ANSWERS_TO[kind])]:
+        values = (types, self.products, self.satellites, self.beacons)
+        return {name: each for name, each in zip(("types", *_FILTERS), values, strict=True) if each}
+
+    def subjects(self) -> list[str]:
+        """The subjects that hold the selected messages."""
+        filters, found = self.filters(), []
+        types = filters.pop("types", None)
+        for kind in types or [kind for kind in TYPES if filters.keys() <= set(_ANSWERS_TO[kind])]:
             if kind in ("alert", "score"):
                 found.append(f"dstec.{kind}.>")
             else:
-                tokens = combinations(*(filters[name] or ["*"] for name in _ANSWERS_TO[kind]))
+                tokens = combinations(*(filters.get(name, ["*"]) for name in _ANSWERS_TO[kind]))
                 found += [".".join(("dstec", kind, *each)) for each in tokens]
         return found
+
+    def covers(self, other: "Selection") -> bool:
+        """Whether this selects every message that `other` does."""
+        own, theirs = self.subjects(), other.subjects()
+        by_satellite = self.satellites and "dstec.alert.>" in theirs
+        if by_satellite and not (other.satellites and {*other.satellites} <= {*self.satellites}):
+            return False
+        return all(any(fnmatchcase(subject, pattern) for pattern in own) for subject in theirs)
 
     def admits_file(self, name: FileName) -> bool:
         products, satellites = self.products or [name.product], self.satellites or [name.satellite]
         return name.product in products and name.satellite in satellites
 
     def admits(self, message: Message) -> bool:
-        """The part of the filter that a subject cannot do."""
+        """Apply the part of the filter that a subject cannot: the satellite of an alert."""
         if isinstance(message, Alert) and self.satellites and message.satellite:
             return message.satellite in self.satellites
         return True

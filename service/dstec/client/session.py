@@ -7,7 +7,7 @@ import asyncio
 import contextlib
 import warnings
 from collections import deque
-from datetime import UTC, datetime
+from datetime import datetime
 from pathlib import Path
 from typing import Literal
 
@@ -16,8 +16,9 @@ from msgspec.structs import replace
 from dstec.bus.access import CONNECT_S, NO_BROKER, outlasting_election, prepare_to_read
 from dstec.bus.connection import NO_STREAM, Bus, JetStreamError
 from dstec.bus.embedded import find_server
-from dstec.bus.reader import ConsumerLimitError, Delivered, Position, Reader
-from dstec.client.cursor import Bookmark, Cursor, SavedPosition, stream_end
+from dstec.bus.errors import cause_of
+from dstec.bus.reader import Delivered, Position, Reader
+from dstec.client.cursor import WARN_AFTER_S, Bookmark, Cursor, SavedPosition, stream_end
 from dstec.client.missed import missed_since
 from dstec.client.selection import Selection
 from dstec.config.broker import NatsSettings
@@ -26,7 +27,6 @@ from dstec.errors import BrokerError, DstecError, MissingDataWarning, Subscripti
 
 Start = Literal["now", "all"] | datetime
 
-_TELL_AFTER_S = 30
 # Keeps the tasks from being collected, and lets a session wait for its bookmark's last holder.
 _running: dict[asyncio.Task[None], "Session"] = {}
 
@@ -41,7 +41,10 @@ def running_broker(settings: Settings) -> NatsSettings:
 
 
 class Session:
-    """Another thread may take `messages` and `notices`, and call `mark_handled`."""
+    """Reads ahead for one subscription, and keeps its cursor.
+
+    Another thread may take `messages` and `warnings`, and call `mark_handled` and `warnings_given`.
+    """
 
     def __init__(
         self,
@@ -52,26 +55,32 @@ class Session:
         follow: bool,
     ) -> None:
         self.messages: deque[Delivered] = deque()
-        self.notices: deque[Warning] = deque()
+        self.warnings: deque[Warning] = deque()
         self._bus = Bus(settings)
         self._selection = selection
         self._start = start
         self._follow = follow
-        self._cursor = Cursor(bookmark, selection.subjects(), self._notify)
+        self._cursor = Cursor(bookmark, selection, self._warn)
         self._task: asyncio.Task[None] | None = None
         self._opened = self._has_read = self._at_end = False
-        self._told_failure = self._abandoned = False
+        self._warned_of_failure = self._abandoned = False
         self._resumed: SavedPosition | None = None
         self._checked: Position | None = None
         self._page: list[Delivered] = []  # Read ahead of `messages`.
         self._changed, self._room = asyncio.Event(), asyncio.Event()
 
     def mark_handled(self, message: Delivered) -> None:
+        """Move the position past a message."""
         waiting = self.messages or self._page[:1]
         position = Position(message.sequence, message.stored_ns)
         self._cursor.mark = SavedPosition(position, waiting[0].sequence if waiting else 0)
 
+    def warnings_given(self) -> None:
+        """Note that the subscriber has had every warning and goes on, so its position may move."""
+        self._cursor.held = False
+
     async def open(self) -> None:
+        """Start the task, and return once its starting position is fixed."""
         if self._task is None:
             self._task = asyncio.create_task(self._run())
             _running[self._task] = self
@@ -81,13 +90,13 @@ class Session:
             await self._wait(self._task)
 
     async def fill(self) -> None:
-        """Wait for messages or notices. Raises what ended the session, or StopAsyncIteration."""
+        """Wait for messages or warnings. Raises what ended the session, or StopAsyncIteration."""
         await self.open()
-        while self._task and not (self._page or self.notices):
+        while self._task and not (self._page or self.warnings):
             if self._at_end:
                 await self._cursor.pass_others_messages(self._bus)
                 await self.close()
-            if not self.notices:
+            if not self.warnings:
                 await self._wait(self._task)
         self.messages += self._page
         self._page = []
@@ -97,7 +106,7 @@ class Session:
         await self._cursor.save(self._bus)
 
     def stop(self, abandoned: bool = False) -> None:
-        """If `abandoned`, nobody is left to take the notices."""
+        """Cancel the task. If `abandoned`, it issues the warnings that nobody is left to take."""
         self._abandoned = abandoned
         self._page = []
         self.messages.clear()
@@ -110,9 +119,10 @@ class Session:
             await asyncio.wait([self._task])
 
     async def resuming(self, position: Position, went_back: bool) -> None:
+        """Warn if the stream went back, or if messages expired while the subscriber was away."""
         if went_back:
             self._cursor.passed = Position(0)
-            self._notify(
+            self._warn(
                 SubscriptionWarning(
                     f"the stream at {self._bus.label} has lost its newest messages. Reading goes "
                     f"on after sequence {position.sequence}, so some may come again"
@@ -122,28 +132,31 @@ class Session:
             latest = max(position, self._cursor.passed)
             mark = SavedPosition(latest) if self._has_read or not self._resumed else self._resumed
             if missed := await missed_since(self._bus, self._selection, mark):
-                self._notify(MissingDataWarning(missed))
+                self._warn(MissingDataWarning(missed))
         self._checked = position
 
     def failing(self, error: BrokerError, for_s: float) -> None:
-        at_limit = isinstance(error, ConsumerLimitError)
+        """Warn once of a failure that lasts. No room for a consumer at the start is fatal."""
+        at_limit = cause_of(error) == "consumer_limit"
         if at_limit and not self._has_read:
             raise error
-        if (at_limit or for_s > _TELL_AFTER_S) and not self._told_failure:
-            self._told_failure = True
-            self._notify(SubscriptionWarning(f"no messages can be read, for now: {error}"))
+        if (at_limit or for_s > WARN_AFTER_S) and not self._warned_of_failure:
+            self._warned_of_failure = True
+            self._warn(SubscriptionWarning(f"no messages can be read, for now: {error}"))
 
-    def _notify(self, notice: Warning) -> None:
-        self.notices.append(notice)
+    def _warn(self, warning: Warning) -> None:
+        self.warnings.append(warning)
         self._changed.set()
 
     async def _wait(self, task: asyncio.Task[None]) -> None:
+        """Wait for any change, or raise what ended the task."""
         if task.done():
             raise (None if task.cancelled() else task.exception()) or StopAsyncIteration
         await self._changed.wait()
         self._changed.clear()
 
     async def _run(self) -> None:
+        """Connect and read pages, one ahead of the subscriber. At the end, save the position."""
         bus, keeping = self._bus, None
         try:
             await bus.connect(CONNECT_S)
@@ -156,7 +169,7 @@ class Session:
             pages = reader.follow() if through is None else reader.stored_pages(through)
             async with contextlib.aclosing(pages):
                 async for page in pages:
-                    self._has_read, self._told_failure = True, False
+                    self._has_read, self._warned_of_failure = True, False
                     while page and self._page:
                         await self._room.wait()
                         self._room.clear()
@@ -174,29 +187,29 @@ class Session:
                     await bus.close()
                     await self._save_on_new_connection()
                     break
-            while self._abandoned and self.notices:
-                warnings.warn(self.notices.popleft(), stacklevel=1)
+            while self._abandoned and self.warnings:
+                warnings.warn(self.warnings.popleft(), stacklevel=1)
 
     async def _reader(self) -> Reader:
-        bus, bookmark, start = self._bus, self._cursor.bookmark, self._start
+        """A reader that starts at the bookmark, or else at `start`."""
+        bus, start = self._bus, self._start
         subjects = self._selection.subjects()
         await self._wait_for_last_holder()
         try:
             end = await stream_end(bus)
-            self._resumed = await bookmark.load(bus) if bookmark else None
+            self._resumed = await self._cursor.resume(bus)
         except JetStreamError as error:
             if error.code != NO_STREAM:
                 raise
             end = Position(0)  # The daemon has yet to start, so all that it publishes is new.
         if self._resumed is None and isinstance(start, datetime):
-            since = start if start.tzinfo else start.replace(tzinfo=UTC)
-            return Reader(bus, subjects, since=since, watcher=self)
+            return Reader(bus, subjects, since=start, watcher=self)
         self._cursor.mark = self._resumed or SavedPosition(end if start == "now" else Position(0))
         after, after_ns = self._cursor.mark.handled
         return Reader(bus, subjects, after, after_ns=after_ns, watcher=self)
 
     async def _wait_for_last_holder(self) -> None:
-        """Of this bookmark in this program, which may have yet to save its position."""
+        """Let any earlier user of this bookmark in this program save its position."""
         own, loop = self._cursor.bookmark, asyncio.get_running_loop()
         for task, other in list(_running.items()):
             theirs = other._cursor.bookmark
@@ -204,6 +217,7 @@ class Session:
                 await (asyncio.wait([task], timeout=3) if task.cancelling() else other.save())
 
     async def _save_on_new_connection(self) -> None:
+        """Save the last position. The session's own connection may have lost its tasks."""
         if self._cursor.unsaved:
             bus = Bus(self._bus.settings)
             try:
@@ -211,6 +225,6 @@ class Session:
                     await bus.connect()
                     await self._cursor.save(bus, last_chance=True)
             except (BrokerError, TimeoutError):
-                self._cursor.tell_unsaved(f"no answer from NATS at {bus.label}")
+                self._cursor.warn_unsaved(f"no answer from NATS at {bus.label}")
             finally:
                 await bus.close()

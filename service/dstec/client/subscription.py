@@ -7,7 +7,6 @@ import sys
 import warnings
 import weakref
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
-from datetime import datetime
 from pathlib import Path
 from types import TracebackType
 from typing import Generic, Self, TypeVar
@@ -19,6 +18,7 @@ from dstec.client.selection import Choice, Selection
 from dstec.client.session import Session, Start, running_broker
 from dstec.config.loading import load_settings
 from dstec.messages import Message, decode
+from dstec.times import TimeLike, parse_time
 
 
 def subscribe(
@@ -28,7 +28,7 @@ def subscribe(
     product: Choice = None,
     satellite: Choice = None,
     beacon: Choice = None,
-    start: Start | None = None,
+    start: "TimeLike | None" = None,
     follow: bool = True,
     durable: str | None = None,
     config: str | os.PathLike[str] | None = None,
@@ -38,20 +38,28 @@ def subscribe(
     With no `url`, the broker is that of the settings (DSTEC_NATS_URL, or the `config` file), or
     else of the daemon running on this machine. Credentials come from the same settings.
 
-    `start` is "now", "all", or a time of publication (UTC if it has no zone). With a `durable`
-    name, it applies only the first time: after that the subscription resumes where it stopped.
+    `start` is "now", "all", or a time of publication (UTC if it has no zone), such as "2h" for two
+    hours ago. With a `durable` name, it applies only the first time: after that the subscription
+    resumes where it stopped.
 
     With `follow=False` the loop ends at the stream's present end, and `start` is "all" unless it
     is given. Otherwise it is "now".
     """
     start = ("now" if follow else "all") if start is None else start
-    if not isinstance(start, datetime) and start not in ("now", "all"):
-        raise ValueError(f'start must be "now", "all" or a datetime, not {start!r}')
     selection = Selection(types, product, satellite, beacon)
     bookmark = Bookmark(durable) if durable is not None else None
     settings = load_settings(Path(config) if config else None, {"nats.url": url})
-    session = Session(running_broker(settings), selection, start, bookmark, follow)
+    session = Session(running_broker(settings), selection, _start_of(start), bookmark, follow)
     return Subscription(session, selection)
+
+
+def _start_of(start: TimeLike) -> Start:
+    if isinstance(start, str) and start in ("now", "all"):
+        return "now" if start == "now" else "all"
+    try:
+        return parse_time(start)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f'start must be "now", "all" or a time: {error}') from None
 
 
 class Subscription:
@@ -73,7 +81,7 @@ class Subscription:
         return AsyncLoop(self.__anext__, self._left_loop)
 
     async def __anext__(self) -> Message:
-        """Safe to cancel, as asyncio.wait_for does: the subscription goes on."""
+        """The next message. It is safe to cancel, as asyncio.wait_for does."""
         self._use(plain=False)
         while (message := self._take()) is None:
             await self._session.fill()
@@ -135,6 +143,7 @@ class Subscription:
             self.close()
 
     def _use(self, plain: bool) -> None:
+        """Fix the subscription as plain or async, at its first use."""
         if self._plain is None:
             self._plain = plain
             if plain:
@@ -143,11 +152,12 @@ class Subscription:
             raise TypeError("a subscription is used either with async or without it, not both")
 
     def _take(self) -> Message | None:
-        """None if the session must first be filled."""
+        """Count the last message as handled, and give the next, or None if none has been read."""
         session = self._session
         self._mark_handled()
-        if session.notices:
+        if session.warnings:
             self._warn()
+        session.warnings_given()
         while session.messages:
             self._given = session.messages.popleft()
             message = decode(self._given.payload)
@@ -167,12 +177,12 @@ class Subscription:
             run_blocking(self._session.save())
 
     def _warn(self) -> None:
-        while self._session.notices:
-            warnings.warn(self._session.notices.popleft(), stacklevel=_depth_of_caller())
+        while self._session.warnings:
+            warnings.warn(self._session.warnings.popleft(), stacklevel=_depth_of_caller())
 
 
 def _depth_of_caller() -> int:
-    """So that a warning points at the user's loop."""
+    """The stack level that makes a warning point at the user's loop."""
     depth, frame = 1, sys._getframe(1)
     while frame.f_back and frame.f_globals.get("__package__") == __package__:
         depth, frame = depth + 1, frame.f_back
@@ -185,7 +195,7 @@ os.register_at_fork(after_in_child=_plain_ones.clear)
 
 @atexit.register
 def _close_plain_ones() -> None:
-    """Their positions are saved while the background thread still runs."""
+    """Close plain subscriptions at exit, while the background thread can still save them."""
     for subscription in list(_plain_ones):
         subscription.close()
 
@@ -196,7 +206,16 @@ _DROPS = {dis.opmap.get(name) for name in ("POP_TOP", "POP_ITER")}
 
 
 class _Loop(Generic[T]):
-    """It must be made by the `__iter__` or `__aiter__` that the loop itself calls."""
+    """An iterator that calls `on_leaving` when its loop is left by `break` or `return`.
+
+    Python tells an iterator of neither `break` nor an exception: it only drops it. The two must
+    differ, or a message that made its handler fail would count as handled and be lost. At a `break`
+    or a `return`, CPython drops the iterator with an instruction that cannot raise, so the loop's
+    current instruction tells them apart. Anything else counts as a failure, whose cost is only that
+    one message comes again.
+
+    It must be made by the `__iter__` or `__aiter__` that the loop itself calls.
+    """
 
     def __init__(self, step: Callable[[], T], on_leaving: Callable[[], None]) -> None:
         self._step = step
@@ -212,6 +231,8 @@ class _Loop(Generic[T]):
 
 
 class PlainLoop(_Loop[T]):
+    """The iterator of a `for` loop."""
+
     def __iter__(self) -> Self:
         return self
 
@@ -220,6 +241,8 @@ class PlainLoop(_Loop[T]):
 
 
 class AsyncLoop(_Loop[Awaitable[T]]):
+    """The iterator of an `async for` loop."""
+
     def __aiter__(self) -> Self:
         return self
 
