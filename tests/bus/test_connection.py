@@ -1,22 +1,20 @@
 """Addresses, handshakes, and servers that stop answering."""
 
-import contextlib
 import time
 
 import pytest
 import trustme
 from msgspec.structs import replace
 
-from dstec.bus.access import outlasting_election, prepare_to_write
 from dstec.bus.batch import AtomicBatch, FenceLostError
 from dstec.bus.connection import Bus
 from dstec.bus.errors import DiagnosedError
-from dstec.bus.stream import check_server, ensure_stream, stream_info
+from dstec.bus.stream import check_server, stream_info
 from dstec.config.broker import NatsSettings
 from dstec.config.values import Period
 from dstec.errors import BrokerError, DstecError
 from tests.support.proxy import Proxy
-from tests.support.servers import Broker, cluster
+from tests.support.servers import Broker
 from tests.support.waiting import until
 
 
@@ -112,25 +110,18 @@ async def test_a_leader_that_checks_the_wrong_subject_is_refused(bus, version):
         check_server(bus, replace(info, leader_version=version))
 
 
-async def test_a_new_stream_is_compressed_and_so_is_one_that_was_not(bus):
-    config = (await bus.api("STREAM.INFO.DSTEC"))["config"]
-    await bus.api("STREAM.UPDATE.DSTEC", config | {"compression": "none"})
-    await ensure_stream(bus)
-    after = (await bus.api("STREAM.INFO.DSTEC"))["config"]
-    assert (config["compression"], after) == ("s2", config)
-    bus.settings = replace(bus.settings, compress=False)
-    await ensure_stream(bus)
-    assert (await bus.api("STREAM.INFO.DSTEC"))["config"]["compression"] == "none"
+@pytest.mark.parametrize("content", [None, "not credentials"])
+async def test_a_credentials_file_that_cannot_be_used_is_named(tmp_path, broker, content):
+    if content:
+        (tmp_path / "u.creds").write_text(content)
+    with pytest.raises(DstecError, match=r"nats\.credentials: .*u\.creds"):
+        await connects(broker.url, credentials=str(tmp_path / "u.creds"))
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("replicas", [(3,), (1, 3)])
-async def test_a_replicated_stream_is_not_compressed(tmp_path, replicas):
-    with contextlib.ExitStack() as stack:
-        url = ",".join(stack.enter_context(each).url for each in cluster(tmp_path))
-        for count in replicas:
-            bus = Bus(NatsSettings(url=url, replicas=count, timeout=Period(2)))
-            await prepare_to_write(bus, patient=True)
-            info = await outlasting_election(lambda bus=bus: bus.api("STREAM.INFO.DSTEC"))
-            await bus.close()
-            assert info["config"]["compression"] == ("s2" if count == 1 else "none")
+async def test_a_certificate_is_checked_against_the_name_and_not_its_address(tmp_path, monkeypatch):
+    authority, own = trustme.CA(), tmp_path / "id.pem"
+    authority.cert_pem.write_to_path(tmp_path / "ca.pem")
+    authority.issue_cert("localhost").private_key_and_cert_chain_pem.write_to_path(own)
+    monkeypatch.setenv("SSL_CERT_FILE", str(tmp_path / "ca.pem"))  # No setting asks for TLS.
+    with Broker(tmp_path / "b", f'tls {{ cert_file: "{own}", key_file: "{own}" }}') as broker:
+        assert await connects(f"nats://localhost:{broker.port}")

@@ -1,9 +1,7 @@
 """Which broker a command uses: the configured one, one that is running here, or its own."""
 
-import asyncio
 import contextlib
 import sys
-import time
 from collections.abc import AsyncIterator, Awaitable, Callable
 from pathlib import Path
 from typing import Literal, TypeVar
@@ -11,13 +9,14 @@ from typing import Literal, TypeVar
 import structlog
 from msgspec.structs import replace
 
-from dstec.backoff import Backoff
+from dstec.blocking import off_loop
 from dstec.bus.connection import ELECTION_S, NO_STREAM, Bus, JetStreamError
 from dstec.bus.embedded import embedded_server, find_server, server_in
 from dstec.bus.errors import NO_LEADER
 from dstec.bus.stream import StreamInfo, ensure_stream, stream_info
 from dstec.config.settings import Settings
 from dstec.errors import BrokerError, DstecError
+from dstec.retry import Retry
 from dstec.wording import duration, printable
 
 log = structlog.get_logger()
@@ -59,19 +58,22 @@ def _running_server(folder: Path, role: Role) -> str:
 
 @contextlib.asynccontextmanager
 async def open_bus(settings: Settings, role: Role) -> AsyncIterator[Bus]:
-    """The bus is not yet connected."""
-    folder = Path(settings.embedded.data_dir)
-    url = settings.nats.url or _running_server(folder, role)
+    """Give a bus that is not yet connected, and run an embedded server for it if need be."""
+    nats, folder = settings.nats, Path(settings.embedded.data_dir)
+    try:
+        url = nats.url or await off_loop(folder, _running_server, folder, role)
+    except OSError as error:
+        raise DstecError(f"the data folder {folder} cannot be used: {error.strerror}") from None
     async with contextlib.AsyncExitStack() as stack:
         server = None
         if not url:
-            durable = not settings.nats.simulated
+            # A reader changes nothing, and may lack the settings that the daemon runs with.
+            decompress = role != "reader" and not nats.compress
             server = await stack.enter_async_context(
-                embedded_server(folder, settings.embedded.port, durable)
+                embedded_server(folder, settings.embedded.port, not nats.simulated, decompress)
             )
-            stack.callback(asyncio.create_task(server.supervise()).cancel)
             url = server.url
-        bus = Bus(replace(settings.nats, url=url), _log_event if role == "daemon" else None)
+        bus = Bus(replace(nats, url=url), _log_event if role == "daemon" else None)
         bus.own_server = server
         stack.push_async_callback(bus.close)
         yield bus
@@ -80,39 +82,35 @@ async def open_bus(settings: Settings, role: Role) -> AsyncIterator[Bus]:
 async def prepare_to_write(
     bus: Bus, patient: bool, on_failure: Callable[[BrokerError], None] | None = None
 ) -> StreamInfo:
-    """A daemon waits for its broker for ever. A command that must end does not."""
+    """Connect, and make or check the stream. If `patient`, wait for the broker for ever."""
     if 0 < (retention_s := bus.settings.retention) < _SHORT_RETENTION_S:
         hint = 'a bare number is seconds: for 30 days, write nats.retention = "30d"'
         log.warning("retention_short", retention=duration(retention_s), hint=hint)
-    backoff = Backoff(0.25, 10)
+    retry = Retry(0.25, 10, tries=None if patient else 4)
     while True:
         await bus.connect(None if patient else CONNECT_S)
         try:
             return await ensure_stream(bus)
         except BrokerError as error:
-            if not patient and backoff.failures >= 3:
-                raise
             if on_failure:
                 on_failure(error)
             else:
                 log.error("stream_unavailable", cause=str(error))
-        await asyncio.sleep(backoff.next_s())
+            await retry.wait(error)
 
 
 async def outlasting_election(ask: Callable[[], Awaitable[T]]) -> T:
-    """Ask again while a cluster has no leader. An answer that something is absent is final."""
-    deadline = time.monotonic() + ELECTION_S
-    while True:
-        try:
-            return await ask()
-        except BrokerError as error:
-            answered = isinstance(error, JetStreamError) and error.code != NO_LEADER
-            if answered or time.monotonic() > deadline:
-                raise
-        await asyncio.sleep(0.5)
+    """Repeat a request while a cluster has no leader. Any other answer of JetStream is final."""
+
+    def raise_if_final(error: BrokerError) -> None:
+        if isinstance(error, JetStreamError) and error.code != NO_LEADER:
+            raise error
+
+    return await Retry(0.5, 0.5, patience_s=ELECTION_S).call(ask, BrokerError, raise_if_final)
 
 
 async def prepare_to_read(bus: Bus) -> StreamInfo:
+    """Connect, and describe the stream. Raises DstecError if there is none."""
     await bus.connect(CONNECT_S)
     try:
         return await outlasting_election(lambda: stream_info(bus))

@@ -20,13 +20,15 @@ _NUMBERS = [b"%d" % number for number in range(1001)]  # A batch holds 1,000 mes
 
 
 class Frames:
+    """A batch's messages in NATS's wire form. nats-py's publish costs several times as much."""
+
     def __init__(self, batch_id: str) -> None:
         self.batch_id = batch_id
         self.count = 0
         self._parts: list[bytes] = []
 
     def add(self, subject: str, payloads: list[bytes], more_headers: bytes) -> None:
-        """A frame is five parts, and each part is put in place for all the payloads at once."""
+        """Frame messages of one subject. Each of the five parts is filled in for all at once."""
         before = b"NATS/1.0\r\nNats-Batch-Id: %b\r\nNats-Batch-Sequence: " % self.batch_id.encode()
         after = b"\r\n%b\r\n" % more_headers
         first, self.count = self.count + 1, self.count + len(payloads)
@@ -79,6 +81,7 @@ class AtomicBatch:
         self._frame(subject, [payload], b"Nats-Rollup: sub\r\n")
 
     def close_with(self, subject: str, payload: bytes) -> None:
+        """Set the state that ends the batch and carries its fence."""
         self._state = (subject, payload)
         self._check_size(subject, len(payload))
 
@@ -109,9 +112,12 @@ class AtomicBatch:
         return sequence
 
     def _lost_fence(self, replaces: int) -> BrokerError:
-        """A writer reads the state again after each loss, so a real rival would have moved it."""
+        """The error for a lost fence: a rival's commit, or a server that is stuck.
+
+        A writer reads the state again after each loss, so a real rival would have moved it.
+        """
         subject = self._state[0]
-        times, since = self._bus.history.setback(subject, replaces, "fence")
+        times, since = self._bus.history.count_failure(subject, replaces, "fence")
         if times < _STUCK_TIMES or time.monotonic() - since < _STUCK_S:
             return FenceLostError(f"another writer has committed {subject}")
         return DiagnosedError(
@@ -121,10 +127,11 @@ class AtomicBatch:
         )
 
     async def _diagnosed(self, error: BrokerError, replaces: int) -> BrokerError:
-        """A server whose disk is full does not say so.
+        """Turn a failed commit into a `disk_full` error, if that is its likely cause.
 
-        If it cannot stage the batch, it calls it incomplete. If it cannot store it, it answers
-        reads but no commit until it is restarted. An election does either, but only once.
+        A server whose disk is full does not say so. If it cannot stage the batch, it calls it
+        incomplete. If it cannot store it, it answers reads but no commit until it is restarted.
+        An election does either, but only once.
         """
         bus, code = self._bus, error.code if isinstance(error, JetStreamError) else None
         own, on_disk = bus.own_server, cause_of(error) == "disk_full"
@@ -133,8 +140,8 @@ class AtomicBatch:
                 await stream_info(bus)
             except BrokerError:
                 return error
-            again = bus.history.setback(self._state[0], replaces, "store").times > 1
-            on_disk = again or bool(own and not own.has_room)
+            again = bus.history.count_failure(self._state[0], replaces, "store").times > 1
+            on_disk = again or bool(own and not await own.check_room())
         # Its own server took its storage limit from the room that there was at its start.
         if own and (on_disk or code in STORAGE_LIMIT):
             own.store_failed = True
@@ -152,7 +159,7 @@ class AtomicBatch:
         self.frames.add(inbound(subject), payloads, more_headers)
 
     def _check_size(self, subject: str, size: int) -> None:
-        """The server would close the connection, and say only that the batch is incomplete."""
+        """Refuse a message that is too large. The server would only call the batch incomplete."""
         limit = self._bus.client.max_payload
         if size + _HEADER_ROOM > limit:
             raise DstecError(

@@ -2,11 +2,9 @@
 
 import asyncio
 import contextlib
-import ssl
 import time
 from collections.abc import AsyncIterator, Callable
 from datetime import datetime
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 from urllib.parse import urlsplit
 
@@ -17,7 +15,7 @@ from msgspec import Struct
 from dstec.bus.errors import NO_LEADER, NoAnswerError
 from dstec.bus.errors import JetStreamError as JetStreamError
 from dstec.bus.history import BatchMark, History, batch_mark
-from dstec.bus.nats_client import NatsClient
+from dstec.bus.nats_client import NatsClient, load_tls
 from dstec.bus.subjects import STREAM
 from dstec.config.broker import NatsSettings
 from dstec.errors import BrokerError, DstecError, describe
@@ -33,17 +31,23 @@ ELECTION_S = 20  # A cluster that has lost its leader answers again well within 
 
 
 class Stored(Struct, frozen=True, gc=False):
+    """A message of the stream."""
+
     sequence: int
     subject: str
     payload: bytes
 
 
 class Fetched(Stored, frozen=True, gc=False):
+    """A message that was asked for by itself, with its batch and its Unix time of storage."""
+
     batch: BatchMark | None
     stored_at: float
 
 
 class _Got(Struct):
+    """The message in JetStream's answer to MSG.GET."""
+
     seq: int
     subject: str
     time: datetime
@@ -52,10 +56,13 @@ class _Got(Struct):
 
 
 class Bus:
-    """`tell` hears of broker_connected, broker_disconnected and broker_error."""
+    """A connection to the broker, and the JetStream requests that all readers and writers use.
+
+    `on_event` is given broker_connected, broker_disconnected or broker_error, and the cause.
+    """
 
     def __init__(
-        self, settings: NatsSettings, tell: Callable[[str, str], None] | None = None
+        self, settings: NatsSettings, on_event: Callable[[str, str], None] | None = None
     ) -> None:
         self.settings = settings
         self.label = ",".join(map(without_secrets, _addresses(settings.url)))
@@ -65,7 +72,7 @@ class Bus:
         self.own_server: EmbeddedServer | None = None  # If this process runs the broker.
         self.refusal: JetStreamError | None = None  # The last that needs a person.
         self._leaderless_since: dict[str, float] = {}  # By request: a lone server answers some.
-        self._tell = tell or (lambda event, cause: None)
+        self._on_event = on_event or (lambda event, cause: None)
         self._errors: list[str] = []  # The different ones since the last connection.
         self._closing = False
         self._dialled = False  # Whether this client has ever been connected.
@@ -95,7 +102,7 @@ class Bus:
             raise BrokerError(f"cannot connect to NATS at {self.label}: {cause}") from None
 
     async def wait_to_retry(self, seconds: float) -> None:
-        """A new connection ends the wait, since the broker may have been mended."""
+        """Sleep, but wake at a new connection, since the broker may have been mended."""
         connections, end = self.connections, time.monotonic() + seconds
         while self.connections == connections and (left_s := end - time.monotonic()) > 0:
             await asyncio.sleep(min(left_s, 0.2))
@@ -136,6 +143,7 @@ class Bus:
     async def request(
         self, subject: str, payload: bytes, headers: dict[str, str] | None = None
     ) -> dict[str, Any]:
+        """Send a request and give its JSON answer. Raises JetStreamError if that is an error."""
         async with self.deadline():
             reply = await self.client.request(
                 subject, payload, self.settings.timeout, headers=headers
@@ -146,7 +154,7 @@ class Bus:
         return answer
 
     async def api(self, path: str, body: object = None) -> dict[str, Any]:
-        """A server that leaves these unanswered is cut off or gone, so we move to another."""
+        """Call JetStream's API. A server that leaves it unanswered is left for another."""
         began, connections, kind = time.monotonic(), self.connections, path.partition(STREAM)[0]
         try:
             answer = await self.request(
@@ -174,6 +182,7 @@ class Bus:
         return Fetched(got.seq, got.subject, got.data, mark, stored_at)
 
     async def _on_failure(self, error: BrokerError, kind: str, began: float) -> None:
+        """Report a refusal that needs a person, or leave a server that seems to be cut off."""
         if isinstance(error, JetStreamError) and error.code != NO_LEADER:
             self._leaderless_since.pop(kind, None)
             if error.cause:  # Told here, since a reader would try again for long in silence.
@@ -187,9 +196,10 @@ class Bus:
                 await self.client.move()
 
     async def _dial(self) -> None:
+        """Connect with a new nats-py client, which then reconnects by itself."""
         settings, self.client, self._dialled = self.settings, NatsClient(), False
-        if settings.credentials and not Path(settings.credentials).is_file():
-            raise DstecError(f"nats.credentials: there is no file {settings.credentials}")
+        credentials = await self.client.load_credentials(settings.credentials)
+        tls = await load_tls(settings)
         self.history.doubt()
         try:
             await self.client.connect(
@@ -202,8 +212,8 @@ class Bus:
                 user=settings.user or None,
                 password=settings.password or None,
                 token=settings.token or None,
-                user_credentials=settings.credentials or None,
-                tls=_tls_context(settings),
+                user_credentials=credentials,
+                tls=tls,
                 error_cb=self._on_error,
                 disconnected_cb=self._on_disconnect,
                 reconnected_cb=self._on_connect,
@@ -218,7 +228,7 @@ class Bus:
     async def _on_connect(self) -> None:
         self.connections += 1
         self._errors, self._leaderless_since = [], {}
-        self._tell("broker_connected", "")
+        self._on_event("broker_connected", "")
 
     async def _on_disconnect(self) -> None:
         self.history.doubt()
@@ -226,17 +236,17 @@ class Bus:
             if not timeout.expired():
                 timeout.reschedule(0)
         if not self._closing:
-            self._tell("broker_disconnected", "; ".join(self._errors))
+            self._on_event("broker_disconnected", "; ".join(self._errors))
 
     async def _on_error(self, error: Exception) -> None:
         cause = describe(error)
         if cause not in self._errors and not self._closing:
             self._errors = [*self._errors[-4:], cause]
-            self._tell("broker_error", cause)
+            self._on_event("broker_error", cause)
 
 
 def _addresses(urls: str) -> list[str]:
-    """An address that cannot be read is never shown, since part of it may be a password."""
+    """Split and check `nats.url`. A bad address is never shown, as it may hold a password."""
     addresses = [url.strip() for url in urls.split(",")]
     for address in addresses:
         try:
@@ -250,15 +260,3 @@ def _addresses(urls: str) -> list[str]:
                 "any / ? # , or % in the user or password percent-encoded, such as %2F for /"
             )
     return addresses
-
-
-def _tls_context(settings: NatsSettings) -> ssl.SSLContext | None:
-    if not (settings.tls_ca or settings.tls_cert or settings.url.startswith("tls://")):
-        return None
-    try:
-        context = ssl.create_default_context(cafile=settings.tls_ca or None)
-        if settings.tls_cert:
-            context.load_cert_chain(settings.tls_cert, settings.tls_key or None)
-    except OSError as error:
-        raise DstecError(f"nats.tls_ca, tls_cert or tls_key cannot be loaded: {error}") from None
-    return context

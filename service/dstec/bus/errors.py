@@ -1,4 +1,4 @@
-"""The ways in which a broker can fail us that have a cure, each with its name and that cure."""
+"""The broker's errors as types and codes, and the cure for each cause that has one."""
 
 from typing import Literal
 
@@ -17,7 +17,7 @@ DISK_CURE = "free some space on the broker's disk, and then restart that NATS se
 
 
 class DiagnosedError(BrokerError):
-    """Its text ends with what to do, unless `cause` is None."""
+    """A failure with a `cause`. Its text ends with the cure, unless that is None."""
 
     def __init__(self, text: str, cause: Cause | None) -> None:
         super().__init__(text)
@@ -25,6 +25,8 @@ class DiagnosedError(BrokerError):
 
 
 class JetStreamError(DiagnosedError):
+    """An error that JetStream answered with. `code` is its err_code."""
+
     def __init__(self, code: int, description: str) -> None:
         cause, cure = _diagnosis(code, description)
         super().__init__(f"the broker answered: {description} ({code}){cure}", cause)
@@ -36,15 +38,18 @@ class NoAnswerError(BrokerError):
 
 
 def cause_of(error: BrokerError) -> Cause | None:
+    """The diagnosed cause of an error, if it has one."""
     return error.cause if isinstance(error, DiagnosedError) else None
 
 
 def _diagnosis(code: int, description: str) -> tuple[Cause | None, str]:
+    """The cause of one of JetStream's errors, and the cure to add to its text."""
     if code == _CONSUMER_LIMIT:
         return "consumer_limit", (
-            ". The stream has all the consumers that it may have: delete those that are not in "
-            "use (nats consumer ls DSTEC), or raise its max_consumers"
+            ". The stream has reached its limit of consumers: delete unused ones, such as old "
+            "dstec-bookmark-* (`nats consumer rm DSTEC NAME`), or raise its max_consumers"
         )
+    # NATS has one code for every failed write, so only its text tells a limit from a disk.
     if code in STORAGE_LIMIT or (code == _STORE_FAILED and "maximum" in description):
         return "stream_full", ". The stream is full: raise nats.max_bytes, or the broker's storage"
     if code == _STORE_FAILED:

@@ -10,7 +10,7 @@ Loss = Literal["torn_batch", "went_back", "replaced"]
 
 _BATCH = re.compile(rb"Nats-Batch-(Id|Sequence|Commit): *(\S+)")
 _STATES_A_BATCH = 2  # Only so many messages at a batch's end can be replaced by later ones.
-_SETBACKS_KEPT = 200
+_FAILURES_KEPT = 200
 
 
 class BatchMark(NamedTuple):
@@ -30,7 +30,7 @@ class LastBatch(NamedTuple):
     stored_at: float
 
 
-class Setback(NamedTuple):
+class RepeatedFailure(NamedTuple):
     """Commits that have failed in one way, one after another, from one state."""
 
     times: int
@@ -38,6 +38,7 @@ class Setback(NamedTuple):
 
 
 def batch_mark(headers: bytes) -> BatchMark | None:
+    """Read a message's place in its batch from its headers. None if it was in no batch."""
     found = dict(_BATCH.findall(headers))
     if b"Id" not in found or not found.get(b"Sequence", b"").isdigit():
         return None
@@ -46,7 +47,10 @@ def batch_mark(headers: bytes) -> BatchMark | None:
 
 
 class History:
-    """state/repair.py does the checking."""
+    """One process's record of the last whole batch, of losses and of failed commits.
+
+    state/repair.py checks the stream against it while it is `in_doubt`.
+    """
 
     def __init__(self) -> None:
         self.last_batch: LastBatch | None = None  # The newest that this process has relied on.
@@ -54,7 +58,7 @@ class History:
         self.checking = asyncio.Lock()
         self.doubts = 1
         self.doubts_settled = 0
-        self._setbacks: dict[tuple[str, int, str], Setback] = {}
+        self._failures: dict[tuple[str, int, str], RepeatedFailure] = {}
 
     @property
     def in_doubt(self) -> bool:
@@ -66,23 +70,26 @@ class History:
         return self.losses["went_back"] + self.losses["replaced"]
 
     def doubt(self) -> None:
-        """The broker may have restarted, or stopped in the middle of a batch."""
+        """Ask for a check of the stream: the broker may have restarted, or cut a batch short."""
         self.doubts += 1
 
     def saw(self, sequence: int, mark: BatchMark | None, stored_at: float) -> None:
+        """Remember a stored message as `last_batch`, if it closes a newer batch of data."""
         newer = self.last_batch is None or sequence > self.last_batch.closing
         if newer and mark and mark.closes and mark.number > _STATES_A_BATCH:
             self.last_batch = LastBatch(mark.id, sequence - _STATES_A_BATCH, sequence, stored_at)
 
     def lost(self, loss: Loss) -> None:
+        """Count a loss, and forget the last batch if that may have gone too."""
         self.losses[loss] += 1
         if loss != "torn_batch":
             self.last_batch = None
 
-    def setback(self, subject: str, replaces: int, kind: str) -> Setback:
+    def count_failure(self, subject: str, replaces: int, kind: str) -> RepeatedFailure:
+        """Count a failed commit of one kind, against the state that it was to replace."""
         key = (subject, replaces, kind)
-        times, since = self._setbacks.pop(key, (0, time.monotonic()))
-        self._setbacks[key] = Setback(times + 1, since)
-        if len(self._setbacks) > _SETBACKS_KEPT:
-            del self._setbacks[next(iter(self._setbacks))]
-        return self._setbacks[key]
+        times, since = self._failures.pop(key, (0, time.monotonic()))
+        self._failures[key] = RepeatedFailure(times + 1, since)
+        if len(self._failures) > _FAILURES_KEPT:
+            del self._failures[next(iter(self._failures))]
+        return self._failures[key]

@@ -10,7 +10,6 @@ import base64
 import contextlib
 import re
 import secrets
-import time
 from collections.abc import AsyncGenerator, Mapping, Sequence
 from datetime import UTC, datetime
 from typing import Any, NamedTuple, Protocol
@@ -18,25 +17,34 @@ from typing import Any, NamedTuple, Protocol
 import msgspec
 from nats.aio.msg import Msg
 
-from dstec.backoff import Backoff
 from dstec.bus.connection import ELECTION_S, NO_MESSAGE, Bus, JetStreamError, Stored
 from dstec.bus.stream import StreamInfo, stream_info
 from dstec.bus.subjects import STREAM
 from dstec.errors import BrokerError, DstecError
+from dstec.retry import Retry
 
 NS = 10**9
 
 
 class Position(NamedTuple):
+    """A place in the stream: a sequence, and the time at which the broker stored that message.
+
+    The time is needed because a broker that loses its newest messages uses their sequences again.
+    """
+
     sequence: int
     stored_ns: int = 0  # Unix time on the broker's clock, or 0 if it is not known.
 
 
 class Delivered(Stored, frozen=True, gc=False):
+    """A message as a reader gets it, with the Unix time at which it was stored."""
+
     stored_ns: int
 
 
 class Found(NamedTuple):
+    """A stored message's position and headers."""
+
     position: Position
     headers: str
 
@@ -56,7 +64,7 @@ async def find(bus: Bus, **query: object) -> Found | None:
 
 
 async def surviving(bus: Bus, position: Position, last_sequence: int) -> Position:
-    """`position`, or else the place after which the stream holds only what was stored later."""
+    """Where to resume: `position`, or if the stream went back, just before what came since."""
     end = last_sequence
     if position.stored_ns:
         same = await find(bus, seq=position.sequence) if position.sequence <= end else None
@@ -72,14 +80,11 @@ async def surviving(bus: Bus, position: Position, last_sequence: int) -> Positio
 _PULL_MESSAGES = 1000
 _PULL_BYTES = 2 * 2**20
 _PULL_S = 5
-_TOO_MANY_CONSUMERS = 10026
-
-
-class ConsumerLimitError(BrokerError):
-    """The stream has as many consumers as the broker allows."""
 
 
 class Watcher(Protocol):
+    """Is told when a reader resumes or fails."""
+
     async def resuming(self, position: Position, went_back: bool) -> None:
         """A new consumer is about to read on from `position`."""
 
@@ -88,18 +93,9 @@ class Watcher(Protocol):
 
 
 async def create_consumer(bus: Bus, name: str, config: Mapping[str, object]) -> dict[str, Any]:
-    try:
-        return await bus.api(
-            f"CONSUMER.CREATE.{STREAM}.{name}", {"stream_name": STREAM, "config": config}
-        )
-    except JetStreamError as error:
-        if error.code != _TOO_MANY_CONSUMERS:
-            raise
-        raise ConsumerLimitError(
-            f"the stream at {bus.label} has reached its limit of consumers: delete unused ones, "
-            f"such as old dstec-bookmark-* (`nats consumer rm {STREAM} NAME`), or raise its "
-            "max_consumers"
-        ) from None
+    """Make or update a consumer of the stream, and give its info."""
+    body = {"stream_name": STREAM, "config": config}
+    return await bus.api(f"CONSUMER.CREATE.{STREAM}.{name}", body)
 
 
 class Reader:
@@ -133,21 +129,19 @@ class Reader:
         self, patience_s: float | None = None
     ) -> AsyncGenerator[list[Delivered], None]:
         """Pages of messages, some empty. Raises BrokerError only after failing for `patience_s`."""
-        backoff, failing_since = Backoff(0.1, 2), None
+        retry = Retry(0.1, 2, patience_s=patience_s or None)
         while True:
             try:
                 await self._bus.connect(patience_s or ELECTION_S)
                 async with contextlib.aclosing(self._pages()) as pages:
                     async for page in pages:
-                        backoff.failures, failing_since = 0, None
+                        retry.reset()
                         yield page
             except BrokerError as error:
-                self.caught_up, failing_since = False, failing_since or time.monotonic()
+                self.caught_up = False
                 if self._watcher:
-                    self._watcher.failing(error, time.monotonic() - failing_since)
-                if patience_s and time.monotonic() - failing_since > patience_s:
-                    raise
-                await asyncio.sleep(backoff.next_s())
+                    self._watcher.failing(error, retry.failing_s)
+                await retry.wait(error)
 
     async def stored(self, through: int | None = None) -> AsyncGenerator[Delivered, None]:
         """What the stream holds now, up to a sequence if one is given. Raises BrokerError."""
@@ -173,6 +167,7 @@ class Reader:
                     return
 
     async def _pages(self) -> AsyncGenerator[list[Delivered], None]:
+        """Pull pages through one consumer, until anything casts doubt on it."""
         bus, name = self._bus, f"dstec-{secrets.token_hex(8)}"
         client, connections = bus.client, bus.connections
         inbox = client.new_inbox()

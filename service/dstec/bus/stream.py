@@ -30,14 +30,17 @@ _REQUIRED: dict[str, Any] = {
     "max_age": 0,
     "max_msgs_per_subject": -1,
 }
-# For one replica only. A member of a cluster that starts after a crash cuts its store back and
-# replays its log, and in NATS 2.15.1 that can leave a compressed block unreadable.
-_COMPRESSED = {"compression": "s2"}
+# A server acts on a change of compression only after its next start, which gives it a new id.
+# This key of the stream's metadata holds the id of the server that was told to stop compressing.
+_STILL_COMPRESSING = "dstec.compressing_server"
+_RISK = "one bad bit or a power cut can make NATS delete a compressed stream whole"
 # Atomic batches came in 2.12.0, but up to 2.12.7 the fence is checked against the wrong subject.
 _OLDEST_SERVER = (2, 12, 8)
 
 
 class StreamInfo(Struct, frozen=True):
+    """The stream's identity, size and limit, as its leader gave them."""
+
     identity: str  # Differs if the stream is deleted and made again.
     simulated: bool
     last_sequence: int
@@ -45,14 +48,15 @@ class StreamInfo(Struct, frozen=True):
     limit_bytes: int
     leader_version: str = ""
     broker_time: float | None = None  # Unix seconds by the leader's clock, as it answered.
+    restart_advice: str = ""  # Set while the server goes on compressing until it is restarted.
 
 
 async def stream_info(bus: Bus) -> StreamInfo:
-    return _info(await bus.api(f"STREAM.INFO.{STREAM}"))
+    return _info(bus, await bus.api(f"STREAM.INFO.{STREAM}"))
 
 
 def check_server(bus: Bus, stream: StreamInfo | None = None) -> None:
-    """Of the server that we are connected to, and of the one that leads the stream."""
+    """Raise DiagnosedError if the connected server, or the stream's leader, is too old."""
     if not bus.connected:
         raise BrokerError(f"not connected to NATS at {bus.label}")
     own = bus.client.connected_server_version
@@ -69,7 +73,10 @@ def check_server(bus: Bus, stream: StreamInfo | None = None) -> None:
 
 
 async def ensure_stream(bus: Bus) -> StreamInfo:
-    """Make the stream, or check the one that is there. Only BrokerError is worth a retry."""
+    """Make the stream, or check the one that is there and bring it in line with the settings.
+
+    Only BrokerError is worth a retry.
+    """
     try:
         check_server(bus)
     except DiagnosedError as error:
@@ -87,16 +94,32 @@ async def ensure_stream(bus: Bus) -> StreamInfo:
             "dstec.simulated": str(settings.simulated).lower(),
         }
         config = {"name": STREAM, "metadata": metadata, **_REQUIRED, **sizes}
-        config |= _COMPRESSED if settings.compress and settings.replicas <= 1 else {}
+        config["compression"] = "s2" if settings.compress and settings.replicas <= 1 else "none"
         answer = await bus.api(f"STREAM.CREATE.{STREAM}", config)
-    config = answer["config"]
+    config, info = answer["config"], _info(bus, answer)
+    _check_stream(bus, config, info)
+    compressed = config["compression"] != "none"
+    if compressed and (not settings.compress or settings.replicas > config["num_replicas"]):
+        info = await _stop_compressing(bus, config | sizes)
+    else:
+        if config | sizes != config:
+            await bus.api(f"STREAM.UPDATE.{STREAM}", config | sizes)
+        if settings.compress:
+            await _compress(bus, config | sizes)
+    if info.restart_advice:
+        log.error("broker_restart_needed", cause=info.restart_advice)
+    return info
+
+
+def _check_stream(bus: Bus, config: dict[str, Any], info: StreamInfo) -> None:
+    """Raise DstecError if the stream cannot be used with these settings."""
+    settings = bus.settings
     if wrong := [key for key, value in _REQUIRED.items() if config.get(key) != value]:
         wanted = ", ".join(f"{key} = {_REQUIRED[key]}" for key in wrong)
         raise DstecError(
             f"the stream {STREAM} at {bus.label} cannot give exactly-once delivery: it needs "
             f"{wanted}. Correct it, or delete it so that it is made anew"
         )
-    info = _info(answer)
     if info.simulated != settings.simulated:
         holds = "simulated" if info.simulated else "real"
         raise DstecError(
@@ -108,38 +131,57 @@ async def ensure_stream(bus: Bus) -> StreamInfo:
             f"nats.max_bytes leaves no room over the {info.size_bytes:,} bytes that the stream "
             "holds, and the broker would delete checkpoints to meet it: raise it"
         )
-    wanted_config = config | sizes
-    if wanted_config["num_replicas"] > config["num_replicas"] or not settings.compress:
-        wanted_config["compression"] = "none"
-    if wanted_config != config:
-        await bus.api(f"STREAM.UPDATE.{STREAM}", wanted_config)
-    replicated = wanted_config["num_replicas"] > 1
-    compressed = wanted_config.get("compression", "none") != "none"
-    if replicated and compressed:
-        hint = "a crash can then damage a server's copy: set nats.compress = false"
-        log.warning("replicated_stream_compressed", hint=hint)
-    elif settings.compress and not replicated and not compressed:
-        await _compress(bus, wanted_config)
-    return info
+
+
+async def _stop_compressing(bus: Bus, config: dict[str, Any]) -> StreamInfo:
+    """Turn compression off, and note in the stream which server has yet to restart."""
+    metadata = config.get("metadata", {}) | {_STILL_COMPRESSING: bus.client.server_id}
+    await bus.api(f"STREAM.UPDATE.{STREAM}", config | {"compression": "none", "metadata": metadata})
+    hint = "each new record takes about five times the disk space"
+    log.warning("stream_compression_off", cause=_RISK, hint=hint)
+    await _restart_own_server(bus)
+    return await stream_info(bus)
 
 
 async def _compress(bus: Bus, config: dict[str, Any]) -> None:
-    """The server accepts the change at once, but acts on it only after its next start."""
+    """Turn compression on, as the settings ask, and warn of its risk.
+
+    A replicated stream is left alone. A member of a cluster that starts after a crash cuts its
+    store back and replays its log, and in NATS 2.15.1 that can leave a compressed block unreadable.
+    """
+    compressed, cure = config["compression"] != "none", "set nats.compress = false"
+    if config["num_replicas"] > 1:
+        if compressed:
+            hint = f"a crash can then damage a server's copy: {cure}"
+            log.warning("replicated_stream_compressed", hint=hint)
+        return
+    log.warning("compression_unsafe", cause=f"nats.compress is on, and {_RISK}", hint=cure)
+    if compressed:
+        return
     try:
-        await bus.api(f"STREAM.UPDATE.{STREAM}", config | _COMPRESSED)
+        await bus.api(f"STREAM.UPDATE.{STREAM}", config | {"compression": "s2"})
     except BrokerError as error:  # It only saves space, so it must not keep data waiting.
         log.warning("stream_not_compressed", cause=str(error))
         return
+    log.info("stream_compressed", hint="it takes effect when the NATS server next starts")
+    await _restart_own_server(bus)
+
+
+async def _restart_own_server(bus: Bus) -> None:
     if bus.own_server:
-        log.info("stream_compressed", hint="the embedded server restarts, so that it takes effect")
         await bus.own_server.restart()
         await bus.connect(bus.settings.timeout)
-    else:
-        log.info("stream_compressed", hint="it takes effect when each NATS server next starts")
 
 
-def _info(answer: dict[str, Any]) -> StreamInfo:
+def _info(bus: Bus, answer: dict[str, Any]) -> StreamInfo:
     metadata = answer["config"].get("metadata", {})
+    advice = ""
+    turned_off = answer["config"].get("compression") == "none"
+    if turned_off and metadata.get(_STILL_COMPRESSING) == bus.client.server_id:
+        advice = (
+            f"compression has been turned off, since {_RISK}, but the broker goes on "
+            f"compressing until it starts again: restart each NATS server at {bus.label}"
+        )
     return StreamInfo(
         identity=metadata.get("dstec.id", ""),
         simulated=metadata.get("dstec.simulated") == "true",
@@ -148,4 +190,5 @@ def _info(answer: dict[str, Any]) -> StreamInfo:
         limit_bytes=max(0, answer["config"]["max_bytes"]),
         leader_version=metadata.get("_nats.ver", ""),
         broker_time=datetime.fromisoformat(answer["ts"]).timestamp() if "ts" in answer else None,
+        restart_advice=advice,
     )

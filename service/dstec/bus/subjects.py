@@ -15,7 +15,10 @@ def token(text: str) -> str:
 
 
 def inbound(subject: str) -> str:
-    """The server reports a bad subject only as an incomplete batch, so it is checked here."""
+    """The subject that a writer publishes on, for one that subscribers see.
+
+    It is checked here, since the server reports a bad subject only as an incomplete batch.
+    """
     if not _SOUND.fullmatch(subject):
         raise ValueError(f"{subject!r} is not a subject of the stream")
     return "dstec-in" + subject.removeprefix("dstec")

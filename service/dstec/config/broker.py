@@ -8,6 +8,8 @@ from dstec.config.values import DAY, Period, Seconds, Section, Size
 
 
 class NatsSettings(Section, frozen=True):
+    """The section [nats]: how to connect, and how the stream is set up."""
+
     url: str = ""
     credentials: str = ""
     token: str = ""
@@ -19,7 +21,7 @@ class NatsSettings(Section, frozen=True):
     retention: Seconds = Seconds(14 * DAY)
     replicas: Annotated[int, Meta(ge=0, le=5)] = 0
     max_bytes: Size = Size(0)
-    compress: bool = True
+    compress: bool = False
     timeout: Period = Period(10)
     simulated: bool = False
 
@@ -28,5 +30,7 @@ class NatsSettings(Section, frozen=True):
 
 
 class EmbeddedSettings(Section, frozen=True):
+    """The section [embedded]: the broker that is started when none is named."""
+
     data_dir: str = "dstec-data"
     port: Annotated[int, Meta(ge=0, le=65535)] = 4222
