@@ -15,7 +15,7 @@ from prometheus_client.parser import text_string_to_metric_families
 import dstec
 from dstec.tables.dataset.store import Dataset
 from dstec.tables.dataset.update import Updater
-from dstec.tables.days import EXPIRED
+from dstec.tables.days import LOST
 from dstec.tables.query import Query
 from dstec.tables.scan import TableScan, open_source
 from tests.support.command import DSTEC, environment, http_get
@@ -89,7 +89,7 @@ async def test_a_revised_or_damaged_day_is_replaced_and_a_current_one_is_skipped
     same_tables(dataset, broker.url)
 
 
-async def test_a_whole_day_is_never_replaced_by_a_partly_expired_one(
+async def test_a_whole_day_is_never_replaced_by_a_partly_lost_one(
     tmp_path, broker, bus, drop, once
 ):
     dataset = tmp_path / "set"
@@ -102,7 +102,7 @@ async def test_a_whole_day_is_never_replaced_by_a_partly_expired_one(
     assert await update(broker.url, dataset) == [(False, None)]
     put(drop, EXAMPLE_NAME, passes(10, 20, 30, 40, 50))
     await once()
-    assert await update(broker.url, dataset) == [(False, EXPIRED)]
+    assert await update(broker.url, dataset) == [(False, LOST)]
     assert_frame_equal(dstec.dataframe(dataset), whole)
 
     result = await run(tmp_path, "export", "--nats", broker.url, "--dataset", "new")

@@ -189,7 +189,7 @@ def selection_of(*choices: Sequence[str]) -> "Selection":
     from dstec.client.selection import Selection
 
     try:
-        return Selection(*choices)
+        return Selection(*(each or None for each in choices))
     except ValueError as error:
         raise click.UsageError(str(error)) from None
 

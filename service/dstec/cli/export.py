@@ -49,7 +49,7 @@ def range_options(command: F) -> F:
 def query_of(*choices: Any) -> Query:
     """Make a Query from flags. A bad value is a usage error."""
     try:
-        return Query(*choices)
+        return Query(*(None if each in ((), []) else each for each in choices))
     except ValueError as error:
         raise click.UsageError(str(error)) from None
 
@@ -117,8 +117,8 @@ def export(
     They come from the stream, with revisions and retractions applied, unless SOURCE names files,
     folders or a dataset. Times are of measurement, in UTC.
 
-    The exit code is 1 if data has expired, or a file is refused or unfinished. What there is, is
-    still written.
+    The exit code is 1 if data has expired or been lost, or a file is refused or unfinished.
+    What there is, is still written.
     """
     from dstec.tables.scan import is_broker, open_source
 

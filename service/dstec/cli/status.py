@@ -27,8 +27,9 @@ _EXPLANATIONS = {
 @click.command(short_help="Show the feeds, the sources, and every problem with its cure.")
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 @click.option("--live", is_flag=True, help="Leave archival problems out of the exit code.")
+@click.option("--verify", is_flag=True, help="Read every stored message, to find any that is bad.")
 @broker_options
-def status(as_json: bool, live: bool, config: Path | None, nats: str | None) -> None:
+def status(as_json: bool, live: bool, verify: bool, config: Path | None, nats: str | None) -> None:
     """Show the state of each satellite and source, and every problem with its cure.
 
     The exit code is 1 while there is a problem that is more than an info. It is 2 if the broker
@@ -37,7 +38,7 @@ def status(as_json: bool, live: bool, config: Path | None, nats: str | None) -> 
     from dstec.config.loading import load_settings
     from dstec.status.problems import is_well
 
-    found = run_until_signalled(_fetch(load_settings(config, {"nats.url": nats})))
+    found = run_until_signalled(_fetch(load_settings(config, {"nats.url": nats}), verify))
     if as_json:
         print_json(found)
     else:
@@ -45,15 +46,19 @@ def status(as_json: bool, live: bool, config: Path | None, nats: str | None) -> 
     sys.exit(0 if is_well(found.problems, live) else 1)
 
 
-async def _fetch(settings: "Settings") -> "Status":
+async def _fetch(settings: "Settings", verify: bool) -> "Status":
     from dstec.alerts.monitor import Monitor
     from dstec.bus.access import open_bus, prepare_to_read
+    from dstec.state.audit import Auditor
+    from dstec.status.problems import loss_problems
     from dstec.status.report import status_of
 
     async with open_bus(settings, "reader") as bus:
         stream = await prepare_to_read(bus)
-        context = await Monitor(bus, settings.alerts).look()
-        return status_of(context, stream)
+        monitor = Monitor(bus, settings.alerts)
+        context = await monitor.look()
+        lost = await Auditor(bus, monitor.statuses).check(read_all=verify or None)
+        return status_of(context, stream, loss_problems(lost))
 
 
 def _show(found: "Status") -> None:

@@ -1,22 +1,21 @@
-"""Whether messages have expired that a subscriber had yet to get.
+"""Whether messages have gone that a subscriber had yet to get.
 
-Expiry leaves only unused sequences, as replacing a state does too. But a file's status never
-expires, and it says when the file's records were published.
+`read_file` says whether a file is whole. If it is not, the times in its status say whether the
+missing messages came after the subscriber's position.
 """
 
 import time
 
 from dstec.bus.connection import Bus
-from dstec.bus.reader import NS, Position, Reader, find
+from dstec.bus.reader import NS, Delivered, Position, Reader, find
 from dstec.client.cursor import SavedPosition, retention_s
 from dstec.client.selection import Selection
 from dstec.parsing.names import FileName
 from dstec.state.format import load_state
-from dstec.state.status import FileStatus
+from dstec.state.status import DELIVERIES_KEPT, FileStatus
+from dstec.state.stored_file import file_state, horizon_of, read_file
 from dstec.state.subjects import ALL_STATUSES
 
-_CLOCK_SLACK_S = 60
-_LONGEST_DELIVERY_S = 3600
 _OF_FILES = ("dstec.record.", "dstec.arc.", "dstec.retraction.", "dstec.file.")
 
 
@@ -26,14 +25,14 @@ async def missed_since(bus: Bus, selection: Selection, mark: SavedPosition) -> s
     if position.sequence and not position.stored_ns:
         same = await find(bus, seq=position.sequence)
         position = same.position if same else position
-    horizon_s = time.time() - retention if retention else 0
     gone = "messages have passed nats.retention and expired before this subscription got them"
     if not any(subject.startswith(_OF_FILES) for subject in selection.subjects()):
+        horizon_s = time.time() - retention if retention else 0
         too_long = 0 < position.stored_ns / NS < horizon_s
         if await _has_gone(bus, mark.upcoming or too_long * (position.sequence + 1)):
             return f"{gone}, or may have: `dstec status` shows the alerts that are firing now"
         return None
-    if names := await _expired_files(bus, selection, position, horizon_s):
+    if names := await _expired_files(bus, selection, position):
         days = f"--from {min(names).day} --to {max(names).day}"
         return f"{gone}: `dstec backfill {days}` publishes them again"
     if await _has_gone(bus, mark.upcoming):
@@ -47,40 +46,39 @@ async def _has_gone(bus: Bus, sequence: int) -> bool:
     return later is not None and later.position.sequence != sequence
 
 
-async def _expired_files(
-    bus: Bus, selection: Selection, position: Position, horizon_s: float
-) -> list[FileName]:
-    """What was published before `horizon_s` has expired. A file restored since is whole again."""
-    oldest: dict[str, Position | None] = {}  # Of each feed's records after the position.
-    names, seen_s = [], position.stored_ns / NS
+async def _expired_files(bus: Bus, selection: Selection, position: Position) -> list[FileName]:
+    """The selected files that have published records since a position, which have now expired."""
     if not await find(bus, seq=position.sequence + 1, next_by_subj=ALL_STATUSES):
         return []
+    horizon, old = await horizon_of(bus), []
     async for stored in Reader(bus, [ALL_STATUSES], position.sequence).stored():
         status = load_state(stored.payload, FileStatus)
-        if not (status.arrived and selection.admits_file(status.name)):
-            continue
-        feed = f"dstec.record.{status.name.product}.{status.name.satellite}.*"
-        if feed not in oldest:
-            found = await find(bus, seq=position.sequence + 1, next_by_subj=feed)
-            oldest[feed] = found.position if found else None
-        times = _publication_times(status)
-        if status.first_sequence <= position.sequence:  # The subscriber has had part of the file.
-            times = [each for each in times if seen_s and each > seen_s]
-        if not times:
-            continue
-        if (survivor := oldest[feed]) is None or stored.sequence < survivor.sequence:
-            # The file message before a status outlives the records that it tells of.
-            expired = not await find(bus, seq=stored.sequence - 1)
-        else:
-            # One delivery ends before the next begins. A status keeps only the last few times.
-            survivor_s = survivor.stored_ns / NS
-            began_earlier = (status.first_whole or survivor_s) < survivor_s - _LONGEST_DELIVERY_S
-            expired = (len(times) > 1 and times[1] <= survivor_s) or (
-                0 < seen_s < horizon_s and began_earlier and survivor_s > seen_s + _CLOCK_SLACK_S
-            )
-        if expired and not (status.restored and survivor and status.restored > horizon_s):
-            names.append(status.name)
-    return names
+        selected = status.arrived and selection.admits_file(status.name)
+        if selected and horizon.has_reached(status, stored.sequence):
+            old.append(status.name)
+    return [name for name in old if await _lacks_records_after(bus, name, position)]
+
+
+async def _lacks_records_after(bus: Bus, name: FileName, position: Position) -> bool:
+    """Whether some of a file's records are gone that were published after a position."""
+    state, stored_s = await file_state(bus, name), list[float]()
+
+    def note_first(stored: Delivered) -> None:
+        if stored.sequence > position.sequence and not stored_s:
+            stored_s.append(stored.stored_ns / NS)
+
+    if (await read_file(bus, state, ["record"], on_message=note_first)).condition == "whole":
+        return False
+    if state.status.first_sequence > position.sequence:
+        return True
+    # The subscriber has had part of the file, and that may be all that is gone.
+    seen_s = position.stored_ns / NS
+    times = [each for each in _publication_times(state.status) if seen_s and each > seen_s]
+    if not (times and stored_s):
+        return bool(times)
+    # One delivery ends before the next begins. A status keeps only the last few times.
+    forgotten = len(state.status.deliveries) == DELIVERIES_KEPT <= len(times)
+    return forgotten or (len(times) > 1 and times[1] <= stored_s[0])
 
 
 def _publication_times(status: FileStatus) -> list[float]:

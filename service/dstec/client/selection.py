@@ -47,16 +47,25 @@ class Selection:
         self.products = _chosen(product, "product", "NRT|FIN", "NRT or FIN")
         self.satellites = _chosen(satellite, "satellite", "[A-Z0-9]{3}", "a code such as H2C")
         self.beacons = _chosen(beacon, "beacon", r"L\d{2,3}", "a PRN such as L152")
-        self._named = _chosen(types, "type", "|".join(TYPES), "one of " + ", ".join(TYPES))
+        named = _chosen(types, "type", "|".join(TYPES), "one of " + ", ".join(TYPES))
+        choices = {
+            "types": (types, [each.lower() for each in named]),
+            "product": (product, self.products),
+            "satellite": (satellite, self.satellites),
+            "beacon": (beacon, self.beacons),
+        }
+        # None is no filter, and an empty list is one that nothing passes.
+        self._given = {name: found for name, (given, found) in choices.items() if given is not None}
+        self.is_empty = not all(self._given.values())
 
     def filters(self) -> dict[str, list[str]]:
         """The filters that were given, by the names of their arguments."""
-        types = [each.lower() for each in self._named]
-        values = (types, self.products, self.satellites, self.beacons)
-        return {name: each for name, each in zip(("types", *_FILTERS), values, strict=True) if each}
+        return dict(self._given)
 
     def subjects(self) -> list[str]:
         """The subjects that hold the selected messages."""
+        if self.is_empty:
+            return ["dstec.nothing"]  # To the broker, no subject at all means every subject.
         filters, found = self.filters(), []
         types = filters.pop("types", None)
         for kind in types or [kind for kind in TYPES if filters.keys() <= set(_ANSWERS_TO[kind])]:
@@ -77,7 +86,7 @@ class Selection:
 
     def admits_file(self, name: FileName) -> bool:
         products, satellites = self.products or [name.product], self.satellites or [name.satellite]
-        return name.product in products and name.satellite in satellites
+        return not self.is_empty and name.product in products and name.satellite in satellites
 
     def admits(self, message: Message) -> bool:
         """Apply the part of the filter that a subject cannot: the satellite of an alert."""

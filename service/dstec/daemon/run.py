@@ -161,6 +161,7 @@ class _Parts:
             tasks.create_task(self._pipeline.complete_quiet_arcs())
             tasks.create_task(tracks.run(self._statuses))
             tasks.create_task(self._daemon.maps.run())
+            tasks.create_task(self._daemon.auditor.watch(self._daemon.settings.alerts.interval))
             await self._watch(tasks)
 
     async def _watch(self, tasks: asyncio.TaskGroup) -> None:

@@ -19,6 +19,7 @@ from dstec.config.settings import Settings
 from dstec.errors import BrokerError
 from dstec.maps.live.service import LiveMaps
 from dstec.sources.source import SourceTracker
+from dstec.state.audit import Auditor
 from dstec.status.fields import Status
 from dstec.status.problems import (
     STARTING,
@@ -28,6 +29,7 @@ from dstec.status.problems import (
     Problem,
     broker_problems,
     clock_problems,
+    loss_problems,
 )
 from dstec.status.report import status_of
 from dstec.telemetry.clock import ClockWatch
@@ -60,6 +62,7 @@ class DaemonState:
         """Build the alert and map engines anew, forgetting all that was read from the stream."""
         self.alerts = AlertRounds(self.bus, self.settings, self.metrics.notifications)
         self.maps = LiveMaps(self.bus, self.settings, self.alerts.statuses)
+        self.auditor = Auditor(self.bus, self.alerts.statuses)
 
     @property
     def all_sources(self) -> list[SourceTracker]:
@@ -85,7 +88,7 @@ class DaemonState:
             problems.append(STARTING)
         if self._why_dead():
             problems.append(STUCK)
-        return [*problems, *clock_problems(self.clock)]
+        return [*problems, *clock_problems(self.clock), *loss_problems(self.auditor.lost)]
 
     def probes(self) -> Probes:
         return Probes(

@@ -1,6 +1,7 @@
 """One try at taking a checkpoint to a version. Any BrokerError ends it."""
 
 import asyncio
+import time
 from collections.abc import Callable, Iterable
 
 import msgspec
@@ -20,11 +21,13 @@ from dstec.sources.source import Version
 from dstec.state.checkpoint import Checkpoint
 from dstec.state.commit import Commit
 from dstec.state.format import load_state
-from dstec.state.status import FileStatus
+from dstec.state.status import FileStatus, Lifetime
 from dstec.state.subjects import checkpoint_subject, status_subject
 from dstec.telemetry.metrics import Metrics
 
 log = structlog.get_logger()
+
+_FOR_EVER_S = 1e12  # JSON has no infinity.
 
 
 class Attempt:
@@ -54,6 +57,8 @@ class Attempt:
 
     async def commit_all_but_last(self, batches: Iterable[Batch], pause: Pause) -> Batch:
         """Each batch is made while the broker works on the one before. Gives the last, unsent."""
+        lifetime, arcs = await self._begin_lifetime(), self.checkpoint.arcs
+        revisions = {label: arc.revision for label, arc in arcs.items() if arc.count}
         in_flight: asyncio.Task[None] | None = None
         try:
             for batch in batches:
@@ -67,7 +72,22 @@ class Attempt:
         finally:
             if in_flight and not in_flight.cancel() and not in_flight.cancelled():
                 in_flight.exception()  # Or asyncio would log it as never retrieved.
+        if all(arcs[label].revision > old for label, old in revisions.items()):
+            self.checkpoint.status.lifetime = lifetime  # No older message is current any more.
         return batch
+
+    async def _begin_lifetime(self) -> Lifetime:
+        """The lifetime of what is about to be published. It may cut short that of the file."""
+        stream, status = await stream_info(self._bus), self.checkpoint.status
+        expires = (stream.broker_time or time.time()) + (
+            self._bus.settings.retention or _FOR_EVER_S
+        )
+        lifetime = Lifetime(stream.last_sequence + 1, expires)
+        if not self.checkpoint.arcs:
+            status.lifetime = lifetime
+        elif status.lifetime and expires < status.lifetime.expires:
+            status.lifetime = Lifetime(status.lifetime.first_sequence, expires)
+        return lifetime
 
     async def finish(self, batch: Batch, message: File | None = None) -> None:
         await self._send(self._frame(batch, message), batch)

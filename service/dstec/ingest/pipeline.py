@@ -24,7 +24,7 @@ from dstec.errors import BrokerError, DstecError, FileRefusedError
 from dstec.ingest.attempt import Attempt
 from dstec.ingest.parsing import Parsing
 from dstec.ingest.priority import Priority, Slot
-from dstec.ingest.published import expired_arcs, held_records
+from dstec.ingest.recovery import Recovery, held_records, missing_arcs
 from dstec.messages import File, Record
 from dstec.parsing.names import FileName
 from dstec.sources.source import BlockedError, NotTakenError, Outcome, Refetch, Version, is_urgent
@@ -62,6 +62,7 @@ class Pipeline:
         self._live_window_s = live_window_s
         self._clock = clock
         self._priority = Priority()
+        self._recovery = Recovery(bus)
         self._parsing = Parsing(policy.simulated, remember=not policy.once)
         self._locks = weakref.WeakValueDictionary[FileName, asyncio.Lock]()
         self._open: dict[FileName, tuple[float, Version]] = {}
@@ -170,6 +171,9 @@ class Pipeline:
         """Carry out the verdict. For a tie, give the evidence with which to try again."""
         await verify_stream_tail(self._bus)
         attempt = await Attempt.begin(self._bus, self._metrics, self._clock, version.name)
+        in_doubt = self._policy.restore or not attempt.sequence
+        if in_doubt and await self._recovery.mend(version.name):
+            attempt = await Attempt.begin(self._bus, self._metrics, self._clock, version.name)
         checkpoint, policy = attempt.checkpoint, self._policy
         arrival = replace(
             self._arrival(version),
@@ -177,7 +181,7 @@ class Pipeline:
             held=evidence.held if evidence and evidence.sequence == attempt.sequence else None,
         )
         if policy.restore:
-            expired = await expired_arcs(self._bus, checkpoint, attempt.sequence)
+            expired = await missing_arcs(self._bus, checkpoint, attempt.sequence)
             arrival = replace(arrival, expired=expired)
         verdict, parsed = await self._judge(version, checkpoint, arrival, slot)
         if verdict.kind == "tied":

@@ -2,15 +2,18 @@
 
 import re
 from calendar import isleap
+from collections.abc import Sequence
 from datetime import date, timedelta
 
 from msgspec import Struct
 
 from dstec.parsing import gpstime
+from dstec.wording import counted
 
 PRODUCTS = ("NRT", "FIN")
 NAME_FORM = "CAS0OPS{NRT|FIN}_{yyyy}{ddd}0000_DRs_{SAT}_ION.DSTEC.gz"
 
+_FILES_LISTED = 5
 _NAME = re.compile(
     r"CAS\dOPS(NRT|FIN)_(\d{4})(\d{3})\d{4}_DRS_([A-Z0-9]{3})_ION.*?[._]DSTEC", re.I | re.ASCII
 )
@@ -47,6 +50,13 @@ class FileName(Struct, frozen=True, order=True):
 
     def days_old(self, now: float) -> int:
         return (gpstime.utc(now).date() - self.day).days
+
+
+def listed(names: Sequence[FileName]) -> str:
+    """The first few files by product, satellite and day, and how many more there are."""
+    shown = ", ".join(f"{it.product} {it.satellite} {it.day}" for it in names[:_FILES_LISTED])
+    more = len(names) - _FILES_LISTED
+    return shown + (f" and {counted(more, 'more file')}" if more > 0 else "")
 
 
 def parse_name(name: str) -> FileName | None:

@@ -27,6 +27,7 @@ class ArcMessageKey(Struct, frozen=True, gc=False):
     type: str
     arc: str
     revision: int
+    count: int = 0  # Only an arc message has one.
 
 
 class Checkpoint(State, tag="checkpoint"):

@@ -25,12 +25,11 @@ from dstec.state.alerts import AlertState, Entry
 from dstec.state.checkpoint import UNACCOUNTED, ArcMessageKey, ArcState, Checkpoint
 from dstec.state.format import State, load_state
 from dstec.state.status import FileStatus
-from dstec.state.subjects import ALERT_STATE, checkpoint_subject, status_subject
+from dstec.state.subjects import ALERT_STATE, ARC_KINDS, checkpoint_subject, status_subject
 
 log = structlog.get_logger()
 
 _EVERYTHING = "dstec.>"
-_OF_ARCS = ("record", "arc", "retraction")
 
 
 async def verify_stream_tail(bus: Bus) -> None:
@@ -46,7 +45,7 @@ async def verify_stream_tail(bus: Bus) -> None:
 
 
 def went_back(bus: Bus, reached: int) -> None:
-    """Its last block was cut short, or it was restored from a backup."""
+    """Log and count a loss of the stream's end, as when it is restored from a backup."""
     log.error(
         "stream_replaced",
         cause=f"the stream had reached sequence {reached}, and the broker has lost its end",
@@ -57,6 +56,7 @@ def went_back(bus: Bus, reached: int) -> None:
 
 
 async def _check(bus: Bus) -> None:
+    """Notice a stream that has gone back, and mend one that ends in a torn batch."""
     history = bus.history
     check_server(bus, await stream_info(bus))
     if history.last_batch and not await _still_holds(bus, history.last_batch):
@@ -77,7 +77,7 @@ async def _check(bus: Bus) -> None:
 
 
 async def _still_holds(bus: Bus, last_batch: LastBatch) -> bool:
-    """A stream that went back may since have grown again, so its length proves nothing."""
+    """Whether a batch is still stored. A stream that went back may since have grown again."""
     may_have_expired = 0 < bus.settings.retention < 2 * (time.time() - last_batch.stored_at)
     for sequence in (last_batch.lasting, last_batch.closing):
         found = await bus.get(seq=sequence, next_by_subj=_EVERYTHING)
@@ -92,11 +92,11 @@ async def _still_holds(bus: Bus, last_batch: LastBatch) -> bool:
 
 
 async def _mend(bus: Bus, last: Stored) -> str | None:
-    """Gives the subject of the state that now accounts for the torn batch, if it took one."""
+    """Account for the torn batch that ends in `last`. Gives the subject of the state written."""
     kind = last.subject.split(".")[1]
     if kind == "alert":
         return await _adopt_alerts(bus, last.sequence)
-    if kind in _OF_ARCS:
+    if kind in ARC_KINDS:
         product, satellite, day, _ = msgspec.json.decode(last.payload)["arc"].split("_", 3)
         name = FileName(datetime.strptime(day, "%Y%j").date(), product, satellite)
     elif kind == "file":
@@ -105,11 +105,16 @@ async def _mend(bus: Bus, last: Stored) -> str | None:
         name = load_state(last.payload, FileStatus).name
     else:
         return None  # A score replaces the one before it, so the same one again does no harm.
-    return await _supersede_arcs(bus, name, last.sequence)
+    return await rebuild_checkpoint(bus, name, last.sequence)
 
 
-async def _supersede_arcs(bus: Bus, name: FileName, through: int) -> str | None:
-    """Mark the arcs that the torn batch touched, so that each comes again as a new revision."""
+async def rebuild_checkpoint(bus: Bus, name: FileName, through: int | None = None) -> str | None:
+    """Account for a file's messages that follow its checkpoint, up to a sequence or to the end.
+
+    Their arcs are marked, so that each comes again as a new revision. A lost status is put back.
+    Gives the checkpoint's subject, or None if another writer has already passed that sequence.
+    """
+    through = through or (await stream_info(bus)).last_sequence
     subject = checkpoint_subject(name)
     stored = await bus.get(last_by_subj=subject)
     after = stored.sequence if stored else 0
@@ -118,7 +123,7 @@ async def _supersede_arcs(bus: Bus, name: FileName, through: int) -> str | None:
     checkpoint = load_state(stored.payload, Checkpoint) if stored else None
     status = await bus.get(last_by_subj=status_subject(name))
     arcs, first, prefix = checkpoint.arcs if checkpoint else {}, through, arc_prefix(name)
-    subjects = [f"dstec.{kind}.{name.product}.{name.satellite}.*" for kind in _OF_ARCS]
+    subjects = [f"dstec.{kind}.{name.product}.{name.satellite}.*" for kind in ARC_KINDS]
     decode, touched = msgspec.json.Decoder(ArcMessageKey).decode, False
     async for message in Reader(bus, subjects, after).stored(through):
         if (key := decode(message.payload)).arc.startswith(prefix):
@@ -127,16 +132,17 @@ async def _supersede_arcs(bus: Bus, name: FileName, through: int) -> str | None:
             first, touched = min(first, message.sequence), True
     if not checkpoint:  # It was the file's first batch, or the broker has lost that too.
         known = load_state(status.payload, FileStatus) if status else FileStatus(name, first)
-        checkpoint = Checkpoint(replace(known, offers=[]), arcs)
-    if touched:
+        checkpoint = Checkpoint(replace(known, offers=[], taken=known.taken or time.time()), arcs)
+    if touched or not stored:
         checkpoint.digest, checkpoint.half_taken, checkpoint.reported = None, True, False
     batch = AtomicBatch(bus)
-    if status and status.sequence > after:
-        batch.add_lasting(status.subject, msgspec.json.encode(checkpoint.status))
+    if status.sequence > after if status else checkpoint.digest or not checkpoint.arcs:
+        batch.add_lasting(status_subject(name), msgspec.json.encode(checkpoint.status))
     return await _close(batch, subject, checkpoint, after)
 
 
 def _unaccounted(state: ArcState | None, key: ArcMessageKey) -> ArcState:
+    """An arc's state after one more message, of a revision that the stream may hold in part."""
     if key.type == "retraction":
         return ArcState(0, "", key.revision, completed=False)
     count = state.count if state and state.revision == key.revision else 0
@@ -145,7 +151,7 @@ def _unaccounted(state: ArcState | None, key: ArcMessageKey) -> ArcState:
 
 
 async def _adopt_alerts(bus: Bus, through: int) -> str | None:
-    """Subscribers have heard them, so the state must say that they have fired or resolved."""
+    """Put the alerts of a torn batch into the alert state, since subscribers have heard them."""
     stored = await bus.get(last_by_subj=ALERT_STATE)
     after = stored.sequence if stored else 0
     if after > through:
@@ -157,6 +163,7 @@ async def _adopt_alerts(bus: Bus, through: int) -> str | None:
 
 
 def _adopt(state: AlertState, alert: Alert) -> None:
+    """Change the state as the commit of this alert would have."""
     if alert.state == "firing":
         # Gaps are matched by their feed, with which their key begins, since a gap can move.
         feed = ".".join(alert.key.split("_")[:2]) if alert.kind == "data_gap" else None

@@ -62,6 +62,13 @@ class Delivery(Struct, frozen=True, array_like=True, gc=False):
     newest: float
 
 
+class Lifetime(Struct, frozen=True, array_like=True, gc=False):
+    """Where a file's current messages begin, and when the first of them expires."""
+
+    first_sequence: int
+    expires: float  # By the broker's clock.
+
+
 class FileStatus(State, tag="status"):
     """The small part of a checkpoint that alerts and the status page are made from."""
 
@@ -93,6 +100,7 @@ class FileStatus(State, tag="status"):
     # For low_quality. Older releases store neither.
     sites: int | None = None  # How many `sightings` it has, which readers drop for old days.
     frozen_share: float | None = None  # Of its rows, those that repeat the value before them.
+    lifetime: Lifetime | None = None  # Releases before 1.2.0 drop it.
 
     @property
     def withheld(self) -> bool:

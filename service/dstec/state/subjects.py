@@ -4,12 +4,14 @@ from dstec.bus.subjects import token
 from dstec.messages import Alert, Arc, File, Message, Record, Retraction
 from dstec.parsing.names import FileName
 
+ARC_KINDS = ("record", "arc", "retraction")  # The types that a checkpoint counts.
 ALERT_STATE = "dstec.state.alerts"
 ALL_STATUSES = "dstec.state.status.>"
 ALL_SCORE_STATES = "dstec.state.score.>"
 
 
 def subject_of(message: Message) -> str:
+    """The subject on which subscribers get a message."""
     kind = message.__struct_config__.tag
     if isinstance(message, Record | Arc | Retraction):
         return f"dstec.{kind}.{message.product}.{message.satellite}.{message.prn}"

@@ -24,6 +24,7 @@ from dstec.config.alerts import NEWS_KINDS
 from dstec.config.values import DAY
 from dstec.errors import BrokerError
 from dstec.messages import Alert
+from dstec.parsing.names import FileName, listed
 from dstec.state.runners import FailureCode, SourceState
 from dstec.telemetry.clock import SKEW_CURE, ClockWatch
 from dstec.wording import counted, duration, moment
@@ -43,6 +44,7 @@ class Headline(StrEnum):
     BROKER_DOWN = "Broker down"
     CANNOT_PUBLISH = "Cannot publish"
     STOPPED = "Stopped"
+    DATA_LOST = "Data lost"
     FILE_BLOCKED = "File blocked"
     SOURCE_FAILING = "Source failing"
     STARTING = "Starting"
@@ -201,6 +203,27 @@ def clock_problems(clock: ClockWatch) -> Iterator[Problem]:
 
 
 # The problems of the stream, which are the same wherever they are asked for.
+
+
+def loss_problems(lost: Sequence[FileName]) -> list[Problem]:
+    """One problem for each run of days that the broker has lost messages of. `lost` is in order."""
+    runs: list[list[FileName]] = []
+    for name in lost:
+        if not runs or (name.day - runs[-1][-1].day).days > 1:
+            runs.append([])
+        runs[-1].append(name)
+    return [
+        Problem(
+            code="data_lost",
+            severity="critical",
+            subject="stream",
+            cause=f"The broker has lost data that it had stored, of {listed(names)}.",
+            cure=f"Check its disk. Then run dstec backfill --from {names[0].day} "
+            f"--to {names[-1].day}.",
+            headline=Headline.DATA_LOST,
+        )
+        for names in runs
+    ]
 
 
 def source_problems(source: SourceState, own: Container[str] = ()) -> Iterator[Problem]:

@@ -40,6 +40,7 @@ _STATES: dict[Headline, StreamState] = {
     Headline.BROKER_DOWN: "stopped",
     Headline.CANNOT_PUBLISH: "stopped",
     Headline.STOPPED: "stopped",
+    Headline.DATA_LOST: "source_failing",
     Headline.FILE_BLOCKED: "source_failing",
     Headline.SOURCE_FAILING: "source_failing",
     Headline.STARTING: "no_data",

@@ -4,19 +4,16 @@ A day is the data of one daily file: one product, satellite and date. Tables are
 a time, so memory does not grow with their length.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from itertools import groupby
 from typing import NamedTuple, Protocol
 
-from dstec.parsing.names import FileName
+from dstec.parsing.names import FileName, listed
 from dstec.tables.column_table import ColumnTable
 from dstec.tables.columns import Kind
 from dstec.tables.query import Query
-from dstec.wording import counted
 
 OnWarning = Callable[[str], None]
-
-_DAYS_NAMED = 5
 
 
 class MissingReason(NamedTuple):
@@ -29,6 +26,10 @@ class MissingReason(NamedTuple):
 EXPIRED = MissingReason(
     "data has passed nats.retention and expired",
     "`dstec backfill --from {first} --to {last}` publishes it again",
+)
+LOST = MissingReason(
+    "the broker has lost data that it had stored",
+    "check its disk; `dstec backfill --from {first} --to {last}` publishes the data again",
 )
 UNFINISHED = MissingReason("the file is unfinished", "fetch it again")
 REJECTED = MissingReason("some rows were rejected", "`dstec check` on the file names them")
@@ -81,9 +82,3 @@ def describe_missing(lacks: dict[FileName, MissingReason]) -> list[str]:
         cure = missing.cure.format(first=names[0].day, last=names[-1].day)
         sentences.append(f"{missing.cause}, for {listed(names)}: {cure}")
     return sentences
-
-
-def listed(names: Sequence[FileName]) -> str:
-    shown = ", ".join(f"{each.product} {each.satellite} {each.day}" for each in names[:_DAYS_NAMED])
-    more = len(names) - _DAYS_NAMED
-    return shown + (f" and {counted(more, 'more file')}" if more > 0 else "")

@@ -20,7 +20,10 @@ _DAY_MARGIN_S = 3600  # A file may have rows from just outside its day.
 
 
 class Query:
-    """Times are of measurement. `end` is not included. Raises ValueError."""
+    """A time range and filters. Raises ValueError.
+
+    Times are of measurement, and `end` is not included. An empty list selects nothing.
+    """
 
     def __init__(
         self,
@@ -39,18 +42,23 @@ class Query:
             raise ValueError("the end of the time range is not after its start")
         self.selection = Selection(None, product, satellite, beacon)
         self.sites = {
-            site_key(each): each for each in ([site] if isinstance(site, str) else site or ())
+            site_key(each): each
+            for each in ([site] if isinstance(site, str) else () if site is None else site)
         }
+        self._no_site = site is not None and not self.sites
+
+    def _admits_file(self, name: FileName) -> bool:
+        return self.selection.admits_file(name) and not self._no_site
 
     def touches(self, name: FileName) -> bool:
         """Whether a file may have a selected row."""
         first_s, last_s = name.start_unix_s - _DAY_MARGIN_S, name.end_unix_s + _DAY_MARGIN_S
-        return self.selection.admits_file(name) and self.overlaps(first_s, last_s)
+        return self._admits_file(name) and self.overlaps(first_s, last_s)
 
     def names_day(self, name: FileName) -> bool:
         """Whether the range reaches into the UTC day that has the file's date."""
         midnight_s = datetime.combine(name.day, datetime.min.time(), UTC).timestamp()
-        return self.selection.admits_file(name) and self.overlaps(midnight_s, midnight_s + 86_399)
+        return self._admits_file(name) and self.overlaps(midnight_s, midnight_s + 86_399)
 
     def overlaps(self, first_s: float, last_s: float) -> bool:
         return first_s < self._high and last_s >= self._low
@@ -59,6 +67,7 @@ class Query:
         return prn in (self.selection.beacons or [prn])
 
     def rows_of(self, table: "ColumnTable", kind: Kind) -> "ColumnTable":
+        """The selected rows of one day's table."""
         if not (self.start or self.end or self.selection.beacons or self.sites):
             return table
         seconds = table.numbers[TIME_COLUMN[kind]] / 1e6

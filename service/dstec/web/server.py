@@ -11,6 +11,8 @@ from msgspec import Meta, Raw, Struct
 
 from dstec.blocking import off_loop
 from dstec.errors import BrokerError
+from dstec.messages import Arc
+from dstec.parsing.checks import with_cut_off
 from dstec.web.overview import overview_of, scope_of
 from dstec.web.replica import Replica
 from dstec.web.time_range import TimeRange, time_range_of
@@ -150,7 +152,7 @@ class _Routes:
             raise web.HTTPServiceUnavailable(text="the broker is not answering\n") from None
         if stored is None or not stored.subject.startswith("dstec.arc."):
             raise web.HTTPNotFound
-        return web.Response(body=stored.payload, content_type="application/json")
+        return _json_response(with_cut_off(msgspec.json.decode(stored.payload, type=Arc)))
 
     def _time_range(self, query: _RangeQuery) -> TimeRange:
         feeds = self._daemon.alerts.index.feeds

@@ -13,17 +13,14 @@ import msgspec
 from msgspec import Raw, Struct
 
 from dstec.bus.connection import Stored
-from dstec.bus.reader import Reader
-from dstec.client.selection import Selection
 from dstec.errors import BrokerError
 from dstec.ionosphere.sites import SAME_SITE_KM, distance_km
 from dstec.messages import Arc, Retraction, decode
-from dstec.parsing.arc import arc_prefix
+from dstec.parsing.checks import with_cut_off
 from dstec.parsing.names import FileName
-from dstec.state.checkpoint import Checkpoint
-from dstec.state.format import load_state
 from dstec.state.status import FileStatus
-from dstec.state.subjects import checkpoint_subject, status_subject
+from dstec.state.stored_file import StoredFile, file_state, read_file
+from dstec.state.subjects import status_subject
 from dstec.web.replica import Replica
 from dstec.web.thinning import Track, track_of
 from dstec.web.time_range import TimeRange
@@ -58,15 +55,19 @@ class _Kept(Struct, gc=False):
 
 
 class _File(Struct):
-    position: int  # The stream is read up to here.
+    """The tracks of one file, by arc id, and how far it has been read."""
+
+    read: StoredFile | None = None
     status_sequence: int = 0
     tracks: dict[str, _Kept] = {}
-    expired: int = 0  # Completed arcs whose messages have gone.
+    expired: int = 0  # Completed arcs whose messages have expired or been lost.
     checked: float = 0.0
     used: float = 0.0
 
 
 class Tracks:
+    """A cache of tracks, which `run` fills with the files that browsers ask for."""
+
     def __init__(self, daemon: Replica, clock: Callable[[], float] = time.monotonic) -> None:
         self._daemon = daemon
         self._clock = clock
@@ -137,7 +138,7 @@ class Tracks:
         return {status.name: rows[status_subject(status.name)][0] for status in files}
 
     async def _bring_up_to_date(self, sequences: dict[FileName, int], news: list[FileName]) -> None:
-        """Waits only a moment, so that a page answers also while the broker does not."""
+        """Ask for the files that have changed. Wait only a moment, as the broker may be down."""
         now, due = self._clock(), []
         for name in news:
             file = self._files.get(name)
@@ -158,13 +159,14 @@ class Tracks:
         await asyncio.wait(reads, timeout=_PATIENCE_S)
 
     async def _read(self, name: FileName) -> None:
+        """Bring a file's tracks up to its newest status."""
         row = self._daemon.alerts.statuses.rows.get(status_subject(name))
         if row is None:
             return
-        sequence, status = row
+        sequence = row[0]
         file = self._files.get(name)
-        if file is None or await self._has_lost_messages(file):
-            file = _File(status.first_sequence - 1, checked=self._clock())
+        if file is None or await self._has_begun_to_expire(file):
+            file = _File(checked=self._clock())
         if file.status_sequence < sequence:
             await self._read_on(name, file)
             for track in file.tracks.values():
@@ -174,8 +176,8 @@ class Tracks:
         file.used = self._clock()
         self._files[name] = file
 
-    async def _has_lost_messages(self, file: _File) -> bool:
-        """The oldest message is the first to expire."""
+    async def _has_begun_to_expire(self, file: _File) -> bool:
+        """Whether the oldest message that was read has gone. It is asked once a minute."""
         if self._clock() - file.checked <= _EXPIRY_CHECK_S:
             return False
         oldest = min((track.sequence for track in file.tracks.values()), default=0)
@@ -185,26 +187,18 @@ class Tracks:
         return False
 
     async def _read_on(self, name: FileName, file: _File) -> None:
-        """Read up to the file's checkpoint, which says exactly what should have been found."""
-        bus, prefix = self._daemon.bus, arc_prefix(name)
-        last = await bus.get(last_by_subj=checkpoint_subject(name))
-        if last is None:
-            return
-        subjects = Selection(["arc", "retraction"], name.product, name.satellite).subjects()
-        unnamed = list(self._daemon.alerts.state.unnamed_sites)
-        reader = Reader(bus, subjects, after=file.position)
-        async with contextlib.aclosing(reader.stored(last.sequence)) as messages:
-            async for stored in messages:
-                if prefix.encode() in stored.payload[:100]:
-                    _take(file, stored, unnamed)
-                    await asyncio.sleep(0)  # Ingest shares this loop.
-        file.position = last.sequence
-        arcs = load_state(last.payload, Checkpoint).arcs
-        file.expired = sum(
-            arc.completed and prefix + label not in file.tracks for label, arc in arcs.items()
-        )
+        """Read what is new of a file's arcs, up to its checkpoint."""
+        bus, unnamed = self._daemon.bus, list(self._daemon.alerts.state.unnamed_sites)
+        state, messages = await file_state(bus, name), list[Stored]()
+        read = await read_file(bus, state, ["arc", "retraction"], None, messages.append, file.read)
+        for stored in messages:
+            _take(file, stored, unnamed)
+            await asyncio.sleep(0)  # Ingest shares this loop.
+        file.read = read
+        file.expired = sum(state.checkpoint.arcs[label].completed for label in read.missing)
 
     def _forget_unused(self) -> None:
+        """Drop the files that were used longest ago, to stay within the limits."""
         now, total = self._clock(), 0
         by_use = sorted(self._files.items(), key=lambda each: -each[1].used)
         for place, (name, file) in enumerate(by_use):
@@ -216,9 +210,10 @@ class Tracks:
 
 
 def _take(file: _File, stored: Stored, unnamed: list[tuple[float, float]]) -> None:
+    """Keep an arc's track, or an empty one in place of an arc that is retracted."""
     message = decode(stored.payload)
     if isinstance(message, Arc):
-        track = track_of(message, stored.sequence, unnamed)
+        track = track_of(with_cut_off(message), stored.sequence, unnamed)
     elif isinstance(message, Retraction) and message.arc in file.tracks:
         track = Track(message.arc, stored.sequence)
     else:

@@ -5,7 +5,6 @@ counts once, and it makes no difference whether the map or the arcs came first.
 """
 
 import asyncio
-import time
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from datetime import date
@@ -15,8 +14,8 @@ import structlog
 from msgspec import Struct
 from msgspec.structs import replace
 
-from dstec.bus.connection import Bus
-from dstec.client.replay import replay
+from dstec.bus.connection import Bus, Stored
+from dstec.client.fold import Fold
 from dstec.config.settings import ScoreSettings
 from dstec.errors import FileRefusedError
 from dstec.maps.catalogue import COMBINED, Map
@@ -27,18 +26,18 @@ from dstec.maps.live.folder import MapDay
 from dstec.maps.scoring.observations import observations_of
 from dstec.maps.scoring.scores import MapComparison
 from dstec.maps.scoring.tally import Tallies, tallies_of
-from dstec.messages import Arc, Score
+from dstec.messages import Arc, Score, decode
 from dstec.parsing.names import FileName
 from dstec.state.commit import Commit
 from dstec.state.scores import ScoreState
 from dstec.state.status import FileStatus
+from dstec.state.stored_file import Condition, file_state, read_file
 from dstec.state.subjects import ALL_SCORE_STATES, score_state_subject
 from dstec.state.tables import StateTable, Statuses
 
 log = structlog.get_logger()
 
 _DAYS_KEPT = 8
-_CLOCK_SLACK_S = 60
 
 _Files = list[tuple[int, FileStatus]]  # Each with the sequence of its status.
 
@@ -56,6 +55,7 @@ class _DayTallies(Struct):
 
     fingerprint: str
     tallies: dict[FileName, tuple[int, Tallies]] = {}
+    conditions: dict[FileName, Condition] = {}
 
 
 def score_table(bus: Bus) -> StateTable[ScoreState]:
@@ -110,8 +110,6 @@ class Scorer:
             if files or each.series == COMBINED  # Weights are published before any arc comes.
         }
         due = {name for name, basis in bases.items() if self._is_due(name, basis)}
-        if due and self._have_expired(files):
-            due = {name for name in due if not self._stored(name)[1]}
         if not due:
             return
 
@@ -119,12 +117,14 @@ class Scorer:
             return combined.gim if combined and each is combined.map else self._library.gim_of(each)
 
         comparison = MapComparison(maps, settings.min_elevation, settings.sign)
-        tallies = await self._tallies(day, comparison, files, gim_of)
-        of_unknown_age = any(age_s < -_CLOCK_SLACK_S for age_s in _ages_s(files))
+        tallies, conditions = await self._tallies(day, comparison, files, gim_of)
+        if "lost" in conditions:  # They are scored when they have been restored.
+            self._done |= bases
+            return
         scores = comparison.scores(tallies, self._bus.settings.simulated)
         for score in (_with_weights(each, combined) for each in scores):
             if score.map in due:
-                await self._publish(score, bases[score.map], of_unknown_age)
+                await self._publish(score, bases[score.map], "expired" in conditions)
                 self._done[score.map] = bases[score.map]
 
     def _stored(self, name: str) -> tuple[int, ScoreState | None]:
@@ -140,14 +140,10 @@ class Scorer:
         current = stored and (stored.inputs, stored.comparison) == (basis.inputs, basis.comparison)
         return not (stored and current and stored.through >= basis.through)
 
-    def _have_expired(self, files: _Files) -> bool:
-        """Whether some arcs may have passed the retention. A published score then stands."""
-        return 0 < self._bus.settings.retention < max(_ages_s(files), default=0)
-
     async def _tallies(
         self, day: MapDay, comparison: MapComparison, files: _Files, gim_of: Callable[[Map], Gim]
-    ) -> Tallies:
-        """Sum a day's rows against its maps. Only the files that have changed are read again."""
+    ) -> tuple[Tallies, set[Condition]]:
+        """Add up the files' tallies, and give their conditions. Only changed files are read."""
         fingerprint = day.fingerprint + comparison.maps[-1].digest
         work = self._work.pop(day.day, None)
         if work is None or work.fingerprint != fingerprint:
@@ -158,19 +154,30 @@ class Scorer:
         total = Tallies()
         for sequence, status in files:
             if work.tallies.get(status.name, (0, None))[0] != sequence:
-                arcs = (await replay(self._bus, status, sequence, "arc")).arcs()
+                arcs, work.conditions[status.name] = await self._read_arcs(status.name, sequence)
                 own = await asyncio.to_thread(_tally, comparison, day.span, arcs, gim_of)
                 work.tallies[status.name] = sequence, own
             total.merge(work.tallies[status.name][1])
-        return total
+        return total, {work.conditions[status.name] for _, status in files}
 
-    async def _publish(self, score: Score, basis: _ScoreInputs, of_unknown_age: bool) -> None:
-        """Commit a score and its state, unless another replica has, or it has lost arcs."""
+    async def _read_arcs(self, name: FileName, through: int) -> tuple[list[Arc], Condition]:
+        """A file's arcs as of the status at `through`, so never half of a version."""
+        fold, state = Fold(), await file_state(self._bus, name)
+
+        def apply(stored: Stored) -> None:
+            if stored.sequence <= through and (message := decode(stored.payload)):
+                fold.apply(message)
+
+        read = await read_file(self._bus, state, ["arc", "retraction"], on_message=apply)
+        return fold.arcs(), read.condition
+
+    async def _publish(self, score: Score, basis: _ScoreInputs, expired: bool) -> None:
+        """Commit a score and its state, unless another replica has, or its arcs have expired."""
         sequence, stored = self._stored(score.map)
         if stored is None and not (score.arcs or score.weights):
             return
-        if stored and of_unknown_age and score.arcs < stored.score.arcs:
-            return  # The missing arcs may have expired.
+        if stored and expired:
+            return  # A published score stands once some of its arcs have expired.
         if not self._is_due(score.map, basis):
             return  # Another replica has been quicker.
         commit = Commit(self._bus)
@@ -187,11 +194,6 @@ def _with_weights(score: Score, combined: CombinedDay | None) -> Score:
         return score
     weighting = combined.weighting
     return replace(score, weights=weighting.weights, in_sample=weighting.in_sample)
-
-
-def _ages_s(files: _Files) -> list[float]:
-    """The age of each file's oldest messages. It is negative if the writer's clock ran ahead."""
-    return [time.time() - (each.restored or each.first_whole or each.taken) for _, each in files]
 
 
 def _overlapping(rows: Iterable[tuple[int, FileStatus]], span: tuple[float, float]) -> _Files:

@@ -1,33 +1,35 @@
 """The stream as a source of tables.
 
-A day's checkpoint says which arcs it has, and so what has expired. An arc message holds its
+A day's checkpoint says which arcs it has, and so which are missing. An arc message holds its
 records as columns, so single records are read only for open arcs and odd ones.
 """
 
+import struct
 from collections.abc import Iterable, Sequence
+from operator import attrgetter
 from typing import NamedTuple
 
 import msgspec
 import numpy as np
 from msgspec import Struct
+from numpy.typing import NDArray
 
 from dstec.arcs.comparison import fingerprint_of
 from dstec.arcs.site_stats import same_site
 from dstec.bus.access import outlasting_election
 from dstec.bus.connection import Bus, Stored
-from dstec.bus.reader import Reader
 from dstec.client.fold import Fold
-from dstec.client.replay import file_messages
-from dstec.errors import BrokerError
 from dstec.ionosphere.sites import SiteTable
-from dstec.messages import Arc, File, Record, Site
+from dstec.messages import Arc, Record, Site, decode
 from dstec.parsing import gpstime
-from dstec.parsing.arc import arc_prefix, key_of
+from dstec.parsing.arc import arc_prefix, digest_of_rows, key_of
+from dstec.parsing.checks import CUT_OFF, cut_off, with_cut_off
 from dstec.parsing.names import FileName
-from dstec.state.checkpoint import ArcState, Checkpoint
-from dstec.state.format import load_state
-from dstec.state.status import FileStatus
-from dstec.state.subjects import ALERT_STATE, ALL_STATUSES, checkpoint_subject, status_subject
+from dstec.state.audit import count_messages
+from dstec.state.checkpoint import UNACCOUNTED, ArcState
+from dstec.state.stored_file import FileState, beacon_of, cause_of_shortfall, file_state, read_file
+from dstec.state.subjects import ALERT_STATE
+from dstec.state.tables import Statuses
 from dstec.tables.column_table import (
     ArcAttributes,
     ColumnTable,
@@ -35,14 +37,16 @@ from dstec.tables.column_table import (
     Unnamed,
     arc_table,
     record_table,
+    unix_us,
 )
-from dstec.tables.columns import Kind
-from dstec.tables.days import EXPIRED, NOT_PUBLISHED, REJECTED, DayRows
-from dstec.tables.inputs.arc_values import ArcValues, from_message, from_records
+from dstec.tables.columns import ANGLES, Kind
+from dstec.tables.days import EXPIRED, LOST, NOT_PUBLISHED, REJECTED, DayRows, MissingReason
 from dstec.tables.query import Query
 from dstec.tables.sites import located_sites
 
 _HALF_PASS_S = 1800  # No row is further than this from its arc's reference epoch.
+_angles = attrgetter(*ANGLES)
+_measured = attrgetter("stec", "dstec", *ANGLES)
 
 
 class _Named(Struct):
@@ -54,62 +58,102 @@ class _Labelled(Struct):
 
 
 def name_in(status: Stored) -> FileName:
+    """The file that a stored status is about."""
     return msgspec.json.decode(status.payload, type=_Named).name
 
 
-class _Summaries(NamedTuple):
-    arcs: dict[str, Arc]  # By label.
-    reach_back: bool  # The file messages account for every current record.
+class ArcValues(NamedTuple):
+    """The rows of one arc."""
+
+    values: NDArray[np.float64]  # Row by epoch, the six measured values and four of the reference.
+    flags: Sequence[tuple[str, ...]]
+
+
+def from_message(arc: Arc, digest: str) -> ArcValues | None:
+    """The rows in an arc message, or None unless they have the digest of its records.
+
+    The message has one reference for all its rows, and times in UTC. Records may each have
+    their own reference, and in a leap second UTC does not tell GPS time.
+    """
+    series, reference = arc.series, _angles(arc.reference)
+    ahead_s = gpstime.ahead_of_utc_s(gpstime.from_gpst(arc.reference.epoch_gpst))
+    values = np.empty((arc.count, 11))
+    pack = struct.Struct(f"{arc.count}d").pack  # Three times as quick as numpy, from lists.
+    packed = b"".join([pack(*column) for column in (series.offset, *_measured(series))])
+    values[:, :7] = np.frombuffer(packed).reshape(7, -1).T
+    start = unix_us(arc.start) + ahead_s * gpstime.SECOND
+    values[:, 0] = np.rint(values[:, 0] * gpstime.SECOND) + start
+    values[:, 7:] = reference
+    flagged = [each for each in enumerate(series.flags) if each[1]] if arc.flags else []
+    found = digest_of_rows(np.ascontiguousarray(values[:, :7]), [(*reference, arc.count)], flagged)
+    return ArcValues(values, series.flags) if found == digest else None
+
+
+def from_records(records: Sequence[Record]) -> ArcValues:
+    rows = [
+        (gpstime.from_gpst(each.epoch_gpst), *_measured(each), *_angles(each.reference))
+        for each in records
+    ]
+    return ArcValues(np.array(rows), [each.flags for each in records])
 
 
 class Stream:
+    """The days that the stream holds, or should hold."""
+
     def __init__(self, bus: Bus, sites: SiteTable, simulated: bool = False) -> None:
         self.bus = bus
         self.simulated = simulated
         self.sites = sites
         self.unnamed: Unnamed = []
+        self._unaccounted: dict[FileName, int] = {}  # Each with its checkpoint's sequence.
 
     async def names(self) -> list[FileName]:
-        return sorted({name_in(each) async for each in Reader(self.bus, [ALL_STATUSES]).stored()})
+        """The files that have a status, and those that the broker has lost the state of."""
+        statuses = Statuses(self.bus)
+
+        async def find_names() -> list[FileName]:
+            known = {status.name for status in await statuses.refresh()}
+            findings = await count_messages(self.bus, statuses.rows.values())
+            for name in findings.unaccounted:
+                self._unaccounted[name] = (await file_state(self.bus, name)).sequence
+            return sorted(known | findings.unaccounted)
+
+        return await outlasting_election(find_names)
 
     async def day(self, name: FileName) -> "StreamDay":
-        if not self.unnamed and (alerts := await self._last(ALERT_STATE)):
-            self.unnamed += msgspec.json.decode(alerts.payload, type=_Labelled).unnamed_sites
-        checkpoint = await self._last(checkpoint_subject(name))
-        status = await self._last(status_subject(name))
-        if not (checkpoint and status):
-            raise BrokerError(f"the stream no longer knows {name.spelt()}: try again")
-        # Only the last batch of a version has a status, just before its checkpoint.
-        settled = checkpoint.sequence == status.sequence + 1
-        states = load_state(checkpoint.payload, Checkpoint).arcs if settled else None
-        return StreamDay(self, load_state(status.payload, FileStatus), status.sequence, states)
-
-    async def _last(self, subject: str) -> Stored | None:
-        return await outlasting_election(lambda: self.bus.get(last_by_subj=subject))
+        if not self.unnamed:
+            alerts = await outlasting_election(lambda: self.bus.get(last_by_subj=ALERT_STATE))
+            if alerts:
+                self.unnamed += msgspec.json.decode(alerts.payload, type=_Labelled).unnamed_sites
+        state = await file_state(self.bus, name)
+        return StreamDay(self, state, self._unaccounted.get(name) == state.sequence)
 
 
 class StreamDay:
     """A day as of its last status, so never half of a version.
 
-    `states` is None while the next version is being published. Then every record is read.
+    While the next version is being published, the checkpoint does not describe that day, so
+    every record is read. `unaccounted` says that the broker has lost the newest checkpoint.
     """
 
-    def __init__(
-        self, stream: Stream, status: FileStatus, through: int, states: dict[str, ArcState] | None
-    ) -> None:
+    def __init__(self, stream: Stream, state: FileState, unaccounted: bool) -> None:
         self._stream = stream
-        self._status = status
-        self._through = through
-        self._states = states and {label: each for label, each in states.items() if each.count}
+        self._state = state
+        self.checkpoint = state.checkpoint
+        self._status = status = state.status
+        self._damaged = unaccounted or state.is_damaged
+        self._states: dict[str, ArcState] | None = None
+        if state.between_versions:
+            self._states = {label: arc for label, arc in state.checkpoint.arcs.items() if arc.count}
         self._prefix = arc_prefix(status.name)
-        self._summaries: _Summaries | None = None
+        self._arcs: dict[str, Arc] | None = None
         self.simulated = stream.simulated
-        behind = status.problem or any(each.withheld for each in status.offers)
+        behind = status.problem or status.withheld
         self.doubt = NOT_PUBLISHED if behind else REJECTED if status.rejections else None
 
     @property
     def fingerprint(self) -> str:
-        if self._states is None:
+        if self._states is None or self._damaged:
             return ""
         states = self._states.items()
         values = fingerprint_of((label, each.digest) for label, each in states)
@@ -117,78 +161,97 @@ class StreamDay:
         return f"{values}.{history}"
 
     async def rows(self, kind: Kind, query: Query) -> DayRows:
+        """The day's table, with the reason if it has less than the checkpoint counts."""
         if self._states is None:
-            return await self._folded_part(kind)
-        states = {k: v for k, v in self._states.items() if query.admits_beacon(_prn(k))}
-        self._summaries = self._summaries or await self._read_summaries(self._states)
-        arcs = self._summaries.arcs
-        missing = [label for label, each in states.items() if each.completed and label not in arcs]
-        if kind == "arc":
-            table = self._arc_table(arcs.values())
+            table, short = await self._folded_table(kind)
         else:
-            # Where anything has expired, an arc message may have outlived its first records.
-            trusted = arcs if self._summaries.reach_back and not missing else {}
-            rows = await self._rows(states, trusted)
-            missing = [
-                k for k, v in states.items() if k not in rows or len(rows[k].flags) < v.count
-            ]
-            table = self._record_table(rows, {k: v.revision for k, v in states.items()}, arcs)
-        lacks = any(self._may_be_selected(label, query) for label in missing)
-        return DayRows(table, EXPIRED if lacks else None)
+            table, missing = await self._counted_table(kind, self._states, query)
+            short = any(self._may_be_selected(label, query) for label in missing)
+        return DayRows(table, await self._reason() if short or self._damaged else None)
 
-    async def _read_summaries(self, states: dict[str, ArcState]) -> _Summaries:
-        arcs, accounted, reach_back, bus = {}, 0, True, self._stream.bus
-        async for message in file_messages(bus, self._status, self._through, ["arc", "file"]):
-            if isinstance(message, Arc):
-                label = message.arc.removeprefix(self._prefix)
-                state = states.get(label)
-                if state and (message.revision, message.count) == (state.revision, state.count):
-                    arcs[label] = message
-            elif isinstance(message, File):
-                accounted += message.published.records
-                if message.outcome in ("accepted", "unchanged"):
-                    anew = message.published.records >= message.records
-                    reach_back = anew or (reach_back and accounted >= message.records)
-                    accounted = message.records
-        return _Summaries(arcs, reach_back)
+    async def _reason(self) -> MissingReason:
+        """Why the day is short, given that it is."""
+        cause = await cause_of_shortfall(self._stream.bus, self._state)
+        return LOST if self._damaged or cause == "lost" else EXPIRED
 
-    async def _rows(
+    async def _counted_table(
+        self, kind: Kind, every_state: dict[str, ArcState], query: Query
+    ) -> tuple[ColumnTable, set[str]]:
+        """The table of the arcs that the checkpoint has, and the labels of those that it lacks."""
+        states = {k: v for k, v in every_state.items() if query.admits_beacon(beacon_of(k))}
+        if self._arcs is None:
+            self._arcs = await self._read_arcs(every_state)
+        arcs = self._arcs
+        if kind == "arc":
+            completed = {k for k, v in states.items() if v.completed or v.digest == UNACCOUNTED}
+            return self._arc_table(arcs.values()), completed - arcs.keys()
+        # An arc message outlives its first records, and a table has only what has not expired.
+        rows = await self._read_rows(states, {} if await self._reason() == EXPIRED else arcs)
+        whole = {
+            label
+            for label, each in rows.items()
+            if len(each.flags) >= states[label].count and states[label].digest != UNACCOUNTED
+        }
+        revisions = {label: state.revision for label, state in states.items()}
+        return self._record_table(rows, revisions, arcs), states.keys() - whole
+
+    async def _read_arcs(self, states: dict[str, ArcState]) -> dict[str, Arc]:
+        """The current arc messages, by label."""
+        arcs = {}
+        for arc in (await self._fold(["arc"])).arcs():
+            label = arc.arc.removeprefix(self._prefix)
+            state = states.get(label)
+            if state and (arc.revision, arc.count) == (state.revision, state.count):
+                arcs[label] = arc
+        return arcs
+
+    async def _read_rows(
         self, states: dict[str, ArcState], arcs: dict[str, Arc]
     ) -> dict[str, ArcValues]:
+        """The rows of each arc, from its message in `arcs` if that will do, or else its records."""
         rows = {
             label: values
             for label, state in states.items()
             if label in arcs and (values := from_message(arcs[label], state.digest))
         }
-        if beacons := sorted({_prn(label) for label in states.keys() - rows.keys()}):
-            fold = await self._fold(["record"], beacons if rows or len(beacons) < 10 else ["*"])
+        if beacons := {beacon_of(label) for label in states.keys() - rows.keys()}:
+            fold = await self._fold(["record"], beacons if rows or len(beacons) < 10 else None)
             for label in states.keys() - rows.keys():
                 records = fold.records(self._prefix + label)
                 if records and records[0].revision == states[label].revision:
                     rows[label] = from_records(records)
         return rows
 
-    async def _folded_part(self, kind: Kind) -> DayRows:
+    async def _folded_table(self, kind: Kind) -> tuple[ColumnTable, bool]:
+        """The table of all the day's messages, and whether it has less than the status counts."""
         records: dict[str, list[Record]] = {}
-        for record in (await self._fold(["record", "retraction"], ["*"])).records():
+        for record in (await self._fold(["record", "retraction"])).records():
             records.setdefault(record.arc.removeprefix(self._prefix), []).append(record)
-        fold = await self._fold(["arc", "retraction"], ["*"])
-        lack = EXPIRED if sum(map(len, records.values())) < self._status.records else None
+        fold = await self._fold(["arc", "retraction"])
+        short = sum(map(len, records.values())) < self._status.records
         if kind == "arc":
-            return DayRows(self._arc_table(fold.arcs()), lack)
+            missing = (await read_file(self._stream.bus, self._state, ["arc"])).missing
+            return self._arc_table(fold.arcs()), short or bool(missing)
         rows = {label: from_records(each) for label, each in records.items()}
         revisions = {label: each[0].revision for label, each in records.items()}
         arcs = {arc.arc.removeprefix(self._prefix): arc for arc in fold.arcs()}
-        return DayRows(self._record_table(rows, revisions, arcs), lack)
+        return self._record_table(rows, revisions, arcs), short
 
-    async def _fold(self, kinds: Sequence[str], beacons: Sequence[str]) -> Fold:
-        fold, bus = Fold(), self._stream.bus
-        async for message in file_messages(bus, self._status, self._through, kinds, beacons):
-            fold.apply(message)
+    async def _fold(self, kinds: Sequence[str], beacons: set[str] | None = None) -> Fold:
+        """Fold the day's messages of some types and beacons, up to its status."""
+        fold, through = Fold(), self._state.status_sequence or self._state.sequence
+
+        def apply(stored: Stored) -> None:
+            if stored.sequence <= through and (message := decode(stored.payload)):
+                fold.apply(message)
+
+        await read_file(self._stream.bus, self._state, kinds, beacons, apply)
         return fold
 
     def _arc_table(self, arcs: Iterable[Arc]) -> ColumnTable:
-        return arc_table(self._status.name, self.simulated, list(arcs), self._stream.unnamed)
+        return arc_table(
+            self._status.name, self.simulated, list(map(with_cut_off, arcs)), self._stream.unnamed
+        )
 
     def _record_table(
         self, rows: dict[str, ArcValues], revisions: dict[str, int], arcs: dict[str, Arc]
@@ -197,17 +260,21 @@ class StreamDay:
         sites = {label: arc.site for label, arc in arcs.items()}
         sites |= self._locate({k: v for k, v in rows.items() if k not in arcs}, sites.values())
         epoch, *values = _joined(rows.values())
+        counts = [len(each.flags) for each in rows.values()]
+        arc = np.arange(len(rows)).repeat(counts)
+        references = np.array([key_of(label).reference_epoch for label in rows], np.int64)
+        is_cut_off = cut_off(arc, epoch, values[0], values[1], references[arc])
+        flags = [each for own in rows.values() for each in own.flags]
+        for row in np.flatnonzero(is_cut_off):  # Releases before 1.2.0 stored no such flag.
+            if CUT_OFF not in flags[row]:
+                flags[row] = (*flags[row], CUT_OFF)
         flag_sets: dict[tuple[str, ...], int] = {}
-        codes = [
-            flag_sets.setdefault(each, len(flag_sets))
-            for arc in rows.values()
-            for each in arc.flags
-        ]
+        codes = [flag_sets.setdefault(each, len(flag_sets)) for each in flags]
         return record_table(
             self._status.name,
             self.simulated,
             [ArcAttributes(label, revisions[label], sites[label]) for label in rows],
-            np.arange(len(rows)).repeat([len(each.flags) for each in rows.values()]),
+            arc,
             epoch.astype(np.int64),
             values,
             Texts([" ".join(each) for each in flag_sets], np.array(codes, np.int64)),
@@ -217,7 +284,7 @@ class StreamDay:
     def _locate(
         self, rows: dict[str, ArcValues], published: Iterable[Site | None]
     ) -> dict[str, Site | None]:
-        """A site takes the name that the daemon gave it that day, since its table may differ."""
+        """Locate open arcs. A site keeps the name that the daemon gave it that day."""
         counts = [len(each.flags) for each in rows.values()]
         found = located_sites(counts, _joined(rows.values())[3:7], self._stream.sites)
         known = list(filter(None, published))
@@ -230,6 +297,7 @@ class StreamDay:
         return {label: site and renamed(site) for label, site in zip(rows, found, strict=True)}
 
     def _may_be_selected(self, label: str, query: Query) -> bool:
+        """Whether the query's time range may have rows of an arc that cannot be read."""
         reference_s = gpstime.to_unix_s(key_of(label).reference_epoch)
         first_s, last_s = reference_s - _HALF_PASS_S, reference_s + _HALF_PASS_S
         spans = [] if self._status.unfinished_since else self._status.coverage
@@ -238,9 +306,6 @@ class StreamDay:
         return query.overlaps(first_s, last_s)
 
 
-def _prn(label: str) -> str:
-    return label.partition("_")[0]
-
-
 def _joined(rows: Iterable[ArcValues]) -> list[np.ndarray]:
+    """The columns of several arcs, one arc after another."""
     return list(np.concatenate([np.empty((0, 11)), *(each.values for each in rows)]).T)

@@ -90,7 +90,7 @@ function drawMapNotes(overview, tracks, until, time) {
   drawLegend("track-scale", SCALES[view.colour]);
   const part = poller.tracks.size ? "Part of this day has" : "This day has";
   const cure = "dstec backfill publishes them again.";
-  say("expired", expired && `${part} expired: the stream no longer holds ${counted(expired, "arc")}, as they are older than its retention. ${cure}`);
+  say("expired", expired && `${part} expired or been lost: the stream no longer holds ${counted(expired, "arc")}. ${cure}`);
   const reasons = [
     [!overview.feeds.length && !view.product, "No data yet. Tracks appear here when the first file arrives."],
     [!overview.files, `The stream has no ${overview.product} file${view.day ? ` for ${view.day}` : ""}.`],

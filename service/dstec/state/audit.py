@@ -1,0 +1,340 @@
+"""Finds the files that the broker has lost messages of, without reading the whole stream.
+
+A feed's file messages say how many records, arcs and retractions each version has published, and
+the broker can count a feed's messages after any sequence. Where the two differ, bisection finds
+the stretches at fault, and only the files in those are given to `read_file`.
+
+Counts miss one kind of damage. A broker that has started cleanly still counts a message whose
+bytes have gone bad, though it no longer delivers it. So the daemon also reads every file, slowly.
+"""
+
+import asyncio
+import contextlib
+import secrets
+import time
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterable
+from datetime import date, datetime
+from typing import NamedTuple
+
+import msgspec
+import structlog
+from msgspec import Struct
+
+from dstec.bus.connection import Bus
+from dstec.bus.reader import NS, Reader, create_consumer, find
+from dstec.bus.subjects import STREAM
+from dstec.errors import BrokerError, DstecError
+from dstec.messages import Published
+from dstec.parsing.names import FileName
+from dstec.state.checkpoint import UNACCOUNTED, ArcMessageKey
+from dstec.state.format import State
+from dstec.state.status import FileStatus
+from dstec.state.stored_file import FileState, Horizon, file_state, horizon_of, read_file
+from dstec.state.subjects import ARC_KINDS, checkpoint_subject
+from dstec.state.tables import StateTable, change_state, read_state
+
+log = structlog.get_logger()
+
+LOSSES = "dstec.state.losses"
+
+_SMALL_STREAM_RECORDS = 150_000  # So few are read in about a second.
+_REST_FACTOR = 100  # The daemon spends at most a hundredth of its time on each kind of check.
+_READ_AGAIN_S = 86_400
+_COUNT_TRIES = 4
+
+Feed = tuple[str, str]  # Product and satellite.
+
+
+class Losses(State, tag="losses"):
+    """The files that a daemon has found lost. Others read these again, whatever the counts say."""
+
+    files: list[FileName] = []
+
+
+class _FileMessage(Struct):
+    day: date
+    published: Published
+
+
+class Findings(NamedTuple):
+    """What the counts say, before any file is read."""
+
+    unexpired: dict[FileName, FileState]
+    # Files whose status or checkpoint is lost, or which have messages after their checkpoint.
+    unaccounted: set[FileName]
+    # Files that may lack messages. The value differs whenever the evidence does.
+    doubts: dict[FileName, object]
+
+
+async def count_messages(
+    bus: Bus, statuses: Iterable[tuple[int, FileStatus]], only: Feed | None = None
+) -> Findings:
+    """Compare the broker's counts with what has been published, for one feed or for all.
+
+    `statuses` are those in the stream, each with its sequence.
+    """
+    rows = {status.name: (sequence, status) for sequence, status in statuses}
+    subjects = await _subjects(bus)
+    horizon, findings = await horizon_of(bus), Findings({}, set(), {})
+    names: dict[Feed, set[FileName]] = defaultdict(set)
+    for name in rows:
+        names[name.product, name.satellite].add(name)
+    for subject in subjects:
+        match subject.split(".")[1:]:
+            case ["state", "checkpoint" | "status", product, satellite, day]:
+                names[product, satellite].add(FileName(_day(day), product, satellite))
+            case [kind, product, satellite, *_] if kind in (*ARC_KINDS, "file"):
+                names.setdefault((product, satellite), set())
+    for feed in [only] if only else sorted(names):
+        expired, states = {}, {}
+        for name in names[feed]:
+            sequence, status = rows.get(name, (0, None))
+            intact = checkpoint_subject(name) in subjects
+            if status and intact and horizon.has_reached(status, sequence):
+                expired[name] = sequence
+            else:
+                states[name] = await file_state(bus, name)
+        await _FeedCount(bus, feed, findings).check(states, expired, horizon)
+    return findings
+
+
+class _FeedCount:
+    """Checks the counts of one feed, and adds to `findings`."""
+
+    def __init__(self, bus: Bus, feed: Feed, findings: Findings) -> None:
+        self._bus = bus
+        self._feed = feed
+        self._findings = findings
+        self._data_subject = "dstec.*.{}.{}.*".format(*feed)  # Records, arcs and retractions.
+        self._file_subject = "dstec.file.{}.{}".format(*feed)
+        self._published = Counter[int]()  # By the sequence of the message that tells of them.
+        self._records = Counter[FileName]()  # Published, in any revision.
+        self._last_seen: dict[FileName, int] = {}
+        self._end = 0
+
+    async def check(
+        self, states: dict[FileName, FileState], expired: dict[FileName, int], horizon: Horizon
+    ) -> None:
+        """`expired` has the status sequences of the feed's other files."""
+        findings = self._findings
+        findings.unaccounted.update(name for name, each in states.items() if each.is_damaged)
+        unexpired = {
+            name: each
+            for name, each in states.items()
+            if not each.is_damaged and not horizon.has_reached(each.status, each.sequence)
+        }
+        findings.unexpired.update(unexpired)
+        starts = {name: _first_current_sequence(each) for name, each in unexpired.items()}
+        start = min([max(expired.values(), default=0), *(each - 1 for each in starts.values())])
+        await self._read_published(start, states)
+        cuts = sorted({start, self._end, *(each for each in self._published if each > start)})
+        stretches = await self._bisect(cuts, await self._surplus_after(start), 0)
+        for after, through, _ in stretches:
+            await self._note_files_in(after, through)
+        for name, state in unexpired.items():
+            arcs = state.checkpoint.arcs.values()
+            own = [
+                each for each in stretches if each[0] < state.sequence and starts[name] <= each[1]
+            ]
+            # A whole version may be lost along with the file message that tells of it.
+            untold = max(0, sum(arc.count for arc in arcs) - self._records[name])
+            if own or untold or any(arc.digest == UNACCOUNTED for arc in arcs):
+                findings.doubts[name] = (own, untold)
+        for name, sequence in self._last_seen.items():
+            known = states[name].sequence if name in states else expired.get(name, 0)
+            # The checkpoint is fetched again, since a writer may have moved it on.
+            if sequence > known and sequence > (await file_state(self._bus, name)).sequence:
+                findings.unaccounted.add(name)
+
+    async def _read_published(self, after: int, states: dict[FileName, FileState]) -> None:
+        """Add up the file messages, and what the checkpoints have yet to report in one."""
+        last_data = await self._last_sequence(self._data_subject)
+        last_file = await self._last_sequence(self._file_subject)
+        self._end = max(after, last_data, last_file, *(each.sequence for each in states.values()))
+        for name, state in states.items():
+            self._add(name, state.sequence, state.checkpoint.unreported)
+        decode = msgspec.json.Decoder(_FileMessage).decode
+        async for stored in Reader(self._bus, [self._file_subject], after).stored(last_file):
+            message = decode(stored.payload)
+            name = FileName(message.day, *self._feed)
+            self._add(name, stored.sequence, message.published)
+            self._last_seen[name] = stored.sequence
+
+    def _add(self, name: FileName, sequence: int, published: Published) -> None:
+        self._published[sequence] += published.records + published.arcs + published.retractions
+        self._records[name] += published.records
+
+    async def _bisect(self, cuts: list[int], first: int, last: int) -> list[tuple[int, int, int]]:
+        """The stretches between two cuts whose counts are wrong, each with its surplus.
+
+        `first` and `last` are the surpluses after the first cut and after the last.
+        """
+        if first == last or len(cuts) < 2:
+            return []
+        if len(cuts) == 2:
+            return [(cuts[0], cuts[1], first - last)]
+        half = len(cuts) // 2
+        middle = await self._surplus_after(cuts[half])
+        before = await self._bisect(cuts[: half + 1], first, middle)
+        return before + await self._bisect(cuts[half:], middle, last)
+
+    async def _surplus_after(self, cut: int) -> int:
+        """How many more messages the broker counts after a sequence than were published."""
+        published = sum(count for sequence, count in self._published.items() if sequence > cut)
+        later = 0  # What a writer has added since this check began.
+        for _ in range(_COUNT_TRIES):
+            held, before = await _count_after(self._bus, self._data_subject, cut), later
+            later = await _count_after(self._bus, self._data_subject, self._end)
+            if later == before:
+                break
+        return held - later - published
+
+    async def _note_files_in(self, after: int, through: int) -> None:
+        """Read a stretch, since it may have messages of a file that nothing else tells of."""
+        decode, last = msgspec.json.Decoder(ArcMessageKey).decode, {}
+        ends = [self._file_subject, "dstec.state.checkpoint.{}.{}.*".format(*self._feed)]
+        async for stored in Reader(self._bus, [self._data_subject, *ends], after).stored(through):
+            if stored.subject.split(".")[1] in ARC_KINDS:
+                last[decode(stored.payload).arc.split("_")[2]] = stored.sequence
+        for day, sequence in last.items():
+            name = FileName(_day(day), *self._feed)
+            self._last_seen[name] = max(sequence, self._last_seen.get(name, 0))
+
+    async def _last_sequence(self, subject: str) -> int:
+        last = await find(self._bus, last_by_subj=subject)
+        return last.position.sequence if last else 0
+
+
+class Auditor:
+    """Keeps the list of lost files. A file is read again only when the evidence changes."""
+
+    def __init__(self, bus: Bus, statuses: StateTable[FileStatus]) -> None:
+        self._bus = bus
+        self._statuses = statuses
+        self._unexpired: dict[FileName, FileState] = {}
+        self._verdicts: dict[FileName, tuple[object, bool]] = {}  # Evidence, and whether lost.
+        self.lost: list[FileName] = []
+
+    async def check(self, read_all: bool | None = None) -> list[FileName]:
+        """Find the lost files, oldest first. Raises BrokerError.
+
+        With `read_all`, no count is trusted. By default that is so for a small stream.
+        """
+        await self._statuses.catch_up()
+        findings = await count_messages(self._bus, list(self._statuses.rows.values()))
+        self._unexpired = unexpired = findings.unexpired
+        if read_all is None:
+            read_all = sum(it.status.records for it in unexpired.values()) < _SMALL_STREAM_RECORDS
+        told = (await read_state(self._bus, LOSSES, Losses))[1].files
+        earlier, verdicts = self._verdicts, dict[FileName, tuple[object, bool]]()
+        for name, state in unexpired.items():
+            was_lost = name in earlier and earlier[name][1]
+            if read_all or was_lost or name in told or name in findings.doubts:
+                evidence = state.sequence, findings.doubts.get(name), name in told
+                known = not read_all and name in earlier and earlier[name][0] == evidence
+                verdicts[name] = evidence, was_lost if known else await self._is_lost(state)
+        self._verdicts = verdicts
+        self.lost = sorted(findings.unaccounted | {k for k, v in verdicts.items() if v[1]})
+        return self.lost
+
+    async def watch(self, interval_s: float) -> None:
+        """Keep `lost` current for ever, and share it through the stream.
+
+        Every file is also read once a day, and after each new connection.
+        """
+        connections, unread, read_at, cycle_ends = -1, list[FileName](), 0.0, 0.0
+        while True:
+            began, before = time.monotonic(), self.lost
+            try:
+                if connections != self._bus.connections or (not unread and began > cycle_ends):
+                    current = self._bus.connections
+                    await self.check()
+                    connections, cycle_ends = current, began + _READ_AGAIN_S
+                    unread = sorted(self._unexpired.keys() - self._verdicts.keys())
+                    rest_s = 0.0
+                else:
+                    await self.check(read_all=False)
+                    rest_s = _REST_FACTOR * (time.monotonic() - began)
+                    if unread and began > read_at:
+                        read_at = await self._scrub(unread[-1])
+                        unread.pop()
+                await self._share(before)
+            except DstecError as error:  # The daemon's other loops tell of a failing broker.
+                log.debug("audit_postponed", cause=str(error))
+                rest_s = 0.0
+            await asyncio.sleep(interval_s)
+            await self._rest(rest_s - interval_s)
+
+    async def _rest(self, seconds: float) -> None:
+        """Wait, but only briefly while files are lost, so that a cure is soon seen."""
+        if self.lost:
+            seconds = min(seconds, _REST_FACTOR / 10)
+        await self._bus.wait_to_retry(seconds)
+
+    async def _scrub(self, name: FileName) -> float:
+        """Read a file that is not in doubt. Gives the monotonic time at which the next is due."""
+        began = time.monotonic()
+        if (state := self._unexpired.get(name)) and await self._is_lost(state):
+            self._verdicts[name] = None, True
+            self.lost = sorted({*self.lost, name})
+        return began + _REST_FACTOR * (time.monotonic() - began)
+
+    async def _is_lost(self, state: FileState) -> bool:
+        return (await read_file(self._bus, state)).condition == "lost"
+
+    async def _share(self, before: Collection[FileName]) -> None:
+        """Log and store what has changed. What other replicas have stored is left to them."""
+        found, mended = set(self.lost) - set(before), set(before) - set(self.lost)
+        for name in sorted(found):
+            cure = f"dstec backfill --from {name.day} --to {name.day}"
+            log.error("data_lost", file=name.spelt(), hint=f"check the broker's disk, then {cure}")
+
+        def update(losses: Losses) -> None:
+            kept = set(losses.files) & self._unexpired.keys()
+            losses.files = sorted(kept - mended | set(self.lost))
+
+        if self.lost or mended:
+            await change_state(self._bus, LOSSES, Losses, update)
+
+
+def _first_current_sequence(state: FileState) -> int:
+    status = state.checkpoint.status
+    return status.lifetime.first_sequence if status.lifetime else status.first_sequence
+
+
+def _day(text: str) -> date:
+    return datetime.strptime(text, "%Y%j").date()
+
+
+async def _subjects(bus: Bus) -> set[str]:
+    """Every subject on which the broker says that it has a message."""
+    subjects: set[str] = set()
+    while True:
+        request = {"subjects_filter": "dstec.>", "offset": len(subjects)}
+        answer = await bus.api(f"STREAM.INFO.{STREAM}", request)
+        page = answer["state"].get("subjects", {}).keys() - subjects
+        subjects |= page
+        if not page or len(subjects) >= answer.get("total", 0):
+            return subjects
+
+
+async def _count_after(bus: Bus, subject: str, sequence: int) -> int:
+    """How many messages on a subject follow a sequence. None of them is sent."""
+    if not await find(bus, seq=sequence + 1, next_by_subj=subject):
+        return 0
+    name = f"dstec-{secrets.token_hex(8)}"
+    config = {
+        "name": name,
+        "filter_subject": subject,
+        "deliver_policy": "by_start_sequence",
+        "opt_start_seq": sequence + 1,
+        "ack_policy": "none",
+        "mem_storage": True,
+        "num_replicas": 1,
+        "inactive_threshold": 10 * NS,
+    }
+    pending: int = (await create_consumer(bus, name, config))["num_pending"]
+    with contextlib.suppress(BrokerError):
+        await bus.api(f"CONSUMER.DELETE.{STREAM}.{name}")
+    return pending

@@ -1,0 +1,175 @@
+"""A broker that loses messages from the middle of its store, and data that merely expires."""
+
+import asyncio
+import json
+import os
+from datetime import timedelta
+
+import pytest
+
+import dstec
+from dstec.arcs.policy import Policy
+from dstec.bus.connection import Bus
+from dstec.bus.reader import Reader
+from dstec.config.broker import NatsSettings
+from dstec.ingest.pipeline import Pipeline
+from dstec.ionosphere.sites import SiteTable
+from dstec.parsing.names import FileName
+from dstec.state import audit
+from dstec.state.audit import Auditor
+from dstec.state.stored_file import file_state, read_file
+from dstec.state.tables import Statuses
+from dstec.telemetry.metrics import Metrics
+from tests.ingest.test_pipeline import gone, pipeline_on, version
+from tests.support.audit import folded, rows_of, stored
+from tests.support.command import dstec as command
+from tests.support.files import OLD_DAY, hours, name_of, put
+from tests.support.waiting import until
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+DAYS = [OLD_DAY + timedelta(each) for each in range(3)]
+MIDDLE = FileName(DAYS[1], "NRT", "H2C")
+ARC_ID = f"_{DAYS[1]:%Y%j}_".encode()
+STATUS, CHECKPOINT = (f"dstec.state.{kind}.{MIDDLE.key}" for kind in ("status", "checkpoint"))
+CURE = f"dstec backfill --from {DAYS[1]} --to {DAYS[1]}"
+
+
+async def publish(bus, length=0.5):
+    """Three days of one feed. They grow by turns, so arcs are revised and files interleave."""
+    pipeline = pipeline_on(bus)
+    for part in (0.4, 0.7, 1):
+        for day in DAYS:
+            await pipeline.take(version(day, hours(length * part, day=day)), gone)
+
+
+async def restore(bus, length=0.5):
+    whole = version(DAYS[1], hours(length, day=DAYS[1]))
+    await Pipeline(bus, Policy(SiteTable(), restore=True), Metrics(), 0).take(whole, gone)
+
+
+async def delete(bus, subject, which=slice(None)):
+    """Delete some of the middle day's messages on a subject."""
+    found = [
+        each.sequence
+        async for each in Reader(bus, [subject]).stored()
+        if ARC_ID in each.payload[:100] or f'"day":"{DAYS[1]}"'.encode() in each.payload
+    ]
+    assert found[which]
+    for sequence in found[which]:
+        await bus.api("STREAM.MSG.DELETE.DSTEC", {"seq": sequence, "no_erase": True})
+
+
+async def lost(bus, read_all=False):
+    return await Auditor(bus, Statuses(bus)).check(read_all)
+
+
+def truth(length=0.5):
+    return sorted(row for day in DAYS for row in rows_of(hours(length, day=day)))
+
+
+LAST, ALL = slice(-1, None), slice(None)
+RECORDS, ARCS, FILES = "dstec.record.>", "dstec.arc.>", "dstec.file.>"
+DAMAGE = {
+    "a record": {RECORDS: LAST},
+    "an arc message": {ARCS: LAST},
+    "all its data": {RECORDS: ALL, ARCS: ALL, FILES: ALL},
+    "the status": {STATUS: ALL},
+    "the checkpoint": {CHECKPOINT: ALL},
+    "both states": {STATUS: ALL, CHECKPOINT: ALL},
+    "all but some records": {STATUS: ALL, CHECKPOINT: ALL, FILES: ALL, ARCS: ALL, RECORDS: LAST},
+}
+
+
+@pytest.mark.parametrize("damage", DAMAGE)
+async def test_counts_find_the_day_and_a_backfill_restores_it_with_no_repeat(broker, bus, damage):
+    await publish(bus)
+    for subject, which in DAMAGE[damage].items():
+        await delete(bus, subject, which)
+    assert await lost(bus) == [MIDDLE]
+    if damage != "a record":  # Its arc message has its values, so the table is whole.
+        with pytest.warns(dstec.MissingDataWarning, match=f"has lost data.*{CURE}"):
+            await asyncio.to_thread(dstec.dataframe, broker.url, "arc")
+    await restore(bus)
+    assert await lost(bus) == await lost(bus, read_all=True) == []
+    records = await stored(broker.url, "record")
+    assert len({(it["arc"], it["revision"], it["epoch_gpst"]) for it in records}) == len(records)
+    assert sorted(folded(await stored(broker.url))) == truth()
+    assert len(await asyncio.to_thread(dstec.dataframe, broker.url)) == len(truth())
+
+
+async def test_a_sound_stream_is_judged_by_its_counts_alone(bus):
+    await publish(bus)
+    statuses = Statuses(bus)
+    await statuses.catch_up()
+    findings = await audit.count_messages(bus, statuses.rows.values())
+    assert (len(findings.unexpired), findings.doubts, findings.unaccounted) == (3, {}, set())
+
+
+async def test_expiry_is_no_loss_and_a_restored_file_has_a_new_lifetime(broker, bus):
+    brief = Bus(NatsSettings(url=broker.url, retention=1))
+    await brief.connect()
+    await publish(brief, 0.2)
+    await brief.close()
+
+    async def has_expired():
+        return not await bus.get(last_by_subj=FILES)
+
+    await until(has_expired)
+    assert (await read_file(bus, await file_state(bus, MIDDLE))).condition == "expired"
+    assert await lost(bus, read_all=True) == []
+    await restore(bus, 0.2)
+    assert (await read_file(bus, await file_state(bus, MIDDLE))).condition == "whole"
+    await delete(bus, RECORDS, LAST)
+    assert await lost(bus) == [MIDDLE]
+
+
+async def test_a_daemon_that_has_lost_a_checkpoint_repeats_no_record(broker, bus):
+    await publish(bus)
+    await delete(bus, CHECKPOINT)
+    await pipeline_on(bus).take(version(DAYS[1], hours(0.5, day=DAYS[1])), gone)
+    records = await stored(broker.url, "record")
+    assert len({(it["arc"], it["revision"], it["epoch_gpst"]) for it in records}) == len(records)
+    assert await lost(bus) == []
+
+
+async def test_a_bad_bit_that_the_broker_still_counts_is_found_by_reading(broker, bus):
+    await publish(bus)
+    last = [it async for it in Reader(bus, [RECORDS]).stored() if ARC_ID in it.payload[:100]][-1]
+    broker.stop()
+    block = broker.newest_block()
+    with block.open("r+b") as file:
+        os.pwrite(file.fileno(), b"#", block.read_bytes().rindex(last.payload) + 50)
+    broker.start()
+    await until(lambda: bus.connections == 2)
+    assert await lost(bus, read_all=None) == [MIDDLE]
+
+
+async def test_status_export_and_a_daemon_tell_of_a_loss_until_it_is_restored(
+    tmp_path, broker, bus, drop, start
+):
+    async def run(*arguments):
+        return await command(tmp_path, *arguments, "--nats", broker.url)
+
+    async def codes():
+        answer = await daemon.get("/api/status")
+        return [each["code"] for each in json.loads(answer[1])["problems"]]
+
+    async def is_told():
+        return "data_lost" in await codes()
+
+    async def is_not_told():
+        return not await is_told()
+
+    put(drop, name_of(DAYS[1]), hours(0.3, day=DAYS[1]))
+    daemon = start("--drop", drop, "--nats", broker.url)
+    await until(lambda: daemon.events("file_taken"))
+    for subject in (RECORDS, ARCS):
+        await bus.api("STREAM.PURGE.DSTEC", {"filter": subject})
+    await until(is_told)
+    status, export = await asyncio.gather(run("status"), run("export"))
+    assert (status.returncode, CURE in status.stdout) == (1, True)
+    assert (export.returncode, CURE in export.stderr) == (1, True)
+    assert (await run(*CURE.split()[1:], "--drop", drop)).returncode == 0
+    await until(is_not_told)
+    assert (await run("status")).returncode == 0
