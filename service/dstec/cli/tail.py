@@ -87,10 +87,10 @@ def tail(
     try:
         subscription = subscribe(
             nats,
-            types=types,
-            product=product,
-            satellite=satellite,
-            beacon=beacon,
+            types=types or None,
+            product=product or None,
+            satellite=satellite or None,
+            beacon=beacon or None,
             start=_start_of(start),
             follow=not no_follow,
             durable=durable,
