@@ -20,8 +20,7 @@ from dstec.bus.connection import Bus
 from dstec.config.broker import NatsSettings
 from dstec.config.settings import LogSettings, Settings
 from dstec.config.sources import DropSettings
-from dstec.ingest.pipeline import Pipeline
-from dstec.ingest.policy import policy_of
+from dstec.ingest.pipeline import Pipeline, policy_of
 from dstec.parsing.parser import parse
 from dstec.sources.drop.source import DropFolder
 from dstec.state.checkpoint import Checkpoint

@@ -1,9 +1,11 @@
-"""Which version wins. The table follows the one in docs/messages.md."""
+"""Which version wins."""
 
+from pathlib import Path
 from typing import NamedTuple
 
 import pytest
 
+from dstec.arcs.verdict import RULES
 from tests.support.audit import folded, of_type, rows_of
 from tests.support.files import OLD_DAY, name_of, packed, simulated, text_of
 from tests.support.model import Stream
@@ -88,6 +90,20 @@ TABLE = {
         [FIRST, mirror(LONG, 60), Step(packed(LONGER)[:-4], 70), mirror(LONG, 60)],
         "known",
     ),
+    "a stale version again": ([FIRST, Step(SHORT, 70), Step(SHORT, 70)], "stale"),
+    "a withheld version again": ([FIRST, Step(MENDED, 50), Step(MENDED, 50)], "withheld"),
+    "cut short, and behind": ([FIRST, mirror(packed(SHORT)[:-4], 70)], "unfinished"),
+    "put back with its old time": ([FIRST, Step(MENDED, 70), Step(LONG, 60)], "stale"),
+    "a pass withdrawn at the same time": ([FIRST, Step(passes(20), 60)], "newer"),
+    "replaced values and a new pass, ending earlier": (
+        [FIRST, Step(MENDED, 70), mirror(passes(10, 15), 80)],
+        "stale",
+    ),
+    "replaced values and a new pass": (
+        [FIRST, Step(MENDED, 70), mirror(passes(10, 15, 20), 80)],
+        "withheld",
+    ),
+    "the same bytes, with no arc open": ([Step(passes(), 60), Step(passes(), 70)], "known"),
     "no dSTEC file": ([FIRST, Step("<html>", 70)], "refused"),
 }
 
@@ -108,6 +124,20 @@ def test_the_verdict_on_the_last_version(steps, expected):
     if expected != "unfinished":
         wanted = rows_of(steps[-1].data) if expected == "newer" else before
         assert folded(stream.messages) == wanted
+
+
+def test_the_manual_has_the_same_rules_in_the_same_order():
+    page = (Path(__file__).parents[2] / "docs/messages.md").read_text()
+    table = page.partition("| Rule | The version | Verdict |\n")[2].partition("\n\n")[0]
+    rows = [line.strip("| ").split(" | ") for line in table.splitlines()[1:]]
+    assert [(name, verdict) for name, _, verdict in rows] == [
+        (name, "withheld" if verdict.withheld else verdict.kind) for name, _, verdict in RULES
+    ]
+
+
+def test_each_rule_decides_one_of_the_cases():
+    used = {run(steps)[0].verdict.rule for steps, _ in TABLE.values()}
+    assert {rule.name for rule in RULES} - used == {"in doubt"}  # It only asks for evidence.
 
 
 @pytest.mark.parametrize("steps", [steps for steps, _ in TABLE.values()], ids=TABLE)

@@ -7,10 +7,9 @@ from msgspec.structs import replace
 
 from dstec.arcs import transition
 from dstec.arcs.arrival import Arrival
-from dstec.arcs.ledger import apply_verdict
-from dstec.arcs.parsed import parsed_of
+from dstec.arcs.comparison import parsed_of
+from dstec.arcs.ledger import apply_verdict, report
 from dstec.arcs.policy import Policy
-from dstec.arcs.report import report
 from dstec.arcs.transition import Batch, Transition
 from dstec.arcs.verdict import judge
 from dstec.errors import FileRefusedError

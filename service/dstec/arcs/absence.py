@@ -53,7 +53,7 @@ def rolled_off(content: Content, checkpoint: Checkpoint, policy: Policy) -> dict
 def shrinkage_of(
     content: Content, checkpoint: Checkpoint, policy: Policy, now: float
 ) -> Shrinkage | None:
-    """The loss of over half of a file, which lasts until most of it is back."""
+    """Describe the loss of over half of a file's records, until most of them are back."""
     states, kept = checkpoint.arcs, rolled_off(content, checkpoint, policy)
     before = sum(state.count for state in states.values())
     gone = [label for label, successor in missing(content, checkpoint).items() if not successor]
@@ -73,7 +73,10 @@ def shrinkage_of(
 
 
 def _successor(old: ArcKey, passes: list[ArcRows]) -> ArcRows | None:
-    """A pass cut while rising had its Max_Epoch at its last row, which the longer one holds."""
+    """Find the arc that continues a pass which was cut while rising.
+
+    The cut pass had its Max_Epoch at its last row, which the longer one holds.
+    """
     index = bisect_left(passes, float(old.reference_epoch), key=lambda arc: arc.end)
     return next(
         (arc for arc in passes[index : index + 3] if arc.start <= old.reference_epoch), None

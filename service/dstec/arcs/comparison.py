@@ -1,4 +1,4 @@
-"""How the rows of a version differ from those that are published."""
+"""A version's fingerprint, and how its rows differ from those that are published."""
 
 import hashlib
 from collections import Counter, defaultdict
@@ -6,9 +6,10 @@ from collections.abc import Iterable, Sequence
 from functools import cache
 from typing import NamedTuple
 
+from dstec.arcs.arrival import Arrival
 from dstec.messages import Record
 from dstec.parsing.arc import ArcRows, arc_prefix, records_of
-from dstec.parsing.content import Content
+from dstec.parsing.content import Content, future_after, with_future_flagged
 from dstec.state.checkpoint import UNACCOUNTED, Checkpoint
 
 _Values = set[tuple[object, ...]]
@@ -19,13 +20,23 @@ def fingerprint_of(digests: Iterable[tuple[str, str]]) -> str:
     return hashlib.sha256(repr(sorted(digests)).encode()).hexdigest()[:12]
 
 
+def values_fingerprint(content: Content) -> str:
+    """The fingerprint of a version's values, whatever the order and form of its bytes."""
+    return fingerprint_of((arc.label, arc.digest(arc.count)) for arc in content.arcs)
+
+
 class Novelty(NamedTuple):
+    """What a version's rows are to the stream's records of every revision."""
+
     news: bool  # It has a row that the stream has never held.
     undoes: bool  # It has a row that the stream has replaced or retracted.
 
 
 class Comparison:
-    """`content` has its future rows flagged, as the published arcs have."""
+    """A version's arcs beside a checkpoint's.
+
+    `content` has its future rows flagged, as the published arcs have.
+    """
 
     def __init__(self, content: Content, checkpoint: Checkpoint) -> None:
         self._content = content
@@ -58,10 +69,14 @@ class Comparison:
 
     @property
     def beacons_in_doubt(self) -> tuple[str, ...]:
+        """The PRNs whose published records `novelty` needs."""
         return tuple(sorted({arc.key.prn for arc in self._unlike}))
 
     def novelty(self, held: Sequence[Record]) -> Novelty:
-        """A checkpoint cannot tell a mended arc from an earlier part of it. The records can."""
+        """Compare the arcs that differ with the stream's records, row by row.
+
+        A checkpoint alone cannot tell a mended arc from an earlier part of it.
+        """
         prefix, states = arc_prefix(self._content.name), self._checkpoint.arcs
         current, former = defaultdict[str, list[Record]](list), defaultdict[str, list[Record]](list)
         counts = Counter[str]()
@@ -96,13 +111,17 @@ class Comparison:
         return Novelty(news, undoes)
 
     def _may_be_an_earlier_part(self, arc: ArcRows) -> bool:
+        """Guess from the checkpoint, for an arc whose published records have expired."""
         if state := self._checkpoint.arcs.get(arc.label):
             return not state.count or arc.count < state.count
         return arc.key.reference_epoch == arc.end <= (self._checkpoint.newest_epoch or 0)
 
 
 def _values(records: Iterable[Record], rising: bool) -> _Values:
-    """A pass that was cut while rising has another reference, and so other dSTEC values."""
+    """The values by which rows are compared.
+
+    dSTEC is left out for a pass that was cut while rising, since its reference then differs.
+    """
     return {
         (
             *(each.sat_id, each.epoch_gpst, each.stec),
@@ -111,3 +130,24 @@ def _values(records: Iterable[Record], rising: bool) -> _Values:
         )
         for each in records
     }
+
+
+class Parsed(NamedTuple):
+    """A parsed version, as the verdict and the checkpoint see it."""
+
+    content: Content  # With its impossible rows flagged.
+    fingerprint: str  # Without those flags, which depend on when it came.
+
+
+def parsed_of(content: Content, checkpoint: Checkpoint, arrival: Arrival) -> Parsed:
+    """Fingerprint a version, and flag its rows from the future.
+
+    The same version keeps its flags when it is read again, or time alone would revise it.
+    """
+    fingerprint = values_fingerprint(content)
+    same = arrival.digest in (checkpoint.digest, checkpoint.whole_digest)
+    if (same or fingerprint == checkpoint.fingerprint) and not arrival.forced:
+        after = checkpoint.future_after
+    else:
+        after = future_after(content, arrival.written, arrival.now)
+    return Parsed(with_future_flagged(content, after), fingerprint)

@@ -1,13 +1,13 @@
-"""Writes a verdict into the checkpoint: which version stands, and what each place holds."""
+"""Writes a verdict into the checkpoint, and makes the file message that reports it."""
 
 from msgspec.structs import replace
 
 from dstec.arcs.absence import rolled_off, shrinkage_of
-from dstec.arcs.arrival import Arrival
-from dstec.arcs.comparison import fingerprint_of
-from dstec.arcs.parsed import Parsed
+from dstec.arcs.arrival import Arrival, offer_at, offers_of
+from dstec.arcs.comparison import Parsed, fingerprint_of
 from dstec.arcs.policy import Policy
-from dstec.arcs.verdict import Verdict, is_at, offer_at, offers_of, refusal_mark
+from dstec.arcs.verdict import Verdict
+from dstec.messages import File, Latency, Published
 from dstec.parsing import gpstime
 from dstec.parsing.content import Content, merge_spans
 from dstec.state.checkpoint import UNACCOUNTED, Checkpoint
@@ -26,7 +26,7 @@ def apply_verdict(
     arrival: Arrival,
     policy: Policy,
 ) -> bool:
-    """Change `checkpoint` in place, before any row is published. False if it stays as it is."""
+    """Record a verdict in `checkpoint`, before any row is published. False if nothing changes."""
     if arrival.by_timer:
         return False
     if verdict.kind == "known":
@@ -43,7 +43,7 @@ def apply_verdict(
     status = checkpoint.status
     _note_arrival(checkpoint, arrival, verdict.reason)
     if verdict.kind == "refused":
-        checkpoint.refusals = [*checkpoint.refusals, refusal_mark(arrival)][-_REFUSALS_KEPT:]
+        checkpoint.refusals = [*checkpoint.refusals, arrival.refusal_mark][-_REFUSALS_KEPT:]
         status.refused_since = status.refused_since or arrival.now
         return True
     status.unfinished_since = status.unfinished_since or arrival.now
@@ -55,6 +55,7 @@ def apply_verdict(
 
 
 def _note_known(checkpoint: Checkpoint, arrival: Arrival) -> bool:
+    """Record that a place has the published version. False if that is not worth a commit."""
     last = offer_at(checkpoint, arrival)
     if arrival.forced:
         checkpoint.republished = arrival.now
@@ -69,8 +70,9 @@ def _note_known(checkpoint: Checkpoint, arrival: Arrival) -> bool:
 
 
 def _note_stale(checkpoint: Checkpoint, verdict: Verdict, arrival: Arrival) -> bool:
+    """Record that a place has a stale version. False if that was known."""
     last, status = offer_at(checkpoint, arrival), checkpoint.status
-    offer = _offer_of(arrival, passed_over=verdict.reason, withheld=verdict.withheld)
+    offer = replace(_offer_of(arrival), passed_over=verdict.reason, withheld=verdict.withheld)
     if last:
         offer.follows = last.follows
         if last.passed_over and (last.digest == offer.digest or last.withheld == offer.withheld):
@@ -78,11 +80,12 @@ def _note_stale(checkpoint: Checkpoint, verdict: Verdict, arrival: Arrival) -> b
     mended = checkpoint.place == arrival.place and status.problem is not None
     if mended:  # The broken version at this place has become a whole one.
         status.problem = status.unfinished_since = status.refused_since = None
-    _keep(checkpoint, offer, arrival)
+    _keep_offer(checkpoint, offer, arrival)
     return mended or offer != last
 
 
 def _note_newer(checkpoint: Checkpoint, version: Parsed, arrival: Arrival, policy: Policy) -> None:
+    """Make this the newest whole version, with its counts and coverage."""
     content, status = version.content, checkpoint.status
     standing = checkpoint.fingerprint or fingerprint_of(
         (label, state.digest) for label, state in checkpoint.arcs.items() if state.count
@@ -117,6 +120,7 @@ def _note_newer(checkpoint: Checkpoint, version: Parsed, arrival: Arrival, polic
 
 
 def _supersede(checkpoint: Checkpoint, fingerprint: str, arrival: Arrival) -> None:
+    """Add the published version to the superseded ones, and mark every place as behind."""
     if checkpoint.whole_digest:
         checkpoint.superseded = [*checkpoint.superseded, fingerprint][-_SUPERSEDED_KEPT:]
     # A source goes on from a version that was chosen by hand as it would have from its own.
@@ -133,7 +137,8 @@ def _supersede(checkpoint: Checkpoint, fingerprint: str, arrival: Arrival) -> No
 
 
 def _note_published_at(checkpoint: Checkpoint, arrival: Arrival) -> None:
-    _keep(checkpoint, _offer_of(arrival, follows=True, published=True), arrival)
+    """Record that this place, and each with the same bytes, has the published version."""
+    _keep_offer(checkpoint, _offer_of(arrival), arrival)
     for each in checkpoint.status.offers:
         if each.digest == arrival.digest:
             each.follows = each.published = True
@@ -144,32 +149,19 @@ def _note_published_at(checkpoint: Checkpoint, arrival: Arrival) -> None:
         checkpoint.modified = min((each for each in times if each is not None), default=None)
 
 
-def _offer_of(
-    arrival: Arrival,
-    follows: bool = False,
-    published: bool = False,
-    passed_over: str | None = None,
-    withheld: bool = False,
-) -> Offer:
+def _offer_of(arrival: Arrival) -> Offer:
     where = (arrival.source, arrival.place, arrival.file)
-    return Offer(
-        *where,
-        arrival.digest,
-        arrival.modified,
-        arrival.now,
-        follows,
-        published,
-        passed_over,
-        withheld,
-    )
+    return Offer(*where, arrival.digest, arrival.modified, arrival.now)
 
 
-def _keep(checkpoint: Checkpoint, offer: Offer, arrival: Arrival) -> None:
-    others = [each for each in offers_of(checkpoint) if not is_at(each, arrival)]
+def _keep_offer(checkpoint: Checkpoint, offer: Offer, arrival: Arrival) -> None:
+    """Replace what this place gave before."""
+    others = [each for each in offers_of(checkpoint) if not arrival.is_at(each)]
     checkpoint.status.offers = [*others, offer][-_PLACES_KEPT:]
 
 
 def _note_arrival(checkpoint: Checkpoint, arrival: Arrival, problem: str | None) -> None:
+    """Record where the last version came from, and what is wrong with it."""
     status = checkpoint.status
     status.offers = offers_of(checkpoint)  # Those of release 1.0.0 follow from the fields below.
     checkpoint.reported, checkpoint.place = False, arrival.place
@@ -180,6 +172,7 @@ def _note_arrival(checkpoint: Checkpoint, arrival: Arrival, problem: str | None)
 
 
 def _note_counts(checkpoint: Checkpoint, content: Content, arrival: Arrival) -> None:
+    """Copy a version's counts into the file's status."""
     status = checkpoint.status
     status.records, status.arcs = content.records, len(content.arcs)
     status.flagged, status.flags = content.flagged, content.flag_counts()
@@ -190,8 +183,58 @@ def _note_counts(checkpoint: Checkpoint, content: Content, arrival: Arrival) -> 
 
 
 def _note_delivery(status: FileStatus, delivery: Delivery) -> None:
+    """Keep a delivery that reaches further than all before it, for the feed's rhythm."""
     earlier = [each for each in status.deliveries if each.at <= delivery.at + _CLOCK_SLACK_S]
     if all(delivery.newest > each.newest for each in earlier):
         if earlier:
             status.longest_wait_s = max(status.longest_wait_s, delivery.at - earlier[-1].at)
         status.deliveries = [*earlier, delivery][-DELIVERIES_KEPT:]
+
+
+def report(
+    checkpoint: Checkpoint,
+    verdict: Verdict,
+    content: Content | None,
+    arrival: Arrival,
+    *,
+    detected: float,
+    now: float,
+    simulated: bool,
+) -> File:
+    """Make a version's file message, and mark the checkpoint as reported.
+
+    `content` is None for a refused version.
+    """
+    published, outcome = Published(), str(verdict.kind)
+    if verdict.kind != "stale":
+        published, checkpoint.unreported = checkpoint.unreported, published
+        checkpoint.reported = verdict.publish
+    if verdict.kind == "newer":
+        outcome = "accepted" if published.records or published.retractions else "unchanged"
+    newest = content.newest_epoch if content else None
+    name = checkpoint.status.name
+    return File(
+        name=arrival.file,
+        product=name.product,
+        satellite=name.satellite,
+        day=name.day,
+        source=arrival.source,
+        time_utc=gpstime.utc(now),
+        outcome=outcome,
+        problem=None if verdict.kind == "newer" else verdict.reason,
+        archival=arrival.archival,
+        header=content.header if content else {},
+        records=content.records if content else 0,
+        arcs=len(content.arcs) if content else 0,
+        duplicates=content.duplicates if content else 0,
+        flags=content.flag_counts() if content else {},
+        rejections=dict(content.rejections.counts) if content else {},
+        newest=gpstime.to_utc(newest) if newest else None,
+        published=published,
+        latency=Latency(
+            detection=round(max(0, detected - arrival.modified), 3) if arrival.modified else None,
+            commit=round(now - detected, 3),
+            data_age=round(now - gpstime.to_unix_s(newest), 3) if newest else None,
+        ),
+        simulated=simulated,
+    )

@@ -7,6 +7,8 @@ from dstec.ionosphere.sites import SiteTable
 
 
 class Policy(Struct, frozen=True):
+    """The settings that decide how versions are taken and when arcs complete."""
+
     sites: SiteTable
     quiet_after_s: float = 1800
     bridge_s: float = 600  # Holes shorter than this are left out of a file's coverage.

@@ -21,6 +21,7 @@ class Thresholds(NamedTuple):
 
 
 def same_site(one: Place, other: Place) -> bool:
+    """Compare by name if both have one, and else by distance."""
     if one.name and other.name:
         return one.name == other.name
     return (
@@ -41,6 +42,7 @@ def site_label(place: Place, unnamed: list[tuple[float, float]] | None = None) -
 
 
 def _first_position(place: Place, unnamed: list[tuple[float, float]]) -> tuple[float, float]:
+    """The position at which an unnamed site was first seen. A new site joins `unnamed`."""
     for lat, lon in unnamed:
         if abs(lat - place.lat) < 1 and distance_km(lat, lon, place.lat, place.lon) <= SAME_SITE_KM:
             return lat, lon
@@ -77,6 +79,7 @@ def _add_disturbance(status: FileStatus, new: Disturbance) -> None:
 
 
 def note_arc(status: FileStatus, arc: Arc, thresholds: Thresholds, now: float) -> None:
+    """Add a completed arc to its file's site statistics and disturbances."""
     site, level = arc.site, arc.irregularity
     if site is None:
         return

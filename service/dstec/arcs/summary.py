@@ -20,6 +20,8 @@ _ARCS_AT_ONCE = 32
 
 
 class Completion(NamedTuple):
+    """An arc that is due its arc message."""
+
     rows: ArcRows
     revision: int = 1
     completed_by: str = "once"
@@ -28,6 +30,7 @@ class Completion(NamedTuple):
 def summaries(
     name: FileName, completions: Sequence[Completion], sites: SiteTable, simulated: bool = False
 ) -> Iterator[Arc]:
+    """Make the arc messages, with site and statistics, a few arcs at a time."""
     for first in range(0, len(completions), _ARCS_AT_ONCE):
         some = completions[first : first + _ARCS_AT_ONCE]
         table = table_of([each.rows for each in some])

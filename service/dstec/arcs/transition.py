@@ -27,11 +27,15 @@ Run = Sequence[Record] | Sequence[Arc] | Sequence[Retraction]  # Messages with o
 
 
 class Batch(Struct):
+    """The messages of one atomic commit."""
+
     runs: list[Run]
     last: bool = False
 
 
 class _Plan(NamedTuple):
+    """What is to be published of one arc."""
+
     arc: ArcRows
     start: int  # The first row that is not yet published.
     revision: int
@@ -56,7 +60,7 @@ class Transition:
         self._summaries = 0
 
     def batches(self) -> Iterator[Batch]:
-        """The last batch may be empty."""
+        """Yield the records, arc messages and retractions to publish. The last may be empty."""
         checkpoint = self._checkpoint
         kept = rolled_off(self._content, checkpoint, self._policy)
         arcs = [arc for arc in self._content.arcs if arc.label not in kept]
@@ -85,7 +89,7 @@ class Transition:
         yield Batch(self._runs, last=True)
 
     def _plan(self, arc: ArcRows) -> _Plan | None:
-        """None if there is nothing to do, or nothing before a whole version comes."""
+        """Decide whether an arc is new, continued or revised. None if nothing is to be done yet."""
         state = self._checkpoint.arcs.get(arc.label)
         if state is None:
             return _Plan(arc, 0, 1)
@@ -123,6 +127,7 @@ class Transition:
             note_arc(checkpoint.status, message, self._policy.disturbance, self._arrival.now)
 
     def _completed_by(self, arc: ArcRows, quiet: bool) -> str | None:
+        """Why an arc is complete, or None while it may still grow."""
         content = self._content
         passed = (content.newest_epoch or 0) - arc.end > _ARC_OVER
         if passed and (self._whole or content.in_time_order):
@@ -138,6 +143,7 @@ class Transition:
         return "quiet" if quiet else None
 
     def _retract_missing(self, kept: Container[str]) -> Iterator[Batch]:
+        """Retract each published arc that the version lacks, but for those in `kept`."""
         name = self._content.name
         for label, successor in missing(self._content, self._checkpoint).items():
             if label in kept:
@@ -167,6 +173,7 @@ class Transition:
         self._room -= len(run)
 
     def _make_room(self) -> Iterator[Batch]:
+        """Yield the batch if it is full, and begin the next."""
         if not self._room or self._summaries == _ARCS_A_BATCH:
             yield Batch(self._runs)
             self._runs, self._room, self._summaries = [], BATCH_MESSAGES, 0

@@ -1,232 +1,342 @@
-"""What becomes of a version of a file. Every such rule is here, and docs/messages.md lists them."""
+"""Which version of a file wins: one ordered table of rules, over the facts in `Facts`.
 
-from typing import Literal
+The daemon, the readers of files and the dataset all decide by this table. docs/messages.md has
+the same rows, in the same order.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Literal, NamedTuple
 
 from msgspec import Struct
+from msgspec.structs import replace
 
-from dstec.arcs.arrival import Arrival
-from dstec.arcs.comparison import Comparison
-from dstec.arcs.parsed import Parsed
+from dstec.arcs.arrival import Arrival, offer_at, offers_of
+from dstec.arcs.comparison import Comparison, Novelty, Parsed
 from dstec.errors import FileRefusedError
 from dstec.parsing import gpstime
 from dstec.parsing.content import credible
 from dstec.state.checkpoint import Checkpoint
-from dstec.state.status import Offer
 
 _MAX_ARCS = 15_000  # With the retracted ones. More might not fit in one checkpoint.
 
 
 class Verdict(Struct, frozen=True):
+    """What becomes of one version."""
+
     kind: Literal["known", "newer", "tied", "stale", "unfinished", "refused"]
-    reason: str
+    reason: str = ""  # Why it is stale, unfinished or refused.
     publish: bool = False  # Its rows and arcs go to the stream, as far as they are not there.
     report: bool = False  # It gets a file message.
     withheld: bool = False  # It is stale, and has rows that the stream has never held.
     takes_back: bool = False  # It undoes what another source has changed.
     beacons: tuple[str, ...] = ()  # Whose published records will break the tie.
+    rule: str = ""  # The name of the rule that gave it.
+
+
+class Rule(NamedTuple):
+    """One row of the table. The verdict's reason is a template, in which `v` is the facts."""
+
+    name: str
+    applies: Callable[["Facts"], object]
+    verdict: Verdict
+
+
+def _stale(reason: str) -> Verdict:
+    return Verdict("stale", reason)
+
+
+def _withheld(reason: str) -> Verdict:
+    return Verdict("stale", reason, withheld=True)
+
+
+_KNOWN, _NEWER = Verdict("known"), Verdict("newer", publish=True)
+_UNFINISHED = Verdict("unfinished", "{v.unfinished}")
+_HELD_BACK = _stale("another version was republished by hand at {v.republished_at}")
+_SUPERSEDED = _stale("it was published before, and has been superseded")
+_NO_NEWS = _stale("it brings no row that the stream has not had")
+_OLDER = _withheld(
+    "it was modified at {v.written_at}, and the published version at {v.published_at}"
+)
+_REPLACED = "it has values that a later version has replaced"
+_DISPUTED = _withheld(
+    "two sources disagree on this file, and have each replaced the other's values"
+)
+
+# The first rule that applies gives the verdict. The first three need only the bytes' digest.
+_RULES_BEFORE_PARSING = (
+    Rule("taken", lambda v: v.needs_no_work, _KNOWN),
+    Rule("still withheld", lambda v: v.passed_over and v.withheld, _withheld("{v.passed_over}")),
+    Rule("still stale", lambda v: v.passed_over, _stale("{v.passed_over}")),
+)
+RULES = (
+    *_RULES_BEFORE_PARSING,
+    Rule("unreadable", lambda v: v.problem, Verdict("refused", "{v.problem}")),
+    Rule("being written", lambda v: v.unfinished and v.leads, replace(_UNFINISHED, publish=True)),
+    Rule("cut short", lambda v: v.unfinished, _UNFINISHED),
+    Rule("open arcs", lambda v: v.published, replace(_KNOWN, publish=True)),
+    Rule("first or chosen", lambda v: v.first or v.arrival.forced, _NEWER),
+    Rule("same values", lambda v: v.same_values, _NEWER),
+    Rule("held back", lambda v: v.held_back, _HELD_BACK),
+    Rule("grown", lambda v: v.grown and not v.superseded, _NEWER),
+    Rule("rewritten", lambda v: v.in_place and v.order == "later" and not v.superseded, _NEWER),
+    Rule("superseded", lambda v: v.superseded and not v.restores, _SUPERSEDED),
+    # The file is then read again too, as a slow replica may hold bytes that are since replaced.
+    Rule("in doubt", lambda v: v.arrival.held is None, Verdict("tied")),
+    Rule("put back", lambda v: v.superseded and v.surely_no_older, _NEWER),
+    Rule("lagging server", lambda v: v.superseded, _SUPERSEDED),
+    Rule("withdrawn", lambda v: not v.news and v.in_place and v.order != "older", _NEWER),
+    Rule("no news", lambda v: not v.news, _NO_NEWS),
+    Rule("older", lambda v: v.order == "older" and not (v.in_place and v.rows.ends_later), _OLDER),
+    Rule("old part", lambda v: v.contradicts and v.rows.ends_earlier, _stale(_REPLACED)),
+    Rule("old values", lambda v: v.contradicts and not v.rows.ends_later, _withheld(_REPLACED)),
+    Rule("disputed", lambda v: v.contradicts and v.checkpoint.taken_back, _DISPUTED),
+    Rule("overtakes", lambda v: v.contradicts, replace(_NEWER, takes_back=True)),
+    Rule("news", lambda v: v.news, _NEWER),
+)
 
 
 def judge(checkpoint: Checkpoint, version: Parsed | FileRefusedError, arrival: Arrival) -> Verdict:
-    if isinstance(version, FileRefusedError):
-        return _refused(checkpoint, arrival, version.problem)
-    content = version.content
-    if len({arc.label for arc in content.arcs} | checkpoint.arcs.keys()) > _MAX_ARCS:
-        problem = (
-            f"its versions have had more than {_MAX_ARCS:,} different arcs, which is the limit"
-        )
-        return _refused(checkpoint, arrival, problem)
-    if verdict := judge_unread(checkpoint, arrival):
-        return verdict
-    if content.unfinished:
-        return _unfinished(checkpoint, version, arrival, content.unfinished)
-    if _is_in_the_stream(checkpoint, arrival):
-        return Verdict("known", "some of its arcs are still open", publish=True)
-    return _whole(checkpoint, version, arrival)
+    """The verdict on a version, or on the error that came of parsing it."""
+    facts = Facts(checkpoint, version, arrival)
+    return _verdict_of(next(rule for rule in RULES if rule.applies(facts)), facts)
 
 
 def judge_unread(checkpoint: Checkpoint, arrival: Arrival) -> Verdict | None:
     """The verdict where the digest alone settles it, so that the bytes need no parsing."""
-    if _is_in_the_stream(checkpoint, arrival):
-        settled = not checkpoint.has_open_arcs or checkpoint.digest != checkpoint.whole_digest
-        return Verdict("known", "these bytes are published") if settled else None
-    if arrival.by_timer and checkpoint.digest != arrival.digest:
-        return Verdict("known", "another version has followed it")
-    last = offer_at(checkpoint, arrival)
-    if not last or not last.passed_over or last.digest != arrival.digest or arrival.forced:
-        return None
-    if last.modified == arrival.modified or checkpoint.republished:
-        return Verdict("stale", last.passed_over, withheld=last.withheld)
-    return None
+    facts = Facts(checkpoint, None, arrival)
+    rule = next((rule for rule in _RULES_BEFORE_PARSING if rule.applies(facts)), None)
+    return _verdict_of(rule, facts) if rule else None
 
 
-def offer_at(checkpoint: Checkpoint, arrival: Arrival) -> Offer | None:
-    """What the same place gave last."""
-    return next((each for each in offers_of(checkpoint) if is_at(each, arrival)), None)
+def _verdict_of(rule: Rule, facts: "Facts") -> Verdict:
+    verdict = rule.verdict
+    needs_records = verdict.kind == "tied" and not facts.superseded
+    return replace(
+        verdict,
+        rule=rule.name,
+        reason=verdict.reason.format(v=facts),
+        report=_needs_file_message(verdict, facts),
+        beacons=facts.rows.beacons_in_doubt if needs_records else (),
+    )
 
 
-def is_at(offer: Offer, arrival: Arrival) -> bool:
-    if offer.place:
-        return offer.place == arrival.place
-    return (offer.source, offer.file) == (arrival.source, arrival.file)
+def _needs_file_message(verdict: Verdict, facts: "Facts") -> bool:
+    """Each version is reported once, when its bytes have stopped changing."""
+    checkpoint, arrival = facts.checkpoint, facts.arrival
+    match verdict.kind:
+        case "refused":
+            return arrival.settled and arrival.refusal_mark not in checkpoint.refusals
+        case "stale":
+            offers = offers_of(checkpoint)
+            return not any(each.passed_over and each.digest == arrival.digest for each in offers)
+        case "unfinished" if verdict.publish:
+            return arrival.settled and not facts.taken_unfinished
+        case "unfinished":
+            first = checkpoint.status.unfinished_since is None
+            return arrival.settled and first and facts.order != "older"
+    return verdict.kind == "newer"
 
 
-def offers_of(checkpoint: Checkpoint) -> list[Offer]:
-    """Release 1.0.0 kept only the source and the name of the last version."""
-    status = checkpoint.status
-    if status.offers or checkpoint.whole_digest is None:
-        return status.offers
-    modified = credible(checkpoint.modified, status.taken)
-    digest, taken = checkpoint.whole_digest, status.taken
-    return [
-        Offer(status.source, "", status.file, digest, modified, taken, follows=True, published=True)
-    ]
+class Facts:
+    """What is true of one version, beside its file's checkpoint.
 
-
-def refusal_mark(arrival: Arrival) -> str:
-    return f"{arrival.digest}@{arrival.modified}"
-
-
-def _is_in_the_stream(checkpoint: Checkpoint, arrival: Arrival) -> bool:
-    """Whether these are bytes of the published version, with nothing left to say of them.
-
-    After a broken version they count as news at the broken one's place, which is then mended.
-    From anywhere else they do not, or two sources would undo each other at every start.
+    Each fact is worked out only if a rule asks for it. `version` is None before parsing.
     """
-    digests = {each.digest for each in offers_of(checkpoint) if each.published}
-    digests.add(checkpoint.whole_digest or "")
-    if arrival.digest not in digests or checkpoint.half_taken or arrival.expired:
-        return False
-    if arrival.forced and checkpoint.future_after:
-        return False  # The clock may have been at fault.
-    undisturbed = checkpoint.digest == checkpoint.whole_digest and checkpoint.reported
-    elsewhere = checkpoint.place not in ("", arrival.place) and not arrival.forced
-    return undisturbed or elsewhere or arrival.by_timer
+
+    def __init__(
+        self, checkpoint: Checkpoint, version: Parsed | FileRefusedError | None, arrival: Arrival
+    ) -> None:
+        self.checkpoint = checkpoint
+        self.arrival = arrival
+        self._version = version
+        self._last = last = offer_at(checkpoint, arrival)
+        self._follows = last is not None and last.follows  # Its place has had the published one.
+        self.withheld = last is not None and last.withheld
+        self.first = checkpoint.whole_digest is None
+
+    # Of its bytes.
+
+    @cached_property
+    def published(self) -> bool:
+        """These are bytes of the published version, with nothing left to say of them.
+
+        After a broken version they count as news at the broken one's place, which is then mended.
+        From anywhere else they do not, or two sources would undo each other at every start.
+        """
+        checkpoint, arrival = self.checkpoint, self.arrival
+        digests = {each.digest for each in offers_of(checkpoint) if each.published}
+        digests.add(checkpoint.whole_digest or "")
+        if arrival.digest not in digests or checkpoint.half_taken or arrival.expired:
+            return False
+        if arrival.forced and checkpoint.future_after:
+            return False  # The clock may have been at fault.
+        undisturbed = checkpoint.digest == checkpoint.whole_digest and checkpoint.reported
+        elsewhere = checkpoint.place not in ("", arrival.place) and not arrival.forced
+        return undisturbed or elsewhere or arrival.by_timer
+
+    @property
+    def needs_no_work(self) -> bool:
+        """It was taken, and either its arcs are complete or another version has followed it."""
+        checkpoint = self.checkpoint
+        if self.published:
+            return not checkpoint.has_open_arcs or checkpoint.digest != checkpoint.whole_digest
+        return self.arrival.by_timer and checkpoint.digest != self.arrival.digest
+
+    @property
+    def passed_over(self) -> str | None:
+        """Why these bytes were found stale at this place before, if that still holds."""
+        last, arrival = self._last, self.arrival
+        if not last or last.digest != arrival.digest or arrival.forced or self.published:
+            return None
+        unchanged = last.modified == arrival.modified or self.checkpoint.republished
+        return last.passed_over if unchanged else None
+
+    @property
+    def taken_unfinished(self) -> bool:
+        """These bytes were the last to be taken, and need no further file message."""
+        checkpoint, arrival = self.checkpoint, self.arrival
+        return checkpoint.digest == arrival.digest and (checkpoint.reported or arrival.by_timer)
+
+    # Of its rows.
+
+    @property
+    def _parsed(self) -> Parsed:
+        assert isinstance(self._version, Parsed), "an earlier rule deals with any other version"
+        return self._version
+
+    @property
+    def problem(self) -> str | None:
+        """Why it cannot be used at all."""
+        if isinstance(self._version, FileRefusedError):
+            return self._version.problem
+        labels = {arc.label for arc in self._parsed.content.arcs} | self.checkpoint.arcs.keys()
+        if len(labels) > _MAX_ARCS:
+            return (
+                f"its versions have had more than {_MAX_ARCS:,} different arcs, which is the limit"
+            )
+        return None
+
+    @property
+    def unfinished(self) -> str | None:
+        return self._parsed.content.unfinished
+
+    @cached_property
+    def rows(self) -> Comparison:
+        return Comparison(self._parsed.content, self.checkpoint)
+
+    @property
+    def same_values(self) -> bool:
+        """As the newest whole version, or as all that is published."""
+        return (
+            self.arrival.digest == self.checkpoint.whole_digest
+            or self._parsed.fingerprint == self.checkpoint.fingerprint
+            or self.rows.same
+        )
+
+    @property
+    def grown(self) -> bool:
+        """It ends later, and changes no published row."""
+        return self.rows.ends_later and not (self.rows.revises or self.rows.revives)
+
+    @property
+    def superseded(self) -> bool:
+        """It was once the published version."""
+        return self._parsed.fingerprint in self.checkpoint.superseded
+
+    @property
+    def in_place(self) -> bool:
+        """It has replaced the published version at the same place, and ends no earlier."""
+        return self._follows and not self.rows.ends_earlier
+
+    @property
+    def restores(self) -> bool:
+        """It is in place, and does more than take rows away."""
+        return self.in_place and (self.rows.adds or self.rows.revises)
+
+    @property
+    def held_back(self) -> bool:
+        """Another version was chosen by hand, at a time when this one was already there."""
+        chosen, arrival = self.checkpoint.republished, self.arrival
+        if chosen is None:
+            return False
+        if self.superseded:
+            return True
+        if self._last:
+            return self._last.digest == arrival.digest
+        appeared = arrival.appeared or arrival.written
+        return appeared is not None and appeared < chosen <= arrival.now
+
+    @property
+    def leads(self) -> bool:
+        """It is unfinished, but sure to win once it is whole, or none might retract its rows."""
+        checkpoint = self.checkpoint
+        if self.taken_unfinished or self.first or self.arrival.forced:
+            return True
+        if self.held_back:
+            return False
+        furthest = max(checkpoint.furthest_epoch, checkpoint.newest_epoch or 0)
+        if (self._parsed.content.newest_epoch or 0) > furthest:
+            return self._follows or self.grown
+        return self.in_place and not self.rows.revives and self.order == "later"
+
+    # Of its rows, beside the stream's records in every revision.
+
+    @cached_property
+    def _novelty(self) -> Novelty:
+        return self.rows.novelty(self.arrival.held or ())
+
+    @property
+    def news(self) -> bool:
+        """It has a row that the stream has never held."""
+        return self._novelty.news
+
+    @property
+    def contradicts(self) -> bool:
+        """It has rows that were since replaced, and its place has not had their replacement."""
+        return self._novelty.undoes and not self._follows
+
+    # Of its time.
+
+    @cached_property
+    def order(self) -> Literal["later", "equal", "older", "unknown"]:
+        """Against the published version. A file is at least as late as its newest row."""
+        written, published = self.arrival.written, self._published_time
+        if written is None or published is None:
+            return "unknown"
+        newest = self._parsed.content.newest_epoch or 0
+        ends_later = newest > (self.checkpoint.newest_epoch or 0)
+        if written > published or (ends_later and gpstime.to_unix_s(newest) > published):
+            return "later"
+        return "equal" if written == published else "older"
+
+    @property
+    def surely_no_older(self) -> bool:
+        """With no times it must only add rows, or two servers could take turns for ever."""
+        if self.order == "unknown":
+            return self.rows.adds and not self.rows.removes
+        return self.order != "older"
+
+    @property
+    def _published_time(self) -> float | None:
+        """The published version's modification time, by this place's clock where it has one."""
+        last, checkpoint, now = self._last, self.checkpoint, self.arrival.now
+        if last and last.published:
+            return credible(last.modified, min(last.since, now))
+        return credible(checkpoint.modified, min(checkpoint.status.taken, now))
+
+    @property
+    def written_at(self) -> str:
+        return _spelt(self.arrival.written)
+
+    @property
+    def published_at(self) -> str:
+        return _spelt(self._published_time)
+
+    @property
+    def republished_at(self) -> str:
+        return _spelt(self.checkpoint.republished)
 
 
-def _refused(checkpoint: Checkpoint, arrival: Arrival, problem: str) -> Verdict:
-    news = arrival.settled and refusal_mark(arrival) not in checkpoint.refusals
-    return Verdict("refused", problem, report=news)
-
-
-def _unfinished(checkpoint: Checkpoint, version: Parsed, arrival: Arrival, why: str) -> Verdict:
-    """Its rows go out only if the whole version is sure to win, or none might retract them."""
-    if checkpoint.digest == arrival.digest and (checkpoint.reported or arrival.by_timer):
-        return Verdict("unfinished", why, publish=True)
-    newest, order = version.content.newest_epoch or 0, _order(checkpoint, version, arrival)
-    ahead = checkpoint.whole_digest is None or arrival.forced
-    if not ahead and not _is_held_back(checkpoint, version, arrival):
-        last, rows = offer_at(checkpoint, arrival), Comparison(version.content, checkpoint)
-        follows = last is not None and last.follows
-        if newest > max(checkpoint.furthest_epoch, checkpoint.newest_epoch or 0):
-            ahead = follows or not (rows.revises or rows.revives)
-        else:
-            ahead = follows and not rows.ends_earlier and not rows.revives and order == "later"
-    if ahead:
-        return Verdict("unfinished", why, publish=True, report=arrival.settled)
-    news = checkpoint.status.unfinished_since is None and order != "older"
-    return Verdict("unfinished", why, report=arrival.settled and news)
-
-
-def _whole(checkpoint: Checkpoint, version: Parsed, arrival: Arrival) -> Verdict:
-    rows = Comparison(version.content, checkpoint)
-    if checkpoint.whole_digest is None:
-        return _newer("it is the first whole version")
-    if arrival.forced:
-        return _newer("it was chosen by hand")
-    if arrival.digest == checkpoint.whole_digest or version.fingerprint == checkpoint.fingerprint:
-        return _newer("it has the values of the newest whole version")
-    if rows.same:
-        return _newer("it has the published values")
-    if _is_held_back(checkpoint, version, arrival):
-        chosen = _time(checkpoint.republished)
-        return _stale(checkpoint, arrival, f"another version was republished by hand at {chosen}")
-
-    last, order = offer_at(checkpoint, arrival), _order(checkpoint, version, arrival)
-    follows = last is not None and last.follows
-    superseded = version.fingerprint in checkpoint.superseded
-    if not superseded and rows.ends_later and not (rows.revises or rows.revives):
-        return _newer("it has grown")
-    if not superseded and follows and order == "later" and not rows.ends_earlier:
-        return _newer("it has replaced the published version at its source")
-    if superseded and not (follows and not rows.ends_earlier and (rows.adds or rows.revises)):
-        return _stale(checkpoint, arrival, "it was published before, and has been superseded")
-    # A slow replica may hold bytes that its source has since replaced.
-    if arrival.held is None:
-        beacons = () if superseded else rows.beacons_in_doubt
-        return Verdict("tied", "only its rows can tell whether it is newer", beacons=beacons)
-    if superseded:
-        # With no times, two servers behind one address could take turns for ever.
-        if order in ("later", "equal") or (order == "unknown" and not rows.removes and rows.adds):
-            return _newer("its source has put it back")
-        return _stale(checkpoint, arrival, "it was published before, and has been superseded")
-    return _by_novelty(checkpoint, arrival, rows, order, follows)
-
-
-def _by_novelty(
-    checkpoint: Checkpoint, arrival: Arrival, rows: Comparison, order: str, follows: bool
-) -> Verdict:
-    news, undoes = rows.novelty(arrival.held or ())
-    if not news:
-        if follows and not rows.ends_earlier and order != "older":
-            return _newer("its source has withdrawn or put back some rows")
-        return _stale(checkpoint, arrival, "it brings no row that the stream has not had")
-    if order == "older" and not (follows and rows.ends_later):
-        times = _time(arrival.written), _time(_published_time(checkpoint, arrival))
-        reason = "it was modified at {}, and the published version at {}".format(*times)
-        return _stale(checkpoint, arrival, reason, withheld=True)
-    if undoes and not (follows or rows.ends_later):
-        reason = "it has values that a later version has replaced"
-        return _stale(checkpoint, arrival, reason, withheld=not rows.ends_earlier)
-    if undoes and not follows and checkpoint.taken_back:
-        reason = "two sources disagree on this file, and have each replaced the other's values"
-        return _stale(checkpoint, arrival, reason, withheld=True)
-    return _newer("it brings news", takes_back=undoes and not follows)
-
-
-def _is_held_back(checkpoint: Checkpoint, version: Parsed, arrival: Arrival) -> bool:
-    """A version chosen by hand stands until a source has something that it did not have then."""
-    if checkpoint.republished is None:
-        return False
-    if version.fingerprint in checkpoint.superseded:
-        return True
-    if last := offer_at(checkpoint, arrival):
-        return last.digest == arrival.digest
-    appeared = arrival.appeared or arrival.written
-    return appeared is not None and appeared < checkpoint.republished <= arrival.now
-
-
-def _order(
-    checkpoint: Checkpoint, version: Parsed, arrival: Arrival
-) -> Literal["later", "equal", "older", "unknown"]:
-    """Against the published version. A file is at least as late as its newest row."""
-    published = _published_time(checkpoint, arrival)
-    if arrival.written is None or published is None:
-        return "unknown"
-    newest = version.content.newest_epoch
-    reaches_past = newest is not None and newest > (checkpoint.newest_epoch or 0)
-    if arrival.written > published or (reaches_past and gpstime.to_unix_s(newest or 0) > published):
-        return "later"
-    return "equal" if arrival.written == published else "older"
-
-
-def _published_time(checkpoint: Checkpoint, arrival: Arrival) -> float | None:
-    """The published version's modification time, by the same place's clock where there is one."""
-    last = offer_at(checkpoint, arrival)
-    if last and last.published:
-        return credible(last.modified, min(last.since, arrival.now))
-    return credible(checkpoint.modified, min(checkpoint.status.taken, arrival.now))
-
-
-def _newer(reason: str, takes_back: bool = False) -> Verdict:
-    return Verdict("newer", reason, publish=True, report=True, takes_back=takes_back)
-
-
-def _stale(
-    checkpoint: Checkpoint, arrival: Arrival, reason: str, withheld: bool = False
-) -> Verdict:
-    told = any(each.passed_over and each.digest == arrival.digest for each in offers_of(checkpoint))
-    return Verdict("stale", reason, report=not told, withheld=withheld)
-
-
-def _time(unix_s: float | None) -> str:
+def _spelt(unix_s: float | None) -> str:
     return f"{gpstime.utc(unix_s or 0):%F %T} UTC"

@@ -16,8 +16,7 @@ from dstec.config.settings import Settings
 from dstec.daemon.state import DaemonState
 from dstec.errors import BrokerError
 from dstec.ingest.one_off import one_off
-from dstec.ingest.pipeline import Pipeline
-from dstec.ingest.policy import policy_of
+from dstec.ingest.pipeline import Pipeline, policy_of
 from dstec.sources.archive.remote import RemoteDirectory
 from dstec.sources.drop.source import DropFolder, prepare_folder
 from dstec.sources.http.tree import label_of

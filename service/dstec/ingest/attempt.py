@@ -8,12 +8,12 @@ import msgspec
 import structlog
 
 from dstec.arcs.arrival import Arrival
-from dstec.arcs.report import report
+from dstec.arcs.ledger import report
 from dstec.arcs.transition import Batch
 from dstec.arcs.verdict import Verdict
 from dstec.bus.connection import Bus
 from dstec.bus.stream import stream_info
-from dstec.ingest.priority import Pause
+from dstec.ingest.parsing import Pause
 from dstec.messages import File
 from dstec.parsing.content import Content
 from dstec.parsing.names import FileName
@@ -31,6 +31,8 @@ _FOR_EVER_S = 1e12  # JSON has no infinity.
 
 
 class Attempt:
+    """Commits one version's batches, each fenced by the sequence of the checkpoint before it."""
+
     def __init__(
         self,
         bus: Bus,
@@ -49,6 +51,7 @@ class Attempt:
     async def begin(
         cls, bus: Bus, metrics: Metrics, clock: Callable[[], float], name: FileName
     ) -> "Attempt":
+        """Load the file's checkpoint, or begin an empty one."""
         if stored := await bus.get(last_by_subj=checkpoint_subject(name)):
             return cls(bus, metrics, clock, load_state(stored.payload, Checkpoint), stored.sequence)
         # If another replica begins the file meanwhile, its checkpoint wins and this is unused.
@@ -56,7 +59,7 @@ class Attempt:
         return cls(bus, metrics, clock, Checkpoint(FileStatus(name, first_sequence)), 0)
 
     async def commit_all_but_last(self, batches: Iterable[Batch], pause: Pause) -> Batch:
-        """Each batch is made while the broker works on the one before. Gives the last, unsent."""
+        """Send the batches, each made while the one before is stored. Return the last, unsent."""
         lifetime, arcs = await self._begin_lifetime(), self.checkpoint.arcs
         revisions = {label: arc.revision for label, arc in arcs.items() if arc.count}
         in_flight: asyncio.Task[None] | None = None
@@ -90,6 +93,7 @@ class Attempt:
         return lifetime
 
     async def finish(self, batch: Batch, message: File | None = None) -> None:
+        """Send the last batch, with the file's status."""
         await self._send(self._frame(batch, message), batch)
 
     async def finish_and_report(
@@ -100,7 +104,7 @@ class Attempt:
         verdict: Verdict,
         content: Content | None,
     ) -> File:
-        """`content` is None for a refused version."""
+        """Send the last batch with a file message, and log it. `content` is None if refused."""
         message = report(
             self.checkpoint,
             verdict,
@@ -120,6 +124,7 @@ class Attempt:
         return message
 
     def _frame(self, batch: Batch, message: File | None = None) -> Commit:
+        """Encode a batch, with the checkpoint as it stands now."""
         commit, status = Commit(self._bus), self.checkpoint.status
         for run in batch.runs:
             commit.add(run)

@@ -13,8 +13,7 @@ from dstec.alerts.monitor import Monitor, thresholds_in_force
 from dstec.bus.access import open_bus, prepare_to_write
 from dstec.config.settings import Settings
 from dstec.errors import DstecError
-from dstec.ingest.pipeline import Pipeline
-from dstec.ingest.policy import policy_of
+from dstec.ingest.pipeline import Pipeline, policy_of
 from dstec.parsing.names import FileName
 from dstec.sources.archive.reader import is_wanted, open_archive
 from dstec.sources.archive.sweep import Sweep

@@ -14,7 +14,7 @@ from dstec.arcs.policy import Policy
 from dstec.bus.access import Role, open_bus, outlasting_election, prepare_to_read, prepare_to_write
 from dstec.bus.connection import Bus
 from dstec.config.settings import Settings
-from dstec.ingest.policy import policy_of
+from dstec.ingest.pipeline import policy_of
 
 
 class OneOff(NamedTuple):

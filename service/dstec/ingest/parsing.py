@@ -1,28 +1,80 @@
-"""Parsing between other work, with the last content of each growing file kept for its next."""
+"""Parsing on the event loop in short steps, at each of which a backlog gives way."""
 
+import asyncio
+import contextlib
 import ctypes
 import time
+from collections.abc import Awaitable, Callable, Iterator
+from typing import NamedTuple
 
 from dstec.errors import FileRefusedError
-from dstec.ingest.priority import Pause
 from dstec.parsing.content import Content
 from dstec.parsing.names import FileName
 from dstec.parsing.parser import Reading, parse_in_steps
 from dstec.sources.source import Version
 
+Pause = Callable[[], Awaitable[None]]
+
+# Enough for an acknowledgement to come in and the next batch to go out, so the broker never idles.
+_LOOP_TURNS = 16
 _ROWS_KEPT = 300_000  # A full day of nine satellites, at about 80 bytes a row.
 _FILES_KEPT = 40
 _STEP_S = 0.005
 
 
-class Parsing:
+async def let_others_run() -> None:
+    """Give the event loop a few turns."""
+    for _ in range(_LOOP_TURNS):
+        await asyncio.sleep(0)
+
+
+class Slot(NamedTuple):
+    """What one file's work needs in order to share the event loop."""
+
+    pause: Pause  # To await between two steps.
+    to_parse: contextlib.AbstractAsyncContextManager[None]
+
+
+class Priority:
+    """Holds back the backlog while an urgent file is being taken."""
+
+    def __init__(self) -> None:
+        self._urgent = 0
+        self._none_urgent = asyncio.Event()
+        self._none_urgent.set()
+        # One backlog file is parsed at a time, so that the broker has another to store.
+        self._backlog_parser = asyncio.Lock()
+
+    @contextlib.contextmanager
+    def work(self, urgent: bool) -> Iterator[Slot]:
+        """Register one file's work for as long as the block lasts."""
+        if not urgent:
+            yield Slot(self._give_way, self._backlog_parser)
+            return
+        self._urgent += 1
+        self._none_urgent.clear()
+        try:
+            yield Slot(let_others_run, contextlib.nullcontext())
+        finally:
+            self._urgent -= 1
+            if not self._urgent:
+                self._none_urgent.set()
+
+    async def _give_way(self) -> None:
+        await let_others_run()
+        await self._none_urgent.wait()
+
+
+class StepParser:
+    """Parses between other work. It keeps each growing file's last parse, to resume from."""
+
     def __init__(self, simulated: bool, remember: bool) -> None:
         self._simulated = simulated
         self._remember = remember
         self._kept: dict[FileName, Reading] = {}
 
     async def parse(self, version: Version, pause: Pause) -> Content:
-        """Raises FileRefusedError."""
+        """Parse a version, awaiting `pause` every few milliseconds. Raises FileRefusedError."""
         if version.refusal:
             raise FileRefusedError(version.file, version.refusal)
         previous = self._kept.get(version.name)
@@ -46,6 +98,7 @@ class Parsing:
         return content
 
     def _keep(self, reading: Reading) -> None:
+        """Remember a parse, and forget the oldest days beyond the limits."""
         kept = self._kept
         kept[reading.content.name] = reading
         while len(kept) > 1 and (
@@ -57,6 +110,6 @@ class Parsing:
 
 
 def _return_free_memory() -> None:
-    """glibc keeps the holes that an old day leaves in its heap, and the process would creep up."""
+    """Ask glibc to release the holes that an old day leaves, or the process would creep up."""
     if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
         trim(0)

@@ -11,25 +11,27 @@ import structlog
 from msgspec.structs import replace
 
 from dstec.arcs.arrival import Arrival
+from dstec.arcs.comparison import Parsed, parsed_of
 from dstec.arcs.ledger import apply_verdict
-from dstec.arcs.parsed import Parsed, parsed_of
 from dstec.arcs.policy import Policy
+from dstec.arcs.site_stats import Thresholds
 from dstec.arcs.transition import Batch, Transition
 from dstec.arcs.verdict import Verdict, judge, judge_unread
 from dstec.backoff import Backoff, sleep_or_wake
 from dstec.bus.batch import FenceLostError
 from dstec.bus.connection import Bus
 from dstec.bus.errors import DiagnosedError
+from dstec.config.settings import Settings
 from dstec.errors import BrokerError, DstecError, FileRefusedError
 from dstec.ingest.attempt import Attempt
-from dstec.ingest.parsing import Parsing
-from dstec.ingest.priority import Priority, Slot
+from dstec.ingest.parsing import Priority, Slot, StepParser
 from dstec.ingest.recovery import Recovery, held_records, missing_arcs
 from dstec.messages import File, Record
 from dstec.parsing.names import FileName
 from dstec.sources.source import BlockedError, NotTakenError, Outcome, Refetch, Version, is_urgent
 from dstec.state.checkpoint import Checkpoint
 from dstec.state.repair import verify_stream_tail
+from dstec.tables.sites import site_table
 from dstec.telemetry.metrics import Metrics
 
 log = structlog.get_logger()
@@ -46,7 +48,10 @@ class _Evidence(NamedTuple):
 
 
 class Pipeline:
-    """A `live_window_s` of 0 makes every file archival."""
+    """Judges each version and commits what follows from it, one file at a time.
+
+    A `live_window_s` of 0 makes every file archival.
+    """
 
     def __init__(
         self,
@@ -63,7 +68,7 @@ class Pipeline:
         self._clock = clock
         self._priority = Priority()
         self._recovery = Recovery(bus)
-        self._parsing = Parsing(policy.simulated, remember=not policy.once)
+        self._parser = StepParser(policy.simulated, remember=not policy.once)
         self._locks = weakref.WeakValueDictionary[FileName, asyncio.Lock]()
         self._open: dict[FileName, tuple[float, Version]] = {}
         self._wake = asyncio.Event()
@@ -88,7 +93,7 @@ class Pipeline:
         return outcome
 
     def check_nothing_lost(self) -> None:
-        """A daemon offers every file again. A command that must end says that it has failed."""
+        """Raise DstecError if the broker has lost messages during a command that must end."""
         if self._bus.history.losses["went_back"]:
             raise DstecError(
                 "the broker has lost messages that it had stored: check its disk, and then run "
@@ -106,7 +111,7 @@ class Pipeline:
                 await sleep_or_wake(min(wait_s, 60), self._wake)
 
     async def _complete(self, version: Version) -> None:
-        """No source knows of this try, so a file that is blocked is reported from here."""
+        """Complete a file's open arcs, and report from here if the file is blocked."""
         name = version.name
         try:
             await self._take_with_retries(version, None)
@@ -120,7 +125,7 @@ class Pipeline:
             self.failures.pop(name, None)
 
     async def _take_with_retries(self, version: Version, refetch: Refetch | None) -> Outcome:
-        """With no `refetch`, the version is published, and its open arcs are due."""
+        """Take a version. With no `refetch`, it is already published, and its open arcs are due."""
         ticket = object()
         try:
             return await self._retry(version, refetch, ticket)
@@ -128,6 +133,7 @@ class Pipeline:
             self.failures.pop(ticket, None)
 
     async def _retry(self, version: Version, refetch: Refetch | None, ticket: object) -> Outcome:
+        """Make attempts until one succeeds. `ticket` is this version's key in `failures`."""
         patience_s = _ONCE_PATIENCE_S if self._policy.once else None
         backoff, began = Backoff(0.25, min(15, self._bus.settings.timeout)), time.monotonic()
         lock = self._locks.setdefault(version.name, asyncio.Lock())
@@ -205,11 +211,12 @@ class Pipeline:
     async def _judge(
         self, version: Version, checkpoint: Checkpoint, arrival: Arrival, slot: Slot
     ) -> tuple[Verdict, Parsed | None]:
+        """Give the verdict, and the parsed version if parsing was needed and worked."""
         if verdict := judge_unread(checkpoint, arrival):
             return verdict, None
         try:
             async with slot.to_parse:
-                content = await self._parsing.parse(version, slot.pause)
+                content = await self._parser.parse(version, slot.pause)
         except FileRefusedError as error:
             return judge(checkpoint, error, arrival), None
         parsed = parsed_of(content, checkpoint, arrival)
@@ -218,6 +225,7 @@ class Pipeline:
         return judge(checkpoint, parsed, arrival), parsed
 
     def _remember_open_arcs(self, version: Version, checkpoint: Checkpoint, now: float) -> None:
+        """Set or clear the timer that completes a file's open arcs."""
         self.failures.pop(version.name, None)
         times = (checkpoint.changed + self._policy.quiet_after_s, version.name.end_unix_s)
         due = min((each for each in times if each > now), default=None)
@@ -244,7 +252,7 @@ class Pipeline:
 
 
 def _outcome_of(version: Version, verdict: Verdict, message: File | None) -> Outcome:
-    """For the source. A problem that gets no new file message is still worth a line in the log."""
+    """Turn a verdict into the source's outcome, and log a problem that got no file message."""
     match verdict.kind:
         case "unfinished" | "refused" if not version.settled:
             return "pending"
@@ -267,3 +275,24 @@ def _outcome_of(version: Version, verdict: Verdict, message: File | None) -> Out
         case "unfinished":
             return "unfinished"
     return "known"
+
+
+_LONGEST_BRIDGE_S = 600
+
+
+def policy_of(settings: Settings, *, once: bool, force: bool) -> Policy:
+    """The policy that the settings ask for."""
+    alerts = settings.alerts
+    return Policy(
+        sites=site_table(settings),
+        quiet_after_s=settings.arcs.quiet_after,
+        bridge_s=min(_LONGEST_BRIDGE_S, alerts.gap_after),
+        disturbance=Thresholds(
+            alerts.disturbance_roti, alerts.disturbance_irregularity, alerts.disturbance_ratio
+        ),
+        simulated=settings.nats.simulated,
+        once=once,
+        complete_all=once,
+        force=force,
+        rolling=settings.arcs.rolling,
+    )

@@ -17,7 +17,10 @@ from dstec.wording import printable
 
 
 async def republish(settings: Settings, paths: Sequence[Path]) -> list[tuple[str, Outcome, int]]:
-    """Gives each file's name, outcome and records published. One bad file stops them all."""
+    """Publish the files, and give each one's name, outcome and count of records published.
+
+    One bad file stops them all.
+    """
     chosen: dict[FileName, Path] = {}
     for path in dict.fromkeys(each.expanduser().absolute() for each in paths):
         version = await _read(path)
@@ -45,6 +48,7 @@ async def _unchanged() -> None:
 
 
 async def _read(path: Path) -> Version:
+    """Read a chosen file. Raises FileRefusedError."""
     shown, name = printable(str(path)), parse_name(path.name)
     if name is None:
         raise FileRefusedError(shown, f"it must be a file with a name of the form {NAME_FORM}")
