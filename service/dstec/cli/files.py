@@ -13,7 +13,7 @@ from dstec.progress import with_progress
 from dstec.tables.inputs.files import (
     dstec_files,
     load,
-    load_newest,
+    load_day,
     losses_in,
     records_in,
     versions_by_day,
@@ -43,23 +43,23 @@ def read(file: tuple[str, ...], name: str | None) -> None:
     """Print the records of files and folders as JSON Lines.
 
     Each file's records are in time order. Rejected rows are named on standard error. The exit
-    code is 1 if a file is refused or unfinished.
+    code is 1 if a file is refused, withheld or unfinished.
     """
     days, sound = versions_by_day(dstec_files(file), name), True
     for versions in with_progress(days.values(), "Reading", shown=not sys.stdout.isatty()):
         try:
-            path, content = load_newest(versions, complain, name)
+            day = load_day(versions, complain, name)
         except FileRefusedError as error:
             complain(str(error))
             sound = False
             continue
-        for loss in _shortfalls(content):
-            complain(f"{path}: {loss}")
-        records, encoder = records_in(content), msgspec.json.Encoder()
+        if not day.content.arcs:
+            complain(f"{day.path}: {_NO_ROWS}")
+        records, encoder = records_in(day.content), msgspec.json.Encoder()
         for start in range(0, len(records), _LINES_AT_ONCE):
             sys.stdout.buffer.write(encoder.encode_lines(records[start : start + _LINES_AT_ONCE]))
         sys.stdout.buffer.flush()
-        sound &= not content.unfinished
+        sound &= day.complete
     sys.exit(0 if sound else EXIT_BAD_DATA)
 
 
@@ -138,12 +138,7 @@ def _describe(content: "Content") -> list[str]:
         lines.append(f"{heading}: {listed or 'none'}")
     if content.duplicates:
         lines.append(f"repeated rows: {content.duplicates:,}")
-    return [*lines, *_shortfalls(content)]
-
-
-def _shortfalls(content: "Content") -> list[str]:
-    """A sentence for each way in which a file gives fewer rows than it should."""
-    return [*losses_in(content), *([] if content.arcs else [_NO_ROWS])]
+    return [*lines, *losses_in(content), *([] if content.arcs else [_NO_ROWS])]
 
 
 @click.command()

@@ -20,34 +20,36 @@ from dstec.parsing.content import Content
 from dstec.parsing.names import parse_name
 from dstec.progress import with_progress
 from dstec.sources.drop.folder import scan
-from dstec.tables.inputs.files import dstec_files, load, losses_in
+from dstec.tables.inputs.files import LoadedDay, dstec_files, load_day
 from dstec.wording import printable
 
 _START_BYTES = 4096
 
 
 class Inputs:
-    """One bad file does not stop a month's work. It is told of, and counted in `refused`.
+    """The maps and dSTEC files of `score` and `combine`.
 
-    So is an unfinished one, although its complete rows are scored.
+    A bad file is reported and counted in `refused`, and the work goes on. So is an unfinished
+    one, although its complete rows are scored.
     """
 
     def __init__(
-        self, maps: Sequence[Path], files: Sequence[str], tell: Callable[[str], None]
+        self, maps: Sequence[Path], files: Sequence[str], on_warning: Callable[[str], None]
     ) -> None:
-        self._tell = tell
+        self._on_warning = on_warning
         self._sites = SiteTable()
-        self._chosen: list[str] = []
+        self._chosen: list[list[str]] = []
         self.refused = 0
         self.simulated = False
         self.library = MapLibrary()
-        self._versions = self._by_day(dstec_files(files))
+        self._days = self._by_day(dstec_files(files))
         self.maps = self._read_maps(maps)
 
     def tally(self, comparison: MapComparison) -> Tallies:
+        """Compare the maps with every day, and sum the differences."""
         total = Tallies()
-        for versions in with_progress(self._versions, "Scoring"):
-            if content := self._best_of(versions):
+        for products in with_progress(self._days, "Scoring"):
+            if content := self._best_product(products):
                 self.simulated |= content.simulated
                 _, seen, models = self._modelled(content, comparison)
                 total.merge(tallies_of(seen, models))
@@ -56,9 +58,9 @@ class Inputs:
     def again(
         self, comparison: MapComparison
     ) -> Iterator[tuple[list[Arc], Observations, dict[str, Model]]]:
-        """The files that were tallied. Reading them twice keeps the memory flat."""
-        for path in with_progress(self._chosen, "Writing residuals"):
-            yield self._modelled(load(path), comparison)
+        """Read the tallied days once more, which keeps the memory flat."""
+        for copies in with_progress(self._chosen, "Writing residuals"):
+            yield self._modelled(load_day(copies, lambda told_before: None).content, comparison)
 
     def _modelled(
         self, content: Content, comparison: MapComparison
@@ -69,6 +71,7 @@ class Inputs:
         return arcs, seen, comparison.models(seen, self.library.gim_of)
 
     def _read_maps(self, paths: Sequence[Path]) -> list[Map]:
+        """Load the maps that are named, and those in the folders that are named."""
         named: dict[Path, bool] = {}  # Whether each was given by name, and not found in a folder.
         for path in paths:
             if not path.is_dir():
@@ -89,57 +92,52 @@ class Inputs:
                 if by_name or not is_unrecognised(error):
                     self._refuse(FileRefusedError(printable(str(path)), error.cause, error.line))
                 else:
-                    self._tell(f"{path}: passed over, since it is not an IONEX file")
+                    self._on_warning(f"{path}: passed over, since it is not an IONEX file")
         return maps_of(files)
 
-    def _by_day(self, paths: Sequence[str]) -> list[list[str]]:
-        groups: dict[tuple[date, str], list[str]] = defaultdict(list)
+    def _by_day(self, paths: Sequence[str]) -> list[list[list[str]]]:
+        """For each satellite's day, the copies of each product."""
+        groups: dict[tuple[date, str], dict[str, list[str]]] = defaultdict(dict)
         for path in paths:
             name = parse_name(Path(path).name)
-            if name is None and (content := self._load(path)):
-                name = content.name
+            if name is None and (day := self._load([path])):
+                name = day.content.name
             if name:
-                groups[name.day, name.satellite].append(path)
-        return [groups[key] for key in sorted(groups)]
+                groups[name.day, name.satellite].setdefault(name.product, []).append(path)
+        return [list(groups[key].values()) for key in sorted(groups)]
 
-    def _best_of(self, versions: list[str]) -> Content | None:
-        """Two versions of a satellite's day hold the same measurements, which must count once."""
-
-        def worth(content: Content) -> tuple[bool, bool, float]:
-            return not content.unfinished, content.name.product == "FIN", content.newest_epoch or 0
-
-        best: tuple[str, Content] | None = None
-        products = []
-        for path in versions:
-            if not (content := self._load(path)):
+    def _best_product(self, products: list[list[str]]) -> Content | None:
+        """Choose FIN over NRT, unless only NRT is whole. They hold the same measurements."""
+        usable = []
+        for copies in products:
+            if not (day := self._load(copies)):
                 continue
-            products.append(content.name.product)
-            if not content.arcs:
-                self._refuse(FileRefusedError(printable(path), "it has no records to score"))
-            elif best is None or worth(content) > worth(best[1]):
-                best = path, content
-        if best is None:
+            if day.content.arcs:
+                usable.append((day, copies))
+            else:
+                self._refuse(FileRefusedError(printable(day.path), "it has no records to score"))
+        if not usable:
             return None
-        path, content = best
-        if len(set(products)) < len(products):  # NRT beside FIN is usual, and needs no word.
-            self._tell(f"{path}: this satellite's day is given twice; FIN, or the newer, is scored")
-        for loss in losses_in(content):
-            self._tell(f"{path}: {loss}")
-        self.refused += bool(content.unfinished)
-        self._chosen.append(path)
-        return content
 
-    def _load(self, path: str) -> Content | None:
+        def worth(content: Content) -> tuple[bool, bool]:
+            return not content.unfinished, content.name.product == "FIN"
+
+        day, copies = max(usable, key=lambda each: worth(each[0].content))
+        self.refused += not day.complete
+        self._chosen.append(copies)
+        return day.content
+
+    def _load(self, copies: list[str]) -> LoadedDay | None:
         try:
-            return load(path)
+            return load_day(copies, self._on_warning)
         except FileRefusedError as error:
             cause = "it is an IONEX map, not a dSTEC file; give each map or folder its own --gim"
-            self._refuse(FileRefusedError(error.file, cause) if _is_map(path) else error)
+            self._refuse(FileRefusedError(error.file, cause) if _is_map(copies[0]) else error)
             return None
 
     def _refuse(self, error: DstecError) -> None:
         self.refused += 1
-        self._tell(str(error))
+        self._on_warning(str(error))
 
 
 def _is_map(path: str) -> bool:

@@ -8,6 +8,8 @@ from collections.abc import Callable
 from itertools import groupby
 from typing import NamedTuple, Protocol
 
+from msgspec import Struct
+
 from dstec.parsing.names import FileName, listed
 from dstec.tables.column_table import ColumnTable
 from dstec.tables.columns import Kind
@@ -39,6 +41,21 @@ NOT_PUBLISHED = MissingReason(
 )
 
 
+UNUSED_COPY = MissingReason(
+    "a copy of the file is unfinished, refused or withheld", "mend or remove that copy"
+)
+
+
+class Origin(Struct, frozen=True, omit_defaults=True):
+    """What the rules for versions need to know of a day, beside its rows. A dataset stores it."""
+
+    modified: float | None = None  # Of the file that the rows came from, in Unix seconds.
+    place: str = ""  # A hash of that file's path, if it was read directly.
+    superseded: list[str] = []  # The fingerprints of the versions before it.
+    stream: float | None = None  # When a stream first had the day whole, which tells two apart.
+    republished: float | None = None  # When it was chosen by hand in that stream.
+
+
 class DayRows(NamedTuple):
     """Every row of a day that is to be had. `missing` is set only if it affects the query."""
 
@@ -53,6 +70,9 @@ class Day(Protocol):
 
         The stream's is that of a file with the same values, then a dot and one of the revisions.
         """
+
+    @property
+    def origin(self) -> Origin: ...
 
     @property
     def simulated(self) -> bool: ...

@@ -15,7 +15,7 @@ from dstec.progress import with_progress
 from dstec.tables.column_table import ColumnTable
 from dstec.tables.columns import Kind
 from dstec.tables.dataset.store import Dataset, is_dataset
-from dstec.tables.days import Day, MissingReason, OnWarning, TableSource, describe_missing
+from dstec.tables.days import UNUSED_COPY, Day, MissingReason, OnWarning, TableSource, describe_missing
 from dstec.tables.inputs.file_days import Files
 from dstec.tables.query import Query, site_keys
 from dstec.tables.sites import site_table
@@ -93,7 +93,9 @@ class TableScan:
                     self.refused.add(name)
                 else:
                     if day.doubt and self._query.names_day(name):
-                        self._doubts[name] = day.doubt
+                        # A copy that was given and not used is a failure, as in `run --once`.
+                        reasons = self.incomplete if day.doubt == UNUSED_COPY else self._doubts
+                        reasons[name] = day.doubt
                     yield name, day
 
     async def rows(self, name: FileName, day: Day, kind: Kind) -> ColumnTable:

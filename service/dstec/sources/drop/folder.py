@@ -37,10 +37,10 @@ class Scan(Struct):
     errors: dict[str, str] = {}
 
     def oldest_first(self) -> list[str]:
-        """The paths of the product's files, by day, and then by modification time."""
+        """The paths of the product's files, by day, modification time and path."""
 
-        def age(path: str) -> tuple[FileName, int]:
-            return self.files[path][0], self.files[path][1].modified_ns
+        def age(path: str) -> tuple[FileName, int, str]:
+            return self.files[path][0], self.files[path][1].modified_ns, path
 
         return sorted(self.files, key=age)
 

@@ -1,8 +1,10 @@
 """Files on disk as a source of tables."""
 
+import hashlib
 from collections.abc import Sequence
+from pathlib import Path
 
-from dstec.arcs.comparison import fingerprint_of
+from dstec.arcs.comparison import values_fingerprint
 from dstec.arcs.summary import Completion, summaries
 from dstec.ionosphere.sites import SiteTable
 from dstec.parsing.content import Content
@@ -17,26 +19,34 @@ from dstec.tables.column_table import (
     record_table,
 )
 from dstec.tables.columns import Kind
-from dstec.tables.days import REJECTED, UNFINISHED, DayRows, OnWarning
-from dstec.tables.inputs.files import dstec_files, load_newest, losses_in, versions_by_day
+from dstec.tables.days import REJECTED, UNFINISHED, UNUSED_COPY, Origin, DayRows, OnWarning
+from dstec.tables.inputs.files import dstec_files, LoadedDay, load_day, modified_at, versions_by_day
 from dstec.tables.query import Query
 from dstec.tables.sites import located_sites
 from dstec.wording import printable
 
 
 class FileDay:
-    """Every arc is completed, and at revision 1."""
+    """One day from files. Every arc is completed, and at revision 1."""
 
-    def __init__(self, content: Content, sites: SiteTable, unnamed: Unnamed) -> None:
-        self._content = content
+    def __init__(self, loaded: LoadedDay, sites: SiteTable, unnamed: Unnamed) -> None:
+        self._loaded = loaded
+        self._content = content = loaded.content
         self._sites = sites
         self._unnamed = unnamed
         self.simulated = content.simulated
-        self.doubt = REJECTED if content.rejections.counts else None
+        rejected = REJECTED if content.rejections.counts else None
+        self.doubt = UNUSED_COPY if loaded.unused_copy else rejected
 
     @property
     def fingerprint(self) -> str:
-        return fingerprint_of((arc.label, arc.digest(arc.count)) for arc in self._content.arcs)
+        return values_fingerprint(self._content)
+
+    @property
+    def origin(self) -> Origin:
+        path = self._loaded.path
+        place = hashlib.sha256(bytes(Path(path).absolute())).hexdigest()[:12]
+        return Origin(modified_at(path), place, list(self._loaded.superseded))
 
     async def rows(self, kind: Kind, query: Query) -> DayRows:
         sheet = self._records() if kind == "record" else self._arcs()
@@ -69,7 +79,10 @@ class FileDay:
 
 
 class Files:
-    """`name` stands in for a file's own. `on_warning` hears of rows that are left out."""
+    """Files and folders as days.
+
+    `name` stands in for a file's own. `on_warning` hears of rows that are left out.
+    """
 
     def __init__(
         self, paths: Sequence[str], sites: SiteTable, on_warning: OnWarning, name: str | None
@@ -85,7 +98,5 @@ class Files:
 
     async def day(self, name: FileName) -> FileDay:
         """Raises FileRefusedError."""
-        path, content = load_newest(self._versions[name], self._on_warning, self._name)
-        for loss in losses_in(content):
-            self._on_warning(f"{printable(path)}: {loss}")
-        return FileDay(content, self._sites, self._unnamed)
+        loaded = load_day(self._versions[name], self._on_warning, self._name)
+        return FileDay(loaded, self._sites, self._unnamed)

@@ -1,11 +1,17 @@
 """Reading files on disk, with no broker."""
 
+import contextlib
+import hashlib
+import io
 import os
+import time
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
+
+from msgspec.structs import replace
 
 from dstec.errors import DstecError, FileRefusedError
 from dstec.messages import Record
@@ -13,6 +19,7 @@ from dstec.parsing.names import NAME_FORM, FileName, parse_name
 from dstec.wording import counted, printable
 
 if TYPE_CHECKING:  # The parser loads numpy, which `import dstec` should not wait for.
+    from dstec.arcs.arrival import Arrival
     from dstec.parsing.content import Content
 
 _CHUNK_BYTES = 2**18
@@ -57,42 +64,133 @@ def versions_by_day(files: Iterable[str], name: str | None = None) -> dict[FileN
     return dict(sorted(groups.items()))
 
 
-def load_newest(
-    versions: list[str], on_warning: Callable[[str], None], name: str | None = None
-) -> tuple[str, "Content"]:
-    """Of several versions of one day's file, the whole one that reaches furthest.
+class LoadedDay(NamedTuple):
+    """What a stream would hold of one day, had a daemon found these copies in its drop folder."""
 
-    Between equals, the one modified last is taken. `on_warning` hears of the choice.
+    path: str  # Of the copy that won.
+    content: "Content"
+    superseded: Sequence[str] = ()  # The fingerprints of the copies that it replaced.
+    unused_copy: bool = False  # Another is refused or withheld, or is unfinished and ends later.
+
+    @property
+    def complete(self) -> bool:
+        return not (self.content.unfinished or self.unused_copy)
+
+
+def load_day(
+    copies: Sequence[str], on_warning: Callable[[str], None], name: str | None = None
+) -> LoadedDay:
+    """Load one day from its copies, by the rules of arcs/verdict.py.
+
+    `on_warning` hears of the choice, and of each row that is left out. Raises FileRefusedError if
+    no copy can be used.
     """
-    if len(versions) == 1:
-        return versions[0], load(versions[0], name)
+    if len(copies) == 1:
+        day = LoadedDay(copies[0], load(copies[0], name))
+    else:
+        day = _replay(copies, on_warning, name)
+        shown = printable(day.path)
+        on_warning(f"{shown} is used, as the newest of {len(copies)} versions of its day")
+    for loss in losses_in(day.content):
+        on_warning(f"{printable(day.path)}: {loss}")
+    return day
 
-    def rank(version: tuple[str, "Content"]) -> tuple[bool, float, float]:
-        path, content = version
-        return not content.unfinished, content.newest_epoch or 0, Path(path).stat().st_mtime
 
-    path, content = max(((each, load(each, name)) for each in versions), key=rank)
-    on_warning(f"{printable(path)} is used, as the newest of {len(versions)} versions of its day")
-    return path, content
+def _replay(
+    copies: Sequence[str], on_warning: Callable[[str], None], name: str | None
+) -> LoadedDay:
+    """Offer the copies to a stream in memory, in the order that a drop folder would."""
+    from dstec.arcs.memory_stream import MemoryStream
+
+    stream, winner, now = None, None, time.time()
+    refusals: list[FileRefusedError] = []
+    unfinished: dict[str, Content] = {}
+    simulated: list[str] = []
+    for path in sorted(copies, key=lambda path: (modified_at(path) or 0, path)):
+        try:
+            content, arrival = load(path, name), _arrival_of(path, now)
+        except FileRefusedError as error:
+            refusals.append(error)
+            continue
+        simulated += [path] * content.simulated
+        stream = stream or MemoryStream(content.name)
+        before = stream.checkpoint.fingerprint
+        verdict = stream.take(content, arrival)
+        if verdict.kind == "refused":
+            refusals.append(FileRefusedError(printable(path), verdict.reason))
+        elif stream.checkpoint.fingerprint != before or (verdict.publish and not before):
+            winner = path, content
+        elif verdict.kind == "unfinished":
+            unfinished[path] = content
+    if not (stream and winner):
+        raise refusals[0]
+    if 0 < len(simulated) < len(copies) - len(refusals):  # A stream of real data refuses those.
+        for path in simulated:
+            on_warning(f"{printable(path)}: it is simulated, and another copy of its day is real")
+        real = [path for path in copies if path not in simulated]
+        return _replay(real, on_warning, name)._replace(unused_copy=True)
+
+    checkpoint = stream.checkpoint
+    problems = [str(error) for error in refusals]
+    problems += [
+        f"{offer.place}: it is withheld, since {offer.passed_over}; name it alone to use it"
+        for offer in checkpoint.status.offers
+        if offer.withheld
+    ]
+    problems += [
+        f"{printable(path)}: it is unfinished: {content.unfinished}"
+        for path, content in unfinished.items()
+        if (content.newest_epoch or 0) > (checkpoint.newest_epoch or 0)
+    ]
+    for problem in problems:
+        on_warning(problem)
+    held = replace(winner[1], arcs=stream.arcs)
+    return LoadedDay(winner[0], held, checkpoint.superseded, bool(problems))
+
+
+def _arrival_of(path: str, now: float) -> "Arrival":
+    """Raises FileRefusedError."""
+    from dstec.arcs.arrival import Arrival
+
+    with _opened(path) as file:
+        digest = hashlib.file_digest(file, "sha256").hexdigest()
+    return Arrival(digest, modified_at(path), now, place=printable(path))
+
+
+def modified_at(path: str) -> float | None:
+    """A file's modification time in Unix seconds, or None if it cannot be had."""
+    try:
+        return Path(path).stat().st_mtime_ns / 1e9
+    except OSError:
+        return None
+
+
+@contextlib.contextmanager
+def _opened(path: str | os.PathLike[str]) -> Iterator[io.BufferedReader]:
+    """Open a file to read, and turn any OSError into FileRefusedError."""
+    try:
+        with Path(path).open("rb") as file:
+            yield file
+    except OSError as error:
+        cause = error.strerror or "it cannot be read"
+        raise FileRefusedError(printable(os.fspath(path)), cause) from None
 
 
 def load(path: str | os.PathLike[str], name: str | None = None) -> "Content":
-    """`name` stands in for the file's own. Raises FileRefusedError."""
+    """Parse one file. `name` stands in for its own. Raises FileRefusedError."""
     from dstec.parsing.parser import parse
 
-    shown = printable(os.fspath(path))
-    try:
-        with Path(path).open("rb") as file:
+    with _opened(path) as file:
+        try:
             return parse(name or Path(path).name, iter(partial(file.read, _CHUNK_BYTES), b""))
-    except OSError as error:
-        raise FileRefusedError(shown, error.strerror or "it cannot be read") from None
-    except FileRefusedError as error:
-        hint = "; rename it (read and check take --name)" if error.code == "misnamed" else ""
-        raise FileRefusedError(shown, error.cause + hint, error.line, error.code) from None
+        except FileRefusedError as error:
+            hint = "; rename it (read and check take --name)" if error.code == "misnamed" else ""
+            shown = printable(os.fspath(path))
+            raise FileRefusedError(shown, error.cause + hint, error.line, error.code) from None
 
 
 def records_in(content: "Content") -> list[Record]:
-    """In time order, so that the order of the file's rows makes no difference."""
+    """A file's records in time order, so that the order of its rows makes no difference."""
     from dstec.parsing.arc import records_of
 
     records = [
@@ -104,7 +202,7 @@ def records_in(content: "Content") -> list[Record]:
 
 
 def losses_in(content: "Content") -> Iterator[str]:
-    """What a reader of the records alone would not notice."""
+    """A sentence for each rejected row, and one if the file is unfinished."""
     rejections = content.rejections
     for each in rejections.examples:
         yield f"line {each.line}: row rejected: {each.cause}"
@@ -117,14 +215,13 @@ def losses_in(content: "Content") -> Iterator[str]:
 def read(path: str | os.PathLike[str], *, name: str | None = None) -> list[Record]:
     """The records of a file, in time order. For a folder, those of one file after another.
 
-    Rejected rows and an unfinished file give warnings. A file that cannot be used raises
-    FileRefusedError. Pass `name` for a file that has lost the name CAS gave it.
+    Of several copies of a day, the one that a daemon would publish is read. Rejected rows and an
+    unfinished file give warnings. A day with no usable file raises FileRefusedError.
+    Pass `name` for a file that has lost the name CAS gave it.
     """
     records, remarks = [], list[str]()
     for versions in versions_by_day(dstec_files([path]), name).values():
-        file, content = load_newest(versions, remarks.append, name)
-        remarks += [f"{printable(file)}: {loss}" for loss in losses_in(content)]
-        records += records_in(content)
+        records += records_in(load_day(versions, remarks.append, name).content)
     for remark in remarks:
         warnings.warn(remark, stacklevel=2)
     return records
