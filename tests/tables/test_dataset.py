@@ -34,13 +34,14 @@ from tests.support.servers import Server, unused_port
 from tests.support.waiting import until
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+WRITTEN, UNCHANGED = ("written", None), ("unchanged", None)
 
 
-async def update(source, dataset):
-    updater = Updater(Dataset(str(dataset)))
+async def update(source, dataset, force=False):
+    updater = Updater(Dataset(str(dataset)), force)
     async with open_source([str(source)], None, print) as opened:
         days = TableScan(opened, Query()).days("", whole_days=True)
-        return [tuple(await updater.update(name, day)) async for name, day in days]
+        return [await updater.update(name, day) async for name, day in days]
 
 
 def same_tables(one, other):
@@ -77,15 +78,15 @@ async def test_a_revised_or_damaged_day_is_replaced_and_a_current_one_is_skipped
     put(drop, name_of(DAY), passes(10, 20))
     put(drop, name_of(other), passes(10, day=other))
     await once()
-    assert await update(broker.url, dataset) == [(True, None)] * 2
-    assert await update(broker.url, dataset) == [(False, None)] * 2
+    assert await update(broker.url, dataset) == [WRITTEN] * 2
+    assert await update(broker.url, dataset) == [UNCHANGED] * 2
     put(drop, name_of(DAY), passes(10, 30, offset=1))
     await once()
-    assert await update(broker.url, dataset) == [(True, None), (False, None)]
+    assert await update(broker.url, dataset) == [WRITTEN, UNCHANGED]
     max(dataset.glob("arcs/**/*.parquet")).write_bytes(b"torn")
     with pytest.raises(dstec.DstecError, match="day=2025-09-23"):
         dstec.dataframe(dataset, "arc")
-    assert await update(broker.url, dataset) == [(False, None), (True, None)]
+    assert await update(broker.url, dataset) == [UNCHANGED, WRITTEN]
     same_tables(dataset, broker.url)
 
 
@@ -99,18 +100,18 @@ async def test_a_whole_day_is_never_replaced_by_a_partly_lost_one(
     whole = dstec.dataframe(dataset)
     for kind in ("record", "arc", "file"):
         await bus.api("STREAM.PURGE.DSTEC", {"filter": f"dstec.{kind}.>"})
-    assert await update(broker.url, dataset) == [(False, None)]
+    assert await update(broker.url, dataset) == [UNCHANGED]
     put(drop, EXAMPLE_NAME, passes(10, 20, 30, 40, 50))
     await once()
-    assert await update(broker.url, dataset) == [(False, LOST)]
+    assert await update(broker.url, dataset) == [("unchanged", LOST)]
     assert_frame_equal(dstec.dataframe(dataset), whole)
 
     result = await run(tmp_path, "export", "--nats", broker.url, "--dataset", "new")
     assert (result.returncode, "dstec backfill" in result.stderr) == (1, True)
     with pytest.warns(dstec.MissingDataWarning, match="only part of the day"):
         assert len(dstec.dataframe(tmp_path / "new")) == 15
-    assert await update(drop, tmp_path / "new") == [(True, None)]
-    assert await update(broker.url, tmp_path / "new") == [(False, None)]
+    assert await update(drop, tmp_path / "new") == [WRITTEN]
+    assert await update(broker.url, tmp_path / "new") == [UNCHANGED]
     assert len(dstec.dataframe(tmp_path / "new")) == 25
 
 
@@ -141,8 +142,8 @@ async def test_a_dataset_may_be_in_s3(tmp_path, drop, monkeypatch):
         bucket = http.client.HTTPConnection("127.0.0.1", port)
         bucket.request("PUT", "/science")
         assert bucket.getresponse().status == 200
-        assert await update(drop, "s3://science/doris") == [(True, None)]
-        assert await update(drop, "s3://science/doris/") == [(False, None)]
+        assert await update(drop, "s3://science/doris") == [WRITTEN]
+        assert await update(drop, "s3://science/doris/") == [UNCHANGED]
         put(drop, EXAMPLE_NAME, EXAMPLE)
         result = await run(tmp_path, "export", drop, "--dataset", "s3://science/doris")
         assert (result.returncode, "1 day written" in result.stderr) == (0, True), result.stderr

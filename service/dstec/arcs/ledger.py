@@ -15,7 +15,7 @@ from dstec.state.status import DELIVERIES_KEPT, Delivery, FileStatus, Offer
 
 _REFUSALS_KEPT = 8
 _PLACES_KEPT = 8
-_SUPERSEDED_KEPT = 300  # Two days of a version every ten minutes.
+SUPERSEDED_KEPT = 300  # Two days of a version every ten minutes.
 _CLOCK_SLACK_S = 300  # A delivery from further ahead was noted under a wrong clock.
 
 
@@ -122,7 +122,7 @@ def _note_newer(checkpoint: Checkpoint, version: Parsed, arrival: Arrival, polic
 def _supersede(checkpoint: Checkpoint, fingerprint: str, arrival: Arrival) -> None:
     """Add the published version to the superseded ones, and mark every place as behind."""
     if checkpoint.whole_digest:
-        checkpoint.superseded = [*checkpoint.superseded, fingerprint][-_SUPERSEDED_KEPT:]
+        checkpoint.superseded = [*checkpoint.superseded, fingerprint][-SUPERSEDED_KEPT:]
     # A source goes on from a version that was chosen by hand as it would have from its own.
     checkpoint.status.offers = [
         replace(

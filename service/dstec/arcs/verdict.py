@@ -144,6 +144,11 @@ class Facts:
     Each fact is worked out only if a rule asks for it. `version` is None before parsing.
     """
 
+    checkpoint: Checkpoint
+    arrival: Arrival
+    withheld: bool  # What its place gave last was withheld.
+    first: bool  # No whole version has come before it.
+
     def __init__(
         self, checkpoint: Checkpoint, version: Parsed | FileRefusedError | None, arrival: Arrival
     ) -> None:

@@ -2,6 +2,7 @@
 
 import contextlib
 import sys
+from collections import Counter
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -87,6 +88,9 @@ def finish(scan: "TableScan", failed: bool = False) -> None:
     help="Bring a Parquet dataset up to date, in a folder or at s3://BUCKET/PREFIX.",
 )
 @click.option(
+    "--force", is_flag=True, help="Replace the dataset's days even with older or shorter versions."
+)
+@click.option(
     "--follow", is_flag=True, help="Keep the dataset up to date with the stream until stopped."
 )
 @click.option(
@@ -106,6 +110,7 @@ def export(
     beacon: list[str],
     site: tuple[str, ...],
     dataset: str | None,
+    force: bool,
     follow: bool,
     http: str | None,
     name: str | None,
@@ -128,6 +133,8 @@ def export(
             "--dataset needs a folder, and holds whole days of both types: it takes no --output, "
             "--format, --type, --beacon or --site"
         )
+    if force and (follow or not dataset):
+        raise click.UsageError("--force needs --dataset, and does not go with --follow")
     if http and not follow:
         raise click.UsageError("--http needs --follow")
     if follow:
@@ -148,7 +155,7 @@ def export(
             if getattr(source, "simulated", False):
                 complain("this stream is simulated")
             if dataset:
-                return await _update_dataset(source, query, dataset)
+                return await _update_dataset(source, query, dataset, force)
             return await _write_table(source, query, kind or "record", output, form == "parquet")
 
     finish(run_until_signalled(write()))
@@ -170,21 +177,35 @@ async def _write_table(
     return scan
 
 
-async def _update_dataset(source: "TableSource", query: Query, location: str) -> "TableScan":
-    """Bring each selected day of a dataset up to date, and say how many were written."""
+async def _update_dataset(
+    source: "TableSource", query: Query, location: str, force: bool
+) -> "TableScan":
+    """Bring each selected day of a dataset up to date, and say what was done."""
+    from dstec.progress import with_progress
     from dstec.tables.dataset.store import Dataset
-    from dstec.tables.dataset.update import Updater
+    from dstec.tables.dataset.update import KEPT, DayUpdate, Updater
+    from dstec.tables.days import describe_missing
     from dstec.tables.scan import TableScan
 
-    scan, updater = TableScan(source, query, complain), Updater(Dataset(location))
-    written = current = 0
-    async for name, day in scan.days("Exporting", whole_days=True):
-        outcome = await updater.update(name, day)
-        written += outcome.written
-        current += not (outcome.written or outcome.missing)
-        if outcome.missing:
-            scan.incomplete[name] = outcome.missing
-    click.echo(f"{counted(written, 'day')} written, {current:,} already current", err=True)
+    dataset = Dataset(location)
+    scan, updater = TableScan(source, query, complain), Updater(dataset, force)
+    days = scan.days("Exporting", whole_days=True)
+    updates = {name: await updater.update(name, day) async for name, day in days}
+    current = sum(
+        each.action in ("unchanged", "migrated") and not each.missing for each in updates.values()
+    )
+    others = (await dataset.run(dataset.signatures)).keys() - updates.keys()
+    for name in with_progress(sorted(filter(query.names_day, others)), "Checking"):
+        updates[name] = await updater.update(name, None)
+
+    done = Counter(each.action for each in updates.values())
+    counts = [f"{counted(done['written'], 'day')} written", f"{current:,} already current"]
+    counts += [f"{done[action]:,} {action}" for action in ("kept", "migrated") if done[action]]
+    click.echo(", ".join(counts), err=True)
+    kept = {name: KEPT for name, each in updates.items() if each == DayUpdate("kept")}
+    for sentence in describe_missing(kept):
+        complain(sentence)
+    scan.incomplete |= {name: each.missing for name, each in updates.items() if each.missing}
     return scan
 
 

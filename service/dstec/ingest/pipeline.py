@@ -17,7 +17,6 @@ from dstec.arcs.policy import Policy
 from dstec.arcs.site_stats import Thresholds
 from dstec.arcs.transition import Batch, Transition
 from dstec.arcs.verdict import Verdict, judge, judge_unread
-from dstec.backoff import Backoff, sleep_or_wake
 from dstec.bus.batch import FenceLostError
 from dstec.bus.connection import Bus
 from dstec.bus.errors import DiagnosedError
@@ -28,6 +27,7 @@ from dstec.ingest.parsing import Priority, Slot, StepParser
 from dstec.ingest.recovery import Recovery, held_records, missing_arcs
 from dstec.messages import File, Record
 from dstec.parsing.names import FileName
+from dstec.retry import Retry, sleep_or_wake
 from dstec.sources.source import BlockedError, NotTakenError, Outcome, Refetch, Version, is_urgent
 from dstec.state.checkpoint import Checkpoint
 from dstec.state.repair import verify_stream_tail
@@ -135,7 +135,8 @@ class Pipeline:
     async def _retry(self, version: Version, refetch: Refetch | None, ticket: object) -> Outcome:
         """Make attempts until one succeeds. `ticket` is this version's key in `failures`."""
         patience_s = _ONCE_PATIENCE_S if self._policy.once else None
-        backoff, began = Backoff(0.25, min(15, self._bus.settings.timeout)), time.monotonic()
+        longest_s = min(15, self._bus.settings.timeout)
+        retry = Retry(0.25, longest_s, patience_s=patience_s, sleep=self._bus.wait_to_retry)
         lock = self._locks.setdefault(version.name, asyncio.Lock())
         evidence = None
         while True:
@@ -151,14 +152,15 @@ class Pipeline:
                 if isinstance(error, FenceLostError):
                     self._metrics.commit_errors.labels("fence").inc()
                     self.failures.pop(ticket, None)
-                    backoff.failures, began = min(backoff.failures, 2), time.monotonic()
+                    # The broker works. Wait a little, but long enough to part two replicas.
+                    failures = min(retry.failures, 2)
+                    retry.reset()
+                    retry.failures = failures
                 else:
                     self._metrics.commit_errors.labels("broker").inc()
                     self.failures[ticket] = error
                     log.error("commit_failed", file=version.file, cause=str(error))
-                    if patience_s and time.monotonic() - began > patience_s:
-                        raise
-                await self._bus.wait_to_retry(backoff.next_s())
+                await retry.wait(error)
                 await self._bus.connect(patience_s)
             except (DstecError, ArithmeticError, LookupError, TypeError, ValueError) as error:
                 # The broker's set-up, one checkpoint, or a bug. A file that trips a bug would

@@ -11,6 +11,7 @@ from typing import NamedTuple, Protocol
 from msgspec import Struct
 
 from dstec.parsing.names import FileName, listed
+from dstec.state.checkpoint import Checkpoint
 from dstec.tables.column_table import ColumnTable
 from dstec.tables.columns import Kind
 from dstec.tables.query import Query
@@ -73,6 +74,10 @@ class Day(Protocol):
 
     @property
     def origin(self) -> Origin: ...
+
+    @property
+    def checkpoint(self) -> Checkpoint | None:
+        """The file's latest checkpoint, if the day comes from a stream."""
 
     @property
     def simulated(self) -> bool: ...

@@ -15,7 +15,14 @@ from dstec.progress import with_progress
 from dstec.tables.column_table import ColumnTable
 from dstec.tables.columns import Kind
 from dstec.tables.dataset.store import Dataset, is_dataset
-from dstec.tables.days import UNUSED_COPY, Day, MissingReason, OnWarning, TableSource, describe_missing
+from dstec.tables.days import (
+    UNUSED_COPY,
+    Day,
+    MissingReason,
+    OnWarning,
+    TableSource,
+    describe_missing,
+)
 from dstec.tables.inputs.file_days import Files
 from dstec.tables.query import Query, site_keys
 from dstec.tables.sites import site_table

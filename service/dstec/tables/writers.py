@@ -147,6 +147,7 @@ class ParquetWriter:
             output,
             schema,
             compression="zstd",
+            write_page_checksum=True,
             use_dictionary=[name for name in schema.names if name not in varied],
             write_statistics=[*schema.names[:2], "product", "satellite"],
         )

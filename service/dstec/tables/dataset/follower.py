@@ -1,7 +1,7 @@
 """`dstec export --dataset --follow`: keeps a dataset as current as the stream.
 
 It has no position of its own. At every start it compares each day with the dataset, so it may be
-killed at any moment.
+killed at any moment. It also lists the dataset now and then, to find what others have changed.
 """
 
 import contextlib
@@ -16,8 +16,8 @@ from dstec.bus.stream import stream_info
 from dstec.errors import BrokerError, DstecError
 from dstec.parsing.names import FileName
 from dstec.state.subjects import ALL_STATUSES
-from dstec.tables.dataset.store import StorageError
-from dstec.tables.dataset.update import Updater
+from dstec.tables.dataset.store import Signature, StorageError
+from dstec.tables.dataset.update import KEPT, Updater
 from dstec.tables.days import describe_missing
 from dstec.tables.inputs.stream_days import Stream, name_in
 from dstec.tables.query import Query
@@ -28,9 +28,15 @@ log = structlog.get_logger()
 _PATIENCE_S = 8
 _READY_LAG_S = 300
 _HUNG_S = 900
+_SWEEP_S, _SWEEP_S3_S = 5, 20  # The least time between two listings of the dataset.
+_LONGEST_SWEEP_S = 600
+_SWEEP_SHARE = 0.01  # Of its time that the follower spends listing a large dataset.
+_CHECKING_S = 5  # How long stored days are checked before the stream has its turn again.
 
 
 class Follower:
+    """Writes each day that changes in the stream, and puts back each that changes in storage."""
+
     def __init__(
         self,
         stream: Stream,
@@ -43,6 +49,10 @@ class Follower:
         self._query = query
         self._clock = clock
         self._due: dict[FileName, None] = {}  # In the order in which they are to be tried.
+        self._in_stream: set[FileName] = set()
+        self._to_check: dict[FileName, bool] = {}  # Stored days, and whether to read their rows.
+        self._listed: dict[FileName, Signature] | None = None
+        self._sweep_at = clock()
         self._incomplete: set[FileName] = set()
         self._current_at = clock()
         self._busy_since: float | None = None
@@ -52,7 +62,7 @@ class Follower:
         ProcessCollector(registry=registry)
         lag = "Time since the dataset last held all that the stream did."
         Gauge("dstec_dataset_lag_seconds", lag, registry=registry).set_function(lambda: self.lag_s)
-        lacking = "Days that the dataset lacks, and that the stream no longer holds whole."
+        lacking = "Days that the dataset lacks rows of, and that the stream cannot mend."
         incomplete = Gauge("dstec_dataset_incomplete_days", lacking, registry=registry)
         incomplete.set_function(self._incomplete.__len__)
         self._written = Counter("dstec_dataset_days_written", "Days written.", registry=registry)
@@ -78,15 +88,15 @@ class Follower:
         )
 
     async def run(self) -> None:
-        """For ever. A reader that has caught up gives a page every few seconds, if an empty one."""
+        """Follow for ever. A reader that has caught up gives an empty page every few seconds."""
         reader = Reader(self._stream.bus, [ALL_STATUSES])
         while True:
             try:
                 async with contextlib.aclosing(reader.follow(_PATIENCE_S)) as pages:
                     async for page in pages:
-                        self._due |= dict.fromkeys(
-                            filter(self._query.names_day, map(name_in, page))
-                        )
+                        names = list(filter(self._query.names_day, map(name_in, page)))
+                        self._in_stream.update(names)
+                        self._due |= dict.fromkeys(names)
                         if reader.caught_up:
                             await self._round(reader.position)
             except BrokerError as error:
@@ -99,14 +109,16 @@ class Follower:
         self._failure = str(error)
 
     async def _round(self, position: int) -> None:
+        """Update the days that are due, check some stored ones, and work out the lag."""
         try:
             if not self._caught_up:
                 self._stream.simulated = (await stream_info(self._stream.bus)).simulated
             for name in list(self._due):
                 self._due[name] = self._due.pop(name)  # If it fails, the others come first.
-                self._busy_since = self._clock()
                 await self._update(name)
                 del self._due[name]
+            await self._sweep()
+            await self._check_some()
             later = await find(self._stream.bus, seq=position + 1, next_by_subj=ALL_STATUSES)
         except (BrokerError, StorageError) as error:
             self._note_failure(error)
@@ -119,14 +131,47 @@ class Follower:
         finally:
             self._busy_since = None
 
-    async def _update(self, name: FileName) -> None:
-        written, missing = await self._updater.update(name, await self._stream.day(name))
+    async def _sweep(self) -> None:
+        """When it is time, list the dataset, and queue each day whose files have changed.
+
+        The first listing queues every day, for a look at its footers.
+        """
+        dataset, began = self._updater.dataset, self._clock()
+        if began < self._sweep_at:
+            return
+        listed, before = await dataset.run(dataset.signatures), self._listed
+        if before is None:
+            self._to_check = dict.fromkeys(filter(self._query.names_day, sorted(listed)), False)
+        else:
+            changed = (n for n in listed.keys() | before.keys() if listed.get(n) != before.get(n))
+            urgent = dict.fromkeys(filter(self._query.names_day, changed), True)
+            self._to_check = urgent | self._to_check | urgent
+        wait_s = min((self._clock() - began) / _SWEEP_SHARE, _LONGEST_SWEEP_S)
+        self._listed = listed
+        self._sweep_at = began + max(wait_s, _SWEEP_S if dataset.local else _SWEEP_S3_S)
+
+    async def _check_some(self) -> None:
+        until = self._clock() + _CHECKING_S
+        while self._to_check and self._clock() < until:
+            name = next(iter(self._to_check))
+            verify = self._to_check[name] = self._to_check.pop(name)  # Last, if it fails.
+            if verify or name not in self._in_stream:  # The others have just been updated.
+                await self._update(name, verify)
+            del self._to_check[name]
+
+    async def _update(self, name: FileName, verify: bool = False) -> None:
+        self._busy_since = self._clock()
+        day = await self._stream.day(name) if name in self._in_stream else None
+        if day and not day.checkpoint.status.taken:  # The stream was started afresh, without it.
+            day = None
+        action, missing = await self._updater.update(name, day, verify)
         self._incomplete.discard(name)
         if missing:
             self._incomplete.add(name)
-            log.warning(
-                "day_incomplete", file=name.spelt(), cause=describe_missing({name: missing})[0]
-            )
-        if written:
+        if reason := missing or (action == "kept" and KEPT):
+            event = "day_incomplete" if missing else "day_kept"
+            log.warning(event, file=name.spelt(), cause=describe_missing({name: reason})[0])
+        if action == "written":
             self._written.inc()
-            log.info("day_written", file=name.spelt())
+        if action in ("written", "migrated"):
+            log.info(f"day_{action}", file=name.spelt())

@@ -7,26 +7,35 @@ import contextlib
 import io
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from datetime import date
+from functools import cached_property
 from pathlib import Path
-from typing import Any
-from urllib.parse import parse_qs, urlencode, urlsplit
+from typing import Any, NamedTuple, TypeVar
+from urllib.parse import parse_qs, quote, urlencode, urlsplit
 
 import msgspec
-from msgspec import Struct
+from msgspec import Struct, field
+from msgspec.structs import replace
 
+from dstec.blocking import HungError, off_loop
 from dstec.errors import DstecError, describe
 from dstec.locks import locked_if_possible
 from dstec.output import WriteError, remove_leftovers, write_file
 from dstec.parsing.names import FileName
 from dstec.tables.column_table import ColumnTable
 from dstec.tables.columns import COLUMNS, KINDS, Kind
-from dstec.tables.days import DayRows, MissingReason
+from dstec.tables.dataset.migrations import MIGRATIONS, migrate_arcs, migrate_records
+from dstec.tables.days import Day, DayRows, MissingReason, Origin
 from dstec.tables.query import Query
 from dstec.tables.writers import ParquetWriter, arrow_schema, from_arrow, require
 from dstec.wording import printable, without_secrets
 
+T = TypeVar("T")
+Signature = dict[Kind, tuple[int, int]]  # The size and the time in ns of each file of a day.
+
+_PATIENCE_S = 600
+_FOOTER_BYTES = 2**17  # The longest stamp makes a footer of about half this.
 # These are in the path too, where pandas reads them as categories and refuses any other type.
 _IN_PATH = ("product", "satellite")
 _PLACE = re.compile(r"/product=(NRT|FIN)/satellite=(\w{3})/day=(\d{4}-\d\d-\d\d)/data\.parquet$")
@@ -40,33 +49,82 @@ class StorageError(DstecError):
     """The dataset cannot be read or written. Trying again may work."""
 
 
-class Stamp(Struct, frozen=True):
+class ChangedError(Exception):
+    """Another process has written a day since it was read."""
+
+
+class _DamagedError(StorageError):
+    """A file's bytes were read, and are not a sound table."""
+
+
+class Stamp(Struct, frozen=True, omit_defaults=True):
+    """What a file's footer says of it. Release 1.1.0 wrote only the fields with no default."""
+
     fingerprint: str
     whole: bool
     rows: int
     simulated: bool
-    columns: int  # A release with more columns writes the day again.
+    columns: int
+    migrations: int = 0  # How many of MIGRATIONS its rows have had.
+    written: float = 0  # When this version was first stored, in Unix seconds.
+    origin: Origin = field(default_factory=Origin)
+    replaced_arcs: list[str] = []  # The digests of the arcs that the day has had before.
+    forced: bool = False  # It lost to the day before it, and was written by --force.
+
+    @property
+    def values(self) -> str:
+        """The fingerprint without the stream's revisions."""
+        return self.fingerprint.partition(".")[0]
+
+    @property
+    def from_stream(self) -> bool:
+        return self.fingerprint != self.values or not self.fingerprint
 
 
-def stamp_of(kind: Kind, fingerprint: str, part: DayRows, simulated: bool) -> Stamp:
-    return Stamp(fingerprint, not part.missing, part.table.rows, simulated, len(COLUMNS[kind]))
+def stamp_of(kind: Kind, day: Day, rows: DayRows, now: float) -> Stamp:
+    """The stamp for a source's rows. Only the records' carries the day's origin."""
+    shape = (not rows.missing, rows.table.rows, day.simulated, len(COLUMNS[kind]))
+    origin = day.origin if kind == "record" else Origin()
+    return Stamp(day.fingerprint, *shape, len(MIGRATIONS), now, origin)
+
+
+class StoredDay(NamedTuple):
+    """What a dataset has of one day. A file that is absent or damaged has no stamp."""
+
+    name: FileName
+    signature: Signature
+    stamps: dict[Kind, Stamp]
+    tables: dict[Kind, ColumnTable]  # Migrated. Empty if only the footers were read.
+
+    @property
+    def damaged(self) -> set[Kind]:
+        """The files that cannot be read, or that are gone although the other is whole."""
+        expected = KINDS if any(each.whole for each in self.stamps.values()) else self.signature
+        return set(expected) - self.stamps.keys()
+
+    @property
+    def outdated(self) -> list[Kind]:
+        """The files that are due a migration. That needs the records."""
+        stamps = self.stamps if "record" in self.stamps else {}
+        return [kind for kind, each in stamps.items() if each.migrations < len(MIGRATIONS)]
 
 
 def is_dataset(location: str) -> bool:
+    """Whether a source names a dataset, and not files."""
     folders = (Path(location, f"{kind}s") for kind in KINDS)
     return location.startswith("s3://") or any(any(each.glob("product=*")) for each in folders)
 
 
 class Dataset:
-    """`location` is a folder or s3://BUCKET/PREFIX. Its methods block, and raise StorageError."""
+    """A dataset in a folder or at s3://BUCKET/PREFIX. Its methods block, and raise StorageError."""
 
     def __init__(self, location: str) -> None:
         require("A dataset", "parquet", "pyarrow")
         from pyarrow import fs
 
         self.label = printable(without_secrets(location) if "://" in location else location)
-        self._local = "://" not in location
-        if self._local:
+        self.local = "://" not in location
+        if self.local:
             self._files, self._root = (
                 fs.LocalFileSystem(),
                 str(Path(location).expanduser().absolute()),
@@ -77,131 +135,245 @@ class Dataset:
         else:
             raise DstecError(f"{self.label}: a dataset is a folder, or s3://BUCKET/PREFIX")
 
+    async def run(self, method: Callable[..., T], *arguments: object) -> T:
+        """Call a method that blocks, off the event loop."""
+        try:
+            return await off_loop(self._root, method, *arguments, patience_s=_PATIENCE_S)
+        except HungError as error:
+            raise StorageError(f"{self.label}: {error.strerror}") from None
+
     async def names(self) -> list[FileName]:
-        if not (names := self.stored_names()):
+        if not (names := sorted(self.signatures())):
             raise DstecError(f"{self.label}: there is no dataset there")
         return names
 
     async def day(self, name: FileName) -> "DatasetDay":
         return DatasetDay(self, name)
 
-    def stored_names(self) -> list[FileName]:
+    def signatures(self) -> dict[FileName, Signature]:
+        """List every day, with no file opened. On S3 that is one request for 1,000 files."""
         from pyarrow.fs import FileSelector
 
-        names = set()
+        days: dict[FileName, Signature] = {}
         with self._storage():
             for kind in KINDS:
                 below = FileSelector(f"{self._root}/{kind}s", allow_not_found=True, recursive=True)
                 for each in self._files.get_file_info(below):
                     if place := _PLACE.search(each.path):
-                        names.add(FileName(date.fromisoformat(place[3]), place[1], place[2]))
-        return sorted(names)
+                        name = FileName(date.fromisoformat(place[3]), place[1], place[2])
+                        days.setdefault(name, {})[kind] = each.size, each.mtime_ns
+        return days
 
-    def stamp(self, name: FileName, kind: Kind) -> Stamp | None:
-        """None if the file is absent or damaged, or was not written by an export."""
-        import pyarrow.parquet
-
-        with (
-            self._storage(),
-            contextlib.suppress(
-                FileNotFoundError, pyarrow.ArrowInvalid, KeyError, msgspec.DecodeError
-            ),
-            self._files.open_input_file(self._path(name, kind)) as file,
-        ):
-            footer = pyarrow.parquet.read_metadata(file).metadata or {}
-            return msgspec.json.decode(footer[b"dstec"], type=Stamp)
-        return None
+    def open_day(self, name: FileName, with_rows: bool) -> StoredDay:
+        """Read a day's footers, and if asked its rows, which finds any damage in those too."""
+        day = StoredDay(name, self._signature(name), {}, {})
+        for kind, (_, modified_ns) in day.signature.items():
+            with contextlib.suppress(_DamagedError):
+                if with_rows:
+                    day.tables[kind], stamp = self._read_file(name, kind)
+                else:
+                    stamp = self._read_footer(name, kind)
+                if stamp:
+                    day.stamps[kind] = replace(stamp, written=stamp.written or modified_ns / 1e9)
+        if with_rows and "record" in day.outdated:
+            day.tables["record"] = migrate_records(
+                day.tables["record"], day.stamps["record"].migrations
+            )
+        if with_rows and "arc" in day.outdated:
+            done = day.stamps["arc"].migrations
+            day.tables["arc"] = migrate_arcs(day.tables["arc"], done, day.tables["record"])
+        return day
 
     def read(self, name: FileName, kind: Kind) -> DayRows:
+        """One table of a day, as this release would have written it."""
+        table, stamp = self._read_file(name, kind)
+        done = stamp.migrations if stamp else 0
+        if kind == "record":
+            table = migrate_records(table, done)
+        elif done < len(MIGRATIONS):
+            table = migrate_arcs(table, done, self.read(name, "record").table)
+        return DayRows(table, None if stamp and stamp.whole else _PARTIAL)
+
+    def migrate(self, name: FileName) -> None:
+        """Write a day's outdated files again, from their own rows. Raises ChangedError."""
+        day, files = self.open_day(name, with_rows=True), {}
+        for kind in day.outdated:
+            stamp = replace(
+                day.stamps[kind], migrations=len(MIGRATIONS), columns=len(COLUMNS[kind])
+            )
+            files[kind] = day.tables[kind], stamp
+        self.write(day, files)
+
+    def write(self, day: StoredDay, files: dict[Kind, tuple[ColumnTable, Stamp]]) -> None:
+        """Replace some files of a day. Raises ChangedError if it is no longer as it was read.
+
+        A reader sees each old file or its new one, even if this process is killed.
+        """
+        encoded = {self._path(day.name, kind): _encode(kind, *files[kind]) for kind in files}
+        with self._storage(), self._locked():
+            if self._signature(day.name) != day.signature:
+                raise ChangedError
+            for path, data in encoded.items():
+                if self.local:
+                    Path(path).parent.mkdir(parents=True, exist_ok=True)
+                    # Staged outside records/ and arcs/, where no reader's pattern finds it.
+                    write_file(Path(path), data, staging=Path(self._root))
+                else:
+                    with self._files.open_output_stream(path) as upload:
+                        upload.write(data)  # An object appears when its upload completes.
+
+    @contextlib.contextmanager
+    def _locked(self) -> Iterator[None]:
+        """Keep other writers out, where the storage has locks."""
+        with contextlib.ExitStack() as stack:
+            if self.local:
+                root = Path(self._root)
+                root.mkdir(parents=True, exist_ok=True)
+                if stack.enter_context(locked_if_possible(root / ".lock")):
+                    remove_leftovers(root)
+            yield
+
+    def _signature(self, name: FileName) -> Signature:
+        with self._storage():
+            found = self._files.get_file_info([self._path(name, kind) for kind in KINDS])
+        files = zip(KINDS, found, strict=True)
+        return {kind: (each.size, each.mtime_ns) for kind, each in files if each.is_file}
+
+    def _read_footer(self, name: FileName, kind: Kind) -> Stamp | None:
+        """None if the file is absent, or was not written by an export."""
         import pyarrow.parquet
 
-        path, columns = self._path(name, kind), COLUMNS[kind]
-        with self._storage(path.removeprefix(self._root)):
+        path = self._path(name, kind)
+        with self._storage(path):
+            try:
+                with self._files.open_input_file(path) as file:
+                    file.seek(max(0, file.size() - _FOOTER_BYTES))
+                    tail = file.read()
+            except FileNotFoundError:
+                return None
+        with self._decoding(path):
+            return _stamp_in(pyarrow.parquet.read_metadata(pyarrow.BufferReader(tail)), kind)
+
+    def _read_file(self, name: FileName, kind: Kind) -> tuple[ColumnTable, Stamp | None]:
+        """A file as it was stored. An absent one has no rows and no stamp."""
+        import pyarrow.parquet
+
+        path = self._path(name, kind)
+        with self._storage(path):
             try:
                 with self._files.open_input_stream(path) as file:  # One version, whatever happens.
-                    table = pyarrow.parquet.ParquetFile(pyarrow.BufferReader(file.read())).read()
+                    data = pyarrow.BufferReader(file.read())
             except FileNotFoundError:
-                table = arrow_schema(columns).empty_table()
-            footer = (table.schema.metadata or {}).get(b"dstec")
-            whole = footer and msgspec.json.decode(footer, type=Stamp).whole
-            sheet = from_arrow(table, columns)
-        return DayRows(sheet, None if whole else _PARTIAL)
-
-    def write(self, name: FileName, kind: Kind, sheet: ColumnTable, stamp: Stamp) -> None:
-        """A reader sees the old file or the new one, even if this process is killed."""
-        data, footer = io.BytesIO(), {"dstec": msgspec.json.encode(stamp)}
-        schema = arrow_schema(COLUMNS[kind], _IN_PATH).with_metadata(footer)
-        with contextlib.closing(ParquetWriter(data, schema)) as writer:
-            writer.write(sheet)
-        with self._storage():
-            if self._local:
-                self._replace(Path(self._path(name, kind)), data.getvalue())
-            else:
-                with self._files.open_output_stream(self._path(name, kind)) as upload:
-                    upload.write(data.getvalue())  # An object appears when its upload completes.
-
-    def _replace(self, path: Path, data: bytes) -> None:
-        """The file is staged outside records/ and arcs/, where no reader's pattern finds it."""
-        path.parent.mkdir(parents=True, exist_ok=True)
-        root = Path(self._root)
-        with locked_if_possible(root / ".lock") as alone:
-            if alone:
-                remove_leftovers(root)
-            write_file(path, data, staging=root)
+                return from_arrow(arrow_schema(COLUMNS[kind]).empty_table(), COLUMNS[kind]), None
+        with self._decoding(path):
+            parquet = pyarrow.parquet.ParquetFile(data, page_checksum_verification=True)
+            stamp = _stamp_in(parquet.metadata, kind)
+            columns = COLUMNS[kind][: stamp.columns if stamp else None]
+            return from_arrow(parquet.read(), columns), stamp
 
     def _path(self, name: FileName, kind: Kind) -> str:
         partition = f"product={name.product}/satellite={name.satellite}/day={name.day}"
         return f"{self._root}/{kind}s/{partition}/data.parquet"
 
     @contextlib.contextmanager
-    def _storage(self, below: str = "") -> Iterator[None]:
+    def _storage(self, path: str = "") -> Iterator[None]:
+        """Turn a failure to reach the files into StorageError."""
         import pyarrow
 
         try:
             yield
-        except (
-            OSError,
-            WriteError,
-            pyarrow.ArrowException,
-            KeyError,
-            msgspec.DecodeError,
-        ) as error:
+        except (OSError, WriteError, pyarrow.ArrowException) as error:
             cause = getattr(error, "strerror", None) or describe(error)
+            below = path and path.removeprefix(self._root)
             raise StorageError(f"{self.label}{below}: {printable(cause)}") from None
+
+    @contextlib.contextmanager
+    def _decoding(self, path: str) -> Iterator[None]:
+        """Turn a failure to decode bytes in memory into damage. pyarrow raises OSError for some."""
+        import pyarrow
+
+        try:
+            yield
+        except MemoryError:
+            raise
+        except (OSError, ValueError, KeyError, pyarrow.ArrowException) as error:
+            raise _DamagedError(
+                f"{self.label}{path.removeprefix(self._root)}: it is damaged "
+                f"({printable(describe(error).strip())}): `dstec export --dataset` writes it again"
+            ) from None
+
+
+def _encode(kind: Kind, table: ColumnTable, stamp: Stamp) -> bytes:
+    data, footer = io.BytesIO(), {"dstec": msgspec.json.encode(stamp)}
+    schema = arrow_schema(COLUMNS[kind], _IN_PATH).with_metadata(footer)
+    with contextlib.closing(ParquetWriter(data, schema)) as writer:
+        writer.write(table)
+    return data.getvalue()
+
+
+def _stamp_in(footer: Any, kind: Kind) -> Stamp | None:
+    """The stamp in a Parquet footer, if it has one. Raises ValueError if the two disagree."""
+    if not (encoded := (footer.metadata or {}).get(b"dstec")):
+        return None
+    stamp = msgspec.json.decode(encoded, type=Stamp)
+    expected = [column.name for column in COLUMNS[kind][: stamp.columns]]
+    names = footer.schema.to_arrow_schema().names
+    if footer.num_rows != stamp.rows or names[: len(expected)] != expected:
+        raise ValueError("its footer does not match its rows")
+    return stamp
 
 
 class DatasetDay:
+    """One day of a dataset, as the source of a table or of another dataset."""
+
+    doubt = checkpoint = None
+
     def __init__(self, dataset: Dataset, name: FileName) -> None:
         self._dataset = dataset
         self._name = name
-        self.doubt = None
 
     @property
     def fingerprint(self) -> str:
-        stamps = {each and each.fingerprint for each in self._stamps()}
-        return (stamps.pop() or "") if len(stamps) == 1 else ""
+        found = {kind: each.fingerprint for kind, each in self._stamps.items()}
+        return found.get("record", "") if found.get("record") == found.get("arc") else ""
+
+    @property
+    def origin(self) -> Origin:
+        """A day whose file's time was not stored counts as older than any other."""
+        origin = self._stamps["record"].origin if "record" in self._stamps else Origin()
+        return replace(origin, modified=origin.modified or 0)
 
     @property
     def simulated(self) -> bool:
-        return any(each and each.simulated for each in self._stamps())
+        return any(each.simulated for each in self._stamps.values())
 
     async def rows(self, kind: Kind, query: Query) -> DayRows:
-        part = self._dataset.read(self._name, kind)
-        return part if query.names_day(self._name) else DayRows(part.table, None)
+        rows = self._dataset.read(self._name, kind)
+        return rows if query.names_day(self._name) else DayRows(rows.table, None)
 
-    def _stamps(self) -> list[Stamp | None]:
-        return [self._dataset.stamp(self._name, kind) for kind in KINDS]
+    @cached_property
+    def _stamps(self) -> dict[Kind, Stamp]:
+        return self._dataset.open_day(self._name, with_rows=False).stamps
 
 
 def _with_aws_variables(location: str) -> str:
-    """With no region in the address, pyarrow would ask Amazon for it, even of another's bucket."""
+    """Add the AWS settings that pyarrow does not read itself to an S3 address.
+
+    With no region there, it would ask Amazon for one, even of another store's bucket.
+    """
     parts, variable = urlsplit(location), os.environ.get
     options: dict[str, Any] = {key: each[-1] for key, each in parse_qs(parts.query).items()}
     if endpoint := variable("AWS_ENDPOINT_URL_S3") or variable("AWS_ENDPOINT_URL"):
         scheme, _, host = endpoint.rstrip("/").rpartition("://")
         if "endpoint_override" not in options:
             options |= {"endpoint_override": host, "scheme": scheme or "https"}
+    if bundle := variable("AWS_CA_BUNDLE"):
+        if not (path := Path(bundle).expanduser()).is_file():
+            raise DstecError(f"AWS_CA_BUNDLE names {printable(bundle)}, which is not a file")
+        options.setdefault("tls_ca_file_path", str(path))
     usual = "us-east-1" if "endpoint_override" in options else None
     if region := variable("AWS_REGION") or variable("AWS_DEFAULT_REGION") or usual:
         options.setdefault("region", region)
-    return parts._replace(path=parts.path.rstrip("/"), query=urlencode(options)).geturl()
+    return parts._replace(
+        path=parts.path.rstrip("/"), query=urlencode(options, quote_via=quote)
+    ).geturl()

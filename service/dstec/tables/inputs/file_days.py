@@ -7,7 +7,6 @@ from pathlib import Path
 from dstec.arcs.comparison import values_fingerprint
 from dstec.arcs.summary import Completion, summaries
 from dstec.ionosphere.sites import SiteTable
-from dstec.parsing.content import Content
 from dstec.parsing.names import FileName
 from dstec.parsing.table import table_of
 from dstec.tables.column_table import (
@@ -19,15 +18,16 @@ from dstec.tables.column_table import (
     record_table,
 )
 from dstec.tables.columns import Kind
-from dstec.tables.days import REJECTED, UNFINISHED, UNUSED_COPY, Origin, DayRows, OnWarning
-from dstec.tables.inputs.files import dstec_files, LoadedDay, load_day, modified_at, versions_by_day
+from dstec.tables.days import REJECTED, UNFINISHED, UNUSED_COPY, DayRows, OnWarning, Origin
+from dstec.tables.inputs.files import LoadedDay, dstec_files, load_day, modified_at, versions_by_day
 from dstec.tables.query import Query
 from dstec.tables.sites import located_sites
-from dstec.wording import printable
 
 
 class FileDay:
     """One day from files. Every arc is completed, and at revision 1."""
+
+    checkpoint = None
 
     def __init__(self, loaded: LoadedDay, sites: SiteTable, unnamed: Unnamed) -> None:
         self._loaded = loaded
@@ -49,8 +49,8 @@ class FileDay:
         return Origin(modified_at(path), place, list(self._loaded.superseded))
 
     async def rows(self, kind: Kind, query: Query) -> DayRows:
-        sheet = self._records() if kind == "record" else self._arcs()
-        return DayRows(sheet, UNFINISHED if self._content.unfinished else None)
+        day_table = self._records() if kind == "record" else self._arcs()
+        return DayRows(day_table, UNFINISHED if self._content.unfinished else None)
 
     def _arcs(self) -> ColumnTable:
         name, completions = self._content.name, [Completion(arc) for arc in self._content.arcs]

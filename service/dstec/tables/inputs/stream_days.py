@@ -40,7 +40,7 @@ from dstec.tables.column_table import (
     unix_us,
 )
 from dstec.tables.columns import ANGLES, Kind
-from dstec.tables.days import EXPIRED, LOST, NOT_PUBLISHED, REJECTED, DayRows, MissingReason
+from dstec.tables.days import EXPIRED, LOST, NOT_PUBLISHED, REJECTED, DayRows, MissingReason, Origin
 from dstec.tables.query import Query
 from dstec.tables.sites import located_sites
 
@@ -159,6 +159,16 @@ class StreamDay:
         values = fingerprint_of((label, each.digest) for label, each in states)
         history = fingerprint_of((k, f"{v.revision} {v.completed}") for k, v in states)
         return f"{values}.{history}"
+
+    @property
+    def origin(self) -> Origin:
+        checkpoint = self.checkpoint
+        return Origin(
+            checkpoint.modified,
+            superseded=checkpoint.superseded,
+            stream=checkpoint.status.first_whole,
+            republished=checkpoint.republished,
+        )
 
     async def rows(self, kind: Kind, query: Query) -> DayRows:
         """The day's table, with the reason if it has less than the checkpoint counts."""
