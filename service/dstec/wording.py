@@ -23,6 +23,7 @@ def excerpt(text: str, limit: int = 40) -> str:
 
 
 def duration(seconds: float) -> str:
+    """Seconds in the unit that suits their size, such as "40 min" or "2.5 days"."""
     if abs(seconds) < 120:
         return f"{seconds:.0f} s"
     if abs(seconds) < 2 * 3600:
@@ -33,10 +34,12 @@ def duration(seconds: float) -> str:
 
 
 def moment(unix_s: float) -> str:
+    """A Unix time to the minute, such as "2025-09-22 12:00 UTC"."""
     return f"{datetime.fromtimestamp(unix_s, UTC):%Y-%m-%d %H:%M} UTC"
 
 
 def counted(count: int, noun: str) -> str:
+    """A number and its noun, such as "1 file" or "1,200 files"."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
