@@ -14,8 +14,9 @@ from pathlib import Path
 import pytest
 
 import dstec as package
-from dstec.alerts.lifecycle import KINDS
+from dstec.alerts.rules import RULES
 from dstec.cli import main
+from dstec.config.alerts import KINDS
 from dstec.config.loading import load_settings
 from dstec.config.settings import SETTING_TYPES, Settings
 from dstec.ionosphere.sites import parse_sites
@@ -125,7 +126,7 @@ def test_the_example_files_load(tmp_path):
 
 
 def test_every_alert_has_a_runbook_entry_and_every_metric_a_line():
-    assert set(re.findall(r"^### (\w+)", PAGES["alerts"], re.M)) == set(KINDS)
+    assert set(re.findall(r"^### (\w+)", PAGES["alerts"], re.M)) == set(KINDS) == set(RULES)
     names = [each.name for each in Metrics().registry.collect() if each.name.startswith("dstec_")]
     assert [name for name in names if f"`{name}" not in PAGES["operations"]] == []
 

@@ -2,6 +2,8 @@
 
 import gzip
 import json
+import os
+import time
 from datetime import datetime
 
 import pytest
@@ -79,7 +81,10 @@ async def test_two_replicas_and_a_restart_page_once_and_wait_for_a_dead_webhook(
 ):
     webhook.status = 503
     flags = ("--drop", drop, "--nats", broker.url)
-    replicas = [await start(*flags, notify_webhook=webhook.url).ready() for _ in range(2)]
+    replicas = [
+        await start(*flags, notify_webhook=webhook.url, alerts_gap_confirm=0).ready()
+        for _ in range(2)
+    ]
     put(drop, name_of(OLD_DAY, "JA3"), "<html>")
     await reaches(broker, ("bad_file", "firing"))
     put(drop, YESTERDAY, HOLED)
@@ -179,7 +184,7 @@ async def test_alertmanager_hears_of_an_alert_again_after_its_restart_and_of_its
     def active():
         return json.loads(http_get(f"{url}/api/v2/alerts")[1])
 
-    put(drop, YESTERDAY, HOLED)
+    os.utime(put(drop, YESTERDAY, HOLED), (time.time() - 900,) * 2)  # Older than gap_confirm.
     put(drop, name_of(OLD_DAY), "<html>")
     start("--drop", drop, "--nats", broker.url, notify_alertmanager=url, notify_resend="3s")
     with Server(command, port, tmp_path / "am.log"):

@@ -5,7 +5,18 @@ import random
 import pytest
 from msgspec import Struct
 
-from tests.alerts.world import DAY, HOUR, MINUTE, START, World, once_each
+from dstec.alerts.engine import AlertEngine
+from tests.alerts.world import (
+    DAY,
+    HOUR,
+    MINUTE,
+    SOURCE,
+    START,
+    World,
+    daily,
+    daily_world,
+    once_each,
+)
 
 
 class Schedule(Struct, frozen=True):
@@ -145,3 +156,90 @@ def test_an_old_campaign_copied_into_a_folder_is_history_and_is_not_awaited(kept
     )
     assert world.look() + world.look(3 * DAY) == []
     assert world.status().state == "history"
+
+
+@pytest.mark.parametrize(("end_h", "at_h"), [(21, 22), (23.9, 25), (12, 13), (21, 26)])
+def test_one_short_day_does_not_unlearn_a_daily_rhythm(end_h, at_h):
+    world = daily_world()
+    daily(world, [0])
+    world.wait(1 + at_h / 24)
+    world.take(1, [(0, end_h)])
+    world.wait(2.9)
+    assert (world.pages(), world.status().satellites[0].expected.cadence) == ([], "daily")
+
+
+@pytest.mark.parametrize("source", [SOURCE, "/drop"])
+@pytest.mark.parametrize(("day", "end_h"), [(-1, 12), (-5, 24)])
+def test_a_satellite_that_had_stopped_at_the_first_start_is_told(source, day, end_h):
+    world = World(["H2C", "S3A"], source)
+    world.now += 3 * HOUR
+    world.take(0, [(0, 2.8)])
+    for each in range(day - 3, day + 1):
+        hours = end_h if each == day else 24
+        world.take(each, [(0, hours)], "S3A", written=START + each * DAY + (hours + 1) * HOUR)
+    world.look()
+    assert world.pages() == ["feed_silent S3A"]
+
+
+def test_a_satellite_whose_files_still_appear_has_not_retired():
+    """They are refused for ten days, and then come twelve days late."""
+    world = daily_world(["H2C", "JA3"])
+
+    def version(day, satellite):
+        if satellite == "JA3":
+            world.take(day, satellite=satellite)
+        elif day < 10:
+            world.refuse(day)
+        elif 12 <= day < 22:
+            world.take(day - 12)
+
+    for day in range(24):
+        daily(world, [day], version)
+        assert world.status().satellites[0].state != "history", day
+    assert world.pages()[-1] == "feed_silent H2C"
+
+
+@pytest.mark.parametrize("settings", [{}, {"late_after": 4 * HOUR}], ids=["learnt", "set"])
+@pytest.mark.parametrize("process", ["once", "daemon"])
+@pytest.mark.parametrize("written_h", [0.5, 9], ids=["on_time", "late"])
+def test_a_late_cron_job_or_a_stopped_daemon_is_not_a_late_feed(settings, process, written_h):
+    """Pieces of two hours are collected at once for a day, and then the last of them 10 h late."""
+    world = World(["H2C"], **settings)
+    for end_h in (*range(2, 23, 2), 24):
+        written = START + (end_h + (written_h if end_h == 24 else 0.5)) * HOUR
+        world.now = START + (end_h + (10 if end_h == 24 else 0.6)) * HOUR
+        if process == "once" or end_h == 24:
+            world.restart()
+        world.take(0, [(0, end_h)], written=written)
+        world.look(0, process)
+    assert world.pages() == ["feed_late H2C"] * (written_h == 9)
+
+
+def fin_world(every, days, satellites=THREE):
+    """FIN files come three weeks late, `every` days' worth at a time, until day `days`."""
+    world = World(satellites)
+    for first in range(-2 * every, days, every):
+        world.wait(first, 12 * HOUR)
+        for satellite in satellites:
+            for day in range(first - every - 21, first - 21):
+                world.take(day, satellite=satellite, product="FIN", written=START + first * DAY)
+    return world
+
+
+@pytest.mark.parametrize(("every", "silent_day"), [(1, 32.5), (7, 40.5), (14, 51)])
+def test_a_fin_feed_that_stops_pages_by_its_own_rhythm(every, silent_day):
+    world = fin_world(every, 30)
+    world.wait(silent_day - 0.5, 12 * HOUR)
+    assert world.pages() == []
+    world.wait(silent_day, 12 * HOUR)
+    assert world.pages() == ["feed_silent FIN_all-satellites"]
+    for satellite in THREE:
+        world.take(20, satellite=satellite, product="FIN")
+    assert ("feed_silent", "resolved") in world.look()
+
+
+def test_fin_files_that_were_only_backfilled_are_not_awaited():
+    world = fin_world(1, 1, ["H2C"])
+    world.engine = AlertEngine(world.settings, ("NRT",))
+    world.wait(20, DAY)
+    assert world.pages() == []

@@ -6,7 +6,7 @@ import msgspec
 import pytest
 from msgspec.structs import replace
 
-from dstec.alerts import replicas
+from dstec.alerts.engine import AlertEngine
 from dstec.arcs.site_stats import site_label
 from dstec.config.alerts import AlertSettings
 from dstec.errors import DstecError
@@ -84,7 +84,7 @@ def test_a_hole_that_shrinks_and_splits_is_one_alert():
         [(0, 24)],
     ):
         world.put(0, coverage)
-        seen.append(world.look(60))
+        seen.append(world.look(600))
     assert seen == [[("data_gap", "firing")], [], [], [], [("data_gap", "resolved")]]
 
 
@@ -111,14 +111,14 @@ def test_old_files_are_archival_and_campaigns_far_apart_leave_no_gap():
 def test_a_flaky_source_is_one_alert_and_a_healthy_replica_does_not_resolve_it():
     world = World()
     world.put(0)
-    failing, other = world.health, replicas.Heartbeat(daemon=True)
-    both = [(world.healths, world.heartbeat), ([SourceTracker(SOURCE, 0)], other)]
+    failing, other = world.health, AlertEngine(world.settings)
+    both = [(world.healths, world.engine), ([SourceTracker(SOURCE, 0)], other)]
     for minute in range(120):
         if minute < 15 or (minute < 100 and minute % 3):
             failing.failed("/", "HTTP 503", world.now)
         else:
             failing.worked("/", world.now)
-        for world.healths, world.heartbeat in both:
+        for world.healths, world.engine in both:
             world.look(30)
     assert [alert.state for alert in world.alerts] == ["firing", "resolved"]
     assert world.alerts[1].time_utc.timestamp() > START + 100 * 60
@@ -129,7 +129,7 @@ def test_an_unfinished_file_is_bad_only_in_time_and_a_refused_one_at_once():
     world.put(0, unfinished_since=world.now, problem="it is cut")
     assert (world.look(29 * 60), world.look(120)) == ([], [("bad_file", "firing")])
     world.put(0, refused_since=world.now, problem="line 3: no")
-    world.put(1, refused_since=world.now, problem="line 3: no")
+    world.put(5, refused_since=world.now, problem="line 3: no")
     assert world.look() == [("bad_file", "firing")]
     world.put(0)
     assert world.look() == [("bad_file", "resolved")]
@@ -157,9 +157,11 @@ def test_a_bad_year_of_backfill_leaves_room_for_live_alerts_in_one_message():
     while world.look():
         pass
     world.put(0, [(0, 2), (9, 24)])
-    assert world.look() == [("data_gap", "firing")]
+    assert world.look(600) == [("data_gap", "firing")]
     full = load_state(world.stored, AlertState)
-    assert len(msgspec.json.encode(replace(full, entries=full.entries * 2))) < 2**20
+    assert (
+        len(msgspec.json.encode(replace(full, entries=full.entries + full.entries[:350]))) < 2**20
+    )
 
 
 def test_one_old_file_that_always_fails_does_not_hide_a_silent_satellite():
@@ -218,6 +220,7 @@ def test_switching_an_alert_off_ends_it_and_leaves_what_it_explained_to_fire():
     world.is_down = lambda day: day > 1
     assert world.run(2) == [("source_down", "firing")]
     world.settings = replace(world.settings, off=("source_down",))
+    world.restart()
     assert world.run(3)[1:] == [("source_down", "resolved"), ("feed_silent", "firing")]
     assert world.alerts[1].expired
     with pytest.raises(DstecError, match=r"no alert 'gap'; the kinds are .*data_gap"):

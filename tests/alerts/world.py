@@ -5,16 +5,14 @@ from functools import cache
 
 import msgspec
 import numpy as np
+from msgspec.structs import replace
 
-from dstec.alerts import replicas
-from dstec.alerts.clocks import mend_alert_state, trusted_statuses
-from dstec.alerts.context import RuleContext
-from dstec.alerts.index import StatusIndex
+from dstec.alerts.engine import AlertEngine, Snapshot
 from dstec.alerts.lifecycle import step
 from dstec.config.alerts import AlertSettings
 from dstec.ionosphere.sites import bundled_sites
 from dstec.parsing.content import merge_spans
-from dstec.parsing.names import FileName
+from dstec.parsing.names import PRODUCTS, FileName
 from dstec.simulator.orbits import ORBITS, in_view, position_km
 from dstec.sources.source import SourceTracker
 from dstec.state.alerts import AlertState
@@ -57,7 +55,7 @@ class World:
         self.health = self.healths[0]
         self.health.files = len(satellites)
         self.stored, self.sequence = msgspec.json.encode(AlertState()), 0
-        self.runners, self.heartbeat = Runners(), replicas.Heartbeat(daemon=True)
+        self.runners = Runners()
         self.restart()
         self.is_down = lambda day: False
         self.delivers = lambda satellite, day: True
@@ -65,7 +63,11 @@ class World:
         self.is_lost = lambda satellite, beacon, when, day: False
 
     def restart(self):
-        self.index, self.position = StatusIndex([], self.settings), 0
+        self.engine = AlertEngine(self.settings, PRODUCTS)
+
+    @property
+    def index(self):
+        return self.context.index
 
     def run(self, days):
         while self.now < START + days * DAY:
@@ -86,33 +88,35 @@ class World:
         assert breaches(msgspec.to_builtins(self.alerts)) == {}
         return [(alert.kind, alert.state) for alert in self.alerts]
 
-    def look(self, later=0, **options):
+    def pages(self):
+        """What the notifiers are sent as firing."""
+        self.story()
+        return [
+            f"{it.kind} {it.key}" for it in self.alerts if it.state == "firing" and not it.archival
+        ]
+
+    def look(self, later=0, process="daemon", catching_up=False, **overrides):
         """Each look starts from the stored state, as another replica or a restart would."""
         self.now += later
         state = load_state(self.stored, AlertState)
-        mend_alert_state(state, self.settings, self.now)
-        if self.position < self.sequence:
-            rows = sorted(row for row in self.files.values() if row[0] > self.position)
-            for status in trusted_statuses(rows, state, self.now):
-                self.index.put(status)
-            self.position = self.sequence
-        self.index.forget(self.now)
-        self.heartbeat.observe(self.healths, self.runners, self.index, self.now)
-        sources = self.heartbeat.sources
-        usual = {"own": frozenset(each.label for each in sources), "daemons": 1}
-        self.context = RuleContext(
-            self.now, self.settings, self.index, state, sources, **usual | options
-        )
+        stream = Snapshot(state, self.runners, self._statuses_since)
+        context = self.engine.look(stream, self.now, self.healths, process, catching_up)
+        self.context = replace(context, **overrides)
         alerts = step(self.context)
         self.stored = msgspec.json.encode(state)
         self.alerts += alerts
         return [(alert.kind, alert.state) for alert in alerts]
 
+    def _statuses_since(self, position):
+        if position == self.sequence:
+            return []
+        return sorted(row for row in self.files.values() if row[0] > position)
+
     def status(self):
         return status_of(self.context, None)
 
-    def put(self, day, coverage_h=((0, 24),), satellite="H2C", **fields):
-        name = FileName(FIRST_DAY + timedelta(day), "NRT", satellite)
+    def put(self, day, coverage_h=((0, 24),), satellite="H2C", product="NRT", **fields):
+        name = FileName(FIRST_DAY + timedelta(day), product, satellite)
         coverage = [
             (name.start_unix_s + a * HOUR, name.start_unix_s + b * HOUR) for a, b in coverage_h
         ]
@@ -120,6 +124,40 @@ class World:
         usual |= {"records": 1000, "source": self.source, "file": name.spelt()}
         self.sequence += 1
         self.files[name] = self.sequence, FileStatus(name, 1, **usual | fields)
+
+    def take(
+        self, day, coverage_h=((0, 24),), satellite="H2C", product="NRT", written=None, **fields
+    ):
+        """A whole version, with 1,400 rows an hour and 50 sites unless `fields` differ."""
+        name = FileName(FIRST_DAY + timedelta(day), product, satellite)
+        _, old = self.files.get(name, (0, FileStatus(name, 1)))
+        newest = name.start_unix_s + coverage_h[-1][1] * HOUR
+        further = [Delivery(self.now, written or self.now, newest)] * (newest > (old.newest or 0))
+        usual = {
+            "live": old.live or self.now - name.end_unix_s <= self.settings.live_window,
+            "arrived": self.now,
+            "first_whole": old.first_whole or self.now,
+            "newest": newest,
+            "deliveries": (old.deliveries + further)[-DELIVERIES_KEPT:],
+            "records": int(1400 * sum(end - start for start, end in coverage_h)),
+            "sites": 50,
+            "frozen_share": 0.05,
+        }
+        self.put(day, coverage_h, satellite, product, **usual | fields)
+
+    def refuse(self, day, satellite="H2C"):
+        self.put(
+            day, [], satellite, records=0, first_whole=None, refused_since=self.now, problem="no"
+        )
+
+    def wait(self, until_day, every_s=HOUR):
+        """Look regularly until a time, with no delivery."""
+        while (left_s := START + until_day * DAY - self.now) > 0:
+            if self.is_down((self.now - START) / DAY):
+                self.health.failed("/", "HTTP 503", self.now)
+            else:
+                self.health.worked("/", self.now)
+            self.look(min(every_s, left_s))
 
     def deliver(self, satellite, until, modified=lambda day: None, sites=True):
         """The passes that have ended by then. `modified` gives the time of a day's file."""
@@ -159,6 +197,7 @@ class World:
             live=old.live or self.now - name.end_unix_s <= self.settings.live_window,
             arrived=self.now,
             arcs=len(seen),
+            records=int(sum(end - start for _, start, end in seen) / 5),
             newest=newest,
             first_whole=old.first_whole or self.now,
             coverage=merge_spans([each[1:] for each in seen], 600),
@@ -169,3 +208,27 @@ class World:
                 for b, end in last_seen.items()
             ],
         )
+
+
+def daily_world(satellites=("H2C",), **settings):
+    """A daemon that has started at 10:00 on day 0, and found the three days before."""
+    world = World(satellites, **settings)
+    world.now += 10 * HOUR
+    for day in (-3, -2, -1):
+        for satellite in satellites:
+            world.take(day, satellite=satellite, written=START + (day + 1) * DAY + HOUR)
+    world.look()
+    return world
+
+
+def daily(world, days, version=None):
+    """Deliver each day at 01:00 of the next. `version(day, satellite)` may do so in another way."""
+    for day in days:
+        world.wait(day + 1 + 1 / 24, 3 * HOUR)
+        for satellite in world.satellites:
+            if version:
+                version(day, satellite)
+            else:
+                world.take(day, satellite=satellite)
+        world.look()
+        world.look(11 * MINUTE)

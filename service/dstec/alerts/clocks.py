@@ -1,4 +1,4 @@
-"""No stored time in the future is trusted. It was written by a clock that ran ahead.
+"""Corrects stored times that lie in the future, because a clock that ran ahead wrote them.
 
 Such a time is replaced by the moment at which it was first noticed, and that moment is stored.
 Taking the present in its place, round after round, would hide a silence until the time came true.
@@ -21,13 +21,17 @@ _STAMPS = ("taken", "arrived", "first_whole", "unfinished_since", "refused_since
 
 
 def is_ahead(time: float, now: float) -> bool:
+    """Whether a time is further in the future than sound clocks can differ."""
     return time > now + SLACK_S
 
 
 def trusted_statuses(
     rows: list[tuple[int, FileStatus]], state: AlertState, now: float
 ) -> Iterator[FileStatus]:
-    """`rows` are in the order of their sequences. `state` gains a ceiling if one is needed."""
+    """The statuses, with no time in the future. `state` gains a ceiling if one is needed.
+
+    `rows` are in the order of their sequences.
+    """
     for sequence, status in rows:
         latest = max(_stamps(status))
         ceiling = min((time for last, time in state.ceilings if last >= sequence), default=now)
@@ -40,6 +44,7 @@ def trusted_statuses(
 
 
 def _stamps(status: FileStatus) -> Iterable[float]:
+    """Every time in a status that our clock has given."""
     yield from (getattr(status, name) or 0 for name in _STAMPS)
     yield from (offer.since for offer in status.offers if offer.passed_over)
     yield from (each.at for each in status.deliveries)
@@ -48,6 +53,7 @@ def _stamps(status: FileStatus) -> Iterable[float]:
 
 
 def _no_later_than(status: FileStatus, ceiling: float) -> FileStatus:
+    """A copy in which none of `_stamps` is after the ceiling."""
     shrinkage = status.shrinkage
     return replace(
         status,
@@ -62,7 +68,7 @@ def _no_later_than(status: FileStatus, ceiling: float) -> FileStatus:
 
 
 def _without_future_data(status: FileStatus) -> FileStatus:
-    """Rows dated after they were taken went unflagged under a fast clock, and in release 1.0.0."""
+    """Leave out rows dated after they were taken, which a fast clock or 1.0.0 did not flag."""
     limit = status.taken + _ROW_SLACK_S
     if (status.newest or 0) <= limit:
         return status
@@ -77,11 +83,16 @@ def _without_future_data(status: FileStatus) -> FileStatus:
 
 
 def mend_alert_state(state: AlertState, settings: AlertSettings, now: float) -> None:
-    """In place."""
+    """Correct the times in the alert state, in place."""
     state.ceilings = [each for each in state.ceilings if not is_ahead(each[1], now)]
     state.expected_since = {
         name: now if is_ahead(since, now) else since for name, since in state.expected_since.items()
     }
+    state.ended = [each for each in state.ended if not is_ahead(each.end, now)]
+    state.unwatched = [it for it in state.unwatched if not is_ahead(it[1] or it[0], now)]
+    state.dropped = {kind: it for kind, it in state.dropped.items() if not is_ahead(it[0], now)}
+    for holes in state.holes.values():
+        holes[:] = [replace(it, seen=now) if is_ahead(it.seen, now) else it for it in holes]
     # What a fast clock has expired must be free to fire again.
     state.entries = [
         each for each in state.entries if each.firing or not is_ahead(each.expires or 0, now)
@@ -94,14 +105,13 @@ def mend_alert_state(state: AlertState, settings: AlertSettings, now: float) -> 
             start = entry.alert.start if entry.alert.end else min(entry.alert.start, utc(now))
             entry.alert = replace(entry.alert, start=start, time_utc=utc(now))
     if any(is_ahead(each.time_utc.timestamp(), now) for each in state.resolved):
-        state.grace_until = {}
         state.resolved = [
             replace(each, time_utc=min(each.time_utc, utc(now))) for each in state.resolved
         ]
 
 
 def mend_silences(state: Silences, now: float) -> None:
-    """In place. One that a fast clock has set lasts as long as was meant, from now."""
+    """Move a silence that a fast clock has set, in place, so that it starts now."""
     state.silences = [
         replace(each, start=now, until=now + each.until - each.start)
         if is_ahead(each.start, now)

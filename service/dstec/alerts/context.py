@@ -1,11 +1,12 @@
-"""What a rule is given, and what it says."""
+"""All that a rule may look at in one round."""
 
 from functools import cached_property
 from typing import Literal
 
 from msgspec import Struct, field
 
-from dstec.alerts.feed import HISTORY_S, Watch, watches_of
+from dstec.alerts.conditions import Explanations
+from dstec.alerts.feed import HISTORY_S, Watch, fin_watches, nrt_watches
 from dstec.alerts.index import StatusIndex
 from dstec.config.alerts import AlertSettings
 from dstec.state.alerts import AlertState
@@ -17,12 +18,9 @@ from dstec.state.status import FileStatus
 Role = Literal["daemon", "once", "backfill", "status"]
 
 
-def last_expiry(expiries: list[float | None]) -> float | None:
-    """None stands for never, which outlasts any time."""
-    return None if None in expiries else max(filter(None, expiries))
-
-
 class RuleContext(Struct, frozen=True, dict=True):
+    """The stream and its sources at one moment, as one process sees them."""
+
     now: float
     settings: AlertSettings
     index: StatusIndex
@@ -34,52 +32,49 @@ class RuleContext(Struct, frozen=True, dict=True):
     daemons: int = 0  # How many are running.
     stopped: Runner | None = None  # The last daemon, if nothing has taken over from it.
     silences: Silences = field(default_factory=Silences)
+    products: tuple[str, ...] = ()  # Those that this process fetches from its archives.
 
     @property
     def last_look(self) -> bool:
-        """No later look is coming, so there is no use in waiting for one."""
+        """Whether this is a one-off command, and no daemon will look after it."""
         return self.role == "backfill" or (self.role == "once" and not self.daemons)
 
-    @property
+    @cached_property
     def data_sources(self) -> list[SourceState]:
+        """The sources of dSTEC files, as opposed to maps."""
         return [source for source in self.sources if not source.kind.is_of_maps]
 
     @cached_property
     def followed(self) -> frozenset[str]:
+        """The labels of `sources`."""
         return frozenset(source.label for source in self.sources)
 
     @cached_property
     def gone(self) -> frozenset[str]:
+        """The places from which a disputed file has been taken away."""
         return frozenset(place for source in self.sources for place in source.gone)
 
     @cached_property
     def watches(self) -> dict[str, Watch]:
-        return watches_of(self.index.feeds, self.sources, self.settings)
+        """The NRT feeds that are expected to deliver, by satellite."""
+        return nrt_watches(self.index.feeds, self.data_sources, self.settings)
+
+    @cached_property
+    def fin_watches(self) -> dict[str, Watch]:
+        """The FIN feeds that are expected to deliver, by satellite."""
+        return fin_watches(self.index.feeds, self.data_sources)
+
+    @cached_property
+    def explanations(self) -> Explanations:
+        return Explanations(self.state, self.now)
 
     def is_archival(self, status: FileStatus) -> bool:
-        """For a feed that runs late, the live window begins when its files usually come."""
+        """Whether a file is too old to page for. A late feed's window begins when files come."""
         name, window_s = status.name, float(self.settings.live_window)
         watch = self.watches.get(name.satellite) if name.product == "NRT" else None
+        day_end = name.end_unix_s
         if watch is None or watch.rhythm.usual_lag_s > HISTORY_S:
-            return not status.live or self.now - name.end_unix_s > window_s
-        came_late = status.source in self.followed and status.taken - name.end_unix_s > window_s
+            return not status.live or self.now - day_end > window_s
+        came_late = status.source in self.followed and status.taken - day_end > window_s
         window_s += watch.rhythm.usual_lag_s
-        return not (status.live or came_late) or self.now - name.end_unix_s > window_s
-
-
-class Condition(Struct, frozen=True, kw_only=True):
-    """Something that is wrong now. Times are Unix seconds."""
-
-    kind: str
-    key: str
-    severity: str
-    summary: str
-    ending: str  # The sentence for when it is put right.
-    start: float
-    end: float | None = None
-    satellite: str | None = None
-    archival: bool = False
-    may_fire: bool = True  # If not, it only keeps alive an alert that is already firing.
-    expires: float | None = None
-    hold_s: float = 0.0
-    feed: str | None = None  # Holes of one feed that overlap are the same hole.
+        return not (status.live or came_late) or self.now - day_end > window_s

@@ -1,4 +1,4 @@
-"""The files of one product of one satellite. A new one costs the same however many there are."""
+"""A feed, which is one product of one satellite: its files, its holes, and what it is held to."""
 
 from bisect import bisect_left, bisect_right
 from collections import Counter
@@ -9,18 +9,23 @@ from itertools import islice, pairwise
 
 from msgspec import Struct
 
-from dstec.alerts.rhythm import Rhythm, learn
+from dstec.alerts.quality import USUAL_FILES, Figures, Flaw, figures_of, flaw_of
+from dstec.alerts.rhythm import UNKNOWN_SILENCE_S, Rhythm, fin_rhythm, nrt_rhythm
 from dstec.config.alerts import AlertSettings
 from dstec.config.values import DAY, HOUR
+from dstec.state.alerts import Unwatched
 from dstec.state.runners import SourceState
 from dstec.state.status import FileStatus
 from dstec.state.tables import RECENT_DAYS
 
+HISTORY_S = 30 * DAY  # Data as old as this is not a late feed's, whenever it came.
+
+_FIN_HISTORY_S = 180 * DAY  # The same for FIN data, which is always weeks old.
 _FILES_CONSIDERED = 60
 
 
 class Hole(Struct):
-    """`files` runs from the one before the hole to the one after it."""
+    """A stretch with no data. `files` runs from the one before it to the one after it."""
 
     start: float
     end: float
@@ -28,7 +33,28 @@ class Hole(Struct):
 
     @property
     def taken(self) -> float:
+        """When a file at one of its ends last changed."""
         return max(self.files[0].taken, self.files[-1].taken)
+
+
+class Watch(Struct, frozen=True):
+    """A feed's last delivery, with its thresholds: the user's, or else those of its rhythm."""
+
+    feed: "Feed"
+    rhythm: Rhythm
+    source: str
+    arrived: float  # When records last came, by our clock.
+    heard: float  # What its silence is counted from.
+    silent_after_s: float
+    lag_s: float
+    usual_lag_s: float  # What lateness is counted from. It is 0 if the user has set the threshold.
+    late_after_s: float
+    retires_at: float  # Unless another file comes, good or bad.
+
+    @property
+    def lateness(self) -> float:
+        """0 when the lag is as usual, and 1 at the threshold."""
+        return (self.lag_s - self.usual_lag_s) / (self.late_after_s - self.usual_lag_s)
 
 
 def _day(status: FileStatus) -> date:
@@ -36,9 +62,12 @@ def _day(status: FileStatus) -> date:
 
 
 class Feed:
+    """The statuses of a feed's files. A new one costs the same however many there are."""
+
     def __init__(self, product: str, satellite: str, settings: AlertSettings) -> None:
         self.product = product
         self.satellite = satellite
+        self.key = f"{product}.{satellite}"
         self._settings = settings
         self.files: list[FileStatus] = []  # By day.
         self.holes: dict[date, list[Hole]] = {}  # By the day of the file in which each ends.
@@ -46,17 +75,24 @@ class Feed:
         self.flags: Counter[str] = Counter()
         self.rejections: Counter[str] = Counter()
         self._live_day: date | None = None
+        self._unwatched: Unwatched = []
+        self._figures: dict[date, Figures] = {}
+        self._flaws: dict[date, tuple[FileStatus, Flaw]] = {}
+        self._unjudged: dict[date, FileStatus] = {}
 
     def between(self, first: date, last: date) -> list[FileStatus]:
+        """The files of these days, both included."""
         files = self.files
         return files[bisect_left(files, first, key=_day) : bisect_right(files, last, key=_day)]
 
     @property
     def was_live(self) -> bool:
+        """Whether a daemon has ever taken records of it within the live window."""
         return self._live_day is not None
 
-    @property
+    @cached_property
     def newest(self) -> float | None:
+        """The time of its newest record."""
         return max((each.newest for each in self._recent[-3:] if each.newest), default=None)
 
     @cached_property
@@ -66,16 +102,55 @@ class Feed:
         arrivals = (each for each in self._recent if each.live or each.name.day > live_day)
         return max(arrivals, key=lambda each: each.arrived or 0, default=None)
 
-    @cached_property
-    def rhythm(self) -> Rhythm | None:
-        return learn(self._recent[-RECENT_DAYS:], self._settings.live_window)
+    @property
+    def front(self) -> list[FileStatus]:
+        """The newest file that has brought records, and any later ones, which have not."""
+        return self.between(self._recent[-1].name.day, date.max) if self._recent else []
 
     @cached_property
-    def _recent(self) -> list[FileStatus]:
-        with_data = (each for each in reversed(self.files) if each.arrived)
-        return list(islice(with_data, _FILES_CONSIDERED))[::-1]
+    def watch(self) -> Watch | None:
+        """What it would be held to if it were live. None if it has brought no records."""
+        if not (self.latest and self.latest.arrived):
+            return None
+        settings, arrived, is_nrt = self._settings, self.latest.arrived, self.product == "NRT"
+        rhythm = self._rhythm() or Rhythm("unknown", None, UNKNOWN_SILENCE_S, arrived)
+        # Over an ocean a satellite has nothing to deliver, for up to gap_after.
+        heard, silent_s = rhythm.heard, max(rhythm.patience_s, 1.5 * settings.gap_after, HOUR)
+        if settings.silent_after and is_nrt:
+            heard, silent_s = arrived, settings.silent_after
+        lag_s, usual_s = rhythm.lag_s, rhythm.usual_lag_s
+        late_s = usual_s + rhythm.margin_s
+        if settings.late_after and is_nrt:
+            lag_s = arrived - rhythm.uncollected_s - (self.newest or arrived)
+            usual_s, late_s = 0, settings.late_after
+        last_file = max(arrived, *(each.taken for each in self.front))
+        # A slow feed must be found silent before it can retire.
+        retire_s = settings.retire_after + (silent_s if silent_s >= settings.retire_after else 0)
+        return Watch(
+            feed=self,
+            rhythm=rhythm,
+            source=self.latest.source,
+            arrived=arrived,
+            heard=heard,
+            silent_after_s=silent_s,
+            lag_s=lag_s,
+            usual_lag_s=usual_s,
+            late_after_s=late_s,
+            retires_at=last_file + retire_s,
+        )
+
+    def flaws(self, since: float) -> list[tuple[FileStatus, Flaw]]:
+        """The files of low quality, among those that have changed since a time."""
+        while self._unjudged:
+            day, status = self._unjudged.popitem()
+            self._flaws.pop(day, None)
+            if status.taken > since and (flaw := self._judge(status)):
+                self._flaws[day] = status, flaw
+        self._flaws = {day: it for day, it in self._flaws.items() if it[0].taken > since}
+        return list(self._flaws.values())
 
     def put(self, status: FileStatus) -> None:
+        """Add or replace a file's status."""
         files, day = self.files, status.name.day
         index = bisect_left(files, day, key=_day)
         if index < len(files) and files[index].name.day == day:
@@ -90,15 +165,43 @@ class Feed:
                 self.holes[files[at].name.day] = holes
             else:
                 self.holes.pop(files[at].name.day, None)
-        for name in ("latest", "rhythm", "_recent"):
+        self._figures.pop(day, None)
+        self._unjudged |= {each.name.day: each for each in files[index : index + USUAL_FILES + 1]}
+        for name in ("newest", "latest", "watch", "_recent"):
             vars(self).pop(name, None)
 
+    def set_unwatched(self, periods: Unwatched) -> None:
+        """Say when no daemon was keeping up with the sources, since that is not the feed's lag."""
+        if periods != self._unwatched:
+            self._unwatched = periods
+            vars(self).pop("watch", None)
+
     def forget_holes(self, before: float) -> None:
-        self.holes = {
-            day: holes
-            for day, holes in self.holes.items()
-            if any(hole.taken > before for hole in holes)
-        }
+        """Drop the holes whose files have not changed since a time."""
+        for day in [
+            day for day, its in self.holes.items() if all(it.taken <= before for it in its)
+        ]:
+            del self.holes[day]
+
+    @cached_property
+    def _recent(self) -> list[FileStatus]:
+        with_data = (each for each in reversed(self.files) if each.arrived)
+        return list(islice(with_data, _FILES_CONSIDERED))[::-1]
+
+    def _rhythm(self) -> Rhythm | None:
+        if self.product == "FIN":
+            return fin_rhythm(self._recent)
+        return nrt_rhythm(self._recent[-RECENT_DAYS:], self._settings.live_window, self._unwatched)
+
+    def _judge(self, status: FileStatus) -> Flaw | None:
+        index = bisect_left(self.files, status.name.day, key=_day)
+        *earlier, own = map(self._figures_of, self.files[max(0, index - USUAL_FILES) : index + 1])
+        return flaw_of(status, own, earlier, self._settings)
+
+    def _figures_of(self, status: FileStatus) -> Figures:
+        if (figures := self._figures.get(status.name.day)) is None:
+            figures = self._figures[status.name.day] = figures_of(status, self._settings.gap_after)
+        return figures
 
     def _count(self, status: FileStatus, sign: int) -> None:
         self.records += sign * status.records
@@ -121,61 +224,37 @@ class Feed:
                 yield Hole(start, end, [status])
 
 
-HISTORY_S = 30 * DAY  # Data as old as this is not a late feed's, whenever it came.
-
-
-class Watch(Struct, frozen=True):
-    feed: Feed
-    rhythm: Rhythm
-    source: str
-    arrived: float  # When records last came, by our clock.
-    heard: float  # What its silence is counted from.
-    silent_after_s: float
-    lag_s: float
-    usual_lag_s: float  # What lateness is counted from. It is 0 if the user has set the threshold.
-    late_after_s: float
-
-    @property
-    def lateness(self) -> float:
-        """0 when the lag is as usual, and 1 at the threshold."""
-        return (self.lag_s - self.usual_lag_s) / (self.late_after_s - self.usual_lag_s)
-
-
-def watches_of(
+def nrt_watches(
     feeds: Sequence[Feed], sources: Sequence[SourceState], settings: AlertSettings
 ) -> dict[str, Watch]:
-    """By satellite. Only NRT feeds are watched."""
-    found = [watch for feed in feeds if (watch := _watch(feed, settings))]
-    followed = {source.label: source for source in sources}
+    """The NRT feeds that are live, by satellite, as opposed to an old campaign's files.
+
+    One that has never been within the live window counts if its source is followed, and it either
+    keeps pace or is within `retire_after` of that source's newest data.
+    """
+    found = [feed.watch for feed in feeds if feed.product == "NRT" and feed.watch]
 
     def is_live(watch: Watch) -> bool:
-        """A feed that runs days late is live too, unlike an old campaign from the same source."""
-        if watch.feed.was_live:
-            return True
-        source = followed.get(watch.source)
-        front = max(each.feed.newest or 0 for each in found if each.source == watch.source)
-        return (
-            source is not None
-            and (source.kind.is_archive or watch.rhythm.proven)
-            and front - (watch.feed.newest or 0) <= settings.live_window
-        )
+        source = next((each for each in sources if each.label == watch.source), None)
+        if source is None or watch.rhythm.proven:
+            return source is not None
+        beside = [each.feed for each in found if each.source == watch.source]
+        behind_s = max(feed.newest or 0 for feed in beside) - (watch.feed.newest or 0)
+        is_current = source.kind.is_archive or any(feed.was_live for feed in beside)
+        return is_current and behind_s <= settings.retire_after
 
-    return {watch.feed.satellite: watch for watch in found if is_live(watch)}
+    return {each.feed.satellite: each for each in found if each.feed.was_live or is_live(each)}
 
 
-def _watch(feed: Feed, settings: AlertSettings) -> Watch | None:
-    if feed.product != "NRT" or not (feed.latest and feed.latest.arrived):
-        return None
-    arrived = feed.latest.arrived
-    rhythm = feed.rhythm or Rhythm.unknown(arrived)
-    heard, silent_after_s = arrived, float(settings.silent_after)
-    if not silent_after_s:
-        # Over an ocean a satellite has nothing to deliver, for up to gap_after.
-        heard, silent_after_s = rhythm.heard, max(rhythm.patience_s, 1.5 * settings.gap_after, HOUR)
-    lag_s, usual_s, late_s = arrived - (feed.newest or arrived), 0.0, float(settings.late_after)
-    if not late_s:
-        lag_s, usual_s = rhythm.lag_s, rhythm.usual_lag_s
-        late_s = usual_s + rhythm.margin_s
-    return Watch(
-        feed, rhythm, feed.latest.source, arrived, heard, silent_after_s, lag_s, usual_s, late_s
-    )
+def fin_watches(feeds: Sequence[Feed], sources: Sequence[SourceState]) -> dict[str, Watch]:
+    """The FIN feeds that a followed source has lately been adding to, by satellite."""
+    archives = {source.label: source.kind.is_archive for source in sources}
+
+    def is_live(watch: Watch) -> bool:
+        if watch.source not in archives or watch.arrived - watch.heard > HISTORY_S:
+            return False
+        is_recent = watch.arrived - (watch.feed.newest or 0) < _FIN_HISTORY_S
+        return watch.rhythm.proven or (archives[watch.source] and is_recent)
+
+    found = (feed.watch for feed in feeds if feed.product == "FIN")
+    return {watch.feed.satellite: watch for watch in found if watch and is_live(watch)}

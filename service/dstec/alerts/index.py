@@ -1,4 +1,4 @@
-"""What the file statuses say about feeds, holes and sites, kept up one status at a time."""
+"""An index of the file statuses, by feed and by site, kept up one status at a time."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
@@ -8,7 +8,7 @@ from statistics import median
 
 from msgspec import Struct
 
-from dstec.alerts.feed import Feed, Hole
+from dstec.alerts.feed import Feed
 from dstec.arcs.site_stats import same_site, site_label
 from dstec.bus.subjects import token
 from dstec.config.alerts import AlertSettings
@@ -22,11 +22,12 @@ from dstec.state.tables import RECENT_DAYS
 
 _PASSES_TO_BE_KNOWN = 3
 _PASSES_FOR_A_MEDIAN = 5
+_OLD_PROBLEMS_KEPT = 200
 _SITE_ALERTS = ("beacon_silent", "disturbance")
 
 
 class SiteRecord(Struct, dict=True):
-    """Passes are kept by product, since NRT and FIN hold the same ones."""
+    """One site over the recent days. Passes are by product, since NRT and FIN repeat them."""
 
     sighting: SiteStats  # The latest.
     label: str
@@ -38,7 +39,7 @@ class SiteRecord(Struct, dict=True):
 
     @property
     def key(self) -> str:
-        """A name in another script leaves nothing in a subject, so the place stands in."""
+        """The key of its alerts: its label, or its position if that leaves nothing in a subject."""
         place, named = self.sighting, token(self.label).strip("_")
         return self.former_key or named or token(position_label(place.lat, place.lon))
 
@@ -51,6 +52,7 @@ class SiteRecord(Struct, dict=True):
 
     @property
     def established(self) -> bool:
+        """Whether it has been seen often enough to be missed."""
         return max(self.passes.values(), default=0) >= _PASSES_TO_BE_KNOWN
 
     @cached_property
@@ -61,7 +63,7 @@ class SiteRecord(Struct, dict=True):
 
 
 class Sites:
-    """A new status has its own day summed again, and not the two weeks before it."""
+    """The sites of the recent days. A new status has only its own day summed again."""
 
     def __init__(self, gap_after_s: float) -> None:
         self._gap_after_s = gap_after_s
@@ -70,6 +72,7 @@ class Sites:
         self._newest = date.min
 
     def put(self, status: FileStatus) -> None:
+        """Add or replace a file's status, and drop the days that are no longer recent."""
         day = status.name.day
         if not (self._files.get(day, {}).pop(status.name, None) or status.sightings):
             return
@@ -87,6 +90,7 @@ class Sites:
         return max(self._files[max(self._files)].values(), key=lambda status: status.taken)
 
     def at(self, place: Place) -> SiteRecord | None:
+        """The site of this name, or else at this position."""
         near = (site for site in self.records if same_site(site.sighting, place))
         return self._named.get(place.name or "") or next(near, None)
 
@@ -96,6 +100,7 @@ class Sites:
 
     @cached_property
     def records(self) -> list[SiteRecord]:
+        """Every site, with how much data has come since it was last seen."""
         spans: defaultdict[str, list[tuple[float, float]]] = defaultdict(list)
         for day, files in self._files.items():
             if day not in self._by_day:
@@ -118,6 +123,7 @@ class Sites:
 
 
 def _of_files(files: Iterable[FileStatus]) -> Iterator[SiteRecord]:
+    """One record for each site of each file."""
     for status in files:
         product, satellites = status.name.product, {status.name.satellite}
         for each in status.sightings:
@@ -126,6 +132,7 @@ def _of_files(files: Iterable[FileStatus]) -> Iterator[SiteRecord]:
 
 
 def _summed(parts: Iterable[SiteRecord]) -> list[SiteRecord]:
+    """Merge the records that are of the same site."""
     sites: list[SiteRecord] = []
     named: dict[str | None, SiteRecord] = {}
     for part in parts:
@@ -147,24 +154,15 @@ def _summed(parts: Iterable[SiteRecord]) -> list[SiteRecord]:
     return sites
 
 
-HYSTERESIS = 0.75  # An alert on a measure lasts until that is this far under its threshold.
-_OLD_PROBLEMS_KEPT = 200
-
-
-def bad_shares(status: FileStatus) -> tuple[float, float]:
-    """The shares of a file's rows that are rejected, and flagged."""
-    rejected = sum(status.rejections.values())
-    rows = max(1, status.records + rejected)
-    return rejected / rows, status.flagged / rows
-
-
 class StatusIndex:
+    """The feeds, sites and troubled files of a stream, so that no rule reads all its history."""
+
     def __init__(self, statuses: Iterable[FileStatus], settings: AlertSettings) -> None:
         self._settings = settings
         self._feeds: dict[tuple[str, str], Feed] = {}
         self.site_index = Sites(settings.gap_after)
         self.feeds: list[Feed] = []
-        # Every rule about single files is content with these, however long the history.
+        # The files that are broken, shrunk or disputed, or hold a disturbance.
         self.doubtful: dict[FileName, FileStatus] = {}
         self.givers: set[str] = set()  # The sources that have ever given a file.
         self.version = 0  # It changes whenever a status does.
@@ -172,6 +170,7 @@ class StatusIndex:
             self.put(status)
 
     def put(self, status: FileStatus) -> None:
+        """Add or replace a file's status."""
         name = status.name
         if (name.satellite, name.product) not in self._feeds:
             feed = Feed(name.product, name.satellite, self._settings)
@@ -180,7 +179,7 @@ class StatusIndex:
         self._feeds[name.satellite, name.product].put(status)
         self.givers.update([status.source], (offer.source for offer in status.offers))
         self.doubtful.pop(name, None)
-        if self._is_doubtful(status):
+        if _is_doubtful(status):
             self.doubtful[name] = status
         self.site_index.put(status)
         self.version += 1
@@ -190,17 +189,12 @@ class StatusIndex:
         before = now - max(self._settings.expire_after, self._settings.disturbance_hold)
         for feed in self.feeds:
             feed.forget_holes(before)
-        old = [status for status in self.doubtful.values() if _last_change(status) < before]
+        old = [status for status in self.doubtful.values() if last_change(status) < before]
         lasting = sorted((each for each in old if each.problem or each.withheld), key=_gravity)
         kept = {status.name for status in lasting[-_OLD_PROBLEMS_KEPT:]}
         for status in old:
             if status.name not in kept:
                 del self.doubtful[status.name]
-
-    def holes(self) -> Iterator[tuple[Feed, Hole]]:
-        for feed in self.feeds:
-            for _, holes in sorted(feed.holes.items()):
-                yield from ((feed, hole) for hole in holes)
 
     def disputed_places(self, source: str) -> list[str]:
         """Where a source has offered the files of which some version has been passed over."""
@@ -221,21 +215,15 @@ class StatusIndex:
     def sites(self) -> list[SiteRecord]:
         return self.site_index.records
 
-    def _is_doubtful(self, status: FileStatus) -> bool:
-        limits = (self._settings.rejected_share, self._settings.flagged_share)
-        return bool(
-            status.problem
-            or status.shrinkage
-            or status.disturbances
-            or any(offer.passed_over for offer in status.offers)
-            or any(
-                share > HYSTERESIS * most
-                for share, most in zip(bad_shares(status), limits, strict=True)
-            )
-        )
+
+def _is_doubtful(status: FileStatus) -> bool:
+    """Whether a file is broken, shrunk or disputed, or holds a disturbance."""
+    passed_over = any(offer.passed_over for offer in status.offers)
+    return bool(status.problem or status.shrinkage or status.disturbances or passed_over)
 
 
-def _last_change(status: FileStatus) -> float:
+def last_change(status: FileStatus) -> float:
+    """When a version of a file was last taken, refused or passed over."""
     return max(
         status.taken,
         *(offer.since for offer in status.offers if offer.passed_over),

@@ -1,17 +1,18 @@
-"""Runs the rules against the stream's state, and commits what they decide."""
+"""The I/O of alerting: reads the stream for the rules, commits their alerts, and runs senders."""
 
 import asyncio
 import contextlib
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 
 import msgspec
 import structlog
 from prometheus_client import Counter
 
 from dstec.alerts import replicas
-from dstec.alerts.clocks import is_ahead, mend_alert_state, mend_silences, trusted_statuses
+from dstec.alerts.clocks import is_ahead, mend_silences
 from dstec.alerts.context import Role, RuleContext
+from dstec.alerts.engine import AlertEngine, Snapshot
 from dstec.alerts.index import StatusIndex
 from dstec.alerts.lifecycle import step
 from dstec.alerts.notify.notifiers import notifiers_of
@@ -33,33 +34,26 @@ from dstec.state.tables import Statuses, change_state, read_state, write_state
 
 log = structlog.get_logger()
 
+_LONGEST_CATCH_UP_S = 900  # After this, a backlog no longer holds alerts back.
+_SIGN_OUT_S = 1
+
 
 async def thresholds_in_force(
     bus: Bus, own: AlertSettings, labels: Iterable[str] = ()
 ) -> AlertSettings:
-    """Those for a one-off command that follows the sources with these labels."""
+    """The thresholds for a one-off command that follows the sources with these labels."""
     _, runners = await read_state(bus, RUNNERS, Runners)
     return replicas.thresholds_in_force(runners, own, labels, time.time())
 
 
 class Monitor:
-    def __init__(
-        self, bus: Bus, settings: AlertSettings, clock: Callable[[], float] = time.time
-    ) -> None:
-        self._bus = bus
-        self._clock = clock
-        self.statuses = Statuses(bus)
-        self._heartbeat: replicas.Heartbeat | None = None
-        self._looked = 0.0
-        self._rewinds = bus.history.rewinds
-        self._settings = settings
-        self._begin_index()
+    """Reads the stream for an `AlertEngine`, and commits what its rules decide."""
 
-    def _begin_index(self) -> None:
-        self._index = StatusIndex([], self._settings)
-        self.statuses.bridge_s = self._settings.gap_after
-        self._position = 0
-        self._unsettled: int | None = None  # Statuses after it rest on a ceiling not yet stored.
+    def __init__(self, bus: Bus, settings: AlertSettings, products: tuple[str, ...] = ()) -> None:
+        self._bus = bus
+        self._engine = AlertEngine(settings, products)
+        self._rewinds = bus.history.rewinds
+        self.statuses = Statuses(bus)
 
     async def look(self, role: Role = "status") -> RuleContext:
         """The stream as it stands, with nothing committed. Raises BrokerError."""
@@ -71,7 +65,7 @@ class Monitor:
         role: Role = "daemon",
         catching_up: bool = False,
     ) -> RuleContext:
-        """Raises BrokerError."""
+        """Run the rules, and commit their alerts. Raises BrokerError."""
         while True:
             try:
                 sequence, before, context = await self._look(role, sources, catching_up)
@@ -80,18 +74,17 @@ class Monitor:
                     await self._commit(alerts, context.state, sequence)
             except FenceLostError:
                 continue
-            self._unsettled = None
             if role == "daemon" or not alerts:  # One step has a limit, and there may be more.
                 return context
 
     async def sign_out(self) -> None:
         """Say that this daemon has stopped, so that nobody waits for its lease to run out."""
-        if heartbeat := self._heartbeat:
-            now = self._clock()
+        if heartbeat := self._engine.heartbeat:
+            now = time.time()
             await change_state(self._bus, RUNNERS, Runners, lambda it: heartbeat.sign_out(it, now))
 
     async def _look(
-        self, role: Role, healths: Sequence[SourceTracker], catching_up: bool
+        self, role: Role, sources: Sequence[SourceTracker], catching_up: bool
     ) -> tuple[int, bytes, RuleContext]:
         """The alert state's sequence and bytes, and a context that is at least as new.
 
@@ -101,66 +94,29 @@ class Monitor:
         before = msgspec.json.encode(state)
         runners_at, runners = await read_state(self._bus, RUNNERS, Runners)
         silences = await self._silences(role)
-        if role != "daemon" and not self._looked:
-            labels, now = [health.label for health in healths], self._clock()
-            self._settings = replicas.thresholds_in_force(runners, self._settings, labels, now)
-            self._begin_index()
+        self._engine.start(runners, time.time(), sources, role)
+        self.statuses.bridge_s = self._engine.settings.gap_after
         await self.statuses.catch_up()
-        now = self._clock()
-        self._update_index(state, now)
-        own = []
-        if role == "daemon" or (role == "once" and not replicas.running(runners, now)):
-            heartbeat = self._heartbeat = self._heartbeat or replicas.Heartbeat(role == "daemon")
-            heartbeat.observe(healths, runners, self._index, now)
-            own = heartbeat.sources
-            if heartbeat.sign_in(runners, self._settings, now):
-                await self._store(runners, runners_at, role)
-        sources = {each.label: each for each in (*replicas.sources_of(runners, now), *own)}
-        context = RuleContext(
-            now=now,
-            settings=self._settings,
-            index=self._index,
-            state=state,
-            sources=list(sources.values()),
-            own=frozenset(each.label for each in own),
-            role=role,
-            catching_up=catching_up,
-            daemons=len(replicas.running(runners, now)),
-            stopped=replicas.stopped_daemon(runners, now),
-            silences=silences,
-        )
+        stream = Snapshot(state, runners, self.statuses.since, silences)
+        context = self._engine.look(stream, time.time(), sources, role, catching_up)
+        if self._engine.signed_in:
+            # A daemon tries again in its next round, and a failure here holds up no alert.
+            with contextlib.suppress(*([BrokerError] if role == "daemon" else [])):
+                await write_state(self._bus, RUNNERS, runners, runners_at)
         return sequence, before, context
 
-    def _update_index(self, state: AlertState, now: float) -> None:
-        if is_ahead(self._looked, now):  # Our own clock has been put back.
-            self._begin_index()
-        self._looked = now
-        mend_alert_state(state, self._settings, now)
-        position = self._position if self._unsettled is None else self._unsettled
-        ceilings = state.ceilings
-        for status in trusted_statuses(self.statuses.since(position), state, now):
-            self._index.put(status)
-        if state.ceilings != ceilings:
-            self._unsettled = position
-        self._position = self.statuses.position
-        self._index.forget(now)
-        self._index.label_sites(state)
-
     async def _silences(self, role: Role) -> Silences:
+        """Read the silences, and correct any that a fast clock has set."""
         _, silences = await read_state(self._bus, SILENCES, Silences)
-        now = self._clock()
+        now = time.time()
         if role != "status" and any(is_ahead(each.start, now) for each in silences.silences):
             return await change_state(
                 self._bus, SILENCES, Silences, lambda it: mend_silences(it, now)
             )
         return silences
 
-    async def _store(self, runners: Runners, replaces: int, role: Role) -> None:
-        """A daemon tries again in its next round, and a failure here holds up no alert."""
-        with contextlib.suppress(*([BrokerError] if role == "daemon" else [])):
-            await write_state(self._bus, RUNNERS, runners, replaces)
-
     async def _commit(self, alerts: list[Alert], state: AlertState, replaces: int) -> None:
+        """Publish alerts with their state in one batch, and log them."""
         await verify_stream_tail(self._bus)
         if self._bus.history.rewinds != self._rewinds:
             raise BrokerError("the broker has lost statuses on which these alerts may rest")
@@ -176,18 +132,15 @@ class Monitor:
                 key=alert.key,
                 archival=alert.archival,
                 summary=alert.summary,
+                **({"explained_by": alert.explained_by} if alert.explained_by else {}),
             )
 
 
-_LONGEST_CATCH_UP_S = 900  # After this, a backlog no longer holds alerts back.
-_SIGN_OUT_S = 1
-
-
 class AlertRounds:
-    """`context` is that of the last round, for the page and the gauges."""
+    """A daemon's monitor and senders. `context` is the last round's, for the page and gauges."""
 
     def __init__(self, bus: Bus, settings: Settings, notifications: Counter) -> None:
-        self._monitor = Monitor(bus, settings.alerts)
+        self._monitor = Monitor(bus, settings.alerts, settings.remote.products)
         self._senders = [Sender(bus, each, notifications) for each in notifiers_of(settings.notify)]
         self._started = False
         self._calm_at = time.monotonic()
@@ -205,6 +158,7 @@ class AlertRounds:
         return self.context.state
 
     async def run_once(self, sources: Sequence[SourceTracker]) -> None:
+        """For `run --once`: run the rules, and send what waits."""
         for sender in self._senders:
             await sender.register()
         self.context = await self._monitor.evaluate(sources, "once")

@@ -1,4 +1,8 @@
-"""How often a feed delivers and how late, learnt from its recent files. Times are Unix seconds."""
+"""Learns from a feed's recent files how often it delivers, and how late. Times are Unix seconds.
+
+A *delivery* is a version that takes the whole feed further. Its *lag* is the age of its newest
+record when it comes.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -9,6 +13,7 @@ from typing import Literal, NamedTuple
 from msgspec import Struct
 
 from dstec.config.values import DAY, HOUR
+from dstec.state.alerts import Unwatched, was_unwatched
 from dstec.state.runners import SourceKind
 from dstec.state.status import DELIVERIES_KEPT, FileStatus
 
@@ -18,22 +23,23 @@ _ENOUGH = 3  # Deliveries, or waits between them, that make a rhythm.
 _FIRST_LOOK_S = 900  # What is taken this soon after the first file was there already.
 _WHOLE_DAY_S = 20 * HOUR
 _LEAST_MARGIN_S = 3 * HOUR
+_ONE_BATCH_S = 12 * HOUR
+_WEEKEND_S = 2 * DAY
 
 Cadence = Literal["daily", "growing", "unknown"]
 
 
 class Rhythm(Struct, frozen=True):
+    """How a feed delivers, and when it last did."""
+
     cadence: Cadence
     every_s: float | None
     patience_s: float  # A longer wait is a missed delivery.
     heard: float  # When the last delivery was made.
-    lag_s: float  # How old its newest record then was.
-    usual_lag_s: float
-    proven: bool  # Deliveries have kept pace with their data, unlike an old campaign's files.
-
-    @classmethod
-    def unknown(cls, heard: float) -> "Rhythm":
-        return cls("unknown", None, UNKNOWN_SILENCE_S, heard, 0, 0, proven=False)
+    lag_s: float = 0.0  # That of the last delivery.
+    usual_lag_s: float = 0.0
+    proven: bool = False  # Deliveries have kept pace with their data, unlike an old campaign's.
+    uncollected_s: float = 0.0  # How long the last delivery lay at its source, with nobody looking.
 
     @property
     def margin_s(self) -> float:
@@ -42,50 +48,65 @@ class Rhythm(Struct, frozen=True):
 
 
 class _Step(NamedTuple):
-    """A delivery that took the whole feed further."""
+    """One delivery."""
 
     status: FileStatus
-    at: float
-    written: float  # By the source's clock, if it gave a time.
+    taken: float
+    written: float  # By the source's clock. It is `taken` if the source gave no time.
     newest: float
-    watched: bool  # It came while we were looking, so `at` is when it came.
-
-    @property
-    def time(self) -> float:
-        return self.at if self.watched else self.written
+    found: bool  # It was there when the feed was first looked at.
+    time: float  # When it came, as well as is known.
 
 
-def learn(files: Sequence[FileStatus], live_window_s: float) -> Rhythm | None:
-    """`files` are a feed's last few that have brought records, by day."""
+def nrt_rhythm(
+    files: Sequence[FileStatus], live_window_s: float, unwatched: Unwatched
+) -> Rhythm | None:
+    """Learn from an NRT feed's last few files, by day. None if none has brought records."""
     steps = list(_steps(files))
     if not steps:
         return None
     last = steps[-1]
-    # Files that were copied in together, or a backlog, say nothing of when each was made.
-    timely = [
-        step
-        for step, following in pairwise(steps)
-        if following.time - step.time >= (following.newest - step.newest) / 4
-    ]
-    lag_s, usual_lag_s = _lags(timely, last)
-    cadence, every_s, patience_s = _period(steps, bool(timely) and abs(lag_s - usual_lag_s) < HOUR)
+    paced = [step for step, following in pairwise(steps) if _keeps_pace(step, following)]
+    lag_s, usual_lag_s = _lags(paced, last, unwatched)
+    cadence, every_s, patience_s = _period(steps, bool(paced) and abs(lag_s - usual_lag_s) < HOUR)
+    # One old file in a folder may be a sample, with the time that it had elsewhere.
+    is_sample = not (last.status.live or SourceKind.of_label(last.status.source).is_archive)
+    dated = paced or (last.written > last.newest and not is_sample)
     return Rhythm(
         cadence=cadence,
         every_s=every_s,
         patience_s=patience_s,
-        heard=last.time if timely or _is_dated_by_an_archive(last) else last.at,
+        heard=last.time if dated else last.taken,
         lag_s=lag_s,
         usual_lag_s=usual_lag_s,
-        proven=len(timely) + 1 >= _ENOUGH and last.at - last.time < live_window_s,
+        proven=len(paced) + 1 >= _ENOUGH and last.taken - last.time < live_window_s,
+        uncollected_s=last.taken - last.written if was_unwatched(unwatched, last.taken) else 0,
     )
 
 
-def _is_dated_by_an_archive(step: _Step) -> bool:
-    """One file in a folder may be a sample, with the time that it had elsewhere."""
-    return SourceKind.of_label(step.status.source).is_archive and step.written > step.newest
+def fin_rhythm(files: Sequence[FileStatus]) -> Rhythm | None:
+    """Learn from a FIN feed's last files, by day. They may come daily, or many at a time."""
+    steps = sorted(_steps(files), key=lambda step: step.time)
+    if not steps:
+        return None
+    last = steps[-1]
+    batches = [step for step, then in pairwise(steps) if then.time - step.time > _ONE_BATCH_S]
+    pairs = list(pairwise([*batches, last]))
+    # Until two batches have been seen, expect one as large as the first, and at least a week's.
+    first_batch_s = min(max(7, len(steps)), 31) * DAY
+    waits = sorted(_wait_s(*pair) for pair in pairs) or [first_batch_s]
+    longest_s = waits[-2 if len(waits) > _ENOUGH else -1]  # The very longest may be an outage.
+    return Rhythm(
+        cadence="daily",
+        every_s=median_low(waits) if pairs else None,
+        patience_s=1.5 * longest_s + _WEEKEND_S,
+        heard=last.time,
+        proven=sum(_keeps_pace(*pair) for pair in pairs) + 1 >= _ENOUGH,
+    )
 
 
 def _steps(files: Sequence[FileStatus]) -> Iterator[_Step]:
+    """The feed's deliveries, in the order of their data."""
     first_look = min((each.first_whole or each.arrived or 0 for each in files), default=0)
     furthest = 0.0
     for status in files:
@@ -93,42 +114,58 @@ def _steps(files: Sequence[FileStatus]) -> Iterator[_Step]:
         # Release 1.0.0 noted none, and an unfinished version is none.
         if status.arrived and status.newest:
             deliveries.append((status.arrived, None, status.newest))
-        for index, (at, modified, newest) in enumerate(deliveries):
+        for index, (taken, modified, newest) in enumerate(deliveries):
             if newest > furthest:
                 furthest = newest
-                written = min(at, max(modified or at, newest))
-                yield _Step(
-                    status, at, written, newest, index > 0 or at > first_look + _FIRST_LOOK_S
-                )
+                written = min(taken, max(modified or taken, newest))
+                found = index == 0 and taken <= first_look + _FIRST_LOOK_S
+                yield _Step(status, taken, written, newest, found, written if found else taken)
 
 
-def _lags(timely: list[_Step], last: _Step) -> tuple[float, float]:
-    """The last delivery's lag and the usual one, by one clock: a mirror's differs from ours."""
-    watched = [step for step in timely if step.watched]
-    by_file = defaultdict(list)
-    for step in watched or timely:
-        by_file[step.status.name].append(step.time - step.newest)
-    lag_s = (last.time if watched else last.written) - last.newest
-    today = by_file.pop(last.status.name, [lag_s])
-    usual_s = median(map(max, by_file.values())) if by_file else median(today)
+def _keeps_pace(before: _Step, step: _Step) -> bool:
+    """False for files that were copied in together, or a backlog, whose times say nothing."""
+    return step.time - before.time >= (step.newest - before.newest) / 4
+
+
+def _wait_s(before: _Step, step: _Step) -> float:
+    """Seconds between two deliveries: the larger of the time between them and the new data."""
+    return max(step.newest - before.newest, step.time - before.time)
+
+
+def _lags(paced: list[_Step], last: _Step, unwatched: Unwatched) -> tuple[float, float]:
+    """The last delivery's lag, and the usual one.
+
+    Both are by our clock if a daemon was watching, so that a slow mirror counts. Otherwise they
+    are by the files' own times, so that a late cron job or a stopped daemon does not.
+    """
+    away = was_unwatched(unwatched, last.taken)
+    watched = [
+        step for step in paced if not (away or step.found or was_unwatched(unwatched, step.taken))
+    ]
+    by_day = defaultdict(list)
+    for step in watched or paced:
+        by_day[step.status.name.day].append((step.taken if watched else step.written) - step.newest)
+    lag_s = (last.taken if watched else last.written) - last.newest
+    today = by_day.pop(last.status.name.day, [lag_s])
+    usual_s = median(map(max, by_day.values())) if by_day else median(today)
+    if away and last.written == last.taken:  # Nothing says when it came.
+        lag_s = min(lag_s, usual_s)
     return max(0, lag_s), max(0, usual_s)
 
 
-def _period(steps: list[_Step], usual_lag: bool) -> tuple[Cadence, float | None, float]:
-    """A wait is no shorter than the data that ends it, whatever the files' times say."""
-    last = steps[-1]
-    names = list(dict.fromkeys(step.status.name for step in steps))
-    growing = sum(step.status.name in names[-3:] for step in steps) - len(names[-3:]) >= _ENOUGH
+def _period(steps: list[_Step], lag_is_usual: bool) -> tuple[Cadence, float | None, float]:
+    """The cadence, the usual wait between deliveries, and the longest wait that is no fault."""
+    days = list(dict.fromkeys(step.status.name.day for step in steps))[-_ENOUGH:]
+    recent = [step for step in steps if step.status.name.day >= days[0]]
+    growing = len(recent) - len(days) >= _ENOUGH
     waits: list[float] = []
-    longest = {step.status.name: step.status.longest_wait_s for step in steps}
+    longest = {step.status.name.day: step.status.longest_wait_s for step in steps}
     for before, step in pairwise(steps):
-        advance_s = step.newest - before.newest
-        forgotten = (
-            step.status is not before.status and len(step.status.deliveries) >= DELIVERIES_KEPT
-        )
-        if not forgotten and not (growing and advance_s > _WHOLE_DAY_S):
-            waits.append(max(advance_s, step.time - before.time))
-            longest[step.status.name] = max(longest[step.status.name], waits[-1])
+        status = step.status
+        forgotten = status is not before.status and len(status.deliveries) >= DELIVERIES_KEPT
+        if not forgotten and not (growing and step.newest - before.newest > _WHOLE_DAY_S):
+            waits.append(_wait_s(before, step))
+            longest[status.name.day] = max(longest[status.name.day], waits[-1])
     # A long wait is part of the rhythm if it comes back on several days.
     ranked = sorted(filter(None, longest.values()), reverse=True)
     if growing and waits:
@@ -138,10 +175,20 @@ def _period(steps: list[_Step], usual_lag: bool) -> tuple[Cadence, float | None,
         else:
             recurring_s = ranked[1 if len(ranked) < 7 else 2]
         return "growing", every_s, max(1.5 * every_s, 1.25 * recurring_s)
-    day_end = last.status.name.end_unix_s
-    if last.newest < day_end - 1.5 * HOUR and (last.time < day_end or usual_lag):
-        return "unknown", None, UNKNOWN_SILENCE_S  # Part of a day, so more should follow.
+    if _may_grow(steps[-_ENOUGH - 1 :], lag_is_usual):
+        return "unknown", None, UNKNOWN_SILENCE_S
     if len(waits) < _ENOUGH or len(ranked) < _ENOUGH:
         return "daily", DAY, 1.5 * DAY
     every_s = max(1, round(median_low(waits) / DAY)) * DAY
     return "daily", every_s, max(1.5 * every_s, 1.25 * ranked[2])
+
+
+def _may_grow(steps: list[_Step], lag_is_usual: bool) -> bool:
+    """Whether the last delivery is the first part of a day, and not a daily feed's short day."""
+    if any(_wait_s(*pair) >= _WHOLE_DAY_S and not pair[1].found for pair in pairwise(steps)):
+        return False  # The feed has been seen to deliver a day at a time.
+    last = steps[-1]
+    day_end = last.status.name.end_unix_s
+    if last.time < day_end:
+        return last.newest < day_end - 1.5 * HOUR
+    return lag_is_usual and last.newest < day_end - DAY + _WHOLE_DAY_S

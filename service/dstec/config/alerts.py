@@ -18,7 +18,7 @@ from dstec.config.values import (
 from dstec.errors import DstecError
 from dstec.wording import excerpt
 
-# In the order in which their rules run: a cause comes before what it can explain.
+# The names alone, for checking settings. alerts/rules has the table of kinds.
 KINDS = (
     "daemon_stopped",
     "source_down",
@@ -42,6 +42,8 @@ Level = Annotated[float, Meta(ge=0)]
 
 
 class AlertSettings(Section, frozen=True):
+    """The section [alerts]."""
+
     gap_after: Period = Period(40 * MINUTE)
     gap_confirm: Seconds = Seconds(10 * MINUTE)
     gap_limit: Period = Period(30 * DAY)
@@ -75,6 +77,8 @@ class AlertSettings(Section, frozen=True):
 
 
 class NotifySettings(Section, frozen=True):
+    """The section [notify]."""
+
     alertmanager: tuple[str, ...] = ()
     webhook: str = ""
     resend: Period = Period(MINUTE)

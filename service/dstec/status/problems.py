@@ -297,7 +297,7 @@ def feed_state(watch: Watch, context: RuleContext) -> FeedState:
     """Whether an NRT feed delivers on time, is overdue or behind, or has only old data."""
     now, settings = context.now, context.settings
     age_s = now - (watch.feed.newest or watch.arrived)
-    retired = now - watch.arrived > settings.retire_after and not any(
+    retired = now > watch.retires_at and not any(
         context.state.find("feed_silent", key) for key in (watch.feed.satellite, EVERY_SATELLITE)
     )
     if retired or age_s > HISTORY_S:

@@ -1,186 +1,242 @@
-"""Rules about the flow of data: feed_silent and feed_late. One cause gives one alert."""
+"""The rules about the flow of data: feed_silent and feed_late."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from msgspec import Struct
 
-from dstec.alerts.context import Condition, RuleContext, last_expiry
-from dstec.alerts.index import HYSTERESIS
+from dstec.alerts.conditions import NOT_DUE, Cause, Condition
+from dstec.alerts.context import RuleContext
+from dstec.alerts.feed import Watch
+from dstec.alerts.index import last_change
+from dstec.alerts.quality import HYSTERESIS
 from dstec.alerts.rhythm import UNKNOWN_SILENCE_S
+from dstec.alerts.rules.file_rules import file_causes
 from dstec.alerts.rules.source_rules import source_key
 from dstec.state.runners import SourceKind
 from dstec.wording import duration, moment
 
-FEED_KINDS = ("feed_silent", "feed_late")
 EVERY_SATELLITE = "all-satellites"
-BEHIND = "all-late"  # The key of the grace that follows a feed_late of all satellites.
 _SATELLITES_TO_GROUP = 3
 
 
-class Awaited(Struct):
-    """A satellite that should deliver."""
+def feed_key(product: str, satellite: str) -> str:
+    """The key of an alert about a feed, or with EVERY_SATELLITE about all of a product's."""
+    return satellite if product == "NRT" else f"{product}_{satellite}"
+
+
+class _Awaited(Struct, eq=False):
+    """A satellite that should deliver. It has no watch if it is expected, but has never come."""
 
     satellite: str
     heard: float
     after_s: float
     every_s: float = 0.0  # 0 where the rhythm is unknown, or the user has set the threshold.
-    source: str | None = None
+    watch: Watch | None = None
     expires: float | None = None
 
     def is_overdue(self, now: float) -> bool:
+        """Whether it has missed a delivery, though it may not yet count as silent."""
         return now - self.heard >= max(self.after_s / 2, 1.1 * self.every_s)
 
 
-def awaited(context: RuleContext) -> list[Awaited]:
-    settings, expected = context.settings, context.state.expected_since
-    watches = context.watches.values()
-    wait_s = settings.silent_after or max(
-        (watch.silent_after_s for watch in watches), default=UNKNOWN_SILENCE_S
-    )
-    found = {name: Awaited(name, since, wait_s) for name, since in expected.items()}
-    last_arrival = max((watch.arrived for watch in watches), default=0)
-    for watch in watches:
-        name, expires = watch.feed.satellite, watch.arrived + settings.retire_after
-        # A satellite retires while others go on. An archive that has stopped has not retired.
-        stopped = SourceKind.of_label(watch.source).is_archive and watch.source in context.followed
-        stopped = stopped and last_arrival < watch.arrived + watch.silent_after_s
-        found[name] = Awaited(
-            name,
-            watch.heard,
-            watch.silent_after_s,
-            0 if settings.silent_after else watch.rhythm.every_s or 0,
-            watch.source,
-            None if name in expected or stopped else expires,
-        )
-    return list(found.values())
-
-
 def feed_silent(context: RuleContext) -> Iterator[Condition]:
-    """The source's alert stands for its satellites', and so does one for all of them."""
-    now, state, watched = context.now, context.state, awaited(context)
-    if not watched:
+    """A feed, or all feeds of a product, have brought nothing new for longer than they should."""
+    settings, expected = context.settings, context.state.expected_since
+    nrt = _awaited(list(context.watches.values()), context)
+    wait_s = settings.silent_after or max((it.after_s for it in nrt), default=UNKNOWN_SILENCE_S)
+    never_came = (name for name in expected if name not in context.watches)
+    nrt += (_Awaited(name, expected[name], wait_s) for name in never_came)
+    yield from _silences("NRT", nrt, context)
+    yield from _silences("FIN", _awaited(list(context.fin_watches.values()), context), context)
+
+
+def _awaited(watches: Sequence[Watch], context: RuleContext) -> list[_Awaited]:
+    """A satellite retires while others go on. An archive that has stopped has not retired."""
+    last_arrival = max((watch.arrived for watch in watches), default=0)
+    found = []
+    for watch in watches:
+        name, is_nrt = watch.feed.satellite, watch.feed.product == "NRT"
+        lasting = (is_nrt and name in context.state.expected_since) or (
+            last_arrival < watch.arrived + watch.silent_after_s
+            and watch.source in context.followed
+            and SourceKind.of_label(watch.source).is_archive
+        )
+        every_s = 0 if is_nrt and context.settings.silent_after else watch.rhythm.every_s or 0
+        expires = None if lasting else watch.retires_at
+        found.append(_Awaited(name, watch.heard, watch.silent_after_s, every_s, watch, expires))
+    return found
+
+
+def _silences(product: str, feeds: list[_Awaited], context: RuleContext) -> Iterator[Condition]:
+    """One condition for each silent feed of a product, and one for all if all have stopped."""
+    now, state = context.now, context.state
+    if not any(now - each.heard >= each.after_s or each.is_overdue(now) for each in feeds):
         return
-    last_heard = max(each.heard for each in watched)
-    together = state.find("feed_silent", EVERY_SATELLITE)
-    unexplained = [
+    last_heard = max(each.heard for each in feeds)
+    silent = {it: _silence_causes(it, context) for it in feeds if now - it.heard >= it.after_s}
+    untold = [
         each
-        for each in watched
+        for each in feeds
         if (each.expires is None or each.expires > now)
-        and not state.find("feed_silent", each.satellite)
+        and not state.find("feed_silent", feed_key(product, each.satellite))
     ]
-    due = [] if together else [each for each in unexplained if _is_due(each, context)]
-    overdue = [each for each in unexplained if each.is_overdue(now)]
-    many = len(unexplained) >= _SATELLITES_TO_GROUP
-    grouped = bool(due) and many and len(overdue) == len(unexplained)
-    if many and len(overdue) > 1:
-        # Satellites that deliver in turn may all have stopped. The next in turn will tell.
-        due = [each for each in due if last_heard >= each.heard + 0.95 * each.every_s]
+    overdue = [each for each in untold if each.is_overdue(now)]
+    many = len(untold) >= _SATELLITES_TO_GROUP
+    group = Cause("feed_silent", feed_key(product, EVERY_SATELLITE))
+    due = {
+        each: each.heard + each.after_s
+        for each, causes in silent.items()
+        if each in untold
+        and _is_fetched(each, context)
+        and not context.explanations.covers([*causes, group], each.after_s)
+    }
+    severity, unseen = "critical" if product == "NRT" else "warning", _nobody_looked(context)
+    together = state.find(group.kind, group.key)
     lasts = together and last_heard <= together.start.timestamp() + 0.001
-    if grouped or (lasts and any(each.is_overdue(now) for each in watched)):
+    if lasts or (due and many and len(overdue) == len(untold)):
+        expiries = [each.expires or NOT_DUE for each in feeds]
+        yield Condition(
+            kind=group.kind,
+            key=group.key,
+            severity=severity,
+            summary=f"No satellite has brought new {product} data since {moment(last_heard)}."
+            + unseen,
+            ending=f"{product} data is arriving again.",
+            start=last_heard,
+            due=min(due.values(), default=NOT_DUE),
+            expires=None if NOT_DUE in expiries else max(expiries),
+        )
+    for each, causes in silent.items():
+        # Satellites that deliver in turn may all have stopped. The next in turn will tell.
+        too_soon = many and len(overdue) > 1 and last_heard < each.heard + 0.95 * each.every_s
+        usually = f" It usually delivers every {duration(each.every_s)}." if each.every_s else ""
         yield Condition(
             kind="feed_silent",
-            key=EVERY_SATELLITE,
-            severity="critical",
-            summary=f"No satellite has brought new NRT data since {moment(last_heard)}.",
-            ending="NRT data is arriving again.",
-            start=last_heard,
-            expires=last_expiry([each.expires for each in watched]),
+            key=feed_key(product, each.satellite),
+            severity=severity,
+            summary=f"{each.satellite} has brought no new {product} data since "
+            f"{moment(each.heard)}.{usually}{unseen}",
+            ending=f"{product} data from {each.satellite} is arriving again.",
+            start=each.heard,
+            satellite=each.satellite,
+            due=NOT_DUE
+            if too_soon or not _is_fetched(each, context)
+            else each.heard + each.after_s,
+            expires=each.expires,
+            causes=[*causes, group],
+            grace_s=each.after_s,
+            fault=product,
+            span=(each.heard, each.heard + each.after_s / 2),
         )
-    for each in watched:
-        if now - each.heard >= each.after_s:
-            usually = f" It usually delivers every {duration(each.every_s)}." * bool(each.every_s)
-            yield Condition(
-                kind="feed_silent",
-                key=each.satellite,
-                severity="critical",
-                summary=f"{each.satellite} has brought no new NRT data since "
-                f"{moment(each.heard)}.{usually}",
-                ending=f"NRT data from {each.satellite} is arriving again.",
-                start=each.heard,
-                satellite=each.satellite,
-                may_fire=not grouped and each in due,
-                expires=each.expires,
-            )
 
 
-def _is_due(watched: Awaited, context: RuleContext) -> bool:
-    if context.now - watched.heard < watched.after_s or context.catching_up:
-        return False
-    out = _outages(context)
-    if EVERY_SATELLITE in out:
-        return False
-    keys = {source_key(source.label): source for source in context.data_sources}
-    if watched.source is None:
-        empty = [key for key in keys if context.state.find("source_empty", key)]
-        return not out & keys.keys() and not (empty and len(empty) == len(keys))
+def _is_fetched(awaited: _Awaited, context: RuleContext) -> bool:
+    """False for FIN files that were backfilled from an archive which is polled for NRT alone."""
+    watch = awaited.watch
+    if watch is None or watch.feed.product in ("NRT", *context.products):
+        return True
+    return not SourceKind.of_label(watch.source).is_archive
+
+
+def _nobody_looked(context: RuleContext) -> str:
+    """A sentence for `status` with no daemon, where it may be the cron job that has stopped."""
+    looks = [source.last_success for source in context.data_sources if source.last_success]
+    if context.role != "status" or not looks:
+        return ""
+    return f" The sources were last read at {moment(max(looks))}: check what runs dstec."
+
+
+def _silence_causes(awaited: _Awaited, context: RuleContext) -> list[Cause]:
+    """The alerts that would explain a silence: about the source, or about a file that came."""
+    watch, sources = awaited.watch, context.data_sources
+    if watch is None:
+        fed = any(source.has_given_files for source in sources)
+        kinds = ("source_down",) if fed else ("source_down", "source_empty")
+        return [Cause(kind, source_key(source.label)) for source in sources for kind in kinds]
+    causes = _source_causes(watch, context)
+    for status in watch.feed.front:
+        # A bad file stands for the silence until the next day's file is overdue as well.
+        next_expected = max(last_change(status), status.name.end_unix_s + watch.rhythm.usual_lag_s)
+        if last_change(status) > watch.arrived and context.now < next_expected + awaited.after_s:
+            causes += file_causes(status.name)
+    return causes
+
+
+def _source_causes(watch: Watch, context: RuleContext) -> list[Cause]:
+    """The alerts about a feed's source that would explain why it is silent or late."""
+    source = next((each for each in context.data_sources if each.label == watch.source), None)
+    if source is None:
+        return []
+    causes, key = [], source_key(source.label)
+    if (source.ignored_since or 0) > watch.arrived:
+        causes.append(Cause("files_ignored", key))
+    # Data that came well after a failure began shows that the failure is of some other file.
+    failing_since = source.failing_since or context.now
+    elsewhere = watch.arrived > failing_since + context.settings.down_after
     # A mirror that works would have brought the data, if there were any.
-    spare = any(source.kind.is_archive and key not in out for key, source in keys.items())
-    return spare or source_key(watched.source) not in out
-
-
-def _outages(context: RuleContext) -> set[str]:
-    """The keys of the outages, present or just ended, that can explain a silence or a delay."""
-    state, since = context.state, {}
-    if "source_down" not in context.settings.off:  # Or nothing at all would be said.
-        failing = (each for each in context.sources if each.failing_since)
-        since = {source_key(each.label): each.failing_since or 0 for each in failing}
-    since |= {
-        each.key: each.start.timestamp() for each in state.firing() if each.kind == "source_down"
-    }
-    for watch in context.watches.values():
-        # Data that came well after a failure began shows it to be of some other file.
-        key = source_key(watch.source)
-        if key in since and watch.arrived > since[key] + context.settings.down_after:
-            del since[key]
-    return {*since, *(key for key, until in state.grace_until.items() if until > context.now)}
+    has_mirror = any(
+        not context.explanations.covers(
+            [Cause("source_down", source_key(each.label))], watch.silent_after_s
+        )
+        for each in context.data_sources
+        if each.kind.is_archive and each is not source
+    )
+    return causes if elsewhere or has_mirror else [*causes, Cause("source_down", key)]
 
 
 def feed_late(context: RuleContext) -> Iterator[Condition]:
-    """Lateness is measured when records arrive. A feed that just stops is silent, not late."""
+    """An NRT feed's last records were already too old when they came, or most feeds' were."""
     now, state, retire_s = context.now, context.state, context.settings.retire_after
     late = [watch for watch in context.watches.values() if watch.lateness > HYSTERESIS]
     if not late:
         return
-    # The backlog that follows an outage has had its alert.
-    out = _outages(context)
-    current = [watch for watch in context.watches.values() if watch.arrived + retire_s > now]
+    group = Cause("feed_late", EVERY_SATELLITE)
+    conditions = [_late(watch, group, context) for watch in late]
     due = [
-        watch
-        for watch in current
-        if watch.lateness > 1
-        and not context.catching_up
-        and not (watch.feed.latest and watch.feed.latest.unfinished_since)
-        and not out & {EVERY_SATELLITE, BEHIND, watch.feed.satellite, source_key(watch.source)}
-        and not state.find("feed_late", watch.feed.satellite)
+        each.due
+        for each in conditions
+        if each.due <= now < each.start + retire_s
+        and not state.find(each.kind, each.key)
+        and not context.explanations.covers(each.causes, each.grace_s)
     ]
-    slipping = [watch for watch in current if watch.lateness > 0.5]
-    widespread = len(slipping) >= _SATELLITES_TO_GROUP and len(slipping) > len(current) / 2
-    grouped = bool(state.find("feed_late", EVERY_SATELLITE)) or (widespread and bool(due))
-    if grouped and widespread:
+    current = [watch for watch in context.watches.values() if watch.arrived + retire_s > now]
+    slipping = sum(watch.lateness > 0.5 for watch in current)
+    widespread = slipping >= _SATELLITES_TO_GROUP and slipping > len(current) / 2
+    if widespread:
         worst = max(late, key=lambda watch: watch.lateness)
         yield Condition(
-            kind="feed_late",
-            key=EVERY_SATELLITE,
+            kind=group.kind,
+            key=group.key,
             severity="warning",
-            summary=f"The NRT data of {len(slipping)} satellites is late: what arrived from "
+            summary=f"The NRT data of {slipping} satellites is late: what arrived from "
             f"{worst.feed.satellite} at {moment(worst.arrived)} was {duration(worst.lag_s)} old.",
             ending="The satellites' NRT data has caught up.",
             start=worst.arrived,
+            due=min(due, default=NOT_DUE),
             expires=max(watch.arrived for watch in late) + retire_s,
         )
-    for watch in late:
-        name, usual_s = watch.feed.satellite, watch.usual_lag_s
-        yield Condition(
-            kind="feed_late",
-            key=name,
-            severity="warning",
-            summary=f"{name}'s NRT data is late: what arrived at {moment(watch.arrived)} was "
-            f"already {duration(watch.lag_s)} old."
-            + f" It is usually {duration(usual_s)} old."
-            * bool(usual_s),
-            ending=f"{name} has caught up.",
-            start=watch.arrived,
-            satellite=name,
-            may_fire=not grouped and watch in due,
-            expires=watch.arrived + retire_s,
-        )
+    yield from conditions
+
+
+def _late(watch: Watch, group: Cause, context: RuleContext) -> Condition:
+    """The condition of one late feed. The backlog after an outage has had its page."""
+    name, usual_s, latest = watch.feed.satellite, watch.usual_lag_s, watch.feed.latest
+    usually = f" It is usually {duration(usual_s)} old." if usual_s else ""
+    is_late = watch.lateness > 1 and not (latest and latest.unfinished_since)
+    silences = [Cause("feed_silent", key) for key in (name, EVERY_SATELLITE)]
+    return Condition(
+        kind="feed_late",
+        key=name,
+        severity="warning",
+        summary=f"{name}'s NRT data is late: what arrived at {moment(watch.arrived)} was "
+        f"already {duration(watch.lag_s)} old.{usually}",
+        ending=f"{name} has caught up.",
+        start=watch.arrived,
+        satellite=name,
+        due=watch.arrived if is_late else NOT_DUE,
+        expires=watch.arrived + context.settings.retire_after,
+        causes=[*_source_causes(watch, context), *silences, group],
+        grace_s=watch.silent_after_s,
+        fault="NRT",
+        span=(watch.arrived, watch.arrived + watch.silent_after_s / 2),
+    )

@@ -1,81 +1,64 @@
-"""Rules about single files, and the holes in and between them."""
+"""The rules about single files."""
 
 from collections.abc import Iterator
+from functools import lru_cache
 
 from msgspec.structs import replace
 
-from dstec.alerts.context import Condition, RuleContext
+from dstec.alerts.conditions import NOT_DUE, Cause, Condition
+from dstec.alerts.context import RuleContext
 from dstec.alerts.feed import Hole
-from dstec.alerts.index import HYSTERESIS, bad_shares
 from dstec.alerts.missing import Missing, broken, passed_over, shrunk
 from dstec.bus.subjects import token
 from dstec.parsing.gpstime import utc
+from dstec.parsing.names import FileName
 from dstec.state.status import FileStatus
-from dstec.wording import duration, moment
+from dstec.wording import moment
 
-_BACKFILL_PAUSE_S = 15  # A backfill commits neighbouring days in either order.
-
-
-def data_gap(context: RuleContext) -> Iterator[Condition]:
-    for feed, hole in context.index.holes():
-        before, after = hole.files[0], hole.files[-1]
-        expires = hole.taken + context.settings.expire_after
-        if expires <= context.now:
-            continue
-        archival = context.is_archival(after) or (after.live and not before.live)
-        yield Condition(
-            kind="data_gap",
-            key=f"{feed.product}_{feed.satellite}_{utc(hole.start):%Y%m%dT%H%M%S}",
-            severity="warning",
-            summary=f"{feed.satellite} has no {feed.product} data for "
-            f"{duration(hole.end - hole.start)}, from {moment(hole.start)} to {moment(hole.end)}.",
-            ending=f"The gap in {feed.satellite}'s {feed.product} data from "
-            f"{moment(hole.start)} is filled.",
-            start=hole.start,
-            end=hole.end,
-            satellite=feed.satellite,
-            archival=archival,
-            may_fire=before is after or _is_confirmed(hole, archival, context),
-            expires=expires,
-            feed=f"{feed.product}.{feed.satellite}",
-        )
+LOSSES = ("rejected", "thin", "few_sites")  # The flaws that leave holes and unseen beacons.
 
 
-def _is_confirmed(hole: Hole, archival: bool, context: RuleContext) -> bool:
-    """A hole between files may only mean that today's came before the end of yesterday's."""
-    if any(status.unfinished_since for status in hole.files):
-        return False
-    if context.last_look:
-        return True
-    opened = max(hole.files[0].arrived or 0, hole.files[-1].first_whole or 0)
-    wait_s: float = context.settings.gap_confirm
-    if archival:
-        wait_s = min(wait_s, _BACKFILL_PAUSE_S)
-    return not context.catching_up and context.now - opened >= wait_s
+@lru_cache(maxsize=1024)
+def file_causes(name: FileName) -> tuple[Cause, ...]:
+    """The alerts about a file that would explain why its day lacks data."""
+    kinds = ("bad_file", "file_withheld", "file_shrank", "low_quality")
+    return tuple(Cause(kind, token(name.key)) for kind in kinds)
+
+
+def gap_key(hole: Hole) -> str:
+    """The key of a hole's `data_gap`."""
+    name = hole.files[0].name
+    return f"{name.product}_{name.satellite}_{utc(hole.start):%Y%m%dT%H%M%S}"
 
 
 def bad_file(context: RuleContext) -> Iterator[Condition]:
-    for status in _fresh(context):
+    """A version was refused, or has been unfinished for `unfinished_after`."""
+    for status in _recently_changed(context):
         if found := broken(status):
-            refused = found.problem == "refused"
-            what = "is refused" if refused else f"has been unfinished since {moment(found.since)}"
-            summary = f"{status.file} {what}: {status.problem}. It is in {status.source}."
-            due = refused or context.now - found.since >= context.settings.unfinished_after
-            summary += f" {found.cure}"
+            what, due = "is refused", found.since
+            if found.problem == "unfinished":
+                what = f"has been unfinished since {moment(found.since)}"
+                due += context.settings.unfinished_after
+            summary = f"{status.file} {what}: {found.cause}. It is in {found.source}. {found.cure}"
             yield _about_file("bad_file", status, context, summary, found.since, due)
 
 
 def file_withheld(context: RuleContext) -> Iterator[Condition]:
-    """It does not expire while the stream is run with the source that holds the rows."""
+    """A version that was passed over has rows that the stream lacks.
+
+    It does not expire while the stream is run with the source that holds the rows.
+    """
     for status in context.index.doubtful.values():
         held = [each for each in passed_over(status, context.gone) if each.problem == "withheld"]
         if found := min(held, key=lambda each: each.source not in context.followed, default=None):
             what = "has rows that the stream lacks, and is withheld"
+            condition = _about_offer("file_withheld", status, context, found, what)
             lasting = found.source in context.followed
-            yield _about_offer("file_withheld", status, context, found, what, lasting)
+            yield replace(condition, expires=None) if lasting else condition
 
 
 def file_stale(context: RuleContext) -> Iterator[Condition]:
+    """The followed sources have only versions of a file that were passed over."""
     for status in context.index.doubtful.values():
         stale = passed_over(status, context.gone)
         backed = any(
@@ -85,61 +68,67 @@ def file_stale(context: RuleContext) -> Iterator[Condition]:
         )
         if stale and not backed and all(each.problem == "stale" for each in stale):
             what = "is passed over, and no source has the published version"
-            yield _about_offer("file_stale", status, context, stale[0], what, lasting=False)
+            yield _about_offer("file_stale", status, context, stale[0], what)
 
 
 def file_shrank(context: RuleContext) -> Iterator[Condition]:
-    for status in _fresh(context):
+    """A version has retracted over half of its file's records."""
+    for status in _recently_changed(context):
         if found := shrunk(status):
             summary = f"{status.file}: {found.cause}. {found.cure}"
-            yield _about_file("file_shrank", status, context, summary, found.since, due=True)
+            yield _about_file("file_shrank", status, context, summary, found.since, found.since)
 
 
 def low_quality(context: RuleContext) -> Iterator[Condition]:
-    settings = context.settings
-    for status in _fresh(context):
-        rejected, flagged = bad_shares(status)
-        shares = [(rejected, settings.rejected_share), (flagged, settings.flagged_share)]
-        if status.unfinished_since or any(share > HYSTERESIS * most for share, most in shares):
-            summary = (
-                f"Of {status.records + sum(status.rejections.values()):,} rows in {status.file}, "
-                f"{rejected:.1%} are rejected and {flagged:.1%} are flagged."
+    """A file has too many bad rows, or is thin or dead beside its feed's usual."""
+    for feed in context.index.feeds:
+        for status, flaw in feed.flaws(context.now - context.settings.expire_after):
+            name, due = status.name, status.taken if flaw.excess > 1 else NOT_DUE
+            causes = [Cause("file_shrank", token(name.key))]
+            if flaw.code in LOSSES:  # A growing file shows holes before it can be judged thin.
+                holes = (hole for hole in feed.holes.get(name.day, ()) if len(hole.files) == 1)
+                causes += (Cause("data_gap", gap_key(hole)) for hole in holes)
+            yield replace(
+                _about_file("low_quality", status, context, flaw.text, name.start_unix_s, due),
+                causes=causes,
+                fault=f"{name.product} {'loss' if flaw.code in LOSSES else flaw.code}",
             )
-            due = not status.unfinished_since and any(share > most for share, most in shares)
-            start = status.name.start_unix_s
-            yield _about_file("low_quality", status, context, summary, start, due)
 
 
-def _fresh(context: RuleContext) -> Iterator[FileStatus]:
+def _recently_changed(context: RuleContext) -> Iterator[FileStatus]:
     oldest = context.now - context.settings.expire_after
     return (status for status in context.index.doubtful.values() if status.taken > oldest)
 
 
 def _about_offer(
-    kind: str, status: FileStatus, context: RuleContext, found: Missing, what: str, lasting: bool
+    kind: str, status: FileStatus, context: RuleContext, found: Missing, what: str
 ) -> Condition:
     settings = context.settings
     summary = f"{found.file} {what}: {found.cause}. It is in {found.source}. {found.cure}"
-    due = context.now - found.since >= settings.stale_after and not context.catching_up
     return replace(
-        _about_file(kind, status, context, summary, found.since, due),
+        _about_file(
+            kind, status, context, summary, found.since, found.since + settings.stale_after
+        ),
         ending=f"It is settled which version of {status.name.spelt()} stands.",
-        expires=None if lasting else found.since + settings.expire_after,
+        expires=found.since + settings.expire_after,
     )
 
 
 def _about_file(
-    kind: str, status: FileStatus, context: RuleContext, summary: str, start: float, due: bool
+    kind: str, status: FileStatus, context: RuleContext, summary: str, start: float, due: float
 ) -> Condition:
+    name = status.name
     return Condition(
         kind=kind,
-        key=token(status.name.key),
+        key=token(name.key),
         severity="warning",
         summary=summary,
-        ending=f"A good version of {status.name.spelt()} has arrived.",
+        ending=f"A good version of {name.spelt()} has arrived.",
         start=start,
-        satellite=status.name.satellite,
+        satellite=name.satellite,
         archival=context.is_archival(status),
-        may_fire=due,
+        due=due,
         expires=status.taken + context.settings.expire_after,
+        fault=name.product,
+        span=(name.start_unix_s, name.end_unix_s),
     )

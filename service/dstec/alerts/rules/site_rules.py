@@ -2,14 +2,19 @@
 
 from collections.abc import Iterator
 
-from dstec.alerts.context import Condition, RuleContext
+from dstec.alerts.conditions import Cause, Condition
+from dstec.alerts.context import RuleContext
 from dstec.alerts.index import SiteRecord
+from dstec.alerts.rules.file_rules import LOSSES
+from dstec.bus.subjects import token
 from dstec.config.alerts import AlertSettings
+from dstec.config.values import DAY
 from dstec.state.status import Disturbance, SiteStats
 from dstec.wording import duration, moment
 
 
 def beacon_silent(context: RuleContext) -> Iterator[Condition]:
+    """No satellite has seen a known site in `beacon_silent_after` of data."""
     settings, index = context.settings, context.index
     firing = {each.key: each for each in context.state.firing() if each.kind == "beacon_silent"}
     for site in index.sites:
@@ -28,12 +33,28 @@ def beacon_silent(context: RuleContext) -> Iterator[Condition]:
                 ending=f"The beacon at {site.label} has been seen again.",
                 start=last_seen,
                 archival=context.is_archival(newest),
-                may_fire=not context.catching_up,
+                due=min(newest.taken, context.now),
                 expires=context.now if retired else newest.taken + settings.retire_after,
+                causes=_thin_files(context),
+                grace_s=settings.beacon_silent_after + DAY,  # Daily files bring it back no sooner.
+                fault="silent",
+                span=(last_seen, last_seen + settings.beacon_silent_after / 2),
             )
 
 
+def _thin_files(context: RuleContext) -> list[Cause]:
+    """The alerts about files of the last days that have lost rows or sites."""
+    newest_day = context.index.site_index.newest_file.name.day
+    return [
+        Cause("low_quality", token(status.name.key))
+        for feed in context.index.feeds
+        for status, flaw in feed.flaws(context.now - context.settings.expire_after)
+        if flaw.code in LOSSES and (newest_day - status.name.day).days <= 1
+    ]
+
+
 def disturbance(context: RuleContext) -> Iterator[Condition]:
+    """An arc of the last `disturbance_hold` is over one of the user's thresholds."""
     settings = context.settings
     recent = [
         (status, each)
@@ -54,11 +75,12 @@ def disturbance(context: RuleContext) -> Iterator[Condition]:
                 start=each.start,
                 satellite=status.name.satellite,
                 archival=context.is_archival(status),
+                due=min(each.taken, context.now),
             )
 
 
 def _site_of(arc: Disturbance, context: RuleContext) -> SiteRecord:
-    """The sites of an old day's file are not in the index."""
+    """The site of an arc. That of an old day's arc is not in the index, and is made here."""
     site = context.index.site_index.at(arc)
     if site is None:
         site = SiteRecord(SiteStats(arc.name, arc.lat, arc.lon, 1, arc.start), "")

@@ -2,26 +2,28 @@
 
 from collections.abc import Iterator
 
-from dstec.alerts.context import Condition, RuleContext
+from dstec.alerts.conditions import NOT_DUE, Cause, Condition
+from dstec.alerts.context import RuleContext
 from dstec.alerts.missing import ignored
 from dstec.alerts.rhythm import UNKNOWN_SILENCE_S
 from dstec.bus.subjects import token
 from dstec.state.runners import MAPS_PREFIX, SourceKind, SourceState
 from dstec.wording import counted, excerpt, moment
 
-SOURCE_KINDS = ("source_down", "files_ignored", "source_empty")
-
 
 def source_key(label: str) -> str:
+    """The key of the alerts about a source."""
     if SourceKind.of_label(label).is_of_maps:
         return token(MAPS_PREFIX + label.removeprefix(MAPS_PREFIX).rpartition("://")[2][-90:])
     return token(label.partition("://")[2] or "drop" + label[-90:])
 
 
 def daemon_stopped(context: RuleContext) -> Iterator[Condition]:
-    """Nobody is left to publish this one, so only `status` shows it."""
+    """No daemon has run for `down_after`. Nobody is left to publish it, so `status` shows it."""
     last = context.stopped
     if last and context.role == "status":
+        # A time in the future was written by a clock that ran ahead.
+        is_due = abs(context.now - last.seen) >= context.settings.down_after
         yield Condition(
             kind="daemon_stopped",
             key="daemon",
@@ -30,30 +32,35 @@ def daemon_stopped(context: RuleContext) -> Iterator[Condition]:
             "alert is sent. Start it with dstec run.",
             ending="A daemon is running again.",
             start=min(last.seen, context.now),
-            may_fire=abs(context.now - last.seen) >= context.settings.down_after,
+            due=context.now if is_due else NOT_DUE,
         )
 
 
 def source_down(context: RuleContext) -> Iterator[Condition]:
+    """Part of a source has failed for `down_after`, and has not yet worked for `recover_after`."""
     now, settings = context.now, context.settings
     for source in (each for each in context.sources if each.label in context.own):
         since = source.failing_since
         recovering = not context.last_look and now - source.healthy_since < settings.recover_after
         if since or recovering:
+            severity, start = "warning" if source.kind.is_of_maps else "critical", since or now
             yield Condition(
                 kind="source_down",
                 key=source_key(source.label),
-                severity="warning" if source.kind.is_of_maps else "critical",
-                summary=f"The source {source.label} has been failing since {moment(since or now)}: "
+                severity=severity,
+                summary=f"The source {source.label} has been failing since {moment(start)}: "
                 f"{source.failing[0] if source.failing else ''}.",
                 ending=f"The source {source.label} works again.",
-                start=since or now,
-                may_fire=since is not None and now - since >= settings.down_after,
+                start=start,
+                due=since + settings.down_after if since else NOT_DUE,
                 hold_s=settings.recover_after if since else 0,
+                fault=severity,
+                span=(start, start + settings.down_after),
             )
 
 
 def files_ignored(context: RuleContext) -> Iterator[Condition]:
+    """A source has files that look like dSTEC data, but whose names are not understood."""
     for source in _own(context):
         found, wait_s = ignored(source), float(context.settings.stale_after)
         if not source.has_given_files:  # This alert then stands in for source_empty.
@@ -72,21 +79,17 @@ def files_ignored(context: RuleContext) -> Iterator[Condition]:
                 else "",
                 ending=f"The source {source.label} has no file that is not understood.",
                 start=since,
-                may_fire=bool(found) and context.now - since >= wait_s,
+                due=since + wait_s if found else NOT_DUE,
             )
 
 
 def source_empty(context: RuleContext) -> Iterator[Condition]:
-    now, settings = context.now, context.settings
+    """A source has never given a file."""
     fed = any(source.has_given_files for source in context.data_sources)
     for source in _own(context):
         if source.has_given_files:
             continue
         key = source_key(source.label)
-        explained = context.state.find("source_down", key) or (
-            (source.failing and "source_down" not in settings.off)
-            or (source.ignored and "files_ignored" not in settings.off)
-        )
         cure = "Check its path, and what should write to it."
         if source.kind.is_archive:
             cure = f"Check the address: dstec doctor --remote {source.label}"
@@ -100,13 +103,14 @@ def source_empty(context: RuleContext) -> Iterator[Condition]:
             f"followed since {moment(source.since)}. {cure}",
             ending=f"The source {source.label} has given a file, or is no longer followed.",
             start=source.since,
-            may_fire=now >= due and not explained and not context.catching_up,
-            expires=due + settings.expire_after if spare else None,
+            due=due,
+            expires=due + context.settings.expire_after if spare else None,
+            causes=[Cause("source_down", key), Cause("files_ignored", key)],
         )
 
 
 def _empty_after_s(source: SourceState, context: RuleContext) -> float:
-    """An archive has days of files to show at once. A folder must wait for its first delivery."""
+    """How long a source may have no file. An archive has old ones; a folder waits for its first."""
     settings = context.settings
     waits = (settings.down_after, settings.silent_after or UNKNOWN_SILENCE_S)
     return min(waits) if source.kind.is_archive else max(waits)
