@@ -1,7 +1,7 @@
 """`dstec backfill`."""
 
 import sys
-from datetime import date, datetime
+from datetime import date
 from itertools import groupby
 from pathlib import Path
 
@@ -12,12 +12,13 @@ from dstec.cli.common import (
     StoppedError,
     broker_options,
     complain,
+    day_flag,
     run_until_signalled,
+    settings_with_logs,
     split_commas,
 )
+from dstec.progress import progress_bar
 from dstec.wording import counted, printable
-
-_DAY = click.DateTime(["%Y-%m-%d"])
 
 
 @click.command()
@@ -32,13 +33,18 @@ _DAY = click.DateTime(["%Y-%m-%d"])
 @click.option(
     "--from",
     "first",
-    type=_DAY,
+    callback=day_flag,
     metavar="YYYY-MM-DD",
     required=True,
     help="The first day to publish.",
 )
 @click.option(
-    "--to", "last", type=_DAY, metavar="YYYY-MM-DD", required=True, help="The last day to publish."
+    "--to",
+    "last",
+    callback=day_flag,
+    metavar="YYYY-MM-DD",
+    required=True,
+    help="The last day to publish.",
 )
 @click.option(
     "--product", multiple=True, callback=split_commas, help="Take only this product: NRT or FIN."
@@ -53,8 +59,8 @@ _DAY = click.DateTime(["%Y-%m-%d"])
 @broker_options
 def backfill(
     origin: str,
-    first: datetime,
-    last: datetime,
+    first: date,
+    last: date,
     product: list[str],
     satellite: list[str],
     force: bool,
@@ -69,13 +75,8 @@ def backfill(
     """
     if last < first:
         raise click.UsageError("--to is before --from")
-    from rich.console import Console
-    from rich.progress import MofNCompleteColumn, Progress, TextColumn
-
-    from dstec.config.loading import load_settings
     from dstec.ingest.backfill import backfill as run_backfill
     from dstec.sources.archive.window import days_between
-    from dstec.telemetry.logs import configure_logs
 
     remote = "://" in origin or origin.lower() == "cas"
     flags = {
@@ -84,17 +85,15 @@ def backfill(
         "remote.products": product or None,
         "remote.satellites": satellite or None,
     }
-    settings = load_settings(config, flags)
-    terminal = sys.stderr.isatty()
-    configure_logs(settings.log, quiet=terminal)
-    days = days_between(first.date(), last.date())
-    columns = (*Progress.get_default_columns(), MofNCompleteColumn(), TextColumn("days"))
-    with Progress(*columns, console=Console(stderr=True), disable=not terminal) as progress:
-        bar = progress.add_task(str(days[0]), total=len(days))
+    settings = settings_with_logs(config, flags, quiet=sys.stderr.isatty())
+    days = days_between(first, last)
+    with progress_bar("Days", len(days)) as show_done:
+        furthest = first
 
         def reached(day: date) -> None:
-            if (done := (day - days[0]).days) >= progress.tasks[0].completed:
-                progress.update(bar, completed=done, description=str(day))
+            nonlocal furthest
+            furthest = max(furthest, day)
+            show_done((furthest - first).days)
 
         source = settings.remote.url[0] if remote else Path(origin).expanduser()
         try:
@@ -102,7 +101,6 @@ def backfill(
         except StoppedError:
             complain("interrupted; the same command goes on from here")
             raise
-        progress.update(bar, completed=len(days))
 
     outcomes = ", ".join(f"{count:,} {outcome}" for outcome, count in summary.files.items())
     files = counted(summary.files.total(), "file")

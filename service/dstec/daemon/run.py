@@ -17,6 +17,7 @@ from dstec.daemon.state import DaemonState
 from dstec.errors import BrokerError
 from dstec.ingest.one_off import one_off
 from dstec.ingest.pipeline import Pipeline, policy_of
+from dstec.retry import Retry
 from dstec.sources.archive.remote import RemoteDirectory
 from dstec.sources.drop.source import DropFolder, prepare_folder
 from dstec.sources.http.tree import label_of
@@ -205,10 +206,5 @@ class _Parts:
 
     async def _statuses(self) -> list[FileStatus]:
         """Every file's status. A daemon waits for the broker."""
-        while True:
-            try:
-                return await self._daemon.alerts.statuses.refresh()
-            except BrokerError:
-                if self._once:
-                    raise
-                await asyncio.sleep(1)
+        retry = Retry(1, 2, tries=1 if self._once else None)
+        return await retry.call(self._daemon.alerts.statuses.refresh, on=BrokerError)
