@@ -1,33 +1,43 @@
-"""Release 1.0.0 and this code, on one stream."""
+"""Each earlier release and this code, on one stream, one data folder and one dataset."""
 
 import asyncio
 import subprocess
 
 import pytest
 
+import dstec as package
 from tests.support.audit import breaches, folded, of_type, rows_of, stored
-from tests.support.command import environment, json_lines
-from tests.support.files import EXAMPLE, EXAMPLE_NAME, OLD_DAY, hours, name_of, put
-from tests.support.release import released_python
+from tests.support.command import dstec, environment, json_lines
+from tests.support.files import EXAMPLE, EXAMPLE_NAME, OLD_DAY, ROOT, hours, name_of, put
+from tests.support.release import RELEASES, released_python
+from tests.support.servers import Broker
+
+RESET = ROOT / "tests/frozen/1.1.0/CAS0OPSNRT_20252660000_DRs_H2C_ION.DSTEC"
 
 
-@pytest.fixture
-def released(tmp_path, broker):
-    python = released_python(tmp_path / "release")
-    where = subprocess.check_output([*python, "-c", "import dstec.vitals as v; print(v.__file__)"])
-    assert where.startswith(bytes(tmp_path))
+def command_of(release, folder):
+    """A function that runs that release's `dstec`, and gives its output."""
+    python = released_python(folder / "release", release)
+    options = {"cwd": folder, "env": environment(folder), "text": True, "timeout": 120}
 
     async def run(*arguments):
-        command = [*python, "-m", "dstec", *map(str, arguments), "--nats", broker.url]
-        options = {"cwd": tmp_path, "env": environment(tmp_path), "text": True, "timeout": 120}
+        command = [*python, "-m", "dstec", *map(str, arguments)]
         return await asyncio.to_thread(subprocess.check_output, command, **options)
 
+    where = subprocess.check_output([*python, "-c", "import dstec; print(dstec.__file__)"])
+    assert where.startswith(bytes(folder))
     return run
 
 
+@pytest.mark.parametrize("release", RELEASES)
 async def test_its_stream_is_carried_on_and_its_client_and_daemon_still_work(
-    broker, drop, once, released
+    tmp_path, broker, drop, once, release
 ):
+    run = command_of(release, tmp_path)
+
+    def released(*arguments):
+        return run(*arguments, "--nats", broker.url)
+
     put(drop, EXAMPLE_NAME, EXAMPLE)
     put(drop, name_of(OLD_DAY), hours(1))
     await released("run", "--once", "--drop", drop)
@@ -49,3 +59,36 @@ async def test_its_stream_is_carried_on_and_its_client_and_daemon_still_work(
     assert "H2C" in await released("status")
     await released("run", "--once", "--drop", drop)
     assert await stored(broker.url) == messages
+
+
+async def test_a_compressed_data_folder_and_a_dataset_of_1_1_0_are_carried_on(tmp_path, drop):
+    released, folder = command_of("1.1.0", tmp_path), tmp_path / "dstec-data"
+    files = {RESET.name: RESET.read_text(), name_of(OLD_DAY): hours(12)}
+    for name, data in files.items():
+        put(drop, name, data)
+
+    def compressed_blocks():
+        return [path for path in folder.rglob("*.blk") if path.read_bytes()[:3] == b"cmp"]
+
+    async def messages():
+        with Broker(folder) as broker:
+            return await stored(broker.url)
+
+    await released("run", "--once")
+    await released("export", "--dataset", "set")
+    before, rows = await messages(), rows_of(*files.values())
+    assert (bool(compressed_blocks()), folded(before)) == (True, rows)
+    assert not any("cut_off" in each["flags"] for each in of_type(before, "record"))
+
+    for name, data in files.items():  # With a new time, and one with new bytes.
+        put(drop, name, data if isinstance(data, bytes) else data + "\n")
+    upgraded = await dstec(tmp_path, "run", "--once")
+    assert (upgraded.returncode, "stream_compression_off" in upgraded.stderr) == (0, True)
+    assert "broker_restart_needed" not in upgraded.stderr
+    after = await messages()
+    assert (compressed_blocks(), after[: len(before)]) == ([], before)
+    assert {each["type"] for each in after[len(before) :]} <= {"file"}
+
+    assert (await dstec(tmp_path, "export", "--dataset", "set")).returncode == 0
+    table = package.dataframe(tmp_path / "set")
+    assert (len(table), table["flags"].str.contains("cut_off").sum()) == (len(rows), 12)

@@ -1,4 +1,4 @@
-"""Release 1.0.0 itself, taken from this repository's history."""
+"""The earlier releases themselves, taken from this repository's history."""
 
 import subprocess
 import sys
@@ -6,20 +6,22 @@ import sys
 from tests.support.files import ROOT
 from tests.support.servers import absent
 
-COMMIT = "666a12e"
+RELEASES = {"1.0.0": "666a12e", "1.1.0": "1f1eea6"}
+COMMIT = RELEASES["1.0.0"]
 
 
-def has_release():
+def has_release(release="1.0.0"):
     return not subprocess.run(
-        ["git", "cat-file", "-e", COMMIT], cwd=ROOT, capture_output=True
+        ["git", "cat-file", "-e", RELEASES[release]], cwd=ROOT, capture_output=True
     ).returncode
 
 
-def released_python(folder):
+def released_python(folder, release="1.0.0"):
     """A command that runs Python code with that release as `dstec`."""
     folder.mkdir(parents=True, exist_ok=True)
-    packed = subprocess.run(["git", "archive", COMMIT, "service"], cwd=ROOT, capture_output=True)
+    commit = RELEASES[release]
+    packed = subprocess.run(["git", "archive", commit, "service"], cwd=ROOT, capture_output=True)
     if packed.returncode:
-        absent(f"commit {COMMIT}")
+        absent(f"commit {commit}")
     subprocess.run(["tar", "-x", "-C", folder], input=packed.stdout, check=True)
     return ["env", f"PYTHONPATH={folder / 'service'}", sys.executable]
