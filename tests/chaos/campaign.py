@@ -21,7 +21,9 @@ from tests.chaos.trial import trial
 FAULTS_A_TRIAL = {
     "partition": 9,
     "cluster": 20,
-    "upgrade": 9,
+    "upgrade": 6,
+    "ext4": 6,
+    "bad bit": 6,
     "small disk": 13,
     "embedded": 13,
     "clock": 13,
@@ -110,6 +112,7 @@ def summary_of(results):
         "Messages": sum(result.messages for result in results),
         "Torn batches mended": sum(result.torn_batches for result in results),
         "Broker restarts when told": sum(result.restarts_when_told for result in results),
+        "Backfills when told": sum(result.backfills_when_told for result in results),
         "Lost": lost,
         "Repeated": repeated,
         "Otherwise wrong": problems.total(),

@@ -1,11 +1,14 @@
 """Each fault strikes, lasts a while, and is mended. The trial then waits for the recovery."""
 
 import asyncio
+import re
 import signal
 from itertools import chain
 
 from dstec.bus.reader import Reader
+from tests.chaos.power import killed_at_first_sync
 from tests.chaos.rig import PATIENCE_S
+from tests.support import audit
 from tests.support.archive import FAULTS
 from tests.support.waiting import until
 
@@ -79,10 +82,36 @@ async def tear_last_block(rig):
         await rig.caught_up()
     broker = rig.brokers[0]
     broker.kill()
-    # NATS destroys a compressed stream that loses its whole newest block: docs/operations.md.
-    spare = max(0, broker.newest_block().stat().st_size - 50_000)
-    broker.tear(min(spare, rig.chance.randrange(1, rig.chance.choice([5_000, 50_000, 500_000]))))
+    broker.tear(rig.chance.randrange(1, rig.chance.choice([5_000, 50_000, 500_000])))
     await asyncio.to_thread(broker.start)
+
+
+async def flip_bit(rig):
+    """One bit changes in the block before the newest, and the broker is killed."""
+    broker = rig.brokers[0]
+    block = broker.newest_block()
+    await _revise_until(rig, lambda: broker.newest_block() != block)
+    await rig.caught_up()
+    broker.kill()
+    data = bytearray(block.read_bytes())
+    data[rig.chance.randrange(len(data))] ^= 1 << rig.chance.randrange(8)
+    block.write_bytes(data)
+    block.with_name("index.db").unlink(missing_ok=True)  # After a crash it is out of date.
+    await asyncio.to_thread(broker.start)
+    await _restore_when_told(rig)
+
+
+async def cut_power(rig):
+    """The power fails as a new block is about to be synced. All that was not on disk is lost."""
+    broker = rig.brokers[0]
+    block = broker.newest_block()
+    async with killed_at_first_sync(broker.process, block.with_stem(str(int(block.stem) + 1))):
+        await _revise_until(rig, lambda: broker.process.poll() is not None)
+    await asyncio.to_thread(rig.disk.lose_power)
+    await asyncio.to_thread(broker.start)
+    await rig.recovered()
+    await _restart(rig, broker, "kill")  # A damaged block shows at the start after it is written.
+    await _restore_when_told(rig)
 
 
 async def fill_disk(rig):
@@ -184,8 +213,8 @@ async def jump_clock(rig):
 
 
 async def rolling_upgrade(rig):
-    """From release 1.0.0, a replica at a time. Each upgrade but the first follows a roll-back."""
-    for command in (rig.released, rig.command):
+    """From each earlier release in turn, a replica at a time, with a roll-back before it."""
+    for command in chain.from_iterable((release, rig.command) for release in rig.releases):
         for replica in rig.chance.sample(rig.replicas, 2):
             if replica.program != command:
                 await rig.in_mid_batch()
@@ -199,6 +228,44 @@ async def _restart(rig, broker, ending):
     await asyncio.to_thread(getattr(broker, ending))
     await asyncio.sleep(rig.chance.uniform(0, 0.3))
     await asyncio.to_thread(broker.start)
+
+
+async def _revise_until(rig, condition):
+    """Revise whole files, each once the one before it has been stored, until a condition holds."""
+    while not condition():
+        await rig.producer.write(revised=1)
+        stored = asyncio.create_task(rig.caught_up())
+        try:
+            await until(lambda stored=stored: stored.done() or condition(), PATIENCE_S + 10)
+            if stored.done():
+                stored.result()
+        finally:
+            stored.cancel()
+
+
+async def _restore_when_told(rig):
+    """While rows are missing `export` must fail, and `status` must name the backfill."""
+    truth = audit.rows_of(*rig.producer.latest.values())
+
+    async def is_whole():
+        await rig.stream()
+        return audit.folded(await audit.stored(rig.url)) == truth
+
+    async def is_restored():
+        if await is_whole():
+            return True
+        export, status = await asyncio.gather(rig.run("export", "-o", "all.csv"), rig.run("status"))
+        if await is_whole():  # The daemons have mended it themselves.
+            return True
+        assert export.returncode, "export succeeded while rows were missing"
+        assert status.returncode, "status succeeded while rows were missing"
+        for days in re.findall(r"dstec\s+backfill\s+(--from\s+\S+\s+--to\s+[\d-]+)", status.stdout):
+            rig.backfills_when_told += 1
+            for origin in ("drop", rig.archive.url):
+                await rig.run("backfill", "--remote", origin, *days.split())
+        return False
+
+    await until(is_restored, PATIENCE_S, 1)
 
 
 async def _fill(rig):
@@ -227,10 +294,12 @@ CAMPAIGN = {
     freeze_replica: {"one broker": 230, "cluster": 20},
     kill_broker: {"one broker": 420},
     kill_leader: {"cluster": 52},
-    cut_connections: {"one broker": 580, "cluster": 40},
+    cut_connections: {"one broker": 476, "cluster": 40},
     fill_stream: {"one broker": 55, "cluster": 10},
     fail_archive: {"one broker": 60, "cluster": 5},
     tear_last_block: {"torn": 52},
+    flip_bit: {"bad bit": 52},
+    cut_power: {"ext4": 52},
     fill_disk: {"small disk": 52},
     restart_on_full_disk: {"small disk": 52},
     fill_embedded_disk: {"embedded": 52},

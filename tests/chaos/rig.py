@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import json
+import shutil
 import sys
 from datetime import datetime
 from pathlib import Path
@@ -13,13 +14,14 @@ from dstec.config.values import Period
 from dstec.errors import BrokerError
 from dstec.parsing import gpstime
 from tests.chaos import unfenced
+from tests.chaos.power import Ext4Disk, can_mount_ext4
 from tests.chaos.producer import Producer
 from tests.support.archive import ScriptedArchive
-from tests.support.command import DSTEC, Daemon
+from tests.support.command import DSTEC, Daemon, dstec
 from tests.support.disk import SmallDisk, can_mount
 from tests.support.files import today
 from tests.support.proxy import Proxy
-from tests.support.release import has_release, released_python
+from tests.support.release import RELEASES, has_release, released_python
 from tests.support.servers import Broker, cluster, unused_port
 from tests.support.waiting import until
 
@@ -47,9 +49,13 @@ def lacking(layout):
     """What this machine would need for a layout, or None."""
     if layout in ("small disk", "embedded") and not can_mount():
         return "root, to mount a tmpfs"
+    if layout == "ext4" and not shutil.which("strace"):
+        return "strace"
+    if layout == "ext4" and not can_mount_ext4():
+        return "root, to mount an ext4 image"
     if layout == "clock" and not FAKETIME:
         return "libfaketime (Debian's faketime)"
-    if layout == "upgrade" and not has_release():
+    if layout == "upgrade" and not all(map(has_release, RELEASES)):
         return "the repository's history"
     return None
 
@@ -59,7 +65,7 @@ class Rig:
         self.folder, self.layout, self.chance = folder, layout, chance
         self.command = DSTEC if fenced else [sys.executable, unfenced.__file__]
         self.links = {}  # The relays between servers, by the numbers of their two ends.
-        self.restarts_when_told = 0
+        self.restarts_when_told = self.backfills_when_told = 0
 
     @contextlib.asynccontextmanager
     async def running(self):
@@ -85,6 +91,8 @@ class Rig:
             return
         if layout == "small disk":
             self.disk = stack.enter_context(SmallDisk(folder / "n0/jetstream"))
+        if layout == "ext4":
+            self.disk = stack.enter_context(Ext4Disk(folder / "n0/jetstream"))
         if layout == "partition":
             self.brokers = cluster(folder, self._link)
             for link in self.links.values():
@@ -113,8 +121,11 @@ class Rig:
             return [Daemon(self.folder, *flags, embedded_port=self._port, **settings)]
         commands = [self.command] * 2
         if self.layout == "upgrade":
-            self.released = [*released_python(self.folder / "release"), "-m", "dstec"]
-            commands = [self.released] * 2
+            self.releases = [
+                [*released_python(self.folder / release, release), "-m", "dstec"]
+                for release in RELEASES
+            ]
+            commands = [self.releases[0]] * 2
         if self.layout == "clock":
             commands = [[*self._with_clock(index), *self.command] for index in range(2)]
         urls = [self.proxies[0].url, ",".join(proxy.url for proxy in self.proxies[1:])]
@@ -144,6 +155,10 @@ class Rig:
                 return [await request()]
 
         return (await until(answered, PATIENCE_S, 0.2))[0]
+
+    async def run(self, *arguments):
+        """Run a command on the trial's broker, as its operator would."""
+        return await dstec(self.folder, *arguments, "--nats", self.url, **SETTINGS)
 
     async def stream(self):
         return await self.ask(lambda: self.bus.api("STREAM.INFO.DSTEC"))

@@ -20,6 +20,8 @@ from tests.chaos.rig import PATIENCE_S, Rig
 from tests.support import audit
 from tests.support.waiting import until
 
+LOSSY = ("torn", "ext4", "bad bit")  # The layouts whose broker loses messages that it had stored.
+
 
 @dataclass
 class Result:
@@ -28,6 +30,7 @@ class Result:
     problems: dict = field(default_factory=dict)  # What is wrong, by kind.
     stuck: tuple = ()  # The fault that there was no recovery from, and what was waited for.
     restarts_when_told: int = 0
+    backfills_when_told: int = 0
     torn_batches: int = 0
 
 
@@ -87,10 +90,11 @@ async def _judge_when_settled(rig, heard, result):
             await rig.whole_cluster()
         messages = await until(lambda: _stored(rig.url), PATIENCE_S, 1)
         result.problems = _judge(messages, heard, expected, rig.layout)
-        if not result.problems or audit.breaches(messages) or time.monotonic() > deadline:
+        if not result.problems or _breaches(messages, rig.layout) or time.monotonic() > deadline:
             break
         await asyncio.sleep(4)
     result.messages, result.restarts_when_told = len(messages), rig.restarts_when_told
+    result.backfills_when_told = rig.backfills_when_told
     for replica in rig.replicas:
         result.torn_batches += len(replica.events("batch_torn"))
         if replica.process.poll() is not None or "Traceback" in replica.log.read_text():
@@ -102,14 +106,24 @@ async def _stored(url):
         return await audit.stored(url)
 
 
-def _judge(messages, heard, expected, layout):
+def _breaches(messages, layout):
+    """A hole in the middle of the stream takes revisions, alerts and parts of arcs with it."""
     found = {kind: len(cases) for kind, cases in audit.breaches(messages).items()}
+    if layout == "bad bit":
+        return {kind: found[kind] for kind in ("record_repeated", "arc_repeated") if kind in found}
+    return found
+
+
+def _judge(messages, heard, expected, layout):
+    found = _breaches(messages, layout)
     rows = audit.folded(messages)
     latest = {each["arc"]: each["type"] for each in messages if "revision" in each}
-    if layout == "torn":  # The subscriber has also heard what the broker went on to lose.
+    if layout in LOSSY:  # The subscriber has also heard what the broker went on to lose.
         rest = iter(heard)
         heard_all = all(message in rest for message in messages)
-    elif layout == "upgrade":  # The subscriber gives the fields that 1.0.0 lacks their defaults.
+    elif (
+        layout == "upgrade"
+    ):  # The subscriber gives the fields that a release lacks their defaults.
         heard_all = heard[: len(messages)] == [_with_defaults(each) for each in messages]
     else:
         heard_all = heard[: len(messages)] == messages
@@ -117,7 +131,7 @@ def _judge(messages, heard, expected, layout):
         "record_lost": len(expected - rows),
         "record_left_over": len(rows - expected),
         "arc_never_completed": sum(kind == "record" for kind in latest.values()),
-        "alert_not_once": _unplanned_alerts(messages, layout),
+        "alert_not_once": 0 if layout == "bad bit" else _unplanned_alerts(messages, layout),
         "subscriber_differs": int(not heard_all),
     }
     return {kind: count for kind, count in found.items() if count}
@@ -137,7 +151,7 @@ def _unplanned_alerts(messages, layout):
     for kind, satellite in {key[:2] for key in alerts} | {("data_gap", each) for each in ROUTES}:
         fired = alerts[kind, satellite, "firing"]
         if kind == "data_gap":  # A torn block can lose the alert, and the hole be filled meanwhile.
-            count = min(fired, 1) if layout == "torn" else 1
+            count = min(fired, 1) if layout in LOSSY else 1
         else:  # A failing archive can serve the same broken bytes twice, which is a bad file.
             count = fired if kind == "bad_file" or layout == "clock" else 0
         planned[kind, satellite, "firing"] = planned[kind, satellite, "resolved"] = count
