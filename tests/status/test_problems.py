@@ -5,6 +5,7 @@ from datetime import date
 import pytest
 from msgspec.structs import replace
 
+from dstec.bus.stream import StreamInfo
 from dstec.config.alerts import KINDS, NEWS_KINDS
 from dstec.messages import Alert
 from dstec.parsing.gpstime import utc
@@ -12,6 +13,7 @@ from dstec.sources.source import BlockedError, SourceTracker
 from dstec.state.runners import SourceKind, Unfetched
 from dstec.state.status import Offer
 from dstec.status.problems import find_problems, is_well
+from dstec.status.report import status_of
 from dstec.web.overview import header_of
 from dstec.web.time_range import time_range_of
 from tests.alerts.world import DAY, FIRST_DAY, HOUR, SOURCE, START, World
@@ -164,3 +166,11 @@ def test_an_empty_stream_is_not_green_and_no_fault_yet():
         True,
     )
     assert is_well(world.status().problems)
+
+
+def test_a_broker_that_needs_a_restart_is_told_and_is_no_fault(world):
+    stream = StreamInfo("", False, 0, 0, 0, restart_advice="restart each NATS server")
+    status = status_of(world.context, stream)
+    shown = header_of(status, time_range_of([], "NRT", None, world.now))
+    assert (shown.state, is_well(status.problems)) == ("Live", True)
+    assert shown.notices[0].text.startswith("Restart each NATS server")

@@ -19,6 +19,7 @@ from dstec.alerts.rules.feed_rules import EVERY_SATELLITE
 from dstec.alerts.rules.source_rules import source_key
 from dstec.bus.connection import Bus
 from dstec.bus.errors import Cause, cause_of
+from dstec.bus.stream import StreamInfo
 from dstec.bus.subjects import token
 from dstec.config.alerts import NEWS_KINDS
 from dstec.config.values import DAY
@@ -203,6 +204,15 @@ def clock_problems(clock: ClockWatch) -> Iterator[Problem]:
 
 
 # The problems of the stream, which are the same wherever they are asked for.
+
+
+def stream_problems(stream: StreamInfo) -> Iterator[Problem]:
+    """A broker that still compresses is an info: data is at risk, but none is missing."""
+    if stream.restart_advice:
+        cure = "This ends with that restart."
+        yield Problem(
+            "broker_restart_needed", "info", "broker", stream.restart_advice, cure, Headline.LIVE
+        )
 
 
 def loss_problems(lost: Sequence[FileName]) -> list[Problem]:

@@ -32,6 +32,7 @@ from dstec.status.problems import (
     feed_state,
     find_problems,
     headline_of,
+    stream_problems,
 )
 
 _FILES_LISTED = 100
@@ -61,7 +62,7 @@ def status_of(
     stream = stream or StreamInfo("", False, 0, 0, 0)
     rows = [_row(feed, firing, context) for feed in context.index.feeds]
     files, unraised = _files(context), _unraised(context)
-    problems = find_problems(context, [*firing, *unraised], others)
+    problems = find_problems(context, [*firing, *unraised], [*others, *stream_problems(stream)])
     headline = headline_of(problems, context)
     return Status(
         time_utc=utc(now),
