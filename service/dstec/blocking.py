@@ -71,7 +71,10 @@ async def off_loop(
             loop.call_soon_threadsafe(ended.set)
 
     call = _Call(work, place, patience_s or PATIENCE_S)
-    call.start()
+    try:
+        call.start()
+    except RuntimeError:  # Some Pythons start no thread once the main one has returned.
+        return function(*arguments)
     while not (results or errors):
         if (left_s := call.deadline - time.monotonic()) < 0:
             raise HungError(place, call.patience_s)

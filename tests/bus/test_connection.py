@@ -1,5 +1,6 @@
 """Addresses, handshakes, and servers that stop answering."""
 
+import threading
 import time
 
 import pytest
@@ -125,3 +126,11 @@ async def test_a_certificate_is_checked_against_the_name_and_not_its_address(tmp
     monkeypatch.setenv("SSL_CERT_FILE", str(tmp_path / "ca.pem"))  # No setting asks for TLS.
     with Broker(tmp_path / "b", f'tls {{ cert_file: "{own}", key_file: "{own}" }}') as broker:
         assert await connects(f"nats://localhost:{broker.port}")
+
+
+async def test_a_name_is_resolved_where_no_thread_can_be_started(broker, monkeypatch):
+    def refuse(_):
+        raise RuntimeError("can't create new thread at interpreter shutdown")
+
+    monkeypatch.setattr(threading.Thread, "start", refuse)
+    assert await connects(f"nats://localhost:{broker.port}")
