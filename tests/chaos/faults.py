@@ -1,6 +1,7 @@
 """Each fault strikes, lasts a while, and is mended. The trial then waits for the recovery."""
 
 import asyncio
+import csv
 import re
 import signal
 from itertools import chain
@@ -244,7 +245,7 @@ async def _revise_until(rig, condition):
 
 
 async def _restore_when_told(rig):
-    """While rows are missing `export` must fail, and `status` must name the backfill."""
+    """`export` must be right or fail, and `status` must name the backfill that cures the loss."""
     truth = audit.rows_of(*rig.producer.latest.values())
 
     async def is_whole():
@@ -257,8 +258,11 @@ async def _restore_when_told(rig):
         export, status = await asyncio.gather(rig.run("export", "-o", "all.csv"), rig.run("status"))
         if await is_whole():  # The daemons have mended it themselves.
             return True
-        assert export.returncode, "export succeeded while rows were missing"
-        assert status.returncode, "status succeeded while rows were missing"
+        if not export.returncode:  # It needs no retraction, so it may be right all the same.
+            with (rig.folder / "all.csv").open() as table:
+                exported = sorted(float(row["azimuth_deg"]) for row in csv.DictReader(table))
+            assert exported == sorted(row[7] for row in truth), "export succeeded with wrong rows"
+        assert status.returncode, "status succeeded while the stream was wrong"
         for days in re.findall(r"dstec\s+backfill\s+(--from\s+\S+\s+--to\s+[\d-]+)", status.stdout):
             rig.backfills_when_told += 1
             for origin in ("drop", rig.archive.url):
