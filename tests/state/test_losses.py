@@ -12,12 +12,13 @@ from dstec.arcs.policy import Policy
 from dstec.bus.connection import Bus
 from dstec.bus.reader import Reader
 from dstec.config.broker import NatsSettings
+from dstec.ingest import attempt
 from dstec.ingest.pipeline import Pipeline
 from dstec.ionosphere.sites import SiteTable
 from dstec.parsing.names import FileName
 from dstec.state import audit
 from dstec.state.audit import Auditor
-from dstec.state.stored_file import file_state, read_file
+from dstec.state.stored_file import file_state, horizon_of, read_file
 from dstec.state.tables import Statuses
 from dstec.telemetry.metrics import Metrics
 from tests.ingest.test_pipeline import gone, pipeline_on, version
@@ -122,6 +123,18 @@ async def test_expiry_is_no_loss_and_a_restored_file_has_a_new_lifetime(broker, 
     assert (await read_file(bus, await file_state(bus, MIDDLE))).condition == "whole"
     await delete(bus, RECORDS, LAST)
     assert await lost(bus) == [MIDDLE]
+
+
+async def test_a_file_of_an_earlier_release_is_judged_by_the_ttl_around_it(bus, monkeypatch):
+    with monkeypatch.context() as earlier:
+        earlier.setattr(attempt, "Lifetime", lambda *_: None)
+        await publish(bus, 0.2)
+    status = (await file_state(bus, MIDDLE)).status
+    assert (status.lifetime, await lost(bus, read_all=True)) == (None, [])
+    await delete(bus, RECORDS, LAST)
+    assert await lost(bus) == [MIDDLE]
+    horizon = await horizon_of(bus)
+    assert horizon._replace(now=horizon.now + 14 * 86_400).has_reached(status, 10**6)
 
 
 async def test_a_daemon_that_has_lost_a_checkpoint_repeats_no_record(broker, bus):

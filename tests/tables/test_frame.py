@@ -250,3 +250,16 @@ async def test_what_release_1_published_exports_with_its_columns_first(
         ]
     assert rows_in(dstec.dataframe(broker.url)) == folded_rows(broker.url)
     assert arcs_read_by_record == []
+
+
+@pytest.mark.parametrize("name", ["site", "beacon", "satellite", "product"])
+def test_an_empty_list_selects_nothing(tmp_path, name):
+    put(tmp_path, EXAMPLE_NAME, passes(10))
+    assert len(dstec.dataframe(tmp_path, **{name: None})) == 5
+    assert dstec.dataframe(tmp_path, **{name: []}).empty
+
+
+async def test_a_subscription_to_an_empty_list_gets_nothing(broker, drop, once):
+    put(drop, EXAMPLE_NAME, passes(10))
+    await once()
+    assert [each async for each in dstec.subscribe(broker.url, satellite=[], follow=False)] == []

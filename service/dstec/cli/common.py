@@ -23,7 +23,6 @@ from dstec.times import parse_day
 from dstec.wording import printable
 
 if TYPE_CHECKING:
-    from dstec.client.selection import Selection
     from dstec.config.settings import Settings
 
 T = TypeVar("T")
@@ -182,16 +181,6 @@ def filter_options(command: F) -> F:
 def split_commas(ctx: click.Context, param: click.Parameter, values: Sequence[str]) -> list[str]:
     """The callback of a flag that may be repeated, or be given a list with commas."""
     return [part.strip() for value in values for part in value.split(",")]
-
-
-def selection_of(*choices: Sequence[str]) -> "Selection":
-    """Make a Selection from flags. A bad value is a usage error."""
-    from dstec.client.selection import Selection
-
-    try:
-        return Selection(*(each or None for each in choices))
-    except ValueError as error:
-        raise click.UsageError(str(error)) from None
 
 
 def settings_with_logs(

@@ -53,6 +53,8 @@ class Losses(State, tag="losses"):
 
 
 class _FileMessage(Struct):
+    """The fields of a file message that say what it accounts for."""
+
     day: date
     published: Published
 

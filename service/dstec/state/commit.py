@@ -15,6 +15,8 @@ _encode = msgspec.json.Encoder().encode
 
 
 class Commit:
+    """One atomic batch: messages, and then the state that closes it."""
+
     def __init__(self, bus: Bus) -> None:
         self._bus = bus
         self.batch = AtomicBatch(bus)

@@ -18,6 +18,8 @@ class State(Struct, tag_field="type", kw_only=True):
 
 
 class _Versioned(Struct):
+    """The one field that every stored state has in every format."""
+
     format: int
 
 

@@ -5,6 +5,8 @@ from dstec.state.format import State
 
 
 class ScoreState(State, tag="scored"):
+    """A map's last score, and what it was made from."""
+
     score: Score
     inputs: str  # The map's digest and the sign setting.
     through: int  # The newest file status that the score takes in.

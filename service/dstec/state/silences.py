@@ -14,6 +14,8 @@ _MAX_WHY = 300
 
 
 class Silence(Struct, frozen=True):
+    """A time for which some alerts are not sent to notifiers."""
+
     kind: str
     key: str | None  # None stands for every alert of the kind.
     start: float
@@ -22,6 +24,8 @@ class Silence(Struct, frozen=True):
 
 
 class Silences(State, tag="silences"):
+    """Every silence that has been set."""
+
     silences: list[Silence] = []
 
     def in_force(self, now: float) -> list[Silence]:

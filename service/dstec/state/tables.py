@@ -51,6 +51,8 @@ async def change_state(bus: Bus, subject: str, kind: type[S], change: Callable[[
 
 
 class StateTable(Generic[S]):
+    """The newest state on each subject that matches a pattern."""
+
     def __init__(self, bus: Bus, subjects: str, kind: type[S]) -> None:
         self._bus = bus
         self._subjects = subjects
@@ -69,6 +71,7 @@ class StateTable(Generic[S]):
         return list(takewhile(lambda row: row[0] > position, reversed(self.rows.values())))[::-1]
 
     async def catch_up(self) -> None:
+        """Read the states that have been stored since the last call."""
         async with self._lock:
             if not self.position and await self._bus.get(last_by_subj=self._subjects):
                 async for stored in Reader(self._bus, [self._subjects]).stored():

@@ -34,6 +34,8 @@ class Agreement(Struct):
 
 
 class _Pass(NamedTuple):
+    """The rows of one arc in a day's table."""
+
     prn: str | None
     place: tuple[float, float]  # NaN if the site is not known.
     first: int
@@ -62,6 +64,7 @@ async def agreements(scan: TableScan) -> list[Agreement]:
 def agreement(
     satellite: str, day: date, nrt: ColumnTable | None, fin: ColumnTable | None
 ) -> Agreement:
+    """Match one day's NRT records to its FIN records, pass by pass."""
     result = Agreement(satellite, day, fin.rows if fin else 0, nrt.rows if nrt else 0)
     if not fin or not fin.rows:
         return result
@@ -112,6 +115,7 @@ def _usable(table: ColumnTable) -> NDArray[np.bool_]:
 
 
 def _passes(table: ColumnTable) -> list[_Pass]:
+    """Split a day's records into their arcs."""
     codes, numbers, prns = table.texts["arc"].codes, table.numbers, table.texts["prn"]
     order, passes = np.argsort(codes, kind="stable"), []
     for rows in np.split(order, np.flatnonzero(np.diff(codes[order])) + 1) if table.rows else ():

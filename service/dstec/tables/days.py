@@ -65,6 +65,8 @@ class DayRows(NamedTuple):
 
 
 class Day(Protocol):
+    """One daily file's data, wherever it is held."""
+
     @property
     def fingerprint(self) -> str:
         """Differs whenever the day's rows do. Empty if it is not known.
@@ -91,6 +93,8 @@ class Day(Protocol):
 
 
 class TableSource(Protocol):
+    """Files, a dataset or the stream."""
+
     async def names(self) -> list[FileName]:
         """In the order of date, product and satellite."""
 

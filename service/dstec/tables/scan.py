@@ -85,6 +85,7 @@ class TableScan:
     async def days(
         self, activity: str, whole_days: bool = False, shown: bool = True
     ) -> AsyncIterator[tuple[FileName, Day]]:
+        """Open each day that the query may select from, under a progress bar."""
         wanted = self._query.names_day if whole_days else self._query.touches
         names = list(filter(wanted, await self._source.names()))
         self._days.update(name.day for name in names)
@@ -106,6 +107,7 @@ class TableScan:
                     yield name, day
 
     async def rows(self, name: FileName, day: Day, kind: Kind) -> ColumnTable:
+        """A day's selected rows. If some are missing, the reason is kept."""
         table, missing = await day.rows(kind, self._query)
         if missing:
             self.incomplete[name] = missing

@@ -16,6 +16,7 @@ from dstec.tables.column_table import ColumnTable, Texts
 
 
 def site_table(settings: Settings) -> SiteTable:
+    """The bundled sites, or those of `arcs.sites`. Raises DstecError."""
     file = settings.arcs.sites
     if not file:
         return BUNDLED_SITES

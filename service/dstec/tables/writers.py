@@ -14,6 +14,8 @@ from dstec.tables.columns import Column
 
 
 class Writer(Protocol):
+    """Writes one day's table after another to one output."""
+
     def write(self, table: ColumnTable) -> None: ...
     def close(self) -> None: ...
 
@@ -31,6 +33,8 @@ def require(purpose: str, extra: str, *modules: str) -> None:
 
 
 class CsvWriter:
+    """Writes CSV, with a line of column names first."""
+
     def __init__(self, output: IO[str], columns: Sequence[Column]) -> None:
         self._output = output
         self._writer = csv.writer(output, lineterminator="\n")
@@ -45,6 +49,7 @@ class CsvWriter:
 
 
 def _spelt(table: ColumnTable, column: Column) -> Any:
+    """A column's cells as CSV has them."""
     if column.form == "text":
         values, codes = table.texts[column.name]
         return np.array(list(map(spreadsheet_text, values)), object)[codes].tolist()
@@ -99,6 +104,7 @@ def to_arrow(table: ColumnTable, schema: Any) -> Any:
 
 
 def arrow_texts(texts: Texts) -> Any:
+    """A text column as an Arrow array."""
     import pyarrow as pa
 
     encoded = [(each or "").encode() for each in texts.values]
@@ -124,6 +130,7 @@ def _bits(mask: NDArray[np.bool_]) -> NDArray[np.uint8]:
 
 
 def from_arrow(arrow: Any, columns: Sequence[Column]) -> ColumnTable:
+    """Some columns of an Arrow table, as numpy columns."""
     table = ColumnTable({}, {})
     for name, form, _ in columns:
         cells = arrow[name].combine_chunks()
@@ -137,6 +144,8 @@ def from_arrow(arrow: Any, columns: Sequence[Column]) -> ColumnTable:
 
 
 class ParquetWriter:
+    """Writes Parquet, with zstd compression."""
+
     def __init__(self, output: IO[bytes], schema: Any) -> None:
         import pyarrow.parquet
 

@@ -50,10 +50,14 @@ _measured = attrgetter("stec", "dstec", *ANGLES)
 
 
 class _Named(Struct):
+    """The name in a stored status."""
+
     name: FileName
 
 
 class _Labelled(Struct):
+    """The places in the alert state that give unnamed sites their labels."""
+
     unnamed_sites: Unnamed = []
 
 
@@ -90,6 +94,7 @@ def from_message(arc: Arc, digest: str) -> ArcValues | None:
 
 
 def from_records(records: Sequence[Record]) -> ArcValues:
+    """The rows of an arc's records."""
     rows = [
         (gpstime.from_gpst(each.epoch_gpst), *_measured(each), *_angles(each.reference))
         for each in records
@@ -153,6 +158,7 @@ class StreamDay:
 
     @property
     def fingerprint(self) -> str:
+        """A hash of the arcs' values and one of their revisions, or empty if not known."""
         if self._states is None or self._damaged:
             return ""
         states = self._states.items()
@@ -266,6 +272,7 @@ class StreamDay:
     def _record_table(
         self, rows: dict[str, ArcValues], revisions: dict[str, int], arcs: dict[str, Arc]
     ) -> ColumnTable:
+        """Join the arcs' rows into a table, with their sites and `cut_off`."""
         rows = dict(sorted(rows.items(), key=lambda item: (item[1].values[-1, 0], item[0])))
         sites = {label: arc.site for label, arc in arcs.items()}
         sites |= self._locate({k: v for k, v in rows.items() if k not in arcs}, sites.values())
