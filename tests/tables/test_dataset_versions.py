@@ -45,6 +45,12 @@ def file_of(dataset, kind):
     return next(dataset.glob(f"{kind}s/**/data.parquet"))
 
 
+def flip_a_bit(dataset):
+    data = bytearray(file_of(dataset, "record").read_bytes())
+    data[80] ^= 1
+    file_of(dataset, "record").write_bytes(data)
+
+
 def stec_in(source):
     return dstec.dataframe(source).stec_tecu.tolist()
 
@@ -156,6 +162,16 @@ async def test_a_broken_footer_is_written_again_or_told(tmp_path, kind, damage):
     same_tables(dataset, source)
 
 
+async def test_damage_behind_a_sound_footer_is_an_error_that_an_export_mends(tmp_path):
+    dataset, source = tmp_path / "set", copy(tmp_path / "a", LONG)
+    await update(source, dataset)
+    flip_a_bit(dataset)
+    with pytest.raises(StorageError, match="it is damaged"):
+        dstec.dataframe(dataset)
+    assert "1 day written" in (await run(tmp_path, "export", source, "--dataset", "set")).stderr
+    same_tables(dataset, source)
+
+
 async def test_old_days_are_read_with_cut_off_and_migrated_with_no_source(tmp_path):
     dataset, source = tmp_path / "set", copy(tmp_path / "a", RESET)
     await update(source, dataset)
@@ -188,16 +204,11 @@ async def test_a_follower_puts_back_what_others_change(
     def count(metric):
         return following.registry.get_sample_value(f"dstec_dataset_{metric}")
 
-    def flip_a_bit():
-        data = bytearray(file_of(dataset, "record").read_bytes())
-        data[80] ^= 1
-        file_of(dataset, "record").write_bytes(data)
-
     task = asyncio.create_task(following.run())
     try:
         await until(lambda: following.why_not_ready() is None)
         for harm in (
-            flip_a_bit,
+            lambda: flip_a_bit(dataset),
             lambda: shutil.rmtree(dataset / "arcs"),
             lambda: shutil.copytree(tmp_path / "foreign", dataset, dirs_exist_ok=True),
             lambda: shutil.rmtree(dataset),

@@ -190,7 +190,11 @@ async def _update_dataset(
     dataset = Dataset(location)
     scan, updater = TableScan(source, query, complain), Updater(dataset, force)
     days = scan.days("Exporting", whole_days=True)
-    updates = {name: await updater.update(name, day) async for name, day in days}
+    # A stream knows every day that it ever had, so reading all their stored rows would be slow.
+    updates = {
+        name: await updater.update(name, day, verify=bool(query.start or not day.checkpoint))
+        async for name, day in days
+    }
     current = sum(
         each.action in ("unchanged", "migrated") and not each.missing for each in updates.values()
     )

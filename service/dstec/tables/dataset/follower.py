@@ -31,6 +31,7 @@ _HUNG_S = 900
 _SWEEP_S, _SWEEP_S3_S = 5, 20  # The least time between two listings of the dataset.
 _LONGEST_SWEEP_S = 600
 _SWEEP_SHARE = 0.01  # Of its time that the follower spends listing a large dataset.
+_READ_AT_START = 300  # Stored days: about two weeks of both products of nine satellites.
 _CHECKING_S = 5  # How long stored days are checked before the stream has its turn again.
 
 
@@ -134,14 +135,15 @@ class Follower:
     async def _sweep(self) -> None:
         """When it is time, list the dataset, and queue each day whose files have changed.
 
-        The first listing queues every day, for a look at its footers.
+        The first listing queues every day, for a look at its footers, or if it is recent its rows.
         """
         dataset, began = self._updater.dataset, self._clock()
         if began < self._sweep_at:
             return
         listed, before = await dataset.run(dataset.signatures), self._listed
         if before is None:
-            self._to_check = dict.fromkeys(filter(self._query.names_day, sorted(listed)), False)
+            names = sorted(filter(self._query.names_day, listed), reverse=True)
+            self._to_check = {name: rank < _READ_AT_START for rank, name in enumerate(names)}
         else:
             changed = (n for n in listed.keys() | before.keys() if listed.get(n) != before.get(n))
             urgent = dict.fromkeys(filter(self._query.names_day, changed), True)

@@ -299,7 +299,7 @@ class Dataset:
         except (OSError, ValueError, KeyError, pyarrow.ArrowException) as error:
             raise _DamagedError(
                 f"{self.label}{path.removeprefix(self._root)}: it is damaged "
-                f"({printable(describe(error).strip())}): `dstec export --dataset` writes it again"
+                f"({printable(describe(error).strip())}): export that day again, with --from"
             ) from None
 
 
