@@ -103,7 +103,8 @@ class Broker(Server):
         super().__init__([binary or server_binary(), "-c", config], port, folder / "nats.log")
 
     def newest_block(self):
-        return max(self.folder.rglob("DSTEC/msgs/*.blk"), key=lambda path: int(path.stem))
+        blocks = self.folder.glob("jetstream/*/streams/DSTEC/msgs/*.blk")
+        return max(blocks, key=lambda path: int(path.stem))
 
     def tear(self, count):
         """Cut bytes off the stopped server's newest block, as a disk that lied about a sync."""
