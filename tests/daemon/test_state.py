@@ -65,7 +65,7 @@ async def test_the_consumer_limit_is_named_at_once(broker, bus, drop, start, onc
     request = {"stream_name": "DSTEC", "config": {"durable_name": "a", "ack_policy": "explicit"}}
     await bus.api("CONSUMER.CREATE.DSTEC.a", request)
     daemon = start("--drop", drop, "--nats", broker.url)
-    assert await is_unready(daemon, "consumer_limit", "delete those that are not in use")
+    assert await is_unready(daemon, "consumer_limit", "raise its max_consumers")
     assert "10026" in daemon.events("broker_error")[0]["cause"]
     await bus.api("CONSUMER.DELETE.DSTEC.a")
     await daemon.ready()

@@ -209,7 +209,7 @@ def clock_problems(clock: ClockWatch) -> Iterator[Problem]:
 def stream_problems(stream: StreamInfo) -> Iterator[Problem]:
     """A broker that still compresses is an info: data is at risk, but none is missing."""
     if stream.restart_advice:
-        cure = "This ends with that restart."
+        cure = "Do that once no replica of release 1.1.0 is left."
         yield Problem(
             "broker_restart_needed", "info", "broker", stream.restart_advice, cure, Headline.LIVE
         )
