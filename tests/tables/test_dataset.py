@@ -122,19 +122,25 @@ async def test_real_and_simulated_data_do_not_mix(tmp_path):
         await update(marked, tmp_path / "set")
 
 
-@pytest.mark.slow
-async def test_a_dataset_may_be_in_s3(tmp_path, drop, monkeypatch):
-    port = unused_port()
+def aim_at_moto(monkeypatch, scheme, port):
+    """Point AWS's variables at loopback, and give the command that serves S3 there."""
     for name, value in {
-        "AWS_ENDPOINT_URL": f"http://127.0.0.1:{port}",
+        "AWS_ENDPOINT_URL": f"{scheme}://127.0.0.1:{port}",
         "AWS_REGION": "us-east-1",
         "AWS_ACCESS_KEY_ID": "made-up",
         "AWS_SECRET_ACCESS_KEY": "made-up",
         "AWS_EC2_METADATA_DISABLED": "true",
     }.items():
         monkeypatch.setenv(name, value)
-    monkeypatch.delenv("AWS_ENDPOINT_URL_S3", raising=False)
-    moto = [sys.executable, "-m", "moto.server", "-H", "127.0.0.1", "-p", str(port)]
+    for name in ("AWS_ENDPOINT_URL_S3", "AWS_CA_BUNDLE"):
+        monkeypatch.delenv(name, raising=False)
+    return [sys.executable, "-m", "moto.server", "-H", "127.0.0.1", "-p", str(port)]
+
+
+@pytest.mark.slow
+async def test_a_dataset_may_be_in_s3(tmp_path, drop, monkeypatch):
+    port = unused_port()
+    moto = aim_at_moto(monkeypatch, "http", port)
     with Server(moto, port, tmp_path / "moto.log"):
         put(drop, EXAMPLE_NAME, passes(10))
         with pytest.raises(dstec.DstecError, match="s3://science/doris"):

@@ -6,7 +6,6 @@ import json
 import os
 import shutil
 import ssl
-import sys
 import time
 
 import pandas as pd
@@ -27,7 +26,7 @@ from tests.support.files import EXAMPLE_NAME, packed, put, text_of
 from tests.support.passes import pass_at, passes
 from tests.support.servers import Server, unused_port
 from tests.support.waiting import until
-from tests.tables.test_dataset import UNCHANGED, WRITTEN, same_tables, update
+from tests.tables.test_dataset import UNCHANGED, WRITTEN, aim_at_moto, same_tables, update
 
 KEPT = ("kept", None)
 SHORT, LONG, LONGER = passes(10), passes(10, 20), passes(10, 20, 30)
@@ -233,16 +232,7 @@ async def test_s3_is_trusted_through_aws_ca_bundle(tmp_path, monkeypatch):
     bundle, pem = tmp_path / "our ca.pem", tmp_path / "server.pem"
     authority.cert_pem.write_to_path(bundle)
     authority.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(pem)
-    for name, value in {
-        "AWS_ENDPOINT_URL_S3": f"https://127.0.0.1:{port}",
-        "AWS_REGION": "us-east-1",
-        "AWS_ACCESS_KEY_ID": "made-up",
-        "AWS_SECRET_ACCESS_KEY": "made-up",
-        "AWS_EC2_METADATA_DISABLED": "true",
-    }.items():
-        monkeypatch.setenv(name, value)
-    monkeypatch.delenv("AWS_CA_BUNDLE", raising=False)
-    moto = [sys.executable, "-m", "moto.server", "-H", "127.0.0.1", "-p", str(port)]
+    moto = aim_at_moto(monkeypatch, "https", port)
     with Server([*moto, "-c", str(pem), "-k", str(pem)], port, tmp_path / "moto.log"):
         trust = ssl.create_default_context(cafile=bundle)
         bucket = http.client.HTTPSConnection("127.0.0.1", port, context=trust)
