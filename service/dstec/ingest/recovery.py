@@ -1,13 +1,17 @@
 """What a writer reads back from the stream, where a file's checkpoint does not say enough."""
 
 import asyncio
+import math
 import time
+from collections import defaultdict
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import msgspec
 import structlog
 
 from dstec.bus.connection import Bus
+from dstec.bus.stream import stream_info
 from dstec.messages import Record
 from dstec.parsing.names import FileName
 from dstec.state.audit import Feed, count_messages
@@ -19,41 +23,62 @@ from dstec.state.tables import StateTable
 
 log = structlog.get_logger()
 
-_TRUSTED_S = 600  # How long the count of a feed stands, on one connection.
+_TRUSTED_S = 600  # How long the count of a feed stands for a file that is in doubt.
+
+
+class _Count(NamedTuple):
+    """What the counts of one feed have said, and when."""
+
+    connection: int
+    at: float
+    last_sequence: int
+    unaccounted: set[FileName]  # The files that have messages of which no checkpoint knows.
 
 
 class Recovery:
-    """Rebuilds a file's lost state, without which its records would be published twice."""
+    """Rebuilds a file's lost state, without which its records would be published twice.
+
+    A broker that loses a checkpoint may bring back an older one, so having one proves nothing.
+    Each feed is therefore counted once on every connection.
+    """
 
     def __init__(self, bus: Bus) -> None:
         self._bus = bus
-        self._lock = asyncio.Lock()
-        self._counted: dict[Feed, tuple[int, float, set[FileName]]] = {}
+        self._locks = defaultdict[Feed, asyncio.Lock](asyncio.Lock)
+        self._counts: dict[Feed, _Count] = {}
 
-    async def mend(self, name: FileName) -> bool:
-        """Make the checkpoint account for all that is left of a file. False if it already did."""
-        unaccounted = await self._unaccounted((name.product, name.satellite))
-        state = await file_state(self._bus, name)
-        is_new = not (state.sequence or state.status_sequence)
-        if name not in unaccounted and (is_new or not state.is_damaged):
+    async def mend(self, name: FileName, in_doubt: bool = True) -> bool:
+        """Make the checkpoint account for all that is left of a file. False if it already did.
+
+        A file is `in_doubt` if it has no checkpoint, or is to be restored.
+        """
+        count = await self._count((name.product, name.satellite), in_doubt)
+        if not in_doubt and name not in count.unaccounted:
             return False
-        await rebuild_checkpoint(self._bus, name)
-        unaccounted.discard(name)
-        log.warning("checkpoint_rebuilt", file=name.spelt(), hint="check the broker's disk")
-        return True
+        state = await file_state(self._bus, name)
+        # Another replica may have mended it since it was counted.
+        outdated = name in count.unaccounted and state.sequence <= count.last_sequence
+        is_new = not (state.sequence or state.status_sequence)
+        if needed := outdated or (state.is_damaged and not is_new):
+            await rebuild_checkpoint(self._bus, name)
+            log.warning("checkpoint_rebuilt", file=name.spelt(), hint="check the broker's disk")
+        count.unaccounted.discard(name)
+        return needed
 
-    async def _unaccounted(self, feed: Feed) -> set[FileName]:
-        """The files of a feed that have messages of which no checkpoint knows."""
-        async with self._lock:
-            bus, now = self._bus, time.monotonic()
-            connections, until, names = self._counted.get(feed, (-1, 0.0, set()))
-            if connections != bus.connections or now > until:
-                connections = bus.connections
-                statuses = StateTable(bus, "dstec.state.status.{}.{}.*".format(*feed), FileStatus)
-                await statuses.catch_up()
-                names = (await count_messages(bus, statuses.rows.values(), feed)).unaccounted
-                self._counted[feed] = connections, now + _TRUSTED_S, names
-            return names
+    async def _count(self, feed: Feed, recent: bool) -> _Count:
+        """Count a feed, unless that has been done on this connection, and lately if `recent`."""
+        async with self._locks[feed]:
+            bus, now, count = self._bus, time.monotonic(), self._counts.get(feed)
+            connection = bus.connections
+            trusted_s = _TRUSTED_S if recent else math.inf
+            if count and count.connection == connection and now - count.at < trusted_s:
+                return count
+            last_sequence = (await stream_info(bus)).last_sequence
+            statuses = StateTable(bus, "dstec.state.status.{}.{}.*".format(*feed), FileStatus)
+            await statuses.catch_up()
+            findings = await count_messages(bus, statuses.rows.values(), feed)
+            self._counts[feed] = _Count(connection, now, last_sequence, findings.unaccounted)
+            return self._counts[feed]
 
 
 async def missing_arcs(bus: Bus, checkpoint: Checkpoint, sequence: int) -> frozenset[str]:

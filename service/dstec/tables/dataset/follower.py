@@ -114,6 +114,10 @@ class Follower:
         try:
             if not self._caught_up:
                 self._stream.simulated = (await stream_info(self._stream.bus)).simulated
+                known = filter(self._query.names_day, await self._stream.names())
+                without_status = sorted(set(known) - self._in_stream)  # The broker has lost it.
+                self._in_stream.update(without_status)
+                self._due |= dict.fromkeys(without_status)
             for name in list(self._due):
                 self._due[name] = self._due.pop(name)  # If it fails, the others come first.
                 await self._update(name)
@@ -164,8 +168,8 @@ class Follower:
     async def _update(self, name: FileName, verify: bool = False) -> None:
         self._busy_since = self._clock()
         day = await self._stream.day(name) if name in self._in_stream else None
-        if day and not day.checkpoint.status.taken:  # The stream was started afresh, without it.
-            day = None
+        if day and not (day.checkpoint.status.taken or day.unaccounted):
+            day = None  # The stream was started afresh, without it.
         action, missing = await self._updater.update(name, day, verify)
         self._incomplete.discard(name)
         if missing:

@@ -146,6 +146,7 @@ class StreamDay:
         self._state = state
         self.checkpoint = state.checkpoint
         self._status = status = state.status
+        self.unaccounted = unaccounted
         self._damaged = unaccounted or state.is_damaged
         self._states: dict[str, ArcState] | None = None
         if state.between_versions:
