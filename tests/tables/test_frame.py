@@ -72,12 +72,16 @@ def test_a_file_gives_its_records_with_their_site_and_proper_types(tmp_path):
     path = put(tmp_path, EXAMPLE_NAME, packed(EXAMPLE))
     frame = dstec.dataframe(path)
     assert rows_in(frame) == as_rows(dstec.read(path))
-    assert list(frame.columns[-5:]) == [
+    assert list(frame.columns[-9:]) == [
         "simulated",
         "site_name",
         "site_lat_deg",
         "site_lon_deg",
         "site",
+        "irregularity_tecu_per_min",
+        "local_time_h",
+        "magnetic_lat_deg",
+        "producer",
     ]
     assert set(frame.site) == set(frame.site_name) == {"Terre Adelie"}
     types = frame.dtypes.astype(str)[["time_utc", "epoch_gpst", "sat_id", "stec_tecu", "simulated"]]

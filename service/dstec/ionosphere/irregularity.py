@@ -4,6 +4,7 @@ Irregularity is the scatter of the rate about a local quadratic. No rate is take
 All the arcs of a table are worked out together, and no arc's answer depends on the others.
 """
 
+from collections.abc import Callable
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -67,35 +68,54 @@ class Irregularity(NamedTuple):
 
 def irregularities(table: Table) -> list[Irregularity]:
     """The irregularity of each arc of a table whose rows lie arc after arc."""
-    variance = _row_variances(table)
-    known = ~np.isnan(variance)
-    counts = np.bincount(table.arc[known], minlength=len(table.arcs)).tolist()
-    sums = np.bincount(table.arc[known], variance[known], len(table.arcs)).tolist()
-    values = np.sqrt(variance).round(3).astype(object)
-    values[~known] = None
+    variance = row_variances(table.arc, table.epoch, table.stec, table.elevation, table.flagged)
+    values = irregularity_of_rows(variance).astype(object)
+    values[np.isnan(variance)] = None
     edges = np.searchsorted(table.arc, np.arange(len(table.arcs) + 1)).tolist()
+    of_arcs = irregularity_of_arcs(variance, table.arc, len(table.arcs))
     return [
-        Irregularity(round((total / count) ** 0.5, 3) if count else None, values[a:b].tolist())
-        for total, count, (a, b) in zip(sums, counts, pairwise(edges), strict=True)
+        Irregularity(of_arc, values[a:b].tolist())
+        for of_arc, (a, b) in zip(of_arcs, pairwise(edges), strict=True)
     ]
 
 
-def _row_variances(table: Table) -> Floats:
-    """For each row, the variance of the rates in the nearest window, or NaN."""
-    variances = np.full(len(table.epoch), np.nan)
-    high = table.elevation >= MIN_ELEVATION_DEG
-    rows = np.flatnonzero(high & ~table.flagged("dstec_mismatch"))
+def irregularity_of_rows(variance: Floats) -> Floats:
+    """Each row's irregularity in TECU/min, or NaN, from `row_variances`."""
+    return np.sqrt(variance).round(3)
+
+
+def irregularity_of_arcs(variance: Floats, arc: Integers, arcs: int) -> list[float | None]:
+    """The irregularity of each of so many arcs in TECU/min, or None, from `row_variances`."""
+    known = ~np.isnan(variance)
+    counts = np.bincount(arc[known], minlength=arcs).tolist()
+    sums = np.bincount(arc[known], variance[known], arcs).tolist()
+    return [
+        round((total / count) ** 0.5, 3) if count else None
+        for total, count in zip(sums, counts, strict=True)
+    ]
+
+
+def row_variances(
+    arc: Integers, epoch: Integers, stec: Floats, elevation: Floats, flagged: Callable[[str], Mask]
+) -> Floats:
+    """For each row, the variance of the rates in the nearest window, or NaN.
+
+    Rows lie arc after arc. `flagged` gives those that have a flag.
+    """
+    variances = np.full(len(epoch), np.nan)
+    high = elevation >= MIN_ELEVATION_DEG
+    rows = np.flatnonzero(high & ~flagged("dstec_mismatch"))
     if len(rows) <= MIN_RATES:
         return variances
     # A stretch is a run of high rows with no jump or gap. Each gets a time axis of its own,
     # so far from the others that no rate or window can reach across.
-    breaks = table.flagged("stec_jump")
-    breaks[1:] |= (np.diff(table.arc) != 0) | (np.diff(table.epoch) > INNER_GAP_S * SECOND)
+    breaks = flagged("stec_jump")
+    breaks[1:] |= (np.diff(arc) != 0) | (np.diff(epoch) > INNER_GAP_S * SECOND)
     breaks[1:] |= ~high[:-1]
     breaks[0] = True
     stretch = breaks.cumsum()[rows] - 1
-    times = table.epoch[rows] - table.epoch[breaks][stretch] + stretch * APART
-    starts, rates = _rates(times, table.stec[rows])
+    times = epoch[rows] - epoch[breaks][stretch] + stretch * APART
+    starts, rates = _rates(times, stec[rows])
     if len(rates):
         middles = starts + RATE_STEP // 2
         nearest = np.searchsorted((middles[:-1] + middles[1:]) // 2, times)

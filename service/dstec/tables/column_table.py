@@ -8,19 +8,22 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dstec.arcs.site_stats import site_label
+from dstec.ionosphere.irregularity import irregularity_of_arcs, irregularity_of_rows, row_variances
+from dstec.ionosphere.magnetic import magnetic_latitude_deg
 from dstec.ionosphere.sites import site_name
 from dstec.messages import Arc, Site
 from dstec.parsing import gpstime
 from dstec.parsing.arc import arc_prefix, key_of
+from dstec.parsing.arrays import Floats, Integers
 from dstec.parsing.names import FileName
-from dstec.tables.columns import ANGLES
+from dstec.tables.columns import ANGLES, Kind
 
-Integers = NDArray[np.int64]
 Unnamed = list[tuple[float, float]]  # As `site_label` keeps it.
 MEASURED = ("stec_tecu", "dstec_tecu", *(f"{angle}_deg" for angle in ANGLES))
 REFERENCES = tuple(f"reference_{angle}_deg" for angle in ANGLES)
 
 _UNIX_ORIGIN = datetime(1970, 1, 1, tzinfo=UTC)
+_HOUR = 3600 * gpstime.SECOND
 
 
 class Texts(NamedTuple):
@@ -32,6 +35,10 @@ class Texts(NamedTuple):
     def where(self, test: Callable[[str], bool]) -> NDArray[np.bool_]:
         passes = [value is not None and test(value) for value in self.values]
         return np.array(passes, bool)[self.codes]
+
+    def has_word(self, word: str) -> NDArray[np.bool_]:
+        """The rows that have a word, as those of `flags` have a flag."""
+        return self.where(lambda text: word in text.split())
 
 
 class ColumnTable(NamedTuple):
@@ -76,8 +83,10 @@ def record_table(
 ) -> ColumnTable:
     """In the order of time, then of arc id.
 
-    For each row, `arc` is an index into `attributes`. `values` are MEASURED, then REFERENCES.
+    Rows are given arc after arc, and `arc` has each one's index into `attributes`. `values` are
+    MEASURED, then REFERENCES.
     """
+    variance = row_variances(arc, epoch, values[0], values[2], flags.has_word)
     ranks = np.argsort(np.argsort([each.label for each in attributes]))
     since_first = epoch - epoch.min() if len(epoch) else epoch
     # Each arc is in order already, which a stable sort makes use of.
@@ -87,13 +96,29 @@ def record_table(
     numbers = {column: cells.take(arc) for column, cells in per_arc.numbers.items()}
     numbers |= zip((*MEASURED, *REFERENCES), (each.take(order) for each in values), strict=True)
     numbers["epoch_gpst"], numbers["time_utc"] = epoch, _in_utc(epoch)
+    numbers["irregularity_tecu_per_min"] = irregularity_of_rows(variance.take(order))
+    numbers |= local_time_and_magnetic_lat(numbers, "record")
     texts = {column: Texts(cells.values, arc) for column, cells in per_arc.texts.items()}
     return ColumnTable(numbers, texts | {"flags": Texts(flags.values, flags.codes.take(order))})
 
 
+def local_time_and_magnetic_lat(numbers: dict[str, NDArray[Any]], kind: Kind) -> dict[str, Floats]:
+    """Those two columns: of a record's pierce point, or of that at an arc's reference epoch."""
+    prefix = "reference_" if kind == "arc" else ""
+    lat, lon = numbers[f"{prefix}ipp_lat_deg"], numbers[f"{prefix}ipp_lon_deg"]
+    utc_h = _in_utc(numbers[f"{prefix}epoch_gpst"]) % gpstime.DAY / _HOUR
+    # Both are rounded to about the 0.01 degrees that a file gives a pierce point to.
+    milli_h = np.rint((utc_h + lon / 15) * 1000).astype(np.int64)
+    return {
+        "local_time_h": milli_h % 24_000 / 1000,
+        "magnetic_lat_deg": magnetic_latitude_deg(lat, lon).round(2) + 0.0,  # Never -0.0.
+    }
+
+
 def _in_utc(epoch: Integers) -> Integers:
-    """`epoch` is in order, and nearly always has no leap second within it."""
-    leaps = np.searchsorted(gpstime.LEAP_EPOCHS, epoch[:: max(1, len(epoch) - 1)], side="right")
+    """GPS times as UTC. There is nearly always no leap second among them."""
+    ends = [epoch.min(), epoch.max()] if len(epoch) else []
+    leaps = np.searchsorted(gpstime.LEAP_EPOCHS, ends, side="right")
     if len(set(leaps)) == 1:
         return epoch - int(leaps[0]) * gpstime.SECOND
     return epoch - np.searchsorted(gpstime.LEAP_EPOCHS, epoch, side="right") * gpstime.SECOND
@@ -113,12 +138,25 @@ def arc_table(
     numbers["count"] = np.array([arc.count for arc in arcs], np.int64)
     for field in ("dstec_min", "dstec_max"):
         numbers[f"{field}_tecu"] = np.array([getattr(arc, field) for arc in arcs], float)
-    for field in ("rot_mean", "roti", "irregularity"):
+    for field in ("rot_mean", "roti"):
         numbers[f"{field}_tecu_per_min"] = np.array([getattr(arc, field) for arc in arcs], float)
+    numbers["irregularity_tecu_per_min"] = np.array(list(map(_irregularity_of, arcs)), float)
     for column, angle in zip(REFERENCES, ANGLES, strict=True):
         numbers[column] = np.array([getattr(arc.reference, angle) for arc in arcs], float)
     texts["flags"] = Texts([" ".join(arc.flags) for arc in arcs], np.arange(len(arcs)))
-    return ColumnTable(numbers, texts)
+    return ColumnTable(numbers | local_time_and_magnetic_lat(numbers, "arc"), texts)
+
+
+def _irregularity_of(arc: Arc) -> float | None:
+    """An arc's irregularity, which is worked out if release 1.0.0 published it with none."""
+    series = arc.series
+    if series.irregularity:
+        return arc.irregularity
+    index, epoch = np.zeros(arc.count, np.int64), np.rint(np.array(series.offset) * gpstime.SECOND)
+    flags = Texts([" ".join(each) for each in series.flags], np.arange(arc.count))
+    stec, elevation = np.array([series.stec, series.elevation])
+    variance = row_variances(index, epoch.astype(np.int64), stec, elevation, flags.has_word)
+    return irregularity_of_arcs(variance, index, 1)[0]
 
 
 def _arc_columns(
@@ -131,6 +169,7 @@ def _arc_columns(
         "arc": [prefix + each.label for each in attributes],
         "product": [name.product] * count,
         "satellite": [name.satellite] * count,
+        "producer": ["CAS"] * count,
         "prn": [key.prn for key in keys],
         "site_name": [site_name(site) if site else None for site in sites],
         "site": [site_label(site, unnamed) if site else None for site in sites],

@@ -37,6 +37,10 @@ _REFERENCE_AND_FLAGS = [
     *_plain("text", "flags"),
     *_plain("boolean", "simulated"),
 ]
+_SOLAR_AND_MAGNETIC = [
+    *_measured("hour", "h", "local_time"),
+    *_measured("degree", "deg", "magnetic_lat"),
+]
 COLUMNS: dict[Kind, list[Column]] = {
     "record": [
         *_plain("utc", "time_utc"),
@@ -47,6 +51,9 @@ COLUMNS: dict[Kind, list[Column]] = {
         *_REFERENCE_AND_FLAGS,
         *_SITE,
         *_plain("text", "site"),
+        *_measured("TECU/min", "tecu_per_min", "irregularity"),
+        *_SOLAR_AND_MAGNETIC,
+        *_plain("text", "producer"),
     ],
     "arc": [
         *_plain("utc", "start_utc", "end_utc"),
@@ -58,6 +65,8 @@ COLUMNS: dict[Kind, list[Column]] = {
         *_REFERENCE_AND_FLAGS,
         *_measured("TECU/min", "tecu_per_min", "irregularity"),
         *_plain("text", "site"),
+        *_SOLAR_AND_MAGNETIC,
+        *_plain("text", "producer"),
     ],
 }
 TIME_COLUMN: dict[Kind, str] = {"record": "time_utc", "arc": "start_utc"}

@@ -8,8 +8,9 @@ from msgspec import Struct
 from numpy.typing import NDArray
 
 from dstec.ionosphere.sites import SAME_SITE_KM, distance_km
+from dstec.parsing.arrays import Integers
 from dstec.parsing.checks import CUT_OFF
-from dstec.tables.column_table import ColumnTable, Integers
+from dstec.tables.column_table import ColumnTable
 from dstec.tables.scan import TableScan
 
 _SAME_TIME_US = 1_000_000  # Samples are 3 s or more apart, and reprocessing may retime them.

@@ -10,8 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dstec.ionosphere.irregularity import irregularity_of_arcs, irregularity_of_rows, row_variances
+from dstec.parsing.arrays import Floats
 from dstec.parsing.checks import CUT_OFF, cut_off, dstec_range
-from dstec.tables.column_table import ColumnTable, Texts
+from dstec.tables.column_table import ColumnTable, Texts, local_time_and_magnetic_lat
+from dstec.tables.columns import Kind
 from dstec.tables.sites import with_site_names
 
 
@@ -50,7 +53,7 @@ def _flag_cut_off_arcs(arcs: ColumnTable, records: ColumnTable) -> ColumnTable:
     """Flag each arc that has such a row, and leave those rows out of its range of dSTEC."""
     ids, row_arcs = records.texts["arc"]
     row_flags = records.texts["flags"]
-    marked = row_flags.where(lambda flags: CUT_OFF in flags.split())
+    marked = row_flags.has_word(CUT_OFF)
     affected = {ids[code]: code for code in set(row_arcs[marked].tolist())}
     flags = _cells(arcs.texts["flags"])
     least, greatest = (arcs.numbers[f"dstec_{end}_tecu"].copy() for end in ("min", "max"))
@@ -70,6 +73,44 @@ def _flag_cut_off_arcs(arcs: ColumnTable, records: ColumnTable) -> ColumnTable:
     )
 
 
+def _add_record_columns(records: ColumnTable) -> ColumnTable:
+    return _with_new_columns(records, "record", irregularity_of_rows(_variances(records)))
+
+
+def _add_arc_columns(arcs: ColumnTable, records: ColumnTable) -> ColumnTable:
+    """It also works out the irregularity of whole arcs that release 1.0.0 published with none."""
+    ids, row_arcs = records.texts["arc"]
+    worked_out = irregularity_of_arcs(_variances(records), row_arcs, len(ids))
+    counts = np.bincount(row_arcs, minlength=len(ids)).tolist()
+    known = dict(zip(zip(ids, counts, strict=True), worked_out, strict=True))
+    keys = zip(_cells(arcs.texts["arc"]), arcs.numbers["count"].tolist(), strict=True)
+    found = np.array([known.get(key) for key in keys], float)
+    stored = arcs.numbers["irregularity_tecu_per_min"]
+    return _with_new_columns(arcs, "arc", np.where(np.isnan(stored), found, stored))
+
+
+def _with_new_columns(table: ColumnTable, kind: Kind, irregularity: Floats) -> ColumnTable:
+    """Add the columns that came with release 1.2.0. Before it, CAS was the only producer."""
+    numbers = table.numbers | local_time_and_magnetic_lat(table.numbers, kind)
+    return ColumnTable(
+        numbers | {"irregularity_tecu_per_min": irregularity},
+        {"producer": Texts(["CAS"], np.zeros(table.rows, np.int64))} | table.texts,
+    )
+
+
+def _variances(records: ColumnTable) -> Floats:
+    """`row_variances` for a table that is in the order of time."""
+    order = records.texts["arc"].codes.argsort(kind="stable")
+    numbers, texts = records.take(order)
+    columns = (numbers[name] for name in ("epoch_gpst", "stec_tecu", "elevation_deg"))
+    epoch, stec, elevation = columns
+    variances = np.empty(records.rows)
+    variances[order] = row_variances(
+        texts["arc"].codes, epoch, stec, elevation, texts["flags"].has_word
+    )
+    return variances
+
+
 def _cells(column: Texts) -> list[str]:
     return [column.values[code] or "" for code in column.codes.tolist()]
 
@@ -77,4 +118,5 @@ def _cells(column: Texts) -> list[str]:
 MIGRATIONS = [
     Migration(_flag_cut_off_records, _flag_cut_off_arcs),
     Migration(with_site_names, lambda arcs, records: with_site_names(arcs)),
+    Migration(_add_record_columns, _add_arc_columns),
 ]
