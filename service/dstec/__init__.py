@@ -14,7 +14,7 @@ from dstec.errors import (
     MissingDataWarning,
     SubscriptionWarning,
 )
-from dstec.messages import Alert, Arc, File, Message, Record, Retraction, Score
+from dstec.messages import Activity, Alert, Arc, File, Message, Record, Retraction, Score
 from dstec.tables.inputs.files import read
 from dstec.version import __version__
 
@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from dstec.tables.dataframe import dataframe
 
 __all__ = [
+    "Activity",
     "Alert",
     "Arc",
     "BrokerError",

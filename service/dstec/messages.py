@@ -300,7 +300,33 @@ class Score(Envelope, tag="score", frozen=True):
     ] = False
 
 
-Message = Record | Arc | Retraction | File | Alert | Score
+class ActiveSite(Struct, frozen=True):
+    """A site that raises a zone's activity."""
+
+    name: Annotated[str, _is("The site's name, or else its position, such as 12S 77W.")]
+    lat: Annotated[float, _in("degree", "Geodetic latitude, WGS84.")]
+    lon: Annotated[float, _in("degree", "Longitude, -180 to 180.")]
+    ratio: Annotated[float, _is("Its arcs' irregularity, as a multiple of its usual level.")]
+    arcs: int
+
+
+class Activity(Envelope, tag="activity", frozen=True):
+    """How disturbed one zone of the ionosphere was. Zone and time together name a reading."""
+
+    zone: Annotated[str, _is("extratropical (middle and high), high, middle or equatorial.")]
+    time_utc: Annotated[Utc, _is("The end of the three hours of data that it rests on.")]
+    activity: Annotated[
+        float | None, _is("Irregularity as a multiple of the usual. Null if the level is unknown.")
+    ]
+    level: Annotated[str, _is("unknown, quiet, active or storm.")]
+    arcs: Annotated[int, _is("How many arcs it rests on.")]
+    sites: Annotated[tuple[ActiveSite, ...], _is("Up to five, those that raise it most first.")]
+    revision: Annotated[int, _is("From 1. A reading's highest revision replaces the others.")] = 1
+    latest: Annotated[bool, _is("It was the zone's newest reading when it was sent.")] = False
+    archival: Annotated[bool, _is("About a day before the live window.")] = False
+
+
+Message = Record | Arc | Retraction | File | Alert | Score | Activity
 
 TYPES: dict[str, type[Message]] = {
     "record": Record,
@@ -309,6 +335,7 @@ TYPES: dict[str, type[Message]] = {
     "file": File,
     "alert": Alert,
     "score": Score,
+    "activity": Activity,
 }
 
 

@@ -14,6 +14,7 @@ _ADDRESSES = {
     "file": "dstec.file.{product}.{satellite}",
     "alert": "dstec.alert.{kind}.{key}",
     "score": "dstec.score.{map}",
+    "activity": "dstec.activity.{zone}",
 }
 _PARAMETERS = {
     "product": "NRT or FIN.",
@@ -22,6 +23,7 @@ _PARAMETERS = {
     "kind": "The kind of alert, such as data_gap.",
     "key": "What the alert is about.",
     "map": "The map's file name, with _ in place of anything but letters, digits and -.",
+    "zone": "extratropical, high, middle or equatorial.",
 }
 _RULE = "An arc is the records of its highest revision, unless that revision is a retraction."
 

@@ -19,7 +19,7 @@ from dstec.cli.common import (
     settings_with_logs,
 )
 from dstec.cli.files import name_option, site_option
-from dstec.tables.columns import KINDS, Kind
+from dstec.tables.columns import TABLE_KINDS, TableKind
 from dstec.tables.query import Query
 from dstec.wording import counted
 
@@ -47,12 +47,14 @@ def range_options(command: F) -> F:
     )(command)
 
 
-def query_of(*choices: Any) -> Query:
+def query_of(*choices: Any, kind: TableKind = "record") -> Query:
     """Make a Query from flags. A bad value is a usage error."""
     try:
-        return Query(*(None if each in ((), []) else each for each in choices))
+        query = Query(*(None if each in ((), []) else each for each in choices))
+        query.check_fits(kind)
     except ValueError as error:
         raise click.UsageError(str(error)) from None
+    return query
 
 
 def finish(scan: "TableScan", failed: bool = False) -> None:
@@ -78,7 +80,7 @@ def finish(scan: "TableScan", failed: bool = False) -> None:
     help="The format of the output. By default, its name's ending decides.",
 )
 @click.option(
-    "--type", "kind", type=click.Choice(KINDS), help="What a row is. The default is record."
+    "--type", "kind", type=click.Choice(TABLE_KINDS), help="What a row is. The default is record."
 )
 @filter_options
 @site_option
@@ -104,7 +106,7 @@ def export(
     last: str | None,
     output: Path | None,
     form: str | None,
-    kind: Kind | None,
+    kind: TableKind | None,
     product: list[str],
     satellite: list[str],
     beacon: list[str],
@@ -117,7 +119,7 @@ def export(
     config: Path | None,
     nats: str | None,
 ) -> None:
-    """Write records or arcs as CSV, Parquet or a dataset.
+    """Write records, arcs or activity as CSV, Parquet or a dataset.
 
     They come from the stream, with revisions and retractions applied, unless SOURCE names files,
     folders or a dataset. Times are of measurement, in UTC.
@@ -127,7 +129,7 @@ def export(
     """
     from dstec.tables.scan import is_broker, open_source
 
-    query = query_of(first, last, product, satellite, beacon, site)
+    query = query_of(first, last, product, satellite, beacon, site, kind=kind or "record")
     if dataset is not None and (not dataset or output or form or kind or beacon or site):
         raise click.UsageError(
             "--dataset needs a folder, and holds whole days of both types: it takes no --output, "
@@ -162,7 +164,7 @@ def export(
 
 
 async def _write_table(
-    source: "TableSource", query: Query, kind: Kind, output: Path | None, parquet: bool
+    source: "TableSource", query: Query, kind: TableKind, output: Path | None, parquet: bool
 ) -> "TableScan":
     """Write the selected rows to one CSV or Parquet file, a day at a time."""
     from dstec.tables.export import write_table
@@ -171,7 +173,9 @@ async def _write_table(
     scan = TableScan(source, query, complain)
     written = await write_table(scan, kind, output, parquet)
     if output or not written:
-        click.echo(f"{counted(written, kind)} written", err=True)
+        click.echo(
+            f"{counted(written, 'reading' if kind == 'activity' else kind)} written", err=True
+        )
     if not written and scan.whole and (query.start or query.end):
         complain("the range is of measurement, not of publication; `dstec status` shows the newest")
     return scan

@@ -24,9 +24,9 @@ from dstec.cli.common import (
     split_commas,
 )
 from dstec.ionosphere.sites import site_name
-from dstec.messages import TYPES, Alert, Arc, File, Message, Record, Retraction, Score
+from dstec.messages import TYPES, Activity, Alert, Arc, File, Message, Record, Retraction, Score
 from dstec.times import parse_time
-from dstec.wording import printable
+from dstec.wording import counted, printable
 
 if TYPE_CHECKING:
     from dstec.client.subscription import Subscription
@@ -184,6 +184,15 @@ def _detail(message: Message) -> list[str]:
         return [f"{message.day} {message.outcome}:", *(message.problem or news).split()]
     if isinstance(message, Alert):
         return [f"{message.state.upper()} {message.kind}:", *message.summary.split()]
+    if isinstance(message, Activity):
+        sites = [f"{site.name} {site.ratio:.1f}" for site in message.sites[:2]]
+        return [
+            f"{message.zone} {message.level}:",
+            f"{_number(message.activity)} times usual,",
+            counted(message.arcs, "arc"),
+            *(f" {each}" for each in sites),
+            *([f" revision {message.revision}"] if message.revision > 1 else []),
+        ]
     return _score(message)
 
 

@@ -19,6 +19,7 @@ _ANSWERS_TO = {
     "file": _FILTERS[:2],
     "alert": ("satellite",),
     "score": (),
+    "activity": (),
 }
 
 
@@ -69,7 +70,7 @@ class Selection:
         filters, found = self.filters(), []
         types = filters.pop("types", None)
         for kind in types or [kind for kind in TYPES if filters.keys() <= set(_ANSWERS_TO[kind])]:
-            if kind in ("alert", "score"):
+            if kind in ("alert", "score", "activity"):
                 found.append(f"dstec.{kind}.>")
             else:
                 tokens = combinations(*(filters.get(name, ["*"]) for name in _ANSWERS_TO[kind]))

@@ -135,25 +135,40 @@ def zone_at(lat: float, lon: float) -> str:
     return "middle" if magnetic <= _HIGH_DEG else "high"
 
 
-def readings(arcs: Iterable[ArcLevel], since: float = -math.inf) -> Iterator[Reading]:
-    """A reading of each zone, at the end of each half hour in which an arc ended.
+class ActivityMeter:
+    """Makes a reading of each zone, at the end of each half hour in which an arc ended.
 
-    The arcs must be sorted. A half hour is given only once the data has passed its end. Arcs
-    from before `since` serve as history, and those within HISTORY_S of it are enough.
+    Add arcs in sorted order. Those from before `since` serve as history, and those within
+    HISTORY_S of it are enough.
     """
-    usual, window, due = UsualLevels(), deque[_Judged](), math.inf
-    for arc in arcs:
-        if arc.end > due >= since:
-            while window and window[0].arc.end <= due - WINDOW_S:
+
+    def __init__(self, since: float = -math.inf) -> None:
+        self._since = since
+        self._usual = UsualLevels()
+        self._window = deque[_Judged]()
+        self._due = math.inf
+
+    def add(self, arc: ArcLevel) -> list[Reading]:
+        """Take an arc. Gives the readings of a half hour once the data has passed its end."""
+        usual, window, finished = self._usual, self._window, []
+        if arc.end > self._due >= self._since:
+            while window and window[0].arc.end <= self._due - WINDOW_S:
                 window.popleft()
-            yield from _readings_of(window, due)
-        due = math.ceil(arc.end / STEP_S) * STEP_S
+            finished = list(_readings_of(window, self._due))
+        self._due = math.ceil(arc.end / STEP_S) * STEP_S
         if arc.irregularity <= 0 or usual.repeats(arc):  # Zero means frozen values.
-            continue
-        if arc.end > since - WINDOW_S and (ratio := usual.ratio(arc)):
+            return finished
+        if arc.end > self._since - WINDOW_S and (ratio := usual.ratio(arc)):
             zone = zone_at(arc.lat, arc.lon)
             window.append(_Judged(arc, usual.site_number(arc), zone, math.log(ratio)))
         usual.add(arc)
+        return finished
+
+
+def readings(arcs: Iterable[ArcLevel], since: float = -math.inf) -> list[Reading]:
+    """All that an ActivityMeter makes of some sorted arcs."""
+    meter = ActivityMeter(since)
+    return [reading for arc in arcs for reading in meter.add(arc)]
 
 
 def _readings_of(window: Sequence[_Judged], time: float) -> Iterator[Reading]:

@@ -2,7 +2,7 @@
 
 import re
 from calendar import isleap
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from datetime import date, timedelta
 
 from msgspec import Struct
@@ -57,6 +57,13 @@ def listed(names: Sequence[FileName]) -> str:
     shown = ", ".join(f"{it.product} {it.satellite} {it.day}" for it in names[:_FILES_LISTED])
     more = len(names) - _FILES_LISTED
     return shown + (f" and {counted(more, 'more file')}" if more > 0 else "")
+
+
+def best_products(names: Iterable[FileName]) -> list[FileName]:
+    """The best product of each satellite's day, in order: FIN where there is one, else NRT."""
+    every = sorted(names)
+    final = {(name.day, name.satellite) for name in every if name.product == "FIN"}
+    return [it for it in every if it.product == "FIN" or (it.day, it.satellite) not in final]
 
 
 def parse_name(name: str) -> FileName | None:

@@ -1,10 +1,13 @@
 """The subject of each message and of each stored state."""
 
+from datetime import date
+
 from dstec.bus.subjects import token
-from dstec.messages import Alert, Arc, File, Message, Record, Retraction
+from dstec.messages import Activity, Alert, Arc, File, Message, Record, Retraction
 from dstec.parsing.names import FileName
 
 ARC_KINDS = ("record", "arc", "retraction")  # The types that a checkpoint counts.
+ACTIVITY_STATE = "dstec.state.activity"
 ALERT_STATE = "dstec.state.alerts"
 ALL_STATUSES = "dstec.state.status.>"
 ALL_SCORE_STATES = "dstec.state.score.>"
@@ -19,7 +22,17 @@ def subject_of(message: Message) -> str:
         return f"dstec.file.{message.product}.{message.satellite}"
     if isinstance(message, Alert):
         return f"dstec.alert.{message.kind}.{message.key}"
+    if isinstance(message, Activity):
+        return f"dstec.activity.{message.zone}"
     return f"dstec.score.{token(message.map)}"
+
+
+def levels_subject(name: FileName) -> str:
+    return f"dstec.state.levels.{name.key}"
+
+
+def readings_subject(day: date) -> str:
+    return f"dstec.state.readings.{day:%Y%j}"
 
 
 def checkpoint_subject(name: FileName) -> str:

@@ -49,7 +49,7 @@ class ColumnTable(NamedTuple):
 
     @property
     def rows(self) -> int:
-        return len(self.texts["arc"].codes)
+        return len(next(iter(self.texts.values())).codes)
 
     def take(self, rows: NDArray[Any]) -> "ColumnTable":
         """By index or by mask."""

@@ -1,9 +1,11 @@
-"""The columns of the two tables, in their order. A new column goes last."""
+"""The columns of the tables, in their order. A new column goes last."""
 
 from typing import Literal, NamedTuple
 
 Kind = Literal["record", "arc"]
 KINDS: tuple[Kind, ...] = ("record", "arc")
+TableKind = Literal[Kind, "activity"]  # Activity is made from arcs, and no dataset stores it.
+TABLE_KINDS: tuple[TableKind, ...] = (*KINDS, "activity")
 Form = Literal["text", "integer", "number", "boolean", "utc", "gpst"]
 ANGLES = ("elevation", "azimuth", "ipp_lat", "ipp_lon")
 
@@ -41,7 +43,7 @@ _SOLAR_AND_MAGNETIC = [
     *_measured("hour", "h", "local_time"),
     *_measured("degree", "deg", "magnetic_lat"),
 ]
-COLUMNS: dict[Kind, list[Column]] = {
+COLUMNS: dict[TableKind, list[Column]] = {
     "record": [
         *_plain("utc", "time_utc"),
         *_plain("gpst", "epoch_gpst"),
@@ -68,5 +70,18 @@ COLUMNS: dict[Kind, list[Column]] = {
         *_SOLAR_AND_MAGNETIC,
         *_plain("text", "producer"),
     ],
+    "activity": [
+        *_plain("utc", "time_utc"),
+        *_plain("text", "zone"),
+        *_plain("number", "activity"),
+        *_plain("text", "level"),
+        *_plain("integer", "arcs"),
+        *_plain("text", "sites"),
+        *_plain("boolean", "simulated"),
+    ],
 }
-TIME_COLUMN: dict[Kind, str] = {"record": "time_utc", "arc": "start_utc"}
+TIME_COLUMN: dict[TableKind, str] = {
+    "record": "time_utc",
+    "arc": "start_utc",
+    "activity": "time_utc",
+}

@@ -12,7 +12,7 @@ from dstec.client.background import run_blocking
 from dstec.client.selection import Choice
 from dstec.errors import MissingDataWarning
 from dstec.tables.column_table import ColumnTable
-from dstec.tables.columns import COLUMNS, KINDS, Column, Kind
+from dstec.tables.columns import COLUMNS, TABLE_KINDS, Column, TableKind
 from dstec.tables.query import Moment, Query
 from dstec.tables.scan import TableScan, open_source
 from dstec.tables.writers import arrow_schema, arrow_texts, require
@@ -25,7 +25,7 @@ Location = str | os.PathLike[str]
 
 def dataframe(
     source: Location | Iterable[Location] | None = None,
-    type: Kind = "record",  # noqa: A002  As in the messages, and in export's --type.
+    type: TableKind = "record",  # noqa: A002  As in the messages, and in export's --type.
     *,
     start: Moment = None,
     end: Moment = None,
@@ -36,7 +36,7 @@ def dataframe(
     name: str | None = None,
     config: Location | None = None,
 ) -> "pandas.DataFrame":
-    """The current records or arcs as a pandas DataFrame, with the columns of `dstec export`.
+    """Records, arcs or activity as a pandas DataFrame, with the columns of `dstec export`.
 
     `source` is a file, a folder, a list of those, a dataset, or a broker's nats:// address. With
     none, it is the broker that `subscribe` would use.
@@ -48,9 +48,10 @@ def dataframe(
     Expired data and unfinished files give a MissingDataWarning. A file that cannot be used raises
     FileRefusedError.
     """
-    if type not in KINDS:
-        raise ValueError(f'type must be "record" or "arc", not {type!r}')
+    if type not in TABLE_KINDS:
+        raise ValueError(f'type must be "record", "arc" or "activity", not {type!r}')
     query = Query(start, end, product, satellite, beacon, site)
+    query.check_fits(type)
     several = [source] if isinstance(source, str | os.PathLike) else source
     locations = [os.path.expanduser(each) for each in (() if several is None else several)]  # noqa: PTH111
     if source is not None and not locations:
@@ -62,7 +63,7 @@ def dataframe(
         settings_file = Path(config) if config else None
         async with open_source(locations, settings_file, remarks.append, name) as opened:
             scan = TableScan(opened, query)
-            return [await scan.rows(*each, type) async for each in scan.days("Reading")], scan
+            return [table async for table in scan.tables(type, "Reading")], scan
 
     tables, scan = run_blocking(gather())
     for remark in (*remarks, *scan.unknown_sites()):

@@ -6,11 +6,12 @@ a time, so memory does not grow with their length.
 
 from collections.abc import Callable
 from itertools import groupby
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, runtime_checkable
 
 from msgspec import Struct
 
 from dstec.parsing.names import FileName, listed
+from dstec.state.activity import FileLevels
 from dstec.state.checkpoint import Checkpoint
 from dstec.tables.column_table import ColumnTable
 from dstec.tables.columns import Kind
@@ -90,6 +91,13 @@ class Day(Protocol):
 
     async def rows(self, kind: Kind, query: Query) -> DayRows:
         """It may leave out rows that the query does not select."""
+
+
+@runtime_checkable
+class SummarisedDay(Protocol):
+    """A day whose arcs' levels are stored, and outlive the arcs."""
+
+    async def levels(self) -> FileLevels: ...
 
 
 class TableSource(Protocol):

@@ -9,18 +9,17 @@ from pathlib import Path
 
 from dstec.errors import DstecError
 from dstec.output import writing, writing_text
-from dstec.tables.columns import COLUMNS, Kind
+from dstec.tables.columns import COLUMNS, TableKind
 from dstec.tables.scan import TableScan
 from dstec.tables.writers import CsvWriter, ParquetWriter, Writer, arrow_schema, require
 
 
-async def write_table(scan: TableScan, kind: Kind, output: Path | None, parquet: bool) -> int:
+async def write_table(scan: TableScan, kind: TableKind, output: Path | None, parquet: bool) -> int:
     """Write a day at a time, to standard output if there is no file. Gives the number of rows."""
     written, bar_shown = 0, bool(output) or not sys.stdout.isatty()
     with _writer(output, kind, parquet) as writer, ThreadPoolExecutor(1) as thread:
         last_write = thread.submit(lambda: None)  # One day is written while the next is read.
-        async for name, day in scan.days("Exporting", shown=bar_shown):
-            table = await scan.rows(name, day, kind)
+        async for table in scan.tables(kind, "Exporting", bar_shown):
             await asyncio.wrap_future(last_write)
             last_write = thread.submit(writer.write, table)
             written += table.rows
@@ -29,7 +28,7 @@ async def write_table(scan: TableScan, kind: Kind, output: Path | None, parquet:
 
 
 @contextlib.contextmanager
-def _writer(output: Path | None, kind: Kind, parquet: bool) -> Iterator[Writer]:
+def _writer(output: Path | None, kind: TableKind, parquet: bool) -> Iterator[Writer]:
     """Open the table's file, or standard output if there is none."""
     if not parquet:
         with writing_text(output) if output else contextlib.nullcontext(sys.stdout) as text:

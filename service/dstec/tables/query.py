@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, TypeAlias
 from dstec.client.selection import Choice, Selection
 from dstec.ionosphere.sites import BEACONS, position_labels
 from dstec.parsing.names import FileName
-from dstec.tables.columns import TIME_COLUMN, Kind
+from dstec.tables.columns import TIME_COLUMN, Kind, TableKind
 from dstec.times import TimeLike, parse_time
 
 if TYPE_CHECKING:
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 Moment: TypeAlias = "TimeLike | None"
 
-_DAY_MARGIN_S = 3600  # A file may have rows from just outside its day.
+DAY_MARGIN_S = 3600  # A file may have rows from just outside its day.
 
 
 class Query:
@@ -36,9 +36,9 @@ class Query:
     ) -> None:
         self.start = None if start is None else parse_time(start)
         self.end = None if end is None else parse_time(end, end=True)
-        self._low = self.start.timestamp() if self.start else float("-inf")
-        self._high = self.end.timestamp() if self.end else float("inf")
-        if self._high <= self._low:
+        self.low_s = self.start.timestamp() if self.start else float("-inf")
+        self.high_s = self.end.timestamp() if self.end else float("inf")
+        if self.high_s <= self.low_s:
             raise ValueError("the end of the time range is not after its start")
         self.selection = Selection(None, product, satellite, beacon)
         self.sites = {
@@ -47,21 +47,31 @@ class Query:
         }
         self._no_site = site is not None and not self.sites
 
-    def _admits_file(self, name: FileName) -> bool:
+    def check_fits(self, kind: TableKind) -> None:
+        """Raise ValueError if a filter makes no sense for this kind of table."""
+        if kind == "activity" and (
+            self.sites or self._no_site or "beacon" in self.selection.filters()
+        ):
+            raise ValueError(
+                "activity pools all the sites of a zone, so it cannot be filtered by beacon or "
+                "site: the table of arcs has each site's irregularity"
+            )
+
+    def admits_file(self, name: FileName) -> bool:
         return self.selection.admits_file(name) and not self._no_site
 
     def touches(self, name: FileName) -> bool:
         """Whether a file may have a selected row."""
-        first_s, last_s = name.start_unix_s - _DAY_MARGIN_S, name.end_unix_s + _DAY_MARGIN_S
-        return self._admits_file(name) and self.overlaps(first_s, last_s)
+        first_s, last_s = name.start_unix_s - DAY_MARGIN_S, name.end_unix_s + DAY_MARGIN_S
+        return self.admits_file(name) and self.overlaps(first_s, last_s)
 
     def names_day(self, name: FileName) -> bool:
         """Whether the range reaches into the UTC day that has the file's date."""
         midnight_s = datetime.combine(name.day, datetime.min.time(), UTC).timestamp()
-        return self._admits_file(name) and self.overlaps(midnight_s, midnight_s + 86_399)
+        return self.admits_file(name) and self.overlaps(midnight_s, midnight_s + 86_399)
 
     def overlaps(self, first_s: float, last_s: float) -> bool:
-        return first_s < self._high and last_s >= self._low
+        return first_s < self.high_s and last_s >= self.low_s
 
     def admits_beacon(self, prn: str) -> bool:
         return prn in (self.selection.beacons or [prn])
@@ -71,7 +81,7 @@ class Query:
         if not (self.start or self.end or self.selection.beacons or self.sites):
             return table
         seconds = table.numbers[TIME_COLUMN[kind]] / 1e6
-        wanted = (self._low <= seconds) & (seconds < self._high)
+        wanted = (self.low_s <= seconds) & (seconds < self.high_s)
         if self.selection.beacons:
             wanted &= table.texts["prn"].where(self.admits_beacon)
         if self.sites:

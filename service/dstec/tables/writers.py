@@ -158,7 +158,7 @@ class ParquetWriter:
             compression="zstd",
             write_page_checksum=True,
             use_dictionary=[name for name in schema.names if name not in varied],
-            write_statistics=[*schema.names[:2], "product", "satellite"],
+            write_statistics=[*schema.names[:2], *{"product", "satellite"} & {*schema.names}],
         )
 
     def write(self, table: ColumnTable) -> None:

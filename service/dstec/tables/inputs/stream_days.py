@@ -25,11 +25,12 @@ from dstec.parsing import gpstime
 from dstec.parsing.arc import arc_prefix, digest_of_rows, key_of
 from dstec.parsing.checks import CUT_OFF, cut_off, with_cut_off
 from dstec.parsing.names import FileName
+from dstec.state.activity import FileLevels
 from dstec.state.audit import count_messages
 from dstec.state.checkpoint import UNACCOUNTED, ArcState
 from dstec.state.stored_file import FileState, beacon_of, cause_of_shortfall, file_state, read_file
-from dstec.state.subjects import ALERT_STATE
-from dstec.state.tables import Statuses
+from dstec.state.subjects import ALERT_STATE, levels_subject
+from dstec.state.tables import Statuses, read_state
 from dstec.tables.column_table import (
     ArcAttributes,
     ColumnTable,
@@ -41,6 +42,7 @@ from dstec.tables.column_table import (
 )
 from dstec.tables.columns import ANGLES, Kind
 from dstec.tables.days import EXPIRED, LOST, NOT_PUBLISHED, REJECTED, DayRows, MissingReason, Origin
+from dstec.tables.inputs.stream_levels import updated_levels
 from dstec.tables.query import Query
 from dstec.tables.sites import located_sites
 
@@ -185,6 +187,12 @@ class StreamDay:
             table, missing = await self._counted_table(kind, self._states, query)
             short = any(self._may_be_selected(label, query) for label in missing)
         return DayRows(table, await self._reason() if short or self._damaged else None)
+
+    async def levels(self) -> FileLevels:
+        """The levels of the day's arcs, from which activity is made."""
+        bus, subject = self._stream.bus, levels_subject(self._status.name)
+        _, stored = await outlasting_election(lambda: read_state(bus, subject, FileLevels))
+        return await updated_levels(bus, self._state, stored)
 
     async def _reason(self) -> MissingReason:
         """Why the day is short, given that it is."""
