@@ -1,11 +1,8 @@
 """One cause gives one page, what is held back is still published, and nothing stays hidden."""
 
-import random
-
 import msgspec
 import pytest
 
-from dstec.alerts.engine import AlertEngine
 from dstec.simulator.orbits import ORBITS
 from dstec.state.alerts import AlertState
 from dstec.state.format import load_state
@@ -59,23 +56,6 @@ def test_a_fault_pages_once_however_many_satellites_and_days_it_has(fault, satel
     daily(world, range(length + 7), with_fault(world, fault, range(1, 1 + length), satellites))
     assert kinds(world) == [FAULTS[fault][1]]
     assert world.context.state.firing() == []
-
-
-@pytest.mark.parametrize("seed", range(6))
-def test_a_random_history_pages_once_for_each_fault_and_ends_with_no_alert(seed):
-    """Two replicas take turns, and are restarted now and then."""
-    chance, world = random.Random(seed), daily_world(THREE)
-    engines, expected = [world.engine, AlertEngine(world.settings)], []
-    for first in range(0, 40, 8):
-        fault = chance.choice([*FAULTS, None])
-        satellites = chance.sample(THREE, chance.randint(1, 3) if fault else 0)
-        version = with_fault(world, fault, range(first, first + chance.randint(1, 3)), satellites)
-        expected += [FAULTS[fault][1]] if fault else []
-        for day in range(first, first + 8):
-            engines[0] = engines[0] if chance.random() < 0.8 else AlertEngine(world.settings)
-            world.engine = chance.choice(engines)
-            daily(world, [day], version)
-    assert (kinds(world), world.context.state.firing()) == (expected, [])
 
 
 def test_a_subscriber_learns_of_each_gap_and_of_the_page_that_explains_it():

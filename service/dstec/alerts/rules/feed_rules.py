@@ -210,12 +210,16 @@ def feed_late(context: RuleContext) -> Iterator[Condition]:
             severity="warning",
             summary=f"The NRT data of {slipping} satellites is late: what arrived from "
             f"{worst.feed.satellite} at {moment(worst.arrived)} was {duration(worst.lag_s)} old.",
-            ending="The satellites' NRT data has caught up.",
+            ending=f"The satellites' NRT data has caught up{_or_learnt(context)}.",
             start=worst.arrived,
             due=min(due, default=NOT_DUE),
             expires=max(watch.arrived for watch in late) + retire_s,
         )
     yield from conditions
+
+
+def _or_learnt(context: RuleContext) -> str:
+    return "" if context.settings.late_after else ", or the new lag has become the usual"
 
 
 def _late(watch: Watch, group: Cause, context: RuleContext) -> Condition:
@@ -230,7 +234,7 @@ def _late(watch: Watch, group: Cause, context: RuleContext) -> Condition:
         severity="warning",
         summary=f"{name}'s NRT data is late: what arrived at {moment(watch.arrived)} was "
         f"already {duration(watch.lag_s)} old.{usually}",
-        ending=f"{name} has caught up.",
+        ending=f"{name} has caught up{_or_learnt(context)}.",
         start=watch.arrived,
         satellite=name,
         due=watch.arrived if is_late else NOT_DUE,
