@@ -4,30 +4,25 @@ import gzip
 from datetime import timedelta
 
 import pytest
+from msgspec.structs import asdict
 
 from dstec.alerts.feed import Feed
-from dstec.arcs import transition
+from dstec.arcs.arrival import Arrival
+from dstec.arcs.memory_stream import MemoryStream
 from dstec.config.alerts import AlertSettings
+from dstec.parsing.names import parse_name
+from dstec.parsing.parser import parse
 from dstec.simulator.day import SimulatedDay
-from tests.alerts.world import FIRST_DAY, daily, daily_world
+from tests.alerts.world import FIRST_DAY, World, daily, daily_world
 from tests.support.files import shared, with_value
-from tests.support.model import Stream
 
 
-@pytest.fixture(scope="module", autouse=True)
-def _no_record_messages():
-    """They are most of the cost of taking a day, and no status depends on them."""
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(transition, "records_of", lambda name, arc, rows, *_: list(rows))
-        yield
-
-
-def status_of(name, *versions):
+def status_of(file, *versions):
     """The status that the real ledger keeps of a day that is over."""
-    stream = Stream(name)
-    for version in versions:
-        stream.now += 86_400
-        stream.take(version, stream.now)
+    stream = MemoryStream(name := parse_name(file))
+    for number, version in enumerate(versions, 1):
+        now = name.end_unix_s + 3600 * number
+        stream.take(parse(file, [version]), Arrival(str(number), now, now))
     return stream.checkpoint.status
 
 
@@ -42,7 +37,7 @@ def flaws(statuses):
 def days():
     """Three simulated days, and the statuses of the first two."""
     made = [
-        SimulatedDay("JA3", FIRST_DAY + timedelta(n), sparse=True, cut_off_deg=20) for n in range(3)
+        SimulatedDay("JA3", FIRST_DAY + timedelta(n), sparse=True, cut_off_deg=15) for n in range(3)
     ]
     return made[2], [status_of(day.name.spelt(), day.gzipped(level=1)) for day in made[:2]]
 
@@ -79,6 +74,19 @@ def test_a_reissue_whose_sites_cannot_be_located_does_not_keep_those_of_the_firs
     ]
 
 
+def test_swapped_columns_are_one_page_and_their_holes_are_held_back(days):
+    day, earlier = days
+    rows = [with_value(row, 5, row.split("\t")[6]) for row in day.rows()]
+    world = World(["JA3"], off=("feed_silent", "feed_late"))
+    for status in (*earlier, status_of(day.name.spelt(), day.gzipped(rows, level=1))):
+        world.now, fields = status.taken, asdict(status) | {"live": True, "source": world.source}
+        del fields["name"], fields["first_sequence"]
+        world.put((status.name.day - FIRST_DAY).days, satellite="JA3", **fields)
+    world.look(900)
+    assert world.pages() == ["low_quality NRT_JA3_2025351"]
+    assert "data_gap" in {alert.kind for alert in world.alerts}
+
+
 @pytest.mark.slow
 def test_no_real_day_is_thin_or_dead_whole_or_in_its_first_hours():
     paths = sorted(shared("jason3/dstec/*.gz"))
@@ -86,7 +94,7 @@ def test_no_real_day_is_thin_or_dead_whole_or_in_its_first_hours():
     assert (len(whole), flaws(whole)) == (27, [])
     lines = gzip.decompress(paths[-2].read_bytes()).decode().splitlines(keepends=True)
     early = "".join(line for line in lines if not line.startswith("2024/") or line[11:16] < "06:30")
-    assert flaws([*whole[:-2], status_of(paths[-2].name, early)]) == []
+    assert flaws([*whole[:-2], status_of(paths[-2].name, early.encode())]) == []
 
 
 def test_a_day_is_judged_again_when_the_days_before_it_come_later():

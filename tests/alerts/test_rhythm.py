@@ -243,3 +243,10 @@ def test_fin_files_that_were_only_backfilled_are_not_awaited():
     world.engine = AlertEngine(world.settings, ("NRT",))
     world.wait(20, DAY)
     assert world.pages() == []
+
+
+def test_an_archive_that_stops_both_products_is_one_page():
+    world = fin_world(1, 3, ["H2C"])
+    world.take(1)
+    world.wait(12, 6 * HOUR)
+    assert world.pages() == ["feed_silent H2C"]

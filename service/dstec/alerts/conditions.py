@@ -67,6 +67,11 @@ def name_of(alert: Alert | Condition | Cause) -> str:
     return f"{alert.kind}.{alert.key}"
 
 
+def last_expiry(expiries: Sequence[float | None]) -> float | None:
+    """The latest of some times of expiry, where None stands for never."""
+    return None if None in expiries else max(filter(None, expiries))
+
+
 class Explanations:
     """Finds the page behind a cause. It lives for one round, which keeps it up to date."""
 

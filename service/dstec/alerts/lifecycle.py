@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 from msgspec.structs import replace
 
-from dstec.alerts.conditions import NOT_DUE, Condition, group_alike, name_of
+from dstec.alerts.conditions import NOT_DUE, Condition, group_alike, last_expiry, name_of
 from dstec.alerts.context import RuleContext
 from dstec.alerts.rules import RULES
 from dstec.alerts.rules.feed_rules import EVERY_SATELLITE, feed_key
@@ -85,8 +85,7 @@ class _Step:
                 self._remove(entry, remember=True)
             return
         if conditions:
-            expiries = [each.expires for each in conditions]
-            entry.expires = None if None in expiries else max(filter(None, expiries))
+            entry.expires = last_expiry([each.expires for each in conditions])
             hold_s = conditions[0].hold_s
             if hold_s and entry.held_until < now + hold_s * 2 / 3:  # Renewed thrice a hold.
                 entry.held_until = now + hold_s

@@ -13,7 +13,7 @@ class Kind(NamedTuple):
 
     rule: Callable[[RuleContext], Iterable[Condition]]
     # An alert about a source or a feed is raised only by a process that follows it, and is not
-    # published if its cause has paged. One about data is always published.
+    # published if its cause has paged. Any other is always published.
     about: Literal["source", "feed", "data"]
     waits_for_backlog: bool  # It says that something is absent, which a waiting file may bring.
 

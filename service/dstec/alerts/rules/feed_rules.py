@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 from msgspec import Struct
 
-from dstec.alerts.conditions import NOT_DUE, Cause, Condition
+from dstec.alerts.conditions import NOT_DUE, Cause, Condition, last_expiry
 from dstec.alerts.context import RuleContext
 from dstec.alerts.feed import Watch
 from dstec.alerts.index import last_change
@@ -60,6 +60,7 @@ def _awaited(watches: Sequence[Watch], context: RuleContext) -> list[_Awaited]:
             last_arrival < watch.arrived + watch.silent_after_s
             and watch.source in context.followed
             and SourceKind.of_label(watch.source).is_archive
+            and _is_fetched(watch, context)
         )
         every_s = 0 if is_nrt and context.settings.silent_after else watch.rhythm.every_s or 0
         expires = None if lasting else watch.retires_at
@@ -87,14 +88,13 @@ def _silences(product: str, feeds: list[_Awaited], context: RuleContext) -> Iter
         each: each.heard + each.after_s
         for each, causes in silent.items()
         if each in untold
-        and _is_fetched(each, context)
+        and _is_fetched(each.watch, context)
         and not context.explanations.covers([*causes, group], each.after_s)
     }
     severity, unseen = "critical" if product == "NRT" else "warning", _nobody_looked(context)
     together = state.find(group.kind, group.key)
     lasts = together and last_heard <= together.start.timestamp() + 0.001
     if lasts or (due and many and len(overdue) == len(untold)):
-        expiries = [each.expires or NOT_DUE for each in feeds]
         yield Condition(
             kind=group.kind,
             key=group.key,
@@ -104,7 +104,7 @@ def _silences(product: str, feeds: list[_Awaited], context: RuleContext) -> Iter
             ending=f"{product} data is arriving again.",
             start=last_heard,
             due=min(due.values(), default=NOT_DUE),
-            expires=None if NOT_DUE in expiries else max(expiries),
+            expires=last_expiry([each.expires for each in feeds]),
         )
     for each, causes in silent.items():
         # Satellites that deliver in turn may all have stopped. The next in turn will tell.
@@ -120,7 +120,7 @@ def _silences(product: str, feeds: list[_Awaited], context: RuleContext) -> Iter
             start=each.heard,
             satellite=each.satellite,
             due=NOT_DUE
-            if too_soon or not _is_fetched(each, context)
+            if too_soon or not _is_fetched(each.watch, context)
             else each.heard + each.after_s,
             expires=each.expires,
             causes=[*causes, group],
@@ -130,9 +130,8 @@ def _silences(product: str, feeds: list[_Awaited], context: RuleContext) -> Iter
         )
 
 
-def _is_fetched(awaited: _Awaited, context: RuleContext) -> bool:
+def _is_fetched(watch: Watch | None, context: RuleContext) -> bool:
     """False for FIN files that were backfilled from an archive which is polled for NRT alone."""
-    watch = awaited.watch
     if watch is None or watch.feed.product in ("NRT", *context.products):
         return True
     return not SourceKind.of_label(watch.source).is_archive
@@ -154,6 +153,8 @@ def _silence_causes(awaited: _Awaited, context: RuleContext) -> list[Cause]:
         kinds = ("source_down",) if fed else ("source_down", "source_empty")
         return [Cause(kind, source_key(source.label)) for source in sources for kind in kinds]
     causes = _source_causes(watch, context)
+    if watch.feed.product == "FIN":  # With no NRT data, there will be none that is final.
+        causes += (Cause("feed_silent", key) for key in (awaited.satellite, EVERY_SATELLITE))
     for status in watch.feed.front:
         # A bad file stands for the silence until the next day's file is overdue as well.
         next_expected = max(last_change(status), status.name.end_unix_s + watch.rhythm.usual_lag_s)

@@ -15,7 +15,7 @@ from dstec.parsing.names import FileName
 from dstec.state.status import FileStatus
 from dstec.wording import moment
 
-LOSSES = ("rejected", "thin", "few_sites")  # The flaws that leave holes and unseen beacons.
+_LOSSES = ("rejected", "thin", "few_sites")  # The flaws that can leave holes.
 
 
 @lru_cache(maxsize=1024)
@@ -85,13 +85,13 @@ def low_quality(context: RuleContext) -> Iterator[Condition]:
         for status, flaw in feed.flaws(context.now - context.settings.expire_after):
             name, due = status.name, status.taken if flaw.excess > 1 else NOT_DUE
             causes = [Cause("file_shrank", token(name.key))]
-            if flaw.code in LOSSES:  # A growing file shows holes before it can be judged thin.
+            if flaw.code in _LOSSES:  # A growing file shows holes before it can be judged thin.
                 holes = (hole for hole in feed.holes.get(name.day, ()) if len(hole.files) == 1)
                 causes += (Cause("data_gap", gap_key(hole)) for hole in holes)
             yield replace(
                 _about_file("low_quality", status, context, flaw.text, name.start_unix_s, due),
                 causes=causes,
-                fault=f"{name.product} {'loss' if flaw.code in LOSSES else flaw.code}",
+                fault=f"{name.product} {'loss' if flaw.code in _LOSSES else flaw.code}",
             )
 
 

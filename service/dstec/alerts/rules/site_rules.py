@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from dstec.alerts.conditions import Cause, Condition
 from dstec.alerts.context import RuleContext
 from dstec.alerts.index import SiteRecord
-from dstec.alerts.rules.file_rules import LOSSES
 from dstec.bus.subjects import token
 from dstec.config.alerts import AlertSettings
 from dstec.config.values import DAY
@@ -35,21 +34,21 @@ def beacon_silent(context: RuleContext) -> Iterator[Condition]:
                 archival=context.is_archival(newest),
                 due=min(newest.taken, context.now),
                 expires=context.now if retired else newest.taken + settings.retire_after,
-                causes=_thin_files(context),
+                causes=_poor_files(context),
                 grace_s=settings.beacon_silent_after + DAY,  # Daily files bring it back no sooner.
                 fault="silent",
                 span=(last_seen, last_seen + settings.beacon_silent_after / 2),
             )
 
 
-def _thin_files(context: RuleContext) -> list[Cause]:
-    """The alerts about files of the last days that have lost rows or sites."""
+def _poor_files(context: RuleContext) -> list[Cause]:
+    """The alerts about files of the last days that are of low quality."""
     newest_day = context.index.site_index.newest_file.name.day
     return [
         Cause("low_quality", token(status.name.key))
         for feed in context.index.feeds
         for status, flaw in feed.flaws(context.now - context.settings.expire_after)
-        if flaw.code in LOSSES and (newest_day - status.name.day).days <= 1
+        if flaw.excess > 1 and (newest_day - status.name.day).days <= 1
     ]
 
 
