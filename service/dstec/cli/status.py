@@ -146,7 +146,7 @@ def _show_problems(found: "Status") -> None:
         _indent(problem.cure)
     for alert in (each for name, each in alerts.items() if name not in shown):
         kind = click.style(alert.kind, fg="cyan")
-        click.echo(kind + _described(alert.summary, alert.archival, alert, found))
+        click.echo(kind + _described(alert.summary, alert.is_about_old_data, alert, found))
     for each in found.silences:
         what = f"{each.kind} {each.key}" if each.key else f"Every {each.kind}"
         click.echo(printable(f"{what} is silenced until {_minute(each.until)} UTC: {each.why}"))
@@ -155,6 +155,8 @@ def _show_problems(found: "Status") -> None:
 def _described(text: str, archival: bool, alert: "Alert | None", found: "Status") -> str:
     """What follows a problem's code on its line."""
     notes = ["archival"] if archival else []
+    if alert and alert.explained_by:
+        notes.append(printable(f"held back by {alert.explained_by}"))
     if alert in found.unraised:
         notes.append("due, but no daemon is there to send it")
     if alert and any(

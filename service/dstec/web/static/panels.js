@@ -21,7 +21,7 @@ export function drawAlerts({ firing, firing_count, resolved, silences, news_kind
     const silenced = silences.some(({ kind, key }) => kind === alert.kind && (!key || key === alert.key));
     const notes = [
       `${alert.expired ? "expired" : alert.state} ${when}`,
-      alert.archival && "archival",
+      alert.archival && (alert.explained_by ? `held back by ${alert.explained_by}` : "archival"),
       silenced && alert.state === "firing" && "silenced",
     ];
     const firingTone = news_kinds.includes(alert.kind) ? "info" : (TONES[alert.severity] ?? "warn");
