@@ -12,7 +12,7 @@ from dstec.state.status import FileStatus
 HYSTERESIS = 0.75  # An alert on a measure lasts until that is this far under its threshold.
 USUAL_FILES = 60  # How many files before a day make up its usual.
 
-_LEAST_OF_USUAL = 0.6  # Real Jason-3 days have at least 0.86 of their usual rows and sites.
+_LEAST_OF_USUAL = 0.6  # Real Jason-3 days have over 0.85 of their usual rows an hour.
 _HOURS_TO_JUDGE = 6
 _HOURS_TO_BE_USUAL = 12
 
