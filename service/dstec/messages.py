@@ -325,6 +325,11 @@ class Activity(Envelope, tag="activity", frozen=True):
     latest: Annotated[bool, _is("It was the zone's newest reading when it was sent.")] = False
     archival: Annotated[bool, _is("About a day before the live window.")] = False
 
+    @property
+    def key(self) -> tuple[datetime, str]:
+        """What all the revisions of a reading have in common."""
+        return self.time_utc, self.zone
+
 
 Message = Record | Arc | Retraction | File | Alert | Score | Activity
 

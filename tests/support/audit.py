@@ -11,6 +11,7 @@ import nats.js.errors
 from nats.js.api import AckPolicy, ConsumerConfig
 
 VALUES = ("stec", "dstec", "elevation", "azimuth", "ipp_lat", "ipp_lon")
+READING = ("activity", "level", "arcs", "sites")
 
 
 async def stored(url, kind="", **options):
@@ -76,6 +77,7 @@ def breaches(messages):
     """Every way in which the messages break the contract, by kind."""
     found = defaultdict(list)
     epochs, completed, revisions, firing = defaultdict(set), set(), defaultdict(int), set()
+    readings = {}
     for message in messages:
         kind = message["type"]
         if kind == "alert":
@@ -83,6 +85,11 @@ def breaches(messages):
             if (name in firing) == (message["state"] == "firing"):
                 found["alert_repeated"].append(name)
             (firing.add if message["state"] == "firing" else firing.discard)(name)
+        if kind == "activity":
+            name, values = (message["zone"], message["time_utc"]), [message[k] for k in READING]
+            if message["revision"] != revisions[name] + 1 or readings.get(name) == values:
+                found["activity_repeated"].append(name)
+            revisions[name], readings[name] = message["revision"], values
         if kind not in ("record", "arc", "retraction"):
             continue
         arc, revision = name = (message["arc"], message["revision"])

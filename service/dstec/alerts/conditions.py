@@ -47,6 +47,7 @@ class Condition(Struct, frozen=True, kw_only=True, eq=False):
     archival: bool = False
     due: float  # It fires once this time has come.
     expires: float | None = None
+    ended: float | None = None  # It is over, so it fires if it has not yet, and then resolves.
     hold_s: float = 0.0  # It resolves only when no replica has seen it for this long.
     feed: str | None = None  # Holes of one feed that overlap are the same hole.
     causes: Sequence[Cause] = ()

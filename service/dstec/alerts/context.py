@@ -9,6 +9,7 @@ from dstec.alerts.conditions import Explanations
 from dstec.alerts.feed import HISTORY_S, Watch, fin_watches, nrt_watches
 from dstec.alerts.index import StatusIndex
 from dstec.config.alerts import AlertSettings
+from dstec.state.activity import ActivityState
 from dstec.state.alerts import AlertState
 from dstec.state.runners import Runner, SourceState
 from dstec.state.silences import Silences
@@ -32,6 +33,7 @@ class RuleContext(Struct, frozen=True, dict=True):
     daemons: int = 0  # How many are running.
     stopped: Runner | None = None  # The last daemon, if nothing has taken over from it.
     silences: Silences = field(default_factory=Silences)
+    activity: ActivityState = field(default_factory=ActivityState)
     products: tuple[str, ...] = ()  # Those that this process fetches from its archives.
 
     @property

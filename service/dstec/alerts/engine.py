@@ -17,6 +17,7 @@ from dstec.alerts.context import Role, RuleContext
 from dstec.alerts.index import StatusIndex
 from dstec.config.alerts import AlertSettings
 from dstec.sources.source import SourceTracker
+from dstec.state.activity import ActivityState
 from dstec.state.alerts import AlertState
 from dstec.state.runners import Runners
 from dstec.state.silences import Silences
@@ -33,6 +34,7 @@ class Snapshot(Struct, frozen=True):
     # The newest status of each file that has changed after a sequence, with its own, in order.
     statuses_since: Callable[[int], list[tuple[int, FileStatus]]]
     silences: Silences = field(default_factory=Silences)
+    activity: ActivityState = field(default_factory=ActivityState)
 
 
 class AlertEngine:
@@ -86,6 +88,7 @@ class AlertEngine:
             daemons=len(replicas.running(runners, now)),
             stopped=replicas.stopped_daemon(runners, now),
             silences=stream.silences,
+            activity=stream.activity,
             products=self._products,
         )
 

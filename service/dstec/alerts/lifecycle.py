@@ -91,6 +91,10 @@ class _Step:
                 entry.held_until = now + hold_s
         if alert.kind in self._settings.off:
             self._give_up(entry, "No longer watched, since it is in alerts.off")
+        elif conditions and (ended := conditions[0].ended):
+            alert = replace(alert, end=utc(ended))
+            self._publish_end(alert, conditions[0].ending, expired=False)
+            entry.alert, entry.expires = replace(alert, state="resolved", summary=""), now
         elif entry.expires is not None and entry.expires <= now:
             if not is_leader:  # Or a fault that comes day after day would page again and again.
                 waited = duration(now - alert.time_utc.timestamp())

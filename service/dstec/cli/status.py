@@ -13,7 +13,7 @@ from dstec.wording import capitalised, counted, duration, printable
 if TYPE_CHECKING:
     from dstec.config.settings import Settings
     from dstec.messages import Alert
-    from dstec.status.fields import Expectation, SourceStatus, Status
+    from dstec.status.fields import Expectation, Ionosphere, SourceStatus, Status
 
 _COLOURS = {"good": "green", "info": "cyan", "warn": "yellow", "bad": "red"}
 _EXPLANATIONS = {
@@ -69,6 +69,7 @@ def _show(found: "Status") -> None:
     headline = f"{found.headline}: {_EXPLANATIONS.get(found.headline, 'see the problems below.')}"
     click.secho(headline + "\n", fg=_COLOURS[tone_of(found.headline, found.problems)], bold=True)
     _show_satellites(found)
+    click.echo(f"\nIonosphere: {_ionosphere(found.ionosphere)}")
     expected = [_expected(row.satellite, row.expected) for row in found.satellites if row.expected]
     if expected:
         click.echo()
@@ -109,6 +110,14 @@ def _show_satellites(found: "Status") -> None:
         print_table(headings.split(","), rows, left=(0, 1, 2, 8))
     else:
         click.echo("No file has been taken yet.")
+
+
+def _ionosphere(state: "Ionosphere") -> str:
+    if state.age_s is None:
+        return "unknown, as there is no reading yet."
+    value = "too little data" if state.activity is None else f"{state.activity:.2f} times usual"
+    when = f"{_minute(state.time_utc)} UTC, {duration(state.age_s)} ago"
+    return f"{state.level} ({value}) at {when}."
 
 
 def _expected(satellite: str, expected: "Expectation") -> list[str]:

@@ -34,9 +34,10 @@ KINDS = (
     "low_quality",
     "beacon_silent",
     "disturbance",
+    "storm",
 )
 # These tell of the ionosphere, and not of a fault. They change no health and no exit code.
-NEWS_KINDS = ("disturbance",)
+NEWS_KINDS = ("disturbance", "storm")
 
 Level = Annotated[float, Meta(ge=0)]
 

@@ -141,6 +141,7 @@ class _Parts:
             for source in self._sources:
                 tasks.create_task(source.run_once())
         await self._daemon.maps.run_once()
+        await self._daemon.activity.run_once()
         await self._daemon.alerts.run_once(self._daemon.all_sources)
         self._pipeline.check_nothing_lost()
         outcomes = self._pipeline.outcomes
@@ -162,13 +163,18 @@ class _Parts:
             tasks.create_task(tracks.run(self._statuses))
             tasks.create_task(self._daemon.maps.run())
             tasks.create_task(self._daemon.auditor.watch(self._daemon.settings.alerts.interval))
+            interval_s = self._daemon.settings.alerts.interval
+            tasks.create_task(self._daemon.activity.run(interval_s, self._is_busy))
             await self._watch(tasks)
+
+    def _is_busy(self) -> bool:
+        return self._pipeline.busy or any(source.busy for source in self._sources)
 
     async def _watch(self, tasks: asyncio.TaskGroup) -> None:
         """At each `alerts.interval`, check the stream, run the rules and read the scores."""
         daemon = self._daemon
         while True:
-            busy = self._pipeline.busy or any(source.busy for source in self._sources)
+            busy = self._is_busy()
             try:
                 await self._check_stream()
                 await daemon.alerts.turn(daemon.all_sources, busy, tasks)

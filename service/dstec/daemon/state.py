@@ -9,6 +9,7 @@ import structlog
 from msgspec.structs import replace
 from prometheus_client import Counter as CounterMetric
 
+from dstec.activity.engine import ActivityEngine
 from dstec.alerts.monitor import AlertRounds
 from dstec.alerts.replicas import as_it_is_now
 from dstec.bus.connection import Bus
@@ -59,9 +60,11 @@ class DaemonState:
         self._counted: dict[CounterMetric, int] = {}
 
     def begin_stream(self) -> None:
-        """Build the alert and map engines anew, forgetting all that was read from the stream."""
+        """Build the engines anew, forgetting all that was read from the stream."""
         self.alerts = AlertRounds(self.bus, self.settings, self.metrics.notifications)
         self.maps = LiveMaps(self.bus, self.settings, self.alerts.statuses)
+        live_window = self.settings.alerts.live_window
+        self.activity = ActivityEngine(self.bus, self.alerts.statuses, live_window)
         self.auditor = Auditor(self.bus, self.alerts.statuses)
 
     @property
@@ -174,6 +177,7 @@ class DaemonState:
             for archival in (False, True):
                 gauge = metrics.active_alerts.labels(kind, str(archival).lower())
                 gauge.set(firing[kind, archival])
+        metrics.show_activity(self.alerts.context.activity.latest)
         self._update_scores()
 
     def _update_scores(self) -> None:

@@ -13,6 +13,7 @@ from dstec.alerts.monitor import Monitor, thresholds_in_force
 from dstec.bus.access import open_bus, prepare_to_write
 from dstec.config.settings import Settings
 from dstec.errors import DstecError
+from dstec.ingest.one_off import OneOff
 from dstec.ingest.pipeline import Pipeline, policy_of
 from dstec.parsing.names import FileName
 from dstec.sources.archive.reader import is_wanted, open_archive
@@ -72,6 +73,7 @@ async def backfill(
                 sweep = Sweep(archive, health, time.time)
                 await sweep.run(days, wanted, on_progress)
             failed = sweep.failed
+        await OneOff(bus, replace(settings, alerts=alerts)).publish_activity()
         await Monitor(bus, alerts).evaluate(role="backfill")
     del pipeline.outcomes["pending"]
     return Summary(

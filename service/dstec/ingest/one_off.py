@@ -9,12 +9,14 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
+from dstec.activity.engine import ActivityEngine
 from dstec.alerts.monitor import thresholds_in_force
 from dstec.arcs.policy import Policy
 from dstec.bus.access import Role, open_bus, outlasting_election, prepare_to_read, prepare_to_write
 from dstec.bus.connection import Bus
 from dstec.config.settings import Settings
 from dstec.ingest.pipeline import policy_of
+from dstec.state.tables import Statuses
 
 
 class OneOff(NamedTuple):
@@ -31,6 +33,11 @@ class OneOff(NamedTuple):
         """
         policy = policy_of(self.settings, once=True, force=force)
         return replace(policy, complete_all=False, restore=True)
+
+    async def publish_activity(self) -> None:
+        """Bring activity up to date with the files that the command has published."""
+        live_window = self.settings.alerts.live_window
+        await ActivityEngine(self.bus, Statuses(self.bus), live_window).run_once()
 
 
 @contextlib.asynccontextmanager

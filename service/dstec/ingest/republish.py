@@ -40,6 +40,7 @@ async def republish(settings: Settings, paths: Sequence[Path]) -> list[tuple[str
             except NotTakenError as error:
                 raise FileRefusedError(version.place, str(error)) from None
             results.append((version.file, outcome, metrics.published["records"] - before))
+        await run.publish_activity()
     return results
 
 

@@ -14,7 +14,7 @@ Unwatched = list[tuple[float, float | None]]
 
 
 class Entry(Struct):
-    """An alert that is firing, or one that has expired and must not fire again."""
+    """An alert that is firing, or one that has expired or ended and must not fire again."""
 
     alert: Alert
     ending: str  # The summary of its resolution.

@@ -18,14 +18,22 @@ from dstec.bus.connection import Bus, Stored
 from dstec.bus.history import LastBatch
 from dstec.bus.reader import Reader
 from dstec.bus.stream import check_server, stream_info
-from dstec.messages import Alert
+from dstec.messages import Activity, Alert
 from dstec.parsing.arc import arc_prefix
 from dstec.parsing.names import FileName
+from dstec.state.activity import ActivityState, DayReadings
 from dstec.state.alerts import AlertState, Entry
 from dstec.state.checkpoint import UNACCOUNTED, ArcMessageKey, ArcState, Checkpoint
 from dstec.state.format import State, load_state
 from dstec.state.status import FileStatus
-from dstec.state.subjects import ALERT_STATE, ARC_KINDS, checkpoint_subject, status_subject
+from dstec.state.subjects import (
+    ACTIVITY_STATE,
+    ALERT_STATE,
+    ARC_KINDS,
+    checkpoint_subject,
+    readings_subject,
+    status_subject,
+)
 
 log = structlog.get_logger()
 
@@ -96,6 +104,8 @@ async def _mend(bus: Bus, last: Stored) -> str | None:
     kind = last.subject.split(".")[1]
     if kind == "alert":
         return await _adopt_alerts(bus, last.sequence)
+    if kind == "activity":
+        return await _adopt_activity(bus, last)
     if kind in ARC_KINDS:
         product, satellite, day, _ = msgspec.json.decode(last.payload)["arc"].split("_", 3)
         name = FileName(datetime.strptime(day, "%Y%j").date(), product, satellite)
@@ -150,6 +160,23 @@ def _unaccounted(state: ArcState | None, key: ArcMessageKey) -> ArcState:
     return ArcState(count, UNACCOUNTED, key.revision, completed=False)
 
 
+async def _adopt_activity(bus: Bus, last: Stored) -> str | None:
+    """Put the readings of a torn batch, which are all of one day, among the published ones."""
+    stored = await bus.get(last_by_subj=ACTIVITY_STATE)
+    if not stored or stored.sequence > last.sequence:
+        return None
+    torn = Reader(bus, ["dstec.activity.>"], stored.sequence).stored(last.sequence)
+    messages = [msgspec.json.decode(each.payload, type=Activity) async for each in torn]
+    subject = readings_subject(msgspec.json.decode(last.payload, type=Activity).time_utc.date())
+    published = await bus.get(last_by_subj=subject)
+    readings = load_state(published.payload, DayReadings) if published else DayReadings()
+    readings.apply(messages)
+    batch = AtomicBatch(bus)
+    batch.add_lasting(subject, msgspec.json.encode(readings))
+    state = load_state(stored.payload, ActivityState)
+    return await _close(batch, ACTIVITY_STATE, state, stored.sequence)
+
+
 async def _adopt_alerts(bus: Bus, through: int) -> str | None:
     """Put the alerts of a torn batch into the alert state, since subscribers have heard them."""
     stored = await bus.get(last_by_subj=ALERT_STATE)
@@ -174,6 +201,8 @@ def _adopt(state: AlertState, alert: Alert) -> None:
         if entry.firing and (entry.alert.kind, entry.alert.key) == (alert.kind, alert.key):
             if alert.expired:  # It is kept, or it would fire again.
                 entry.alert = replace(entry.alert, state="resolved", summary="")
+            elif alert.kind == "storm":  # So is this, with the time that it covers.
+                entry.alert = replace(alert, summary="")
             else:
                 state.entries.remove(entry)
 

@@ -6,7 +6,7 @@ from typing import Literal
 from msgspec import Struct
 
 from dstec.alerts.missing import Reason
-from dstec.messages import Alert
+from dstec.messages import Activity, Alert
 from dstec.status.problems import FeedState, Headline, Problem
 
 StreamState = Literal["live", "late", "history", "no_data", "source_failing", "stopped"]
@@ -76,6 +76,16 @@ class SilenceStatus(Struct, frozen=True):
     why: str
 
 
+class Ionosphere(Struct, frozen=True):
+    """The newest activity outside the tropics, with its age, and the newest of every zone."""
+
+    level: str = "unknown"
+    activity: float | None = None
+    time_utc: datetime | None = None
+    age_s: float | None = None
+    zones: list[Activity] = []
+
+
 class Status(Struct, frozen=True):
     """The whole stream at one moment. `state` and `headline` follow from `problems`."""
 
@@ -94,3 +104,4 @@ class Status(Struct, frozen=True):
     unraised: list[Alert] = []  # What is due, while no daemon runs to raise it.
     headline: Headline = Headline.NO_DATA
     problems: list[Problem] = []  # The gravest first.
+    ionosphere: Ionosphere = Ionosphere()

@@ -13,12 +13,14 @@ from dstec.alerts.feed import Feed, Watch
 from dstec.alerts.lifecycle import step
 from dstec.alerts.rules.feed_rules import EVERY_SATELLITE
 from dstec.bus.stream import StreamInfo
+from dstec.ionosphere.activity import STORM_ZONE
 from dstec.messages import Alert
 from dstec.parsing.gpstime import utc
 from dstec.state.runners import SourceState
 from dstec.status.fields import (
     Expectation,
     FileProblem,
+    Ionosphere,
     SatelliteStatus,
     SilenceStatus,
     SourceStatus,
@@ -83,7 +85,17 @@ def status_of(
         unraised=unraised,
         headline=headline,
         problems=problems,
+        ionosphere=_ionosphere(context),
     )
+
+
+def _ionosphere(context: RuleContext) -> Ionosphere:
+    zones = context.activity.latest
+    newest = next((each for each in zones if each.zone == STORM_ZONE), None)
+    if newest is None:
+        return Ionosphere()
+    age_s = round(context.now - newest.time_utc.timestamp(), 1)
+    return Ionosphere(newest.level, newest.activity, newest.time_utc, age_s, zones)
 
 
 def _unraised(context: RuleContext) -> list[Alert]:

@@ -80,11 +80,16 @@ async def best_arcs(names: Sequence[FileName], read: ReadArcs) -> list[ArcLevel]
 
 
 async def readings_between(
-    names: Iterable[FileName], read: ReadArcs, since: float, until: float
+    names: Iterable[FileName],
+    read: ReadArcs,
+    since: float,
+    until: float,
+    pause: Callable[[], Awaitable[None]] = lambda: asyncio.sleep(0),
 ) -> AsyncGenerator[list[Reading], None]:
     """The readings with `since` <= time < `until`, about a day at a time.
 
-    `names` are in order. Reading stops at the first day whose data has passed `until`.
+    `names` are in order. Reading stops at the first day whose data has passed `until`. `pause` is
+    awaited between small steps of the work.
     """
     meter, waiting = ActivityMeter(since), list[ArcLevel]()
 
@@ -96,7 +101,7 @@ async def readings_between(
             if arc.end > until:
                 return found, True
             if number % _ARCS_A_STEP == 0:
-                await asyncio.sleep(0)
+                await pause()
         return found, False
 
     for _, group in groupby(names, lambda name: name.day):

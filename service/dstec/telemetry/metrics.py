@@ -6,6 +6,7 @@ from collections import deque
 from collections.abc import Iterable, Sequence
 from itertools import chain
 from operator import attrgetter
+from typing import get_args
 
 from prometheus_client import (
     CollectorRegistry,
@@ -17,7 +18,8 @@ from prometheus_client import (
 )
 
 from dstec.arcs.transition import Run
-from dstec.messages import Arc, File, Record
+from dstec.ionosphere.activity import ZONES, Level
+from dstec.messages import Activity, Arc, File, Record
 from dstec.version import __version__
 
 _MAX_SATELLITES = 32  # They are named by files, which anyone may drop.
@@ -75,6 +77,9 @@ class Metrics:
         self.newest_epoch = gauge("newest_epoch_timestamp_seconds", "Newest record.", *feed)
         self.last_arrival = gauge("last_arrival_timestamp_seconds", "Last new records.", *feed)
         self.active_alerts = gauge("active_alerts", "Alerts that are firing.", "kind", "archival")
+        self._activity = gauge("activity", "Newest irregularity, over the usual.", "zone")
+        self._activity_level = gauge("activity_level", "1 for the newest level.", "zone", "level")
+        self._activity_time = gauge("activity_timestamp_seconds", "Of the newest reading.", "zone")
         self.score_rms = gauge("score_rms_tecu", "RMS residual of the newest maps.", "map")
         self.score_bias = gauge("score_bias_tecu", "Mean residual of the newest maps.", "map")
         self.score_rows = gauge("score_rows", "Rows scored against the newest maps.", "map")
@@ -103,6 +108,20 @@ class Metrics:
         if len(self._satellites) < _MAX_SATELLITES:
             self._satellites.add(satellite)
         return satellite if satellite in self._satellites else "other"
+
+    def show_activity(self, latest: Iterable[Activity]) -> None:
+        """Set the gauges to the newest reading of each zone. An unknown one has no value."""
+        by_zone = {each.zone: each for each in latest}
+        self._activity.clear()
+        for zone in ZONES:
+            reading = by_zone.get(zone)
+            for level in get_args(Level):
+                is_level = level == (reading.level if reading else "unknown")
+                self._activity_level.labels(zone, level).set(is_level)
+            if reading:
+                self._activity_time.labels(zone).set(reading.time_utc.timestamp())
+                if reading.activity is not None:
+                    self._activity.labels(zone).set(reading.activity)
 
     def count_runs(self, runs: Iterable[Run]) -> None:
         """Count what one committed batch held."""

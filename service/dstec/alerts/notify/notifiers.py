@@ -64,8 +64,11 @@ class Alertmanager(Struct, frozen=True):
 
     def batch(self, alerts: Sequence[Alert], now: float) -> object:
         lease = utc(now + _RESENDS_TO_OUTLAST * self.resend_s)
+        # A storm may resolve as soon as it fires. Alertmanager would then tell nobody of it, so
+        # it is left to lapse.
         return [
-            _postable(each, lease if each.state == "firing" else utc(now), now) for each in alerts
+            _postable(it, lease if it.state == "firing" or it.kind == "storm" else utc(now), now)
+            for it in alerts
         ]
 
 

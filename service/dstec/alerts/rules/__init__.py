@@ -5,7 +5,14 @@ from typing import Literal, NamedTuple
 
 from dstec.alerts.conditions import Condition
 from dstec.alerts.context import RuleContext
-from dstec.alerts.rules import feed_rules, file_rules, gap_rules, site_rules, source_rules
+from dstec.alerts.rules import (
+    feed_rules,
+    file_rules,
+    gap_rules,
+    site_rules,
+    source_rules,
+    storm_rules,
+)
 
 
 class Kind(NamedTuple):
@@ -15,7 +22,7 @@ class Kind(NamedTuple):
     # An alert about a source or a feed is raised only by a process that follows it, and is not
     # published if its cause has paged. Any other is always published.
     about: Literal["source", "feed", "data"]
-    waits_for_backlog: bool  # It says that something is absent, which a waiting file may bring.
+    waits_for_backlog: bool  # A waiting file may bring what it misses, or change what it says.
 
 
 # In the order in which they run: a cause comes before what it can explain.
@@ -34,4 +41,5 @@ RULES = {
     "data_gap": Kind(gap_rules.data_gap, "data", waits_for_backlog=True),
     "beacon_silent": Kind(site_rules.beacon_silent, "data", waits_for_backlog=True),
     "disturbance": Kind(site_rules.disturbance, "data", waits_for_backlog=False),
+    "storm": Kind(storm_rules.storm, "data", waits_for_backlog=True),
 }

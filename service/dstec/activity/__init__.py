@@ -1,0 +1,1 @@
+"""Ionospheric activity on the stream."""
