@@ -1,36 +1,44 @@
-"""File names, which alone give a file's product, day and satellite."""
+"""File names, which give a file's producer, product, day and satellite."""
 
 import re
 from calendar import isleap
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from datetime import date, timedelta
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 from dstec.parsing import gpstime
 from dstec.wording import counted
 
 PRODUCTS = ("NRT", "FIN")
+CAS, DERIVED = "CAS", "DRV"  # The producers. The second is `dstec derive`.
+PRODUCER_KEY = "Producer"  # Of the header line by which a derived file is known under any name.
+# How a name may begin, the likeliest first. Other CAS directories have gone from CAS0 to CAS1.
+PREFIXES = ((CAS, 0), (CAS, 1), (DERIVED, 0))
 NAME_FORM = "CAS0OPS{NRT|FIN}_{yyyy}{ddd}0000_DRs_{SAT}_ION.DSTEC.gz"
 
 _FILES_LISTED = 5
 _NAME = re.compile(
-    r"CAS\dOPS(NRT|FIN)_(\d{4})(\d{3})\d{4}_DRS_([A-Z0-9]{3})_ION.*?[._]DSTEC", re.I | re.ASCII
+    r"(CAS|DRV)\dOPS(NRT|FIN)_(\d{4})(\d{3})\d{4}_DRS_([A-Z0-9]{3})_ION.*?[._]DSTEC",
+    re.I | re.ASCII,
 )
 # What a copy, or a browser's second download, adds to a name.
 _COPY = r"(?: ?\(\d+\)|(?: -)? copy(?: \d+)?)*"
 _FINISHED = re.compile(rf"{_COPY}(?:\.(?:gz|gzip|txt|[ct]sv|z|zip|bz2|xz|zst|\d+){_COPY})*", re.I)
 
 
-class FileName(Struct, frozen=True, order=True):
+class FileName(Struct, frozen=True, order=True, omit_defaults=True):
     """One daily file. `CAS0` and `CAS1` name the same one."""
 
     day: date
     product: str
     satellite: str
+    producer: str = CAS
 
     @property
     def key(self) -> str:
+        """The file's part of a subject. A stream holds one producer, so that is left out."""
         return f"{self.product}.{self.satellite}.{self.day:%Y%j}"
 
     @property
@@ -42,9 +50,9 @@ class FileName(Struct, frozen=True, order=True):
         return gpstime.to_unix_s(gpstime.midnight(self.day) + gpstime.DAY)
 
     def spelt(self, generation: int = 0) -> str:
-        """The file's name as CAS writes it."""
+        """The file's name as its producer writes it."""
         return (
-            f"CAS{generation}OPS{self.product}_{self.day:%Y%j}0000"
+            f"{self.producer}{generation}OPS{self.product}_{self.day:%Y%j}0000"
             f"_DRs_{self.satellite}_ION.DSTEC.gz"
         )
 
@@ -62,8 +70,8 @@ def listed(names: Sequence[FileName]) -> str:
 def best_products(names: Iterable[FileName]) -> list[FileName]:
     """The best product of each satellite's day, in order: FIN where there is one, else NRT."""
     every = sorted(names)
-    final = {(name.day, name.satellite) for name in every if name.product == "FIN"}
-    return [it for it in every if it.product == "FIN" or (it.day, it.satellite) not in final]
+    held = set(every)
+    return [it for it in every if it.product == "FIN" or replace(it, product="FIN") not in held]
 
 
 def parse_name(name: str) -> FileName | None:
@@ -71,10 +79,17 @@ def parse_name(name: str) -> FileName | None:
     match = _NAME.search(name)
     if not match:
         return None
-    year, day = int(match[2]), int(match[3])
+    year, day = int(match[3]), int(match[4])
     if not (1980 <= year <= 2200 and 1 <= day <= 365 + isleap(year)):
         return None
-    return FileName(date(year, 1, 1) + timedelta(day - 1), match[1].upper(), match[4].upper())
+    producer, product, satellite = map(str.upper, match.group(1, 2, 5))
+    return FileName(date(year, 1, 1) + timedelta(day - 1), product, satellite, producer)
+
+
+def as_marked(name: FileName, header: Mapping[str, str]) -> FileName:
+    """The name, with the producer corrected if the file's header says that it is derived."""
+    derived = header.get(PRODUCER_KEY, "").startswith(DERIVED)
+    return replace(name, producer=DERIVED) if derived else name
 
 
 def is_temporary(name: str) -> bool:

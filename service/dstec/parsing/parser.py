@@ -16,7 +16,7 @@ from dstec.errors import ContentError, FileRefusedError
 from dstec.parsing.arc import MAX_ARC_ROWS, ArcRows, checked_arcs, too_many_rows
 from dstec.parsing.blocks import Block, Piece, read_block
 from dstec.parsing.content import Content
-from dstec.parsing.names import NAME_FORM, FileName, parse_name
+from dstec.parsing.names import NAME_FORM, FileName, as_marked, parse_name
 from dstec.parsing.preamble import Preamble, is_filler, refuse_other_product
 from dstec.parsing.rows import MAX_LINE, ArcKey, Rejections, RowReader, line_too_long
 from dstec.parsing.unpack import Unpacker
@@ -249,7 +249,7 @@ class _TextParser:
                 f"its name must give the product, the day and the satellite, as {NAME_FORM}",
                 code="misnamed",
             )
-        return self._name
+        return as_marked(self._name, self.preamble.header)
 
     def _read_preamble(self) -> None:
         """Take whole lines until the body begins."""

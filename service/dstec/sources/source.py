@@ -67,7 +67,8 @@ Take = Callable[[Version, Refetch], Awaitable[Outcome]]
 
 def looks_like_data(name: str) -> bool:
     """Whether a name that is not understood may yet be that of a dSTEC file."""
-    alike = re.search(r"d[-_]?stec|_DRS_|CAS\d?OPS.*_ION", name, re.I) and re.search(r"\d{5}", name)
+    worded = re.search(r"d[-_]?stec|_DRS_|(CAS|DRV)\d?OPS.*_ION", name, re.I)
+    alike = worded and re.search(r"\d{5}", name)
     alike = alike or re.search(r"\.dstec(\.\w{1,4})?$", name, re.I)
     aside = re.search(r"\.(md5|sha\d*|sig|asc|png|jpe?g|pdf|html?|log|json|xml)(sum)?$", name, re.I)
     return bool(alike) and not (aside or is_temporary(name) or parse_name(name))

@@ -10,7 +10,7 @@ import structlog
 from yarl import URL
 
 from dstec.config.sources import RemoteSettings
-from dstec.parsing.names import NAME_FORM, FileName, is_temporary, parse_name
+from dstec.parsing.names import NAME_FORM, PREFIXES, FileName, is_temporary, parse_name
 from dstec.parsing.unpack import GZIP_MAGIC, TOO_LARGE
 from dstec.sources.http.client import FetchError, Reply, open_http
 from dstec.sources.http.listing import Listing
@@ -20,8 +20,6 @@ from dstec.state.runners import SourceKind
 from dstec.wording import excerpt, printable, without_secrets
 
 log = structlog.get_logger()
-
-GENERATIONS = (0, 1)  # Other CAS directories have gone from CAS0 to CAS1.
 
 Listed = list[tuple[FileName, URL]]
 
@@ -218,12 +216,13 @@ class Archive:
         settings = self._settings
         if not settings.satellites:
             raise FetchError(f"{why}; with remote.satellites set, files are fetched by name")
-        names = [FileName(day, p, s) for p in settings.products for s in settings.satellites]
-        guesses = [
-            (name, self.day_url(day) / name.spelt(generation))
-            for generation in GENERATIONS
-            for name in names
+        names = [
+            (FileName(day, product, satellite, producer), generation)
+            for producer, generation in PREFIXES
+            for product in settings.products
+            for satellite in settings.satellites
         ]
+        guesses = [(name, self.day_url(day) / name.spelt(generation)) for name, generation in names]
         self._guessed.update(url for _, url in guesses)
         return guesses
 

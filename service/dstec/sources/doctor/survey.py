@@ -4,13 +4,13 @@ from collections.abc import Iterator
 from datetime import date, timedelta
 from functools import partial
 
+from msgspec.structs import replace
 from yarl import URL
 
 from dstec.config.sources import RemoteSettings
-from dstec.parsing.names import PRODUCTS, FileName
+from dstec.parsing.names import PREFIXES, PRODUCTS, FileName
 from dstec.sources.archive.newest import candidate_days, newest_of
 from dstec.sources.archive.reader import (
-    GENERATIONS,
     product_files,
     refuse_other_content,
     strangers_in,
@@ -133,13 +133,13 @@ class Survey(Tree):
             return
 
         async def has(product: str, day: date) -> bool:
-            return await self._is_there(FileName(day, product, first.satellite), generation)
+            return await self._is_there(replace(first, day=day, product=product), generation)
 
         days = [self._today - timedelta(age) for age in range(100)]
         await newest_of(days[: days.index(first.day) + 1], partial(has, "NRT"), 0)
         self.exact.add("NRT")
         for satellite in satellites:
-            await self._is_there(FileName(first.day, "NRT", satellite), generation)
+            await self._is_there(replace(first, satellite=satellite), generation)
         await has("NRT", max(self.days_of("NRT")) - timedelta(1))
         if await newest_of(days[1:], partial(has, "FIN"), 0):
             self.exact.add("FIN")
@@ -147,13 +147,14 @@ class Survey(Tree):
     def _first_guesses(self, satellites: tuple[str, ...]) -> Iterator[tuple[FileName, int]]:
         """Names and generations to try, the likeliest first."""
 
-        def guess(age: int, satellite: str) -> FileName:
-            return FileName(self._today - timedelta(age), "NRT", satellite)
+        def guess(age: int, satellite: str, prefix: tuple[str, int]) -> tuple[FileName, int]:
+            producer, generation = prefix
+            return FileName(self._today - timedelta(age), "NRT", satellite, producer), generation
 
-        yield from ((guess(1, satellites[0]), each) for each in GENERATIONS)
-        yield from ((guess(1, each), GENERATIONS[0]) for each in satellites[1:])
+        yield from (guess(1, satellites[0], each) for each in PREFIXES)
+        yield from (guess(1, each, PREFIXES[0]) for each in satellites[1:])
         for age in (0, 2, 3, 4, 6, 9, 14, 21, 30, 45, 70):
-            yield from ((guess(age, satellites[0]), each) for each in GENERATIONS)
+            yield from (guess(age, satellites[0], each) for each in PREFIXES)
 
     async def _is_there(self, name: FileName, generation: int) -> bool:
         url = self.day_url(name.day) / name.spelt(generation)

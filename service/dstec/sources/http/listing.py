@@ -33,7 +33,7 @@ _INTERACTIVE = re.compile(r"<(?:script|form|input|iframe)\b|http-equiv=.?refresh
 _PASSWORD = re.compile(r"<input\b[^<>]{0,300}type\s{0,9}=\s{0,9}[\"']?password", re.I)
 _XML_ROOT = re.compile(r"(?:<\?xml[^<>]*>\s*)?<(list|ListBucketResult)[\s/>]")
 _XML_ENTRY = re.compile(r"<(file|directory|Key|Prefix)(?:\s[^<>]{0,300})?>([^<>]{1,2000})<")
-_PRODUCT_NAME = re.compile(r"CAS\dOPS[\w.]{20,60}", re.I | re.ASCII)
+_PRODUCT_NAME = re.compile(r"(?:CAS|DRV)\dOPS[\w.]{20,60}", re.I | re.ASCII)
 _DATA_FILE = re.compile(r".\.(?:gz|z|zip|bz2|xz|zst|inx|\d\di|dstec|md5|sha\d+)$|^\w+SUMS$", re.I)
 _PLAIN_NAME = re.compile(r"\w[\w.-]{0,254}", re.ASCII)
 # yarl would rewrite %2F as / and %7E as ~, which breaks the signature of a signed address.
