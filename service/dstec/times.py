@@ -56,7 +56,7 @@ def parse_day(given: TimeLike, *, end: bool = False) -> date:
 
 def _span(given: object) -> tuple[date, date]:
     """The first and last day of a day or a month, or else one instant, twice."""
-    if type(given).__name__ in ("datetime64", "NaTType"):  # Of NumPy and pandas.
+    if type(given).__name__ in ("datetime64", "Period", "NaTType"):  # Of NumPy and pandas.
         given = str(given)
     if isinstance(given, str):
         try:

@@ -59,7 +59,7 @@ def query_of(*choices: Any, kind: TableKind = "record") -> Query:
 
 def finish(scan: "TableScan", failed: bool = False) -> None:
     """Say what the result lacks, and exit."""
-    for sentence in (*scan.unknown_sites(), *scan.absent_days(), *scan.missing()):
+    for sentence in (*scan.remarks(), *scan.missing()):
         complain(sentence)
     sys.exit(0 if scan.whole and not failed else EXIT_BAD_DATA)
 
@@ -122,7 +122,8 @@ def export(
     """Write records, arcs or activity as CSV, Parquet or a dataset.
 
     They come from the stream, with revisions and retractions applied, unless SOURCE names files,
-    folders or a dataset. Times are of measurement, in UTC.
+    folders, globs or a dataset. Times are of measurement, in UTC. With --product best, each
+    satellite's day comes from FIN where there is one, and else from NRT.
 
     The exit code is 1 if data has expired or been lost, or a file is refused or unfinished.
     What there is, is still written.
@@ -137,6 +138,8 @@ def export(
         )
     if force and (follow or not dataset):
         raise click.UsageError("--force needs --dataset, and does not go with --follow")
+    if follow and query.best:
+        raise click.UsageError("--follow keeps a day once written, so it takes no --product best")
     if http and not follow:
         raise click.UsageError("--http needs --follow")
     if follow:

@@ -1,6 +1,7 @@
 """`dstec read`, `dstec check` and `dstec schema`, which need no broker."""
 
 import sys
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -11,6 +12,7 @@ from dstec.errors import FileRefusedError
 from dstec.parsing import gpstime
 from dstec.progress import with_progress
 from dstec.tables.inputs.files import (
+    SiteChoice,
     dstec_files,
     load,
     load_day,
@@ -38,14 +40,24 @@ site_option = click.option(
 
 @click.command()
 @click.argument("file", nargs=-1, required=True, metavar="PATH...")
+@site_option
 @name_option
-def read(file: tuple[str, ...], name: str | None) -> None:
+@click.option(
+    "--config",
+    type=click.Path(path_type=Path),
+    metavar="FILE",
+    help="Read arcs.sites, for --site, from this TOML file.",
+)
+def read(
+    file: tuple[str, ...], site: tuple[str, ...], name: str | None, config: Path | None
+) -> None:
     """Print the records of files and folders as JSON Lines.
 
     Each file's records are in time order. Rejected rows are named on standard error. The exit
     code is 1 if a file is refused, withheld or unfinished.
     """
     days, sound = versions_by_day(dstec_files(file), name), True
+    sites = SiteChoice(site or None, config)
     for versions in with_progress(days.values(), "Reading", shown=not sys.stdout.isatty()):
         try:
             day = load_day(versions, complain, name)
@@ -55,11 +67,13 @@ def read(file: tuple[str, ...], name: str | None) -> None:
             continue
         if not day.content.arcs:
             complain(f"{day.path}: {_NO_ROWS}")
-        records, encoder = records_in(day.content), msgspec.json.Encoder()
+        records, encoder = records_in(sites.of(day.content)), msgspec.json.Encoder()
         for start in range(0, len(records), _LINES_AT_ONCE):
             sys.stdout.buffer.write(encoder.encode_lines(records[start : start + _LINES_AT_ONCE]))
         sys.stdout.buffer.flush()
         sound &= day.complete
+    for remark in sites.remarks():
+        complain(remark)
     sys.exit(0 if sound else EXIT_BAD_DATA)
 
 

@@ -23,6 +23,7 @@ from dstec.cli.common import (
     run_until_signalled,
     split_commas,
 )
+from dstec.cli.files import site_option
 from dstec.ionosphere.sites import site_name
 from dstec.messages import TYPES, Activity, Alert, Arc, File, Message, Record, Retraction, Score
 from dstec.times import parse_time
@@ -48,6 +49,7 @@ _UNBREAKABLE = re.compile(r"[-+]?\d+(?:[-+.,:e]\d+)*|.")
     help=f"Show only these types of message: {', '.join(TYPES)}. May be repeated.",
 )
 @filter_options
+@site_option
 @click.option(
     "--start",
     metavar="now|all|TIME",
@@ -69,6 +71,7 @@ def tail(
     product: list[str],
     satellite: list[str],
     beacon: list[str],
+    site: tuple[str, ...],
     start: str | None,
     no_follow: bool,
     durable: str | None,
@@ -91,6 +94,7 @@ def tail(
             product=product or None,
             satellite=satellite or None,
             beacon=beacon or None,
+            site=site or None,
             start=_start_of(start),
             follow=not no_follow,
             durable=durable,

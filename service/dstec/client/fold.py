@@ -1,12 +1,13 @@
 """The subscriber's one rule: an arc is the records of its highest revision, unless retracted."""
 
 import warnings
-from datetime import UTC, datetime
+from datetime import datetime
 
 from msgspec import Struct
 
 from dstec.errors import MissingDataWarning
 from dstec.messages import Arc, Message, Record, Retraction
+from dstec.times import TimeLike, parse_time
 from dstec.wording import counted
 
 
@@ -92,9 +93,9 @@ class Fold:
         found = [folded.completed for folded in self._arcs.values() if folded.completed]
         return sorted(found, key=lambda arc: (arc.start, arc.arc))
 
-    def forget_before(self, time: datetime) -> None:
+    def forget_before(self, time: "TimeLike") -> None:
         """Drop the arcs that ended before a time, so that a long-running program stays small."""
-        time = time if time.tzinfo else time.replace(tzinfo=UTC)
+        time = parse_time(time)
         self._arcs = {
             name: folded
             for name, folded in self._arcs.items()

@@ -1,17 +1,22 @@
-"""A subscriber's filters, as subjects."""
+"""The filters that subscribers and tables share, and the subjects that they select."""
 
+import difflib
 import re
+import unicodedata
 from collections.abc import Iterable
 from fnmatch import fnmatchcase
 from itertools import product as combinations
 
+from dstec.ionosphere.sites import BEACONS, position_labels
 from dstec.messages import TYPES, Alert, Message
 from dstec.parsing.names import FileName
+from dstec.wording import excerpt
 
 Choice = str | Iterable[str] | None
 
-_FILTERS = ("product", "satellite", "beacon")
-# The filters that each type can answer to. All but an alert's are tokens of its subject.
+_TOKENS = ("product", "satellite", "beacon")  # Of a subject, in their order.
+_FILTERS = (*_TOKENS, "site")
+# The filters that each type can answer to. An alert's is no token of its subject.
 _ANSWERS_TO = {
     "record": _FILTERS,
     "arc": _FILTERS,
@@ -23,9 +28,39 @@ _ANSWERS_TO = {
 }
 
 
+def values_in(choice: Choice, name: str) -> list[str]:
+    """The texts of a filter, which is one text or any iterable. Raises ValueError.
+
+    Nulls are left out, as a column of a table may have them, and they select nothing.
+    """
+    given: object = choice
+    for method in ("to_pylist", "tolist"):  # Of pyarrow, and of NumPy and pandas.
+        given = getattr(given, method)() if hasattr(given, method) else given
+    if isinstance(given, str | bytes) or not isinstance(given, Iterable):
+        given = [given]
+    values = []
+    for value in given:
+        if isinstance(value, str):
+            values.append(value)
+        elif repr(value) not in ("None", "nan", "<NA>"):
+            raise ValueError(f"{name} must be a text or several texts, not {value!r}")
+    return list(dict.fromkeys(values))
+
+
+def site_key(name: str) -> str:
+    """A site's name without case, accents, spaces and punctuation, which make no difference."""
+    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKD", name).casefold())
+
+
+def _site_keys(name: str) -> set[str]:
+    """The keys that select a site: its name, and its label from before it had a name."""
+    beacon = next((each for each in BEACONS.values() if each.name == name), None)
+    return {site_key(each) for each in (name, *(position_labels(beacon) if beacon else ()))}
+
+
 def _chosen(choice: Choice, name: str, pattern: str, form: str) -> list[str]:
     """Check one filter's values, and give them sorted and in capitals."""
-    values = [choice] if isinstance(choice, str) else list(choice or ())
+    values = values_in(choice, name)
     for value in values:
         if not re.fullmatch(pattern, value, re.I | re.ASCII):
             raise ValueError(f"{name} must be {form}, not {value!r}")
@@ -33,7 +68,7 @@ def _chosen(choice: Choice, name: str, pattern: str, form: str) -> list[str]:
 
 
 class Selection:
-    """The messages that a subscriber wants, by type, product, satellite and beacon.
+    """The messages that a subscriber wants, by type, product, satellite, beacon and site.
 
     With no types named, only those that can answer to every given filter are selected.
     """
@@ -44,16 +79,19 @@ class Selection:
         product: Choice = None,
         satellite: Choice = None,
         beacon: Choice = None,
+        site: Choice = None,
     ) -> None:
         self.products = _chosen(product, "product", "NRT|FIN", "NRT or FIN")
         self.satellites = _chosen(satellite, "satellite", "[A-Z0-9]{3}", "a code such as H2C")
         self.beacons = _chosen(beacon, "beacon", r"L\d{2,3}", "a PRN such as L152")
+        self.sites = {site_key(each): each for each in values_in(site, "site")}
         named = _chosen(types, "type", "|".join(TYPES), "one of " + ", ".join(TYPES))
         choices = {
             "types": (types, [each.lower() for each in named]),
             "product": (product, self.products),
             "satellite": (satellite, self.satellites),
             "beacon": (beacon, self.beacons),
+            "site": (site, sorted(self.sites)),
         }
         # None is no filter, and an empty list is one that nothing passes.
         self._given = {name: found for name, (given, found) in choices.items() if given is not None}
@@ -73,7 +111,8 @@ class Selection:
             if kind in ("alert", "score", "activity"):
                 found.append(f"dstec.{kind}.>")
             else:
-                tokens = combinations(*(filters.get(name, ["*"]) for name in _ANSWERS_TO[kind]))
+                names = _ANSWERS_TO[kind][: len(_TOKENS)]
+                tokens = combinations(*(filters.get(name, ["*"]) for name in names))
                 found += [".".join(("dstec", kind, *each)) for each in tokens]
         return found
 
@@ -83,11 +122,29 @@ class Selection:
         by_satellite = self.satellites and "dstec.alert.>" in theirs
         if by_satellite and not (other.satellites and {*other.satellites} <= {*self.satellites}):
             return False
+        if self.sites and not (other.sites and other.sites.keys() <= self.sites.keys()):
+            return False
         return all(any(fnmatchcase(subject, pattern) for pattern in own) for subject in theirs)
 
     def admits_file(self, name: FileName) -> bool:
         products, satellites = self.products or [name.product], self.satellites or [name.satellite]
         return not self.is_empty and name.product in products and name.satellite in satellites
+
+    def admits_site(self, label: str) -> bool:
+        """Whether a site is selected, by its name or else its position, as in the `site` column."""
+        return not (self.sites and _site_keys(label).isdisjoint(self.sites))
+
+    def unknown_sites(self, labels: Iterable[str], holder: str = "this data") -> list[str]:
+        """A sentence for each chosen site that is not among `labels`, as it may be misspelt."""
+        if not self.sites:
+            return []
+        met, sentences = {key: each for each in labels for key in _site_keys(each)}, []
+        for key, given in self.sites.items():
+            if key not in met:
+                near = difflib.get_close_matches(key, met, 1)
+                hint = f"; did you mean {excerpt(met[near[0]])}?" if near else ""
+                sentences.append(f"{holder} has no site named {excerpt(given)}{hint}")
+        return sentences
 
     def admits(self, message: Message) -> bool:
         """Apply the part of the filter that a subject cannot: the satellite of an alert."""

@@ -17,6 +17,7 @@ from dstec.client.cursor import Bookmark
 from dstec.client.selection import Choice, Selection
 from dstec.client.session import Session, Start, running_broker
 from dstec.config.loading import load_settings
+from dstec.errors import SubscriptionWarning
 from dstec.messages import Message, decode
 from dstec.times import TimeLike, parse_time
 
@@ -28,12 +29,13 @@ def subscribe(
     product: Choice = None,
     satellite: Choice = None,
     beacon: Choice = None,
+    site: Choice = None,
     start: "TimeLike | None" = None,
     follow: bool = True,
     durable: str | None = None,
     config: str | os.PathLike[str] | None = None,
 ) -> "Subscription":
-    """Read the stream with `for` or `async for`. Each filter takes one value or several.
+    """Read the stream with `for` or `async for`. Each filter takes one value or any iterable.
 
     With no `url`, the broker is that of the settings (DSTEC_NATS_URL, or the `config` file), or
     else of the daemon running on this machine. Credentials come from the same settings.
@@ -46,11 +48,19 @@ def subscribe(
     is given. Otherwise it is "now".
     """
     start = ("now" if follow else "all") if start is None else start
-    selection = Selection(types, product, satellite, beacon)
+    selection = Selection(types, product, satellite, beacon, site)
     bookmark = Bookmark(durable) if durable is not None else None
     settings = load_settings(Path(config) if config else None, {"nats.url": url})
     session = Session(running_broker(settings), selection, _start_of(start), bookmark, follow)
-    return Subscription(session, selection)
+    if not selection.sites:
+        return Subscription(session, selection.admits)
+    from dstec.client.site_filter import SiteFilter, site_table  # It loads numpy.
+
+    sites = SiteFilter(selection, site_table(settings).sites)
+    session.warnings += map(SubscriptionWarning, sites.warnings)
+    return Subscription(
+        session, lambda message: selection.admits(message) and sites.admits(message)
+    )
 
 
 def _start_of(start: TimeLike) -> Start:
@@ -70,9 +80,9 @@ class Subscription:
     after the last one handled.
     """
 
-    def __init__(self, session: Session, selection: Selection) -> None:
+    def __init__(self, session: Session, admits: Callable[[Message], bool]) -> None:
         self._session = session
-        self._selection = selection
+        self._admits = admits
         self._given: Delivered | None = None
         self._process = os.getpid()  # A forked child must leave it alone.
         self._plain: bool | None = None  # Whether its session runs on the background loop.
@@ -161,7 +171,7 @@ class Subscription:
         while session.messages:
             self._given = session.messages.popleft()
             message = decode(self._given.payload)
-            if message and self._selection.admits(message):
+            if message and self._admits(message):
                 return message
             self._mark_handled()
         return None

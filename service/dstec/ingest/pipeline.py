@@ -20,6 +20,7 @@ from dstec.arcs.verdict import Verdict, judge, judge_unread
 from dstec.bus.batch import FenceLostError
 from dstec.bus.connection import Bus
 from dstec.bus.errors import DiagnosedError
+from dstec.client.site_filter import site_table
 from dstec.config.settings import Settings
 from dstec.errors import BrokerError, DstecError, FileRefusedError
 from dstec.ingest.attempt import Attempt
@@ -31,7 +32,6 @@ from dstec.retry import Retry, sleep_or_wake
 from dstec.sources.source import BlockedError, NotTakenError, Outcome, Refetch, Version, is_urgent
 from dstec.state.checkpoint import Checkpoint
 from dstec.state.repair import verify_stream_tail
-from dstec.tables.sites import site_table
 from dstec.telemetry.metrics import Metrics
 
 log = structlog.get_logger()

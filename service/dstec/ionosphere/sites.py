@@ -165,6 +165,7 @@ class SiteTable:
     def __init__(self, extra: Iterable[KnownSite] = ()) -> None:
         tables = (sorted(each, key=_LATITUDE) for each in (extra, bundled_sites()))
         self._tables = [(table, [site.lat for site in table]) for table in tables if table]
+        self.sites = [site for table, _ in self._tables for site in table]
 
     def site_at(self, lat: float, lon: float) -> Site:
         """The position as a message gives it, with its name if it has one."""

@@ -1,6 +1,5 @@
 """`dstec.dataframe`."""
 
-import os
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
@@ -13,14 +12,13 @@ from dstec.client.selection import Choice
 from dstec.errors import MissingDataWarning
 from dstec.tables.column_table import ColumnTable
 from dstec.tables.columns import COLUMNS, TABLE_KINDS, Column, TableKind
+from dstec.tables.inputs.files import Location, locations_in
 from dstec.tables.query import Moment, Query
 from dstec.tables.scan import TableScan, open_source
 from dstec.tables.writers import arrow_schema, arrow_texts, require
 
 if TYPE_CHECKING:
     import pandas
-
-Location = str | os.PathLike[str]
 
 
 def dataframe(
@@ -38,24 +36,22 @@ def dataframe(
 ) -> "pandas.DataFrame":
     """Records, arcs or activity as a pandas DataFrame, with the columns of `dstec export`.
 
-    `source` is a file, a folder, a list of those, a dataset, or a broker's nats:// address. With
-    none, it is the broker that `subscribe` would use.
+    `source` is a file, a folder, a glob, several of those, a dataset, or a broker's nats://
+    address. With none, it is the broker that `subscribe` would use.
 
     `start` and `end` are times of measurement, in UTC unless they have a zone. `end` is not
     included, but a bare date such as "2025-09-22" includes all of that day. Each of the other
-    filters takes one value or several. `name` is for a file that has lost the name CAS gave it.
+    filters takes one value or any iterable. `product="best"` takes FIN where there is one, and else
+    NRT. `name` is for a file that has lost the name CAS gave it.
 
-    Expired data and unfinished files give a MissingDataWarning. A file that cannot be used raises
-    FileRefusedError.
+    Expired data, unfinished files and days with no file give a MissingDataWarning. A file that
+    cannot be used raises FileRefusedError.
     """
     if type not in TABLE_KINDS:
         raise ValueError(f'type must be "record", "arc" or "activity", not {type!r}')
     query = Query(start, end, product, satellite, beacon, site)
     query.check_fits(type)
-    several = [source] if isinstance(source, str | os.PathLike) else source
-    locations = [os.path.expanduser(each) for each in (() if several is None else several)]  # noqa: PTH111
-    if source is not None and not locations:
-        raise ValueError("source is an empty list")
+    locations = [] if source is None else locations_in(source)
     require("A DataFrame", "pandas", "pandas", "pyarrow")
     remarks: list[str] = []
 
@@ -66,7 +62,7 @@ def dataframe(
             return [table async for table in scan.tables(type, "Reading")], scan
 
     tables, scan = run_blocking(gather())
-    for remark in (*remarks, *scan.unknown_sites()):
+    for remark in (*remarks, *scan.remarks()):
         warnings.warn(remark, stacklevel=2)
     for sentence in scan.missing():
         warnings.warn(sentence, MissingDataWarning, stacklevel=2)

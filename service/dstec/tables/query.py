@@ -1,12 +1,9 @@
 """Which rows a table is to have."""
 
-import re
-import unicodedata
 from datetime import UTC, datetime
 from typing import TYPE_CHECKING, TypeAlias
 
-from dstec.client.selection import Choice, Selection
-from dstec.ionosphere.sites import BEACONS, position_labels
+from dstec.client.selection import Choice, Selection, values_in
 from dstec.parsing.names import FileName
 from dstec.tables.columns import TIME_COLUMN, Kind, TableKind
 from dstec.times import TimeLike, parse_time
@@ -22,7 +19,8 @@ DAY_MARGIN_S = 3600  # A file may have rows from just outside its day.
 class Query:
     """A time range and filters. Raises ValueError.
 
-    Times are of measurement, and `end` is not included. An empty list selects nothing.
+    Times are of measurement, and `end` is not included. An empty list selects nothing. The
+    product "best" selects one product for each satellite's day, which `TableScan` chooses.
     """
 
     def __init__(
@@ -40,25 +38,22 @@ class Query:
         self.high_s = self.end.timestamp() if self.end else float("inf")
         if self.high_s <= self.low_s:
             raise ValueError("the end of the time range is not after its start")
-        self.selection = Selection(None, product, satellite, beacon)
-        self.sites = {
-            site_key(each): each
-            for each in ([site] if isinstance(site, str) else () if site is None else site)
-        }
-        self._no_site = site is not None and not self.sites
+        products = None if product is None else values_in(product, "product")
+        self.best = "best" in map(str.lower, products or ())
+        if self.best and len(products or ()) > 1:
+            raise ValueError('product "best" chooses between NRT and FIN, so give it alone')
+        self.selection = Selection(None, None if self.best else products, satellite, beacon, site)
 
     def check_fits(self, kind: TableKind) -> None:
         """Raise ValueError if a filter makes no sense for this kind of table."""
-        if kind == "activity" and (
-            self.sites or self._no_site or "beacon" in self.selection.filters()
-        ):
+        if kind == "activity" and self.selection.filters().keys() & {"beacon", "site"}:
             raise ValueError(
                 "activity pools all the sites of a zone, so it cannot be filtered by beacon or "
                 "site: the table of arcs has each site's irregularity"
             )
 
     def admits_file(self, name: FileName) -> bool:
-        return self.selection.admits_file(name) and not self._no_site
+        return self.selection.admits_file(name)
 
     def touches(self, name: FileName) -> bool:
         """Whether a file may have a selected row."""
@@ -78,25 +73,12 @@ class Query:
 
     def rows_of(self, table: "ColumnTable", kind: Kind) -> "ColumnTable":
         """The selected rows of one day's table."""
-        if not (self.start or self.end or self.selection.beacons or self.sites):
+        if not (self.start or self.end or self.selection.beacons or self.selection.sites):
             return table
         seconds = table.numbers[TIME_COLUMN[kind]] / 1e6
         wanted = (self.low_s <= seconds) & (seconds < self.high_s)
         if self.selection.beacons:
             wanted &= table.texts["prn"].where(self.admits_beacon)
-        if self.sites:
-            wanted &= table.texts["site"].where(
-                lambda site: any(map(self.sites.get, site_keys(site)))
-            )
+        if self.selection.sites:
+            wanted &= table.texts["site"].where(self.selection.admits_site)
         return table if wanted.all() else table.take(wanted)
-
-
-def site_keys(name: str) -> set[str]:
-    """The keys that select a site: its name, and its label from before it had a name."""
-    beacon = next((each for each in BEACONS.values() if each.name == name), None)
-    return {site_key(each) for each in (name, *(position_labels(beacon) if beacon else ()))}
-
-
-def site_key(name: str) -> str:
-    """Case, accents, spaces and punctuation make no difference to a site's name."""
-    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKD", name).casefold())

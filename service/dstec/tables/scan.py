@@ -2,16 +2,18 @@
 
 import asyncio
 import contextlib
-import difflib
 import re
 from collections.abc import AsyncIterator, Sequence
 from datetime import UTC, date, datetime, timedelta
 from pathlib import Path
 
+from msgspec.structs import replace
+
+from dstec.client.site_filter import site_table
 from dstec.config.loading import load_settings
 from dstec.errors import DstecError, FileRefusedError
 from dstec.ionosphere.activity import USUAL_OVER_S
-from dstec.parsing.names import FileName
+from dstec.parsing.names import FileName, best_products
 from dstec.progress import with_progress
 from dstec.tables.activity import (
     FileArcs,
@@ -22,7 +24,7 @@ from dstec.tables.activity import (
     readings_between,
 )
 from dstec.tables.column_table import ColumnTable
-from dstec.tables.columns import Kind, TableKind
+from dstec.tables.columns import TIME_COLUMN, Kind, TableKind
 from dstec.tables.dataset.store import Dataset, is_dataset
 from dstec.tables.days import (
     EXPIRED,
@@ -36,9 +38,9 @@ from dstec.tables.days import (
     describe_missing,
 )
 from dstec.tables.inputs.file_days import Files
-from dstec.tables.query import Query, site_keys
-from dstec.tables.sites import site_table
-from dstec.wording import counted, excerpt
+from dstec.tables.inputs.files import matches_of
+from dstec.tables.query import Query
+from dstec.wording import counted
 
 _BROKER = re.compile(r"(nats|tls|wss?)://.*|[\w.-]+:\d+")
 
@@ -56,6 +58,7 @@ async def open_source(
     nats: str | None = None,
 ) -> AsyncIterator[TableSource]:
     """Files and folders, one dataset, or one broker. With no location, the usual broker."""
+    locations = [each for location in locations for each in matches_of(location)]
     alone = [each for each in locations if is_broker(each) or is_dataset(each)]
     if (alone and len(locations) > 1) or (nats and locations):
         raise DstecError("give files and folders, or one dataset, or one broker, but no mixture")
@@ -103,6 +106,8 @@ class TableScan:
         self._doubts: dict[FileName, MissingReason] = {}
         self._history: list[str] = []
         self._days: set[date] = set()
+        self._offered: list[FileName] = []  # With both products, even if the best is chosen.
+        self._spans: dict[FileName, tuple[int, int]] = {}  # The first and last time of its rows.
         self.refused: set[FileName] = set()
 
     @property
@@ -113,13 +118,18 @@ class TableScan:
         self, activity: str, whole_days: bool = False, shown: bool = True
     ) -> AsyncIterator[tuple[FileName, Day]]:
         """Open each day that the query may select from, under a progress bar."""
-        wanted = self._query.names_day if whole_days else self._query.touches
-        names = list(filter(wanted, await self._source.names()))
-        self._days.update(name.day for name in names)
+        names = await self._names(whole_days)
         with contextlib.closing(with_progress(names, activity, shown)) as progress:
             for name in progress:
                 if day := await self._open(name):
                     yield name, day
+
+    async def _names(self, whole_days: bool = False) -> list[FileName]:
+        """The days that the query may select from, in order."""
+        wanted = self._query.names_day if whole_days else self._query.touches
+        self._offered = list(filter(wanted, await self._source.names()))
+        self._days.update(name.day for name in self._offered)
+        return best_products(self._offered) if self._query.best else self._offered
 
     async def _open(self, name: FileName) -> Day | None:
         """Open a day, and note any doubt about it. None if it is refused."""
@@ -147,7 +157,23 @@ class TableScan:
                 yield table
         else:
             async for name, day in self.days(description, shown=shown):
-                yield await self.rows(name, day, kind)
+                table = await self.rows(name, day, kind)
+                if not table.rows and (nrt := await self._stand_in(name, day)):
+                    table = await self.rows(*nrt, kind)
+                elif table.rows:
+                    last = table.numbers["end_utc" if kind == "arc" else "time_utc"].max()
+                    self._spans[name] = table.numbers[TIME_COLUMN[kind]][0], last
+                yield table
+
+    async def _stand_in(self, name: FileName, day: Day) -> tuple[FileName, Day] | None:
+        """The NRT day, if the best product is asked for and this FIN day has no record at all."""
+        nrt = replace(name, product="NRT")
+        if not self._query.best or nrt == name or nrt not in self._offered:
+            return None
+        if (await day.rows("record", Query())).table.rows:
+            return None
+        opened = await self._open(nrt)
+        return (nrt, opened) if opened else None
 
     async def _activity(self, description: str, shown: bool) -> AsyncIterator[ColumnTable]:
         """The readings in the range. The days before it are read too, for the usual levels."""
@@ -185,13 +211,36 @@ class TableScan:
         self._sites.update(filter(None, table.texts["site"].values))
         return self._query.rows_of(table, kind)
 
-    def missing(self) -> list[str]:
-        return describe_missing(self.incomplete) + describe_missing(self._doubts) + self._history
+    def remarks(self) -> list[str]:
+        """A sentence for each sign that the rows are not the ones that the user meant."""
+        return self._query.selection.unknown_sites(self._sites) + self._passes_twice()
 
-    def absent_days(self) -> list[str]:
+    def missing(self) -> list[str]:
+        """A sentence for each kind of data that the result lacks."""
+        reasons = describe_missing(self.incomplete) + describe_missing(self._doubts)
+        return self._absent_days() + reasons + self._history
+
+    def _passes_twice(self) -> list[str]:
+        """A sentence if both products gave rows of the same time, unless both were named."""
+        twice = [
+            name
+            for name, (first, last) in self._spans.items()
+            if name.product == "NRT"
+            and (final := self._spans.get(replace(name, product="FIN")))
+            and max(first, final[0]) <= min(last, final[1])
+        ]
+        if not twice or self._query.selection.products:
+            return []
+        return [
+            f"NRT and FIN hold the same passes, so these are in the table twice for "
+            f"{counted(len({name.day for name in twice}), 'day')}, from {twice[0].day}: choose one "
+            'product, or "best" for FIN where there is one and else NRT'
+        ]
+
+    def _absent_days(self) -> list[str]:
         """A sentence if some past days of a range with two ends have no selected file at all."""
         start, end = self._query.start, self._query.end
-        if not (start and end and self._days):
+        if not (start and end) or self._query.selection.is_empty:
             return []
         last = (min(end, datetime.now(UTC)) - timedelta(microseconds=1)).astimezone(UTC).date()
         first = start.astimezone(UTC).date()
@@ -202,13 +251,3 @@ class TableScan:
         return [
             f"there is no file for {counted(len(absent), 'day')} of the range, from {absent[0]}"
         ]
-
-    def unknown_sites(self) -> list[str]:
-        """A sentence for each site that was asked for and never met, as it may be misspelt."""
-        met, sentences = {key: each for each in self._sites for key in site_keys(each)}, []
-        for key, given in self._query.sites.items():
-            if key not in met:
-                near = difflib.get_close_matches(key, met, 1)
-                hint = f"; did you mean {excerpt(met[near[0]])}?" if near else ""
-                sentences.append(f"this data has no site named {excerpt(given)}{hint}")
-        return sentences

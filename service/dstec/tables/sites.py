@@ -1,29 +1,14 @@
 """The sites of arcs that come with none: those of files, and open ones in the stream."""
 
 from collections.abc import Sequence
-from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dstec.config.loading import read_text
-from dstec.config.settings import Settings
-from dstec.errors import DstecError, FileRefusedError
 from dstec.ionosphere.locate import locate
-from dstec.ionosphere.sites import BUNDLED_SITES, SiteTable, parse_sites, site_name
+from dstec.ionosphere.sites import SiteTable, site_name
 from dstec.messages import Site
 from dstec.tables.column_table import ColumnTable, Texts
-
-
-def site_table(settings: Settings) -> SiteTable:
-    """The bundled sites, or those of `arcs.sites`. Raises DstecError."""
-    file = settings.arcs.sites
-    if not file:
-        return BUNDLED_SITES
-    try:
-        return SiteTable(parse_sites(file, read_text(Path(file).expanduser())))
-    except FileRefusedError as error:
-        raise DstecError(f"arcs.sites: {error}") from None
 
 
 def located_sites(

@@ -6,13 +6,13 @@ import structlog
 
 from dstec.bus.connection import Bus
 from dstec.client.session import running_broker
+from dstec.client.site_filter import site_table
 from dstec.config.settings import Settings
 from dstec.tables.dataset.follower import Follower
 from dstec.tables.dataset.store import Dataset
 from dstec.tables.dataset.update import Updater
 from dstec.tables.inputs.stream_days import Stream
 from dstec.tables.query import Query
-from dstec.tables.sites import site_table
 from dstec.telemetry.probes import Probes, serve_http
 
 log = structlog.get_logger()

@@ -1,6 +1,7 @@
 """Reading files on disk, with no broker."""
 
 import contextlib
+import glob
 import hashlib
 import io
 import os
@@ -8,30 +9,68 @@ import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
+from itertools import compress
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 from msgspec.structs import replace
 
+from dstec.client.selection import Choice, Selection
 from dstec.errors import DstecError, FileRefusedError
 from dstec.messages import Record
-from dstec.parsing.names import NAME_FORM, FileName, parse_name
+from dstec.parsing.names import NAME_FORM, FileName, is_temporary, parse_name
 from dstec.wording import counted, printable
 
 if TYPE_CHECKING:  # The parser loads numpy, which `import dstec` should not wait for.
     from dstec.arcs.arrival import Arrival
     from dstec.parsing.content import Content
 
+Location = str | os.PathLike[str]
+
 _CHUNK_BYTES = 2**18
+
+
+def locations_in(source: Location | Iterable[Location]) -> list[str]:
+    """A function's source, which is one location or several, with `~` expanded."""
+    several = [source] if isinstance(source, str | os.PathLike) else source
+    if not (locations := [os.path.expanduser(each) for each in several]):  # noqa: PTH111
+        raise ValueError("source is an empty list")
+    return locations
+
+
+def matches_of(location: str) -> list[str]:
+    """The folders and dSTEC files that a glob matches, or else the location itself.
+
+    A name that exists is no glob. Raises DstecError for one that matches nothing.
+    """
+    if not glob.has_magic(location) or "://" in location or os.path.lexists(location):
+        return [location]
+    matches = sorted(glob.glob(os.path.expanduser(location), recursive=True))  # noqa: PTH111, PTH207
+    if not matches:
+        raise DstecError(f"{printable(location)}: no file or folder matches it")
+    # As in a folder, other files are passed over. With nothing else, they may be meant.
+    return [each for each in matches if _may_hold_data(Path(each))] or matches
+
+
+def _may_hold_data(path: Path) -> bool:
+    """Whether a match is a dSTEC file, or a folder that has one or that cannot be read."""
+    if path.is_dir():
+        from dstec.sources.drop.folder import scan
+
+        listing = scan([str(path)])
+        misnamed = (each for each in listing.strangers if _is_misnamed(Path(each)))
+        return bool(listing.files or listing.errors or any(misnamed))
+    return not is_temporary(path.name) and bool(parse_name(path.name) or _is_misnamed(path))
 
 
 def dstec_files(paths: Iterable[str | os.PathLike[str]]) -> list[str]:
     """Each file as it is given, and each folder as its dSTEC files at any depth, oldest first.
 
-    Raises DstecError for a folder that has none, or that cannot be read in full.
+    A glob stands for its matches. Raises DstecError for a folder that has no such file, or that
+    cannot be read in full.
     """
     found: list[str] = []
-    for path in [os.fspath(each) for each in paths]:
+    for path in [match for each in paths for match in matches_of(os.fspath(each))]:
         if not Path(path).is_dir():
             found.append(path)
             continue
@@ -189,6 +228,36 @@ def load(path: str | os.PathLike[str], name: str | None = None) -> "Content":
             raise FileRefusedError(shown, error.cause + hint, error.line, error.code) from None
 
 
+class SiteChoice:
+    """Takes the arcs of some sites from files. It finds and names each site as a table does."""
+
+    def __init__(self, site: Choice, config: Path | None) -> None:
+        self._selection = Selection(site=site)
+        self._config = config
+        self._labels: set[str] = set()
+        self._unnamed: list[tuple[float, float]] = []
+
+    def of(self, content: "Content") -> "Content":
+        """The content with only the chosen arcs."""
+        if not self._selection.sites:
+            return replace(content, arcs=[]) if self._selection.is_empty else content
+        from dstec.arcs.site_stats import site_label
+        from dstec.client.site_filter import site_table
+        from dstec.config.loading import load_settings
+        from dstec.parsing.arc import values_of
+        from dstec.tables.sites import located_sites
+
+        counts, angles = [arc.count for arc in content.arcs], list(values_of(content.arcs).T[3:])
+        sites = located_sites(counts, angles, site_table(load_settings(self._config)))
+        labels = [site_label(site, self._unnamed) if site else None for site in sites]
+        self._labels.update(filter(None, labels))
+        chosen = [bool(label and self._selection.admits_site(label)) for label in labels]
+        return replace(content, arcs=list(compress(content.arcs, chosen)))
+
+    def remarks(self) -> list[str]:
+        return self._selection.unknown_sites(self._labels)
+
+
 def records_in(content: "Content") -> list[Record]:
     """A file's records in time order, so that the order of its rows makes no difference."""
     from dstec.parsing.arc import records_of
@@ -212,16 +281,23 @@ def losses_in(content: "Content") -> Iterator[str]:
         yield f"it is unfinished: {content.unfinished}"
 
 
-def read(path: str | os.PathLike[str], *, name: str | None = None) -> list[Record]:
-    """The records of a file, in time order. For a folder, those of one file after another.
+def read(
+    path: Location | Iterable[Location],
+    *,
+    site: Choice = None,
+    name: str | None = None,
+    config: Location | None = None,
+) -> list[Record]:
+    """The records of a file, in time order. For a folder or a glob, one file after another.
 
     Of several copies of a day, the one that a daemon would publish is read. Rejected rows and an
     unfinished file give warnings. A day with no usable file raises FileRefusedError.
-    Pass `name` for a file that has lost the name CAS gave it.
+    `site` selects as in `dataframe`. Pass `name` for a file that has lost the name CAS gave it.
     """
     records, remarks = [], list[str]()
-    for versions in versions_by_day(dstec_files([path]), name).values():
-        records += records_in(load_day(versions, remarks.append, name).content)
-    for remark in remarks:
+    sites = SiteChoice(site, Path(config) if config else None)
+    for versions in versions_by_day(dstec_files(locations_in(path)), name).values():
+        records += records_in(sites.of(load_day(versions, remarks.append, name).content))
+    for remark in (*remarks, *sites.remarks()):
         warnings.warn(remark, stacklevel=2)
     return records
