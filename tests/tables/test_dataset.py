@@ -7,6 +7,7 @@ from datetime import timedelta
 import duckdb
 import pandas as pd
 import polars
+import pyarrow.dataset
 import pyarrow.fs
 import pytest
 from pandas.testing import assert_frame_equal
@@ -49,26 +50,32 @@ def same_tables(one, other):
         assert_frame_equal(dstec.dataframe(one, kind), dstec.dataframe(other, kind))
 
 
-async def test_pandas_polars_and_duckdb_read_it_as_it_is(tmp_path, drop):
+def assert_other_tools_read(dataset, source):
+    """Each gives every column and value that the source has."""
+    database = duckdb.connect(config={"autoinstall_known_extensions": False})
+    for kind, time in (("record", "time_utc"), ("arc", "start_utc")):
+        folder, expected = dataset / f"{kind}s", dstec.dataframe(source, kind)
+        for frame in (
+            pd.read_parquet(folder),
+            polars.scan_parquet(folder).collect().to_pandas(),
+            database.sql(f"FROM '{folder}/**/*.parquet'").to_arrow_table().to_pandas(),
+            pyarrow.dataset.dataset(folder, partitioning="hive").to_table().to_pandas(),
+        ):
+            assert set(frame.columns) == {*expected.columns, "day"}
+            found = frame[expected.columns].astype(expected.dtypes)
+            both = (
+                each.sort_values(["arc", time], ignore_index=True) for each in (found, expected)
+            )
+            assert_frame_equal(*both)
+
+
+async def test_pandas_polars_duckdb_and_pyarrow_read_it_as_it_is(tmp_path, drop):
     put(drop, name_of(OLD_DAY, "JA3", "FIN"), hours(1, "JA3"))
     put(drop, EXAMPLE_NAME, EXAMPLE)
     await update(drop, tmp_path / "set")
     same_tables(drop, tmp_path / "set")
     assert (tmp_path / "set/arcs/product=NRT/satellite=H2C/day=2025-09-22/data.parquet").is_file()
-    database = duckdb.connect(config={"autoinstall_known_extensions": False})
-    for kind in ("record", "arc"):
-        folder, expected = tmp_path / f"set/{kind}s", dstec.dataframe(drop, kind)
-        for frame in (
-            pd.read_parquet(folder),
-            polars.read_parquet(folder).to_pandas(),
-            database.sql(f"FROM '{folder}/**/*.parquet'").to_arrow_table().to_pandas(),
-        ):
-            assert set(frame.columns) == {*expected.columns, "day"}
-            for column in ("arc", "product", "satellite", "reference_elevation_deg"):
-                assert sorted(frame[column]) == sorted(expected[column])
-            assert {str(day)[:10] for day in frame["day"]} == {"2024-12-14", "2025-09-22"}
-        one_day = pd.read_parquet(max(folder.rglob("*.parquet")))
-        assert list(one_day.columns) == list(expected.columns)
+    assert_other_tools_read(tmp_path / "set", drop)
 
 
 async def test_a_revised_or_damaged_day_is_replaced_and_a_current_one_is_skipped(

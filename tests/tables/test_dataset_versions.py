@@ -62,6 +62,8 @@ def as_release_1_1_0_wrote_it(dataset):
         flags = [each.replace("cut_off", "").split() for each in table["flags"].to_pylist()]
         column = table.column_names.index("flags")
         table = table.set_column(column, "flags", pa.array(map(" ".join, flags), pa.string()))
+        table = table.select(table.column_names[: table.column_names.index("site") + 1])
+        old["columns"] = table.num_columns + 2  # With product and satellite.
         pq.write_table(table.replace_schema_metadata({"dstec": json.dumps(old)}), path)
 
 
@@ -161,14 +163,22 @@ async def test_a_broken_footer_is_written_again_or_told(tmp_path, kind, damage):
     same_tables(dataset, source)
 
 
-async def test_damage_behind_a_sound_footer_is_an_error_that_an_export_mends(tmp_path):
-    dataset, source = tmp_path / "set", copy(tmp_path / "a", LONG)
+async def test_damage_behind_a_sound_footer_is_an_error_that_an_export_mends(
+    tmp_path, broker, drop, once
+):
+    dataset, source = tmp_path / "set", broker.url
+    copy(drop, LONG)
+    await once()
     await update(source, dataset)
     flip_a_bit(dataset)
     with pytest.raises(StorageError, match="it is damaged"):
         dstec.dataframe(dataset)
     assert "1 day written" in (await run(tmp_path, "export", source, "--dataset", "set")).stderr
     same_tables(dataset, source)
+    flip_a_bit(dataset)
+    other = put(tmp_path / "b", EXAMPLE_NAME.replace("H2C", "JA3"), SHORT)
+    result = await run(tmp_path, "export", other, "--dataset", "set")
+    assert (result.returncode, "is damaged or gone" in result.stderr) == (1, True)
 
 
 async def test_old_days_are_read_with_cut_off_and_migrated_with_no_source(tmp_path):
@@ -221,6 +231,8 @@ async def test_a_follower_puts_back_what_others_change(
         lone = dataset / "records/product=FIN/satellite=JA3/day=2020-01-01"
         put(lone, "data.parquet", b"torn")
         await until(lambda: count("incomplete_days") == 1)
+        assert following.why_not_ready() is None
+        assert "FIN JA3 2020-01-01" in following.warnings()[0]
     finally:
         task.cancel()
         await asyncio.gather(task, return_exceptions=True)

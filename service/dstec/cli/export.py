@@ -196,20 +196,26 @@ async def _update_dataset(
 
     dataset = Dataset(location)
     scan, updater = TableScan(source, query, complain), Updater(dataset, force)
-    days = scan.days("Exporting", whole_days=True)
-    # A stream knows every day that it ever had, so reading all their stored rows would be slow.
+    # Every stored day is migrated, selected or not, since other tools need one set of columns.
+    # They take it from the first file by path, so that goes last, in case this is stopped.
+    stored = await dataset.run(dataset.signatures)
+    names = sorted(stored, key=lambda name: (name.product, name.satellite, name.day), reverse=True)
+    checked = {
+        name: await updater.update(name, None, verify=query.names_day(name))
+        for name in with_progress(names, "Checking")
+    }
+    damaged = {name for name, each in checked.items() if each.missing}
     updates = {
-        name: await updater.update(name, day, verify=bool(query.start or not day.checkpoint))
-        async for name, day in days
+        name: await updater.update(name, day, verify=name in damaged)
+        async for name, day in scan.days("Exporting", whole_days=True)
     }
     current = sum(
         each.action in ("unchanged", "migrated") and not each.missing for each in updates.values()
     )
-    others = (await dataset.run(dataset.signatures)).keys() - updates.keys()
-    for name in with_progress(sorted(filter(query.names_day, others)), "Checking"):
-        updates[name] = await updater.update(name, None)
+    updates = {name: checked[name] for name in filter(query.names_day, damaged)} | updates
 
     done = Counter(each.action for each in updates.values())
+    done["migrated"] = sum(each.action == "migrated" for each in checked.values())
     counts = [f"{counted(done['written'], 'day')} written", f"{current:,} already current"]
     counts += [f"{done[action]:,} {action}" for action in ("kept", "migrated") if done[action]]
     click.echo(", ".join(counts), err=True)

@@ -2,7 +2,7 @@
 
 import csv
 import importlib
-from collections.abc import Container, Sequence
+from collections.abc import Sequence
 from typing import IO, Any, Protocol
 
 import numpy as np
@@ -70,8 +70,8 @@ def spreadsheet_text(text: str | None) -> str | None:
     return text
 
 
-def arrow_schema(columns: Sequence[Column], categories: Container[str] = ()) -> Any:
-    """The text columns that are named in `categories` are dictionary-encoded."""
+def arrow_schema(columns: Sequence[Column]) -> Any:
+    """The Arrow schema of some columns, with their units."""
     import pyarrow as pa
 
     types = {
@@ -82,11 +82,8 @@ def arrow_schema(columns: Sequence[Column], categories: Container[str] = ()) -> 
         "utc": pa.timestamp("us", "UTC"),
         "gpst": pa.timestamp("us"),
     }
-    category = pa.dictionary(pa.int32(), pa.string())
     return pa.schema(
-        pa.field(
-            name, category if name in categories else types[form], metadata=unit and {"unit": unit}
-        )
+        pa.field(name, types[form], metadata=unit and {"unit": unit})
         for name, form, unit in columns
     )
 

@@ -18,7 +18,7 @@ from dstec.parsing.names import FileName
 from dstec.state.subjects import ALL_STATUSES
 from dstec.tables.dataset.store import Signature, StorageError
 from dstec.tables.dataset.update import KEPT, Updater
-from dstec.tables.days import describe_missing
+from dstec.tables.days import MissingReason, describe_missing
 from dstec.tables.inputs.stream_days import Stream, name_in
 from dstec.tables.query import Query
 from dstec.wording import duration
@@ -54,7 +54,7 @@ class Follower:
         self._to_check: dict[FileName, bool] = {}  # Stored days, and whether to read their rows.
         self._listed: dict[FileName, Signature] | None = None
         self._sweep_at = clock()
-        self._incomplete: set[FileName] = set()
+        self._incomplete: dict[FileName, MissingReason] = {}
         self._current_at = clock()
         self._busy_since: float | None = None
         self._caught_up = False
@@ -87,6 +87,10 @@ class Follower:
         return (
             f"the dataset is {duration(self.lag_s)} behind" if self.lag_s > _READY_LAG_S else None
         )
+
+    def warnings(self) -> list[str]:
+        """The incomplete days, for /readyz. They do not fail it, as new days still come."""
+        return describe_missing(self._incomplete)
 
     async def run(self) -> None:
         """Follow for ever. A reader that has caught up gives an empty page every few seconds."""
@@ -140,17 +144,19 @@ class Follower:
         """When it is time, list the dataset, and queue each day whose files have changed.
 
         The first listing queues every day, for a look at its footers, or if it is recent its rows.
+        Days that are not selected are queued too, as all must be migrated to the same columns.
         """
         dataset, began = self._updater.dataset, self._clock()
         if began < self._sweep_at:
             return
         listed, before = await dataset.run(dataset.signatures), self._listed
         if before is None:
-            names = sorted(filter(self._query.names_day, listed), reverse=True)
-            self._to_check = {name: rank < _READ_AT_START for rank, name in enumerate(names)}
+            names = sorted(listed, reverse=True)
+            recent = set([*filter(self._query.names_day, names)][:_READ_AT_START])
+            self._to_check = {name: name in recent for name in names}
         else:
             changed = (n for n in listed.keys() | before.keys() if listed.get(n) != before.get(n))
-            urgent = dict.fromkeys(filter(self._query.names_day, changed), True)
+            urgent = {name: self._query.names_day(name) for name in changed}
             self._to_check = urgent | self._to_check | urgent
         wait_s = min((self._clock() - began) / _SWEEP_SHARE, _LONGEST_SWEEP_S)
         self._listed = listed
@@ -171,9 +177,10 @@ class Follower:
         if day and not (day.checkpoint.status.taken or day.unaccounted):
             day = None  # The stream was started afresh, without it.
         action, missing = await self._updater.update(name, day, verify)
-        self._incomplete.discard(name)
+        missing = missing if self._query.names_day(name) else None
+        self._incomplete.pop(name, None)
         if missing:
-            self._incomplete.add(name)
+            self._incomplete[name] = missing
         if reason := missing or (action == "kept" and KEPT):
             event = "day_incomplete" if missing else "day_kept"
             log.warning(event, file=name.spelt(), cause=describe_missing({name: reason})[0])

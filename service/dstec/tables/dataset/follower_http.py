@@ -27,7 +27,9 @@ async def follow(settings: Settings, location: str, query: Query) -> None:
         bus = Bus(running_broker(settings))
         stack.push_async_callback(bus.close)
         follower = Follower(Stream(bus, site_table(settings)), updater, query)
-        probes = Probes(follower.registry, follower.why_dead, follower.why_not_ready)
+        probes = Probes(
+            follower.registry, follower.why_dead, follower.why_not_ready, follower.warnings
+        )
         async with serve_http(settings.http.listen, _DEFAULT_PORT, probes) as address:
             log.info(
                 "started", dataset=updater.dataset.label, broker=bus.label, http=address or "off"

@@ -2,6 +2,7 @@
 
 A file's footer counts the migrations that it has had. Readers apply the rest in memory, and an
 export writes the result back. To add a column or change a value, append a step to `MIGRATIONS`.
+That also gives each file today's layout.
 An earlier release may write a day again and drop the count, so a step must be safe to repeat.
 """
 

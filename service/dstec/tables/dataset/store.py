@@ -15,6 +15,7 @@ from typing import Any, NamedTuple, TypeVar
 from urllib.parse import parse_qs, quote, urlencode, urlsplit
 
 import msgspec
+import numpy as np
 from msgspec import Struct, field
 from msgspec.structs import replace
 
@@ -23,8 +24,8 @@ from dstec.errors import DstecError, describe
 from dstec.locks import locked_if_possible
 from dstec.output import WriteError, remove_leftovers, write_file
 from dstec.parsing.names import FileName
-from dstec.tables.column_table import ColumnTable
-from dstec.tables.columns import COLUMNS, KINDS, Kind
+from dstec.tables.column_table import ColumnTable, Texts
+from dstec.tables.columns import COLUMNS, KINDS, Column, Kind
 from dstec.tables.dataset.migrations import MIGRATIONS, migrate_arcs, migrate_records
 from dstec.tables.days import Day, DayRows, MissingReason, Origin
 from dstec.tables.query import Query
@@ -36,7 +37,8 @@ Signature = dict[Kind, tuple[int, int]]  # The size and the time in ns of each f
 
 _PATIENCE_S = 600
 _FOOTER_BYTES = 2**17  # The longest stamp makes a footer of about half this.
-# These are in the path too, where pandas reads them as categories and refuses any other type.
+# These columns are only in the path. pandas reads a path's keys as categories, and pyarrow.dataset
+# as strings, and each refuses a file that has the same column with the other type.
 _IN_PATH = ("product", "satellite")
 _PLACE = re.compile(r"/product=(NRT|FIN)/satellite=(\w{3})/day=(\d{4}-\d\d-\d\d)/data\.parquet$")
 _PARTIAL = MissingReason(
@@ -64,7 +66,7 @@ class Stamp(Struct, frozen=True, omit_defaults=True):
     whole: bool
     rows: int
     simulated: bool
-    columns: int
+    columns: int  # How many of COLUMNS the table has, with those that are in the path.
     migrations: int = 0  # How many of MIGRATIONS its rows have had.
     written: float = 0  # When this version was first stored, in Unix seconds.
     origin: Origin = field(default_factory=Origin)
@@ -104,9 +106,8 @@ class StoredDay(NamedTuple):
 
     @property
     def outdated(self) -> list[Kind]:
-        """The files that are due a migration. That needs the records."""
-        stamps = self.stamps if "record" in self.stamps else {}
-        return [kind for kind, each in stamps.items() if each.migrations < len(MIGRATIONS)]
+        """The files that are due a migration."""
+        return [kind for kind, each in self.stamps.items() if each.migrations < len(MIGRATIONS)]
 
 
 def is_dataset(location: str) -> bool:
@@ -181,7 +182,8 @@ class Dataset:
             )
         if with_rows and "arc" in day.outdated:
             done = day.stamps["arc"].migrations
-            day.tables["arc"] = migrate_arcs(day.tables["arc"], done, day.tables["record"])
+            records = day.tables["record"] if "record" in day.tables else _no_rows("record")
+            day.tables["arc"] = migrate_arcs(day.tables["arc"], done, records)
         return day
 
     def read(self, name: FileName, kind: Kind) -> DayRows:
@@ -264,12 +266,14 @@ class Dataset:
                 with self._files.open_input_stream(path) as file:  # One version, whatever happens.
                     data = pyarrow.BufferReader(file.read())
             except FileNotFoundError:
-                return from_arrow(arrow_schema(COLUMNS[kind]).empty_table(), COLUMNS[kind]), None
+                return _no_rows(kind), None
         with self._decoding(path):
             parquet = pyarrow.parquet.ParquetFile(data, page_checksum_verification=True)
             stamp = _stamp_in(parquet.metadata, kind)
-            columns = COLUMNS[kind][: stamp.columns if stamp else None]
-            return from_arrow(parquet.read(), columns), stamp
+            table = from_arrow(parquet.read(), _in_file(kind, stamp))
+        first = np.zeros(table.rows, np.int64)
+        table.texts.update({key: Texts([getattr(name, key)], first) for key in _IN_PATH})
+        return table, stamp
 
     def _path(self, name: FileName, kind: Kind) -> str:
         partition = f"product={name.product}/satellite={name.satellite}/day={name.day}"
@@ -303,9 +307,19 @@ class Dataset:
             ) from None
 
 
+def _no_rows(kind: Kind) -> ColumnTable:
+    return from_arrow(arrow_schema(COLUMNS[kind]).empty_table(), COLUMNS[kind])
+
+
+def _in_file(kind: Kind, stamp: Stamp | None) -> list[Column]:
+    """The columns to read from a file. One with no stamp needs those that no migration adds."""
+    count = stamp.columns if stamp else [each.name for each in COLUMNS[kind]].index("site") + 1
+    return [each for each in COLUMNS[kind][:count] if each.name not in _IN_PATH]
+
+
 def _encode(kind: Kind, table: ColumnTable, stamp: Stamp) -> bytes:
     data, footer = io.BytesIO(), {"dstec": msgspec.json.encode(stamp)}
-    schema = arrow_schema(COLUMNS[kind], _IN_PATH).with_metadata(footer)
+    schema = arrow_schema(_in_file(kind, stamp)).with_metadata(footer)
     with contextlib.closing(ParquetWriter(data, schema)) as writer:
         writer.write(table)
     return data.getvalue()
@@ -316,8 +330,8 @@ def _stamp_in(footer: Any, kind: Kind) -> Stamp | None:
     if not (encoded := (footer.metadata or {}).get(b"dstec")):
         return None
     stamp = msgspec.json.decode(encoded, type=Stamp)
-    expected = [column.name for column in COLUMNS[kind][: stamp.columns]]
-    names = footer.schema.to_arrow_schema().names
+    expected = [column.name for column in _in_file(kind, stamp)]
+    names = [each for each in footer.schema.to_arrow_schema().names if each not in _IN_PATH]
     if footer.num_rows != stamp.rows or names[: len(expected)] != expected:
         raise ValueError("its footer does not match its rows")
     return stamp

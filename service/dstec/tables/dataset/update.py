@@ -64,6 +64,8 @@ class Updater:
     async def _update(self, name: FileName, day: Day | None, verify: bool) -> DayUpdate:
         dataset = self.dataset
         stored = await dataset.run(dataset.open_day, name, verify)
+        if stored.outdated and not verify:  # Damaged rows cannot be migrated, so look for them.
+            return await self._update(name, day, verify=True)
         result = DayUpdate("unchanged")
         if day and not _holds(stored, day.fingerprint):
             if not verify:
