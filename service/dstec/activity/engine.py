@@ -148,7 +148,7 @@ class ActivityEngine:
         if changed:
             stored.apply(changed)
             commit.add_state(readings_subject(day), stored)
-        _note_day(state, day, stored.readings, now)
+        note_day(state, day, stored.readings, now)
         await self._send(commit)
 
     async def _send(self, commit: Commit) -> None:
@@ -214,7 +214,7 @@ def _first_run(days: list[date]) -> list[date]:
     return [day for number, day in enumerate(days) if day == days[0] + number * _DAY]
 
 
-def _note_day(state: ActivityState, day: date, readings: list[Activity], now: float) -> None:
+def note_day(state: ActivityState, day: date, readings: list[Activity], now: float) -> None:
     """Mark a day as done, and take its readings into what alerts and `status` go by."""
     state.pending.remove(day)
     if readings and all(each.time_utc <= readings[-1].time_utc for each in state.latest):
