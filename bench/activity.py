@@ -78,8 +78,8 @@ def report(table: pandas.DataFrame, arcs: pandas.DataFrame) -> None:
         "2024-05-11 18:00",
     )
     periods = pandas.cut(arcs.end_utc, pandas.to_datetime(bounds, utc=True, format="mixed"))
-    groups = arcs.groupby([periods, zones], observed=True).irregularity_tecu_per_min
-    print(groups.describe(percentiles=[0.5, 0.95])[["count", "50%", "95%"]].round(2).to_string())
+    measures = arcs[["irregularity_tecu_per_min", "roti_tecu_per_min"]]
+    print(measures.groupby([periods, zones], observed=True).median().round(2).to_string())
 
 
 def plot(table: pandas.DataFrame, kp: pandas.DataFrame, output: Path) -> None:
