@@ -6,9 +6,7 @@ import time
 import pytest
 from aiohttp import web
 
-from dstec.config.sources import RemoteSettings
 from dstec.parsing.names import day_folder
-from dstec.sources.archive.downloads import Downloads
 from tests.support.archive import following, remote_source, serving
 from tests.support.files import example_on, name_of, today
 from tests.support.servers import unused_port
@@ -105,7 +103,7 @@ async def test_a_file_that_is_taken_away_is_gone_and_no_failure(archive):
         place = (await until(lambda: offered))[0].place
         assert not source.health.is_gone(place)
         archive.files.clear()
-        await until(lambda: source.health.is_gone(place) and archive.answers(404))
+        await until(lambda: source.health.is_gone(place))
     assert source.health.errors == 0
 
 
@@ -161,19 +159,3 @@ async def test_a_proxy_is_given_its_password_and_its_refusal_does_not_show_it(mo
                 [cause] = await until(lambda: source.health.failing)
             assert ("407" in cause, "r:d" in cause) == (True, False)
     assert logins == {b"me:w@0/r:d"}
-
-
-async def test_other_files_are_followed_by_the_same_poller(archive):
-    received = []
-
-    async def receive(download):
-        received.append((download.name, download.settled))
-        return download.settled
-
-    for name in ("a.INX.gz", "b.txt"):
-        archive.files[f"/dstec/{day_folder(today(-1))}/{name}"] = (DATA, 1e9)
-    wanted = lambda name: ".INX" in name  # noqa: E731
-    source = Downloads(archive.url, RemoteSettings(), wanted, receive, days_back=2, poll_s=1)
-    await source.run_once()
-    assert received == [("a.INX.gz", False), ("a.INX.gz", True)]
-    assert (source.health.files, source.health.failing, source.busy) == (1, [], False)

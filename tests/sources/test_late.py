@@ -1,3 +1,4 @@
+import time
 from datetime import UTC, date, datetime, timedelta
 
 import pytest
@@ -12,8 +13,8 @@ from tests.support.waiting import until
 TODAY = date(2025, 1, 5)
 
 
-def clock():
-    return datetime(2025, 1, 5, 12, tzinfo=UTC).timestamp()
+def clock(began=time.monotonic()):  # noqa: B008
+    return datetime(2025, 1, 5, 12, tzinfo=UTC).timestamp() + time.monotonic() - began
 
 
 def fill(archive, ages, product="NRT"):

@@ -4,9 +4,13 @@ import pytest
 from yarl import URL
 
 from dstec.config.sources import RemoteSettings
-from dstec.sources.archive.reader import open_archive, product_files
+from dstec.sources.archive.web import WebArchive, product_files
+from dstec.sources.http.client import open_http
 from dstec.sources.http.listing import NoListingError, read_listing
-from dstec.sources.http.tree import Seen
+from dstec.sources.http.tree import Tree
+from dstec.sources.source import SourceTracker
+from dstec.state.archives import Seen
+from dstec.state.runners import SourceKind
 from tests.support.files import OLD_DAY, example_on, name_of, today
 from tests.support.web_servers import SERVERS, web_server
 
@@ -131,24 +135,18 @@ def test_a_signed_link_is_kept_byte_for_byte():
 
 @pytest.mark.parametrize("server", SERVERS)
 async def test_a_real_server_is_listed_fetched_and_then_asked_only_for_changes(server):
-    offered = []
-
-    async def take(version, refetch):
-        offered.append(version.data)
-        return "accepted"
-
     long_name = name_of(OLD_DAY, "JA3").replace(".gz", " - Copy (1).gz")
     paths = [f"2024/349/{name}" for name in (NAME, long_name, NAME + ".md5", "README")]
     files = dict.fromkeys([*paths, "2024/350/"], (example_on(OLD_DAY), 1e9))
     with web_server(server, files) as address:
-        async with open_archive(address, RemoteSettings(), take) as archive:
+        async with open_http(URL(address), RemoteSettings()) as http:
+            health = SourceTracker.start(SourceKind.ARCHIVE, address, 0)
+            archive = WebArchive(Tree(address, http), RemoteSettings(), health)
             assert await archive.list_day(today()) == []
             assert await archive.list_day(OLD_DAY.replace(day=15)) == []
             listed = await archive.list_day(OLD_DAY)
-            assert {url.name for _, url in listed} == {NAME, long_name}
-            for name, url in listed:
-                seen = Seen()
-                assert await archive.poll_file(name, url, seen) == "accepted"
-                seen.digest = None  # So that only a 304 can keep it from being offered again.
-                assert await archive.poll_file(name, url, seen) == "known"
-    assert offered == [example_on(OLD_DAY)] * 2
+            assert {entry.file for entry in listed} == {NAME, long_name}
+            for entry in listed:
+                download = await archive.fetch(entry, None)
+                assert download.data == example_on(OLD_DAY)
+                assert await archive.fetch(entry, Seen("", download.validators)) == "unchanged"

@@ -12,7 +12,8 @@ from aiohttp import web
 from dstec.config.sources import RemoteSettings
 from dstec.config.values import Period
 from dstec.parsing.names import day_folder, parse_name
-from dstec.sources.archive.remote import RemoteDirectory
+from dstec.sources.archive.source import ArchiveSource
+from tests.support.holdings import MemoryStream
 
 FAULTS = ("html", "cut", "cut_unframed", "mixed", "stall", "reset", "429", "503", "500", "loop")
 
@@ -136,18 +137,11 @@ async def serving(answer):
 
 
 def remote_source(url, clock=time.time, statuses=(), outcome="accepted", **settings):
-    """The poller alone. Gives it, and the versions that it offers."""
-    offered = []
-
-    async def take(version, refetch):
-        offered.append(version)
-        return outcome
-
-    async def stored():
-        return list(statuses)
-
+    """The source alone, with a stream in memory. Gives it, and the versions that it offers."""
+    stream = MemoryStream(clock, statuses, outcome)
     settings = {"poll": Period(0.05), "products": ("NRT",), "timeout": Period(5)} | settings
-    return RemoteDirectory(url, RemoteSettings(**settings), take, stored, clock), offered
+    source = ArchiveSource(url, RemoteSettings(**settings), stream.take, stream.holdings(), clock)
+    return source, stream.offered
 
 
 @contextlib.asynccontextmanager

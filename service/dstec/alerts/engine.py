@@ -10,6 +10,7 @@ The caller then stores `state` with the alerts, and `runners` if `engine.signed_
 from collections.abc import Callable, Sequence
 
 from msgspec import Struct, field
+from msgspec.structs import replace
 
 from dstec.alerts import replicas
 from dstec.alerts.clocks import is_ahead, mend_alert_state, trusted_statuses
@@ -19,7 +20,7 @@ from dstec.config.alerts import AlertSettings
 from dstec.sources.source import SourceTracker
 from dstec.state.activity import ActivityState
 from dstec.state.alerts import AlertState
-from dstec.state.runners import Runners
+from dstec.state.runners import Runners, Unfetched
 from dstec.state.silences import Silences
 from dstec.state.status import FileStatus
 
@@ -35,6 +36,7 @@ class Snapshot(Struct, frozen=True):
     statuses_since: Callable[[int], list[tuple[int, FileStatus]]]
     silences: Silences = field(default_factory=Silences)
     activity: ActivityState = field(default_factory=ActivityState)
+    unfetched: dict[str, list[Unfetched]] = {}  # By the label of an archive.
 
 
 class AlertEngine:
@@ -76,6 +78,8 @@ class AlertEngine:
             self.signed_in = self.heartbeat.sign_in(runners, self.settings, now)
             own = self.heartbeat.sources
         sources = {each.label: each for each in (*replicas.sources_of(runners, now), *own)}
+        for label in stream.unfetched.keys() & sources.keys():
+            sources[label] = replace(sources[label], unfetched=stream.unfetched[label])
         return RuleContext(
             now=now,
             settings=self.settings,

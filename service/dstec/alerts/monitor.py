@@ -26,12 +26,13 @@ from dstec.messages import Alert
 from dstec.sources.source import SourceTracker
 from dstec.state.activity import ActivityState
 from dstec.state.alerts import AlertState
+from dstec.state.archives import ALL_PROGRESS, Progress, unfetched
 from dstec.state.commit import Commit
 from dstec.state.repair import verify_stream_tail
 from dstec.state.runners import RUNNERS, Runners
 from dstec.state.silences import SILENCES, Silences
 from dstec.state.subjects import ACTIVITY_STATE, ALERT_STATE
-from dstec.state.tables import Statuses, change_state, read_state, write_state
+from dstec.state.tables import StateTable, Statuses, change_state, read_state, write_state
 
 log = structlog.get_logger()
 
@@ -55,6 +56,7 @@ class Monitor:
         self._engine = AlertEngine(settings, products)
         self._rewinds = bus.history.rewinds
         self._activity = ActivityState()
+        self._archives = StateTable(bus, ALL_PROGRESS, Progress)
         self.statuses = Statuses(bus)
 
     async def look(self, role: Role = "status") -> RuleContext:
@@ -101,7 +103,8 @@ class Monitor:
         await self.statuses.catch_up()
         if self._activity.is_behind(self.statuses.position):
             _, self._activity = await read_state(self._bus, ACTIVITY_STATE, ActivityState)
-        stream = Snapshot(state, runners, self.statuses.since, silences, self._activity)
+        left = unfetched(await self._archives.refresh(), self.statuses.get)
+        stream = Snapshot(state, runners, self.statuses.since, silences, self._activity, left)
         context = self._engine.look(stream, time.time(), sources, role, catching_up)
         if self._engine.signed_in:
             # A daemon tries again in its next round, and a failure here holds up no alert.

@@ -68,7 +68,6 @@ def _with_past(source: SourceState, past: SourceState) -> SourceState:
         last_success=max(filter(None, (source.last_success, past.last_success)), default=None),
         last_error=max(filter(None, (source.last_error, past.last_error)), default=None),
         has_given_files=source.has_given_files or past.has_given_files,
-        unfetched=past.unfetched if source.unfetched is None else source.unfetched,
     )
 
 
@@ -241,5 +240,5 @@ def _urgent_fields(source: SourceState) -> tuple[object, ...]:
     """The fields whose change is stored at once. Counts and times wait for the next heartbeat."""
     error = source.last_error and source.last_error[1]
     looked = source.last_success is not None
-    files = source.has_given_files, source.ignored, source.gone, source.unfetched
+    files = source.has_given_files, source.ignored, source.gone
     return source.label, set(source.failure_codes), error, looked, files

@@ -1,9 +1,11 @@
 """`dstec backfill`."""
 
 import sys
+from collections.abc import Mapping
 from datetime import date
 from itertools import groupby
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
@@ -17,8 +19,10 @@ from dstec.cli.common import (
     settings_with_logs,
     split_commas,
 )
-from dstec.progress import progress_bar
 from dstec.wording import counted, printable
+
+if TYPE_CHECKING:
+    from dstec.ingest.backfill import Reading, Summary
 
 
 @click.command()
@@ -56,6 +60,16 @@ from dstec.wording import counted, printable
     help="Take only these satellites, such as H2C.",
 )
 @click.option("--force", is_flag=True, help="Take stale versions too.")
+@click.option(
+    "--dry-run",
+    is_flag=True,
+    help="Publish nothing. List the files that differ from the stream, and exit 1 if any does.",
+)
+@click.option(
+    "--dismiss",
+    is_flag=True,
+    help="Publish nothing. Stop reporting the files of these days that the daemon has not fetched.",
+)
 @broker_options
 def backfill(
     origin: str,
@@ -64,6 +78,8 @@ def backfill(
     product: list[str],
     satellite: list[str],
     force: bool,
+    dry_run: bool,
+    dismiss: bool,
     config: Path | None,
     nats: str | None,
 ) -> None:
@@ -75,10 +91,15 @@ def backfill(
     """
     if last < first:
         raise click.UsageError("--to is before --from")
-    from dstec.ingest.backfill import backfill as run_backfill
-    from dstec.sources.archive.window import days_between
-
+    if force + dry_run + dismiss > 1:
+        raise click.UsageError("give only one of --force, --dry-run and --dismiss")
     remote = "://" in origin or origin.lower() == "cas"
+    if dismiss and not remote:
+        raise click.UsageError("--dismiss needs an archive's address, as `dstec status` gives it")
+    from dstec.ingest import backfill as work
+    from dstec.progress import progress_bar
+    from dstec.sources.archive.schedule import days_between
+
     flags = {
         "nats.url": nats,
         "remote.url": [origin] if remote else None,
@@ -86,39 +107,59 @@ def backfill(
         "remote.satellites": satellite or None,
     }
     settings = settings_with_logs(config, flags, quiet=sys.stderr.isatty())
-    days = days_between(first, last)
-    with progress_bar("Days", len(days)) as show_done:
-        furthest = first
-
-        def reached(day: date) -> None:
-            nonlocal furthest
-            furthest = max(furthest, day)
-            show_done((furthest - first).days)
-
-        source = settings.remote.url[0] if remote else Path(origin).expanduser()
+    source = settings.remote.url[0] if remote else Path(origin).expanduser()
+    job = work.Backfill(settings, source, days_between(first, last))
+    if dismiss:
+        click.echo(f"Dismissed: {counted(run_until_signalled(work.dismiss(job)), 'file')}")
+        return
+    with progress_bar("Days", len(job.days)) as show_done:
+        job.on_progress = lambda day: show_done((day - first).days)
         try:
-            summary = run_until_signalled(run_backfill(settings, source, days, force, reached))
+            if dry_run:
+                reading, differences = run_until_signalled(work.compare(job))
+            else:
+                summary = run_until_signalled(work.publish(job, force))
         except StoppedError:
             complain("interrupted; the same command goes on from here")
             raise
+        show_done(len(job.days))
+    if dry_run:
+        _print_differences(reading, differences, len(job.days))
+        lacking = bool(differences)
+    else:
+        _print_summary(summary, len(job.days))
+        reading, lacking = summary.reading, bool(summary.left_out.keys() & {"refused", "withheld"})
+    sys.exit(EXIT_BAD_DATA if reading.failed or reading.errors or lacking else 0)
 
+
+def _print_summary(summary: "Summary", days: int) -> None:
     outcomes = ", ".join(f"{count:,} {outcome}" for outcome, count in summary.files.items())
     files = counted(summary.files.total(), "file")
-    click.echo(f"{counted(len(days), 'day')}, {files}" + (f": {outcomes}" if outcomes else ""))
+    click.echo(f"{counted(days, 'day')}, {files}" + (f": {outcomes}" if outcomes else ""))
     click.echo(f"Published: {counted(summary.records, 'record')}, {counted(summary.arcs, 'arc')}")
-    click.echo(f"Missing days: {_ranges(summary.missing) or 'none'}")
-    for heading, text in (
-        ("Days not fully fetched", _ranges(summary.failed)),
-        ("Errors", "; ".join(summary.errors[:5])),
-        *((outcome.title(), ", ".join(files)) for outcome, files in summary.left_out.items()),
-    ):
-        if text:
-            click.echo(f"{heading}: {printable(text)}")
-    lacking = summary.left_out.keys() & {"refused", "withheld"}
-    sys.exit(EXIT_BAD_DATA if summary.failed or summary.errors or lacking else 0)
+    _print_reading(summary.reading)
+    for outcome, names in summary.left_out.items():
+        click.echo(f"{outcome.title()}: {printable(', '.join(names))}")
+
+
+def _print_differences(reading: "Reading", differences: Mapping[str, str], days: int) -> None:
+    for file, difference in differences.items():
+        click.echo(f"{difference:<10}  {printable(file)}")
+    files = counted(len(reading.files), "file")
+    click.echo(f"{counted(days, 'day')}, {files}: {counted(len(differences), 'difference')}")
+    _print_reading(reading)
+
+
+def _print_reading(reading: "Reading") -> None:
+    click.echo(f"Missing days: {_ranges(reading.missing) or 'none'}")
+    if reading.failed:
+        click.echo(f"Days not fully fetched: {_ranges(reading.failed)}")
+    if reading.errors:
+        click.echo(f"Errors: {printable('; '.join(reading.errors[:5]))}")
 
 
 def _ranges(days: list[date]) -> str:
+    """Days as text, with each long run as its two ends."""
     runs = groupby(enumerate(days), key=lambda pair: pair[1].toordinal() - pair[0])
     listed = [[str(day) for _, day in run] for _, run in runs]
     return ", ".join(f"{run[0]} to {run[-1]}" if len(run) > 3 else ", ".join(run) for run in listed)

@@ -18,7 +18,8 @@ from dstec.errors import BrokerError
 from dstec.ingest.one_off import one_off
 from dstec.ingest.pipeline import Pipeline, policy_of
 from dstec.retry import Retry
-from dstec.sources.archive.remote import RemoteDirectory
+from dstec.sources.archive.holdings import StreamHoldings
+from dstec.sources.archive.source import ArchiveSource
 from dstec.sources.drop.source import DropFolder, prepare_folder
 from dstec.sources.http.tree import label_of
 from dstec.sources.source import Source
@@ -125,7 +126,7 @@ class _Parts:
         self._pipeline = Pipeline(bus, policy, metrics, settings.alerts.live_window)
         take = self._pipeline.take
         self._sources: list[Source] = [
-            RemoteDirectory(url, settings.remote, take, self._statuses)
+            ArchiveSource(url, settings.remote, take, self._holdings(url))
             for url in settings.remote.url
         ]
         if settings.drop.path:
@@ -134,9 +135,22 @@ class _Parts:
         daemon.commit_failures = self._pipeline.failures
         self._losses = bus.history.losses.total()
 
+    def _holdings(self, url: str) -> StreamHoldings:
+        daemon, remote = self._daemon, self._daemon.settings.remote
+        return StreamHoldings(
+            daemon.bus,
+            daemon.alerts.statuses,
+            label_of(url),
+            selection=(*remote.products, *remote.satellites),
+            lost=lambda: daemon.auditor.lost,
+            patient=not self._once,
+        )
+
     async def run_once(self) -> bool:
         """Take what is there. Only this run's own files and sources count in the answer."""
         await outlasting_election(lambda: _compare_clocks(self._daemon))
+        if self._daemon.settings.remote.url:  # What the broker has lost is fetched again.
+            await outlasting_election(self._daemon.auditor.check)
         async with asyncio.TaskGroup() as tasks:
             for source in self._sources:
                 tasks.create_task(source.run_once())
@@ -148,11 +162,14 @@ class _Parts:
         del outcomes["pending"]
         log.info("finished", files=dict(outcomes), published=dict(self._daemon.metrics.published))
         problems = [it for source in self._daemon.all_sources for it in source_problems(source)]
+        context, own = self._daemon.alerts.context, {each.label for each in self._daemon.sources}
+        unfetched = context and any(it.unfetched for it in context.sources if it.label in own)
         # A drop folder may well be empty. An archive that has nothing has a wrong address.
         barren = self._daemon.settings.remote.url and not any(
             each.files or each.newest_day for each in self._daemon.sources
         )
-        return is_well(problems) and not (outcomes["refused"] or outcomes["withheld"] or barren)
+        lacking = outcomes["refused"] or outcomes["withheld"] or unfetched
+        return is_well(problems) and not (lacking or barren)
 
     async def run(self, tracks: Tracks) -> None:
         """Run every part, until the broker loses messages."""
@@ -211,6 +228,5 @@ class _Parts:
         daemon.stream = stream
 
     async def _statuses(self) -> list[FileStatus]:
-        """Every file's status. A daemon waits for the broker."""
-        retry = Retry(1, 2, tries=1 if self._once else None)
-        return await retry.call(self._daemon.alerts.statuses.refresh, on=BrokerError)
+        """Every file's status, once the broker gives them."""
+        return await Retry(1, 2).call(self._daemon.alerts.statuses.refresh, on=BrokerError)

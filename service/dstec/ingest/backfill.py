@@ -1,87 +1,178 @@
 """`dstec backfill`: past days, from an archive or a folder, through the daemon's own pipeline."""
 
-import time
+import contextlib
 from collections import Counter, defaultdict
 from collections.abc import Callable
 from datetime import date
 from pathlib import Path
+from typing import Literal
 
 from msgspec import Struct
 from msgspec.structs import replace
 
-from dstec.alerts.monitor import Monitor, thresholds_in_force
-from dstec.bus.access import open_bus, prepare_to_write
+from dstec.alerts.monitor import Monitor
+from dstec.blocking import off_loop
+from dstec.bus.connection import Bus
 from dstec.config.settings import Settings
 from dstec.errors import DstecError
-from dstec.ingest.one_off import OneOff
-from dstec.ingest.pipeline import Pipeline, policy_of
+from dstec.ingest.one_off import one_off
+from dstec.ingest.pipeline import Pipeline
 from dstec.parsing.names import FileName
-from dstec.sources.archive.reader import is_wanted, open_archive
-from dstec.sources.archive.sweep import Sweep
+from dstec.sources.archive.holdings import StreamHoldings
+from dstec.sources.archive.reconciler import Entry
+from dstec.sources.archive.source import ArchiveSource
+from dstec.sources.archive.web import is_wanted
 from dstec.sources.drop.source import DropFolder
-from dstec.sources.source import Outcome, Refetch, Version
+from dstec.sources.http.tree import label_of
+from dstec.sources.source import Outcome, Refetch, Take, Version
+from dstec.state.archives import ALL_PROGRESS, Progress
+from dstec.state.stored_file import file_state, read_file
+from dstec.state.tables import StateTable, Statuses, change_state
 from dstec.telemetry.metrics import Metrics
+
+Difference = Literal["missing", "changed", "lost", "expired", "refused", "unfinished", "withheld"]
+
+
+class Backfill(Struct):
+    """The days to read, and where. `on_progress` is given each day as it is reached."""
+
+    settings: Settings
+    origin: str | Path
+    days: list[date]
+    on_progress: Callable[[date], None] = lambda day: None
+
+    def wants(self, name: FileName) -> bool:
+        in_range = self.days[0] <= name.day <= self.days[-1]
+        return in_range and is_wanted(name, self.settings.remote)
+
+
+class Reading(Struct):
+    """What the origin had for the days."""
+
+    files: dict[FileName, str] = {}  # As each is spelt there.
+    missing: list[date] = []
+    failed: list[date] = []
+    errors: list[str] = []
 
 
 class Summary(Struct):
+    """What a backfill has published."""
+
+    reading: Reading
     files: Counter[Outcome]
     records: int
     arcs: int
-    missing: list[date]
-    failed: list[date]
     left_out: dict[Outcome, list[str]]  # The files that were not published whole.
-    errors: list[str]
 
 
-async def backfill(
-    settings: Settings,
-    origin: str | Path,
-    days: list[date],
-    force: bool,
-    on_progress: Callable[[date], None],
-) -> Summary:
-    """`on_progress` is given each day as it is reached."""
-    if isinstance(origin, Path) and not origin.is_dir():
-        raise DstecError(f"{origin} is neither an http(s) address nor a folder")
-    metrics, found, left_out = Metrics(), set(), defaultdict[Outcome, list[str]](list)
-    async with open_bus(settings, "once") as bus:
-        await prepare_to_write(bus, patient=False)
-        alerts = await thresholds_in_force(bus, settings.alerts)
-        policy = policy_of(replace(settings, alerts=alerts), once=True, force=force)
-        # Arcs of today's file are still growing, and are left for the daemon to complete.
-        policy = replace(policy, complete_all=False, restore=True)
-        pipeline = Pipeline(bus, policy, metrics, live_window_s=0)
+async def publish(job: Backfill, force: bool) -> Summary:
+    """Take every file of the days, and publish what the stream lacks of it."""
+    await _check_origin(job)
+    metrics, left_out = Metrics(), defaultdict[Outcome, list[str]](list)
+    async with one_off(job.settings, "once") as run:
+        pipeline = Pipeline(run.bus, run.policy_for_chosen_files(force), metrics, live_window_s=0)
 
         async def take(version: Version, refetch: Refetch) -> Outcome:
             outcome = await pipeline.take(version, refetch)
-            found.add(version.name.day)
             if outcome in ("refused", "unfinished", "stale", "withheld"):
                 left_out[outcome].append(version.file)
-            on_progress(version.name.day)
             return outcome
 
-        def wanted(name: FileName) -> bool:
-            return days[0] <= name.day <= days[-1] and is_wanted(name, settings.remote)
-
-        if isinstance(origin, Path):
-            folder = DropFolder(replace(settings.drop, path=str(origin)), take)
-            await folder.run_once(wanted)
-            health, failed = folder.health, set[date]()
-        else:
-            async with open_archive(origin, settings.remote, take) as archive:
-                health = archive.health
-                sweep = Sweep(archive, health, time.time)
-                await sweep.run(days, wanted, on_progress)
-            failed = sweep.failed
-        await OneOff(bus, replace(settings, alerts=alerts)).publish_activity()
-        await Monitor(bus, alerts).evaluate(role="backfill")
+        reading = await _read(job, run.bus, take, compare=False)
+        await run.publish_activity()
+        await Monitor(run.bus, run.settings.alerts).evaluate(role="backfill")
     del pipeline.outcomes["pending"]
-    return Summary(
-        files=pipeline.outcomes,
-        records=metrics.published["records"],
-        arcs=metrics.published["arcs"],
-        missing=[day for day in days if day not in found and day not in failed],
-        failed=sorted(failed),
-        left_out=left_out,
-        errors=[*health.failing, *(f"{it}: its name is not understood" for it in health.ignored)],
-    )
+    published = metrics.published
+    return Summary(reading, pipeline.outcomes, published["records"], published["arcs"], left_out)
+
+
+async def compare(job: Backfill) -> tuple[Reading, dict[str, Difference]]:
+    """Find the files of the days that the stream does not hold as they are."""
+    await _check_origin(job)
+    digests = defaultdict[FileName, set[str]](set)
+
+    async def take(version: Version, refetch: Refetch) -> Outcome:
+        digests[version.name].add(version.digest)
+        return "known"
+
+    async with one_off(job.settings, "once") as run:
+        reading, differences = await _read(job, run.bus, take, compare=True), {}
+        for name, file in sorted(reading.files.items()):
+            if difference := await _difference(run.bus, name, digests[name]):
+                differences[file] = difference
+    return reading, differences
+
+
+async def _difference(bus: Bus, name: FileName, digests: set[str]) -> Difference | None:
+    """How the stream's copy of a file differs. `digests` are of those that were downloaded."""
+    state = await file_state(bus, name)
+    status, checkpoint = state.status, state.checkpoint
+    if not (state.sequence or state.status_sequence):
+        return "missing"
+    known = {checkpoint.whole_digest, *(offer.digest for offer in status.offers)}
+    if status.problem and (not digests or digests - known):
+        return "refused" if status.refused_since else "unfinished"
+    if digests - known or not state.between_versions:
+        return "changed"
+    if any(offer.withheld and offer.digest in (digests or known) for offer in status.offers):
+        return "withheld"
+    condition = (await read_file(bus, state)).condition
+    return None if condition == "whole" else condition
+
+
+async def dismiss(job: Backfill) -> int:
+    """Stop reporting the files of the days that the daemon has left unfetched. Gives how many."""
+    label, dismissed = label_of(str(job.origin)), set[FileName]()
+
+    def change(progress: Progress) -> None:
+        for name in filter(job.wants, progress.undismissed()):
+            progress.dismiss(name)
+            dismissed.add(name)
+
+    async with one_off(job.settings, "once", make_stream=False) as run:
+        table = StateTable(run.bus, ALL_PROGRESS, Progress)
+        await table.catch_up()
+        for subject, (_, progress) in table.rows.items():
+            if progress.label == label:
+                await change_state(run.bus, subject, Progress, change)
+    return len(dismissed)
+
+
+async def _check_origin(job: Backfill) -> None:
+    if isinstance(job.origin, Path):
+        with contextlib.suppress(OSError):  # The reading reports it.
+            if not await off_loop(job.origin.absolute(), job.origin.is_dir):
+                raise DstecError(f"{job.origin} is neither an http(s) address nor a folder")
+
+
+async def _read(job: Backfill, bus: Bus, take: Take, compare: bool) -> Reading:
+    """Offer the files of the days to `take`. To `compare`, an archive skips those that it can."""
+    settings, reading = job.settings, Reading()
+
+    async def take_wanted(version: Version, refetch: Refetch) -> Outcome:
+        if not job.wants(version.name):  # It lies in another day's folder.
+            return "known"
+        reading.files[version.name] = version.file
+        job.on_progress(version.name.day)
+        return await take(version, refetch)
+
+    def on_file(entry: Entry) -> None:
+        if job.wants(entry.name):
+            reading.files.setdefault(entry.name, entry.file)
+            job.on_progress(entry.name.day)
+
+    if isinstance(job.origin, Path):
+        folder = DropFolder(replace(settings.drop, path=str(job.origin)), take_wanted)
+        await folder.run_once(job.wants)
+        health = folder.health
+    else:
+        holdings = StreamHoldings(bus, Statuses(bus), label_of(job.origin))
+        source = ArchiveSource(job.origin, settings.remote, take_wanted, holdings)
+        async with source.open() as reconciler:
+            reading.failed = await reconciler.take_days(job.days, on_file, compare)
+        health = source.health
+    accounted = {*reading.failed, *(name.day for name in reading.files)}
+    reading.missing = [day for day in job.days if day not in accounted]
+    ignored = (f"{name}: its name is not understood" for name in health.ignored)
+    reading.errors = [*health.failing, *ignored]
+    return reading

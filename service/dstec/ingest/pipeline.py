@@ -179,8 +179,9 @@ class Pipeline:
         """Carry out the verdict. For a tie, give the evidence with which to try again."""
         await verify_stream_tail(self._bus)
         attempt = await Attempt.begin(self._bus, self._metrics, self._clock, version.name)
-        in_doubt = self._policy.restore or not attempt.sequence
-        if in_doubt and await self._recovery.mend(version.name):
+        restore = self._policy.restore or version.restore
+        in_doubt = restore or not attempt.sequence
+        if await self._recovery.mend(version.name, in_doubt):
             attempt = await Attempt.begin(self._bus, self._metrics, self._clock, version.name)
         checkpoint, policy = attempt.checkpoint, self._policy
         arrival = replace(
@@ -188,7 +189,7 @@ class Pipeline:
             by_timer=by_timer,
             held=evidence.held if evidence and evidence.sequence == attempt.sequence else None,
         )
-        if policy.restore:
+        if restore:
             expired = await missing_arcs(self._bus, checkpoint, attempt.sequence)
             arrival = replace(arrival, expired=expired)
         verdict, parsed = await self._judge(version, checkpoint, arrival, slot)

@@ -59,6 +59,7 @@ class Version(Struct, frozen=True):
     refusal: str | None = None  # Why the source did not even read it.
     place: str = ""  # Its path or address.
     appeared: float | None = None  # When it was put there, if that is not when it was modified.
+    restore: bool = False  # The broker has lost some of the file, so that must be published again.
 
 
 Refetch = Callable[[], Awaitable[Version | None]]
@@ -134,6 +135,13 @@ class SourceTracker(SourceState, dict=True):
             self._ignored[folder] = [printable(name[:200]) for name in sorted(names)[-_FEW:]]
         self.ignored = sorted({name for each in self._ignored.values() for name in each})[-_FEW:]
         return news
+
+    def ignores(self, folder: str) -> bool:
+        return folder in self._ignored
+
+    def drop_listing(self, folder: str) -> None:
+        """Forget what `found_in` was told of a folder, where nothing hangs on it any more."""
+        self._places.pop(folder, None)
 
     def found_in(self, folder: str, places: set[str]) -> None:
         """Note all the places of product files that a whole look at one folder has found."""

@@ -15,10 +15,11 @@ from dstec.bus.connection import Bus, Stored
 from dstec.bus.reader import Reader
 from dstec.parsing.content import merge_spans
 from dstec.parsing.gpstime import utc
+from dstec.parsing.names import FileName
 from dstec.state.commit import Commit
 from dstec.state.format import S, State, load_state
 from dstec.state.status import FileStatus
-from dstec.state.subjects import ALL_STATUSES
+from dstec.state.subjects import ALL_STATUSES, status_subject
 
 RECENT_DAYS = 14
 
@@ -97,6 +98,10 @@ class Statuses(StateTable[FileStatus]):
         self._recent: dict[str, FileStatus] = {}
         self._newest = date.min
         self.bridge_s = 0.0
+
+    def get(self, name: FileName) -> FileStatus | None:
+        row = self.rows.get(status_subject(name))
+        return row[1] if row else None
 
     def _take(self, stored: Stored) -> None:
         super()._take(stored)

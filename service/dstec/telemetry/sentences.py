@@ -22,6 +22,8 @@ _TEMPLATES = {
     "embedded_server_died": "The embedded NATS server died. Its log is {log}",
     "file_stale": "Passed over {file} from {source}, as {cause}",
     "file_still_refused": "{file} is still refused: {problem}",
+    "files_not_fetched": "{source} has {files} files of {day} that are too old to catch up on. "
+    "See dstec status",
     "library_warning": "{logger} says: {text}",
     "map_refused": "Refused the map {file}: {problem}",
     "no_files_found": "Found no files at {source}. One address tried was {tried}",
@@ -120,6 +122,8 @@ def _summary(event: Event) -> str:
 
 def _alert_firing(event: Event) -> str:
     about = " (about old data)" if event["archival"] else ""
+    if page := event.get("explained_by"):
+        about = f" (held back by {page})"
     return f"{event['kind']} {event['key']}{about}: {event['summary']}"
 
 

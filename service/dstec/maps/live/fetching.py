@@ -15,14 +15,17 @@ from dstec.errors import DstecError, FileRefusedError
 from dstec.maps.ionex.reader import read_ionex
 from dstec.maps.live.folder import MapCache
 from dstec.parsing.gpstime import utc
-from dstec.parsing.names import day_folder
-from dstec.sources.archive.downloads import Download, Downloads
-from dstec.sources.source import NotTakenError, digest_of
+from dstec.parsing.names import FileName, day_folder
+from dstec.sources.archive.holdings import NoHoldings
+from dstec.sources.archive.schedule import Rates, Window
+from dstec.sources.archive.source import ArchiveSource
+from dstec.sources.source import NotTakenError, Outcome, Refetch, Version, digest_of
 from dstec.wording import printable
 
 log = structlog.get_logger()
 
 _CAS_TREES = ("/pub/product/iono/ionex", "/pub/product/rts/iono")  # Rapid and final; real-time.
+_PRODUCT = "map"
 _NOTHING_FOUND = "nothing found"
 
 
@@ -39,13 +42,10 @@ class MapArchive:
     def __init__(self, url: str, settings: Settings, cache: MapCache) -> None:
         self._settings = score = settings.score
         self._cache = cache
-        self.downloads = Downloads(
-            url,
-            settings.remote,
-            self._is_wanted,
-            self._receive,
-            days_back=score.remote_days,
-            poll_s=score.remote_poll,
+        windows = {_PRODUCT: Window(score.remote_days, score.remote_poll)}
+        rates = Rates(windows, score.remote_poll, history=False)
+        self.downloads = ArchiveSource(
+            url, settings.remote, self._take, NoHoldings(), maps=(rates, self._name_of)
         )
         self.health = self.downloads.health
         self._key = digest_of(self.health.address.encode())[:8]
@@ -72,33 +72,40 @@ class MapArchive:
     def _first_day(self) -> date:
         return utc(time.time()).date() - timedelta(self._settings.remote_days)
 
-    def _is_wanted(self, name: str) -> bool:
-        return any(fnmatchcase(name.lower(), each.lower()) for each in self._settings.remote_filter)
+    def _name_of(self, file: str, day: date) -> FileName | None:
+        """A wanted map is known by the day of its folder."""
+        patterns = self._settings.remote_filter
+        wanted = any(fnmatchcase(file.lower(), each.lower()) for each in patterns)
+        return FileName(day, _PRODUCT, "") if wanted else None
 
-    async def _receive(self, download: Download) -> bool:
-        place = f"{day_folder(download.day)}/{download.name}"
-        self._newest = max(self._newest, download.day)
+    async def _take(self, version: Version, refetch: Refetch) -> Outcome:
+        """Put a map in the cache. One that cannot be read may be half written, until it settles."""
+        if version.refusal:
+            raise NotTakenError(f"{version.file}: {version.refusal}")
+        day = version.name.day
+        place = f"{day_folder(day)}/{version.file}"
+        self._newest = max(self._newest, day)
         try:
             async with self._one_at_a_time:
-                dropped = await self._store(download)
+                dropped = await self._store(version)
         except FileRefusedError as error:
-            if download.settled:
+            if version.settled:
                 source = self.health.label
                 log.warning("map_refused", source=source, file=error.file, problem=error.problem)
-                self._refused[place] = download.day
+                self._refused[place] = day
                 self.health.failed(place, str(error), time.time())
-            return download.settled
+            return "refused" if version.settled else "pending"
         except DstecError as error:
             raise NotTakenError(printable(str(error))) from None
         if followed := [day for day in dropped if day >= day_folder(self._first_day())]:
             log.warning("map_cache_too_small", dropped=followed, hint="raise score.cache_size")
         self._refused.pop(place, None)
         self.health.forget(place, time.time())
-        return True
+        return "accepted"
 
-    async def _store(self, download: Download) -> list[str]:
-        gim = await asyncio.to_thread(read_ionex, printable(download.name), download.data)
+    async def _store(self, version: Version) -> list[str]:
+        gim = await asyncio.to_thread(read_ionex, version.file, version.data)
         first, last = gim.span
         # A server may give each new epoch the name of the last one. They must all be kept.
-        name = f"{utc(first):%j-%H%M%S}/{download.name}" if first == last else download.name
-        return await self._cache.store(self._key, download.day, name, download.data)
+        name = f"{utc(first):%j-%H%M%S}/{version.file}" if first == last else version.file
+        return await self._cache.store(self._key, version.name.day, name, version.data)

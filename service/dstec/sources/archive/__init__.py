@@ -1,1 +1,1 @@
-"""Following a remote archive."""
+"""Following an archive: one loop compares what it lists with what the stream holds."""

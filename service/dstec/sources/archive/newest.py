@@ -6,7 +6,7 @@ from datetime import date, timedelta
 
 from yarl import URL
 
-from dstec.sources.archive.window import days_between
+from dstec.sources.archive.schedule import days_between
 from dstec.sources.http.client import FetchError
 from dstec.sources.http.tree import Tree
 
@@ -58,6 +58,7 @@ async def newest_of(
 
 
 def _strides(count: int) -> list[int]:
+    """Indexes below `count`, at growing distances."""
     indexes, index = [], 0
     while index < count - 1:
         indexes.append(index)
@@ -68,6 +69,7 @@ def _strides(count: int) -> list[int]:
 async def _edge(
     days: Sequence[date], has_files: Callable[[date], Awaitable[bool]], miss: int, hit: int
 ) -> int:
+    """The first index after `miss` that has files, found by halving. `hit` has some."""
     while hit - miss > 1:
         middle = (hit + miss) // 2
         miss, hit = (miss, middle) if await has_files(days[middle]) else (middle, hit)

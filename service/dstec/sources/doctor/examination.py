@@ -139,7 +139,7 @@ def _note_survey(findings: Findings, survey: Survey, today: date) -> None:
         listing and listing.folders and re.search(r"/\d{4}/$", folder.path)
         for folder, listing in survey.listings.items()
     )
-    findings.ignored = [printable(name) for name in sorted(survey.strangers)[-5:]]
+    findings.ignored = [printable(name) for name in sorted(survey.unrecognised)[-5:]]
     for product in PRODUCTS:
         if days := survey.days_of(product):
             names = [name for name in survey.files if name.product == product]

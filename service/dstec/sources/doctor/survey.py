@@ -10,10 +10,10 @@ from yarl import URL
 from dstec.config.sources import RemoteSettings
 from dstec.parsing.names import PREFIXES, PRODUCTS, FileName
 from dstec.sources.archive.newest import candidate_days, newest_of
-from dstec.sources.archive.reader import (
+from dstec.sources.archive.web import (
     product_files,
     refuse_other_content,
-    strangers_in,
+    unrecognised_in,
 )
 from dstec.sources.http.client import FetchError, Http, OtherHostError, Reply
 from dstec.sources.http.listing import Listing
@@ -45,7 +45,7 @@ class Survey(Tree):
         self.kind: str | None = None
         self.unlisted: dict[date, FetchError] = {}  # The server answered, but gave no listing.
         self.errors: list[FetchError] = []
-        self.strangers: set[str] = set()
+        self.unrecognised: set[str] = set()
         self.exact: set[str] = set()  # Products whose search came to its end.
         self.guessed = False
 
@@ -113,7 +113,7 @@ class Survey(Tree):
         if listing:
             self.kind = self.kind if self.files else listing.kind
             self.files |= {name: url for name, url in product_files(listing) if name.day == day}
-            self.strangers.update(strangers_in(listing))
+            self.unrecognised.update(unrecognised_in(listing))
 
     def _note(self, error: FetchError) -> None:
         """Keep an error, and give up unless it may be a passing one."""

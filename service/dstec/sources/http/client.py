@@ -65,6 +65,7 @@ class Reply(Struct, frozen=True):
     validators: dict[str, str] = {}  # Headers that make the next request conditional.
     gzip_encoded: bool = False
     etag: bool = False  # The server gave one, whether or not it can be relied on yet.
+    from_bucket: bool = False  # It has the headers of S3.
 
 
 class Http:
@@ -128,8 +129,8 @@ class Http:
                     url = self._redirect(url, response.headers["Location"])
                     continue
                 if response.status in (404, 410) or (response.status == 304 and validators):
-                    await _read(response, 2**16)  # So that the connection can be used again.
-                    return Reply(304 if response.status == 304 else 404, url)
+                    body = await _read(response, 2**16)  # Also frees the connection.
+                    return Reply(304 if response.status == 304 else 404, url, body or b"")
                 if response.status != 200:
                     until = time.monotonic() + retry_after_s(response)
                     self._quiet_until = max(self._quiet_until, until)
@@ -251,6 +252,7 @@ async def _reply(url: URL, response: aiohttp.ClientResponse, limit: int) -> Repl
         modified=modified,
         validators=validators,
         etag="ETag" in headers,
+        from_bucket="x-amz-request-id" in headers,
         gzip_encoded="gzip" in headers.get("Content-Encoding", ""),
     )
 

@@ -88,6 +88,40 @@ def read_listing(page: str, asked: URL, served: URL) -> Listing:
     return listing
 
 
+def read_bucket_page(page: str, prefix: str, folder: URL) -> tuple[Listing, dict[str, str]]:
+    """One page of a bucket's keys under `prefix`, and the query for the next, if there is one.
+
+    Raises NoListingError, also if the server has not heeded the prefix.
+    """
+    page = page.lstrip("\ufeff \t\r\n")
+    root = _XML_ROOT.match(page)
+    if not root or root[1] != "ListBucketResult":
+        raise NoListingError(f"the server sent {_what(page, None)} in place of a listing")
+    _refuse_cut_short(page, root[1])
+    own = re.sub(r"<CommonPrefixes>.{0,2100}?</CommonPrefixes>", "", page, flags=re.S)
+    if _xml_text(own, "Prefix") != prefix:
+        raise NoListingError("the bucket's listing is not of the folder that was asked for")
+    keys = [html.unescape(text) for _, text in _XML_ENTRY.findall(page)]
+    names = (quote(key.removeprefix(prefix)) for key in keys if key.startswith(prefix))
+    query = {}
+    if _xml_text(page, "IsTruncated") == "true":
+        # A server that knows only the first form of the request goes on from a marker.
+        marker = _xml_text(page, "NextMarker") or max(keys, default="")
+        token = _xml_text(page, "NextContinuationToken")
+        query = {"continuation-token": token} if token else {"marker": marker}
+    return _collect("S3 XML", names, folder), query
+
+
+def _xml_text(page: str, tag: str) -> str:
+    found = re.search(rf"<{tag}>([^<]*)<", page)
+    return html.unescape(found[1]) if found else ""
+
+
+def _refuse_cut_short(page: str, root: str) -> None:
+    if not re.search(rf"</{root}>|<{root}\s*/>", page[-200:]):
+        raise NoListingError("the listing was cut short")
+
+
 def _read(page: str, folder: URL) -> Listing | None:
     """Read the page as JSON, XML, plain names or HTML. None if it is no listing."""
     if page.startswith(("[", "{")):
@@ -170,8 +204,7 @@ def _from_json(page: str, folder: URL) -> Listing | None:
 
 def _from_xml(page: str, root: str, folder: URL) -> Listing:
     """Read nginx's XML, or a bucket's."""
-    if not re.search(rf"</{root}>|<{root}\s*/>", page[-200:]):
-        raise NoListingError("the listing was cut short")
+    _refuse_cut_short(page, root)
     if "<IsTruncated>true<" in page:
         raise NoListingError("the bucket's listing has several pages, and only the first is given")
     names = []

@@ -1,0 +1,236 @@
+"""An archive on a web server or in a bucket, as the reconciler's `Remote`."""
+
+import contextlib
+import re
+from collections.abc import Callable
+from datetime import date
+from typing import Literal
+
+import structlog
+from yarl import URL
+
+from dstec.config.sources import RemoteSettings
+from dstec.parsing.names import NAME_FORM, PREFIXES, FileName, day_folder, is_temporary, parse_name
+from dstec.parsing.unpack import GZIP_MAGIC, TOO_LARGE
+from dstec.sources.archive.newest import candidate_days, newest_of
+from dstec.sources.archive.reconciler import Download, Entry, Search
+from dstec.sources.http.client import FetchError, Reply
+from dstec.sources.http.listing import Listing
+from dstec.sources.http.tree import Tree, UnreadableListingError
+from dstec.sources.source import SourceTracker, looks_like_data
+from dstec.state.archives import Seen
+from dstec.wording import excerpt, printable, without_secrets
+
+log = structlog.get_logger()
+
+_MAX_FILES = 2000
+_MOST_SEARCH_ERRORS = 3
+_ALL_FORBIDDEN = (
+    "the server forbids every name that was tried (HTTP 403); "
+    "check the address, the password and remote.satellites"
+)
+_DATE = re.compile(rb"\d{4}\W\d\d\W\d\d")
+
+
+class UnknownNamesError(FetchError):
+    """A day seems to have data, but under no name that is understood."""
+
+
+class WebFolders:
+    """The files in URL/YYYY/DDD/ of any kind. `name_of` gives None for one that is not wanted."""
+
+    def __init__(self, tree: Tree, name_of: Callable[[str, date], FileName | None]) -> None:
+        self._tree = tree
+        self._name_of = name_of
+        self._root = _place_of(tree.root / "")
+
+    def folder(self, day: date) -> str:
+        return f"{self._root}{day_folder(day)}/"
+
+    async def list_day(self, day: date) -> list[Entry]:
+        return self._entries(await self._tree.listing(self._tree.day_url(day)), day)
+
+    async def fetch(
+        self, entry: Entry, seen: Seen | None
+    ) -> Download | Literal["unchanged", "absent"]:
+        reply = await self._download(entry, seen)
+        if reply.status != 200:
+            return "unchanged" if reply.status == 304 else "absent"
+        refusal = TOO_LARGE if reply.too_large else None
+        return Download(reply.body, reply.modified, reply.validators, refusal)
+
+    async def find_newest(self, product: str, last: date, after: date | None) -> Search:
+        return Search(None, 0)
+
+    def doubt(self) -> str | None:
+        return None
+
+    def _entries(self, listing: Listing | None, day: date) -> list[Entry]:
+        files = listing.files.items() if listing else ()
+        named = ((self._name_of(file, day), url) for file, url in files if not is_temporary(file))
+        return [_entry(name, url) for name, url in named if name][:_MAX_FILES]
+
+    async def _download(self, entry: Entry, seen: Seen | None) -> Reply:
+        url = URL(entry.link, encoded=True)
+        return await self._tree.download(url, seen.validators if seen else {})
+
+
+class WebArchive(WebFolders):
+    """An archive of dSTEC files. Where a day cannot be listed, their names are guessed."""
+
+    def __init__(self, tree: Tree, settings: RemoteSettings, health: SourceTracker) -> None:
+        super().__init__(tree, lambda file, day: _wanted_name(file, settings))
+        self._settings = settings
+        self._health = health
+        self._guessing = False
+        self._producer: str | None = None  # Once a name has worked, no other producer's is tried.
+        self._names_work = False
+        self._doubts: dict[date, str] = {}
+
+    def doubt(self) -> str | None:
+        """A bucket says 403 for an absent name. That is believed only while other names work."""
+        return None if self._names_work else min(self._doubts.values(), default=None)
+
+    async def list_day(self, day: date) -> list[Entry]:
+        """Also tells the tracker which files the day has, and which of its names are ignored."""
+        listing = await self._listing(day)
+        if isinstance(listing, list):
+            return listing
+        found, unrecognised = product_files(listing), unrecognised_in(listing)
+        folder, places = self.folder(day), {_place_of(url) for _, url in found}
+        if self._health.ignore(folder, unrecognised) and found:
+            files = self._health.ignored
+            log.warning("files_ignored", count=len(unrecognised), files=files, expected=NAME_FORM)
+        _refuse_unknown_names(listing)
+        if all(place.startswith(folder) for place in places):
+            self._health.found_in(folder, places)
+        return self._entries(listing, day)
+
+    async def find_newest(self, product: str, last: date, after: date | None) -> Search:
+        errors, requests, newest = list[FetchError](), self._tree.http.requests, None
+
+        async def has_files(day: date) -> bool:
+            try:
+                return await self._holds(day, product)
+            except FetchError as error:
+                # Old days may have had other names. That matters only if no day is understood.
+                if not (isinstance(error, UnknownNamesError) and self._health.newest_day):
+                    errors.append(error)
+                if len(errors) == _MOST_SEARCH_ERRORS:
+                    raise
+                return False
+
+        requests_a_day = len(self._settings.satellites) if self._guessing else 1
+        with contextlib.suppress(FetchError):
+            days = await candidate_days(self._tree, last, after)
+            one_by_one = self._settings.catch_up_days // requests_a_day
+            newest = await newest_of(days, has_files, one_by_one)
+        error = errors[0] if errors and not newest else None
+        return Search(newest, self._tree.http.requests - requests, error)
+
+    async def _holds(self, day: date, product: str) -> bool:
+        """Whether a day has a wanted file of this product. Raises FetchError."""
+        entries = await self._listing(day)
+        if isinstance(entries, Listing):
+            _refuse_unknown_names(entries)
+            entries = self._entries(entries, day)
+        for entry in entries:
+            is_sought = (entry.name.product, entry.name.day) == (product, day)
+            if is_sought and (not entry.guessed or await self.fetch(entry, None) != "absent"):
+                return True
+        return False
+
+    async def _listing(self, day: date) -> Listing | list[Entry]:
+        """A day's listing, or the names to try if it has none. Raises FetchError."""
+        if not self._settings.listings:
+            return self._by_name(day, "remote.listings is off")
+        try:
+            listing = await self._tree.listing(self._tree.day_url(day))
+        except UnreadableListingError as error:
+            guesses = self._by_name(day, str(error))
+            self._doubts[day] = f"{error}, and no file of remote.satellites was found by name"
+            return guesses
+        except FetchError as error:
+            if error.status != 403:
+                raise
+            return self._by_name(day, "the server forbids listings (HTTP 403)")
+        self._doubts.pop(day, None)
+        return listing or Listing("absent")
+
+    def _by_name(self, day: date, why: str) -> list[Entry]:
+        settings, folder = self._settings, self._tree.day_url(day)
+        if not settings.satellites:
+            raise FetchError(f"{why}; with remote.satellites set, files are fetched by name")
+        self._guessing = True
+        names = [
+            (FileName(day, product, satellite, producer), generation)
+            for producer, generation in PREFIXES
+            if self._producer in (None, producer)
+            for product in settings.products
+            for satellite in settings.satellites
+        ]
+        return [_entry(name, folder / name.spelt(number), guessed=True) for name, number in names]
+
+    async def _download(self, entry: Entry, seen: Seen | None) -> Reply:
+        """Take a 403 for a guessed name as its absence, and note whether any name works."""
+        try:
+            reply = await super()._download(entry, seen)
+        except FetchError as error:
+            if not (entry.guessed and error.status == 403):
+                raise
+            self._doubts.setdefault(entry.name.day, _ALL_FORBIDDEN)
+            reply = Reply(404, URL())
+        if reply.status != 404:
+            if entry.guessed:
+                refuse_other_content(reply)
+            self._names_work, self._producer = True, entry.name.producer
+        elif seen:  # It was there before, so the others must show anew that names work.
+            self._names_work = False
+        return reply
+
+
+def is_wanted(name: FileName, settings: RemoteSettings) -> bool:
+    satellites = settings.satellites
+    return name.product in settings.products and (not satellites or name.satellite in satellites)
+
+
+def _wanted_name(file: str, settings: RemoteSettings) -> FileName | None:
+    name = parse_name(file)
+    return name if name and is_wanted(name, settings) else None
+
+
+def product_files(listing: Listing) -> list[tuple[FileName, URL]]:
+    """The dSTEC files in a listing, wanted or not."""
+    named = (
+        (parse_name(file), url) for file, url in listing.files.items() if not is_temporary(file)
+    )
+    return [(name, url) for name, url in named if name][:_MAX_FILES]
+
+
+def unrecognised_in(listing: Listing) -> list[str]:
+    """What seems to be data of a day, and is not read: other names, or folders such as H2C/."""
+    folders = [each for each in listing.folders if re.fullmatch(r"[A-Z][A-Z0-9]{2}", each)]
+    return [*filter(looks_like_data, listing.files), *(f"{each}/" for each in folders)]
+
+
+def _refuse_unknown_names(listing: Listing) -> None:
+    if (names := unrecognised_in(listing)) and not product_files(listing):
+        raise UnknownNamesError(
+            f"a day lists names such as {excerpt(names[0], 80)}, and only names like "
+            f"{NAME_FORM} are understood; copy them to a drop folder under such names"
+        )
+
+
+def _entry(name: FileName, url: URL, guessed: bool = False) -> Entry:
+    return Entry(name, printable(url.name), _place_of(url), str(url), guessed)
+
+
+def _place_of(url: URL) -> str:
+    return printable(without_secrets(str(URL(str(url)))))  # In one spelling, however it is linked.
+
+
+def refuse_other_content(reply: Reply) -> None:
+    """Some servers answer 200 to any name, with a blank page or a few words."""
+    is_data = reply.body.startswith(GZIP_MAGIC) or _DATE.search(reply.body[:8192])
+    if reply.status == 200 and not (is_data or reply.too_large):
+        raise FetchError("the server answers a file's name with something that is no dSTEC file")
