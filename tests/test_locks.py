@@ -42,7 +42,7 @@ def test_a_lock_keeps_others_out_until_it_is_let_go(tmp_path):
 
 async def test_the_embedded_broker_names_its_lock_and_does_not_start(tmp_path, no_lock):
     with pytest.raises(DstecError, match=f"the lock {tmp_path}/server.lock cannot be taken"):
-        async with embedded_server(tmp_path, 0):
+        async with embedded_server(tmp_path, 0, durable=True, decompress=False):
             pass
 
 

@@ -24,13 +24,15 @@ async def stored(url, kind="", **options):
             reader = await client.jetstream().pull_subscribe(subject, stream="DSTEC", config=config)
         except nats.js.errors.NotFoundError:
             return []
-        messages, pending = [], (await reader.consumer_info()).num_pending
+        messages, received, pending = [], 0, (await reader.consumer_info()).num_pending
         while pending:
             with contextlib.suppress(nats.errors.TimeoutError):
                 page = await reader.fetch(min(pending, 1000), timeout=2)
                 messages += [json.loads(m.data) for m in page if ".state." not in m.subject]
+                received += len(page)
             info = await reader.consumer_info()
-            pending = info.num_pending
+            # On a busy machine a fetch can end while messages are still on their way.
+            pending = info.num_pending + info.delivered.consumer_seq - received
         return messages
     finally:
         await client.close()
