@@ -6,6 +6,7 @@ from dstec.cli.backfill import backfill
 from dstec.cli.combine import combine
 from dstec.cli.common import Commands
 from dstec.cli.compare import compare
+from dstec.cli.derive import derive
 from dstec.cli.doctor import doctor
 from dstec.cli.export import export
 from dstec.cli.files import check, read, schema
@@ -21,7 +22,7 @@ from dstec.version import __version__
     cls=Commands,
     commands=[
         *(doctor, run, backfill, republish, status, silence, tail),
-        *(read, check, export, compare, score, combine, schema),
+        *(read, check, export, compare, score, combine, derive, schema),
     ],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )

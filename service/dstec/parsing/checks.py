@@ -20,7 +20,7 @@ CUT_OFF = "cut_off"
 _TEC_TOLERANCE = 0.025
 _ANGLE_TOLERANCE = 0.015
 # Real steps stay under 10 TECU in 7 s. The allowance grows with the time between two rows.
-_JUMP_TECU = 20.0
+JUMP_TECU = 20.0
 _JUMP_TECU_PER_S = 2.0
 # A larger step is a reset, however long the gap. In the storm of May 2024 a whole pass spans 334.
 _RESET_TECU = 500.0
@@ -109,7 +109,7 @@ def cut_off(
     firsts = np.append(0, arc_steps.nonzero()[0] + 1)
     ends = np.append(firsts[1:], len(arc))
     # Nearly every arc has its reference row and only small steps, and needs no closer look.
-    doubtful = np.logical_or.reduceat(abs(_steps(stec, firsts)) > _JUMP_TECU, firsts)
+    doubtful = np.logical_or.reduceat(abs(_steps(stec, firsts)) > JUMP_TECU, firsts)
     doubtful |= ~np.logical_or.reduceat(epoch == reference_epoch, firsts)
     for rows in map(slice, firsts[doubtful], ends[doubtful]):
         times = (epoch[rows] - reference_epoch[rows]).astype(np.float64)
@@ -168,7 +168,7 @@ def _cut_off_in_arc(times: Floats, stec: Floats, dstec: Floats) -> Mask:
 
 
 def _is_jump(tec_steps: Floats, time_steps: Floats) -> Mask:
-    return (tec_steps > _JUMP_TECU) & (tec_steps > _JUMP_TECU_PER_S * time_steps / SECOND)
+    return (tec_steps > JUMP_TECU) & (tec_steps > _JUMP_TECU_PER_S * time_steps / SECOND)
 
 
 def _median(values: Floats) -> float:

@@ -8,6 +8,7 @@ from datetime import UTC, date, datetime, timedelta
 
 SECOND = 1_000_000
 DAY = 86_400 * SECOND
+TAI_AHEAD_S = 19  # Of GPS time, always.
 
 _ORIGIN = datetime(1970, 1, 1)
 

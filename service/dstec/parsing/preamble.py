@@ -12,6 +12,10 @@ COLUMNS = (
     "Date", "PRN", "SAT_ID", "STEC", "dSTEC", "Sat_Ele", "Sat_Azim", "Ipp_Lat", "Ipp_Lon",
     "Sat_Ele_M", "Sat_Azim_M", "Ipp_Lat_M", "Ipp_Lon_M", "Max_Epoch",
 )  # fmt: skip
+COLUMN_LINE = (
+    "Date(GPST) PRN SAT_ID STEC[TECU] dSTEC[TECU] Sat_Ele Sat_Azim Ipp_Lat Ipp_Lon "
+    "Sat_Ele_M Sat_Azim_M Ipp_Lat_M Ipp_Lon_M Max_Epoch"
+).replace(" ", "\t")
 _DATES = ("Date", "Max_Epoch")  # Each takes two tokens: a day and a time.
 
 _UNIT = re.compile(r"\s*(?:\([^()]*\)|\[[^\[\]]*\])")

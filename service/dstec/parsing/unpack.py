@@ -5,6 +5,7 @@ import copy
 import io
 from collections.abc import Iterator
 
+import ncompress
 from zlib_ng import zlib_ng  # Three times as quick as zlib.
 
 from dstec.errors import ContentError
@@ -13,10 +14,11 @@ MAX_TEXT_BYTES = 256 * 2**20
 TOO_LARGE = "it holds more than 256 MiB of text, which is the limit"
 GZIP_MAGIC = b"\x1f\x8b"
 
+_LZW_MAGIC = b"\x1f\x9d"
 _PIECE_BYTES = 2**19
 _SNIFF_BYTES = 4
 _OTHER_FORMATS = {
-    b"\x1f\x9d": "compressed with Unix compress (.Z); unpack it first",
+    _LZW_MAGIC: "compressed with Unix compress (.Z); unpack it first",
     b"PK\x03\x04": "a ZIP archive or a spreadsheet; unpack it, or save it as text",
     b"BZh": "compressed with bzip2; unpack it first",
     b"\xfd7zX": "compressed with xz; unpack it first",
@@ -84,6 +86,29 @@ class Gunzip:
                 data = self._member.unconsumed_tail
                 if not data and len(piece) < _PIECE_BYTES:
                     return
+
+
+class _Bounded(io.BytesIO):
+    """A buffer that drops what would take it over MAX_TEXT_BYTES."""
+
+    def write(self, data: bytes) -> int:  # type: ignore[override]
+        if self.tell() + len(data) > MAX_TEXT_BYTES:
+            return len(data)
+        return super().write(data)
+
+
+def without_lzw(data: bytes) -> bytes:
+    """Decompress LZW (.Z) data, and give any other back as it is. Raises ContentError."""
+    if not data.startswith(_LZW_MAGIC):
+        return data
+    output = _Bounded()
+    try:
+        ncompress.decompress(io.BytesIO(data), output)
+    except (ValueError, RuntimeError, OSError):
+        raise ContentError("its LZW (.Z) data is corrupt") from None
+    if output.tell() > MAX_TEXT_BYTES - 2**20:
+        raise ContentError(TOO_LARGE)
+    return output.getvalue()
 
 
 def sniff_encoding(start: bytes) -> str:

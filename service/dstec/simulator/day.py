@@ -2,9 +2,9 @@
 
 import gzip
 from bisect import bisect_left, bisect_right
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from datetime import date
-from functools import cache
+from functools import cache, partial
 from itertools import pairwise
 
 import numpy as np
@@ -12,16 +12,14 @@ from msgspec import Struct
 
 from dstec.ionosphere.geometry import mapping
 from dstec.parsing import gpstime
+from dstec.parsing.arrays import Floats
 from dstec.parsing.names import FileName
+from dstec.parsing.preamble import COLUMN_LINE
 from dstec.simulator.ionosphere import Field, irregularities, smooth_vtec
 from dstec.simulator.orbits import CUT_OFF_DEG, ORBITS, in_view, look_angles, position_km
 
 DAY_S = 86_400
 NOISE_TECU = 0.05
-_COLUMN_LINE = (
-    "Date(GPST) PRN SAT_ID STEC[TECU] dSTEC[TECU] Sat_Ele Sat_Azim Ipp_Lat Ipp_Lon "
-    "Sat_Ele_M Sat_Azim_M Ipp_Lat_M Ipp_Lon_M Max_Epoch"
-).replace(" ", "\t")
 
 
 class Pass(Struct):
@@ -35,7 +33,8 @@ class Pass(Struct):
 class SimulatedDay:
     """A day's passes. Samples alternate 3 s and 7 s, or come every 10 s if `sparse`.
 
-    `structure` is what the ionosphere has besides its smooth part.
+    `structure` is what the ionosphere has besides its smooth part. `track` gives the satellite's
+    position in km at GPS seconds since 1970, in place of its circular orbit.
     """
 
     def __init__(
@@ -47,15 +46,17 @@ class SimulatedDay:
         sparse: bool = False,
         cut_off_deg: float = CUT_OFF_DEG,
         structure: Field = irregularities,
+        track: Callable[[Floats], Floats] | None = None,
     ) -> None:
         self.name = FileName(day, product, satellite)
         self._orbit = ORBITS[satellite]
+        self.track = track or partial(position_km, self._orbit)
         self._date = f"{day:%Y/%m/%d} "
         self._written: dict[tuple[int, int, int], list[str]] = {}
         steps = [2.86] if sparse else [2.86, 9.86]
         seconds = (np.arange(0, DAY_S, 10)[:, None] + steps).ravel()
         midnight_s = gpstime.midnight(day) / gpstime.SECOND
-        satellite_km = position_km(self._orbit, midnight_s + seconds)
+        satellite_km = self.track(midnight_s + seconds)
         beacon, index = in_view(satellite_km, cut_off_deg)
         elevation, azimuth, lat, lon = look_angles(beacon, satellite_km[index])
         unix_s = self.name.start_unix_s + seconds[index]
@@ -93,7 +94,7 @@ class SimulatedDay:
             f"Satellite(series):{self._orbit.name}",
             *(["Simulated:by doris-dstec"] if marked else []),
             "-" * 120,
-            _COLUMN_LINE,
+            COLUMN_LINE,
         ]
         return "\n".join([*header, *(self.rows() if rows is None else rows), ""])
 

@@ -13,6 +13,7 @@ from dstec.parsing.arrays import Floats
 
 CUT_OFF_DEG = 10.0
 _SITES_OF_2018 = 53
+_EQUATOR_KM = 6378.137
 _MU_KM3_S2 = 398_600.4418
 _EARTH_RAD_S = 7.2921159e-5
 
@@ -64,10 +65,15 @@ def network() -> Network:
     return Network(lat, lon, height, position, np.array([np.cross(north, up), north, up]))
 
 
+def radians_per_s(orbit: Orbit) -> float:
+    """How fast a satellite goes round."""
+    return math.sqrt(_MU_KM3_S2 / (_EQUATOR_KM + orbit.altitude_km) ** 3)
+
+
 def position_km(orbit: Orbit, seconds: Floats) -> Floats:
     """A satellite's Earth-fixed position, with one row for each time."""
-    radius = 6378.137 + orbit.altitude_km
-    along = math.radians(orbit.phase_deg) + seconds * math.sqrt(_MU_KM3_S2 / radius**3)
+    radius = _EQUATOR_KM + orbit.altitude_km
+    along = math.radians(orbit.phase_deg) + seconds * radians_per_s(orbit)
     node = math.radians(orbit.node_deg) - seconds * _EARTH_RAD_S
     tilt = math.radians(orbit.inclination_deg)
     x, y = np.cos(along), np.sin(along) * math.cos(tilt)

@@ -4,14 +4,12 @@ A map's values are whole numbers in cells five characters wide, 16 to a line.
 """
 
 import contextlib
-import io
 import math
 import re
 from collections.abc import Iterator
 from datetime import UTC, datetime, timedelta
 from itertools import chain, islice
 
-import ncompress
 import numpy as np
 from msgspec import Struct
 
@@ -21,10 +19,9 @@ from dstec.maps.ionex.gim import USUAL_LAT, USUAL_LON, Axis, Gim, Layers, usual_
 from dstec.parsing.arrays import Floats
 from dstec.parsing.names import parse_name
 from dstec.parsing.preamble import other_product
-from dstec.parsing.unpack import MAX_TEXT_BYTES, TOO_LARGE, Unpacker
+from dstec.parsing.unpack import Unpacker, without_lzw
 from dstec.wording import excerpt
 
-_LZW_MAGIC = b"\x1f\x9d"
 MAX_VALUES = 20_000_000
 _MAX_AXIS = 4000
 _MAX_LINE = 4096
@@ -67,31 +64,10 @@ def is_ionex(data: bytes) -> bool:
         return False
 
 
-class _Bounded(io.BytesIO):
-    """A buffer that drops what would take it over MAX_TEXT_BYTES."""
-
-    def write(self, data: bytes) -> int:  # type: ignore[override]
-        if self.tell() + len(data) > MAX_TEXT_BYTES:
-            return len(data)
-        return super().write(data)
-
-
-def _expand(data: bytes) -> bytes:
-    """Decompress LZW (.Z) data."""
-    output = _Bounded()
-    try:
-        ncompress.decompress(io.BytesIO(data), output)
-    except (ValueError, RuntimeError, OSError):
-        raise ContentError("its LZW (.Z) data is corrupt") from None
-    if output.tell() > MAX_TEXT_BYTES - 2**20:
-        raise ContentError(TOO_LARGE)
-    return output.getvalue()
-
-
 def _lines(data: bytes) -> Iterator[str]:
     """Decompress and decode a file, and yield its lines."""
     unpacker, rest = Unpacker("an IONEX file"), ""
-    for text in unpacker.feed(_expand(data) if data.startswith(_LZW_MAGIC) else data, last=True):
+    for text in unpacker.feed(without_lzw(data), last=True):
         *lines, rest = (rest + text).split("\n")
         yield from lines
         if len(rest) > _MAX_LINE:

@@ -1,0 +1,1 @@
+"""Making dSTEC files from raw DORIS RINEX. It is a producer beside the daemon, not part of it."""
