@@ -29,7 +29,10 @@ async def test_pandas_reads_the_folded_state_from_both_formats_alike(tmp_path, d
     for name in ("out.csv", "out.parquet"):
         await export("--from", "2024-12-13", "--to", "2024-12-14", "-o", name)
     times = ["time_utc", "epoch_gpst", "reference_epoch_gpst"]
-    csv = pd.read_csv(tmp_path / "out.csv", parse_dates=times, converters={"flags": str})
+    nulls = {"irregularity_tecu_per_min": [""]}
+    csv = pd.read_csv(
+        tmp_path / "out.csv", parse_dates=times, keep_default_na=False, na_values=nulls
+    )
     parquet = pd.read_parquet(tmp_path / "out.parquet")
     pd.testing.assert_frame_equal(csv, parquet)
     assert sorted(parquet.stec_tecu) == sorted(row[4] for row in rows_of(data))

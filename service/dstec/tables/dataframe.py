@@ -1,7 +1,9 @@
 """`dstec.dataframe`."""
 
+import contextlib
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -59,7 +61,8 @@ def dataframe(
         settings_file = Path(config) if config else None
         async with open_source(locations, settings_file, remarks.append, name) as opened:
             scan = TableScan(opened, query)
-            return [table async for table in scan.tables(type, "Reading")], scan
+            async with scan.reading_ahead(type):
+                return [table async for table in scan.tables(type, "Reading")], scan
 
     tables, scan = run_blocking(gather())
     for remark in (*remarks, *scan.remarks()):
@@ -77,10 +80,13 @@ def _frame_of(tables: list[ColumnTable], columns: list[Column]) -> "pandas.DataF
     if not tables:
         return arrow_schema(columns).empty_table().to_pandas()
 
-    def joined(column: Column) -> Any:
-        if column.form == "text":
-            chunks = [arrow_texts(each.texts[column.name]) for each in tables]
-            return pa.chunked_array(chunks).to_pandas().array
+    def join_texts() -> dict[str, Any]:
+        chunks = {
+            name: [arrow_texts(each.texts[name]) for each in tables] for name in tables[0].texts
+        }
+        return {name: pa.chunked_array(each).to_pandas().array for name, each in chunks.items()}
+
+    def joined_numbers(column: Column) -> Any:
         parts = [each.numbers.pop(column.name) for each in tables]
         cells = parts[0] if len(parts) == 1 and parts[0].flags.writeable else np.concatenate(parts)
         if column.form not in ("utc", "gpst"):
@@ -88,4 +94,10 @@ def _frame_of(tables: list[ColumnTable], columns: list[Column]) -> "pandas.DataF
         times = pandas.DatetimeIndex(cells.view("datetime64[us]"), copy=False)
         return (times.tz_localize("UTC") if column.form == "utc" else times).array
 
-    return pandas.DataFrame({column.name: joined(column) for column in columns}, copy=False)
+    with ThreadPoolExecutor(1) as thread:  # Both only copy, which needs no GIL.
+        texts: Callable[[], dict[str, Any]] = join_texts
+        with contextlib.suppress(RuntimeError):  # No thread can be started.
+            texts = thread.submit(join_texts).result
+        cells = {each.name: joined_numbers(each) for each in columns if each.form != "text"}
+        cells |= texts()
+    return pandas.DataFrame({each.name: cells[each.name] for each in columns}, copy=False)

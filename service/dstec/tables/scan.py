@@ -148,6 +148,21 @@ class TableScan:
             reasons[name] = day.doubt
         return day
 
+    @contextlib.asynccontextmanager
+    async def reading_ahead(self, kind: TableKind) -> AsyncIterator[None]:
+        """Within this, `tables` reads files on the spare cores too."""
+        with contextlib.ExitStack() as stack:
+            if isinstance(self._source, Files) and kind == "activity":
+                names = best_products(await self._names_for_activity())
+                stack.enter_context(self._source.reading_ahead(names, "arc"))
+            elif isinstance(self._source, Files) and kind != "activity":
+                stack.enter_context(self._source.reading_ahead(await self._names(), kind))
+            yield
+
+    async def _names_for_activity(self) -> list[FileName]:
+        admitted = filter(self._query.admits_file, await self._source.names())
+        return files_needed(admitted, self._query.low_s)
+
     async def tables(
         self, kind: TableKind, description: str, shown: bool = True
     ) -> AsyncIterator[ColumnTable]:
@@ -158,19 +173,19 @@ class TableScan:
         else:
             async for name, day in self.days(description, shown=shown):
                 table = await self.rows(name, day, kind)
-                if not table.rows and (nrt := await self._stand_in(name, day)):
+                if not table.rows and (nrt := await self._stand_in(name, day, kind)):
                     table = await self.rows(*nrt, kind)
                 elif table.rows:
                     last = table.numbers["end_utc" if kind == "arc" else "time_utc"].max()
                     self._spans[name] = table.numbers[TIME_COLUMN[kind]][0], last
                 yield table
 
-    async def _stand_in(self, name: FileName, day: Day) -> tuple[FileName, Day] | None:
-        """The NRT day, if the best product is asked for and this FIN day has no record at all."""
+    async def _stand_in(self, name: FileName, day: Day, kind: Kind) -> tuple[FileName, Day] | None:
+        """The NRT day, if the best product is asked for and this FIN day has no row at all."""
         nrt = replace(name, product="NRT")
         if not self._query.best or nrt == name or nrt not in self._offered:
             return None
-        if (await day.rows("record", Query())).table.rows:
+        if (await day.rows(kind, Query())).table.rows:
             return None
         opened = await self._open(nrt)
         return (nrt, opened) if opened else None
@@ -195,7 +210,7 @@ class TableScan:
                 self.incomplete[name] = missing
             return arcs
 
-        names = files_needed(filter(query.admits_file, await self._source.names()), query.low_s)
+        names = await self._names_for_activity()
         self._days.update(name.day for name in names)
         self._history = _absent_history(query, self._days)
         with contextlib.closing(with_progress(names, description, shown)) as progress:

@@ -1,7 +1,10 @@
 """Files on disk as a source of tables."""
 
+import contextlib
 import hashlib
-from collections.abc import Sequence
+from collections import deque
+from collections.abc import Iterator, Sequence
+from functools import partial
 from pathlib import Path
 
 from dstec.arcs.comparison import values_fingerprint
@@ -21,7 +24,10 @@ from dstec.tables.columns import Kind
 from dstec.tables.days import REJECTED, UNFINISHED, UNUSED_COPY, DayRows, OnWarning, Origin
 from dstec.tables.inputs.files import LoadedDay, dstec_files, load_day, modified_at, versions_by_day
 from dstec.tables.query import Query
-from dstec.tables.sites import located_sites
+from dstec.tables.read_ahead import read_ahead, spare_cores
+from dstec.tables.sites import located_sites, with_site_labels
+
+_BYTES_FOR_A_WORKER = 2**21  # About four days of gzip. Less is read before a worker has started.
 
 
 class FileDay:
@@ -49,6 +55,9 @@ class FileDay:
         return Origin(modified_at(path), place, list(self._loaded.superseded))
 
     async def rows(self, kind: Kind, query: Query) -> DayRows:
+        return self.all_rows(kind)
+
+    def all_rows(self, kind: Kind) -> DayRows:
         day_table = self._records() if kind == "record" else self._arcs()
         return DayRows(day_table, UNFINISHED if self._content.unfinished else None)
 
@@ -78,6 +87,26 @@ class FileDay:
         )
 
 
+class DayReadAhead:
+    """One table of a day, and its warnings. It is made on its own, perhaps in another process."""
+
+    checkpoint, fingerprint, origin = None, "", Origin()
+
+    def __init__(
+        self, kind: Kind, sites: SiteTable, name: str | None, copies: Sequence[str]
+    ) -> None:
+        self.warnings: list[str] = []
+        day = FileDay(load_day(copies, self.warnings.append, name), sites, [])
+        self.simulated, self.doubt, self._rows = day.simulated, day.doubt, day.all_rows(kind)
+
+    def label_sites(self, unnamed: Unnamed) -> None:
+        """Give unnamed sites the labels that they have had on the days before."""
+        self._rows = self._rows._replace(table=with_site_labels(self._rows.table, unnamed))
+
+    async def rows(self, kind: Kind, query: Query) -> DayRows:
+        return self._rows
+
+
 class Files:
     """Files and folders as days.
 
@@ -92,11 +121,39 @@ class Files:
         self._on_warning = on_warning
         self._name = name
         self._unnamed: Unnamed = []
+        self._coming = deque[FileName]()
+        self._ahead: Iterator[DayReadAhead | None] = iter(())
 
     async def names(self) -> list[FileName]:
         return list(self._versions)
 
-    async def day(self, name: FileName) -> FileDay:
+    @contextlib.contextmanager
+    def reading_ahead(self, names: Sequence[FileName], kind: Kind) -> Iterator[None]:
+        """Use the spare cores for these days. They must be opened in order, and for that table."""
+        jobs = [self._versions[name] for name in names]
+        workers = min(spare_cores(), len(jobs) - 1, _plain_bytes(jobs) // _BYTES_FOR_A_WORKER)
+        function = partial(DayReadAhead, kind, self._sites, self._name)
+        with contextlib.closing(read_ahead(function, jobs, workers)) as self._ahead:
+            self._coming = deque(names if workers > 0 else ())
+            yield
+
+    async def day(self, name: FileName) -> FileDay | DayReadAhead:
         """Raises FileRefusedError."""
+        if self._coming and self._coming[0] == name:
+            self._coming.popleft()
+            if day := next(self._ahead, None):
+                for warning in day.warnings:
+                    self._on_warning(warning)
+                day.label_sites(self._unnamed)
+                return day
         loaded = load_day(self._versions[name], self._on_warning, self._name)
         return FileDay(loaded, self._sites, self._unnamed)
+
+
+def _plain_bytes(days: Sequence[Sequence[str]]) -> int:
+    """The size of the days' files, or 0 if one is not a plain file, as a pipe can be read once."""
+    paths = [Path(path) for copies in days for path in copies]
+    with contextlib.suppress(OSError):
+        if all(path.is_file() for path in paths):
+            return sum(path.stat().st_size for path in paths)
+    return 0
