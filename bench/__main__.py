@@ -16,6 +16,7 @@ from bench.results import Result
 
 PARTS = {  # Each is the function of that name in the module given.
     "dataframe": "tables",
+    "month": "tables",
     "latency": "latency",
     "throughput": "throughput",
     "export": "tables",

@@ -1,49 +1,98 @@
-"""Data into tables: a file into a DataFrame, and the stream into Parquet."""
+"""Data into tables: files into a DataFrame, and the stream into Parquet."""
 
+import gzip
 import statistics
 import time
+from datetime import timedelta
 
 import pandas
+import polars
 import pyarrow.parquet
 
 import dstec
-from bench.inputs import long_day, put_days
+from bench.inputs import long_day, moved, put_days
 from bench.processes import cost_of, deployed_broker
 from bench.results import Result
 from bench.sizes import sized
+from dstec.simulator.day import SimulatedDay
 from tests.support.command import DSTEC
-from tests.support.files import OLD_DAY, put
+from tests.support.files import OLD_DAY, ROOT, name_of, put
 from tests.support.release import COMMIT, released_python
 
 ROWS = 45_000
+_ROWS_OF_A_REAL_DAY = 32_000
+_REAL_DAYS = ROOT.parent / "shared/data/jason3/dstec"
+_TIME_FORMAT = "%Y/%m/%d %H:%M:%S.%f"
 
 
-async def dataframe(work):
-    day, rows = long_day("JA3", OLD_DAY)
-    path = put(work, day.name.spelt(), day.gzipped(rows[:ROWS]))
-    above_columns = day.text([]).count("\n") - 1
+def with_pandas(path, above_columns):
+    dates = {"parse_dates": ["Date(GPST)", "Max_Epoch"], "date_format": _TIME_FORMAT}
+    return pandas.read_csv(path, sep="\t", skiprows=above_columns, **dates)
 
-    def with_pandas():
-        dates = {"parse_dates": ["Date(GPST)", "Max_Epoch"], "date_format": "%Y/%m/%d %H:%M:%S.%f"}
-        return pandas.read_csv(path, sep="\t", skiprows=above_columns, **dates)
+
+def with_polars(path, above_columns):
+    times = polars.col("Date(GPST)", "Max_Epoch").str.to_datetime("%Y/%m/%d %H:%M:%S%.f")
+    return polars.read_csv(path, separator="\t", skip_lines=above_columns).with_columns(times)
+
+
+def lines_above_columns(path):
+    with gzip.open(path, "rt") as lines:
+        return next(number for number, line in enumerate(lines) if line.startswith("Date("))
+
+
+def median_seconds(sides, rounds):
+    """The sides take turns, after one round to warm up. Also gives the rows that each has read."""
+    counts = set()
 
     def seconds_of(read):
         began = time.perf_counter()
         frame = read()
         seconds = time.perf_counter() - began
-        assert len(frame) == ROWS
-        assert len(frame.select_dtypes(["datetime", "datetimetz"]).columns) >= 2
+        counts.add(len(frame))
+        assert sum("datetime" in str(each).lower() for each in frame.dtypes) >= 2
         return seconds
 
-    sides = (lambda: dstec.dataframe(path), with_pandas)
-    _warm_up, *rounds = ([seconds_of(side) for side in sides] for _ in range(sized(62, 4)))
-    ours, theirs = map(statistics.median, zip(*rounds, strict=True))
+    _warm_up, *times = ([seconds_of(side) for side in sides] for _ in range(rounds + 1))
+    (rows,) = counts
+    return *map(statistics.median, zip(*times, strict=True)), rows
+
+
+async def dataframe(work):
+    day, rows = long_day("JA3", OLD_DAY)
+    path = put(work, day.name.spelt(), day.gzipped(rows[:ROWS]))
+    above = lines_above_columns(path)
+    sides = (lambda: dstec.dataframe(path), lambda: with_pandas(path, above))
+    ours, theirs, rows = median_seconds(sides, sized(61, 3))
     yield Result(
         "A gzip file to a validated DataFrame, time over that of pandas",
         "<= 1",
         f"{ours / theirs:.2f}",
         ours <= theirs,
-        f"{ours * 1e3:.0f} ms and {theirs * 1e3:.0f} ms for {ROWS:,} rows",
+        f"{ours * 1e3:.0f} ms and {theirs * 1e3:.0f} ms for {rows:,} rows",
+    )
+
+
+async def month(work):
+    """Real days of Jason-3 if the shared data is there, and else simulated ones."""
+    paths = real = sorted(_REAL_DAYS.glob("*.gz"))[: sized(30, 2)]
+    if not real:
+        source = SimulatedDay("JA3", OLD_DAY)
+        text = source.text(source.rows()[: sized(_ROWS_OF_A_REAL_DAY, 2000)])
+        days = [OLD_DAY + timedelta(each) for each in range(sized(30, 2))]
+        paths = [put(work, name_of(day, "JA3"), moved(text, OLD_DAY, day)) for day in days]
+    files = [(path, lines_above_columns(path)) for path in paths]
+    sides = (
+        lambda: dstec.dataframe(paths),
+        lambda: pandas.concat([with_pandas(*each) for each in files], ignore_index=True),
+        lambda: polars.concat([with_polars(*each) for each in files]),
+    )
+    ours, by_pandas, by_polars, rows = median_seconds(sides, sized(7, 1))
+    data = f"{rows:,} rows of {len(paths)} {'real' if real else 'simulated'} days"
+    measure = "A month of files to a validated DataFrame, speed over that of"
+    ratio, detail = by_pandas / ours, f"{ours:.2f} s and {by_pandas:.2f} s for {data}"
+    yield Result(f"{measure} pandas", ">= 1.5x", f"{ratio:.2f}x", ratio >= 1.5, detail)
+    yield Result(
+        f"{measure} Polars", "none", f"{by_polars / ours:.2f}x", None, f"{by_polars:.2f} s"
     )
 
 

@@ -24,6 +24,8 @@ MIN_ELEVATION_DEG = 10.0  # Lower down, real arcs have phase breaks too small to
 
 _WINDOW_RATES = 9  # They span 90 s.
 _REACH = _WINDOW_RATES * RATE_STEP // 2 + RATE_SLACK
+# An orthonormal basis of what a quadratic leaves of an evenly spaced window.
+_BEYOND_QUADRATIC = np.linalg.qr(np.vander(np.arange(_WINDOW_RATES), 3), "complete").Q.T[3:]
 
 
 def a_step_later(times: Integers) -> tuple[Integers, Mask]:
@@ -146,11 +148,29 @@ def _window_variances(times: Integers, rates: Floats) -> Floats:
     Near the ends of a stretch, the window is its first or last 90 s.
     """
     stretch = times // APART
-    first = np.searchsorted(stretch, stretch)
-    last = np.searchsorted(stretch, stretch, side="right") - 1
+    counts = np.bincount(stretch)
+    last = (counts.cumsum() - 1)[stretch]
+    first = last - counts[stretch] + 1
     half = _WINDOW_RATES // 2
     middle = np.minimum(np.maximum(np.arange(len(times)), first + half), last - half)
     middle = np.where(last - first < _WINDOW_RATES, (first + last) // 2, middle)
+    # Most windows are full and evenly spaced, and one set of weights serves for them all.
+    uneven_steps = np.append(0, np.diff(times) != RATE_STEP).cumsum()
+    start, end = (middle - half).clip(min=0), (middle + half).clip(max=len(times) - 1)
+    even = (end - start == _WINDOW_RATES - 1) & (uneven_steps[start] == uneven_steps[end])
+    variances = np.empty(len(times))
+    if even.any():
+        squares = np.sum([np.correlate(rates, each) ** 2 for each in _BEYOND_QUADRATIC], axis=0)
+        variances[even] = squares[start[even]] / _WINDOW_RATES
+    variances[~even] = _uneven_variances(times, rates, middle[~even], first[~even], last[~even])
+    return variances
+
+
+def _uneven_variances(
+    times: Integers, rates: Floats, middle: Integers, first: Integers, last: Integers
+) -> Floats:
+    """The variance in any windows. Each is given by its middle rate, and its stretch's ends."""
+    half = _WINDOW_RATES // 2
     window = middle + np.arange(-half, half + 1)[:, None]
     inside = (window >= first) & (window <= last)
     window = window.clip(first, last)

@@ -22,6 +22,9 @@ from pathlib import Path
 from queue import SimpleQueue
 from typing import Any, TypeVar
 
+import numpy as np
+from numpy.typing import NDArray
+
 from dstec.version import __version__
 
 Job = TypeVar("Job")
@@ -29,7 +32,6 @@ Result = TypeVar("Result")
 
 _MOST_WORKERS = 3  # Each takes about 100 MB, and the caller must keep up with them all.
 _JOBS_AHEAD = 8  # It bounds the results that wait in memory.
-_LENGTH_BYTES = 8
 
 
 def spare_cores() -> int:
@@ -50,6 +52,7 @@ def read_ahead(
     """
     queue = SimpleQueue[tuple[Job, Future[Result | None]] | None]()
     waiting = deque[tuple[Job, Future[Result | None]]]()
+    _keep_freed_memory()
     with contextlib.ExitStack() as stack:
         for _ in range(workers):
             with contextlib.suppress(OSError, RuntimeError):  # There is no process or thread left.
@@ -120,6 +123,7 @@ def work() -> None:
     """The worker's loop. It ends with the connection, so also if the caller is killed."""
     connection = socket.socket(fileno=sys.stdin.fileno())
     connection.setblocking(True)
+    _keep_freed_memory()
     function = _receive(connection)
     _send(connection, __version__)
     while True:
@@ -127,21 +131,35 @@ def work() -> None:
 
 
 def _send(connection: socket.socket, value: object) -> None:
-    data = pickle.dumps(value, protocol=5)
-    connection.sendall(len(data).to_bytes(_LENGTH_BYTES))
-    connection.sendall(data)
+    """Send a count of parts, their sizes, and the parts: a pickle, then its arrays, uncopied."""
+    arrays: list[pickle.PickleBuffer] = []
+    pickled = pickle.dumps(value, protocol=5, buffer_callback=arrays.append)
+    parts = [memoryview(pickled), *(each.raw() for each in arrays)]
+    connection.sendall(np.array([len(parts), *map(len, parts)], np.int64).tobytes())
+    for part in parts:
+        connection.sendall(part)
 
 
 def _receive(connection: socket.socket) -> Any:
     """Raises EOFError if the other end has gone."""
 
-    def exactly(count: int) -> bytes:
-        data = b""
-        while len(data) < count:
-            # One call for all of it, since each call has to wait for the GIL.
-            if not (part := connection.recv(count - len(data), socket.MSG_WAITALL)):
+    def exactly(count: int) -> NDArray[np.uint8]:
+        data = np.empty(count, np.uint8)
+        rest = data.data
+        while rest:
+            if not (received := connection.recv_into(rest, 0, socket.MSG_WAITALL)):
                 raise EOFError
-            data += part
+            rest = rest[received:]
         return data
 
-    return pickle.loads(exactly(int.from_bytes(exactly(_LENGTH_BYTES))))
+    count = exactly(8).view(np.int64).item()
+    pickled, *arrays = map(exactly, exactly(8 * count).view(np.int64).tolist())
+    return pickle.loads(pickled.data, buffers=[each.data for each in arrays])
+
+
+def _keep_freed_memory() -> None:
+    """Have glibc reuse the memory of freed arrays, and not fetch fresh pages for each new one.
+
+    It does so for sizes up to that of the largest block that has been freed. This one is untouched.
+    """
+    np.empty(30 * 2**20, np.uint8)
