@@ -106,11 +106,12 @@ def test_a_worker_gives_the_same_rows_warnings_and_errors(days, monkeypatch, no_
 
 
 SCRIPT = """
-import sys, time, warnings, dstec, psutil
+import signal, sys, time, warnings, dstec, psutil
 from dstec.tables.inputs import file_days
 
 file_days._BYTES_FOR_A_WORKER, file_days.spare_cores = 1, lambda: 1
 warnings.simplefilter("ignore")
+signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job ignores it.
 print("began")
 try:
     while True:
