@@ -43,7 +43,9 @@ async def test_its_stream_is_carried_on_and_its_client_and_daemon_still_work(
     await released("run", "--once", "--drop", drop)
     before = await stored(broker.url)
     await once()
-    assert await stored(broker.url) == before
+    after = await stored(broker.url)
+    assert after[: len(before)] == before
+    assert {each["type"] for each in after[len(before) :]} == {"activity"}
 
     for count in (0.5, 2):  # An old copy, and then more of the day.
         put(drop, name_of(OLD_DAY), hours(count))
@@ -53,8 +55,9 @@ async def test_its_stream_is_carried_on_and_its_client_and_daemon_still_work(
     assert {each["revision"] for each in of_type(messages, "record")} == {1}
     assert [each["outcome"] for each in of_type(messages, "file")[2:]] == ["stale", "accepted"]
 
-    heard = json_lines(await released("tail", "--start", "all", "--count", len(messages)))
-    assert [each["type"] for each in heard] == [each["type"] for each in messages]
+    known = [each["type"] for each in messages if each["type"] != "activity"]
+    heard = json_lines(await released("tail", "--start", "all", "--count", len(known)))
+    assert [each["type"] for each in heard] == known
     assert folded(heard) == folded(messages)
     assert "H2C" in await released("status")
     await released("run", "--once", "--drop", drop)
@@ -87,7 +90,7 @@ async def test_a_compressed_data_folder_and_a_dataset_of_1_1_0_are_carried_on(tm
     assert "broker_restart_needed" not in upgraded.stderr
     after = await messages()
     assert (compressed_blocks(), after[: len(before)]) == ([], before)
-    assert {each["type"] for each in after[len(before) :]} <= {"file"}
+    assert {each["type"] for each in after[len(before) :]} <= {"file", "activity"}
 
     assert (await dstec(tmp_path, "export", "--dataset", "set")).returncode == 0
     table = package.dataframe(tmp_path / "set")

@@ -12,10 +12,12 @@ from dstec.activity.engine import ActivityEngine
 from dstec.bus.connection import Bus
 from dstec.config.broker import NatsSettings
 from dstec.state.tables import Statuses
+from tests.frozen import test_release_1_1_0 as release
+from tests.frozen.test_compatibility import restore
 from tests.state.test_repair import lose_from
 from tests.support import command
-from tests.support.audit import breaches, of_type, stored
-from tests.support.files import OLD_DAY, name_of, put, today
+from tests.support.audit import breaches, folded, of_type, rows_of, stored
+from tests.support.files import EXAMPLE, EXAMPLE_NAME, OLD_DAY, name_of, put, today
 from tests.support.in_process import once as once
 from tests.support.release import released_python
 from tests.support.storms import days_from, put_day
@@ -190,3 +192,17 @@ async def test_two_daemons_tell_of_one_storm_and_stay_well(tmp_path, broker, dro
     shown = await command.dstec(tmp_path, "status", "--nats", broker.url)
     assert "Ionosphere: storm (" in shown.stdout
     assert shown.returncode == 0, shown.stdout
+
+
+async def test_a_stream_of_release_1_1_0_gains_activity_and_repeats_no_arc(broker, bus, drop, once):
+    await restore(bus, release.STREAM)
+    put(drop, EXAMPLE_NAME, EXAMPLE)
+    put(drop, release.RESET.name, release.RESET.read_text() + "\n")
+    await once()
+    messages = await stored(broker.url)
+    added = messages[len(release.PUBLIC) :]
+    assert {each["type"] for each in added if "revision" in each} == {"activity"}
+    assert (folded(messages), breaches(messages)) == (
+        rows_of(EXAMPLE, release.RESET.read_text()),
+        {},
+    )

@@ -117,7 +117,7 @@ def _breaches(messages, layout):
 def _judge(messages, heard, expected, layout):
     found = _breaches(messages, layout)
     rows = audit.folded(messages)
-    latest = {each["arc"]: each["type"] for each in messages if "revision" in each}
+    latest = {each["arc"]: each["type"] for each in messages if "arc" in each}
     if layout in LOSSY:  # The subscriber has also heard what the broker went on to lose.
         rest = iter(heard)
         heard_all = all(message in rest for message in messages)

@@ -163,18 +163,20 @@ def _unaccounted(state: ArcState | None, key: ArcMessageKey) -> ArcState:
 async def _adopt_activity(bus: Bus, last: Stored) -> str | None:
     """Put the readings of a torn batch, which are all of one day, among the published ones."""
     stored = await bus.get(last_by_subj=ACTIVITY_STATE)
-    if not stored or stored.sequence > last.sequence:
+    replaces = stored.sequence if stored else 0
+    if replaces > last.sequence:
         return None
-    torn = Reader(bus, ["dstec.activity.>"], stored.sequence).stored(last.sequence)
-    messages = [msgspec.json.decode(each.payload, type=Activity) async for each in torn]
-    subject = readings_subject(msgspec.json.decode(last.payload, type=Activity).time_utc.date())
-    published = await bus.get(last_by_subj=subject)
+    day = msgspec.json.decode(last.payload, type=Activity).time_utc.date()
+    published = await bus.get(last_by_subj=readings_subject(day))
     readings = load_state(published.payload, DayReadings) if published else DayReadings()
-    readings.apply(messages)
+    reader = Reader(bus, ["dstec.activity.>"], published.sequence if published else replaces)
+    async for message in reader.stored(last.sequence):
+        if (reading := msgspec.json.decode(message.payload, type=Activity)).time_utc.date() == day:
+            readings.apply([reading])
     batch = AtomicBatch(bus)
-    batch.add_lasting(subject, msgspec.json.encode(readings))
-    state = load_state(stored.payload, ActivityState)
-    return await _close(batch, ACTIVITY_STATE, state, stored.sequence)
+    batch.add_lasting(readings_subject(day), msgspec.json.encode(readings))
+    state = load_state(stored.payload, ActivityState) if stored else ActivityState()
+    return await _close(batch, ACTIVITY_STATE, state, replaces)
 
 
 async def _adopt_alerts(bus: Bus, through: int) -> str | None:
