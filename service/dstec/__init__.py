@@ -20,6 +20,7 @@ from dstec.version import __version__
 
 if TYPE_CHECKING:
     from dstec.client.subscription import Subscription, subscribe
+    from dstec.maps.score_frame import score
     from dstec.tables.dataframe import dataframe
 
 __all__ = [
@@ -41,12 +42,14 @@ __all__ = [
     "__version__",
     "dataframe",
     "read",
+    "score",
     "subscribe",
 ]
 
 _LAZY = {
     "Subscription": "dstec.client.subscription",
     "dataframe": "dstec.tables.dataframe",
+    "score": "dstec.maps.score_frame",
     "subscribe": "dstec.client.subscription",
 }
 

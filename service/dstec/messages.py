@@ -31,6 +31,7 @@ Gpst = Annotated[
 ArcId = Annotated[str, _is("Product, satellite, day, PRN, SAT_ID and Max_Epoch, joined by '_'.")]
 Revision = Annotated[int, _is("From 1. The highest revision of an arc replaces all others.")]
 Product = Annotated[str, _is("NRT (near real time) or FIN (final).")]
+Producer = Annotated[str, _is("Who made the data: CAS, or DRV for `dstec derive`.")]
 Satellite = Annotated[str, _is("The three characters in the file name, such as H2C.")]
 Prn = Annotated[str, _is("The PRN column: the beacon's label, such as L152.")]
 SatId = Annotated[int, _is("The SAT_ID column.")]
@@ -98,6 +99,7 @@ class Record(Envelope, tag="record", frozen=True, gc=False):
     ipp_lon: IppLon
     reference: Reference
     flags: RowFlags
+    producer: Producer = "CAS"
 
 
 class Span(Struct, frozen=True):
@@ -156,6 +158,7 @@ class Arc(Envelope, tag="arc", frozen=True):
     roti: Annotated[float | None, _in("TECU/min", "Standard deviation of the rate of TEC.")]
     series: Series
     irregularity: Irregularity = None
+    producer: Producer = "CAS"
 
 
 class Retraction(Envelope, tag="retraction", frozen=True):
@@ -168,6 +171,7 @@ class Retraction(Envelope, tag="retraction", frozen=True):
     prn: Prn
     sat_id: SatId
     superseded_by: Annotated[str | None, _is("The arc that now holds the same pass.")]
+    producer: Producer = "CAS"
 
 
 class Published(Struct):
@@ -208,6 +212,7 @@ class File(Envelope, tag="file", frozen=True):
     newest: Utc | None
     published: Published
     latency: Latency
+    producer: Producer = "CAS"
 
 
 class Alert(Envelope, tag="alert", frozen=True):
@@ -298,6 +303,11 @@ class Score(Envelope, tag="score", frozen=True):
     in_sample: Annotated[
         bool, _is("The weights come from rows that are also scored here, which flatters the map.")
     ] = False
+    producer: Producer = "CAS"
+    tied_with_next: Annotated[
+        bool | None,
+        _is("The data cannot tell it from the next in rank. Null with none, and in the stream."),
+    ] = None
 
 
 class ActiveSite(Struct, frozen=True):
@@ -324,6 +334,7 @@ class Activity(Envelope, tag="activity", frozen=True):
     revision: Annotated[int, _is("From 1. A reading's highest revision replaces the others.")] = 1
     latest: Annotated[bool, _is("It was the zone's newest reading when it was sent.")] = False
     archival: Annotated[bool, _is("About a day before the live window.")] = False
+    producer: Producer = "CAS"
 
     @property
     def key(self) -> tuple[datetime, str]:

@@ -8,7 +8,9 @@ import pytest
 
 import dstec
 from dstec.maps.inputs import Inputs
+from dstec.maps.scoring.scores import MapComparison
 from dstec.tables.inputs.files import load_day
+from dstec.tables.query import Query
 from tests.support.command import dstec as run
 from tests.support.files import EXAMPLE_NAME, packed, put
 from tests.support.passes import passes
@@ -51,10 +53,11 @@ async def test_readers_hold_what_the_daemon_does(broker, drop, once, texts, comp
     assert load_day(paths, print).complete == complete
 
 
-def test_score_takes_the_mended_copy_and_counts_a_refused_one(tmp_path):
+async def test_score_takes_the_mended_copy_and_counts_a_refused_one(tmp_path):
     copies_in(tmp_path, [LONG, MENDED, "<html>"])
-    inputs = Inputs([], [str(tmp_path)], print)
-    assert inputs._best_product(inputs._days[0]).records == 10
+    inputs = Inputs([], [str(tmp_path)], Query(), print, print)
+    await inputs.scores(MapComparison([], 10))
+    assert inputs.tallies.rows + inputs.tallies.left_out.total() == 10
     assert inputs.refused == 1
 
 

@@ -18,6 +18,7 @@ from msgspec.structs import replace
 
 from dstec.bus.batch import FenceLostError
 from dstec.bus.connection import Bus
+from dstec.bus.stream import StreamInfo, stream_info
 from dstec.errors import BrokerError, DstecError
 from dstec.ionosphere.activity import HISTORY_S, STORM_ZONE, ZONES, Reading
 from dstec.messages import ActiveSite, Activity
@@ -138,10 +139,10 @@ class ActivityEngine:
         _, stored = await read_state(self._bus, readings_subject(day), DayReadings)
         newest = max([newest or 0, *(each.time_utc.timestamp() for each in state.latest)])
         archival = now - _midnight_s(day + _DAY) > self._live_window_s
-        simulated = self._bus.settings.simulated
+        stream = await stream_info(self._bus)
         changed = [
             replace(each, latest=each.time_utc.timestamp() >= newest, archival=archival)
-            for each in revised(stored.readings, [_message(it, simulated) for it in readings])
+            for each in revised(stored.readings, [_message(it, stream) for it in readings])
         ]
         for message in changed:
             commit.add([message])
@@ -183,7 +184,7 @@ def _values(reading: Activity) -> tuple[object, ...]:
     return reading.activity, reading.level, reading.arcs, reading.sites
 
 
-def _message(reading: Reading, simulated: bool) -> Activity:
+def _message(reading: Reading, stream: StreamInfo) -> Activity:
     return Activity(
         zone=reading.zone,
         time_utc=utc(reading.time),
@@ -191,7 +192,8 @@ def _message(reading: Reading, simulated: bool) -> Activity:
         level=reading.level,
         arcs=reading.arcs,
         sites=tuple(ActiveSite(*site) for site in reading.sites),
-        simulated=simulated,
+        simulated=stream.simulated,
+        producer=stream.producer,
     )
 
 

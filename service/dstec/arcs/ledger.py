@@ -236,5 +236,6 @@ def report(
             commit=round(now - detected, 3),
             data_age=round(now - gpstime.to_unix_s(newest), 3) if newest else None,
         ),
+        producer=name.producer,
         simulated=simulated,
     )

@@ -94,5 +94,6 @@ def _message(
         roti=roti,
         series=series,
         irregularity=irregularity,
+        producer=name.producer,
         simulated=simulated,
     )

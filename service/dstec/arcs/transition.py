@@ -158,6 +158,7 @@ class Transition:
                 prn=key.prn,
                 sat_id=key.sat_id,
                 superseded_by=arc_prefix(name) + successor.label if successor else None,
+                producer=name.producer,
                 simulated=self._policy.simulated,
             )
             self._add([retraction])

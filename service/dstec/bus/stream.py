@@ -49,6 +49,7 @@ class StreamInfo(Struct, frozen=True):
     leader_version: str = ""
     broker_time: float | None = None  # Unix seconds by the leader's clock, as it answered.
     restart_advice: str = ""  # Set while the server goes on compressing until it is restarted.
+    producer: str = "CAS"
 
 
 async def stream_info(bus: Bus) -> StreamInfo:
@@ -133,6 +134,23 @@ def _check_stream(bus: Bus, config: dict[str, Any], info: StreamInfo) -> None:
         )
 
 
+async def mark_producer(bus: Bus, producer: str) -> None:
+    """Note in the stream's metadata that its producer is not CAS.
+
+    Releases before 1.2.0 would add CAS's files to it before they met a state that they cannot
+    read. They do keep out of a simulated stream, so the key that they know calls it one.
+    """
+    config = (await bus.api(f"STREAM.INFO.{STREAM}"))["config"]
+    metadata = config.get("metadata", {})
+    if "dstec.producer" not in metadata:
+        metadata |= {
+            "dstec.producer": producer,
+            "dstec.real": str(metadata.get("dstec.simulated") != "true").lower(),
+            "dstec.simulated": "true",
+        }
+        await bus.api(f"STREAM.UPDATE.{STREAM}", config | {"metadata": metadata})
+
+
 async def _stop_compressing(bus: Bus, config: dict[str, Any]) -> StreamInfo:
     """Turn compression off, and note in the stream which server has yet to restart."""
     metadata = config.get("metadata", {}) | {_STILL_COMPRESSING: bus.client.server_id}
@@ -184,11 +202,13 @@ def _info(bus: Bus, answer: dict[str, Any]) -> StreamInfo:
         )
     return StreamInfo(
         identity=metadata.get("dstec.id", ""),
-        simulated=metadata.get("dstec.simulated") == "true",
+        simulated=metadata.get("dstec.simulated") == "true"
+        and metadata.get("dstec.real") != "true",
         last_sequence=answer["state"]["last_seq"],
         size_bytes=answer["state"]["bytes"],
         limit_bytes=max(0, answer["config"]["max_bytes"]),
         leader_version=metadata.get("_nats.ver", ""),
         broker_time=datetime.fromisoformat(answer["ts"]).timestamp() if "ts" in answer else None,
         restart_advice=advice,
+        producer=metadata.get("dstec.producer", "CAS"),
     )

@@ -17,6 +17,7 @@ from dstec.cli.common import (
     print_table,
     report_beside,
 )
+from dstec.cli.export import query_of
 from dstec.cli.score import figure, scored, scoring_options
 from dstec.output import write_file
 from dstec.wording import counted, printable
@@ -50,22 +51,26 @@ def combine(
     output: Path,
     day: date | None,
     as_json: bool,
+    first: str | None,
+    last: str | None,
+    config: Path | None,
+    nats: str | None,
 ) -> None:
-    """Combine a day's maps into one IONEX file, weighted by how well they fit dSTEC files.
+    """Combine a day's maps into one IONEX file, weighted by how well they fit dSTEC.
 
-    Each FILE is a dSTEC file or a folder of them. Maps and files of other days add to the
-    evidence for the weights.
+    SOURCE is dSTEC files and folders, or a dataset. By default it is the stream. Maps and data of
+    other days add to the evidence for the weights, which --from and --to limit.
     """
     from dstec.maps import combination
     from dstec.maps.inputs import Inputs
     from dstec.maps.ionex.writer import ionex_bytes
-    from dstec.maps.scoring.scores import MapComparison
+    from dstec.maps.scoring.scores import MapComparison, is_inverted
 
-    inputs = Inputs(maps, files, complain)
-    _, scores = scored(inputs, MapComparison(inputs.maps, min_elevation, sign, by_series=True))
+    inputs = Inputs(maps, files, query_of(first, last), complain, complain, config, nats)
+    scores = scored(inputs, MapComparison(inputs.maps, min_elevation, sign, by_series=True))
     if inputs.refused:
         _give_up(f"{counted(inputs.refused, 'input')} could not be used")
-    fitted_rms = {each.map: each.fitted_rms for each in scores if not combination.is_inverted(each)}
+    fitted_rms = {each.map: each.fitted_rms for each in scores if not is_inverted(each)}
     usable = [each for each in inputs.maps if fitted_rms.get(each.series) is not None]
     if not usable:
         _give_up("no map has a fitted score to weight it by")
@@ -75,7 +80,7 @@ def combine(
         {each.map: each.fitted_rms if each.map in present else None for each in scores}
     )
     combined = combination.combine(output.name, chosen, weights, inputs.library.gim_of)
-    write_file(output, ionex_bytes(combined, datetime.now(UTC), inputs.simulated))
+    write_file(output, ionex_bytes(combined, datetime.now(UTC), *inputs.provenance))
     if len(present) == 1:
         complain(f"only {chosen[0].series} has a score and a map of {chosen[0].day}")
     click.get_current_context().with_resource(report_beside(output))

@@ -1,5 +1,6 @@
 """`dstec compare`."""
 
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -15,11 +16,22 @@ from dstec.cli.common import (
 )
 from dstec.cli.export import finish, query_of, range_options
 from dstec.cli.files import site_option
+from dstec.parsing.names import CAS
 
 if TYPE_CHECKING:
-    from dstec.tables.compare import Agreement
+    from dstec.tables.compare import Agreement, Side
 
 _HEADINGS = ("SAT", "DAY", "FIN RECORDS", "IN NRT", "ARCS IN NRT", "BIAS TECU", "RMS TECU", "")
+_NAMED_HEADINGS = (
+    "SAT",
+    "DAY",
+    "TESTED",
+    "REFERENCE",
+    "ITS RECORDS",
+    "MATCHED",
+    "ARCS MATCHED",
+    *_HEADINGS[5:],
+)
 
 
 @click.command()
@@ -44,12 +56,12 @@ def compare(
     config: Path | None,
     nats: str | None,
 ) -> None:
-    """Show how far NRT agrees with FIN, by satellite and day.
+    """Show how far NRT agrees with FIN, or CAS's files with derived ones, by satellite and day.
 
     SOURCE is files and folders, or a dataset. By default it is the stream. Bias and RMS are of NRT
-    minus FIN, once both have the same reference epoch.
+    minus FIN, or CAS's minus derived, once both have the same reference epoch.
 
-    The exit code is 1 if no day has both products, or if some of the data is missing.
+    The exit code is 1 if nothing is compared, if the signs differ, or if some data is missing.
     """
     from dstec.tables.compare import agreements
     from dstec.tables.scan import TableScan, open_source
@@ -62,26 +74,49 @@ def compare(
             return await agreements(scan), scan
 
     found, scan = run_until_signalled(work())
+    named = any(each.reference.producer != CAS for each in found)
     if as_json:
         print_json(found)
     elif found:
-        print_table(_HEADINGS, map(_cells, found), left=(0, 1, 7))
-    nothing = not any(each.fin_records and each.nrt_records for each in found)
-    if nothing:
-        complain("no satellite has both NRT and FIN records for one day, so nothing was compared")
-    finish(scan, failed=nothing)
+        headings, left = (_NAMED_HEADINGS, (0, 1, 2, 3, 9)) if named else (_HEADINGS, (0, 1, 7))
+        print_table(headings, (_cells(each, named) for each in found), left=left)
+    failures = list(_failures(found))
+    for sentence in failures:
+        complain(sentence)
+    finish(scan, failed=bool(failures))
 
 
-def _cells(row: "Agreement") -> list[str]:
-    """One satellite's day as a row of the table."""
-    absent = "no FIN" if not row.fin_records else "no NRT" if not row.nrt_records else ""
+def _failures(found: list["Agreement"]) -> Iterator[str]:
+    """A sentence for each reason why the comparison has failed."""
+    across = [each for each in found if each.tested.producer != each.reference.producer]
+    producers = {side.producer for each in found for side in (each.tested, each.reference)}
+    if len(producers) > 1 and not any(each.matched_records for each in across):
+        yield "the two producers' files have no pass in common, so they were not compared"
+    elif not any(each.fin_records and each.nrt_records for each in found):
+        yield "no satellite has both NRT and FIN records for one day, so nothing was compared"
+    for each in found:
+        if each.opposite_sign:
+            sides = f"{_label(each.tested)} and {_label(each.reference)}"
+            yield f"{each.satellite} {each.day}: dSTEC has opposite signs in {sides}"
+
+
+def _label(side: "Side") -> str:
+    return f"{side.producer} {side.product}"
+
+
+def _cells(row: "Agreement", named: bool) -> list[str]:
+    """One pair of files as a row of the table, with their names if `named`."""
+    empty = [side for side in (row.reference, row.tested) if not side.records]
+    absent = f"no {_label(empty[0]) if named else empty[0].product}" if empty else ""
+    notes = ["OPPOSITE SIGN" * row.opposite_sign, absent if row.complete else "incomplete"]
     return [
         row.satellite,
         str(row.day),
+        *([_label(row.tested), _label(row.reference)] if named else []),
         f"{row.fin_records:,}",
         "-" if row.share is None else f"{int(row.share * 1000) / 10:.1f}%",
         f"{row.matched_arcs}/{row.fin_arcs}",
         "-" if row.bias is None else f"{row.bias:.3f}",
         "-" if row.rms is None else f"{row.rms:.3f}",
-        absent if row.complete else "incomplete",
+        ", ".join(filter(None, notes)),
     ]

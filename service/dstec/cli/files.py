@@ -10,6 +10,8 @@ import msgspec
 from dstec.cli.common import EXIT_BAD_DATA, complain, print_json
 from dstec.errors import FileRefusedError
 from dstec.parsing import gpstime
+from dstec.parsing.names import CAS
+from dstec.parsing.provenance import mixed_producers
 from dstec.progress import with_progress
 from dstec.tables.inputs.files import (
     SiteChoice,
@@ -72,7 +74,7 @@ def read(
             sys.stdout.buffer.write(encoder.encode_lines(records[start : start + _LINES_AT_ONCE]))
         sys.stdout.buffer.flush()
         sound &= day.complete
-    for remark in sites.remarks():
+    for remark in (*sites.remarks(), *mixed_producers(days)):
         complain(remark)
     sys.exit(0 if sound else EXIT_BAD_DATA)
 
@@ -115,6 +117,7 @@ def _report(file: str, content: "Content") -> dict[str, Any]:
         "file": printable(file),
         "outcome": "unfinished" if content.unfinished else "accepted",
         "problem": content.unfinished or (None if content.arcs else _NO_ROWS),
+        "producer": content.name.producer,
         "product": content.name.product,
         "satellite": content.name.satellite,
         "day": content.name.day,
@@ -138,6 +141,8 @@ def _describe(content: "Content") -> list[str]:
         f"{name.product} {name.satellite} {name.day}: "
         f"{counted(content.records, 'record')} in {counted(len(content.arcs), 'arc')}"
     ]
+    if name.producer != CAS:
+        lines.append("derived from DORIS RINEX, and not CAS's product")
     if content.newest_epoch:
         start = gpstime.to_utc(min(arc.start for arc in content.arcs))
         lines.append(

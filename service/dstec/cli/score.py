@@ -1,22 +1,32 @@
 """`dstec score`."""
 
 import sys
-from collections import Counter
+from itertools import pairwise
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
 
-from dstec.cli.common import EXIT_BAD_DATA, F, complain, print_json, print_table, report_beside
+from dstec.cli.common import (
+    EXIT_BAD_DATA,
+    F,
+    broker_options,
+    complain,
+    print_json,
+    print_table,
+    report_beside,
+    run_until_signalled,
+)
+from dstec.cli.export import query_of, range_options
 from dstec.config.settings import MIN_ELEVATION_DEG
 from dstec.messages import Fit, Score, Statistics
 from dstec.output import writing_text
-from dstec.wording import counted, printable
+from dstec.parsing.provenance import Provenance
+from dstec.wording import printable
 
 if TYPE_CHECKING:
     from dstec.maps.inputs import Inputs
     from dstec.maps.scoring.scores import MapComparison
-    from dstec.maps.scoring.tally import Tallies
 
 _SIGNS = {"auto": 0, "1": 1, "+1": 1, "-1": -1}
 _PLAIN = ["ROWS", "BIAS", "STD", "RMS"]
@@ -26,6 +36,8 @@ _MOST_DETAILED = 16
 def scoring_options(command: F) -> F:
     """Add the arguments that `score` and `combine` share."""
     for option in (
+        broker_options,
+        range_options,
         click.option(
             "--min-elevation",
             type=click.FloatRange(-10, 90, max_open=True),
@@ -49,13 +61,13 @@ def scoring_options(command: F) -> F:
             required=True,
             help="Use this IONEX file, or this folder of them. Each needs its own --gim.",
         ),
-        click.argument("files", nargs=-1, required=True, metavar="FILE..."),
+        click.argument("files", nargs=-1, metavar="[SOURCE]..."),
     ):
         command = option(command)
     return command
 
 
-@click.command(short_help="Rank global ionosphere maps against dSTEC files.")
+@click.command(short_help="Rank global ionosphere maps against dSTEC.")
 @scoring_options
 @click.option(
     "--by",
@@ -80,10 +92,14 @@ def score(
     as_json: bool,
     plot: Path | None,
     residuals: Path | None,
+    first: str | None,
+    last: str | None,
+    config: Path | None,
+    nats: str | None,
 ) -> None:
-    """Rank global ionosphere maps by how well they fit dSTEC files, best first.
+    """Rank global ionosphere maps by how well they fit dSTEC, best first.
 
-    Each FILE is a dSTEC file or a folder of them.
+    SOURCE is dSTEC files and folders, or a dataset. By default it is the stream.
     """
     from dstec.maps.inputs import Inputs
     from dstec.maps.scoring.plot import draw_scores, require_matplotlib
@@ -91,9 +107,9 @@ def score(
 
     if plot:
         require_matplotlib()
-    inputs = Inputs(maps, files, complain)
-    comparison = MapComparison(inputs.maps, min_elevation, sign, by_series=by == "series")
-    tallies, scores = scored(inputs, comparison)
+    inputs = Inputs(maps, files, query_of(first, last), complain, complain, config, nats)
+    comparison = MapComparison(inputs.maps_in_range(), min_elevation, sign, by == "series")
+    scores = scored(inputs, comparison)
     with report_beside(plot, residuals):
         if as_json:
             print_json(scores)
@@ -102,66 +118,38 @@ def score(
     if plot:
         draw_scores(scores, plot)
     if residuals:
-        _write_residuals(residuals, inputs, comparison, tallies, scores)
+        _write_residuals(residuals, inputs, comparison, scores)
     if inputs.refused or not any(each.count for each in scores):
         sys.exit(EXIT_BAD_DATA)
 
 
-def scored(inputs: "Inputs", comparison: "MapComparison") -> tuple["Tallies", list[Score]]:
+def scored(inputs: "Inputs", comparison: "MapComparison") -> list[Score]:
     """Score the maps, and warn of what weakens the scores. Exits if there is nothing to score."""
-    if not inputs.maps:
-        complain("there is no map to score")
+    from dstec.maps.scoring.scores import doubts_about
+
+    if not comparison.maps:
+        complain("there is no map to score" + " in that time range" * bool(inputs.maps))
         sys.exit(EXIT_BAD_DATA)
-    tallies = inputs.tally(comparison)
-    if not tallies.rows and not tallies.left_out:
-        sys.exit(EXIT_BAD_DATA)  # Every file has been refused, with its cause.
-    scores = comparison.scores(tallies, inputs.simulated)
-    _warn(scores)
-    return tallies, scores
-
-
-def _warn(scores: list[Score]) -> None:
-    """Warn of maps with few rows or no fit, and of a sign that is wrong or unknown."""
-    from dstec.maps.combination import is_inverted
-    from dstec.maps.scoring.tally import MIN_ARCS, MIN_ROWS
-
-    needed = f"a fit needs {MIN_ARCS} arcs and {MIN_ROWS} rows of one satellite"
-    for each in scores:
-        if not each.count:
-            complain(
-                f"{each.map}: no row could be scored; it covers {each.start:%F %R} to "
-                f"{each.end:%F %R} UTC. Rows left out: {_left_out(each)}"
-            )
-        elif each.fit_problem == "too_little_in_common":
-            complain(f"{each.map}: too little data to fit, in common with the other maps; {needed}")
-        elif each.fit_problem:
-            complain(f"{each.map}: too little data to fit; {needed}")
-        elif each.fitted_count < each.count / 2:
-            complain(
-                f"{each.map}: only {each.fitted_count:,} of its {each.count:,} rows are fitted, "
-                "since the fit takes those that all the compared maps cover"
-            )
-        if is_inverted(each):
-            complain(f"{each.map}: its fitted scale is negative, so the map or --sign is wrong")
-    if scores[0].sign is None and (arcs := max(each.arcs for each in scores)):
-        complain(
-            f"too little evidence for the sign of dSTEC in {counted(arcs, 'arc')}: "
-            "give more data, or set --sign (CAS's is very probably -1)"
-        )
+    scores = run_until_signalled(inputs.scores(comparison))
+    for sentence in (
+        *inputs.missing,
+        *(doubts_about(scores) if scores else ["no record to score"]),
+    ):
+        complain(sentence)
+    if not scores:
+        sys.exit(EXIT_BAD_DATA)
+    return scores
 
 
 def _write_residuals(
-    path: Path,
-    inputs: "Inputs",
-    comparison: "MapComparison",
-    tallies: "Tallies",
-    scores: list[Score],
+    path: Path, inputs: "Inputs", comparison: "MapComparison", scores: list[Score]
 ) -> None:
     """Read the inputs again, and write each scored row as CSV."""
     from dstec.maps.scoring.residuals import write_residuals
 
+    days, rivals = inputs.days(comparison, again=True), comparison.rivals(inputs.tallies)
     with writing_text(path, gzipped=path.suffix.lower() == ".gz") as output:
-        write_residuals(output, inputs.again(comparison), scores, comparison.rivals(tallies))
+        run_until_signalled(write_residuals(output, days, scores, rivals))
 
 
 def figure(value: float | None) -> str:
@@ -177,34 +165,37 @@ def _plain(statistics: Score | Statistics) -> list[str]:
     ]
 
 
-def _left_out(score: Score) -> str:
-    return ", ".join(f"{reason} {count:,}" for reason, count in score.left_out.items()) or "none"
-
-
 def _show(scores: list[Score], by_series: bool) -> None:
-    """Print the ranking, and then the details of each map."""
-    from dstec.maps.scoring.scores import score_day
+    """Print the details of each map, and then the ranking, which so stays on the screen."""
+    from dstec.maps.scoring.scores import places_of, score_day
 
-    best = scores[0]
-    sign = f"{best.sign:+d} ({best.sign_source})" if best.sign else "undetermined"
-    click.echo(f"Residuals in TECU. Sign of dSTEC: {sign}.")
-    click.echo("FITTED is the RMS after a scale and an offset, on the rows that all maps cover.\n")
-    places: Counter[object] = Counter()
-    ranked = []
-    for each in scores:
-        places[field := by_series or score_day(each)] += 1
-        place = "-" if each.fitted_rms is None else str(places[field])
-        ranked.append([place, each.map, figure(each.fitted_rms), figure(each.skill), *_plain(each)])
-    print_table(["RANK", "SERIES" if by_series else "MAP", "FITTED", "SKILL", *_PLAIN], ranked, [1])
-    if by_series:
-        _show_days(scores)
-    elif len({score_day(each) for each in scores if each.count}) > 1:
-        click.echo("\nMaps are ranked within their day. --by series pools the days.")
     if len(scores) <= _MOST_DETAILED:
         for each in scores:
             _show_groups(each)
     else:
-        click.echo("\n--json has the fits, and the residuals by satellite, latitude and elevation.")
+        click.echo("--json has the fits, and the residuals by satellite, latitude and elevation.")
+    if by_series:
+        _show_days(scores)
+    best = scores[0]
+    sign = f"{best.sign:+d} ({best.sign_source})" if best.sign else "undetermined"
+    click.secho(f"\nRanking against {Provenance(best.simulated, best.producer).label}", bold=True)
+    click.echo(f"Residuals in TECU. Sign of dSTEC: {sign}.")
+    click.echo("FITTED is the RMS after a scale and an offset, on the rows that all maps cover.")
+    if not by_series and len({score_day(each) for each in scores if each.count}) > 1:
+        click.echo("Maps are ranked within their day. --by series pools the days.")
+    ranked = [
+        [str(place or "-"), each.map, figure(each.fitted_rms), figure(each.skill), *_plain(each)]
+        for place, each in zip(places_of(scores, by_series), scores, strict=True)
+    ]
+    click.echo()
+    print_table(["RANK", "SERIES" if by_series else "MAP", "FITTED", "SKILL", *_PLAIN], ranked, [1])
+    ties = [
+        f"The data cannot tell {printable(one.map)} from {printable(other.map)}."
+        for one, other in pairwise(scores)
+        if one.tied_with_next
+    ]
+    if any(each.tied_with_next is not None for each in scores):
+        click.echo("\n" + "\n".join(ties or ["The data tells each from the next."]))
 
 
 def _show_days(scores: list[Score]) -> None:
@@ -218,6 +209,7 @@ def _show_days(scores: list[Score]) -> None:
 
 def _show_groups(score: Score) -> None:
     """Print one map's residuals by satellite, latitude and elevation."""
+    from dstec.maps.scoring.scores import rows_left_out
 
     def fitted(fit: Fit | None) -> list[str]:
         return [*map(figure, (fit.fitted_rms, fit.scale, fit.offset))] if fit else [""] * 3
@@ -234,4 +226,4 @@ def _show_groups(score: Score) -> None:
     click.secho(f"\n{score.map}, on a shell at {score.shell_height:g} km", bold=True)
     if rows:
         print_table(["BY", "GROUP", *_PLAIN, "FITTED", "SCALE", "OFFSET"], rows, left=[0, 1])
-    click.echo(f"Rows left out: {_left_out(score)}")
+    click.echo(f"Rows left out: {rows_left_out(score)}")

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import click
 
 from dstec.cli.common import broker_options, print_json, print_table, run_until_signalled
+from dstec.parsing.names import CAS
 from dstec.wording import capitalised, counted, duration, printable
 
 if TYPE_CHECKING:
@@ -66,6 +67,8 @@ def _show(found: "Status") -> None:
 
     if found.simulated:
         click.echo("This stream is simulated.")
+    if found.producer != CAS:
+        click.echo("This stream holds data derived from DORIS RINEX, and not CAS's product.")
     headline = f"{found.headline}: {_EXPLANATIONS.get(found.headline, 'see the problems below.')}"
     click.secho(headline + "\n", fg=_COLOURS[tone_of(found.headline, found.problems)], bold=True)
     _show_satellites(found)

@@ -21,6 +21,7 @@ from dstec.sources.source import Version
 from dstec.state.checkpoint import Checkpoint
 from dstec.state.commit import Commit
 from dstec.state.format import load_state
+from dstec.state.producer import claim_stream, producer_held, refuse_other_producer
 from dstec.state.status import FileStatus, Lifetime
 from dstec.state.subjects import checkpoint_subject, status_subject
 from dstec.telemetry.metrics import Metrics
@@ -51,9 +52,16 @@ class Attempt:
     async def begin(
         cls, bus: Bus, metrics: Metrics, clock: Callable[[], float], name: FileName
     ) -> "Attempt":
-        """Load the file's checkpoint, or begin an empty one."""
+        """Load the file's checkpoint, or begin an empty one.
+
+        Raises DstecError for a file of another producer than the stream's. It gets no file message
+        and no status, since those would be the subjects of the stream's own file of that day.
+        """
         if stored := await bus.get(last_by_subj=checkpoint_subject(name)):
-            return cls(bus, metrics, clock, load_state(stored.payload, Checkpoint), stored.sequence)
+            checkpoint = load_state(stored.payload, Checkpoint)
+            refuse_other_producer(checkpoint.status.name.producer, name)
+            return cls(bus, metrics, clock, checkpoint, stored.sequence)
+        refuse_other_producer(await producer_held(bus) or name.producer, name)
         # If another replica begins the file meanwhile, its checkpoint wins and this is unused.
         first_sequence = (await stream_info(bus)).last_sequence + 1
         return cls(bus, metrics, clock, Checkpoint(FileStatus(name, first_sequence)), 0)
@@ -136,6 +144,8 @@ class Attempt:
         return commit
 
     async def _send(self, commit: Commit, batch: Batch) -> None:
+        if not self.sequence:
+            await claim_stream(self._bus, self.checkpoint.status.name)
         self.sequence = await commit.send(self.sequence)
         self._metrics.count_runs(batch.runs)
 

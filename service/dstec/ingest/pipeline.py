@@ -28,6 +28,7 @@ from dstec.ingest.parsing import Priority, Slot, StepParser
 from dstec.ingest.recovery import Recovery, held_records, missing_arcs
 from dstec.messages import File, Record
 from dstec.parsing.names import FileName
+from dstec.parsing.parser import name_in_header
 from dstec.retry import Retry, sleep_or_wake
 from dstec.sources.source import BlockedError, NotTakenError, Outcome, Refetch, Version, is_urgent
 from dstec.state.checkpoint import Checkpoint
@@ -177,6 +178,7 @@ class Pipeline:
         self, version: Version, by_timer: bool, evidence: _Evidence | None, slot: Slot
     ) -> Outcome | _Evidence:
         """Carry out the verdict. For a tie, give the evidence with which to try again."""
+        version = replace(version, name=name_in_header(version.name, [version.data]))
         await verify_stream_tail(self._bus)
         attempt = await Attempt.begin(self._bus, self._metrics, self._clock, version.name)
         restore = self._policy.restore or version.restore

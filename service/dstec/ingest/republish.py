@@ -4,12 +4,14 @@ import time
 from collections.abc import Sequence
 from pathlib import Path
 
+from msgspec.structs import replace
+
 from dstec.config.settings import Settings
 from dstec.errors import DstecError, FileRefusedError
 from dstec.ingest.one_off import one_off
 from dstec.ingest.pipeline import Pipeline
 from dstec.parsing.names import NAME_FORM, FileName, parse_name
-from dstec.parsing.parser import parse
+from dstec.parsing.parser import name_in_header, parse
 from dstec.sources.drop.folder import read_version
 from dstec.sources.source import NotTakenError, Outcome, Version
 from dstec.telemetry.metrics import Metrics
@@ -63,4 +65,4 @@ async def _read(path: Path) -> Version:
         raise FileRefusedError(shown, "there is no such file")
     if found[0].refusal:
         raise FileRefusedError(shown, found[0].refusal)
-    return found[0]
+    return replace(found[0], name=name_in_header(name, [found[0].data]))

@@ -12,7 +12,6 @@ from dstec.config.values import DAY
 from dstec.maps.catalogue import Map
 from dstec.maps.ionex.gim import USUAL_LAT, USUAL_LON, Axis, Gim, Layers
 from dstec.maps.ionex.reader import MAX_VALUES
-from dstec.messages import Score
 from dstec.parsing.arrays import Floats
 
 # Much of each fitted RMS is structure that no map has, so a small lead in it stands for a large
@@ -34,11 +33,6 @@ class Combined(Struct, frozen=True, eq=False):
         kept = (self.gim.times >= span[0]) & (self.gim.times <= span[1])
         gim = replace(self.gim, times=self.gim.times[kept], values=self.gim.values[kept])
         return Combined(gim, self.spread[kept], self.weights)
-
-
-def is_inverted(score: Score) -> bool:
-    """Whether a map fits only with a negative scale, being high where it should be low."""
-    return sum(each.count * (each.scale or 0) for each in score.fits.values()) < 0
 
 
 def weights_of(fitted_rms: Mapping[str, float | None]) -> dict[str, float]:

@@ -1,74 +1,148 @@
-"""The files and folders given to a command, read one satellite's day at a time."""
+"""The maps and the dSTEC that `score` and `combine` are given, one satellite's day at a time."""
 
 import contextlib
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import AsyncIterator, Sequence
 from datetime import date
 from pathlib import Path
+from typing import NamedTuple
 
-from dstec.arcs.summary import Completion, summaries
 from dstec.errors import DstecError, FileRefusedError
-from dstec.ionosphere.sites import SiteTable
 from dstec.maps.catalogue import Map, maps_of
 from dstec.maps.ionex.reader import is_ionex
 from dstec.maps.library import MapLibrary, is_unrecognised, load_map
-from dstec.maps.scoring.observations import Model, Observations, observations_of
+from dstec.maps.scoring.observations import ArcLabels, Model, Observations, observations_in
 from dstec.maps.scoring.scores import MapComparison
 from dstec.maps.scoring.tally import Tallies, tallies_of
-from dstec.messages import Arc
-from dstec.parsing.content import Content
-from dstec.parsing.names import parse_name
+from dstec.maps.scoring.ties import SiteSums
+from dstec.messages import Score
+from dstec.parsing.names import FileName, parse_name
+from dstec.parsing.provenance import Provenance, mixed_producers
 from dstec.progress import with_progress
 from dstec.sources.drop.folder import scan
-from dstec.tables.inputs.files import LoadedDay, dstec_files, load_day
+from dstec.tables.column_table import ColumnTable
+from dstec.tables.dataset.store import is_dataset
+from dstec.tables.days import MissingReason, OnWarning
+from dstec.tables.inputs.files import dstec_files, load, matches_of
+from dstec.tables.query import Query
+from dstec.tables.scan import TableScan, is_broker, open_source
 from dstec.wording import printable
 
 _START_BYTES = 4096
+_EMPTY = MissingReason("there are no records to score", "take the file away, or fetch it again")
+
+
+class ModelledDay(NamedTuple):
+    """One satellite's day, and what each map predicts for it."""
+
+    labels: ArcLabels
+    seen: Observations
+    models: dict[str, Model]
 
 
 class Inputs:
-    """The maps and dSTEC files of `score` and `combine`.
+    """Some maps, and any source of tables.
 
-    A bad file is reported and counted in `refused`, and the work goes on. So is an unfinished
-    one, although its complete rows are scored.
+    An input that cannot be used is told to `on_refusal`, and the work goes on. An unfinished file
+    is scored as far as it goes. Both count in `refused`.
     """
 
     def __init__(
-        self, maps: Sequence[Path], files: Sequence[str], on_warning: Callable[[str], None]
+        self,
+        maps: Sequence[Path],
+        sources: Sequence[str],
+        query: Query,
+        on_warning: OnWarning,
+        on_refusal: OnWarning,
+        config: Path | None = None,
+        nats: str | None = None,
     ) -> None:
-        self._on_warning = on_warning
-        self._sites = SiteTable()
-        self._chosen: list[list[str]] = []
+        self._query, self._config, self._nats = query, config, nats
+        self._on_warning, self._on_refusal = on_warning, on_refusal
         self.refused = 0
-        self.simulated = False
+        self.missing: list[str] = []  # A sentence for each kind of data that the scores lack.
+        self.provenance = Provenance()
+        self.tallies = Tallies()
         self.library = MapLibrary()
-        self._days = self._by_day(dstec_files(files))
+        self._sources = self._without_misnamed(sources) if sources else None
         self.maps = self._read_maps(maps)
 
-    def tally(self, comparison: MapComparison) -> Tallies:
-        """Compare the maps with every day, and sum the differences."""
-        total = Tallies()
-        for products in with_progress(self._days, "Scoring"):
-            if content := self._best_product(products):
-                self.simulated |= content.simulated
-                _, seen, models = self._modelled(content, comparison)
-                total.merge(tallies_of(seen, models))
-        return total
+    def maps_in_range(self) -> list[Map]:
+        query = self._query
+        return [it for it in self.maps if it.span[0] < query.high_s and it.until > query.low_s]
 
-    def again(
-        self, comparison: MapComparison
-    ) -> Iterator[tuple[list[Arc], Observations, dict[str, Model]]]:
-        """Read the tallied days once more, which keeps the memory flat."""
-        for copies in with_progress(self._chosen, "Writing residuals"):
-            yield self._modelled(load_day(copies, lambda told_before: None).content, comparison)
+    async def scores(self, comparison: MapComparison) -> list[Score]:
+        """Score the maps on every day, best first. There are none if no day has a row."""
+        by_site = SiteSums()
+        async for labels, seen, models in self.days(comparison):
+            self.tallies.merge(tallies_of(seen, models))
+            by_site.add(seen, labels.sites, models)
+        if not (self.tallies.rows or self.tallies.left_out):
+            return []
+        scores = comparison.scores(self.tallies, *self.provenance)
+        return by_site.with_ties(scores, comparison.rivals(self.tallies), comparison.by_series)
 
-    def _modelled(
-        self, content: Content, comparison: MapComparison
-    ) -> tuple[list[Arc], Observations, dict[str, Model]]:
-        completions = [Completion(arc) for arc in content.arcs]
-        arcs = list(summaries(content.name, completions, self._sites))
-        seen = observations_of(arcs, comparison.min_elevation)
-        return arcs, seen, comparison.models(seen, self.library.gim_of)
+    async def days(
+        self, comparison: MapComparison, again: bool = False
+    ) -> AsyncIterator[ModelledDay]:
+        """Read and model each day. Reading `again` keeps the memory flat, and warns of nothing."""
+        if self._sources == []:  # Every file has been refused.
+            return
+        warn, refuse = (_ignore, _ignore) if again else (self._on_warning, self._on_refusal)
+        async with open_source(self._sources or (), self._config, warn, nats=self._nats) as source:
+            found = TableScan(source, self._query, refuse)
+            names = await found.names()
+            for sentence in mixed_producers(names):
+                raise DstecError(sentence)
+            products: dict[tuple[date, str], list[FileName]] = defaultdict(list)
+            for name in names:
+                products[name.day, name.satellite].append(name)
+            activity = "Writing residuals" if again else "Scoring"
+            for key in with_progress(sorted(products), activity):
+                if best := await self._best_product(found, products[key]):
+                    labels, seen = observations_in(*best, comparison.min_elevation)
+                    yield ModelledDay(labels, seen, comparison.models(seen, self.library.gim_of))
+        if not again:
+            self.refused += len(found.refused | found.incomplete.keys())
+            self.missing = found.missing()
+
+    async def _best_product(
+        self, found: TableScan, names: list[FileName]
+    ) -> tuple[FileName, ColumnTable] | None:
+        """Choose FIN over NRT, unless only NRT is whole. They hold the same measurements."""
+        usable: dict[FileName, ColumnTable] = {}
+        for name in names:
+            if day := await found.open(name):
+                table = await found.rows(name, day, "record")
+                if table.rows:
+                    usable[name] = table
+                    simulated = self.provenance.simulated or day.simulated
+                    self.provenance = Provenance(simulated, name.producer)
+                elif not (self._query.start or self._query.end):
+                    found.incomplete.setdefault(name, _EMPTY)
+        if not usable:
+            return None
+        best = max(usable, key=lambda name: (name not in found.incomplete, name.product == "FIN"))
+        for name in usable.keys() - {best}:
+            found.incomplete.pop(name, None)
+        return best, usable[best]
+
+    def _without_misnamed(self, sources: Sequence[str]) -> list[str]:
+        """Refuse each file that has no product's name, so that the others are still scored."""
+        locations = [each for source in sources for each in matches_of(source)]
+        if any(is_broker(each) or is_dataset(each) for each in locations):
+            return locations
+        named = []
+        for path in dstec_files(locations):
+            try:
+                if parse_name(Path(path).name) or load(path):
+                    named.append(path)
+            except FileRefusedError as error:
+                cause = (
+                    "it is an IONEX map, not a dSTEC file; give each map or folder its own --gim"
+                )
+                self._refuse(FileRefusedError(error.file, cause) if _is_map(path) else error)
+        return named
 
     def _read_maps(self, paths: Sequence[Path]) -> list[Map]:
         """Load the maps that are named, and those in the folders that are named."""
@@ -95,49 +169,13 @@ class Inputs:
                     self._on_warning(f"{path}: passed over, since it is not an IONEX file")
         return maps_of(files)
 
-    def _by_day(self, paths: Sequence[str]) -> list[list[list[str]]]:
-        """For each satellite's day, the copies of each product."""
-        groups: dict[tuple[date, str], dict[str, list[str]]] = defaultdict(dict)
-        for path in paths:
-            name = parse_name(Path(path).name)
-            if name is None and (day := self._load([path])):
-                name = day.content.name
-            if name:
-                groups[name.day, name.satellite].setdefault(name.product, []).append(path)
-        return [list(groups[key].values()) for key in sorted(groups)]
-
-    def _best_product(self, products: list[list[str]]) -> Content | None:
-        """Choose FIN over NRT, unless only NRT is whole. They hold the same measurements."""
-        usable = []
-        for copies in products:
-            if not (day := self._load(copies)):
-                continue
-            if day.content.arcs:
-                usable.append((day, copies))
-            else:
-                self._refuse(FileRefusedError(printable(day.path), "it has no records to score"))
-        if not usable:
-            return None
-
-        def worth(content: Content) -> tuple[bool, bool]:
-            return not content.unfinished, content.name.product == "FIN"
-
-        day, copies = max(usable, key=lambda each: worth(each[0].content))
-        self.refused += not day.complete
-        self._chosen.append(copies)
-        return day.content
-
-    def _load(self, copies: list[str]) -> LoadedDay | None:
-        try:
-            return load_day(copies, self._on_warning)
-        except FileRefusedError as error:
-            cause = "it is an IONEX map, not a dSTEC file; give each map or folder its own --gim"
-            self._refuse(FileRefusedError(error.file, cause) if _is_map(copies[0]) else error)
-            return None
-
     def _refuse(self, error: DstecError) -> None:
         self.refused += 1
-        self._on_warning(str(error))
+        self._on_refusal(str(error))
+
+
+def _ignore(told_before: str) -> None:
+    pass
 
 
 def _is_map(path: str) -> bool:

@@ -242,5 +242,6 @@ def records_of(
             *columns[1:].tolist(),
             arc.references()[part],
             map(arc.row_flags.get, rows, repeat(())),
+            repeat(name.producer),
         )
     )

@@ -5,6 +5,7 @@ more rows differs only in its header, which has the time of writing, and near it
 with a further member, and so does plain text.
 """
 
+import contextlib
 import hashlib
 import re
 from collections import Counter, deque
@@ -146,6 +147,19 @@ def parse_in_steps(
     )
 
 
+def name_in_header(name: FileName, chunks: Iterable[bytes]) -> FileName:
+    """A file's name with its true producer, for which only its header is read.
+
+    A fault in the file is left for the parse to report.
+    """
+    unpacker, parser = Unpacker(), _TextParser(name)
+    with contextlib.suppress(ContentError):
+        for text in (text for chunk in chunks for text in unpacker.feed(chunk)):
+            if parser.feed_preamble(text):
+                break
+    return as_marked(name, parser.preamble.header)
+
+
 def run_steps(steps: Steps[_Result]) -> _Result:
     """Run a stepwise computation to its end, and give its result."""
     try:
@@ -189,11 +203,16 @@ class _TextParser:
         for digest, block in islice(previous.blocks.items(), blocks):
             self._add(digest, block)
 
-    def feed(self, text: str) -> Steps[None]:
-        """Take more text, and parse each block that it completes."""
+    def feed_preamble(self, text: str) -> bool:
+        """Take more text, and parse none of its rows. True once the body has begun."""
         self._text += text
         if self._reader is None:
             self._read_preamble()
+        return self._reader is not None
+
+    def feed(self, text: str) -> Steps[None]:
+        """Take more text, and parse each block that it completes."""
+        self.feed_preamble(text)
         # Blocks are cut by the text alone, so they are the same for any split of the bytes,
         # and the same in the next version up to its first change.
         while self._reader and len(self._text) >= self._block_characters:

@@ -23,6 +23,7 @@ from msgspec import Struct
 
 from dstec.bus.connection import Bus
 from dstec.bus.reader import NS, Reader, create_consumer, find
+from dstec.bus.stream import stream_info
 from dstec.bus.subjects import STREAM
 from dstec.errors import BrokerError, DstecError
 from dstec.messages import Published
@@ -77,7 +78,7 @@ async def count_messages(
     `statuses` are those in the stream, each with its sequence.
     """
     rows = {status.name: (sequence, status) for sequence, status in statuses}
-    subjects = await _subjects(bus)
+    subjects, producer = await _subjects(bus), (await stream_info(bus)).producer
     horizon, findings = await horizon_of(bus), Findings({}, set(), {})
     names: dict[Feed, set[FileName]] = defaultdict(set)
     for name in rows:
@@ -85,7 +86,7 @@ async def count_messages(
     for subject in subjects:
         match subject.split(".")[1:]:
             case ["state", "checkpoint" | "status", product, satellite, day]:
-                names[product, satellite].add(FileName(_day(day), product, satellite))
+                names[product, satellite].add(FileName(_day(day), product, satellite, producer))
             case [kind, product, satellite, *_] if kind in (*ARC_KINDS, "file"):
                 names.setdefault((product, satellite), set())
     for feed in [only] if only else sorted(names):
@@ -97,15 +98,16 @@ async def count_messages(
                 expired[name] = sequence
             else:
                 states[name] = await file_state(bus, name)
-        await _FeedCount(bus, feed, findings).check(states, expired, horizon)
+        await _FeedCount(bus, feed, producer, findings).check(states, expired, horizon)
     return findings
 
 
 class _FeedCount:
     """Checks the counts of one feed, and adds to `findings`."""
 
-    def __init__(self, bus: Bus, feed: Feed, findings: Findings) -> None:
+    def __init__(self, bus: Bus, feed: Feed, producer: str, findings: Findings) -> None:
         self._bus = bus
+        self._producer = producer
         self._feed = feed
         self._findings = findings
         self._data_subject = "dstec.*.{}.{}.*".format(*feed)  # Records, arcs and retractions.
@@ -159,7 +161,7 @@ class _FeedCount:
         decode = msgspec.json.Decoder(_FileMessage).decode
         async for stored in Reader(self._bus, [self._file_subject], after).stored(last_file):
             message = decode(stored.payload)
-            name = FileName(message.day, *self._feed)
+            name = FileName(message.day, *self._feed, self._producer)
             self._add(name, stored.sequence, message.published)
             self._last_seen[name] = stored.sequence
 
@@ -200,7 +202,7 @@ class _FeedCount:
             if stored.subject.split(".")[1] in ARC_KINDS:
                 last[decode(stored.payload).arc.split("_")[2]] = stored.sequence
         for day, sequence in last.items():
-            name = FileName(_day(day), *self._feed)
+            name = FileName(_day(day), *self._feed, self._producer)
             self._last_seen[name] = max(sequence, self._last_seen.get(name, 0))
 
     async def _last_sequence(self, subject: str) -> int:

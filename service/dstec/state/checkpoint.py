@@ -56,6 +56,9 @@ class Checkpoint(State, tag="checkpoint"):
     taken_back: bool = False  # One source has undone another's changes.
     future_after: float | None = None  # Later rows of the version last taken are flagged.
 
+    def __post_init__(self) -> None:
+        self.format = max(self.format, self.status.format)
+
     @property
     def has_open_arcs(self) -> bool:
         return any(arc.count and not arc.completed for arc in self.arcs.values())

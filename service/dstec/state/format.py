@@ -8,6 +8,8 @@ from msgspec import Struct
 from dstec.errors import DstecError
 
 FORMAT = 1
+# Of a derived file's status and checkpoint alone, which an older release would take for CAS's.
+DERIVED_FORMAT = 100 + FORMAT
 
 
 class State(Struct, tag_field="type", kw_only=True):
@@ -30,7 +32,7 @@ def load_state(payload: bytes, kind: type[S]) -> S:
     """Reading a newer format as if it were this one could repeat or lose records."""
     try:
         stored = msgspec.json.decode(payload, type=_Versioned).format
-        if stored > FORMAT:
+        if stored > FORMAT and stored != DERIVED_FORMAT:
             raise DstecError(
                 f"the stream holds state in format {stored}, and this release reads up to "
                 f"format {FORMAT}: upgrade doris-dstec"

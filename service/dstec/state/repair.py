@@ -108,7 +108,8 @@ async def _mend(bus: Bus, last: Stored) -> str | None:
         return await _adopt_activity(bus, last)
     if kind in ARC_KINDS:
         product, satellite, day, _ = msgspec.json.decode(last.payload)["arc"].split("_", 3)
-        name = FileName(datetime.strptime(day, "%Y%j").date(), product, satellite)
+        producer = (await stream_info(bus)).producer
+        name = FileName(datetime.strptime(day, "%Y%j").date(), product, satellite, producer)
     elif kind == "file":
         name = msgspec.json.decode(last.payload, type=FileName)
     elif last.subject.startswith("dstec.state.status."):

@@ -2,8 +2,8 @@
 
 from msgspec import Struct
 
-from dstec.parsing.names import FileName
-from dstec.state.format import State
+from dstec.parsing.names import CAS, FileName
+from dstec.state.format import DERIVED_FORMAT, State
 
 DELIVERIES_KEPT = 12
 
@@ -101,6 +101,10 @@ class FileStatus(State, tag="status"):
     sites: int | None = None  # How many `sightings` it has, which readers drop for old days.
     frozen_share: float | None = None  # Of its rows, those that repeat the value before them.
     lifetime: Lifetime | None = None  # Releases before 1.2.0 drop it.
+
+    def __post_init__(self) -> None:
+        if self.name.producer != CAS:
+            self.format = DERIVED_FORMAT
 
     @property
     def withheld(self) -> bool:

@@ -105,3 +105,4 @@ class Status(Struct, frozen=True):
     headline: Headline = Headline.NO_DATA
     problems: list[Problem] = []  # The gravest first.
     ionosphere: Ionosphere = Ionosphere()
+    producer: str = "CAS"

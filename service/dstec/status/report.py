@@ -69,6 +69,7 @@ def status_of(
     return Status(
         time_utc=utc(now),
         simulated=stream.simulated,
+        producer=stream.producer,
         stream_bytes=stream.size_bytes,
         stream_limit_bytes=stream.limit_bytes,
         satellites=rows,

@@ -116,7 +116,7 @@ async def readings_between(
     yield (await measure(before=math.inf))[0]
 
 
-def activity_table(readings: Sequence[Reading], simulated: bool) -> ColumnTable:
+def activity_table(readings: Sequence[Reading], simulated: bool, producer: str) -> ColumnTable:
     """A row for each reading."""
     numbers = {
         "time_utc": np.array([each.time * 1_000_000 for each in readings], np.int64),
@@ -125,6 +125,7 @@ def activity_table(readings: Sequence[Reading], simulated: bool) -> ColumnTable:
         "simulated": np.full(len(readings), simulated),
     }
     texts: dict[str, Sequence[str | None]] = {
+        "producer": [producer] * len(readings),
         "zone": [each.zone for each in readings],
         "level": [each.level for each in readings],
         "sites": ["; ".join(site.site for site in each.sites) for each in readings],

@@ -169,7 +169,7 @@ def _arc_columns(
         "arc": [prefix + each.label for each in attributes],
         "product": [name.product] * count,
         "satellite": [name.satellite] * count,
-        "producer": ["CAS"] * count,
+        "producer": [name.producer] * count,
         "prn": [key.prn for key in keys],
         "site_name": [site_name(site) if site else None for site in sites],
         "site": [site_label(site, unnamed) if site else None for site in sites],

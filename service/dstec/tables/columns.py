@@ -78,6 +78,7 @@ COLUMNS: dict[TableKind, list[Column]] = {
         *_plain("integer", "arcs"),
         *_plain("text", "sites"),
         *_plain("boolean", "simulated"),
+        *_plain("text", "producer"),
     ],
 }
 TIME_COLUMN: dict[TableKind, str] = {

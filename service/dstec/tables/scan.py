@@ -14,6 +14,7 @@ from dstec.config.loading import load_settings
 from dstec.errors import DstecError, FileRefusedError
 from dstec.ionosphere.activity import USUAL_OVER_S
 from dstec.parsing.names import FileName, best_products
+from dstec.parsing.provenance import mixed_producers
 from dstec.progress import with_progress
 from dstec.tables.activity import (
     FileArcs,
@@ -118,20 +119,20 @@ class TableScan:
         self, activity: str, whole_days: bool = False, shown: bool = True
     ) -> AsyncIterator[tuple[FileName, Day]]:
         """Open each day that the query may select from, under a progress bar."""
-        names = await self._names(whole_days)
+        names = await self.names(whole_days)
         with contextlib.closing(with_progress(names, activity, shown)) as progress:
             for name in progress:
-                if day := await self._open(name):
+                if day := await self.open(name):
                     yield name, day
 
-    async def _names(self, whole_days: bool = False) -> list[FileName]:
+    async def names(self, whole_days: bool = False) -> list[FileName]:
         """The days that the query may select from, in order."""
         wanted = self._query.names_day if whole_days else self._query.touches
         self._offered = list(filter(wanted, await self._source.names()))
         self._days.update(name.day for name in self._offered)
         return best_products(self._offered) if self._query.best else self._offered
 
-    async def _open(self, name: FileName) -> Day | None:
+    async def open(self, name: FileName) -> Day | None:
         """Open a day, and note any doubt about it. None if it is refused."""
         await asyncio.sleep(0)  # Reading a file does not wait, so let a signal in here.
         try:
@@ -156,7 +157,7 @@ class TableScan:
                 names = best_products(await self._names_for_activity())
                 stack.enter_context(self._source.reading_ahead(names, "arc"))
             elif isinstance(self._source, Files) and kind != "activity":
-                stack.enter_context(self._source.reading_ahead(await self._names(), kind))
+                stack.enter_context(self._source.reading_ahead(await self.names(), kind))
             yield
 
     async def _names_for_activity(self) -> list[FileName]:
@@ -187,7 +188,7 @@ class TableScan:
             return None
         if (await day.rows(kind, Query())).table.rows:
             return None
-        opened = await self._open(nrt)
+        opened = await self.open(nrt)
         return (nrt, opened) if opened else None
 
     async def _activity(self, description: str, shown: bool) -> AsyncIterator[ColumnTable]:
@@ -196,7 +197,7 @@ class TableScan:
 
         async def read(name: FileName) -> FileArcs:
             nonlocal simulated
-            if not (day := await self._open(name)):
+            if not (day := await self.open(name)):
                 return FileArcs([], whole=False)
             simulated |= day.simulated
             if isinstance(day, SummarisedDay):
@@ -212,11 +213,13 @@ class TableScan:
 
         names = await self._names_for_activity()
         self._days.update(name.day for name in names)
+        for sentence in mixed_producers(names):  # Each pass would count twice.
+            raise DstecError(sentence)
         self._history = _absent_history(query, self._days)
         with contextlib.closing(with_progress(names, description, shown)) as progress:
             async for found in readings_between(progress, read, query.low_s, query.high_s):
                 if found:
-                    yield activity_table(found, simulated)
+                    yield activity_table(found, simulated, names[0].producer)
 
     async def rows(self, name: FileName, day: Day, kind: Kind) -> ColumnTable:
         """A day's selected rows. If some are missing, the reason is kept."""
@@ -228,7 +231,8 @@ class TableScan:
 
     def remarks(self) -> list[str]:
         """A sentence for each sign that the rows are not the ones that the user meant."""
-        return self._query.selection.unknown_sites(self._sites) + self._passes_twice()
+        unknown_sites = self._query.selection.unknown_sites(self._sites)
+        return unknown_sites + self._passes_twice() + mixed_producers(self._spans)
 
     def missing(self) -> list[str]:
         """A sentence for each kind of data that the result lacks."""

@@ -76,6 +76,7 @@ def overview_of(daemon: Replica, shown: TimeRange, now: float) -> dict[str, obje
         "headline": header_of(status, shown),
         "newest": newest_among(shown.feeds, now),
         "simulated": daemon.settings.nats.simulated,
+        "producer": status.producer,
         "readable": not any(each.headline in _CANNOT_READ for each in status.problems),
         "gap_after": float(daemon.settings.alerts.gap_after),
         "feeds": [each for each in timelines if each],

@@ -13,13 +13,16 @@ from dstec.maps.combination import Combined
 from dstec.maps.ionex.gim import Axis, Gim, Layers
 from dstec.maps.ionex.reader import MISSING, PER_LINE, WIDTH
 from dstec.parsing.gpstime import utc
+from dstec.parsing.names import CAS
+from dstec.parsing.provenance import Provenance
 from dstec.version import __version__
 
 
-def ionex_bytes(combined: Combined, made: datetime, simulated: bool) -> bytes:
+def ionex_bytes(combined: Combined, made: datetime, simulated: bool, producer: str = CAS) -> bytes:
     """Write a map, packed as its name says: gzip for .gz, LZW for .Z, and otherwise plain."""
     combined = _in_rtklib_order(combined)
-    pieces = (text.encode("ascii") for text in _text(combined, made, simulated))
+    source = Provenance(simulated, producer).label
+    pieces = (text.encode("ascii") for text in _text(combined, made, source))
     name = combined.gim.name.lower()
     if name.endswith(".gz"):
         packer = zlib_ng.compressobj(4, wbits=31)
@@ -45,10 +48,10 @@ def _in_rtklib_order(combined: Combined) -> Combined:
     return replace(combined, gim=gim, spread=combined.spread[:, rows, columns])
 
 
-def _text(combined: Combined, made: datetime, simulated: bool) -> Iterator[str]:
+def _text(combined: Combined, made: datetime, source: str) -> Iterator[str]:
     """The file in pieces: the header, the TEC maps, and then the RMS maps."""
     gim = combined.gim
-    yield from _header(combined, made, simulated)
+    yield from _header(combined, made, source)
     for kind, layers in (("TEC", gim.values), ("RMS", combined.spread)):
         for number, (time, layer) in enumerate(zip(gim.times, layers, strict=True), 1):
             yield (
@@ -60,9 +63,9 @@ def _text(combined: Combined, made: datetime, simulated: bool) -> Iterator[str]:
     yield _line("", "END OF FILE")
 
 
-def _header(combined: Combined, made: datetime, simulated: bool) -> Iterator[str]:
+def _header(combined: Combined, made: datetime, source: str) -> Iterator[str]:
     """The header's lines, with each series' weight as a comment."""
-    gim, source = combined.gim, "simulated DORIS dSTEC" if simulated else "DORIS dSTEC"
+    gim = combined.gim
     lat, lon, height = gim.lat, gim.lon, gim.height_km
     program = f"doris-dstec {__version__}"[:20]
     yield _line(f"{1.0:8.1f}{'':12}{'IONOSPHERE MAPS':20}MIX", "IONEX VERSION / TYPE")

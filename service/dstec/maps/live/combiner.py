@@ -10,12 +10,12 @@ from msgspec import Struct
 
 from dstec.errors import FileRefusedError
 from dstec.maps.catalogue import COMBINED, Map, reach_s
-from dstec.maps.combination import combine, is_inverted, span_of, weights_of
+from dstec.maps.combination import combine, span_of, weights_of
 from dstec.maps.ionex.gim import Gim
 from dstec.maps.ionex.writer import ionex_bytes
 from dstec.maps.library import MapLibrary
 from dstec.maps.live.folder import MapDay
-from dstec.maps.scoring.scores import score_day
+from dstec.maps.scoring.scores import is_inverted, score_day
 from dstec.maps.scoring.standings import comparable, history_of, on_shared_days, pooled
 from dstec.messages import Score
 from dstec.parsing.gpstime import utc
@@ -91,7 +91,9 @@ class Combiner:
                 made[each.day] = known
             elif weighting:
                 try:
-                    made[each.day] = await asyncio.to_thread(self._combine, each, weighting)
+                    made[each.day] = await asyncio.to_thread(
+                        self._combine, each, weighting, scores[-1].producer
+                    )
                 except FileRefusedError:  # It has changed since the scan, which will come again.
                     made.update({each.day: known} if known else {})
         self.days = made
@@ -100,14 +102,14 @@ class Combiner:
             log.info("combination_waiting", cause="it needs two series with a trailing score")
         self._waiting = waiting
 
-    def _combine(self, day: MapDay, weighting: Weighting) -> CombinedDay:
+    def _combine(self, day: MapDay, weighting: Weighting, producer: str) -> CombinedDay:
         """Make one day's map and its file. This blocks."""
         name, weights = f"{COMBINED}_{day.day:%Y%j}.INX.gz", weighting.weights
         maps = [each for each in day.maps if weights[each.series]]
         # With a margin it covers the arcs that cross midnight, as its inputs do.
         wide = combine(name, maps, weights, self._library.gim_of, reach_s(0))
         written = wide.within(span_of(maps))
-        data = ionex_bytes(written, utc(time.time()), self._simulated)
+        data = ionex_bytes(written, utc(time.time()), self._simulated, producer)
         gim, digest = written.gim, digest_of(f"{day.fingerprint} {weighting}".encode())
         entry = Map(name, COMBINED, gim.span, gim.height_km, gim.interval_s, digest, gim.span[1])
         log.info("maps_combined", map=name, weights=weights, in_sample=weighting.in_sample)

@@ -15,6 +15,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from dstec.bus.connection import Bus, Stored
+from dstec.bus.stream import stream_info
 from dstec.client.fold import Fold
 from dstec.config.settings import ScoreSettings
 from dstec.errors import FileRefusedError
@@ -121,7 +122,8 @@ class Scorer:
         if "lost" in conditions:  # They are scored when they have been restored.
             self._done |= bases
             return
-        scores = comparison.scores(tallies, self._bus.settings.simulated)
+        stream = await stream_info(self._bus)
+        scores = comparison.scores(tallies, stream.simulated, stream.producer)
         for score in (_with_weights(each, combined) for each in scores):
             if score.map in due:
                 await self._publish(score, bases[score.map], "expired" in conditions)

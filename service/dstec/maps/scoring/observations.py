@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from datetime import date
+from typing import NamedTuple
 
 import numpy as np
 from msgspec import Struct
@@ -14,6 +15,8 @@ from dstec.messages import Arc
 from dstec.parsing import gpstime
 from dstec.parsing.arrays import Floats, Mask
 from dstec.parsing.checks import CUT_OFF, with_cut_off
+from dstec.parsing.names import FileName
+from dstec.tables.column_table import ColumnTable, Texts
 
 
 class Rays(Struct, frozen=True):
@@ -59,36 +62,82 @@ class Model(Struct, frozen=True):
     in_span: Mask
 
 
+class ArcLabels(NamedTuple):
+    """What each arc of some observations is called."""
+
+    ids: list[str]
+    site_names: list[str]  # Empty for a site that has no name.
+    sites: list[str]  # Its name or its position, or else the arc's id.
+
+
 def observations_of(arcs: Sequence[Arc], min_elevation: float) -> Observations:
-    """Pick the rows to be scored from one file's arcs, of which there is at least one."""
-    columns, references = [], []
-    left_out = dict.fromkeys(("reference", "flagged", "cut_off", "low_elevation"), 0)
+    """Pick the rows to be scored from one file's arc messages, of which there is at least one."""
+    columns, references, flags = [], [], list[tuple[str, ...]]()
     for arc in map(with_cut_off, arcs):
-        series, reference, start = arc.series, arc.reference, arc.start.timestamp()
-        time = gpstime.gpst_to_unix_s(reference.epoch_gpst)
+        series, reference = arc.series, arc.reference
         site = (arc.site.lat, arc.site.lon) if arc.site else (np.nan, np.nan)
         angles = (reference.elevation, reference.azimuth, reference.ipp_lat, reference.ipp_lon)
-        references.append((time, *angles, *site))
-        times = start + np.array(series.offset)
-        rows = np.array(
+        references.append((gpstime.gpst_to_unix_s(reference.epoch_gpst), *angles, *site))
+        times = arc.start.timestamp() + np.array(series.offset)
+        columns.append(
             [times, series.elevation, series.azimuth, series.ipp_lat, series.ipp_lon, series.dstec]
         )
-        sound = np.ones(arc.count, bool)
-        for reason, applies in (  # A row is counted under the first that applies.
-            ("reference", np.abs(times - time) < 1e-3),
-            ("flagged", np.array([flags not in ((), (CUT_OFF,)) for flags in series.flags])),
-            ("cut_off", np.array([CUT_OFF in flags for flags in series.flags])),
-            ("low_elevation", rows[1] < min_elevation),
-        ):
-            left_out[reason] += int((applies & sound).sum())
-            sound &= ~applies
-        columns.append(rows[:, sound])
-    of_arc = np.repeat(np.arange(len(arcs)), [each.shape[1] for each in columns])
-    at_reference = Rays(*np.array(references).T)
-    time_s, elevation, azimuth, lat, lon, dstec = np.hstack(columns)
-    site_lat, site_lon = at_reference.site_lat[of_arc], at_reference.site_lon[of_arc]
+        flags += series.flags
+    return _pick(
+        FileName(arcs[0].day, arcs[0].product, arcs[0].satellite, arcs[0].producer),
+        np.repeat(np.arange(len(arcs)), [arc.count for arc in arcs]),
+        np.hstack(columns),
+        Rays(*np.array(references).T),
+        Texts(list(map(" ".join, flags)), np.arange(len(flags))),
+        min_elevation,
+    )
+
+
+def observations_in(
+    name: FileName, table: ColumnTable, min_elevation: float
+) -> tuple[ArcLabels, Observations]:
+    """Pick the rows to be scored from one day's table of records, which has at least one."""
+    numbers, texts = table
+    _, first, of_arc = np.unique(texts["arc"].codes, return_index=True, return_inverse=True)
+    angles = [f"{each}_deg" for each in ("elevation", "azimuth", "ipp_lat", "ipp_lon")]
+    references = Rays(
+        np.array(
+            [gpstime.to_unix_s(each) for each in numbers["reference_epoch_gpst"][first].tolist()]
+        ),
+        *(numbers[f"reference_{each}"][first] for each in angles),
+        *(numbers[each][first] for each in ("site_lat_deg", "site_lon_deg")),
+    )
+    rows = np.array([numbers["time_utc"] / 1e6, *map(numbers.get, angles), numbers["dstec_tecu"]])
+    ids, site_names, sites = (
+        [texts[column].values[code] or "" for code in texts[column].codes[first]]
+        for column in ("arc", "site_name", "site")
+    )
+    labels = ArcLabels(ids, site_names, [site or arc for site, arc in zip(sites, ids, strict=True)])
+    return labels, _pick(name, of_arc, rows, references, texts["flags"], min_elevation)
+
+
+def _pick(
+    name: FileName,
+    of_arc: NDArray[np.intp],
+    rows: Floats,
+    references: Rays,
+    flags: Texts,
+    min_elevation: float,
+) -> Observations:
+    """Leave out the rows that are not fit to be scored. `rows` are time, four angles and dSTEC."""
+    sound, left_out = np.ones(len(of_arc), bool), {}
+    for reason, applies in (  # A row is counted under the first that applies.
+        ("reference", np.abs(rows[0] - references.time[of_arc]) < 1e-3),
+        ("flagged", flags.where(lambda words: words not in ("", CUT_OFF))),
+        ("cut_off", flags.has_word(CUT_OFF)),
+        ("low_elevation", rows[1] < min_elevation),
+    ):
+        left_out[reason] = int((applies & sound).sum())
+        sound &= ~applies
+    of_arc, (time_s, elevation, azimuth, lat, lon, dstec) = of_arc[sound], rows[:, sound]
+    site_lat, site_lon = references.site_lat[of_arc], references.site_lon[of_arc]
     rays = Rays(time_s, elevation, azimuth, lat, lon, site_lat, site_lon)
-    return Observations(arcs[0].satellite, arcs[0].day, of_arc, rays, dstec, at_reference, left_out)
+    return Observations(name.satellite, name.day, of_arc, rays, dstec, references, left_out)
 
 
 def model_of(gim: Gim, seen: Observations, wanted: Mask) -> Model:

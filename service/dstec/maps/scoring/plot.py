@@ -10,6 +10,7 @@ from dstec.errors import DstecError
 from dstec.maps.scoring.tally import ELEVATION_EDGES, LATITUDE_EDGES, band_labels
 from dstec.messages import Score, Statistics
 from dstec.output import writing
+from dstec.parsing.provenance import Provenance
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -29,15 +30,19 @@ def require_matplotlib() -> None:
 
 
 def draw_scores(scores: list[Score], path: Path) -> None:
-    """Write the plot. Series that span several days get daily figures above the pooled ones."""
+    """Write the plot: the ranking first, then any daily figures, then the plain residuals."""
     from matplotlib.figure import Figure
 
     daily = any(len(score.by_day) > 1 for score in scores)
-    figure = Figure(figsize=(11, 10.5 if daily else 7.5), layout="constrained")
-    panels = list(figure.subplots(2 + daily, 2).flat)
+    heights = [1.2 + 0.3 * min(len(scores), _MOST_NAMED), *[3.0] * (1 + daily)]
+    figure = Figure(figsize=(11, sum(heights)), layout="constrained")
+    rows = figure.subfigures(len(heights), 1, squeeze=False, height_ratios=heights)[:, 0]
+    _draw_ranking(scores, rows[0].subplots())
+    panels = list(rows[-1].subplots(1, 3, sharey=True, width_ratios=[2, 3, 3]))
+    _draw_groups(scores, *panels)
     if daily:
-        _draw_days(scores, *panels[:2])
-    _draw_groups(scores, *panels[-4:])
+        panels += list(rows[1].subplots(1, 2))
+        _draw_days(scores, *panels[3:])
     for panel in panels:
         panel.spines[["top", "right"]].set_visible(False)
         panel.set_axisbelow(True)
@@ -48,6 +53,23 @@ def draw_scores(scores: list[Score], path: Path) -> None:
             figure.savefig(file, format=path.suffix[1:] or "png", dpi=130)
     except ValueError as error:
         raise DstecError(f"{path}: the plot cannot be written: {error}") from None
+
+
+def _draw_ranking(scores: Sequence[Score], panel: "Axes") -> None:
+    """Draw a bar for each fitted RMS, best first. Its colour is the map's in the other panels."""
+    for index, score in enumerate(scores):
+        bar = panel.barh(index, score.fitted_rms or 0)
+        words = f"{score.fitted_rms:.3f}, skill {score.skill:.2f}" if score.fits else "no fit"
+        if len(scores) <= _MOST_NAMED:
+            panel.bar_label(
+                bar, [words + ", tied with the next" * bool(score.tied_with_next)], padding=4
+            )
+    names = [score.map.replace("$", r"\$") for score in scores if len(scores) <= _MOST_NAMED]
+    panel.set_yticks(range(len(names)), names)
+    panel.invert_yaxis()
+    panel.margins(x=0.45)
+    panel.spines[["top", "right"]].set_visible(False)
+    panel.set_xlabel("Fitted RMS (TECU), by which maps are ranked. Less is better.")
 
 
 def _draw_days(scores: Sequence[Score], fitted: "Axes", skill: "Axes") -> None:
@@ -68,8 +90,8 @@ def _draw_days(scores: Sequence[Score], fitted: "Axes", skill: "Axes") -> None:
     fitted.set_ylim(bottom=0)
 
 
-def _draw_groups(scores: Sequence[Score], overall: "Axes", *panels: "Axes") -> None:
-    """Draw bars for all rows, and by satellite, latitude and elevation."""
+def _draw_groups(scores: Sequence[Score], *panels: "Axes") -> None:
+    """Draw the plain RMS by satellite, latitude and elevation."""
     satellites = sorted({name for score in scores for name in score.by_satellite})
     groups = (
         ("Satellite", satellites, [each.by_satellite for each in scores]),
@@ -81,32 +103,25 @@ def _draw_groups(scores: Sequence[Score], overall: "Axes", *panels: "Axes") -> N
         ("Elevation (°)", band_labels(ELEVATION_EDGES), [each.by_elevation for each in scores]),
     )
     width = 0.8 / len(scores)
-    for index, score in enumerate(scores):
+    for index in range(len(scores)):
         shift = (index - (len(scores) - 1) / 2) * width
-        figures = [_or_nan(each) for each in (score.fitted_rms, score.rms, score.std, score.bias)]
-        label = score.map.replace("$", r"\$").lstrip("_")  # Both mean something to matplotlib.
-        label += "" if score.skill is None else f" (skill {score.skill:.2f})"
-        overall.bar([place + shift for place in range(4)], figures, width, label=label)
         for panel, (_, labels, by_map) in zip(panels, groups, strict=True):
             found = [by_map[index].get(each, Statistics(0, None, None, None)) for each in labels]
             places = [place + shift for place in range(len(labels))]
             panel.bar(places, [_or_nan(each.rms) for each in found], width)
-    overall.set_xticks(range(4), ["Fitted RMS", "Plain RMS", "Std. deviation", "Bias"])
-    overall.set(xlabel="All rows", ylabel="TECU")
     for panel, (title, labels, _) in zip(panels, groups, strict=True):
         panel.set_xticks(range(len(labels)), labels)
-        panel.set(xlabel=title, ylabel="Plain RMS (TECU)")
+        panel.set_xlabel(title)
+        panel.tick_params(axis="x", labelsize=8)
+    panels[0].set_ylabel("Plain RMS (TECU)")
 
 
 def _add_words(figure: "Figure", scores: Sequence[Score]) -> None:
-    """Add the title and the legend."""
+    """Add the title, and a hint if the maps are too many to name."""
     sign = f"sign {scores[0].sign:+d}" if scores[0].sign else "sign undetermined"
-    source = "simulated dSTEC" if scores[0].simulated else "DORIS dSTEC"
-    figure.suptitle(f"Residuals of global ionosphere maps against {source} ({sign})")
-    if len(scores) <= _MOST_NAMED:
-        columns = 2 if max(len(each.map) for each in scores) > 16 else 4
-        figure.legend(loc="outside lower center", ncols=columns, frameon=False)
-    else:
+    source = Provenance(scores[0].simulated, scores[0].producer).label
+    figure.suptitle(f"Global ionosphere maps against {source} ({sign})")
+    if len(scores) > _MOST_NAMED:
         figure.supxlabel(f"{len(scores)} maps are too many to name. Use --by series to pool them.")
 
 

@@ -2,15 +2,15 @@
 
 import csv
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import AsyncIterable, Iterator, Sequence
 from typing import TextIO
 
 import numpy as np
 
-from dstec.maps.scoring.observations import Model, Observations
+from dstec.maps.scoring.observations import ArcLabels, Model, Observations
 from dstec.maps.scoring.scores import Rivals, is_common
 from dstec.maps.scoring.tally import coverage_of
-from dstec.messages import Arc, Score
+from dstec.messages import Score
 from dstec.parsing.arrays import Floats
 from dstec.tables.writers import spreadsheet_text
 
@@ -21,16 +21,16 @@ _COLUMNS = (
 )
 
 
-def write_residuals(
+async def write_residuals(
     output: TextIO,
-    files: Iterable[tuple[list[Arc], Observations, dict[str, Model]]],
+    files: AsyncIterable[tuple[ArcLabels, Observations, dict[str, Model]]],
     scores: Sequence[Score],
     rivals: dict[str, Rivals],
 ) -> None:
     """Write a CSV line for each row and each map that has a value for it."""
     writer = csv.writer(output, lineterminator="\n")
     writer.writerow(_COLUMNS)
-    for arcs, seen, models in files:
+    async for arcs, seen, models in files:
         rows, coverage = list(_rows(arcs, seen)), coverage_of(models)
         for score in scores:
             if (model := models.get(score.map)) is None:
@@ -52,11 +52,11 @@ def write_residuals(
             )
 
 
-def _rows(arcs: list[Arc], seen: Observations) -> Iterator[tuple[str, ...]]:
+def _rows(arcs: ArcLabels, seen: Observations) -> Iterator[tuple[str, ...]]:
     """The cells that describe each row, whatever the map."""
     names = [
-        tuple(map(spreadsheet_text, (arc.satellite, arc.arc, (arc.site and arc.site.name) or "")))
-        for arc in arcs
+        tuple(map(spreadsheet_text, (seen.satellite, *each)))
+        for each in zip(arcs.ids, arcs.site_names, strict=True)
     ]
     rays = seen.rows
     times = np.rint(rays.time * 1000).astype("datetime64[ms]")

@@ -15,6 +15,8 @@ from dstec.maps.scoring.observations import Model, Observations, filled_in, mode
 from dstec.maps.scoring.tally import (
     ELEVATION_EDGES,
     LATITUDE_EDGES,
+    MIN_ARCS,
+    MIN_ROWS,
     Fitted,
     RowGroup,
     Tallies,
@@ -24,6 +26,8 @@ from dstec.maps.scoring.tally import (
 from dstec.messages import DayScore, Score, Statistics
 from dstec.parsing import gpstime
 from dstec.parsing.arrays import Floats, Mask
+from dstec.parsing.names import CAS
+from dstec.wording import counted
 
 # A row is common if, for each of these sets of names, one of the set covers it.
 Rivals = list[set[str]]
@@ -48,7 +52,7 @@ class MapComparison(Struct, frozen=True):
             models[name] = filled_in(models.get(name), model_of(gim_of(each), seen, rows))
         return models
 
-    def scores(self, tallies: Tallies, simulated: bool) -> list[Score]:
+    def scores(self, tallies: Tallies, simulated: bool, producer: str = CAS) -> list[Score]:
         """Score every map or series, best first. Single maps are ranked within their day."""
         sign = self.sign or tallies.detect_sign()
         groups: dict[str, list[Map]] = defaultdict(list)
@@ -56,7 +60,7 @@ class MapComparison(Struct, frozen=True):
             groups[self.name_of(each)].append(each)
         rivals = self.rivals(tallies)
         scores = [
-            self._score(name, maps, tallies, rivals[name], sign, simulated)
+            self._score(name, maps, tallies, rivals[name], sign, simulated, producer)
             for name, maps in groups.items()
         ]
         if self.by_series:
@@ -102,6 +106,7 @@ class MapComparison(Struct, frozen=True):
         rivals: Rivals,
         sign: int | None,
         simulated: bool,
+        producer: str,
     ) -> Score:
         """Make one score. With no sign it has counts but no residuals, which would be a guess."""
         tally = tallies.of[name]
@@ -147,6 +152,7 @@ class MapComparison(Struct, frozen=True):
             fit_problem=problem,
             by_day=self._by_day(name, tallies) if self.by_series else [],
             simulated=simulated,
+            producer=producer,
         )
 
     def _by_day(self, name: str, tallies: Tallies) -> list[DayScore]:
@@ -179,6 +185,52 @@ def rank(score: Score) -> tuple[float, float, str]:
     """Sort key: by fitted RMS, and by plain RMS among those that could not be fitted."""
     fitted, plain = (math.inf if each is None else each for each in (score.fitted_rms, score.rms))
     return fitted, plain, score.map
+
+
+def places_of(scores: Sequence[Score], by_series: bool) -> list[int | None]:
+    """The place of each of some ranked scores, from 1 in each day. None if it has no fit."""
+    taken: Counter[object] = Counter()
+    places = []
+    for each in scores:
+        taken[field := by_series or score_day(each)] += 1
+        places.append(None if each.fitted_rms is None else taken[field])
+    return places
+
+
+def is_inverted(score: Score) -> bool:
+    """Whether a map fits only with a negative scale, being high where it should be low."""
+    return sum(each.count * (each.scale or 0) for each in score.fits.values()) < 0
+
+
+def doubts_about(scores: Sequence[Score]) -> Iterator[str]:
+    """Sentences on maps with few rows or no fit, and on a sign that is wrong or unknown."""
+    needed = f"a fit needs {MIN_ARCS} arcs and {MIN_ROWS} rows of one satellite"
+    for each in scores:
+        if not each.count:
+            yield (
+                f"{each.map}: no row could be scored; it covers {each.start:%F %R} to "
+                f"{each.end:%F %R} UTC. Rows left out: {rows_left_out(each)}"
+            )
+        elif each.fit_problem == "too_little_in_common":
+            yield (f"{each.map}: too little data to fit, in common with the other maps; {needed}")
+        elif each.fit_problem:
+            yield (f"{each.map}: too little data to fit; {needed}")
+        elif each.fitted_count < each.count / 2:
+            yield (
+                f"{each.map}: only {each.fitted_count:,} of its {each.count:,} rows are fitted, "
+                "since the fit takes those that all the compared maps cover"
+            )
+        if is_inverted(each):
+            yield (f"{each.map}: its fitted scale is negative, so the map or --sign is wrong")
+    if scores[0].sign is None and (arcs := max(each.arcs for each in scores)):
+        yield (
+            f"too little evidence for the sign of dSTEC in {counted(arcs, 'arc')}: "
+            "give more data, or set --sign (CAS's is very probably -1)"
+        )
+
+
+def rows_left_out(score: Score) -> str:
+    return ", ".join(f"{reason} {count:,}" for reason, count in score.left_out.items()) or "none"
 
 
 def _fit_common(

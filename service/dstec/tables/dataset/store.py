@@ -7,7 +7,7 @@ import contextlib
 import io
 import os
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from datetime import date
 from functools import cached_property
 from pathlib import Path
@@ -23,7 +23,8 @@ from dstec.blocking import HungError, off_loop
 from dstec.errors import DstecError, describe
 from dstec.locks import locked_if_possible
 from dstec.output import WriteError, remove_leftovers, write_file
-from dstec.parsing.names import FileName
+from dstec.parsing.names import CAS, FileName
+from dstec.parsing.provenance import Provenance
 from dstec.tables.column_table import ColumnTable, Texts
 from dstec.tables.columns import COLUMNS, KINDS, Column, Kind
 from dstec.tables.dataset.migrations import MIGRATIONS, migrate_arcs, migrate_records
@@ -72,6 +73,7 @@ class Stamp(Struct, frozen=True, omit_defaults=True):
     origin: Origin = field(default_factory=Origin)
     replaced_arcs: list[str] = []  # The digests of the arcs that the day has had before.
     forced: bool = False  # It lost to the day before it, and was written by --force.
+    producer: str = CAS
 
     @property
     def values(self) -> str:
@@ -79,15 +81,19 @@ class Stamp(Struct, frozen=True, omit_defaults=True):
         return self.fingerprint.partition(".")[0]
 
     @property
+    def provenance(self) -> Provenance:
+        return Provenance(self.simulated, self.producer)
+
+    @property
     def from_stream(self) -> bool:
         return self.fingerprint != self.values or not self.fingerprint
 
 
-def stamp_of(kind: Kind, day: Day, rows: DayRows, now: float) -> Stamp:
+def stamp_of(kind: Kind, name: FileName, day: Day, rows: DayRows, now: float) -> Stamp:
     """The stamp for a source's rows. Only the records' carries the day's origin."""
     shape = (not rows.missing, rows.table.rows, day.simulated, len(COLUMNS[kind]))
     origin = day.origin if kind == "record" else Origin()
-    return Stamp(day.fingerprint, *shape, len(MIGRATIONS), now, origin)
+    return Stamp(day.fingerprint, *shape, len(MIGRATIONS), now, origin, producer=name.producer)
 
 
 class StoredDay(NamedTuple):
@@ -125,6 +131,7 @@ class Dataset:
 
         self.label = printable(without_secrets(location) if "://" in location else location)
         self.local = "://" not in location
+        self._held: Provenance | None = None
         if self.local:
             self._files, self._root = (
                 fs.LocalFileSystem(),
@@ -152,7 +159,27 @@ class Dataset:
         return DatasetDay(self, name)
 
     def signatures(self) -> dict[FileName, Signature]:
-        """List every day, with no file opened. On S3 that is one request for 1,000 files."""
+        """List every day. On S3 that is one request for 1,000 files, and once one for a footer."""
+        days = self._list()
+        producer = (self._provenance(days) or Provenance()).producer
+        return {replace(name, producer=producer): each for name, each in days.items()}
+
+    def refuse_other(self, offered: Provenance) -> None:
+        """Raise DstecError unless the dataset is empty, or holds this kind of data."""
+        held = self._held or self._provenance(self._list()) or offered
+        held.refuse_other(offered, self.label, "use another dataset")
+
+    def _provenance(self, names: Iterable[FileName]) -> Provenance | None:
+        """The kind of data that the dataset holds, by the first footer that can be read."""
+        if not self._held:
+            stamps = (
+                stamp for name in names for stamp in self.open_day(name, False).stamps.values()
+            )
+            self._held = next((each.provenance for each in stamps), None)
+        return self._held
+
+    def _list(self) -> dict[FileName, Signature]:
+        """Every day, by a name that has yet to be given its producer."""
         from pyarrow.fs import FileSelector
 
         days: dict[FileName, Signature] = {}
@@ -213,6 +240,8 @@ class Dataset:
         """
         encoded = {self._path(day.name, kind): _encode(kind, *files[kind]) for kind in files}
         with self._storage(), self._locked():
+            for _, stamp in files.values():  # Another writer may have found it empty too.
+                self.refuse_other(stamp.provenance)
             if self._signature(day.name) != day.signature:
                 raise ChangedError
             for path, data in encoded.items():
@@ -319,6 +348,11 @@ def _in_file(kind: Kind, stamp: Stamp | None) -> list[Column]:
 
 def _encode(kind: Kind, table: ColumnTable, stamp: Stamp) -> bytes:
     data, footer = io.BytesIO(), {"dstec": msgspec.json.encode(stamp)}
+    if stamp.producer != CAS:
+        # Release 1.1.0 has no footer that it refuses. But it writes no real data beside simulated,
+        # and it fails an export of a day that is not whole. So that is what it is told.
+        legacy = Stamp("", False, stamp.rows, True, stamp.columns)
+        footer = {"dstec.2": footer["dstec"], "dstec": msgspec.json.encode(legacy)}
     schema = arrow_schema(_in_file(kind, stamp)).with_metadata(footer)
     with contextlib.closing(ParquetWriter(data, schema)) as writer:
         writer.write(table)
@@ -327,7 +361,8 @@ def _encode(kind: Kind, table: ColumnTable, stamp: Stamp) -> bytes:
 
 def _stamp_in(footer: Any, kind: Kind) -> Stamp | None:
     """The stamp in a Parquet footer, if it has one. Raises ValueError if the two disagree."""
-    if not (encoded := (footer.metadata or {}).get(b"dstec")):
+    metadata = footer.metadata or {}
+    if not (encoded := metadata.get(b"dstec.2") or metadata.get(b"dstec")):
         return None
     stamp = msgspec.json.decode(encoded, type=Stamp)
     expected = [column.name for column in _in_file(kind, stamp)]

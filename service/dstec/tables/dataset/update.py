@@ -7,8 +7,8 @@ from typing import Literal, NamedTuple
 
 from msgspec.structs import replace
 
-from dstec.errors import DstecError
 from dstec.parsing.names import FileName
+from dstec.parsing.provenance import Provenance
 from dstec.tables.columns import KINDS, Kind
 from dstec.tables.dataset.replacement import Replacement
 from dstec.tables.dataset.store import ChangedError, Dataset, Stamp, StoredDay, stamp_of
@@ -45,7 +45,6 @@ class Updater:
         self.dataset = dataset
         self._force = force
         self._clock = clock
-        self._simulated: bool | None = None
         self._agreed: dict[FileName, str] = {}  # The fingerprint that both sides last had.
 
     async def update(self, name: FileName, day: Day | None, verify: bool = False) -> DayUpdate:
@@ -54,7 +53,9 @@ class Updater:
         With `verify`, the stored rows are read even if their footers show nothing to do.
         """
         if day:
-            await self.dataset.run(self._refuse_mixing, day.simulated)
+            await self.dataset.run(
+                self.dataset.refuse_other, Provenance(day.simulated, name.producer)
+            )
         while True:
             try:
                 return await self._update(name, day, verify)
@@ -84,7 +85,9 @@ class Updater:
     async def _offer(self, stored: StoredDay, day: Day) -> DayUpdate:
         """Write the source's day if it may replace what is stored."""
         rows = {kind: await day.rows(kind, Query()) for kind in KINDS}
-        stamps = {kind: stamp_of(kind, day, rows[kind], self._clock()) for kind in KINDS}
+        stamps = {
+            kind: stamp_of(kind, stored.name, day, rows[kind], self._clock()) for kind in KINDS
+        }
         if any(each.missing for each in rows.values()):
             return await self._offer_part(stored, rows, stamps)
 
@@ -129,17 +132,6 @@ class Updater:
     ) -> None:
         files = {kind: (rows[kind].table, stamp) for kind, stamp in stamps.items()}
         await self.dataset.run(self.dataset.write, stored, files)
-
-    def _refuse_mixing(self, simulated: bool) -> None:
-        if self._simulated is None:
-            days = (self.dataset.open_day(each, False) for each in self.dataset.signatures())
-            stamps = (stamp for day in days for stamp in day.stamps.values())
-            self._simulated = next((each.simulated for each in stamps), simulated)
-        if simulated != self._simulated:
-            raise DstecError(
-                f"{self.dataset.label} holds {'simulated' if self._simulated else 'real'} data, "
-                "and real and simulated data never mix: use another dataset"
-            )
 
 
 def _holds(stored: StoredDay, fingerprint: str) -> bool:

@@ -19,6 +19,7 @@ from dstec.client.selection import Choice, Selection
 from dstec.errors import DstecError, FileRefusedError
 from dstec.messages import Record
 from dstec.parsing.names import NAME_FORM, FileName, is_temporary, parse_name
+from dstec.parsing.provenance import mixed_producers
 from dstec.wording import counted, printable
 
 if TYPE_CHECKING:  # The parser loads numpy, which `import dstec` should not wait for.
@@ -28,6 +29,7 @@ if TYPE_CHECKING:  # The parser loads numpy, which `import dstec` should not wai
 Location = str | os.PathLike[str]
 
 _CHUNK_BYTES = 2**18
+_HEADER_BYTES = 2**10
 
 
 def locations_in(source: Location | Iterable[Location]) -> list[str]:
@@ -94,13 +96,24 @@ def _is_misnamed(path: Path) -> bool:
 
 
 def versions_by_day(files: Iterable[str], name: str | None = None) -> dict[FileName, list[str]]:
-    """The paths of each product, satellite and day, oldest day first. Raises FileRefusedError."""
+    """The paths of the copies of each daily file, oldest day first. Raises FileRefusedError."""
     groups: dict[FileName, list[str]] = {}
     for file in files:
         # Loading a file that has no product's name refuses it, in the usual words.
-        day = parse_name(name or Path(file).name) or load(file, name).name
+        day = _true_name(file, name) or load(file, name).name
         groups.setdefault(day, []).append(file)
     return dict(sorted(groups.items()))
+
+
+def _true_name(path: str, name: str | None) -> FileName | None:
+    """What a file's name says, with the producer that its header gives."""
+    from dstec.parsing.parser import name_in_header
+
+    named = parse_name(name or Path(path).name)
+    if named and Path(path).is_file():  # A pipe can be read only once.
+        with contextlib.suppress(FileRefusedError), _opened(path) as file:
+            return name_in_header(named, iter(partial(file.read, _HEADER_BYTES), b""))
+    return named
 
 
 class LoadedDay(NamedTuple):
@@ -296,8 +309,9 @@ def read(
     """
     records, remarks = [], list[str]()
     sites = SiteChoice(site, Path(config) if config else None)
-    for versions in versions_by_day(dstec_files(locations_in(path)), name).values():
+    days = versions_by_day(dstec_files(locations_in(path)), name)
+    for versions in days.values():
         records += records_in(sites.of(load_day(versions, remarks.append, name).content))
-    for remark in (*remarks, *sites.remarks()):
+    for remark in (*remarks, *sites.remarks(), *mixed_producers(days)):
         warnings.warn(remark, stacklevel=2)
     return records

@@ -19,7 +19,7 @@ function download(name, columns, items) {
   setTimeout(() => URL.revokeObjectURL(href), 60_000);
 }
 
-export function downloadTracks(name, tracks, { product, simulated }) {
+export function downloadTracks(name, tracks, { product, simulated, producer }) {
   const columns = {
     arc: (track) => track.arc,
     product: () => product,
@@ -35,11 +35,12 @@ export function downloadTracks(name, tracks, { product, simulated }) {
     roti: (track) => track.roti,
     flags: (track) => track.flags?.join(" "),
     simulated: () => simulated,
+    producer: () => producer,
   };
   download(name, columns, tracks);
 }
 
-export function downloadRecords({ arc, start, series, simulated }) {
+export function downloadRecords({ arc, start, series, simulated, producer }) {
   const measured = ["stec", "dstec", "elevation", "azimuth", "ipp_lat", "ipp_lon", "irregularity"];
   const columns = {
     arc: () => arc,
@@ -47,6 +48,7 @@ export function downloadRecords({ arc, start, series, simulated }) {
     ...Object.fromEntries(measured.map((name) => [name, (row) => series[name]?.[row]])),
     flags: (row) => series.flags[row].join(" "),
     simulated: () => simulated,
+    producer: () => producer,
   };
   download(arc, columns, [...series.offset.keys()]);
 }

@@ -31,5 +31,8 @@ export function drawTotals(overview, tracks, sites) {
     ["Alerts", whole(overview.firing_count)],
   ]));
   byId("simulated").hidden = !overview.simulated;
-  write("data-credit", overview.simulated ? "Orbits, ionosphere and maps are simulated." : "dSTEC product: Chinese Academy of Sciences.");
+  const derived = overview.producer !== "CAS";
+  byId("derived").hidden = !derived;
+  const credit = derived ? "dSTEC derived by doris-dstec from DORIS RINEX of CNES and the IDS." : "dSTEC product: Chinese Academy of Sciences.";
+  write("data-credit", overview.simulated ? "Orbits, ionosphere and maps are simulated." : credit);
 }
