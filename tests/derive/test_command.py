@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 
 from dstec.derive.beacons import prns_of
-from dstec.derive.days import Folder
 from dstec.ionosphere.sites import BEACONS
 from dstec.parsing.arc import values_of
 from dstec.simulator.raw import SimulatedRinex, elements_text, sp3_text
@@ -228,6 +227,20 @@ def test_one_folder_may_hold_rinex_and_orbits_and_flags_may_come_first(tmp_path,
     assert derive(orbit.parent, "--orbit", orbit.parent, "-o", out).exit_code == 0
 
 
-def test_a_second_writer_is_refused(run, out):
-    with Folder(out, "NRT", "keep").locked():
-        assert "another dstec derive" in run(raw().text(0, 600), expect=2)
+@pytest.mark.parametrize(
+    "flags",
+    [
+        "f",
+        "--orbit o",
+        "f --orbit o --follow",
+        "f --orbit o --cut-off nan",
+        "f --orbit http://127.0.0.1/elements",
+        "--remote r --orbit o --from 2024-12-14",
+        "--remote r --orbit o --from 2024-12-14 --to 2024-12-13",
+        "--remote r --orbit o --follow --product FIN",
+        "--remote r --orbit o --follow --satellite XYZ",
+    ],
+)
+def test_flags_that_do_not_fit_are_a_usage_error(out, flags):
+    done = derive(*flags.split(), "-o", out)
+    assert (done.exit_code, "Usage" in done.output, out.exists()) == (2, True, False)

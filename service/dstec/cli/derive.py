@@ -1,11 +1,21 @@
 """`dstec derive`."""
 
+import contextlib
 import sys
+from datetime import date
 from pathlib import Path
 
 import click
 
-from dstec.cli.common import EXIT_BAD_DATA, complain, split_commas
+from dstec.cli.common import (
+    EXIT_BAD_DATA,
+    StoppedError,
+    complain,
+    day_flag,
+    run_until_signalled,
+    settings_with_logs,
+    split_commas,
+)
 from dstec.parsing.names import PRODUCTS
 from dstec.progress import with_progress
 from dstec.wording import printable
@@ -26,7 +36,10 @@ class _Derive(click.Command):
                 spread.append(flag)
             spread.append(argument)
         found = self.make_parser(ctx).parse_args(spread.copy())[0]
-        took_the_rinex = not (isinstance(found.get("rinex"), tuple) and found["rinex"])
+        # The RINEX may have come after the orbit, and have been taken for more of them.
+        took_the_rinex = not any(
+            isinstance(found.get(it), tuple | str) and found[it] for it in ("rinex", "remote")
+        )
         return super().parse_args(ctx, args if took_the_rinex else spread)
 
 
@@ -35,9 +48,9 @@ class _Derive(click.Command):
 @click.option(
     "--orbit",
     multiple=True,
-    type=_PATH,
     metavar="FILE...",
-    help="SP3 orbits or two-line elements, or folders of them.",
+    help="SP3 orbits or two-line elements, or folders of them. With --follow it may be an address "
+    "of elements, in which {catalogue} stands for a satellite's number.",
 )
 @click.option(
     "--output",
@@ -77,39 +90,121 @@ class _Derive(click.Command):
 @click.option(
     "--force", is_flag=True, help="Drop what DIR holds for the hours that the RINEX covers."
 )
+@click.option(
+    "--remote",
+    metavar="URL",
+    help="Take the RINEX from this archive: ign, an FTP or HTTP address, or a folder.",
+)
+@click.option(
+    "--follow", is_flag=True, help="Keep DIR current from the archive's NRT folders until stopped."
+)
+@click.option(
+    "--from",
+    "first",
+    callback=day_flag,
+    metavar="DAY",
+    help="The first day whose daily files are fetched. With --follow, older files are passed over.",
+)
+@click.option(
+    "--to", "last", callback=day_flag, metavar="DAY", help="The last day that is fetched."
+)
+@click.option(
+    "--satellite",
+    multiple=True,
+    callback=split_commas,
+    help="Fetch only this satellite, such as JA3. It may be repeated.",
+)
+@click.option(
+    "--http", metavar="HOST:PORT|off", help="Where --follow serves its probes and metrics."
+)
+@click.option("--config", type=_PATH, metavar="FILE", help="Read the settings from this TOML file.")
 def derive(
     rinex: tuple[Path, ...],
-    orbit: tuple[Path, ...],
+    orbit: tuple[str, ...],
     output: Path,
     sinex: tuple[Path, ...],
     skip_beacon: list[str],
     cut_off: float,
     product: str,
     force: bool,
+    remote: str | None,
+    follow: bool,
+    first: date | None,
+    last: date | None,
+    satellite: list[str],
+    http: str | None,
+    config: Path | None,
 ) -> None:
-    """Make daily dSTEC files from files or folders of DORIS RINEX 3.
+    """Make daily dSTEC files from DORIS RINEX 3: files, folders or an archive.
 
-    The rows are added to those that DIR already holds. The exit code is 1 if a file is refused,
-    or if rows are left out for a bad line, a beacon with no position or the want of an orbit.
-    What there is, is still written.
+    The rows are added to those that DIR already holds. The exit code is 1 if a file is refused or
+    missing, or if rows are left out for a bad line, a beacon with no position or the want of an
+    orbit. What there is, is still written.
     """
     from dstec.derive.batch import Batch, files_in, read_positions
     from dstec.derive.days import Folder
-    from dstec.derive.orbits import Orbits
+    from dstec.derive.orbits import Orbits, is_address
+    from dstec.derive.satellites import FLYING, SATELLITES
     from dstec.derive.stec import Recipe
 
-    if not 0 <= cut_off < 90:
-        raise click.UsageError("--cut-off must be from 0 to under 90 degrees")
-    if not (rinex and orbit):
-        raise click.UsageError("give RINEX files, and then their orbits with --orbit")
-    skipped = {code.upper() for code in skip_beacon}
-    recipe = Recipe(Orbits(), read_positions(sinex), skipped, cut_off)
-    folder = Folder(output, product, "force" if force else "update")
+    codes = dict.fromkeys(code.upper() for code in satellite)
+    for wrong, cure in (
+        (not 0 <= cut_off < 90, "--cut-off must be from 0 to under 90 degrees"),
+        (bool(rinex) == bool(remote), "give either RINEX files or --remote"),
+        (not orbit, "give SP3 orbits or two-line elements with --orbit"),
+        (
+            rinex and (follow or first or last or codes),
+            "--follow, --from, --to and --satellite need --remote",
+        ),
+        (
+            remote and not (follow or (first and last)),
+            "--remote needs --follow, or --from and --to",
+        ),
+        (first and last and first > last, "--from must not be after --to"),
+        (
+            follow and (last or force or product != "NRT"),
+            "--follow takes no --to, --force or --product FIN",
+        ),
+        (
+            not follow and (http or any(map(is_address, orbit))),
+            "--http and an address as --orbit need --follow",
+        ),
+        (codes.keys() - SATELLITES.keys(), f"--satellite must be one of {', '.join(SATELLITES)}"),
+    ):
+        if wrong:
+            raise click.UsageError(cure)
+    recipe = Recipe(
+        Orbits(), read_positions(sinex), {each.upper() for each in skip_beacon}, cut_off
+    )
+    satellites = [SATELLITES[code] for code in codes] or [
+        *(FLYING if follow else SATELLITES.values())
+    ]
+    folder = Folder(output, product, "keep" if follow else "force" if force else "update")
     batch = Batch(folder, recipe, complain)
-    batch.add_files(files_in(orbit), recipe.orbits.add)
-    files = files_in(rinex, "???rx[0-9]*")
-    with folder.locked():
+
+    async def take_from(address: str) -> None:
+        from dstec.derive.archive import Wanted, fetch_days
+        from dstec.derive.follow import Follower
+        from dstec.derive.mirrors import open_mirror
+
+        settings = settings_with_logs(config, {"http.listen": http}, quiet=not follow)
+        wanted = Wanted(satellites, bool(codes), first or date.min, last or date.max)
+        async with open_mirror(address, settings.remote) as mirror:
+            if follow:
+                await Follower(mirror, wanted, folder, recipe, orbit, settings).run()
+            else:
+                await fetch_days(mirror, wanted, batch)
+
+    if remote and follow:
+        with contextlib.suppress(StoppedError):
+            run_until_signalled(take_from(remote))
+        return
+    batch.add_files(files_in(map(Path, orbit)), recipe.orbits.add)
+    if remote:
+        run_until_signalled(take_from(remote))
+    else:
+        files = files_in(rinex, "???rx[0-9]*")
         batch.add_files(with_progress(files, "Deriving"), batch.add_rinex)
-        for line in batch.finish():
-            click.echo(printable(line))
+    for line in batch.finish():
+        click.echo(printable(line))
     sys.exit(0 if batch.sound else EXIT_BAD_DATA)

@@ -29,6 +29,7 @@ Rows = NDArray[Any]
 Span = tuple[int, int]  # A first and a last epoch.
 
 _SAME_SAMPLE = SECOND // 2  # Two files can give one sample slightly different times.
+_ORBIT_ERROR_DEG = 3.0  # About the most that an orbit can be off, and still fit the Doppler.
 # A step is a slip if it is further from what its neighbours predict than the floor and so many
 # times their scatter. docs/derive.md says what these catch.
 _NEIGHBOURS = 6  # On each side.
@@ -67,15 +68,15 @@ def each_once(rows: Rows) -> tuple[Rows, Integers]:
     return chosen, source
 
 
-def without_written(new: Rows, written: Rows, spans: Sequence[Span]) -> Rows:
-    """The new rows, less those that would change a written pass within the `spans` it came from.
+def without_written(new: Rows, written: Rows, spans: Sequence[Span], cut_off_deg: float) -> Rows:
+    """The new rows, less those by which another orbit would change a written pass.
 
-    With another orbit, the same RINEX gives other angles, and a row more or less at the cut-off.
+    Those are its own rows, and the rows just over the cut-off in the `spans` that it came from.
     """
     rows, source = each_once(np.concatenate([written, new]))
     is_new = source >= len(written)
-    fresh = ~_in_same_pass(rows, ~is_new) | ~within(rows["epoch"], spans)
-    kept: Rows = rows[is_new & fresh]
+    marginal = (rows["elevation"] < cut_off_deg + _ORBIT_ERROR_DEG) & within(rows["epoch"], spans)
+    kept: Rows = rows[is_new & ~(marginal & _in_same_pass(rows, ~is_new))]
     return kept
 
 

@@ -38,14 +38,15 @@ def files_in(paths: Iterable[Path], pattern: str = "") -> list[tuple[Path, bool]
         inside = []
         for folder, folders, names in os.walk(path, onerror=refuse, followlinks=True):
             folders[:] = [name for name in folders if not name.startswith(".")]
-            inside += [Path(folder, name) for name in names if not _is_aside(name)]
+            inside += [Path(folder, name) for name in names if not is_aside(name)]
         if not inside:
             raise DstecError(f"{path}: it holds no file")
         found = {each: fnmatch(each.name.lower(), pattern) for each in inside} | found
     return sorted(found.items(), key=lambda item: (item[0].name, item[0]))
 
 
-def _is_aside(name: str) -> bool:
+def is_aside(name: str) -> bool:
+    """Whether a file is hidden, half copied, a checksum, or one that was derived."""
     return name.startswith((".", "DRV0")) or name.endswith(_ASIDE)
 
 
@@ -66,7 +67,7 @@ class Batch:
     def __init__(self, folder: Folder, recipe: Recipe, complain: Callable[[str], None]) -> None:
         self._folder = folder
         self._recipe = recipe
-        self._complain = complain
+        self.complain = complain
         self._waiting: list[Derived] = []
         self._losses: Counter[str] = Counter()  # Rows by cause, which many files may share.
         self._unused: Counter[str] = Counter()
@@ -82,7 +83,7 @@ class Batch:
                 add(str(path), read_bytes(path))
             except FileRefusedError as error:
                 if error.code == "other_format" and not is_needed:
-                    self._complain(f"passed over {error}")
+                    self.complain(f"passed over {error}")
                 else:
                     self.fail(str(error))
 
@@ -93,7 +94,7 @@ class Batch:
             self.fail(f"{file}: {fault}")
         part = derive_rows(file, found, self._recipe)
         for warning in part.warnings:
-            self._complain(f"warning: {file}: {warning}")
+            self.complain(f"warning: {file}: {warning}")
         for loss in part.losses:
             place = part.satellite.name if loss.reason == "no_position" else file
             self._losses[f"{place}: {loss.text}"] += loss.rows
@@ -104,7 +105,7 @@ class Batch:
 
     def fail(self, text: str) -> None:
         self.sound = False
-        self._complain(text)
+        self.complain(text)
 
     def finish(self) -> list[str]:
         """Write what is left, and tell of the losses. Gives a line on each day's file."""
@@ -120,12 +121,12 @@ class Batch:
                 f"{path}: {counted(change.rows, 'row')} in {counted(change.arcs, 'arc')}, {state}"
             )
             if change.kept:
-                self._complain(
+                self.complain(
                     f"{path}: it keeps {counted(change.kept, 'earlier row')} that the same hours "
                     "did not give this time; --force drops them"
                 )
             if change.dropped:
-                self._complain(f"{path}: --force has dropped {counted(change.dropped, 'row')}")
+                self.complain(f"{path}: --force has dropped {counted(change.dropped, 'row')}")
         if unused := [f"{count:,} {reason}" for reason, count in self._unused.items() if count]:
             lines.append(f"records not used: {', '.join(unused)}")
         return lines

@@ -21,7 +21,7 @@ from dstec.derive.beacons import prns_of
 from dstec.derive.satellites import Satellite
 from dstec.derive.stec import Derived
 from dstec.derive.text import read_bytes
-from dstec.errors import DstecError, FileRefusedError
+from dstec.errors import FileRefusedError
 from dstec.locks import open_lock, take_lock
 from dstec.output import remove_leftovers, write_file
 from dstec.parsing import gpstime
@@ -77,11 +77,10 @@ class Folder:
 
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:
-        """Keep other writers out, which would undo each other's rows. Raises DstecError."""
-        self.root.mkdir(parents=True, exist_ok=True)
-        with open_lock(self.root / ".derive.lock") as lock:
-            if not take_lock(lock):
-                raise DstecError(f"another dstec derive is writing to {self.root}; wait or stop it")
+        """Wait for other writers and keep them out, lest one undo another's rows."""
+        self.own.mkdir(parents=True, exist_ok=True)
+        with open_lock(self.own / "write.lock") as lock:
+            take_lock(lock, wait=True)
             remove_leftovers(self.root)
             yield
 
@@ -93,8 +92,12 @@ class Folder:
         """Add what some files of one satellite give. Of two that overlap, the later one counts.
 
         An arc goes, whole, into the day in which it begins. Raises FileRefusedError if a day
-        cannot take the rows, and then writes none. Raises WriteError.
+        cannot take the rows, and then writes none. Raises DstecError or OSError.
         """
+        with self.locked():
+            return self._add(parts)
+
+    def _add(self, parts: Sequence[Derived]) -> list[Change]:
         satellite, simulated = parts[0].satellite, parts[0].simulated
         new = np.concatenate([part.rows for part in reversed(parts)])
         spans = [part.span for part in parts]
@@ -103,7 +106,7 @@ class Folder:
         written = np.concatenate([each.rows for each in days.values()])
         taken = [span for each in days.values() for span in each.spans]
         if self._overlap == "keep":
-            new = arcs.without_written(new, written, taken)
+            new = arcs.without_written(new, written, taken, parts[0].cut_off_deg)
         superseded = arcs.within(written["epoch"], spans) & (self._overlap == "force")
         rows, is_new = arcs.joined(new, written[~superseded])
         first_row = np.maximum.accumulate(np.arange(len(rows)) * rows["starts_arc"])

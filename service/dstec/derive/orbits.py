@@ -137,6 +137,11 @@ class Orbits:
             elements.simulated |= simulated
 
 
+def is_address(orbit: str) -> bool:
+    """Whether an --orbit names a server, and not a file."""
+    return orbit.lower().startswith(("http://", "https://"))
+
+
 def _read_sp3(lines: list[str]) -> dict[str, list[tuple[float, float, float, float]]]:
     """Epoch, x, y and z for each satellite. Raises ContentError."""
     if not any(line.startswith("EOF") for line in reversed(lines)):

@@ -53,6 +53,7 @@ class Derived(Struct):
     simulated: bool
     rows: Rows
     span: tuple[int, int]  # The first and last epoch that was measured and had an orbit.
+    cut_off_deg: float
     method: dict[str, set[str]]  # For the header.
     losses: list[Loss]
     warnings: list[str]
@@ -100,6 +101,7 @@ def derive_rows(file: str, found: Observations, recipe: Recipe) -> Derived:
         found.simulated or orbit.simulated,
         rows[above],
         (int(epochs.min()), int(epochs.max())),
+        recipe.cut_off_deg,
         {
             "Orbit": orbit.kinds,
             "Positions": {"SINEX" if code in recipe.sinex else "bundled table" for code in names},
