@@ -13,6 +13,7 @@ from dstec.simulator.day import SimulatedDay
 from dstec.simulator.raw import SimulatedRinex, elements_text, track_of
 
 DAY = date(2024, 12, 14)
+ADELIE_M = (-1940878.42127, 1628472.79905, -5833723.50178)  # The beacon ADHC, by the IDS.
 
 
 @cache
@@ -23,6 +24,14 @@ def truth(satellite="H2C", day=DAY):
 @cache
 def raw(satellite="H2C", day=DAY):
     return SimulatedRinex.of(truth(satellite, day))
+
+
+def sinex(code, x, y, z):
+    rows = [
+        f"     1 STA{axis}   {code}  A    1 24:094:43200 m    2 {value:21.14E} 0.18002E-02"
+        for axis, value in zip("XYZ", (x, y, z), strict=True)
+    ]
+    return "\n".join(["%=SNX 2.02", "+SOLUTION/ESTIMATE", *rows, "-SOLUTION/ESTIMATE", ""])
 
 
 def write(path, data):

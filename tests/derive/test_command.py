@@ -11,6 +11,7 @@ from dstec.ionosphere.sites import BEACONS
 from dstec.parsing.arc import values_of
 from dstec.simulator.raw import SimulatedRinex, elements_text, sp3_text
 from tests.derive.made import (
+    ADELIE_M,
     DAY,
     arcs_in,
     assert_same_arcs,
@@ -18,6 +19,7 @@ from tests.derive.made import (
     derive,
     files,
     raw,
+    sinex,
     true_arcs,
     truth,
     write,
@@ -148,24 +150,15 @@ def test_real_and_simulated_rows_never_share_a_day(run, out):
     assert "never mix" in run(unmarked, expect=1)
 
 
-def sinex(code, x, y, z):
-    rows = [
-        f"     1 STA{axis}   {code}  A    1 24:094:43200 m    2 {value:21.14E} 0.18002E-02"
-        for axis, value in zip("XYZ", (x, y, z), strict=True)
-    ]
-    return "\n".join(["%=SNX 2.02", "+SOLUTION/ESTIMATE", *rows, "-SOLUTION/ESTIMATE", ""])
-
-
 def test_a_beacon_with_no_position_is_named_and_both_cures_work(run, tmp_path, out):
-    adelie = (-1940878.42127, 1628472.79905, -5833723.50178)
     text = raw().text(30_000, 50_000).replace("ADHC", "NEWC")
     rows = text.count(f"\n{re.search('(D..)  NEWC', text)[1]} ") - 1
     assert re.search(f"{rows:,} rows left out: .*NEWC.*--sinex", run(text, expect=1))
     assert f"{rows:,} of skipped beacons" in run(text, flags=["--skip-beacon", "newc"])
-    wrong = write(tmp_path / "wrong.snx", sinex("NEWC", adelie[1], adelie[0], adelie[2]))
+    wrong = write(tmp_path / "wrong.snx", sinex("NEWC", ADELIE_M[1], ADELIE_M[0], ADELIE_M[2]))
     assert "Doppler of NEWC" in run(text, flags=["--sinex", wrong], expect=1)
     without = row_count(out)
-    run(text, flags=["--sinex", write(tmp_path / "right.snx", sinex("NEWC", *adelie))])
+    run(text, flags=["--sinex", write(tmp_path / "right.snx", sinex("NEWC", *ADELIE_M))])
     assert rows - 3 <= row_count(out) - without <= rows
     assert "line 5" in run(text, flags=["--sinex", write(wrong, sinex("NEWC", 1, 2, 3))], expect=1)
 

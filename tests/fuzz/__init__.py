@@ -1,1 +1,1 @@
-"""Coverage-guided fuzzing of the three parsers: `make fuzz`."""
+"""Coverage-guided fuzzing of the parsers: `make fuzz`."""

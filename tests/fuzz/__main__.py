@@ -8,7 +8,7 @@ from pathlib import Path
 
 import atheris
 
-TARGETS = ("dstec", "listing", "ionex")
+TARGETS = ("dstec", "listing", "ionex", "rinex", "orbit", "sinex")
 
 parser = argparse.ArgumentParser(prog="make fuzz ARGS=")
 parser.add_argument("--seconds", type=int, default=60, help="for each parser")

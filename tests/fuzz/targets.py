@@ -1,6 +1,9 @@
 """What each parser must do with any bytes, and inputs to start from."""
 
+import tempfile
 import warnings
+from functools import cache
+from pathlib import Path
 from unittest.mock import patch
 
 import msgspec
@@ -10,16 +13,24 @@ from yarl import URL
 
 from dstec.arcs.transition import Arrival, Policy, Transition
 from dstec.bus.subjects import inbound
+from dstec.derive.beacons import read_sinex
+from dstec.derive.days import Folder
+from dstec.derive.orbits import Orbits
+from dstec.derive.rinex import read_rinex
+from dstec.derive.stec import Recipe, derive_rows
 from dstec.errors import FileRefusedError
 from dstec.ionosphere.sites import SiteTable
 from dstec.maps.ionex.reader import read_ionex
 from dstec.messages import decode
+from dstec.parsing.gpstime import midnight
 from dstec.parsing.parser import parse
+from dstec.simulator.raw import elements_text, sp3_text
 from dstec.sources.http.listing import NoListingError, read_listing
 from dstec.state.checkpoint import Checkpoint
 from dstec.state.status import FileStatus
 from dstec.state.subjects import subject_of
 from dstec.tables.inputs.files import records_in
+from tests.derive import made
 from tests.support.files import EXAMPLE_NAME, HEAD, ROWS, packed, text_of
 from tests.support.mutations import no_line_is_usual
 from tests.support.outcome import outcome_of
@@ -98,8 +109,65 @@ def ionex_seeds():
     return [text, packed(text), ncompress.compress(text)]
 
 
+def rinex(data):
+    """Whatever rows it gives must make a day that has no flag."""
+    try:
+        part = derive_rows("r", read_rinex("r", data), recipe())
+    except FileRefusedError:
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        Folder(Path(folder), "NRT", "update").add([part])
+        for content in made.contents(Path(folder)):
+            assert (content.flag_counts(), content.rejections.counts) == ({}, {})
+
+
+@cache
+def recipe():
+    orbits = Orbits()
+    orbits.add("e", elements_text("H2C", made.DAY).encode())
+    return Recipe(orbits)
+
+
+def rinex_seeds():
+    text = made.raw().text(0, 45)
+    event = f">{4:33d}  1\n{'D01  TLSB TOULOUSE':<60}STATION REFERENCE\n"
+    texts = [text, text.replace("\n>", f"\n{event}>", 2)]
+    return [*(each.encode() for each in texts), packed(text), ncompress.compress(text.encode())]
+
+
+def orbit(data):
+    orbits = Orbits()
+    try:
+        orbits.add("o", data)
+    except FileRefusedError:
+        return
+    epochs = midnight(made.DAY) + np.arange(-3700, -3000, 100) * 10**6
+    for each in (*orbits.tracks.values(), *orbits.elements.values()):
+        assert each.positions_km(epochs).shape == (len(epochs), 3)
+
+
+def orbit_seeds():
+    sp3 = sp3_text(made.truth().track, made.DAY).splitlines()[:24]
+    return ["\n".join([*sp3, "EOF"]).encode(), elements_text("H2C", made.DAY).encode() * 2]
+
+
+def sinex(data):
+    try:
+        beacons = read_sinex("s", data)
+    except FileRefusedError:
+        return
+    assert all(abs(each.lat) <= 90 and abs(each.lon) <= 180 for each in beacons.values())
+
+
+def sinex_seeds():
+    return [made.sinex("ADHC", *made.ADELIE_M).encode()]
+
+
 TARGETS = {
     "dstec": (dstec_file, dstec_seeds),
     "listing": (listing, listing_seeds),
     "ionex": (ionex, ionex_seeds),
+    "rinex": (rinex, rinex_seeds),
+    "orbit": (orbit, orbit_seeds),
+    "sinex": (sinex, sinex_seeds),
 }
