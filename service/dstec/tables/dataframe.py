@@ -81,10 +81,11 @@ def _frame_of(tables: list[ColumnTable], columns: list[Column]) -> "pandas.DataF
         return arrow_schema(columns).empty_table().to_pandas()
 
     def join_texts() -> dict[str, Any]:
-        chunks = {
-            name: [arrow_texts(each.texts[name]) for each in tables] for name in tables[0].texts
+        days = [_arrow_texts_of(each) for each in tables]
+        return {
+            name: pa.chunked_array([day[name] for day in days]).to_pandas().array
+            for name in days[0]
         }
-        return {name: pa.chunked_array(each).to_pandas().array for name, each in chunks.items()}
 
     def joined_numbers(column: Column) -> Any:
         parts = [each.numbers.pop(column.name) for each in tables]
@@ -101,3 +102,11 @@ def _frame_of(tables: list[ColumnTable], columns: list[Column]) -> "pandas.DataF
         cells = {each.name: joined_numbers(each) for each in columns if each.form != "text"}
         cells |= texts()
     return pandas.DataFrame({each.name: cells[each.name] for each in columns}, copy=False)
+
+
+def _arrow_texts_of(table: ColumnTable) -> dict[str, Any]:
+    """A day's text columns. Equal ones, as `site` and `site_name` mostly are, share one array."""
+    keys = {name: (tuple(each.values), id(each.codes)) for name, each in table.texts.items()}
+    distinct = dict(zip(keys.values(), table.texts.values(), strict=True))
+    arrays = {key: arrow_texts(each) for key, each in distinct.items()}
+    return {name: arrays[key] for name, key in keys.items()}

@@ -52,7 +52,6 @@ def read_ahead(
     """
     queue = SimpleQueue[tuple[Job, Future[Result | None]] | None]()
     waiting = deque[tuple[Job, Future[Result | None]]]()
-    _keep_freed_memory()
     with contextlib.ExitStack() as stack:
         for _ in range(workers):
             with contextlib.suppress(OSError, RuntimeError):  # There is no process or thread left.
@@ -123,7 +122,7 @@ def work() -> None:
     """The worker's loop. It ends with the connection, so also if the caller is killed."""
     connection = socket.socket(fileno=sys.stdin.fileno())
     connection.setblocking(True)
-    _keep_freed_memory()
+    keep_freed_memory()
     function = _receive(connection)
     _send(connection, __version__)
     while True:
@@ -157,7 +156,7 @@ def _receive(connection: socket.socket) -> Any:
     return pickle.loads(pickled.data, buffers=[each.data for each in arrays])
 
 
-def _keep_freed_memory() -> None:
+def keep_freed_memory() -> None:
     """Have glibc reuse the memory of freed arrays, and not fetch fresh pages for each new one.
 
     It does so for sizes up to that of the largest block that has been freed. This one is untouched.

@@ -24,7 +24,7 @@ from dstec.tables.columns import Kind
 from dstec.tables.days import REJECTED, UNFINISHED, UNUSED_COPY, DayRows, OnWarning, Origin
 from dstec.tables.inputs.files import LoadedDay, dstec_files, load_day, modified_at, versions_by_day
 from dstec.tables.query import Query
-from dstec.tables.read_ahead import read_ahead, spare_cores
+from dstec.tables.read_ahead import keep_freed_memory, read_ahead, spare_cores
 from dstec.tables.sites import located_sites, with_site_labels
 
 _BYTES_FOR_A_WORKER = 2**21  # About four days of gzip. Less is read before a worker has started.
@@ -130,6 +130,7 @@ class Files:
     @contextlib.contextmanager
     def reading_ahead(self, names: Sequence[FileName], kind: Kind) -> Iterator[None]:
         """Use the spare cores for these days. They must be opened in order, and for that table."""
+        keep_freed_memory()
         jobs = [self._versions[name] for name in names]
         workers = min(spare_cores(), len(jobs) - 1, _plain_bytes(jobs) // _BYTES_FOR_A_WORKER)
         function = partial(DayReadAhead, kind, self._sites, self._name)
