@@ -56,7 +56,7 @@ async def test_make_run_publishes_the_example_and_the_manuals_examples_work_on_i
         lines = [
             line
             for page in PAGES
-            if page not in ("README", "study")
+            if page not in ("README", "study", "serve")
             for block in blocks(page, "sh")
             for line in block.splitlines()
         ]

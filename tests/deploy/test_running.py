@@ -15,6 +15,8 @@ import pytest
 
 import dstec
 from dstec.bus.embedded import server_binary
+from dstec.config.loading import load_settings
+from dstec.serve.server import serving
 from tests.deploy.manifests import objects
 from tests.support.audit import breaches, folded, rows_of, stored
 from tests.support.command import dstec as run
@@ -125,6 +127,10 @@ async def test_it_publishes_survives_a_server_and_keeps_subscribers_read_only(
             brokers[0].kill()
     status = await run(tmp_path, "status", "--nats", as_subscriber)
     assert "H2C" in status.stdout, status.stderr
+    async with serving([], load_settings(flags={"nats.url": as_subscriber}), ":0") as address:
+        asked = f"http://{address}/hapi/data?dataset=records&start=2020&stop=2200"
+        _, served = await asyncio.to_thread(http_get, asked)
+    assert len(served.splitlines()) == len(rows_of(hours(2, day=day)))
 
     refused = []
 

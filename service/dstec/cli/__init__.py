@@ -12,6 +12,7 @@ from dstec.cli.export import export
 from dstec.cli.files import check, read, schema
 from dstec.cli.run import republish, run
 from dstec.cli.score import score
+from dstec.cli.serve import serve
 from dstec.cli.silence import silence
 from dstec.cli.status import status
 from dstec.cli.tail import tail
@@ -22,7 +23,7 @@ from dstec.version import __version__
     cls=Commands,
     commands=[
         *(doctor, run, backfill, republish, status, silence, tail),
-        *(read, check, export, compare, score, combine, derive, schema),
+        *(read, check, export, serve, compare, score, combine, derive, schema),
     ],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )

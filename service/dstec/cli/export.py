@@ -25,9 +25,14 @@ from dstec.wording import counted
 
 if TYPE_CHECKING:
     from dstec.tables.days import TableSource
+    from dstec.tables.geojson import Area
     from dstec.tables.scan import TableScan
 
-_FORMS = {"": "csv", ".csv": "csv", ".txt": "csv", ".parquet": "parquet", ".pq": "parquet"}
+_FORMS = {
+    **dict.fromkeys(("", ".csv", ".txt"), "csv"),
+    **dict.fromkeys((".parquet", ".pq"), "parquet"),
+    ".geojson": "geojson",
+}
 
 
 def range_options(command: F) -> F:
@@ -64,6 +69,18 @@ def finish(scan: "TableScan", failed: bool = False) -> None:
     sys.exit(0 if scan.whole and not failed else EXIT_BAD_DATA)
 
 
+def _area_flag(ctx: click.Context, param: click.Parameter, text: str | None) -> "Area | None":
+    """The callback of --bbox."""
+    if text is None:
+        return None
+    from dstec.tables.geojson import Area
+
+    try:
+        return Area.parse(text)
+    except ValueError as error:
+        raise click.BadParameter(str(error)) from None
+
+
 @click.command()
 @click.argument("sources", nargs=-1, metavar="[SOURCE]...")
 @range_options
@@ -76,7 +93,7 @@ def finish(scan: "TableScan", failed: bool = False) -> None:
 @click.option(
     "--format",
     "form",
-    type=click.Choice(["csv", "parquet"]),
+    type=click.Choice(["csv", "parquet", "geojson"]),
     help="The format of the output. By default, its name's ending decides.",
 )
 @click.option(
@@ -84,6 +101,13 @@ def finish(scan: "TableScan", failed: bool = False) -> None:
 )
 @filter_options
 @site_option
+@click.option(
+    "--bbox",
+    "area",
+    metavar="W,S,E,N",
+    callback=_area_flag,
+    help="For GeoJSON, keep only the arcs that pass through this area, in degrees.",
+)
 @click.option(
     "--dataset",
     metavar="DIR",
@@ -111,6 +135,7 @@ def export(
     satellite: list[str],
     beacon: list[str],
     site: tuple[str, ...],
+    area: "Area | None",
     dataset: str | None,
     force: bool,
     follow: bool,
@@ -119,17 +144,26 @@ def export(
     config: Path | None,
     nats: str | None,
 ) -> None:
-    """Write records, arcs or activity as CSV, Parquet or a dataset.
+    """Write records, arcs or activity as CSV, Parquet or a dataset, or arcs as GeoJSON.
 
     They come from the stream, with revisions and retractions applied, unless SOURCE names files,
     folders, globs or a dataset. Times are of measurement, in UTC. With --product best, each
-    satellite's day comes from FIN where there is one, and else from NRT.
+    satellite's day comes from FIN where there is one, and else from NRT. That is GeoJSON's default.
 
     The exit code is 1 if data has expired or been lost, or a file is refused or unfinished.
     What there is, is still written.
     """
-    from dstec.tables.scan import is_broker, open_source
+    from dstec.tables.geojson import TrackScan
+    from dstec.tables.scan import TableScan, is_broker, open_source
 
+    output = None if output == Path("-") and dataset is None else output
+    written_as = form or _FORMS.get(output.suffix.lower() if output else "")
+    if written_as == "geojson":
+        if kind not in (None, "arc"):
+            raise click.UsageError("GeoJSON holds arcs, so it takes no other --type")
+        kind, product = "arc", product or ["best"]
+    elif area:
+        raise click.UsageError("--bbox needs --format geojson")
     query = query_of(first, last, product, satellite, beacon, site, kind=kind or "record")
     if dataset is not None and (not dataset or output or form or kind or beacon or site):
         raise click.UsageError(
@@ -150,10 +184,8 @@ def export(
                 _follow(dataset, query, config, nats or next(iter(sources), None), http)
             )
         return
-    output = None if output == Path("-") else output
-    form = form or _FORMS.get(output.suffix.lower() if output else "")
-    if form is None:
-        raise click.UsageError("--output must end in .csv or .parquet, or give --format")
+    if written_as is None:
+        raise click.UsageError("--output must end in .csv, .parquet or .geojson, or give --format")
 
     async def write() -> "TableScan":
         async with open_source(sources, config, complain, name, nats) as source:
@@ -161,27 +193,28 @@ def export(
                 complain("this stream is simulated")
             if dataset:
                 return await _update_dataset(source, query, dataset, force)
-            return await _write_table(source, query, kind or "record", output, form == "parquet")
+            scan = TableScan(source, query, complain)
+            if written_as == "geojson":
+                scan = TrackScan(source, query, complain, area)
+            await _write_table(scan, query, kind or "record", output, written_as)
+            return scan
 
     finish(run_until_signalled(write()))
 
 
 async def _write_table(
-    source: "TableSource", query: Query, kind: TableKind, output: Path | None, parquet: bool
-) -> "TableScan":
-    """Write the selected rows to one CSV or Parquet file, a day at a time."""
+    scan: "TableScan", query: Query, kind: TableKind, output: Path | None, form: str
+) -> None:
+    """Write the selected rows to one file, a day at a time."""
     from dstec.tables.export import write_table
-    from dstec.tables.scan import TableScan
 
-    scan = TableScan(source, query, complain)
-    written = await write_table(scan, kind, output, parquet)
+    written = await write_table(scan, kind, output, form)
     if output or not written:
         click.echo(
             f"{counted(written, 'reading' if kind == 'activity' else kind)} written", err=True
         )
     if not written and scan.whole and (query.start or query.end):
         complain("the range is of measurement, not of publication; `dstec status` shows the newest")
-    return scan
 
 
 async def _update_dataset(

@@ -2,7 +2,7 @@
 
 import csv
 import importlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import IO, Any, Protocol
 
 import numpy as np
@@ -48,17 +48,32 @@ class CsvWriter:
         self._output.flush()
 
 
-def _spelt(table: ColumnTable, column: Column) -> Any:
+def _spelt(table: ColumnTable, column: Column) -> list[Any]:
     """A column's cells as CSV has them."""
+    return plain_cells(table, column, spell=spreadsheet_text)
+
+
+def plain_cells(
+    table: ColumnTable,
+    column: Column,
+    null: str | None = None,
+    spell: Callable[[str | None], str | None] = lambda text: text,
+) -> list[Any]:
+    """A column as Python's own values, with times in ISO 8601.
+
+    `null` stands for a number that is null, and `spell` is applied to each text.
+    """
     if column.form == "text":
         values, codes = table.texts[column.name]
-        return np.array(list(map(spreadsheet_text, values)), object)[codes].tolist()
-    cells = table.numbers[column.name]
-    if column.form in ("utc", "gpst"):
+        cells = np.array(list(map(spell, values)), object)[codes]
+    elif column.form in ("utc", "gpst"):
         # Always with a fraction, since pandas parses a column by the form of its first value.
-        times = cells.view("datetime64[us]")
-        return np.datetime_as_string(times, timezone="UTC" if column.form == "utc" else "naive")
-    return np.where(np.isnan(cells), np.array(None), cells).tolist()
+        times = table.numbers[column.name].view("datetime64[us]")
+        cells = np.datetime_as_string(times, timezone="UTC" if column.form == "utc" else "naive")
+    else:
+        cells = table.numbers[column.name]
+        cells = np.where(np.isnan(cells), np.array(null, object), cells)
+    return list(cells.tolist())
 
 
 def spreadsheet_text(text: str | None) -> str | None:

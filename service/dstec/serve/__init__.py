@@ -1,0 +1,1 @@
+"""`dstec serve`: the tables over HTTP, as HAPI and GeoJSON."""
