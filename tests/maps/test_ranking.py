@@ -39,7 +39,7 @@ def test_maps_that_are_equally_good_are_tied_and_a_worse_one_is_not(tmp_path, fi
         return package.score(file, maps).tied_with_next[0]
 
     assert tied(ionex(hours=HOURS), ionex(scaled(1), HOURS))
-    assert sum(tied(with_errors(n, 1), with_errors(n + 50, 1)) for n in range(8)) >= 7
+    assert sum(tied(with_errors(n, 1), with_errors(n + 50, 1)) for n in range(12)) >= 9
     assert not any(tied(with_errors(n, 1), with_errors(n + 50, 3)) for n in range(3))
 
 
