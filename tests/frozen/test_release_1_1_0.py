@@ -43,7 +43,7 @@ async def test_its_stream_is_carried_on_with_nothing_published_again(broker, bus
     put(drop, RESET.name, RESET.read_text() + "\n")  # New bytes, so its arcs are compared.
     await once()
     messages = await stored(broker.url)
-    assert not [each for each in messages[len(PUBLIC) :] if "revision" in each]
+    assert not [each for each in messages[len(PUBLIC) :] if "arc" in each]
     assert (folded(messages), breaches(messages)) == (rows_of(EXAMPLE, RESET.read_text()), {})
 
 
