@@ -1,6 +1,8 @@
 import gzip
 import random
 import re
+import subprocess
+import sys
 from datetime import timedelta
 
 import numpy as np
@@ -24,6 +26,7 @@ from tests.derive.made import (
     truth,
     write,
 )
+from tests.support.files import ROOT
 
 NEXT = DAY + timedelta(1)
 
@@ -52,6 +55,15 @@ def row_count(folder):
     return sum(content.records for content in contents(folder))
 
 
+def test_the_guides_first_commands_work(tmp_path):
+    commands = re.search(r"```sh\n(.*?)```", (ROOT / "docs/derive.md").read_text(), re.S)[1]
+    for line in commands.splitlines():
+        words = [sys.executable, "-m", *line.removeprefix("python -m ").split()]
+        done = subprocess.run(words, cwd=tmp_path, capture_output=True, text=True)
+        assert (done.returncode, done.stderr) == (0, "")
+    assert "flags: none" in done.stdout
+
+
 def test_a_day_gives_the_truth_with_no_flag_and_says_how_it_was_made(run, out):
     run(raw().text())
     (content,) = contents(out)
@@ -63,10 +75,10 @@ def test_a_day_gives_the_truth_with_no_flag_and_says_how_it_was_made(run, out):
     assert (content.header["Orbit"], content.header["Cut-off"]) == ("two-line elements", "10 deg")
 
 
-@pytest.mark.parametrize("decimals", [6, 7])
-def test_several_satellites_each_find_their_orbit(run, out, decimals):
+@pytest.mark.parametrize(("decimals", "other_id"), [(6, "L01"), (7, "L02")])
+def test_several_satellites_each_find_their_orbit(run, out, decimals, other_id):
     orbits = [
-        sp3_text(truth("JA3").track, DAY, name="L01", decimals=decimals),
+        sp3_text(truth("JA3").track, DAY, name=other_id, decimals=decimals),
         sp3_text(truth("H2C").track, DAY, name="L02", decimals=decimals),
         elements_text("H2C", DAY, ahead_deg=90),
     ]

@@ -1,6 +1,7 @@
 """Against the real samples, where they lie beside the checkout."""
 
 import gzip
+import re
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from dstec.derive.beacons import read_sinex
 from dstec.ionosphere.sites import BEACONS, distance_km
 from dstec.parsing.arc import values_of
 from dstec.tables.inputs.files import load
-from tests.derive.made import arcs_in, contents, derive
+from tests.derive.made import arcs_in, contents, derive, write
 from tests.support.files import shared
 
 
@@ -40,6 +41,14 @@ def test_jason_is_found_among_all_orbits_and_an_old_one_does_not_cover_it(tmp_pa
     assert "no orbit of JASON-3" in derive(rinex, "--orbit", orbits[0], "-o", tmp_path).output
     assert derive(rinex, "--orbit", orbits[0].parent, "-o", tmp_path).exit_code == 0
     assert {arc.key.prn for arc in arcs_in(tmp_path)} == {"L101"}  # The other is too low.
+
+
+def test_the_orbit_of_a_twin_30_s_behind_is_refused(tmp_path):
+    (rinex,), (orbit,) = shared("upstream/rinex/ja3rx*"), shared("upstream/orbits/*b24152*")
+    late = re.sub(rb"(?m)^(\*.{19}) 0", rb"\g<1>30", gzip.decompress(orbit.read_bytes()))
+    done = derive(rinex, "--orbit", write(tmp_path / "late.sp3", late), "-o", tmp_path)
+    assert "misses the measured Doppler" in done.stderr
+    assert not contents(tmp_path)
 
 
 def test_sinex_agrees_with_the_bundled_table():

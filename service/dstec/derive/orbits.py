@@ -22,6 +22,7 @@ from dstec.wording import excerpt
 _EXPECTED = "an SP3 orbit or two-line elements"
 _POINTS = 8  # Of the polynomial through an SP3 orbit.
 _LONGEST_STEP = 300 * SECOND  # A longer hole in an SP3 orbit is not bridged.
+_SAME_ORBIT_KM = 10.0
 _UNIX_JULIAN_DAY = 2_440_587.5
 _J2000_JULIAN_DAY = 2_451_545.0
 _SP3_START = re.compile(r"#[a-d][PV]")
@@ -45,6 +46,11 @@ class Track:
         """Add rows of epoch, x, y and z. They replace those of the same epoch."""
         self._epochs, first = np.unique(np.append(rows[:, 0], self._epochs), return_index=True)
         self._km = np.concatenate([rows[:, 1:], self._km])[first]
+
+    def contradicts(self, rows: Floats) -> bool:
+        """Whether such rows put the satellite elsewhere at a time that is already covered."""
+        known_km = self.positions_km(rows[:, 0].astype(np.int64))
+        return bool((abs(known_km - rows[:, 1:]) > _SAME_ORBIT_KM).any())
 
     def positions_km(self, epochs: Integers) -> Floats:
         """Interpolate by Lagrange's polynomial through the nearest points."""
@@ -125,8 +131,11 @@ class Orbits:
     def _add_sp3(self, lines: list[str]) -> None:
         simulated = any(says_simulated(line) for line in lines if line.startswith("/*"))
         for name, rows in _read_sp3(lines).items():
+            positions = np.array(rows)
+            while name in self.tracks and self.tracks[name].contradicts(positions):
+                name += "'"  # It is another orbit under the same id, so let the Doppler choose.
             track = self.tracks.setdefault(name, Track())
-            track.add(np.array(rows))
+            track.add(positions)
             track.simulated |= simulated
 
     def _add_elements(self, lines: list[str]) -> None:

@@ -24,8 +24,10 @@ DELAY_M_HZ2 = 40.3e16  # One TECU shortens a phase path by this over the frequen
 
 _TICK = SECOND // 100  # The product gives times to this.
 _STALE_DAYS = 7
-# An orbit or a position is wrong if the range rate misses the measured one by this, as a median.
+# An orbit or a position is wrong if the range rate misses the measured one by this.
 _GROSS_M_S = 150.0
+_PASS_QUANTILE = 0.5  # Of the misses of one pass, which may have unflagged slips.
+_ORBIT_QUANTILE = 0.75  # An error along the track hardly shows in low passes.
 _STEPS_TO_JUDGE = 4
 
 
@@ -150,12 +152,16 @@ class _Signal:
         nearest: Floats = np.minimum(abs(misses), abs(misses - shift_as_m_s(self._hz)))
         return nearest
 
+    def orbit_miss_m_s(self, satellite_km: Floats) -> float:
+        """One figure for how badly an orbit fits, or 0 if there is too little to judge by."""
+        return _quantile(self.misses_m_s(satellite_km), _ORBIT_QUANTILE)
+
     def passes_at_odds(self, satellite_km: Floats) -> Mask:
         """The records of each pass whose Doppler the geometry cannot explain."""
         misses = self.misses_m_s(satellite_km)
         at_odds = np.zeros(len(misses), np.bool_)
         for first, end in pairwise([*np.flatnonzero(self._starts).tolist(), len(misses)]):
-            at_odds[first:end] = _typical(misses[first:end]) > _GROSS_M_S
+            at_odds[first:end] = _quantile(misses[first:end], _PASS_QUANTILE) > _GROSS_M_S
         return at_odds & np.isfinite(satellite_km[:, 0])
 
     def rows(self, chosen: Mask, satellite_km: Floats) -> Rows:
@@ -213,7 +219,7 @@ class _ChosenOrbit:
         for name, track in orbits.tracks.items():
             km = track.positions_km(epochs)[index]
             if np.isfinite(km).any():
-                fits.append((_typical(signal.misses_m_s(km)), name))
+                fits.append((signal.orbit_miss_m_s(km), name))
         # Where the Doppler is too scant to judge by, only a sole orbit can be the right one.
         if judged := [each for each in fits if each[0] or len(fits) == 1]:
             miss, name = min(judged)
@@ -225,7 +231,7 @@ class _ChosenOrbit:
             age_days = elements.age_days(found.epoch[~self.covered])
             age = f"{age_days:.1f} days from the data"
             km = elements.positions_km(epochs)[index]
-            if self._take(km, _typical(signal.misses_m_s(km)), "two-line elements", f" ({age})"):
+            if self._take(km, signal.orbit_miss_m_s(km), "two-line elements", f" ({age})"):
                 self.simulated |= elements.simulated
                 if age_days > _STALE_DAYS:
                     self.warnings.append(
@@ -257,10 +263,10 @@ class _ChosenOrbit:
         )
 
 
-def _typical(misses: Floats) -> float:
-    """The median of those that are known, or 0 if they are too few to judge by."""
+def _quantile(misses: Floats, share: float) -> float:
+    """A quantile of those that are known, or 0 if they are too few to judge by."""
     known = np.sort(misses[np.isfinite(misses)])
-    return float(known[len(known) // 2]) if len(known) >= _STEPS_TO_JUDGE else 0.0
+    return float(known[int(len(known) * share)]) if len(known) >= _STEPS_TO_JUDGE else 0.0
 
 
 def _unplaced(found: Observations, signal: _Signal) -> list[Loss]:

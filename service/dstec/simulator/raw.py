@@ -1,8 +1,13 @@
-"""What `dstec derive` starts from, simulated: DORIS RINEX, SP3 orbits and two-line elements."""
+"""What `dstec derive` starts from, simulated: DORIS RINEX, SP3 orbits and two-line elements.
+
+`python -m dstec.simulator.raw DIR` writes an example.
+"""
 
 import math
+import sys
 from collections.abc import Callable, Iterable
 from datetime import date
+from pathlib import Path
 from typing import Self
 
 import numpy as np
@@ -14,6 +19,7 @@ from dstec.derive.satellites import SATELLITES
 from dstec.derive.stec import DELAY_M_HZ2, LIGHT_M_S, frequencies_hz, shift_as_m_s
 from dstec.ionosphere import geometry
 from dstec.ionosphere.sites import BEACONS
+from dstec.output import write_file
 from dstec.parsing import gpstime
 from dstec.parsing.arrays import Floats
 from dstec.parsing.gpstime import SECOND, TAI_AHEAD_S
@@ -157,3 +163,18 @@ def track_of(elements: str) -> Track:
     sets = Elements()
     sets.add(*elements.splitlines()[1:])
     return lambda seconds: sets.positions_km(np.rint(seconds * SECOND).astype(np.int64))
+
+
+def write_example(folder: Path) -> None:
+    """Write a day of Jason-3 as overlapping two-hour RINEX in rinex/, and its SP3 in orbit/."""
+    day = SimulatedDay("JA3", date(2024, 12, 14))
+    rinex = SimulatedRinex.of(day)
+    spans = [(start, min(start + 7500, DAY_S)) for start in range(0, DAY_S, 7200)]
+    texts = {f"rinex/{rinex.nrt_name(*span)}": rinex.text(*span) for span in spans}
+    for name, text in (texts | {"orbit/ja3.sp3": sp3_text(day.track, day.name.day)}).items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        write_file(folder / name, text.encode())
+
+
+if __name__ == "__main__":
+    write_example(Path(*sys.argv[1:2]))
