@@ -28,6 +28,8 @@ PARTS = {  # Each is the function of that name in the module given.
     "dataset": "memory",
     "backfill": "memory",
     "idle": "live",
+    "archive": "archive",
+    "derive": "derive",
 }
 
 

@@ -1,4 +1,5 @@
 import gzip
+import json
 import ssl
 import time
 from datetime import UTC, datetime
@@ -217,3 +218,40 @@ async def test_the_days_of_a_long_suspend_are_fetched(archive):
         await until(lambda: source.health.polls)
         now[0] = time.time()
         await until(lambda: offered)
+
+
+async def test_files_beyond_the_catch_up_stay_in_status_until_fetched_or_dismissed(
+    tmp_path, archive, broker, drop, once
+):
+    async def run(*arguments, expect):
+        done = await dstec(tmp_path, *arguments, "--nats", broker.url, remote_catch_up_days=1)
+        assert done.returncode == expect, done.stdout + done.stderr
+        return done.stdout
+
+    async def not_fetched():
+        status = await dstec(tmp_path, "status", "--json", "--nats", broker.url)
+        return [it for it in json.loads(status.stdout)["problems"] if it["code"] == "not_fetched"]
+
+    def backfill(first, last):
+        return "backfill", "--remote", archive.url, "--from", today(first), "--to", today(last)
+
+    put(drop, name_of(today(-8)), example_on(today(-8)))
+    await once(alerts_live_window="30d")
+    for age in range(9):
+        archive.put(name_of(today(-age)), example_on(today(-age)), time.time() - 60)
+    await run("run", "--once", "--remote", archive.url, expect=1)
+    [problem] = await not_fetched()
+    assert "3 NRT files" in problem["cause"]
+    assert problem["cure"].endswith(f"--from {today(-7)} --to {today(-5)}")
+
+    archive.put(name_of(today(-4)), example_on(today(-4), ROWS[1:]))
+    before = await stored(broker.url)
+    listed = (await run(*backfill(-8, -3), "--dry-run", expect=1)).splitlines()
+    expected = [["missing", name_of(today(-age))] for age in (7, 6, 5)]
+    assert [line.split() for line in listed[:-2]] == [*expected, ["changed", name_of(today(-4))]]
+    assert await stored(broker.url) == before
+
+    await run(*backfill(-6, -4), expect=0)
+    await run(*backfill(-6, -3), "--dry-run", expect=0)
+    assert "Dismissed: 1 file" in await run(*backfill(-8, 0), "--dismiss", expect=0)
+    assert await not_fetched() == []

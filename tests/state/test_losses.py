@@ -186,3 +186,15 @@ async def test_status_export_and_a_daemon_tell_of_a_loss_until_it_is_restored(
     assert (await run(*CURE.split()[1:], "--drop", drop)).returncode == 0
     await until(is_not_told)
     assert (await run("status")).returncode == 0
+
+
+async def test_a_run_fetches_a_lost_day_again_from_its_archive(tmp_path, bus, broker, archive):
+    for day in DAYS:
+        archive.put(name_of(day), hours(0.5, day=day), 1e9)
+    origin = ("--remote", archive.url, "--nats", broker.url)
+    await command(tmp_path, "backfill", *origin, "--from", DAYS[0], "--to", DAYS[-1])
+    await command(tmp_path, "run", "--once", *origin, remote_products="NRT")
+    await delete(bus, RECORDS, LAST)
+    assert await lost(bus) == [MIDDLE]
+    await command(tmp_path, "run", "--once", *origin, remote_products="NRT")
+    assert (await lost(bus, True), sorted(folded(await stored(broker.url)))) == ([], truth())

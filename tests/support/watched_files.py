@@ -30,11 +30,12 @@ def watch(folder):
             return
         frames = [frame for frame, _ in traceback.walk_stack(sys._getframe(2))]
         files = [frame.f_code.co_filename for frame in frames]
-        # The program's own code is read by imports and for tracebacks, and a pipe is no file.
+        # The program's own code is read by imports and for tracebacks, and neither a pipe nor
+        # /proc can hang.
         if not any(part in file for file in files for part in ("<frozen importlib", "linecache")):
             own = next((each for each in frames if "/dstec/" in each.f_code.co_filename), frames[0])
             where = f"{own.f_code.co_filename}:{own.f_lineno}"
-            if "subprocess" not in files[0]:
+            if "subprocess" not in files[0] and not str(arguments[:1]).startswith("('/proc/"):
                 os.write(report, f"{where} {name}{arguments[:1]}\n".encode())
 
     def watched(name, call):

@@ -126,12 +126,14 @@ async def dismiss(job: Backfill) -> int:
 
     def change(progress: Progress) -> None:
         for name in filter(job.wants, progress.undismissed()):
-            progress.dismiss(name)
-            dismissed.add(name)
+            if not statuses.get(name):
+                progress.dismiss(name)
+                dismissed.add(name)
 
     async with one_off(job.settings, "once", make_stream=False) as run:
         table = StateTable(run.bus, ALL_PROGRESS, Progress)
         await table.catch_up()
+        await (statuses := Statuses(run.bus)).catch_up()
         for subject, (_, progress) in table.rows.items():
             if progress.label == label:
                 await change_state(run.bus, subject, Progress, change)

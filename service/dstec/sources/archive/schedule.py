@@ -118,7 +118,8 @@ class Schedule:
         self.rates = rates
         self._label = label
         self._held = held
-        self._newest = newest
+        self._seen = newest
+        self._seen_before: dict[str, date] = {}  # The same, by earlier processes.
         self.first: dict[str, date] = {}
         self.late_s = rates.round_s * 1.1  # A round's jitter is up to a tenth.
         self._resumed_at = 0.0  # Each look that was due by then was made by an earlier process.
@@ -145,6 +146,8 @@ class Schedule:
             owed.update(days_between(first, stored - timedelta(1)))
             if front := progress.newest.get(product) or max(days, default=None):
                 owed.add(min(front, today))
+            own = (each.name.day for each in held if each.source == self._label)
+            self._seen_before[product] = progress.newest.get(product) or max(own, default=date.min)
             self._missed[product] = (front or first - timedelta(1), horizon)
         self._looked = dict.fromkeys(owed)
         followed = days_between(min(self.first.values()), today)
@@ -210,24 +213,27 @@ class Schedule:
 
     def _leap(self, product: str, now: float) -> list[date]:
         """The days outside the window that the archive's newest day has just passed over."""
-        before, newest = self._fronts.get(product), self._newest.get(product)
-        if newest:
+        before, newest = self._fronts.get(product), self._newest(product)
+        if newest == self._seen.get(product):
             self._fronts[product] = newest
-        if not (before and newest and self.rates.history):
+        if not (before and self.rates.history):
             return []
         passed = days_between(before + timedelta(1), newest - timedelta(1))
         return [day for day in passed if not self.in_window(product, day, now)]
 
+    def _newest(self, product: str) -> date:
+        """The archive's newest day, or the earliest date if it has never been seen with one."""
+        return max(self._seen.get(product, date.min), self._seen_before.get(product, date.min))
+
     def is_late(self, product: str, now: float) -> bool:
         """Whether no file is known in the usual window."""
-        newest = self._newest.get(product, date.min)
-        return (day_at(now) - newest).days > self.rates.windows[product].days_back
+        return (day_at(now) - self._newest(product)).days > self.rates.windows[product].days_back
 
     def window(self, product: str, now: float) -> list[date]:
         """The days that are polled at the full rate, with those around a late archive's newest."""
         today, back = day_at(now), timedelta(self.rates.windows[product].days_back)
-        days, newest = days_between(today - back, today), self._newest.get(product)
-        if newest and self.is_late(product, now):
+        days, newest = days_between(today - back, today), self._newest(product)
+        if newest > date.min and self.is_late(product, now):
             days += days_between(newest - back, newest + timedelta(_AHEAD_DAYS))
         return [day for day in days if self.in_window(product, day, now)]
 
@@ -235,8 +241,8 @@ class Schedule:
         back, today = self.rates.windows[product].days_back, day_at(now)
         if (today - day).days <= back:
             return True
-        newest = self._newest.get(product)
-        if not (newest and self.rates.history and (today - newest).days > back):
+        newest = self._newest(product)
+        if not (self.rates.history and (today - newest).days > back):
             return False
         return day >= self.first[product] and -_AHEAD_DAYS <= (newest - day).days <= back
 
@@ -278,8 +284,8 @@ class Schedule:
     def was_missed(self, name: FileName) -> bool:
         """Whether a file is of a day that passed while nobody looked, and too old to catch up."""
         front, horizon = self._missed.get(name.product, (date.max, date.min))
-        newest = self._newest.get(name.product, date.max)
-        return front < name.day < min(horizon, newest - timedelta(self.rates.catch_up_days))
+        behind_days = (self._newest(name.product) - name.day).days
+        return front < name.day < horizon and behind_days > self.rates.catch_up_days
 
     def may_have_missed(self, day: date) -> bool:
         """Whether `was_missed` may hold for a file of this day."""

@@ -252,7 +252,7 @@ async def _reply(url: URL, response: aiohttp.ClientResponse, limit: int) -> Repl
         modified=modified,
         validators=validators,
         etag="ETag" in headers,
-        from_bucket="x-amz-request-id" in headers,
+        from_bucket="x-amz-request-id" in headers or "x-amzn-requestid" in headers,
         gzip_encoded="gzip" in headers.get("Content-Encoding", ""),
     )
 
