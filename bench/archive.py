@@ -18,7 +18,7 @@ async def measure(python, *arguments):
 
 
 async def archive(work):
-    days, hours = sized(730, 100), sized(6, 1)
+    days, hours = sized(730, 100), sized(11, 1)
     for rhythm in ("daily", "growing"):
         old = await measure(released_python(work / "old", "1.1.0"), rhythm, days, hours)
         new = await measure([sys.executable], rhythm, days, hours)

@@ -636,7 +636,11 @@ class Reconciler:
             if state.retries or self._health.ignores(self._remote.folder(day))
         }
         is_news = stored.first != schedule.first or not troubled <= {*stored.owed}
-        is_news |= self._located and stored.newest != self._health.newest_day
+        seen = self._health.newest_day.items()
+        newer = {
+            product: day for product, day in seen if day > stored.newest.get(product, date.min)
+        }
+        is_news |= self._located and bool(newer)
         recent = abs(now - self._saved_at) < min(_SAVE_EVERY_S, self._rates.fin_poll_s)
         if recent and not is_news and self._mode == "daemon":
             return
@@ -650,7 +654,7 @@ class Reconciler:
             for product, first in schedule.first.items():
                 progress.first[product] = min(first, progress.first.get(product, first))
             if caught_up:
-                progress.newest |= self._health.newest_day
+                progress.newest |= newer
 
         self._progress, self._saved_at = await self._holdings.change_progress(change), now
 
