@@ -23,7 +23,7 @@ async def serve(work):
     rows_a_day = 0
     for satellite in SATELLITES:
         source = SimulatedDay(satellite, OLD_DAY)
-        rows = source.rows(sized(3 * 3600, 1800))[50:]  # The first are before midnight in UTC.
+        rows = source.rows(sized(2 * 3600, 1800))[50:]  # The first are before midnight in UTC.
         text, rows_a_day = source.text(rows), rows_a_day + len(rows)
         for day in days[:-1]:
             put(work / "files", name_of(day, satellite), moved(text, OLD_DAY, day))

@@ -10,10 +10,13 @@ from dstec.errors import DstecError, FileRefusedError
 from dstec.serve import streaming
 from dstec.serve.streaming import Limits
 from dstec.tables.inputs.file_days import Files
+from tests.support.command import DSTEC, environment
 from tests.support.files import OLD_DAY, hours, name_of, put
+from tests.support.servers import Server, unused_port
 from tests.support.waiting import until
 
 MONTH = "/hapi/data?dataset=records&start=2025-09Z&stop=2025-10Z"
+MEGABYTES = "/hapi/data?id=records&start=2024&stop=2025&format=binary"
 ACTIVE = "dstec_serve_active_requests"
 
 
@@ -35,9 +38,9 @@ def before_each_read(monkeypatch, action):
 
 
 @contextlib.asynccontextmanager
-async def raw_request(client, path, version="1.1"):
+async def raw_request(address, path, version="1.1"):
     """A client that reads only when told to."""
-    host, port = client.address.split(":")
+    host, port = address.split(":")
     with socket.socket() as connection:
         connection.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4096)
         connection.connect((host, int(port)))
@@ -62,7 +65,7 @@ async def test_a_failure_never_looks_like_a_whole_answer(week, monkeypatch, erro
     for path in (MONTH, f"{MONTH}&format=json", "/arcs.geojson"):
         with pytest.raises(aiohttp.ClientError):
             await week.get(path)
-    async with raw_request(week, MONTH, "1.0") as connection:
+    async with raw_request(week.address, MONTH, "1.0") as connection:
         with pytest.raises(ConnectionResetError):
             await asyncio.to_thread(connection.makefile("rb").read)
     assert (await week.data(start="2025-09-05T02Z")).status == 500
@@ -86,7 +89,7 @@ async def test_probes_answer_others_wait_and_work_stops_with_its_client(week, mo
     read, may_go_on = [], threading.Event()
     before_each_read(monkeypatch, lambda day: (read.append(day), day == 3 and may_go_on.wait(60)))
     try:
-        async with raw_request(week, MONTH):
+        async with raw_request(week.address, MONTH):
             await until(lambda: 3 in read)
             for path in ("/healthz", "/readyz", "/hapi/info?dataset=arcs"):
                 assert (await week.get(path)).status == 200
@@ -106,6 +109,21 @@ async def test_a_client_that_stalls_loses_its_place(served, drop):
     async def dropped():
         return await client.ended("left") == 1
 
-    async with raw_request(client, "/hapi/data?id=records&start=2024&stop=2025&format=binary"):
+    async with raw_request(client.address, MEGABYTES):
         await until(dropped)
         assert await client.metric(ACTIVE) == 0
+
+
+async def test_a_server_that_is_killed_does_not_end_its_answer(drop, tmp_path):
+    """It runs as in a plain install, with neither pandas nor pyarrow."""
+    put(drop, name_of(OLD_DAY), hours(8))
+    plain = "import sys; sys.modules.update(pandas=None, pyarrow=None); import dstec.__main__"
+    port = unused_port()
+    command = [DSTEC[0], "-c", plain, "serve", drop, "--http", f":{port}"]
+    with Server(command, port, tmp_path / "log", env=environment(tmp_path)) as server:
+        async with raw_request(f"127.0.0.1:{port}", MEGABYTES, "1.0") as connection:
+            answer = connection.makefile("rb")
+            assert b"200 OK" in answer.readline()
+            server.kill()
+            with pytest.raises(ConnectionResetError):
+                answer.read()

@@ -18,7 +18,7 @@ from dstec.parsing.gpstime import utc
 from dstec.parsing.names import FileName, best_products
 from dstec.serve.listing import Lister, Listing
 from dstec.tables.columns import Kind, TableKind
-from dstec.tables.dataset.store import Dataset, StorageError
+from dstec.tables.dataset.store import StorageError
 from dstec.tables.days import EXPIRED, Day, DayRows, MissingReason, describe_missing
 from dstec.tables.inputs.stream_days import Stream
 from dstec.tables.query import Query
@@ -100,6 +100,8 @@ class Inventory:
         on_first_listing()
         while True:
             pause_s = 0 if self._failure else min(listing_s / _LISTING_SHARE, _LONGEST_PAUSE_S)
+            if self.listing and self.listing.in_bucket:
+                pause_s = _LONGEST_PAUSE_S
             for _ in range(1 + int(pause_s / _PAUSE_S)):
                 await self._check_some()
                 await asyncio.sleep(_PAUSE_S)
@@ -140,9 +142,7 @@ class Inventory:
     async def _check_some(self) -> None:
         """Check a few more days, newest first. A bucket is read only as requests need it."""
         listing, until = self.listing, time.monotonic() + _CHECKING_S
-        if self._failure or not listing:
-            return
-        if isinstance(listing.source, Dataset) and not listing.source.local:
+        if self._failure or not listing or listing.in_bucket:
             return
         try:
             for name in reversed(self.unchecked(listing.signatures)):

@@ -30,6 +30,7 @@ class Listing(NamedTuple):
     source: TableSource
     signatures: dict[FileName, object]  # Each differs whenever its day may have changed.
     unlisted: Sequence[str] = ()  # A sentence for the files that are left out.
+    in_bucket: bool = False  # Each request to it is paid for.
 
 
 class Lister(Protocol):
@@ -72,7 +73,7 @@ class _StorageLister(NamedTuple):
         dataset = Dataset(places[0])
         if not (signatures := dataset.signatures()):
             raise DstecError(f"{dataset.label}: there is no dataset there")
-        return Listing(dataset, dict(signatures))
+        return Listing(dataset, dict(signatures), in_bucket=not dataset.local)
 
     async def close(self) -> None:
         pass

@@ -106,7 +106,7 @@ def _application(inventory: Inventory, streamer: Streamer, listed: Future[None])
         response.headers.update({"X-Content-Type-Options": "nosniff", "Cache-Control": "no-cache"})
         if request.path.startswith(("/hapi", "/arcs")):
             response.headers.update(_CORS)
-            response.last_modified = inventory.listed_at
+            response.last_modified = int(inventory.listed_at)
 
     # A handler is cancelled when its client leaves, and the work on the other loop with it.
     app = web.Application(middlewares=[errors], handler_args={"handler_cancellation": True})

@@ -79,7 +79,7 @@ class Streamer:
             await self._take_slot()
             try:
                 with self._active.track_inprogress():
-                    outcome = await on_loop(background_loop(), _produce(answer, sender))
+                    await on_loop(background_loop(), _produce(answer, sender))
             finally:
                 self._slots.release()
         except BusyError:
@@ -92,8 +92,10 @@ class Streamer:
             if not (sender.client_left or isinstance(error, DstecError)):
                 log.exception("request_failed", request=request.raw_path)
         finally:
-            if sender.response.prepared and outcome in ("left", "failed"):
-                sender.abort()
+            if sender.ended:  # A client may leave at once, and so cancel this.
+                outcome = "partial" if sender.told_missing else "whole"
+            elif sender.response.prepared and request.transport:
+                request.transport.abort()
             self._ended.labels(outcome).inc()
             (log.error if outcome == "failed" else log.info)(
                 "request_ended",
@@ -122,7 +124,7 @@ class _Sender:
         self._loop = asyncio.get_running_loop()
         self.response = web.StreamResponse(headers={"Vary": "Accept-Encoding"})
         self.wants_body = request.method != "HEAD"
-        self.client_left = False
+        self.told_missing = self.ended = self.client_left = False
 
     async def begin(self, answer: Answer, missing: list[str]) -> None:
         """Send the status and the headers."""
@@ -134,7 +136,14 @@ class _Sender:
             response.headers["X-Missing-Data"] = told[:_HEADER_CHARACTERS]
         if self.wants_body and _GZIP.search(self._request.headers.get("Accept-Encoding", "")):
             response.enable_compression(web.ContentCoding.gzip)
-        await on_loop(self._loop, self._unless_stalled(response.prepare(self._request)))
+        self.told_missing = bool(missing)
+        await on_loop(self._loop, self._begin())
+
+    async def _begin(self) -> None:
+        self._reset_on_close(True)
+        await self._unless_stalled(self.response.prepare(self._request))
+        if not self.wants_body:
+            await self._end()
 
     async def send(self, data: bytes) -> None:
         await on_loop(self._loop, self._write(data))
@@ -144,7 +153,12 @@ class _Sender:
             await self._unless_stalled(self.response.write(data[start : start + _WRITE_BYTES]))
 
     async def end(self) -> None:
-        await on_loop(self._loop, self._unless_stalled(self.response.write_eof()))
+        await on_loop(self._loop, self._end())
+
+    async def _end(self) -> None:
+        await self._unless_stalled(self.response.write_eof())
+        self._reset_on_close(False)
+        self.ended = True
 
     async def _unless_stalled(self, sending: Coroutine[Any, Any, object]) -> None:
         try:
@@ -154,17 +168,19 @@ class _Sender:
             self.client_left = True
             raise
 
-    def abort(self) -> None:
-        """Reset the connection. Merely closing it would end an HTTP/1.0 answer as if whole."""
+    def _reset_on_close(self, reset: bool) -> None:
+        """Have the kernel reset the connection if it is closed, even by the process's death.
+
+        In HTTP/1.0, which proxies may speak, an ordinary close marks the end of a whole answer.
+        """
         if transport := self._request.transport:
             with contextlib.suppress(OSError):
-                linger = (socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+                linger = (socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", reset, 0))
                 transport.get_extra_info("socket").setsockopt(*linger)
-            transport.abort()
 
 
-async def _produce(answer: Answer, sender: _Sender) -> str:
-    """Make and send an answer. Gives "whole", or "partial" if it told of missing data."""
+async def _produce(answer: Answer, sender: _Sender) -> None:
+    """Make and send an answer. It is ended only if it lacks no more than its headers said."""
     reading, held = answer.reading, bytearray()
     await reading.check()
     async with contextlib.aclosing(answer.pieces) as pieces:
@@ -173,14 +189,14 @@ async def _produce(answer: Answer, sender: _Sender) -> str:
             if len(held) > _HELD_BYTES:
                 break
         reading.refuse_if_all_gone()
-        missing, told = reading.missing(), set(reading.reasons)
-        await sender.begin(answer, missing)
-        if sender.wants_body:
-            await sender.send(answer.opening() + held)
-            async for piece in pieces:
-                await sender.send(piece)
-            if reading.reasons.keys() - told:  # The next request will tell of it from the start.
-                raise DstecError(f"data went missing meanwhile: {'; '.join(reading.missing())}")
-            await sender.send(answer.closing())
+        told, opening = set(reading.reasons), answer.opening()
+        await sender.begin(answer, reading.missing())
+        if not sender.wants_body:
+            return
+        await sender.send(opening + held)
+        async for piece in pieces:
+            await sender.send(piece)
+    if reading.reasons.keys() - told:  # The next request will tell of it from the start.
+        raise DstecError(f"data went missing meanwhile: {'; '.join(reading.missing())}")
+    await sender.send(answer.closing())
     await sender.end()
-    return "partial" if missing else "whole"
