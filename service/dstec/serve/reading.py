@@ -15,7 +15,7 @@ from dstec.tables.column_table import ColumnTable, Texts
 from dstec.tables.columns import TIME_COLUMN, Column, TableKind
 from dstec.tables.days import EXPIRED, LOST, Day, MissingReason, OnWarning, TableSource
 from dstec.tables.query import DAY_MARGIN_S, Query
-from dstec.tables.scan import TableScan
+from dstec.tables.scan import TableScan, absent_history
 
 log = structlog.get_logger()
 
@@ -57,7 +57,6 @@ class Reading:
         self._names = sorted(filter(query.admits_file, listing.signatures))
         self._touched = list(filter(query.touches, self._names))
         self._unreadable: set[FileName] = set()
-        self._activity_lacks: list[str] = []  # As its scan says, with the days before the range.
         self.reasons: dict[FileName, MissingReason] = {}  # Of the days that the range names.
         self.rows = 0
 
@@ -76,12 +75,13 @@ class Reading:
     def missing(self) -> list[str]:
         """A sentence for each kind of data that the answer is so far known to lack."""
         absent, query = [], self._query
-        if self._kind != "activity" and (spans := self._inventory.spans(self._names)):
+        if spans := self._inventory.spans(self._names):
             first_s = query.low_s if query.start else min(spans)[0]
             last_s = query.high_s if query.end else max(last for _, last in spans)
             absent = absent_days(self._names, first_s, last_s)
-        sentences = absent + self._inventory.describe(self.reasons) + self._activity_lacks
-        return list(dict.fromkeys(sentences))
+        if self._kind == "activity":
+            absent += absent_history(query, {name.day for name in self._names})
+        return absent + self._inventory.describe(self.reasons)
 
     def refuse_if_all_gone(self) -> None:
         """Raise DstecError if there is no row, although the range should have some."""
@@ -133,8 +133,6 @@ class Reading:
 
     def _note(self, scan: TableScan) -> None:
         """Keep what a scan has found to be missing, for this request and for later ones."""
-        if self._kind == "activity":
-            self._activity_lacks = scan.missing()
         for name, reason in (scan.incomplete | dict.fromkeys(scan.refused, REFUSED)).items():
             # Activity rests on the days before the range too.
             matters = self._kind == "activity" or self._query.names_day(name)

@@ -76,7 +76,7 @@ async def open_source(
             yield Stream(bus, site_table(settings), (await prepare_to_read(bus)).simulated)
 
 
-def _absent_history(query: Query, days: set[date]) -> list[str]:
+def absent_history(query: Query, days: set[date]) -> list[str]:
     """A sentence if some of the days that give the range its usual levels have no file."""
     if not (query.start and days):
         return []
@@ -215,7 +215,7 @@ class TableScan:
         self._days.update(name.day for name in names)
         for sentence in mixed_producers(names):  # Each pass would count twice.
             raise DstecError(sentence)
-        self._history = _absent_history(query, self._days)
+        self._history = absent_history(query, self._days)
         with contextlib.closing(with_progress(names, description, shown)) as progress:
             async for found in readings_between(progress, read, query.low_s, query.high_s):
                 if found:
