@@ -27,6 +27,7 @@ PARTS = {  # Each is the function of that name in the module given.
     "page": "page",
     "dataset": "memory",
     "backfill": "memory",
+    "serve": "serve",
     "idle": "live",
     "archive": "archive",
     "derive": "derive",
