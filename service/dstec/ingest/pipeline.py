@@ -187,7 +187,8 @@ class Pipeline:
             attempt = await Attempt.begin(self._bus, self._metrics, self._clock, version.name)
         checkpoint, policy = attempt.checkpoint, self._policy
         arrival = replace(
-            self._arrival(version),
+            arrival_of(version, self._clock(), self._live_window_s),
+            forced=policy.force,
             by_timer=by_timer,
             held=evidence.held if evidence and evidence.sequence == attempt.sequence else None,
         )
@@ -211,7 +212,7 @@ class Pipeline:
             await attempt.finish(last)
         if verdict.publish:
             self._remember_open_arcs(version, checkpoint, arrival.now)
-        return _outcome_of(version, verdict, message)
+        return outcome_of(version, verdict, message)
 
     async def _judge(
         self, version: Version, checkpoint: Checkpoint, arrival: Arrival, slot: Slot
@@ -240,23 +241,23 @@ class Pipeline:
         else:
             self._open.pop(version.name, None)
 
-    def _arrival(self, version: Version) -> Arrival:
-        now, window_s = self._clock(), self._live_window_s
-        return Arrival(
-            digest=version.digest,
-            modified=version.modified,
-            now=now,
-            source=version.source,
-            file=version.file,
-            place=version.place or f"{version.source}/{version.file}",
-            appeared=version.appeared,
-            archival=not window_s or now - version.name.end_unix_s > window_s,
-            settled=version.settled,
-            forced=self._policy.force,
-        )
+
+def arrival_of(version: Version, now: float, live_window_s: float) -> Arrival:
+    """What the version rules are told of a version that a source offers."""
+    return Arrival(
+        digest=version.digest,
+        modified=version.modified,
+        now=now,
+        source=version.source,
+        file=version.file,
+        place=version.place or f"{version.source}/{version.file}",
+        appeared=version.appeared,
+        archival=not live_window_s or now - version.name.end_unix_s > live_window_s,
+        settled=version.settled,
+    )
 
 
-def _outcome_of(version: Version, verdict: Verdict, message: File | None) -> Outcome:
+def outcome_of(version: Version, verdict: Verdict, message: File | None) -> Outcome:
     """Turn a verdict into the source's outcome, and log a problem that got no file message."""
     match verdict.kind:
         case "unfinished" | "refused" if not version.settled:

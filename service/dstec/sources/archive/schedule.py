@@ -121,6 +121,7 @@ class Schedule:
         self._seen = newest
         self._seen_before: dict[str, date] = {}  # The same, by earlier processes.
         self.first: dict[str, date] = {}
+        self._round_s = rates.round_s
         self.late_s = rates.round_s * 1.1  # A round's jitter is up to a tenth.
         self._resumed_at = 0.0  # Each look that was due by then was made by an earlier process.
         self._missed: dict[str, tuple[date, date]] = {}  # The days between these are not caught up.
@@ -176,7 +177,9 @@ class Schedule:
 
     def update(self, changed: list[FileStatus], now: float) -> None:
         """Take in the statuses that have changed, and the days that have begun."""
-        today, days = day_at(now), self._take_in(changed)
+        overtaken = {day for each in changed for day in self._overtaken(each.name, now)}
+        self._looked.update(dict.fromkeys(overtaken))
+        today, days = day_at(now), self._take_in(changed) | overtaken
         for product, window in self.rates.windows.items():
             self.first[product] = min(self.first[product], today - timedelta(window.days_back))
             days.update(day for day in self.window(product, now) if self._due.get(day, now) >= now)
@@ -188,6 +191,18 @@ class Schedule:
             days.update(ahead)
         self._today = today
         self._plan(days, now)
+
+    def _overtaken(self, name: FileName, now: float) -> list[date]:
+        """The days outside the window from a satellite's newest file up to this later one.
+
+        They may have come with it, and at their usual rate they would show as a gap meanwhile.
+        """
+        spans = self._spans.get(name.product, {})
+        if name.satellite not in spans or name.day > self._today:
+            return []
+        newest = max(spans[name.satellite][1], self.first[name.product])
+        days = days_between(newest, name.day - timedelta(1))
+        return [day for day in days if not self.in_window(name.product, day, now)]
 
     def _take_in(self, statuses: Iterable[FileStatus]) -> set[date]:
         """Note each satellite's first and last day. Gives the days whose needs may have changed."""
@@ -265,7 +280,7 @@ class Schedule:
         poll. That saves most of the requests that the days outside the window cost.
         """
         listed, today = {(name.product, name.satellite) for name in names}, day_at(now)
-        wait_s = min(_RELIST_POLLS * self.rates.round_s, self.rates.fin_poll_s)
+        wait_s = min(_RELIST_POLLS * self._round_s, self.rates.fin_poll_s)
         if (today - day).days <= 1 or age_s >= wait_s:
             return True
         for product, window in self.rates.windows.items():
@@ -320,17 +335,22 @@ class Schedule:
     def _plan(self, days: Iterable[date], now: float) -> None:
         """Work out when each of these days is next due, and drop it if it is not followed."""
         for day in days:
-            due = min((self._due_at(name, day, now) for name in self._files(day)), default=math.inf)
+            names = self._files(day, now)
+            due = min((self._due_at(name, day, now) for name in names), default=math.inf)
             if due < math.inf and day <= self._today:
                 self._due[day] = due
             else:
                 self._due.pop(day, None)
                 self._looked.pop(day, None)
 
-    def _files(self, day: date) -> Iterator[FileName]:
-        """The followed files that a day may have. That of satellite "" stands for any new one."""
+    def _files(self, day: date, now: float) -> Iterator[FileName]:
+        """The followed files that a day may have.
+
+        That of satellite "" stands for any new one, and in the window for all, as they are alike.
+        """
         for product, spans in self._spans.items():
-            for satellite in ("", *spans):
+            alike = day >= self.first[product] and self.in_window(product, day, now)
+            for satellite in ("",) if alike else ("", *spans):
                 if self._is_followed(name := FileName(day, product, satellite), day):
                     yield name
 
@@ -357,7 +377,7 @@ class Schedule:
         period = period_s(self.rates, product, age_days, in_window, need, self.late_s)
         is_wanting = need is not Need.USUAL and age_days <= RECENT_DAYS
         is_first_look = day not in self._looked
-        if period <= self.rates.round_s or (is_first_look and (in_window or is_wanting)):
+        if period <= self._round_s or (is_first_look and (in_window or is_wanting)):
             return since
         offset_s = zlib.crc32(day.isoformat().encode()) / 1000
         return ((since + offset_s) // period + 1) * period - offset_s
