@@ -6,7 +6,7 @@ record when it comes.
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from itertools import pairwise
+from itertools import pairwise, takewhile
 from statistics import median, median_low
 from typing import Literal, NamedTuple
 
@@ -40,6 +40,8 @@ class Rhythm(Struct, frozen=True):
     usual_lag_s: float = 0.0
     proven: bool = False  # Deliveries have kept pace with their data, unlike an old campaign's.
     uncollected_s: float = 0.0  # How long the last delivery lay at its source, with nobody looking.
+    waited_s: float = 0.0  # The same, whether or not anyone was looking.
+    behind_since: float = 0.0  # When the first came of the deliveries that lag as the last does.
 
     @property
     def margin_s(self) -> float:
@@ -72,6 +74,8 @@ def nrt_rhythm(
     # One old file in a folder may be a sample, with the time that it had elsewhere.
     is_sample = not (last.status.live or SourceKind.of_label(last.status.source).is_archive)
     dated = paced or (last.written > last.newest and not is_sample)
+    midway_s = (lag_s + usual_lag_s) / 2
+    behind = takewhile(lambda step: step.time - step.newest > midway_s, reversed(steps))
     return Rhythm(
         cadence=cadence,
         every_s=every_s,
@@ -81,6 +85,8 @@ def nrt_rhythm(
         usual_lag_s=usual_lag_s,
         proven=len(paced) + 1 >= _ENOUGH and last.taken - last.time < live_window_s,
         uncollected_s=last.taken - last.written if was_unwatched(unwatched, last.taken) else 0,
+        waited_s=last.taken - last.written,
+        behind_since=min((step.time for step in behind), default=last.time),
     )
 
 
@@ -175,19 +181,18 @@ def _period(steps: list[_Step], lag_is_usual: bool) -> tuple[Cadence, float | No
         else:
             recurring_s = ranked[1 if len(ranked) < 7 else 2]
         return "growing", every_s, max(1.5 * every_s, 1.25 * recurring_s)
-    if _may_grow(steps[-_ENOUGH - 1 :], lag_is_usual):
-        return "unknown", None, UNKNOWN_SILENCE_S
+    watched = (pair for pair in pairwise(steps[-_ENOUGH - 1 :]) if not pair[1].found)
+    watched_s = max((_wait_s(*pair) for pair in watched), default=0)
+    if watched_s < _WHOLE_DAY_S and _may_grow(steps[-1], lag_is_usual):
+        return "unknown", None, max(UNKNOWN_SILENCE_S, 1.5 * watched_s)
     if len(waits) < _ENOUGH or len(ranked) < _ENOUGH:
         return "daily", DAY, 1.5 * DAY
     every_s = max(1, round(median_low(waits) / DAY)) * DAY
     return "daily", every_s, max(1.5 * every_s, 1.25 * ranked[2])
 
 
-def _may_grow(steps: list[_Step], lag_is_usual: bool) -> bool:
+def _may_grow(last: _Step, lag_is_usual: bool) -> bool:
     """Whether the last delivery is the first part of a day, and not a daily feed's short day."""
-    if any(_wait_s(*pair) >= _WHOLE_DAY_S and not pair[1].found for pair in pairwise(steps)):
-        return False  # The feed has been seen to deliver a day at a time.
-    last = steps[-1]
     day_end = last.status.name.end_unix_s
     if last.time < day_end:
         return last.newest < day_end - 1.5 * HOUR

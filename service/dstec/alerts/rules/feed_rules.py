@@ -224,11 +224,21 @@ def _or_learnt(context: RuleContext) -> str:
 
 
 def _late(watch: Watch, group: Cause, context: RuleContext) -> Condition:
-    """The condition of one late feed. The backlog after an outage has had its page."""
+    """The condition of one late feed. The backlog after an outage has had its page.
+
+    So has a feed that fell behind in one silence, however long it stays behind.
+    """
     name, usual_s, latest = watch.feed.satellite, watch.usual_lag_s, watch.feed.latest
     usually = f" It is usually {duration(usual_s)} old." if usual_s else ""
     is_late = watch.lateness > 1 and not (latest and latest.unfinished_since)
-    silences = [Cause("feed_silent", key) for key in (name, EVERY_SATELLITE)]
+    rhythm = watch.rhythm
+    behind_s = max(0, rhythm.lag_s - rhythm.usual_lag_s)
+    slip = (rhythm.behind_since - behind_s, rhythm.behind_since)
+    causes = _source_causes(watch, context)
+    if rhythm.waited_s > behind_s / 2:  # After an outage, an old day may be fetched first.
+        causes.append(Cause("source_down", source_key(watch.source)))
+    for key in (name, EVERY_SATELLITE):
+        causes += (Cause("feed_silent", key), Cause("feed_silent", key, slip))
     return Condition(
         kind="feed_late",
         key=name,
@@ -240,7 +250,7 @@ def _late(watch: Watch, group: Cause, context: RuleContext) -> Condition:
         satellite=name,
         due=watch.arrived if is_late else NOT_DUE,
         expires=watch.arrived + context.settings.retire_after,
-        causes=[*_source_causes(watch, context), *silences, group],
+        causes=[*causes, group],
         grace_s=watch.silent_after_s,
         fault="NRT",
         span=(watch.arrived, watch.arrived + watch.silent_after_s / 2),
