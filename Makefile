@@ -5,7 +5,7 @@ EXAMPLE := CAS0OPSNRT_20252650000_DRs_H2C_ION.DSTEC
 # The tests start hundreds of processes, and each would compile the package anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run demo quick test lint chaos fuzz bench image-check clean
+.PHONY: run demo quick test lint chaos soak fuzz bench image-check clean
 
 run: .venv/has-base drop
 	exec $(BIN)/dstec run --config config.toml $(ARGS)
@@ -27,6 +27,9 @@ lint: .venv/has-ci
 
 chaos: .venv/has-test
 	$(BIN)/python -m tests.chaos $(ARGS)
+
+soak: .venv/has-test
+	$(BIN)/python -m tests.soak $(ARGS)
 
 fuzz: .venv/has-ci
 	$(BIN)/python -m tests.fuzz $(ARGS)

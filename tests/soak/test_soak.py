@@ -1,0 +1,135 @@
+"""A few seeds, proof that each check can fail, and the faults that the simulation has found."""
+
+import os
+import subprocess
+import sys
+from datetime import date
+
+import msgspec
+import pytest
+from msgspec.structs import replace
+
+from dstec.alerts import lifecycle, rhythm
+from dstec.alerts.conditions import Condition
+from dstec.alerts.rules import RULES
+from dstec.sources.archive import schedule
+from dstec.state import archives
+from tests.soak.history import FAULTS, HARMLESS, Event, History, history_of
+from tests.soak.real import run_really
+from tests.soak.run import shrink, simulate
+from tests.support.files import ROOT
+
+H2C, BOTH = ("H2C",), ("H2C", "JA3")
+
+
+def history(*events, days=24, **habits):
+    """Two daily satellites over a leap year's end, unless `habits` differ."""
+    usual = {"lags_h": {"H2C": 1, "JA3": 2}, "poll_h": 6, "fin_poll_h": 6}
+    return History(1, date(2024, 12, 20), days, events=events, **usual | habits)
+
+
+def pages_of(result):
+    assert not result.check, result.failure
+    return [kind for _, kind, _ in result.pages]
+
+
+@pytest.mark.parametrize("seed", [2, 3, 4])
+def test_every_check_holds_through_a_seeded_history(seed):
+    result = simulate(history_of(seed))
+    assert not result.check, result.failure
+    assert result.counts["versions"] > 100
+
+
+def test_seeds_mix_all_that_an_archive_and_a_daemon_can_do():
+    histories = list(map(history_of, range(200)))
+    assert min(each.days for each in histories) >= 120
+    assert {event.kind for each in histories for event in each.events} == {*FAULTS, *HARMLESS}
+    assert any(all(event.kind in HARMLESS for event in each.events) for each in histories)
+    assert any(each.first_day < date(2024, 12, 31) < each.date(each.days) for each in histories)
+    assert {each.replicas for each in histories} == {1, 2}
+    assert {each.products for each in histories} == {("NRT",), ("NRT", "FIN")}
+    assert {each.every_h for each in histories} >= {4, 6, 12, 24}
+
+
+def test_a_replay_tells_the_same_story_whatever_the_hash_seed(tmp_path):
+    events = Event("corrupt", 5, 2, BOTH, after=2), Event("outage", 11, 2)
+    (tmp_path / "history.json").write_bytes(msgspec.json.encode(history(*events, replicas=2)))
+    command = [sys.executable, "-m", "tests.soak", "--replay", tmp_path / "history.json"]
+    first, second = (
+        subprocess.check_output(command, cwd=ROOT, env=os.environ | {"PYTHONHASHSEED": each})
+        for each in "12"
+    )
+    assert first == second
+    assert first.count(b"firing (PAGE)") == 2
+
+
+# Each check fails when the rule behind it is broken.
+
+
+def looks_at_old_days_too_seldom(patch):
+    patch.setattr(schedule, "_RECENT_FIN_POLLS", 600)
+
+
+def hides_what_is_left_unfetched(patch):
+    patch.setattr(archives.Progress, "undismissed", lambda self: [])
+
+
+def never_tells_of_a_bad_file(patch):
+    patch.setitem(RULES, "bad_file", RULES["bad_file"]._replace(rule=lambda context: ()))
+
+
+def groups_nothing(patch):
+    patch.setattr(Condition, "is_like", lambda self, other: False)
+
+
+def expects_a_day_every_twelve_hours(patch):
+    patch.setattr(rhythm, "_period", lambda *arguments: ("daily", 43_200, 64_800))
+
+
+def never_resolves(patch):
+    patch.setattr(lifecycle._Step, "_review", lambda *arguments, **keywords: None)
+
+
+@pytest.mark.parametrize(
+    ("check", "event", "break_rule"),
+    [
+        (1, Event("reprocessed", 12, 3, BOTH, back=10), looks_at_old_days_too_seldom),
+        (1, Event("long_stop", 3, 12), hides_what_is_left_unfetched),
+        (2, Event("spoilt", 8.2, 1, H2C, after=3, back=1), never_tells_of_a_bad_file),
+        (2, Event("corrupt", 8, 1, BOTH, after=2), groups_nothing),
+        (3, Event("restart", 8), expects_a_day_every_twelve_hours),
+        (4, Event("outage", 8, 1), never_resolves),
+    ],
+)
+def test_a_check_fails_when_its_rule_is_broken(check, event, break_rule, monkeypatch):
+    tried = history(event, catch_up_days=3)
+    assert simulate(tried).failure == ""
+    break_rule(monkeypatch)
+    assert simulate(tried).check == check
+
+
+def test_a_failure_shrinks_to_the_event_that_causes_it(monkeypatch):
+    never_resolves(monkeypatch)
+    outage = Event("outage", 5, 1)
+    others = Event("stop", 2, 1), Event("reprocessed", 3, 1, BOTH, back=3), Event("kill", 20, 1)
+    shrunk = shrink(simulate(history(*others, outage, replicas=2))).history
+    assert shrunk == replace(history(outage, lags_h={"H2C": 1}), days=shrunk.days)
+    assert shrunk.days < 15
+
+
+# The same checks, with a real broker and HTTP server.
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("events", "habits", "pages"),
+    [
+        ([Event("outage", 3, 1.7), Event("reprocessed", 7, 2, H2C, back=8)], {}, ["source_down"]),
+        ([Event("cut", 2, 1, H2C, after=2), Event("kill", 6, 1)], {"replicas": 2}, ["bad_file"]),
+        ([Event("long_stop", 1, 7)], {"catch_up_days": 1}, []),
+    ],
+)
+def test_every_check_holds_with_real_servers(events, habits, pages, broker):
+    result = run_really(history(*events, days=12, lags_h={"H2C": 1}, **habits), broker.url)
+    assert pages_of(result) == pages
+    assert result.counts["versions"] > 10
