@@ -21,8 +21,7 @@ from dstec.bus.connection import Bus
 from dstec.config.broker import NatsSettings
 from dstec.parsing.names import parse_name
 from dstec.parsing.parser import parse
-from dstec.state.checkpoint import Checkpoint
-from dstec.state.status import FileStatus
+from dstec.state.checkpoint import Checkpoint, FileStatus
 from tests.support.files import put, today
 
 ROWS, NEW_ROWS = 45_000, 300

@@ -15,9 +15,9 @@ from dstec.config.broker import NatsSettings
 from dstec.parsing.names import PRODUCTS, FileName
 from dstec.simulator.day import SimulatedDay
 from dstec.simulator.orbits import ORBITS
-from dstec.state.commit import Commit
-from dstec.state.status import FileStatus
+from dstec.state.checkpoint import FileStatus
 from dstec.state.subjects import status_subject
+from dstec.state.tables import Commit
 from tests.support.command import Daemon
 from tests.support.files import put, today
 from tests.support.servers import Broker

@@ -13,7 +13,7 @@ import sys
 import time
 from pathlib import Path
 
-from dstec.arcs.arrival import Arrival
+from dstec.arcs.comparison import Arrival
 from dstec.arcs.transition import Transition
 from dstec.bus.access import prepare_to_write
 from dstec.bus.connection import Bus
@@ -23,10 +23,9 @@ from dstec.config.sources import DropSettings
 from dstec.ingest.pipeline import Pipeline, policy_of
 from dstec.parsing.parser import parse
 from dstec.sources.drop.source import DropFolder
-from dstec.state.checkpoint import Checkpoint
-from dstec.state.commit import Commit
-from dstec.state.status import FileStatus
+from dstec.state.checkpoint import Checkpoint, FileStatus
 from dstec.state.subjects import checkpoint_subject
+from dstec.state.tables import Commit
 from dstec.telemetry.logs import configure_logs
 from dstec.telemetry.metrics import Metrics
 

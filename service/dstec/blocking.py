@@ -1,7 +1,8 @@
-"""Running file system calls off the event loop, so that a hung mount stops only its own users.
+"""Crossing between blocking code and the event loop, in either direction.
 
-A call on a dead NFS mount neither returns nor can be cancelled. `asyncio.to_thread` would lose a
-thread of the shared executor to each one, and the process would wait for them all at its exit.
+File system calls run off the loop, so that a hung mount stops only its own users. A call on a dead
+NFS mount neither returns nor can be cancelled. `asyncio.to_thread` would lose a thread of the
+shared executor to each one, and the process would wait for them all at its exit.
 """
 
 import asyncio
@@ -11,12 +12,15 @@ import errno
 import os
 import threading
 import time
-from collections.abc import Callable
-from typing import TypeVar
+from collections.abc import Callable, Coroutine
+from functools import cache
+from typing import Any, TypeVar
 
 T = TypeVar("T")
 
 PATIENCE_S = 5.0
+
+_THREAD = "dstec-background"
 
 
 class HungError(OSError):
@@ -93,3 +97,34 @@ def report_progress() -> None:
     """
     if isinstance(call := threading.current_thread(), _Call):
         call.deadline = time.monotonic() + call.patience_s
+
+
+@cache
+def background_loop() -> asyncio.AbstractEventLoop:
+    """An event loop in a thread of its own, for callers that do not await.
+
+    A notebook already runs a loop in its main thread, so asyncio.run cannot be used there.
+    """
+    loop = asyncio.new_event_loop()
+    threading.Thread(target=loop.run_forever, name=_THREAD, daemon=True).start()
+    return loop
+
+
+os.register_at_fork(after_in_child=background_loop.cache_clear)  # A child has no such thread.
+
+
+def on_background_thread() -> bool:
+    """Whether this is the loop's thread, where waiting for the loop would never end.
+
+    A `__del__` must ask, since garbage may be collected there.
+    """
+    return threading.current_thread().name == _THREAD
+
+
+def run_blocking(work: Coroutine[Any, Any, T]) -> T:
+    """Run a coroutine on the loop and wait. Ctrl-C or a notebook's stop button cancels it."""
+    future = asyncio.run_coroutine_threadsafe(work, background_loop())
+    try:
+        return future.result()
+    finally:
+        future.cancel()

@@ -3,8 +3,8 @@
 import pytest
 
 from dstec.alerts.clocks import mend_silences
-from dstec.state.silences import Silence, Silences
-from dstec.state.status import Disturbance, Offer
+from dstec.state.alerts import Silence, Silences
+from dstec.state.checkpoint import Disturbance, Offer
 from tests.alerts.world import DAY, HOUR, MINUTE, SOURCE, START, World, once_each
 
 

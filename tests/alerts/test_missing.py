@@ -3,7 +3,7 @@
 import pytest
 
 from dstec.sources.source import SourceTracker
-from dstec.state.status import Offer, Shrinkage
+from dstec.state.checkpoint import Offer, Shrinkage
 from dstec.status.problems import is_well
 from tests.alerts.world import DAY, HOUR, MINUTE, SOURCE, START, World, once_each
 

@@ -7,7 +7,7 @@ import pytest
 from msgspec.structs import asdict
 
 from dstec.alerts.feed import Feed
-from dstec.arcs.arrival import Arrival
+from dstec.arcs.comparison import Arrival
 from dstec.arcs.memory_stream import MemoryStream
 from dstec.config.alerts import AlertSettings
 from dstec.parsing.names import parse_name

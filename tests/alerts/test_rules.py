@@ -12,8 +12,8 @@ from dstec.config.alerts import AlertSettings
 from dstec.errors import DstecError
 from dstec.sources.source import SourceTracker
 from dstec.state.alerts import AlertState
+from dstec.state.checkpoint import Disturbance, SiteStats
 from dstec.state.format import load_state
-from dstec.state.status import Disturbance, SiteStats
 from tests.alerts.world import DAY, HOUR, SOURCE, START, World, once_each
 
 

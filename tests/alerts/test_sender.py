@@ -14,11 +14,9 @@ from dstec.bus.subjects import STREAM
 from dstec.messages import Alert
 from dstec.parsing.gpstime import utc
 from dstec.redaction import register_setting
-from dstec.state.alerts import AlertState, Entry
-from dstec.state.commit import Commit
-from dstec.state.silences import SILENCES, Silence, Silences
+from dstec.state.alerts import SILENCES, AlertState, Entry, Silence, Silences
 from dstec.state.subjects import ALERT_STATE
-from dstec.state.tables import change_state, read_state
+from dstec.state.tables import Commit, change_state, read_state
 from dstec.telemetry.metrics import Metrics
 from tests.support.waiting import until
 

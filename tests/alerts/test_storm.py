@@ -5,7 +5,7 @@ from collections import defaultdict
 import pytest
 from yarl import URL
 
-from dstec.activity.engine import note_day
+from dstec.activity import note_day
 from dstec.alerts.notify.notifiers import Alertmanager
 from dstec.config.alerts import KINDS
 from dstec.messages import ActiveSite, Activity

@@ -16,9 +16,9 @@ from dstec.parsing.names import PRODUCTS, FileName
 from dstec.simulator.orbits import ORBITS, in_view, position_km
 from dstec.sources.source import SourceTracker
 from dstec.state.alerts import AlertState
+from dstec.state.checkpoint import DELIVERIES_KEPT, Delivery, FileStatus, SiteStats
 from dstec.state.format import load_state
 from dstec.state.runners import Runners
-from dstec.state.status import DELIVERIES_KEPT, Delivery, FileStatus, SiteStats
 from dstec.status.report import status_of
 from tests.support.audit import breaches
 

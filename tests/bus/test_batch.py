@@ -11,7 +11,7 @@ from dstec.bus.batch import FenceLostError
 from dstec.bus.subjects import inbound, token
 from dstec.errors import DstecError
 from dstec.state.alerts import AlertState
-from dstec.state.commit import Commit
+from dstec.state.tables import Commit
 from tests.support.audit import folded, rows_of, stored
 from tests.support.command import dstec as run
 from tests.support.files import EXAMPLE, EXAMPLE_NAME, OLD_DAY, ROOT, hours, name_of, put

@@ -8,8 +8,7 @@ import trustme
 from msgspec.structs import replace
 
 from dstec.bus.batch import AtomicBatch, FenceLostError
-from dstec.bus.connection import Bus
-from dstec.bus.errors import DiagnosedError
+from dstec.bus.connection import Bus, DiagnosedError
 from dstec.bus.stream import check_server, stream_info
 from dstec.config.broker import NatsSettings
 from dstec.config.values import Period

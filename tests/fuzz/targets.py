@@ -26,8 +26,7 @@ from dstec.parsing.gpstime import midnight
 from dstec.parsing.parser import parse
 from dstec.simulator.raw import elements_text, sp3_text
 from dstec.sources.http.listing import NoListingError, read_listing
-from dstec.state.checkpoint import Checkpoint
-from dstec.state.status import FileStatus
+from dstec.state.checkpoint import Checkpoint, FileStatus
 from dstec.state.subjects import subject_of
 from dstec.tables.inputs.files import records_in
 from tests.derive import made

@@ -3,7 +3,7 @@ import time
 
 import pytest
 
-from dstec.arcs.policy import Policy
+from dstec.arcs.transition import Policy
 from dstec.ingest.pipeline import Pipeline
 from dstec.ionosphere.sites import SiteTable
 from dstec.parsing.names import parse_name

@@ -12,7 +12,7 @@ from dstec.messages import Alert, Site
 from dstec.parsing.gpstime import utc
 from dstec.parsing.parser import parse
 from dstec.state.alerts import AlertState, Entry
-from dstec.state.status import SiteStats
+from dstec.state.checkpoint import SiteStats
 from dstec.tables.column_table import Texts, arc_table
 from dstec.tables.query import Query
 from dstec.tables.sites import with_site_names

@@ -5,7 +5,7 @@ import pytest
 
 from dstec.parsing.names import FileName, day_folder
 from dstec.sources.archive.newest import newest_of
-from dstec.state.status import FileStatus
+from dstec.state.checkpoint import FileStatus
 from tests.support.archive import following, remote_source
 from tests.support.files import name_of
 from tests.support.waiting import until

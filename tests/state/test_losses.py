@@ -8,7 +8,7 @@ from datetime import timedelta
 import pytest
 
 import dstec
-from dstec.arcs.policy import Policy
+from dstec.arcs.transition import Policy
 from dstec.bus.connection import Bus
 from dstec.bus.reader import Reader
 from dstec.config.broker import NatsSettings

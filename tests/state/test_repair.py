@@ -9,10 +9,10 @@ from dstec.errors import DstecError
 from dstec.messages import Alert
 from dstec.parsing.gpstime import utc
 from dstec.state.alerts import AlertState, Entry
-from dstec.state.commit import Commit
 from dstec.state.format import load_state
 from dstec.state.repair import verify_stream_tail
 from dstec.state.subjects import ALERT_STATE
+from dstec.state.tables import Commit
 from tests.ingest.test_pipeline import gone, pipeline_on, version
 from tests.support.audit import breaches, folded, of_type, rows_of, stored
 from tests.support.files import (

@@ -10,8 +10,8 @@ from dstec.config.alerts import KINDS, NEWS_KINDS
 from dstec.messages import Alert
 from dstec.parsing.gpstime import utc
 from dstec.sources.source import BlockedError, SourceTracker
+from dstec.state.checkpoint import Offer
 from dstec.state.runners import SourceKind, Unfetched
-from dstec.state.status import Offer
 from dstec.status.problems import find_problems, is_well
 from dstec.status.report import status_of
 from dstec.web.overview import header_of

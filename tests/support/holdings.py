@@ -3,7 +3,7 @@
 import msgspec
 
 from dstec.state.archives import Progress
-from dstec.state.status import FileStatus
+from dstec.state.checkpoint import FileStatus
 
 
 class MemoryStream:

@@ -6,11 +6,9 @@ import msgspec
 from msgspec.structs import replace
 
 from dstec.arcs import transition
-from dstec.arcs.arrival import Arrival
-from dstec.arcs.comparison import parsed_of
+from dstec.arcs.comparison import Arrival, parsed_of
 from dstec.arcs.ledger import apply_verdict, report
-from dstec.arcs.policy import Policy
-from dstec.arcs.transition import Batch, Transition
+from dstec.arcs.transition import Batch, Policy, Transition
 from dstec.arcs.verdict import judge
 from dstec.errors import FileRefusedError
 from dstec.ionosphere.sites import SiteTable
@@ -18,9 +16,8 @@ from dstec.messages import Record
 from dstec.parsing.names import parse_name
 from dstec.parsing.parser import parse
 from dstec.sources.source import digest_of
-from dstec.state.checkpoint import Checkpoint
+from dstec.state.checkpoint import Checkpoint, FileStatus
 from dstec.state.format import load_state
-from dstec.state.status import FileStatus
 from tests.support.audit import of_type
 from tests.support.files import EXAMPLE_NAME, packed
 

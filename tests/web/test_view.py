@@ -11,7 +11,7 @@ from dstec.config.alerts import AlertSettings
 from dstec.ionosphere.sites import SiteTable
 from dstec.parsing.names import FileName
 from dstec.parsing.parser import parse
-from dstec.state.status import FileStatus
+from dstec.state.checkpoint import FileStatus
 from dstec.web.time_range import days_around, time_range_of
 from dstec.web.tracks import track_of
 from tests.support.files import EXAMPLE, EXAMPLE_NAME

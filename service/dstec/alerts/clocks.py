@@ -10,9 +10,8 @@ from msgspec.structs import replace
 
 from dstec.config.alerts import AlertSettings
 from dstec.parsing.gpstime import utc
-from dstec.state.alerts import AlertState
-from dstec.state.silences import Silences
-from dstec.state.status import FileStatus
+from dstec.state.alerts import AlertState, Silences
+from dstec.state.checkpoint import FileStatus
 
 SLACK_S = 10  # The clocks of sound machines agree better than this.
 _ROW_SLACK_S = 300

@@ -10,10 +10,9 @@ from dstec.alerts.feed import HISTORY_S, Watch, fin_watches, nrt_watches
 from dstec.alerts.index import StatusIndex
 from dstec.config.alerts import AlertSettings
 from dstec.state.activity import ActivityState
-from dstec.state.alerts import AlertState
+from dstec.state.alerts import AlertState, Silences
+from dstec.state.checkpoint import FileStatus
 from dstec.state.runners import Runner, SourceState
-from dstec.state.silences import Silences
-from dstec.state.status import FileStatus
 
 # Who is looking. `status` commits nothing: it shows what is due while no daemon runs.
 Role = Literal["daemon", "once", "backfill", "status"]

@@ -19,10 +19,9 @@ from dstec.alerts.index import StatusIndex
 from dstec.config.alerts import AlertSettings
 from dstec.sources.source import SourceTracker
 from dstec.state.activity import ActivityState
-from dstec.state.alerts import AlertState
+from dstec.state.alerts import AlertState, Silences
+from dstec.state.checkpoint import FileStatus
 from dstec.state.runners import Runners, Unfetched
-from dstec.state.silences import Silences
-from dstec.state.status import FileStatus
 
 _UNWATCHED_KEPT = 20
 

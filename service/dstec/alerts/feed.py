@@ -14,8 +14,8 @@ from dstec.alerts.rhythm import UNKNOWN_SILENCE_S, Rhythm, fin_rhythm, nrt_rhyth
 from dstec.config.alerts import AlertSettings
 from dstec.config.values import DAY, HOUR
 from dstec.state.alerts import Unwatched
+from dstec.state.checkpoint import FileStatus
 from dstec.state.runners import SourceState
-from dstec.state.status import FileStatus
 from dstec.state.tables import RECENT_DAYS
 
 HISTORY_S = 30 * DAY  # Data as old as this is not a late feed's, whenever it came.

@@ -17,7 +17,7 @@ from dstec.parsing.content import merge_spans
 from dstec.parsing.gpstime import utc
 from dstec.parsing.names import FileName
 from dstec.state.alerts import AlertState
-from dstec.state.status import FileStatus, SiteStats
+from dstec.state.checkpoint import FileStatus, SiteStats
 from dstec.state.tables import RECENT_DAYS
 
 _PASSES_TO_BE_KNOWN = 3

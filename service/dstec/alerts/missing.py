@@ -8,8 +8,8 @@ from msgspec import Struct
 
 from dstec.alerts.context import RuleContext
 from dstec.parsing.names import NAME_FORM
+from dstec.state.checkpoint import FileStatus, Offer
 from dstec.state.runners import SourceKind, SourceState
-from dstec.state.status import FileStatus, Offer
 
 Reason = Literal[
     "withheld", "refused", "unfinished", "ignored", "shrunk", "stale"

@@ -25,14 +25,12 @@ from dstec.errors import BrokerError
 from dstec.messages import Alert
 from dstec.sources.source import SourceTracker
 from dstec.state.activity import ActivityState
-from dstec.state.alerts import AlertState
+from dstec.state.alerts import SILENCES, AlertState, Silences
 from dstec.state.archives import ALL_PROGRESS, Progress, unfetched
-from dstec.state.commit import Commit
 from dstec.state.repair import verify_stream_tail
 from dstec.state.runners import RUNNERS, Runners
-from dstec.state.silences import SILENCES, Silences
 from dstec.state.subjects import ACTIVITY_STATE, ALERT_STATE
-from dstec.state.tables import StateTable, Statuses, change_state, read_state, write_state
+from dstec.state.tables import Commit, StateTable, Statuses, change_state, read_state, write_state
 
 log = structlog.get_logger()
 

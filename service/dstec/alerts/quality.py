@@ -7,7 +7,7 @@ from typing import NamedTuple
 from dstec.config.alerts import AlertSettings
 from dstec.config.values import DAY, HOUR
 from dstec.parsing.content import merge_spans
-from dstec.state.status import FileStatus
+from dstec.state.checkpoint import FileStatus
 
 HYSTERESIS = 0.75  # An alert on a measure lasts until that is this far under its threshold.
 USUAL_FILES = 60  # How many files before a day make up its usual.

@@ -14,8 +14,8 @@ from msgspec import Struct
 
 from dstec.config.values import DAY, HOUR
 from dstec.state.alerts import Unwatched, was_unwatched
+from dstec.state.checkpoint import DELIVERIES_KEPT, FileStatus
 from dstec.state.runners import SourceKind
-from dstec.state.status import DELIVERIES_KEPT, FileStatus
 
 UNKNOWN_SILENCE_S = 6 * HOUR
 

@@ -2,16 +2,20 @@
 
 from msgspec.structs import replace
 
-from dstec.arcs.absence import rolled_off, shrinkage_of
-from dstec.arcs.arrival import Arrival, offer_at, offers_of
-from dstec.arcs.comparison import Parsed, fingerprint_of
-from dstec.arcs.policy import Policy
+from dstec.arcs.comparison import Arrival, Parsed, fingerprint_of, offer_at, offers_of
+from dstec.arcs.transition import Policy, rolled_off, shrinkage_of
 from dstec.arcs.verdict import Verdict
 from dstec.messages import File, Latency, Published
 from dstec.parsing import gpstime
 from dstec.parsing.content import Content, merge_spans
-from dstec.state.checkpoint import UNACCOUNTED, Checkpoint
-from dstec.state.status import DELIVERIES_KEPT, Delivery, FileStatus, Offer
+from dstec.state.checkpoint import (
+    DELIVERIES_KEPT,
+    UNACCOUNTED,
+    Checkpoint,
+    Delivery,
+    FileStatus,
+    Offer,
+)
 
 _REFUSALS_KEPT = 8
 _PLACES_KEPT = 8

@@ -2,19 +2,16 @@
 
 from msgspec.structs import replace
 
-from dstec.arcs.arrival import Arrival
-from dstec.arcs.comparison import parsed_of
+from dstec.arcs.comparison import Arrival, parsed_of
 from dstec.arcs.ledger import apply_verdict
-from dstec.arcs.policy import Policy
-from dstec.arcs.transition import Transition
+from dstec.arcs.transition import Policy, Transition
 from dstec.arcs.verdict import Verdict, judge
 from dstec.ionosphere.sites import SiteTable
 from dstec.messages import Record
 from dstec.parsing.arc import ArcRows
 from dstec.parsing.content import Content
 from dstec.parsing.names import FileName
-from dstec.state.checkpoint import Checkpoint
-from dstec.state.status import FileStatus
+from dstec.state.checkpoint import Checkpoint, FileStatus
 
 
 class MemoryStream:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from dstec.ionosphere.sites import SAME_SITE_KM, Place, distance_km, position_label, site_name
 from dstec.messages import Arc
-from dstec.state.status import Disturbance, FileStatus, SiteStats
+from dstec.state.checkpoint import Disturbance, FileStatus, SiteStats
 
 _LONGEST_PASS_S = 1800
 _LEVELS_KEPT = 8

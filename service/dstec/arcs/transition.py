@@ -1,21 +1,23 @@
 """From a checkpoint to a new version of its file. Every change to an arc's state is here."""
 
+from bisect import bisect_left
+from collections import defaultdict
 from collections.abc import Container, Iterator, Sequence
 from typing import NamedTuple
 
 from msgspec import Struct
 from msgspec.structs import replace
 
-from dstec.arcs.absence import missing, rolled_off
-from dstec.arcs.arrival import Arrival
-from dstec.arcs.policy import Policy
-from dstec.arcs.site_stats import note_arc
+from dstec.arcs.comparison import Arrival
+from dstec.arcs.site_stats import Thresholds, note_arc
 from dstec.arcs.summary import Completion, summaries
+from dstec.ionosphere.sites import SiteTable
 from dstec.messages import Arc, Record, Retraction
 from dstec.parsing import gpstime
 from dstec.parsing.arc import ArcRows, arc_prefix, key_of, records_of
 from dstec.parsing.content import FUTURE_EPOCH, Content
-from dstec.state.checkpoint import ArcState, Checkpoint
+from dstec.parsing.rows import ArcKey
+from dstec.state.checkpoint import ArcState, Checkpoint, Shrinkage
 
 # An atomic batch holds 1,000 messages. Three are left for file message, status and checkpoint.
 BATCH_MESSAGES = 997
@@ -24,6 +26,22 @@ _ARC_OVER = 120 * gpstime.SECOND
 _CLOCK_SLACK_S = 60
 
 Run = Sequence[Record] | Sequence[Arc] | Sequence[Retraction]  # Messages with one subject.
+_LONGEST_PASS = 1800 * gpstime.SECOND
+
+
+class Policy(Struct, frozen=True):
+    """The settings that decide how versions are taken and when arcs complete."""
+
+    sites: SiteTable
+    quiet_after_s: float = 1800
+    bridge_s: float = 600  # Holes shorter than this are left out of a file's coverage.
+    disturbance: Thresholds = Thresholds()
+    simulated: bool = False
+    once: bool = False  # The process ends when it has taken what is there.
+    complete_all: bool = False
+    force: bool = False
+    rolling: bool = False  # A file holds only the latest passes.
+    restore: bool = False  # A file whose messages have expired is published again.
 
 
 class Batch(Struct):
@@ -178,3 +196,72 @@ class Transition:
         if not self._room or self._summaries == _ARCS_A_BATCH:
             yield Batch(self._runs)
             self._runs, self._room, self._summaries = [], BATCH_MESSAGES, 0
+
+
+def missing(content: Content, checkpoint: Checkpoint) -> dict[str, ArcRows | None]:
+    """By label, each arc that the version lacks, and the one that now holds the same pass."""
+    by_beacon = defaultdict(list)
+    for arc in content.arcs:
+        by_beacon[arc.key.prn, arc.key.sat_id].append(arc)
+    labels = {arc.label for arc in content.arcs}
+    keys = {
+        label: key_of(label)
+        for label, state in checkpoint.arcs.items()
+        if label not in labels and (state.count or state.digest)
+    }
+    return {label: _successor(key, by_beacon[key.prn, key.sat_id]) for label, key in keys.items()}
+
+
+def rolled_off(content: Content, checkpoint: Checkpoint, policy: Policy) -> dict[str, int]:
+    """By label, how many published rows lie outside the window that a rolling file holds.
+
+    Such an arc stays as it is. One that is missing from well inside the window is withdrawn.
+    """
+    if not policy.rolling:
+        return {}
+    first = min((arc.start for arc in content.arcs), default=0)
+    low, high = first + _LONGEST_PASS, (content.newest_epoch or 0) - _LONGEST_PASS
+    states = checkpoint.arcs
+    kept = {
+        label: states[label].count
+        for label, successor in missing(content, checkpoint).items()
+        if states[label].count and not successor and not low < key_of(label).reference_epoch < high
+    }
+    for arc in content.arcs:  # The window may begin in the middle of a pass.
+        state = states.get(arc.label)
+        if state and arc.count < state.count and arc.start - first <= 15 * gpstime.SECOND:
+            kept[arc.label] = state.count - arc.count
+    return kept
+
+
+def shrinkage_of(
+    content: Content, checkpoint: Checkpoint, policy: Policy, now: float
+) -> Shrinkage | None:
+    """Describe the loss of over half of a file's records, until most of them are back."""
+    states, kept = checkpoint.arcs, rolled_off(content, checkpoint, policy)
+    before = sum(state.count for state in states.values())
+    gone = [label for label, successor in missing(content, checkpoint).items() if not successor]
+    lost = sum(states[label].count for label in gone if label not in kept)
+    lost += sum(
+        max(0, states[arc.label].count - arc.count)
+        for arc in content.arcs
+        if arc.label in states and arc.label not in kept
+    )
+    if lost > before / 2:
+        return Shrinkage(now, before, lost)
+    earlier = checkpoint.status.shrinkage
+    back = (
+        earlier and content.records + sum(kept.values()) >= earlier.before - earlier.retracted / 2
+    )
+    return None if back else earlier
+
+
+def _successor(old: ArcKey, passes: list[ArcRows]) -> ArcRows | None:
+    """Find the arc that continues a pass which was cut while rising.
+
+    The cut pass had its Max_Epoch at its last row, which the longer one holds.
+    """
+    index = bisect_left(passes, float(old.reference_epoch), key=lambda arc: arc.end)
+    return next(
+        (arc for arc in passes[index : index + 3] if arc.start <= old.reference_epoch), None
+    )

@@ -11,8 +11,7 @@ from typing import Literal, NamedTuple
 from msgspec import Struct
 from msgspec.structs import replace
 
-from dstec.arcs.arrival import Arrival, offer_at, offers_of
-from dstec.arcs.comparison import Comparison, Novelty, Parsed
+from dstec.arcs.comparison import Arrival, Comparison, Novelty, Parsed, offer_at, offers_of
 from dstec.errors import FileRefusedError
 from dstec.parsing import gpstime
 from dstec.parsing.content import credible

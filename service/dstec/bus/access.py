@@ -10,9 +10,8 @@ import structlog
 from msgspec.structs import replace
 
 from dstec.blocking import off_loop
-from dstec.bus.connection import ELECTION_S, NO_STREAM, Bus, JetStreamError
+from dstec.bus.connection import ELECTION_S, NO_LEADER, NO_STREAM, Bus, JetStreamError
 from dstec.bus.embedded import embedded_server, find_server, server_in
-from dstec.bus.errors import NO_LEADER
 from dstec.bus.stream import StreamInfo, ensure_stream, stream_info
 from dstec.config.settings import Settings
 from dstec.errors import BrokerError, DstecError

@@ -9,8 +9,15 @@ import secrets
 import time
 from itertools import groupby
 
-from dstec.bus.connection import Bus, JetStreamError
-from dstec.bus.errors import DISK_CURE, STORAGE_LIMIT, DiagnosedError, NoAnswerError, cause_of
+from dstec.bus.connection import (
+    DISK_CURE,
+    STORAGE_LIMIT,
+    Bus,
+    DiagnosedError,
+    JetStreamError,
+    NoAnswerError,
+    cause_of,
+)
 from dstec.bus.history import BatchMark
 from dstec.bus.stream import stream_info
 from dstec.bus.subjects import inbound

@@ -8,8 +8,7 @@ from typing import Any
 import structlog
 from msgspec import Struct
 
-from dstec.bus.connection import NO_STREAM, Bus, JetStreamError
-from dstec.bus.errors import DiagnosedError
+from dstec.bus.connection import NO_STREAM, Bus, DiagnosedError, JetStreamError
 from dstec.bus.subjects import STREAM
 from dstec.errors import BrokerError, DstecError
 

@@ -107,7 +107,7 @@ def republish(files: tuple[Path, ...], config: Path | None, nats: str | None) ->
     Each takes the place of the published version, and stands until a source has a version that
     it did not have before. Nothing is published if one of them cannot be read whole.
     """
-    from dstec.ingest.republish import republish as run_republish
+    from dstec.ingest.one_off import republish as run_republish
 
     settings = settings_with_logs(config, {"nats.url": nats}, quiet=True)
     results = run_until_signalled(run_republish(settings, files))

@@ -15,7 +15,7 @@ from dstec.wording import moment
 if TYPE_CHECKING:
     from dstec.config.settings import Settings
     from dstec.messages import Alert
-    from dstec.state.silences import Silence, Silences
+    from dstec.state.alerts import Silence, Silences
 
 Change = Callable[["Silences", float], None]  # It is given the state and the time.
 
@@ -97,8 +97,7 @@ async def _apply(
 ) -> tuple[list["Silence"], list["Alert"]]:
     """Store the change, if any. Gives the silences then in force, and the firing alerts."""
     from dstec.ingest.one_off import one_off
-    from dstec.state.alerts import AlertState
-    from dstec.state.silences import SILENCES, Silences
+    from dstec.state.alerts import SILENCES, AlertState, Silences
     from dstec.state.subjects import ALERT_STATE
     from dstec.state.tables import change_state, read_state
 

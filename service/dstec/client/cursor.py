@@ -8,8 +8,7 @@ import time
 from collections.abc import Callable
 from typing import NamedTuple
 
-from dstec.bus.connection import NO_CONSUMER, NO_STREAM, Bus, JetStreamError
-from dstec.bus.errors import cause_of
+from dstec.bus.connection import NO_CONSUMER, NO_STREAM, Bus, JetStreamError, cause_of
 from dstec.bus.reader import NS, Position, create_consumer, find
 from dstec.bus.subjects import STREAM
 from dstec.client.selection import Selection

@@ -11,8 +11,8 @@ from pathlib import Path
 from types import TracebackType
 from typing import Generic, Self, TypeVar
 
+from dstec.blocking import background_loop, on_background_thread, run_blocking
 from dstec.bus.reader import Delivered
-from dstec.client.background import background_loop, on_background_thread, run_blocking
 from dstec.client.cursor import Bookmark
 from dstec.client.selection import Choice, Selection
 from dstec.client.session import Session, Start, running_broker

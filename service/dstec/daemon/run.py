@@ -8,7 +8,7 @@ from pathlib import Path
 import structlog
 from msgspec.structs import replace
 
-from dstec.arcs.policy import Policy
+from dstec.arcs.transition import Policy
 from dstec.bus.access import open_bus, outlasting_election, prepare_to_write
 from dstec.bus.connection import NO_STREAM, JetStreamError
 from dstec.bus.stream import StreamInfo, check_server, stream_info
@@ -23,8 +23,8 @@ from dstec.sources.archive.source import ArchiveSource
 from dstec.sources.drop.source import DropFolder, prepare_folder
 from dstec.sources.http.tree import label_of
 from dstec.sources.source import Source
+from dstec.state.checkpoint import FileStatus
 from dstec.state.repair import verify_stream_tail, went_back
-from dstec.state.status import FileStatus
 from dstec.status.problems import is_well, source_problems
 from dstec.telemetry.metrics import Metrics
 from dstec.telemetry.probes import serve_http

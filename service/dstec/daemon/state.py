@@ -9,7 +9,7 @@ import structlog
 from msgspec.structs import replace
 from prometheus_client import Counter as CounterMetric
 
-from dstec.activity.engine import ActivityEngine
+from dstec.activity import ActivityEngine
 from dstec.alerts.monitor import AlertRounds
 from dstec.alerts.replicas import as_it_is_now
 from dstec.bus.connection import Bus

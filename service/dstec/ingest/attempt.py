@@ -1,34 +1,39 @@
-"""One try at taking a checkpoint to a version. Any BrokerError ends it."""
+"""One try at taking a checkpoint to a version. Any BrokerError ends it.
+
+A stream holds the files of one producer, so a file's first commit checks or claims that too.
+"""
 
 import asyncio
+import contextlib
 import time
 from collections.abc import Callable, Iterable
 
 import msgspec
 import structlog
 
-from dstec.arcs.arrival import Arrival
+from dstec.arcs.comparison import Arrival
 from dstec.arcs.ledger import report
 from dstec.arcs.transition import Batch
 from dstec.arcs.verdict import Verdict
+from dstec.bus.batch import FenceLostError
 from dstec.bus.connection import Bus
-from dstec.bus.stream import stream_info
+from dstec.bus.stream import mark_producer, stream_info
 from dstec.ingest.parsing import Pause
 from dstec.messages import File
 from dstec.parsing.content import Content
-from dstec.parsing.names import FileName
+from dstec.parsing.names import CAS, FileName
+from dstec.parsing.provenance import Provenance
 from dstec.sources.source import Version
-from dstec.state.checkpoint import Checkpoint
-from dstec.state.commit import Commit
-from dstec.state.format import load_state
-from dstec.state.producer import claim_stream, producer_held, refuse_other_producer
-from dstec.state.status import FileStatus, Lifetime
+from dstec.state.checkpoint import Checkpoint, FileStatus, Lifetime
+from dstec.state.format import State, load_state
 from dstec.state.subjects import checkpoint_subject, status_subject
+from dstec.state.tables import Commit, read_state, write_state
 from dstec.telemetry.metrics import Metrics
 
 log = structlog.get_logger()
 
 _FOR_EVER_S = 1e12  # JSON has no infinity.
+_CLAIM = "dstec.state.producer"
 
 
 class Attempt:
@@ -168,3 +173,34 @@ def _log_file(message: File, commit_s: float) -> None:
         archival=message.archival,
         source=message.source,
     )
+
+
+class Claim(State, tag="producer"):
+    """Stored before a stream's first file. Its fence settles a race between two producers."""
+
+    producer: str = ""
+
+
+def refuse_other_producer(held: str, name: FileName) -> None:
+    """Raise DstecError unless a file is by the producer that the stream holds."""
+    cure = "give each producer a broker of its own (--nats, or another data folder)"
+    Provenance(producer=held).refuse_other(Provenance(producer=name.producer), "the stream", cure)
+
+
+async def claim_stream(bus: Bus, name: FileName) -> None:
+    """Make a file's producer the stream's, if it has none. Raises DstecError if it has another."""
+    while not (held := await producer_held(bus)):
+        with contextlib.suppress(FenceLostError):
+            await write_state(bus, _CLAIM, Claim(name.producer), replaces=0)
+    refuse_other_producer(held, name)
+    if held != CAS:
+        await mark_producer(bus, held)
+
+
+async def producer_held(bus: Bus) -> str:
+    """The stream's producer, or "" if it is empty. Older releases made no claim."""
+    if claimed := (await read_state(bus, _CLAIM, Claim))[1].producer:
+        return claimed
+    if not await bus.get(last_by_subj="dstec.state.checkpoint.>"):
+        return ""
+    return (await stream_info(bus)).producer

@@ -1,22 +1,31 @@
-"""The set-up of a command that writes to the stream and then ends.
+"""The set-up of a command that writes to the stream and then ends, and `dstec republish`.
 
-`run --once`, `backfill`, `republish` and `silence` all start here.
+`run --once`, `backfill` and `silence` start here too.
 """
 
 import contextlib
+import time
 from collections.abc import AsyncIterator, Sequence
+from pathlib import Path
 from typing import NamedTuple
 
 from msgspec.structs import replace
 
-from dstec.activity.engine import ActivityEngine
+from dstec.activity import ActivityEngine
 from dstec.alerts.monitor import thresholds_in_force
-from dstec.arcs.policy import Policy
+from dstec.arcs.transition import Policy
 from dstec.bus.access import Role, open_bus, outlasting_election, prepare_to_read, prepare_to_write
 from dstec.bus.connection import Bus
 from dstec.config.settings import Settings
-from dstec.ingest.pipeline import policy_of
+from dstec.errors import DstecError, FileRefusedError
+from dstec.ingest.pipeline import Pipeline, policy_of
+from dstec.parsing.names import NAME_FORM, FileName, parse_name
+from dstec.parsing.parser import name_in_header, parse
+from dstec.sources.drop.folder import read_version
+from dstec.sources.source import NotTakenError, Outcome, Version
 from dstec.state.tables import Statuses
+from dstec.telemetry.metrics import Metrics
+from dstec.wording import printable
 
 
 class OneOff(NamedTuple):
@@ -54,3 +63,53 @@ async def one_off(
             lambda: thresholds_in_force(bus, settings.alerts, sources)
         )
         yield OneOff(bus, replace(settings, alerts=alerts))
+
+
+async def republish(settings: Settings, paths: Sequence[Path]) -> list[tuple[str, Outcome, int]]:
+    """Publish the files, and give each one's name, outcome and count of records published.
+
+    One bad file stops them all.
+    """
+    chosen: dict[FileName, Path] = {}
+    for path in dict.fromkeys(each.expanduser().absolute() for each in paths):
+        version = await _read(path)
+        if unfinished := parse(version.file, [version.data]).unfinished:
+            raise FileRefusedError(version.place, f"it is unfinished: {unfinished}")
+        if other := chosen.get(version.name):
+            raise DstecError(f"{other} and {path} are versions of one file: choose one")
+        chosen[version.name] = path
+    metrics, results = Metrics(), []
+    async with one_off(settings, "writer") as run:
+        policy = run.policy_for_chosen_files(force=True)
+        pipeline = Pipeline(run.bus, policy, metrics, run.settings.alerts.live_window)
+        for path in chosen.values():
+            version, before = await _read(path), metrics.published["records"]
+            try:
+                outcome = await pipeline.take(version, _unchanged)
+            except NotTakenError as error:
+                raise FileRefusedError(version.place, str(error)) from None
+            results.append((version.file, outcome, metrics.published["records"] - before))
+        await run.publish_activity()
+    return results
+
+
+async def _unchanged() -> None:
+    """The bytes that were chosen are the ones to publish, whatever happens to their file."""
+
+
+async def _read(path: Path) -> Version:
+    """Read a chosen file. Raises FileRefusedError."""
+    shown, name = printable(str(path)), parse_name(path.name)
+    if name is None:
+        raise FileRefusedError(shown, f"it must be a file with a name of the form {NAME_FORM}")
+    try:
+        found = await read_version(
+            str(path), name, printable(str(path.parent)), time.time(), lambda _: True
+        )
+    except OSError as error:
+        raise FileRefusedError(shown, error.strerror or "it cannot be read") from None
+    if found is None:
+        raise FileRefusedError(shown, "there is no such file")
+    if found[0].refusal:
+        raise FileRefusedError(shown, found[0].refusal)
+    return replace(found[0], name=name_in_header(name, [found[0].data]))

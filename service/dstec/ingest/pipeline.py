@@ -10,16 +10,13 @@ from typing import NamedTuple
 import structlog
 from msgspec.structs import replace
 
-from dstec.arcs.arrival import Arrival
-from dstec.arcs.comparison import Parsed, parsed_of
+from dstec.arcs.comparison import Arrival, Parsed, parsed_of
 from dstec.arcs.ledger import apply_verdict
-from dstec.arcs.policy import Policy
 from dstec.arcs.site_stats import Thresholds
-from dstec.arcs.transition import Batch, Transition
+from dstec.arcs.transition import Batch, Policy, Transition
 from dstec.arcs.verdict import Verdict, judge, judge_unread
 from dstec.bus.batch import FenceLostError
-from dstec.bus.connection import Bus
-from dstec.bus.errors import DiagnosedError
+from dstec.bus.connection import Bus, DiagnosedError
 from dstec.client.site_filter import site_table
 from dstec.config.settings import Settings
 from dstec.errors import BrokerError, DstecError, FileRefusedError

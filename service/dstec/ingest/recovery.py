@@ -15,9 +15,8 @@ from dstec.bus.stream import stream_info
 from dstec.messages import Record
 from dstec.parsing.names import FileName
 from dstec.state.audit import Feed, count_messages
-from dstec.state.checkpoint import Checkpoint
+from dstec.state.checkpoint import Checkpoint, FileStatus
 from dstec.state.repair import rebuild_checkpoint
-from dstec.state.status import FileStatus
 from dstec.state.stored_file import FileState, file_state, read_file
 from dstec.state.tables import StateTable
 

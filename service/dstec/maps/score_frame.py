@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal, NoReturn
 
-from dstec.client.background import run_blocking
+from dstec.blocking import run_blocking
 from dstec.config.settings import MIN_ELEVATION_DEG
 from dstec.errors import DstecError, MissingDataWarning
 from dstec.maps.inputs import Inputs

@@ -11,7 +11,7 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 from prometheus_client import CollectorRegistry, Gauge, ProcessCollector
 
-from dstec.client.background import background_loop
+from dstec.blocking import background_loop
 from dstec.config.settings import Settings
 from dstec.errors import DstecError
 from dstec.serve.hapi import Hapi, RequestError, error_response

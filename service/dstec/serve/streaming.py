@@ -17,7 +17,7 @@ import structlog
 from aiohttp import web
 from prometheus_client import CollectorRegistry, Counter, Gauge
 
-from dstec.client.background import background_loop
+from dstec.blocking import background_loop
 from dstec.errors import DstecError, describe
 from dstec.serve.reading import Reading
 

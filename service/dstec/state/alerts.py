@@ -1,4 +1,4 @@
-"""The stored state of alerts. It is committed with them, like a checkpoint.
+"""The stored state of alerts, which is committed with them, and of silences and notifiers.
 
 Older releases drop the fields that they do not know, so the rules must manage with any at its
 default. Times are Unix seconds.
@@ -6,11 +6,17 @@ default. Times are Unix seconds.
 
 from msgspec import Struct
 
+from dstec.errors import DstecError
 from dstec.messages import Alert
 from dstec.state.format import State
+from dstec.wording import counted, printable
 
 # The periods in which no daemon kept up with the sources. The last may have no end yet.
 Unwatched = list[tuple[float, float | None]]
+SILENCES = "dstec.state.silences"
+
+_MAX_SILENCES = 200
+_MAX_WHY = 300
 
 
 class Entry(Struct):
@@ -80,3 +86,58 @@ class AlertState(State, tag="alerts"):
 def was_unwatched(periods: Unwatched, time: float) -> bool:
     """Whether a file that was taken at this time may have waited at its source."""
     return any(start <= time <= (end or time) for start, end in periods)
+
+
+class Silence(Struct, frozen=True):
+    """A time for which some alerts are not sent to notifiers."""
+
+    kind: str
+    key: str | None  # None stands for every alert of the kind.
+    start: float
+    until: float
+    why: str
+
+
+class Silences(State, tag="silences"):
+    """Every silence that has been set."""
+
+    silences: list[Silence] = []
+
+    def in_force(self, now: float) -> list[Silence]:
+        return [each for each in self.silences if now < each.until]
+
+    def add(self, kind: str, key: str | None, length_s: float, why: str, now: float) -> None:
+        """Silence one key of a kind, or every key, in place of any such silence."""
+        others = [each for each in self.in_force(now) if (each.kind, each.key) != (kind, key)]
+        if len(others) >= _MAX_SILENCES:
+            raise DstecError(f"there are {counted(len(others), 'silence')} already: end some")
+        self.silences = [
+            *others,
+            Silence(kind, key, now, now + length_s, printable(why)[:_MAX_WHY]),
+        ]
+
+    def end(self, kind: str, key: str | None, now: float) -> None:
+        """End the silence of one key, or with no key every silence of the kind."""
+        before = self.in_force(now)
+        rest = [each for each in before if each.kind != kind or key not in (None, each.key)]
+        if len(rest) == len(before):
+            raise DstecError("there is no such silence: `dstec silence` lists them")
+        self.silences = rest
+
+    def cover(self, alert: Alert, now: float) -> bool:
+        return any(
+            each.kind == alert.kind and each.key in (None, alert.key) for each in self.in_force(now)
+        )
+
+
+class NotifierState(State, tag="notifier"):
+    """What all replicas must know of one notifier, besides its consumer."""
+
+    untold: list[Alert] = []  # Firing alerts that it has not been sent.
+    claimed: float = 0.0  # When a replica began to send the first of them.
+    paused: tuple[float, float] = (0.0, 0.0)  # From when to when it has asked to be left alone.
+    unregistered: bool = False  # Alerts may have been raised with no outbox to keep them.
+
+
+def notifier_subject(notifier: str) -> str:
+    return f"dstec.state.notifier.{notifier}"

@@ -28,9 +28,8 @@ from dstec.bus.subjects import STREAM
 from dstec.errors import BrokerError, DstecError
 from dstec.messages import Published
 from dstec.parsing.names import FileName
-from dstec.state.checkpoint import UNACCOUNTED, ArcMessageKey
+from dstec.state.checkpoint import UNACCOUNTED, ArcMessageKey, FileStatus
 from dstec.state.format import State
-from dstec.state.status import FileStatus
 from dstec.state.stored_file import FileState, Horizon, file_state, horizon_of, read_file
 from dstec.state.subjects import ARC_KINDS, checkpoint_subject
 from dstec.state.tables import StateTable, change_state, read_state

@@ -23,9 +23,8 @@ from dstec.parsing.arc import arc_prefix
 from dstec.parsing.names import FileName
 from dstec.state.activity import ActivityState, DayReadings
 from dstec.state.alerts import AlertState, Entry
-from dstec.state.checkpoint import UNACCOUNTED, ArcMessageKey, ArcState, Checkpoint
+from dstec.state.checkpoint import UNACCOUNTED, ArcMessageKey, ArcState, Checkpoint, FileStatus
 from dstec.state.format import State, load_state
-from dstec.state.status import FileStatus
 from dstec.state.subjects import (
     ACTIVITY_STATE,
     ALERT_STATE,

@@ -22,9 +22,8 @@ from dstec.bus.reader import Delivered, Found, Reader, find
 from dstec.bus.stream import stream_info
 from dstec.parsing.arc import arc_prefix
 from dstec.parsing.names import FileName
-from dstec.state.checkpoint import UNACCOUNTED, ArcMessageKey, ArcState, Checkpoint
+from dstec.state.checkpoint import UNACCOUNTED, ArcMessageKey, ArcState, Checkpoint, FileStatus
 from dstec.state.format import load_state
-from dstec.state.status import FileStatus
 from dstec.state.subjects import ARC_KINDS, checkpoint_subject, status_subject
 
 Condition = Literal["whole", "expired", "lost"]

@@ -1,27 +1,52 @@
-"""Local copies of state that the stream holds a subject apiece, as all replicas see it."""
+"""Reading and committing stored state, and local copies of it as all replicas see it."""
 
 import asyncio
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from datetime import date, timedelta
 from itertools import takewhile
 from typing import Generic
 
 import msgspec
 
-from dstec.bus.batch import FenceLostError
+from dstec.bus.batch import AtomicBatch, FenceLostError
 from dstec.bus.connection import Bus, Stored
 from dstec.bus.reader import Reader
+from dstec.messages import Message
 from dstec.parsing.content import merge_spans
 from dstec.parsing.gpstime import utc
 from dstec.parsing.names import FileName
-from dstec.state.commit import Commit
+from dstec.state.checkpoint import FileStatus
 from dstec.state.format import S, State, load_state
-from dstec.state.status import FileStatus
-from dstec.state.subjects import ALL_STATUSES, status_subject
+from dstec.state.repair import verify_stream_tail
+from dstec.state.subjects import ALL_STATUSES, status_subject, subject_of
 
 RECENT_DAYS = 14
+_encode = msgspec.json.Encoder().encode
+
+
+class Commit:
+    """One atomic batch: messages, and then the state that closes it."""
+
+    def __init__(self, bus: Bus) -> None:
+        self._bus = bus
+        self.batch = AtomicBatch(bus)
+
+    def add(self, run: Sequence[Message]) -> None:
+        """Add messages that share a subject."""
+        self.batch.add(subject_of(run[0]), list(map(_encode, run)))
+
+    def add_state(self, subject: str, state: State) -> None:
+        self.batch.add_lasting(subject, _encode(state))
+
+    def close_with(self, subject: str, state: State) -> None:
+        self.batch.close_with(subject, _encode(state))
+
+    async def send(self, replaces: int) -> int:
+        """Commit, and give the new state's sequence. After a time-out it may be stored."""
+        await verify_stream_tail(self._bus)
+        return await self.batch.send(replaces)
 
 
 async def read_state(bus: Bus, subject: str, kind: type[S]) -> tuple[int, S]:

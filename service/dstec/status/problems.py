@@ -17,8 +17,7 @@ from dstec.alerts.context import RuleContext
 from dstec.alerts.feed import HISTORY_S, Watch
 from dstec.alerts.rules.feed_rules import EVERY_SATELLITE
 from dstec.alerts.rules.source_rules import source_key
-from dstec.bus.connection import Bus
-from dstec.bus.errors import Cause, cause_of
+from dstec.bus.connection import Bus, Cause, cause_of
 from dstec.bus.stream import StreamInfo
 from dstec.bus.subjects import token
 from dstec.config.alerts import NEWS_KINDS

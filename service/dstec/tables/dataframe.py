@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dstec.client.background import run_blocking
+from dstec.blocking import run_blocking
 from dstec.client.selection import Choice
 from dstec.errors import MissingDataWarning
 from dstec.tables.column_table import ColumnTable

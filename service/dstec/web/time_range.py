@@ -11,7 +11,7 @@ from msgspec import Struct
 from dstec.alerts.feed import Feed
 from dstec.parsing.gpstime import utc
 from dstec.parsing.names import FileName
-from dstec.state.status import FileStatus
+from dstec.state.checkpoint import FileStatus
 
 DAY_S = 86_400
 _CLOCK_SLACK_S = 300

@@ -21,7 +21,7 @@ from dstec.messages import Arc, Retraction, decode
 from dstec.parsing.checks import CUT_OFF, with_cut_off
 from dstec.parsing.content import FUTURE_EPOCH
 from dstec.parsing.names import FileName
-from dstec.state.status import FileStatus
+from dstec.state.checkpoint import FileStatus
 from dstec.state.stored_file import StoredFile, file_state, read_file
 from dstec.state.subjects import status_subject
 from dstec.web.replica import Replica

@@ -22,8 +22,7 @@ from dstec.bus.subjects import STREAM
 from dstec.errors import BrokerError
 from dstec.messages import Alert
 from dstec.retry import Retry
-from dstec.state.alerts import AlertState
-from dstec.state.silences import SILENCES, NotifierState, Silences, notifier_subject
+from dstec.state.alerts import SILENCES, AlertState, NotifierState, Silences, notifier_subject
 from dstec.state.subjects import ALERT_STATE
 from dstec.state.tables import change_state, read_state
 

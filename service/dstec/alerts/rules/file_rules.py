@@ -12,7 +12,7 @@ from dstec.alerts.missing import Missing, broken, passed_over, shrunk
 from dstec.bus.subjects import token
 from dstec.parsing.gpstime import utc
 from dstec.parsing.names import FileName
-from dstec.state.status import FileStatus
+from dstec.state.checkpoint import FileStatus
 from dstec.wording import moment
 
 _LOSSES = ("rejected", "thin", "few_sites")  # The flaws that can leave holes.

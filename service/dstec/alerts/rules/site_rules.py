@@ -8,7 +8,7 @@ from dstec.alerts.index import SiteRecord
 from dstec.bus.subjects import token
 from dstec.config.alerts import AlertSettings
 from dstec.config.values import DAY
-from dstec.state.status import Disturbance, SiteStats
+from dstec.state.checkpoint import Disturbance, SiteStats
 from dstec.wording import duration, moment
 
 

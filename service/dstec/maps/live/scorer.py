@@ -29,12 +29,11 @@ from dstec.maps.scoring.scores import MapComparison
 from dstec.maps.scoring.tally import Tallies, tallies_of
 from dstec.messages import Arc, Score, decode
 from dstec.parsing.names import FileName
-from dstec.state.commit import Commit
+from dstec.state.checkpoint import FileStatus
 from dstec.state.scores import ScoreState
-from dstec.state.status import FileStatus
 from dstec.state.stored_file import Condition, file_state, read_file
 from dstec.state.subjects import ALL_SCORE_STATES, score_state_subject
-from dstec.state.tables import StateTable, Statuses
+from dstec.state.tables import Commit, StateTable, Statuses
 
 log = structlog.get_logger()
 

@@ -12,8 +12,8 @@ from dstec.parsing.names import FileName
 from dstec.retry import Retry
 from dstec.sources.archive.reconciler import Entry
 from dstec.state.archives import FetchedDay, Progress, Seen, fetched_subject, progress_subject
+from dstec.state.checkpoint import FileStatus
 from dstec.state.format import load_state
-from dstec.state.status import FileStatus
 from dstec.state.subjects import status_subject
 from dstec.state.tables import Statuses, change_state, read_state
 

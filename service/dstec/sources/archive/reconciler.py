@@ -29,7 +29,7 @@ from dstec.sources.archive.schedule import (
 )
 from dstec.sources.source import NotTakenError, SourceTracker, Take, Version, digest_of, is_urgent
 from dstec.state.archives import Feed, Progress, Seen
-from dstec.state.status import FileStatus
+from dstec.state.checkpoint import FileStatus
 
 log = structlog.get_logger()
 

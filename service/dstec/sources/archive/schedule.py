@@ -15,7 +15,7 @@ from dstec.config.sources import RemoteSettings
 from dstec.config.values import DAY, HOUR
 from dstec.parsing.names import FileName
 from dstec.state.archives import Progress
-from dstec.state.status import FileStatus
+from dstec.state.checkpoint import FileStatus
 
 RECENT_DAYS = 90
 

@@ -9,8 +9,7 @@ from itertools import pairwise
 import numpy as np
 from msgspec.structs import replace
 
-from dstec.arcs.arrival import Arrival
-from dstec.arcs.comparison import values_fingerprint
+from dstec.arcs.comparison import Arrival, values_fingerprint
 from dstec.arcs.ledger import SUPERSEDED_KEPT
 from dstec.arcs.memory_stream import MemoryStream
 from dstec.arcs.verdict import Verdict

@@ -23,7 +23,7 @@ from dstec.parsing.provenance import mixed_producers
 from dstec.wording import counted, printable
 
 if TYPE_CHECKING:  # The parser loads numpy, which `import dstec` should not wait for.
-    from dstec.arcs.arrival import Arrival
+    from dstec.arcs.comparison import Arrival
     from dstec.parsing.content import Content
 
 Location = str | os.PathLike[str]
@@ -202,7 +202,7 @@ def _replay(
 
 def _arrival_of(path: str, now: float) -> "Arrival":
     """Raises FileRefusedError."""
-    from dstec.arcs.arrival import Arrival
+    from dstec.arcs.comparison import Arrival
 
     with _opened(path) as file:
         digest = hashlib.file_digest(file, "sha256").hexdigest()

@@ -25,11 +25,10 @@ from dstec.messages import ActiveSite, Activity
 from dstec.parsing.gpstime import utc
 from dstec.parsing.names import FileName
 from dstec.state.activity import ActivityState, DayReadings, FileLevels, Storm
-from dstec.state.commit import Commit
 from dstec.state.repair import verify_stream_tail
 from dstec.state.stored_file import file_state
 from dstec.state.subjects import ACTIVITY_STATE, levels_subject, readings_subject
-from dstec.state.tables import Statuses, read_state
+from dstec.state.tables import Commit, Statuses, read_state
 from dstec.tables.activity import FileArcs, arcs_in_levels, files_needed, readings_between
 from dstec.tables.inputs.stream_levels import updated_levels
 

@@ -8,7 +8,7 @@ import pandas
 import pytest
 
 import dstec
-from dstec.activity.engine import ActivityEngine
+from dstec.activity import ActivityEngine
 from dstec.bus.connection import Bus
 from dstec.config.broker import NatsSettings
 from dstec.state.tables import Statuses

@@ -1,1 +1,0 @@
-"""Ionospheric activity on the stream."""
