@@ -15,7 +15,7 @@ from tests.support.waiting import until
 
 
 @pytest.mark.slow
-async def test_the_demo_shows_a_day_feeds_the_readme_example_and_has_its_outage(
+async def test_the_demo_shows_a_day_feeds_the_readme_example_and_has_its_outage_and_storm(
     tmp_path, broker, bus
 ):
     demo = Daemon(tmp_path, "--demo", nats_url=broker.url).start()
@@ -41,10 +41,11 @@ async def test_the_demo_shows_a_day_feeds_the_readme_example_and_has_its_outage(
                 "Live",
                 "Data missing",
             )  # Until the hole is filled.
-            return live and "source_down" in resolved and len(ranked) == 4 and view
+            storm = "storm" in {alert["kind"] for alert in view["firing"]}
+            return live and storm and "source_down" in resolved and len(ranked) == 4 and view
 
         try:
-            view = await until(has_been_through_it_all, 120, every=0.5)
+            view = await until(has_been_through_it_all, 180, every=0.5)
             line = await asyncio.wait_for(program.stdout.readline(), 60)
         finally:
             program.kill()
@@ -66,6 +67,7 @@ async def test_the_demo_shows_a_day_feeds_the_readme_example_and_has_its_outage(
         assert sorted(event["kind"] for event in demo.events("alert_firing")) == [
             "data_gap",
             "source_down",
+            "storm",
         ]
     finally:
         assert demo.stop() == 0

@@ -3,14 +3,16 @@
 import csv
 import json
 import re
+import subprocess
 import time
 from datetime import UTC, datetime, timedelta
+from statistics import geometric_mean
 
 import pytest
 from playwright.async_api import expect
 
 from dstec.simulator.ionosphere import ionex_text
-from tests.support.command import dstec
+from tests.support.command import dstec, environment
 from tests.support.files import (
     EXAMPLE,
     EXAMPLE_NAME,
@@ -24,7 +26,9 @@ from tests.support.files import (
     with_value,
 )
 from tests.support.passes import passes
+from tests.support.release import released_python
 from tests.support.servers import absent
+from tests.support.storms import days_from, put_day
 
 AXE = ROOT / ".ci/node_modules/axe-core/axe.min.js"
 # Whether the highlight is drawn anywhere between two fractions of the map's width.
@@ -74,7 +78,8 @@ async def test_the_header_is_green_only_while_nothing_is_missing(page, broker, d
     put(drop, EXAMPLE_NAME, EXAMPLE)
     await says(page, "History", "info")
     await expect(page.locator("#age")).to_have_text(re.compile(r"NRT record .* (days|years) old"))
-    await expect(page.locator("#arc-title")).to_have_text("H2C over Terre Adelie")
+    await expect(page.locator("#arc-title")).to_have_text("HY-2C over Terre Adelie")
+    await expect(page.locator("#level")).to_have_text("Unknown")
     await expect(page.locator("#plot circle")).to_have_count(2)
     await expect(page.locator("#validation")).to_contain_text("dstec_mismatch1")
 
@@ -82,6 +87,9 @@ async def test_the_header_is_green_only_while_nothing_is_missing(page, broker, d
     day, minute = lately.date(), 60 * lately.hour + lately.minute
     put(drop, name_of(day), passes(minute, day=day))
     await says(page, "Live", "good")
+    await page.locator("#until-slider").fill("0")
+    await says(page, "History", "info")
+    await page.click("#latest")
 
     refused = put(drop, name_of(day, "JA3"), "<html>Please log in</html>")
     await says(page, "Late", "warn")
@@ -164,7 +172,7 @@ async def test_pointer_and_keyboard_choose_a_view_that_lives_in_the_address(
 
     await page.click("button[value=NRT]")
     await page.click("#previous-day")
-    await expect(page.locator("#map-span")).to_have_text(f"NRT · {OLD_DAY}")
+    await expect(page.locator("#map-span")).to_have_text(f"NRT · {OLD_DAY} 00:00 to 24:00 UTC")
     await expect(page.locator("#validation-span")).to_have_text("1 NRT file in view")
     await page.fill("#day", str(OLD_DAY + timedelta(1)))
     await expect(page.locator("#map-empty")).to_contain_text("no NRT file for 2024-12-15")
@@ -214,6 +222,89 @@ async def test_a_full_page_is_accessible_in_both_themes_and_sizes_and_text_stays
         assert await page.evaluate("document.documentElement.scrollWidth") == width
         grounds.add(await page.evaluate("getComputedStyle(document.body).backgroundColor"))
     assert len(grounds) == 2
+
+
+async def test_a_storm_leads_the_page_and_every_panel_follows_the_hours(
+    page, broker, drop, once, start
+):
+    lately = datetime.fromtimestamp(time.time() - 600, UTC)
+    *quiet, stormy, _ = days = days_from(lately.date() - timedelta(4), 5)
+    for day in quiet:
+        put_day(drop, day)
+    put_day(drop, stormy, storm=(6, 14), until_h=13)
+    await once()
+    daemon = await start("--drop", drop, "--nats", broker.url).ready()
+    await page.goto(daemon.page)
+    level, title = page.locator("#level"), page.locator("#ionosphere-title")
+    await expect(level).to_have_text("Last known: storm")
+    await expect(page.locator("#level-age")).to_contain_text(re.compile(rf"h ago .* {stormy} 12:"))
+    await expect(page.locator("#ranking .pass").first).to_contain_text(re.compile("Jason-3.*h ago"))
+
+    # The ranking goes by each pass's ratio, and those ratios make up the published activity.
+    await expect(page.locator("#ranking b").first).to_contain_text("\N{MULTIPLICATION SIGN}")
+    arcs = [row for row in await downloaded(page, "#download") if row["ratio_to_usual"]]
+    worst = max(arcs, key=lambda row: float(row["ratio_to_usual"]))
+    await expect(page.locator("#ranking button").first).to_have_attribute("value", worst["arc"])
+    zones = json.loads((await daemon.get("/api/status"))[1])["ionosphere"]["zones"]
+    site, until = zones[0]["sites"][0], datetime.fromisoformat(zones[0]["time_utc"])
+    ratios = [
+        float(row["ratio_to_usual"])
+        for row in arcs
+        if row["site"] == site["name"]
+        and until - timedelta(hours=3) < datetime.fromisoformat(row["end_utc"]) <= until
+    ]
+    assert geometric_mean(ratios) == pytest.approx(site["ratio"], rel=0.01)
+
+    await page.click("button[value=poles]")
+    polar = [row for row in await downloaded(page, "#download") if row["site"]]
+    assert {float(row["site_lat"]) > 0 for row in polar} == {True, False}
+    assert min(abs(float(row["site_lat"])) for row in polar) > 20
+
+    await page.click("button[value='6']")
+    await page.locator("#until-slider").fill("540")
+    await expect(title).to_contain_text(f"History · {quiet[-1]} 2")
+    await expect(level).to_have_text("Quiet")
+    await expect(page.locator("#day")).to_have_value(str(quiet[-1]))
+    await expect(page.locator("#timeline [data-level=storm]")).to_have_count(0)
+    await expect(page.locator("#alerts")).not_to_contain_text("storm")
+    rows = sum(int(row["records"]) for row in await downloaded(page, "#download"))
+    await expect(page.locator("#validation td").nth(1)).to_have_text(f"{rows:,}")
+
+    await page.goto(f"{daemon.page}/?day={days[0]}")
+    await expect(page.locator("#level-text")).to_contain_text("Too little data")
+    await expect(level).to_have_text("Unknown")
+    await expect(page.locator(".readings span")).to_have_count(0)
+    await page.fill("#day", str(stormy))
+    await expect(level).to_have_text("Storm")
+    await expect(title).to_have_text(f"History · peak of {stormy}")
+    await expect(page.locator("#alerts")).to_contain_text("storm began")
+
+
+async def test_downloads_flag_cut_off_in_arcs_that_release_1_1_0_published(
+    tmp_path, page, broker, drop, start, bus
+):
+    def reset(row):
+        stec, dstec = (float(each) + 1e6 for each in row.split("\t")[3:5])
+        return with_value(with_value(row, 3, f"{stec:.2f}"), 4, f"{dstec:.2f}")
+
+    put(drop, EXAMPLE_NAME, text_of([*ROWS[:-5], *map(reset, ROWS[-5:])]))
+    old = [*released_python(tmp_path / "old", "1.1.0"), "-m", "dstec", "run", "--once"]
+    flags = ["--drop", drop, "--nats", broker.url]
+    subprocess.run([*old, *flags], cwd=tmp_path, env=environment(tmp_path), check=True)
+    stored = await bus.get(last_by_subj="dstec.arc.>")
+    assert (b"stec_jump" in stored.payload, b"cut_off" in stored.payload) == (True, False)
+
+    await page.goto((await start("--nats", broker.url).ready()).page)
+    await expect(page.locator("#arc-facts")).to_contain_text("cut_off")
+    records = await downloaded(page, "#arc-download")
+    wrong = [abs(float(row["dstec"])) > 1000 for row in records]
+    assert ["cut_off" in row["flags"].split() for row in records] == wrong
+    assert sum(wrong) == 5
+    await page.click("#arc-site")
+    await expect(page.locator("#site-plot .pass")).to_have_count(1)
+    for button in ("#download", "#site-download"):
+        (arc,) = await downloaded(page, button)
+        assert "cut_off" in arc["flags"].split()
 
 
 async def test_a_day_that_has_expired_says_so(page, broker, drop, once, start, bus):

@@ -108,10 +108,10 @@ class UsualLevels:
                 self._positions.append((arc.lat, arc.lon))
         return self._numbers[cell]
 
-    def repeats(self, arc: ArcLevel) -> bool:
-        """Whether an arc measures what an earlier one did, as where two days' files overlap."""
+    def counts(self, arc: ArcLevel) -> bool:
+        """Not if its values are frozen, or it repeats a pass, as where two days' files overlap."""
         history = self._history[arc.satellite, self.site_number(arc)]
-        return bool(history) and arc.start < history[-1].end
+        return arc.irregularity > 0 and not (history and arc.start < history[-1].end)
 
     def ratio(self, arc: ArcLevel) -> float | None:
         """The arc's irregularity over the median of those added before. None if they are few."""
@@ -156,7 +156,7 @@ class ActivityMeter:
                 window.popleft()
             finished = list(_readings_of(window, self._due))
         self._due = math.ceil(arc.end / STEP_S) * STEP_S
-        if arc.irregularity <= 0 or usual.repeats(arc):  # Zero means frozen values.
+        if not usual.counts(arc):
             return finished
         if arc.end > self._since - WINDOW_S and (ratio := usual.ratio(arc)):
             zone = zone_at(arc.lat, arc.lon)

@@ -1,6 +1,7 @@
 """`dstec run --demo`: the real daemon on a simulated archive, with a broker that is thrown away.
 
-The archive is on loopback. Its NRT files grow with the clock, and it fails on cue.
+The archive is on loopback. Its NRT files grow with the clock, and it fails on cue. It starts a
+little behind the clock and then catches up, so that the first hours of a storm pass in seconds.
 """
 
 import asyncio
@@ -28,7 +29,7 @@ from dstec.parsing.arrays import Floats
 from dstec.parsing.gpstime import utc
 from dstec.parsing.names import FileName, parse_name
 from dstec.simulator.day import DAY_S, SimulatedDay
-from dstec.simulator.ionosphere import Field, ionex_text, irregularities, smooth_vtec, storm_patch
+from dstec.simulator.ionosphere import Field, ionex_text, irregularities, smooth_vtec, storm
 from dstec.simulator.orbits import ORBITS
 
 _MAPS_AFTER_S = 8  # The history goes first.
@@ -39,10 +40,16 @@ _MAPS: dict[str, Field] = {
     "SIMULATED-no-crests": partial(smooth_vtec, crests=0.0),
 }
 
-# Seconds after the start: the archive is down, and a hole in one satellite's history is filled.
+# Seconds after the start: the archive is down, it catches up with the clock, and a hole in one
+# satellite's history is filled.
 OUTAGE_S = (20, 28)
+CATCH_UP_S = (35, 60)
 HOLE_FILLED_S = 90
-DISTURBED_FOR_S = 6 * 3600
+BEHIND_S = 2.25 * 3600  # The storm begins where the data ends at first.
+_STORM_HOURS, _STORM_STRENGTH = (0, 0.25, 6, 9), (0, 1, 1, 0)
+# Each pass of the day in view needs a day before it, for its site's usual level.
+HISTORY_S = 2 * DAY_S + 6 * 3600
+_SHORT_PASS_ROWS = 10  # Enough for an irregularity. The passes of that earlier day have no more.
 _USUAL_SHARE = 0.08  # Of the usual evening and auroral structure, so that the rest is calm.
 _HOLE_SATELLITE = "S3B"
 _HOLE_AGO_S = (9 * 3600, 7.3 * 3600)
@@ -61,7 +68,7 @@ async def run_demo(given: Settings, on_start: Callable[[str, str | None], None])
                 nats=NatsSettings(simulated=True, retention=Seconds(86_400)),
                 # Not 4222, where a real subscriber may be waiting for its broker to return.
                 embedded=EmbeddedSettings(data_dir=folder, port=0),
-                remote=RemoteSettings(url=(url,), poll=Period(2), nrt_days=1, products=("NRT",)),
+                remote=RemoteSettings(url=(url,), poll=Period(2), nrt_days=3, products=("NRT",)),
                 alerts=replace(
                     Settings().alerts,
                     gap_after=Period(3600),  # The higher cut-off makes the oceans wider.
@@ -95,20 +102,26 @@ def _write_map(path: Path, day: date, field: Field) -> None:
 
 
 def demo_day(name: FileName, started: float) -> SimulatedDay:
-    """A day of the demo that started then, with a disturbance that began some hours before."""
+    """A day of the demo that started then."""
+    onset = started - BEHIND_S
 
     def structure(unix_s: Floats, lat: Floats, lon: Floats) -> Floats:
-        grown = np.clip((unix_s - started + DISTURBED_FOR_S) / 1800, 0, 1)
-        usual = _USUAL_SHARE * irregularities(unix_s, lat, lon)
-        return usual + grown * storm_patch(unix_s, lat, lon)
+        strength: Floats = np.interp((unix_s - onset) / 3600, _STORM_HOURS, _STORM_STRENGTH)
+        return _USUAL_SHARE * irregularities(unix_s, lat, lon) + strength * storm(unix_s, lat, lon)
 
-    return SimulatedDay(
+    day = SimulatedDay(
         name.satellite, name.day, sparse=True, cut_off_deg=_CUT_OFF_DEG, structure=structure
     )
+    for each in day.passes:
+        if name.start_unix_s + each.seconds[-1] < onset - DAY_S:
+            first = max(0, (len(each.seconds) - _SHORT_PASS_ROWS) // 2)
+            middle = slice(first, first + _SHORT_PASS_ROWS)
+            each.seconds, each.values = each.seconds[middle], each.values[middle]
+    return day
 
 
 class DemoArchive:
-    """Serves the last day of each satellite, with one outage and one hole that is filled."""
+    """Serves the last days of each satellite, with one outage and one hole that is filled."""
 
     def __init__(self) -> None:
         self._started = time.time()
@@ -127,28 +140,36 @@ class DemoArchive:
         if name is None or name not in self._names(request):
             raise web.HTTPNotFound
         now, midnight = time.time(), name.start_unix_s
-        # Each satellite has its own moment in the cycle, so that they do not all come at once.
-        stagger = list(ORBITS).index(name.satellite)
-        grown = min(now - (now - stagger) % _GROWS_EVERY_S, name.end_unix_s)
-        without = [(0.0, self._started - DAY_S - midnight)]
+        modified = self._grew_at(name, now)
+        grown = min(self._data_until(modified), name.end_unix_s)
+        if grown == name.end_unix_s:
+            modified = grown
+        without = [(0.0, self._started - HISTORY_S - midnight)]
         if name.satellite == _HOLE_SATELLITE:
             if now - self._started < HOLE_FILLED_S:
                 start, end = (self._started - ago - midnight for ago in _HOLE_AGO_S)
                 without.append((start, end))
             else:
-                grown = max(grown, self._started + HOLE_FILLED_S)
+                modified = max(modified, self._started + HOLE_FILLED_S)
         headers = {
             "ETag": f'"{grown:.0f}-{len(without)}"',
-            "Last-Modified": formatdate(grown, usegmt=True),
+            "Last-Modified": formatdate(modified, usegmt=True),
         }
         if request.headers.get("If-None-Match") == headers["ETag"]:
             return web.Response(status=304)
         if name not in self._days:
-            self._days = {old: day for old, day in self._days.items() if old.days_old(now) <= 1}
+            self._days = {old: day for old, day in self._days.items() if old.days_old(now) <= 3}
             self._days[name] = demo_day(name, self._started)
         day = self._days[name]
         body = day.gzipped(day.rows(grown - midnight, without), level=1)
         return web.Response(body=body, headers=headers, content_type="application/gzip")
+
+    def _grew_at(self, name: FileName, now: float) -> float:
+        """Each satellite has its own moment in the cycle, so that they do not all come at once."""
+        return now - (now - list(ORBITS).index(name.satellite)) % _GROWS_EVERY_S
+
+    def _data_until(self, now: float) -> float:
+        return now - float(np.interp(now - self._started, CATCH_UP_S, (BEHIND_S, 0)))
 
     def _names(self, request: web.Request) -> list[FileName]:
         """The files in the requested folder. Raises the HTTP error to answer with."""
@@ -160,9 +181,10 @@ class DemoArchive:
         except ValueError:
             raise web.HTTPNotFound from None
         names = [FileName(day, "NRT", satellite) for satellite in ORBITS]
-        if names[0].start_unix_s > now or names[0].end_unix_s < self._started - DAY_S:
+        begun = [it for it in names if it.start_unix_s < self._data_until(self._grew_at(it, now))]
+        if not begun or begun[0].end_unix_s < self._started - HISTORY_S:
             raise web.HTTPNotFound
-        return names
+        return begun
 
 
 @contextlib.asynccontextmanager

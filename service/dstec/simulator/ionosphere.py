@@ -9,8 +9,6 @@ from dstec.parsing.arrays import Floats
 
 Field = Callable[[Floats, Floats, Floats], Floats]  # Of Unix seconds, latitude and longitude.
 
-PATCH_LAT, PATCH_LON = 48.0, 8.0
-
 
 def _frame(unix_s: Floats, lat: Floats, lon: Floats) -> tuple[Floats, Floats]:
     """Local time in hours, and a rough magnetic latitude."""
@@ -41,13 +39,15 @@ def irregularities(unix_s: Floats, lat: Floats, lon: Floats) -> Floats:
     return strength * ripple
 
 
-def storm_patch(unix_s: Floats, lat: Floats, lon: Floats) -> Floats:
-    """Ripples of a few hundred kilometres over Europe, too weak to stand out in ROTI. TECU."""
-    distance = np.hypot((lat - PATCH_LAT) / 13, (lon - PATCH_LON) / 24)
+def storm(unix_s: Floats, lat: Floats, lon: Floats) -> Floats:
+    """Ripples of a few hundred kilometres outside the tropics, most in the night's aurora. TECU."""
+    hours, magnetic = _frame(unix_s, lat, lon)
+    auroral = np.exp(-(((np.abs(magnetic) - 60) / 16) ** 2)) * (0.4 + _around(hours, 23, 1))
+    strength = 0.2 * np.clip((np.abs(magnetic) - 18) / 10, 0, 1) + 0.6 * auroral
     waves = np.sin(4.1 * lat + 1.3 * lon + unix_s / 70) + np.sin(
         2.9 * lon - 1.7 * lat - unix_s / 50
     )
-    ripple: Floats = 0.34 * np.exp(-(distance**6)) * waves
+    ripple: Floats = strength * waves
     return ripple
 
 

@@ -10,6 +10,7 @@ from dstec.config.alerts import NEWS_KINDS
 from dstec.maps.catalogue import COMBINED
 from dstec.parsing.content import merge_spans
 from dstec.parsing.gpstime import utc
+from dstec.parsing.satellites import SATELLITE_NAMES
 from dstec.status.fields import Status
 from dstec.status.problems import Headline, Tone, tone_of
 from dstec.web.replica import Replica
@@ -36,18 +37,15 @@ class Header(Struct, frozen=True):
     notices: list[Notice]
 
 
-def header_of(status: Status, shown: TimeRange) -> Header:
-    """Render the problems. A view of a chosen day or of FIN is history, though the feed is live."""
+def header_of(status: Status) -> Header:
+    """Render the problems."""
     notices = [
         Notice("bad" if each.severity == "critical" else "warn", capitalised(each.sentence))
         for each in status.problems[:_NOTICES_SHOWN]
     ]
     if more := len(status.problems[_NOTICES_SHOWN:]):
         notices.append(Notice("warn", f"dstec status lists {counted(more, 'more problem')}."))
-    state = status.headline
-    if state is Headline.LIVE and (shown.day or shown.product != "NRT"):
-        state = Headline.HISTORY
-    return Header(state, tone_of(state, status.problems), notices)
+    return Header(status.headline, tone_of(status.headline, status.problems), notices)
 
 
 def scope_of(daemon: Replica, shown: TimeRange) -> str:
@@ -60,6 +58,7 @@ def scope_of(daemon: Replica, shown: TimeRange) -> str:
 def overview_of(daemon: Replica, shown: TimeRange, now: float) -> dict[str, object]:
     """The data of the header and of every panel."""
     status, files = daemon.status(now), shown.files()
+    activity = daemon.alerts.context.activity
     firing = sorted(status.alerts, key=lambda alert: (alert.archival, -alert.time_utc.timestamp()))
     silent = {alert.key for alert in firing if alert.kind == "beacon_silent"}
     times = (shown.start, (shown.start + shown.end) / 2, shown.end)
@@ -73,7 +72,11 @@ def overview_of(daemon: Replica, shown: TimeRange, now: float) -> dict[str, obje
         "start": shown.start,
         "end": shown.end,
         "days": days_around(shown),
-        "headline": header_of(status, shown),
+        "headline": header_of(status),
+        "ionosphere": status.ionosphere.zones,
+        # A browser asks for the readings and ratios again when this changes.
+        "activity_version": f"{activity.through}.{len(activity.pending)}",
+        "satellite_names": SATELLITE_NAMES,
         "newest": newest_among(shown.feeds, now),
         "simulated": daemon.settings.nats.simulated,
         "producer": status.producer,
@@ -98,7 +101,6 @@ def overview_of(daemon: Replica, shown: TimeRange, now: float) -> dict[str, obje
                 "lat": site.sighting.lat,
                 "lon": site.sighting.lon,
                 "last_seen": site.sighting.last_seen,
-                "usual": site.usual_irregularity,
                 "silent": site.key in silent,
             }
             for site in daemon.alerts.index.sites

@@ -7,12 +7,14 @@ from typing import Annotated, Literal, TypeVar
 
 import msgspec
 from aiohttp import web
+from aiohttp.typedefs import Handler
 from msgspec import Meta, Raw, Struct
 
 from dstec.blocking import off_loop
 from dstec.errors import BrokerError
 from dstec.messages import Arc
 from dstec.parsing.checks import with_cut_off
+from dstec.web.activity import PassRatios, readings_in
 from dstec.web.overview import overview_of, scope_of
 from dstec.web.replica import Replica
 from dstec.web.time_range import TimeRange, time_range_of
@@ -61,7 +63,7 @@ class _GridQuery(Struct):
 async def make_app(daemon: Replica, tracks: Tracks) -> web.Application:
     """The page and the API. The page's files are read here, so that no request reads a disk."""
     routes = _Routes(daemon, tracks, await off_loop(__file__, _read_static_files, patience_s=60))
-    app = web.Application()
+    app = web.Application(middlewares=[_answer_broker_errors])
     app.on_response_prepare.append(_add_headers)
     app.router.add_get("/api/status", routes.status)
     app.router.add_get("/maps/combined", routes.combined)
@@ -69,6 +71,7 @@ async def make_app(daemon: Replica, tracks: Tracks) -> web.Application:
     app.router.add_get("/", routes.file)
     app.router.add_get("/static/{name}", routes.file)
     app.router.add_get("/page/view", routes.view)
+    app.router.add_get("/page/activity", routes.activity)
     app.router.add_get("/page/site", routes.site)
     app.router.add_get("/page/vtec", routes.vtec)
     app.router.add_get("/page/arc/{sequence:[1-9][0-9]{0,17}}", routes.arc)
@@ -84,6 +87,14 @@ def _read_static_files() -> dict[str, tuple[bytes, str]]:
     }
 
 
+@web.middleware
+async def _answer_broker_errors(request: web.Request, handler: Handler) -> web.StreamResponse:
+    try:
+        return await handler(request)
+    except BrokerError:
+        raise web.HTTPServiceUnavailable(text="the broker is not answering\n") from None
+
+
 async def _add_headers(request: web.Request, response: web.StreamResponse) -> None:
     response.headers.update(_HEADERS)
 
@@ -96,6 +107,7 @@ class _Routes:
     ) -> None:
         self._daemon = daemon
         self._tracks = tracks
+        self._ratios = PassRatios(daemon)
         self._static = static
         self._second = 0
         self._overviews: dict[tuple[str, float], Raw] = {}  # Those made within that second.
@@ -129,6 +141,12 @@ class _Routes:
         changes = await self._tracks.changes(shown, query.after)
         return _json_response({"overview": overview, "changes": changes})
 
+    async def activity(self, request: web.Request) -> web.Response:
+        """The readings of a range, and the ratios of its passes."""
+        shown = self._time_range(_query_of(request, _RangeQuery))
+        readings = await readings_in(self._daemon, shown)
+        return _json_response({"readings": readings, "ratios": await self._ratios.of(shown)})
+
     async def site(self, request: web.Request) -> web.Response:
         """One site's passes over the last days."""
         query = _query_of(request, _SiteQuery)
@@ -146,10 +164,7 @@ class _Routes:
 
     async def arc(self, request: web.Request) -> web.Response:
         """One whole arc message, by its stream sequence."""
-        try:
-            stored = await self._daemon.bus.get(seq=int(request.match_info["sequence"]))
-        except BrokerError:
-            raise web.HTTPServiceUnavailable(text="the broker is not answering\n") from None
+        stored = await self._daemon.bus.get(seq=int(request.match_info["sequence"]))
         if stored is None or not stored.subject.startswith("dstec.arc."):
             raise web.HTTPNotFound
         return _json_response(with_cut_off(msgspec.json.decode(stored.payload, type=Arc)))

@@ -8,7 +8,9 @@ import asyncio
 import contextlib
 import math
 import time
+from collections import Counter
 from collections.abc import Awaitable, Callable
+from itertools import chain
 
 import msgspec
 from msgspec import Raw, Struct
@@ -55,6 +57,7 @@ class Track(Struct, frozen=True, gc=False, omit_defaults=True):
     roti: float | None = None
     irregularity: float | None = None
     flags: tuple[str, ...] = ()
+    flagged: dict[str, int] = {}  # How many rows have each flag.
     # Longitude, latitude, dSTEC and the highest irregularity up to the next point, over and over.
     points: tuple[float | None, ...] = ()
 
@@ -90,6 +93,7 @@ def track_of(arc: Arc, sequence: int, unnamed: list[tuple[float, float]]) -> Tra
         roti=arc.roti,
         irregularity=arc.irregularity,
         flags=arc.flags,
+        flagged=dict(Counter(chain.from_iterable(series.flags))),
         points=tuple(points),
     )
 
@@ -272,7 +276,7 @@ def _take(file: _File, stored: Stored, unnamed: list[tuple[float, float]]) -> No
     """Keep an arc's track, or an empty one in place of an arc that is retracted."""
     message = decode(stored.payload)
     if isinstance(message, Arc):
-        track = track_of(with_cut_off(message), stored.sequence, unnamed)
+        track = track_of(message, stored.sequence, unnamed)
     elif isinstance(message, Retraction) and message.arc in file.tracks:
         track = Track(message.arc, stored.sequence)
     else:

@@ -1,23 +1,25 @@
 // All that lies beneath the tracks: land, a map of vertical TEC, night and the magnetic equator.
 
 import { clamp } from "./dom.js";
-import { project, unproject } from "./projection.js";
+import { meridian, parallel, range } from "./projection.js";
 import { VTEC, channelsOf, themeValue } from "./scales.js";
 import { subsolarPoint, sunHeight, terminatorAt } from "./sun.js";
 
 const RASTER_WIDTH = 360;
 const TWILIGHT = 0.1; // Night is full once the Sun is 6° below the horizon.
 
-const range = (from, to, step) =>
-  Array.from({ length: Math.round((to - from) / step) + 1 }, (_, index) => from + index * step);
-
 // geography: { rings, equator }. scene: { camera, time, grid }
-export function drawBackdrop(canvas, geography, { camera, time, grid }) {
+export function drawBackdrop(canvas, geography, scene) {
+  canvas.getContext("2d").clearRect(0, 0, canvas.width, canvas.height);
+  for (const sheet of scene.camera.sheets) drawSheet(canvas, sheet, geography, scene);
+}
+
+function drawSheet(canvas, sheet, geography, { camera, time, grid }) {
   const { width, height } = canvas;
   const context = canvas.getContext("2d");
   const line = (points, path = new Path2D()) => {
     points.forEach(([lon, lat], index) => {
-      const [x, y] = camera.place(project(lon, lat));
+      const [x, y] = camera.place(sheet.project(lon, lat));
       path[index ? "lineTo" : "moveTo"](x * width, y * height);
     });
     return path;
@@ -32,21 +34,22 @@ export function drawBackdrop(canvas, geography, { camera, time, grid }) {
     context.fillStyle = themeValue(colour);
     context.fill(path, "evenodd");
   };
-  const meridian = (lon) => range(-90, 90, 2).map((lat) => [lon, lat]);
 
-  const outline = line([...meridian(-180), ...meridian(180).reverse(), [-180, -90]]);
+  const outline = line(sheet.outline);
   const [land, graticule] = [new Path2D(), new Path2D()];
-  for (const ring of geography.rings) line(ring, land);
-  for (const lon of range(-150, 150, 30)) line(meridian(lon), graticule);
-  for (const lat of range(-60, 60, 30)) line([[-180, lat], [180, lat]], graticule);
+  for (const turn of sheet.turns) {
+    const shown = geography.rings.filter((ring) => ring.some(([lon, lat]) => sheet.shows(lat) && Math.abs(lon + turn) < 180));
+    for (const ring of shown) line(ring.map(([lon, lat]) => [lon + turn, lat]), land);
+  }
+  for (const lon of range(-180, 150, 30)) line(meridian(lon), graticule);
+  for (const lat of range(-60, 60, 30)) line(parallel(lat), graticule);
 
-  context.clearRect(0, 0, width, height);
   context.save();
   context.clip(outline);
   paint(outline, "sea");
   paint(land, "land");
   if (grid) {
-    drawRaster(context, camera, (lon, lat) => {
+    drawRaster(context, camera, sheet, (lon, lat) => {
       const value = valueAt(grid, lon, lat);
       return value === null ? [0, 0, 0, 0] : [...VTEC.channels(VTEC.shade(value)), 235];
     });
@@ -55,7 +58,7 @@ export function drawBackdrop(canvas, geography, { camera, time, grid }) {
     const [sun, night] = [subsolarPoint(time), channelsOf(themeValue("night"))];
     // A deep shade would falsify the colours of a map beneath it.
     const depth = 255 * themeValue("night-depth") * (grid ? 0.3 : 1);
-    drawRaster(context, camera, (lon, lat) => [
+    drawRaster(context, camera, sheet, (lon, lat) => [
       ...night,
       depth * clamp(-sunHeight(sun, lon, lat) / TWILIGHT, 0, 1),
     ]);
@@ -66,25 +69,25 @@ export function drawBackdrop(canvas, geography, { camera, time, grid }) {
   stroke(line(geography.equator), "equator", 1.1, [6, 4]);
   context.restore();
   stroke(outline, "line", 1);
+  if (!sheet.name) return;
+  const [x, y] = camera.place([sheet.project(0, sheet.outline[0][1])[0] - 0.23, 0.07]);
+  context.font = `600 ${13 * devicePixelRatio}px system-ui, sans-serif`;
+  context.fillStyle = themeValue("quiet");
+  context.fillText(sheet.name, x * width, y * height);
 }
 
-// From the two static files. A ring that runs past the date line is drawn on both sides.
+// From the two static files.
 export function geographyOf(land, equator) {
-  const rings = land.rings.flatMap((ring) => {
-    const points = range(0, ring.length - 2, 2).map((at) => [ring[at] / 10, ring[at + 1] / 10]);
-    return [-360, 0, 360]
-      .map((turn) => points.map(([lon, lat]) => [lon + turn, lat]))
-      .filter((turned) => turned.some(([lon]) => Math.abs(lon) < 180));
-  });
+  const rings = land.rings.map((ring) => range(0, ring.length - 2, 2).map((at) => [ring[at] / 10, ring[at + 1] / 10]));
   return { rings, equator: equator.latitudes.map((lat, index) => [5 * index - 180, lat]) };
 }
 
-function drawRaster(context, camera, colourAt) {
+function drawRaster(context, camera, sheet, colourAt) {
   const image = new ImageData(RASTER_WIDTH, RASTER_WIDTH / 2);
   const { width, height } = image;
   for (let row = 0; row < height; row++) {
     for (let column = 0; column < width; column++) {
-      const [lon, lat] = unproject(...camera.under([(column + 0.5) / width, (row + 0.5) / height]));
+      const [lon, lat] = sheet.unproject(...camera.under([(column + 0.5) / width, (row + 0.5) / height]));
       image.data.set(colourAt(clamp(lon, -180, 180), lat), 4 * (row * width + column));
     }
   }

@@ -5,6 +5,7 @@ import { MAX_ZOOM } from "./projection.js";
 
 const MINUTES = 1440;
 const ELSEWHEN = { until: null, arc: null }; // These mean nothing on another day or product.
+const RESETS = { product: ELSEWHEN, projection: { zoom: 1, lon: 0, lat: 0 } };
 
 // `choose(changes, isStep)` changes the view. `current()` gives the overview.
 export function listenToControls(choose, current) {
@@ -13,7 +14,7 @@ export function listenToControls(choose, current) {
   for (const group of document.querySelectorAll("[data-choice]")) {
     const name = group.dataset.choice;
     group.addEventListener("click", ({ target }) => {
-      if (target.value) choose({ [name]: target.value, ...(name === "product" && ELSEWHEN) });
+      if (target.value) choose({ [name]: target.value, ...RESETS[name] });
     });
   }
   on("previous-day", "click", () => goTo(current().days.previous));
@@ -34,28 +35,28 @@ function closeHelp(but) {
   for (const help of document.querySelectorAll(".help")) if (help !== but) help.open = false;
 }
 
-export function drawControls(view, overview, until, camera) {
-  const chosen = { ...view, product: view.product ?? overview.product };
+export function drawControls(view, overview, span, { camera, colour }) {
+  const chosen = { ...view, product: view.product ?? overview.product, colour };
   for (const button of document.querySelectorAll("[data-choice] button")) {
     button.setAttribute("aria-pressed", button.value === chosen[button.parentNode.dataset.choice]);
   }
   const { first, last, previous, next } = overview.days;
   const setValue = (id, value) => document.activeElement === byId(id) || (byId(id).value = value);
   Object.assign(byId("day"), byId("day").min === (first ?? "") && byId("day").max === (last ?? "") ? {} : { min: first ?? "", max: last ?? "" });
-  setValue("day", view.day ?? day(overview.end));
+  setValue("day", view.day ?? span.day);
   byId("previous-day").disabled = !previous;
   byId("next-day").disabled = !next;
   byId("latest").setAttribute("aria-pressed", !view.day && !view.until);
-  setValue("until-slider", (until - overview.start) / 60);
-  const shown = overview.day && until === overview.end ? "24:00" : clock(until);
-  byId("until-slider").setAttribute("aria-valuetext", `${shown} UTC`);
-  write("until-text", `${shown} UTC`);
+  setValue("until-slider", (span.until - overview.start) / 60);
+  byId("until-slider").setAttribute("aria-valuetext", `${span.day} ${span.clock} UTC`);
+  write("until-text", `${span.clock} UTC`);
 
   const layers = [...new Set([...overview.layers, view.map].filter(Boolean))];
   byId("layer").hidden = !layers.length;
   fill(byId("layer"), ["", ...layers].map((value) => html("option", { value }, value ? `Map: ${value}` : "No map beneath")));
   if (byId("layer").value !== (view.map ?? "")) byId("layer").value = view.map ?? "";
   byId("roti-warning").hidden = view.colour !== "roti";
+  byId("equator-key").hidden = camera.projection !== "world";
   byId("zoom-in").setAttribute("aria-disabled", camera.zoom === MAX_ZOOM);
   byId("zoom-out").setAttribute("aria-disabled", camera.zoom === 1);
   byId("map-top").classList.toggle("zoomed", camera.zoom > 1);

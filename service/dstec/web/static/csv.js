@@ -36,6 +36,7 @@ export function downloadTracks(name, tracks, { product, simulated, producer }) {
     flags: (track) => track.flags?.join(" "),
     simulated: () => simulated,
     producer: () => producer,
+    ratio_to_usual: (track) => track.ratio,
   };
   download(name, columns, tracks);
 }

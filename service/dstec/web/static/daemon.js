@@ -72,7 +72,9 @@ export class Poller {
 // One thing that is fetched when its address changes, and again once it is old.
 export class Fetched {
   #path = null;
+  #version = null;
   #due = 0;
+  #isAwaited = false;
   value = null;
   error = null;
 
@@ -80,14 +82,16 @@ export class Fetched {
     Object.assign(this, { onChange, lifetimeMs });
   }
 
-  // With `keep`, the last value stays until the next has come.
-  want(path, keep = false) {
-    if (path === this.#path && Date.now() < this.#due) return this;
+  // With `keep`, the last value stays until the next has come. A new `version` is fetched once
+  // no answer is awaited, so that frequent changes cannot starve it.
+  want(path, keep = false, version = null) {
+    const isCurrent = this.#isAwaited || (version === this.#version && Date.now() < this.#due);
+    if (path === this.#path && isCurrent) return this;
     if (path !== this.#path) [this.value, this.error] = [path && keep ? this.value : null, null];
-    [this.#path, this.#due] = [path, Infinity];
+    [this.#path, this.#version, this.#isAwaited] = [path, version, true];
     const settle = (value, error) => {
       if (path !== this.#path) return;
-      [this.value, this.error] = [value, error];
+      [this.value, this.error, this.#isAwaited] = [value, error, false];
       this.#due = Date.now() + (error ? RETRY_MS : this.lifetimeMs(value));
       this.onChange();
     };

@@ -57,12 +57,17 @@ export const facts = (pairs) =>
 
 export const whole = (number) => number.toLocaleString("en");
 export const fixed = (number, digits) => (number == null ? "–" : number.toFixed(digits));
+export const times = (ratio) => `${ratio.toFixed(ratio < 20 ? 1 : 0)}×`;
 export const seconds = (iso) => Date.parse(iso) / 1000;
 export const day = (unix) => new Date(unix * 1000).toISOString().slice(0, 10);
 export const clock = (unix) => new Date(unix * 1000).toISOString().slice(11, 16);
 export const moment = (unix) => `${day(unix)} ${clock(unix)} UTC`;
 export const counted = (count, noun) => `${whole(count)} ${noun}${count === 1 ? "" : "s"}`;
 export const clamp = (value, low, high) => Math.min(high, Math.max(low, value));
+
+// The daemon's table of names, by code. A satellite that it lacks goes by its code.
+export const satelliteNames = new Map();
+export const spelt = (satellite) => satelliteNames.get(satellite) ?? satellite;
 
 export function duration(length) {
   if (length < 120) return `${Math.max(0, Math.round(length))} s`;

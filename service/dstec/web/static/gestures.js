@@ -1,6 +1,6 @@
 // What the pointer, the keyboard and the zoom buttons do to the map.
 
-import { byId, clamp, clock, fixed, say } from "./dom.js";
+import { byId, clamp, clock, fixed, say, spelt, times } from "./dom.js";
 import { Camera } from "./projection.js";
 
 const DRAG_PX = 4;
@@ -11,7 +11,7 @@ export function listenToMap(map, { look, pickTrack, pickSite, stepArc }) {
   const canvas = byId("map-top");
   const share = (event) => [event.offsetX / canvas.clientWidth, event.offsetY / canvas.clientHeight];
   const zoom = (factor, fixedAt) => map.scene && look(map.scene.camera.zoomed(factor, fixedAt));
-  const reset = () => look(new Camera(1, 0.5, 0.5));
+  const reset = () => map.scene && look(new Camera(map.scene.camera.projection));
   let drag = null;
 
   canvas.addEventListener("pointerdown", (event) => {
@@ -55,7 +55,8 @@ export function listenToMap(map, { look, pickTrack, pickSite, stepArc }) {
 function showTip(map, event) {
   const { site, track } = event ? map.find(event.offsetX, event.offsetY) : {};
   const level = track?.irregularity == null ? "" : `, irregularity ${fixed(track.irregularity, 2)}`;
-  const pass = track && `${track.satellite} over ${track.site ?? track.prn}, ${clock(track.start)} UTC${level}`;
+  const ratio = track?.ratio ? `, ${times(track.ratio)} the usual` : "";
+  const pass = track && `${spelt(track.satellite)} over ${track.site ?? track.prn}, ${clock(track.start)} UTC${level}${ratio}`;
   map.hover(track);
   say("map-tip", site ? `${site.name}${site.silent ? ", silent" : ""}` : pass);
   byId("map-top").style.cursor = site || track ? "pointer" : "";

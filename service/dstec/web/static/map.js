@@ -2,13 +2,12 @@
 
 import { drawBackdrop } from "./backdrop.js";
 import { byId, clamp } from "./dom.js";
-import { project, segmentsOf } from "./projection.js";
-import { SCALES, SHADES, lightTheme, themeValue } from "./scales.js";
+import { SCALES, lightTheme, themeValue } from "./scales.js";
 
 const TRACK_REACH_PX = 12;
 const SITE_REACH_PX = 8;
-const FRESH_S = 3600;
-const CALM_SHADES = 11; // Below about 1.3 TECU/min.
+const CALM_SHADES = 12; // Below about 2.6 times the usual, or 0.5 TECU/min.
+const OPACITIES = [0.22, 0.36, 0.52, 0.72, 1]; // By age, from the start of the span to its end.
 
 export class WorldMap {
   #geography = { rings: [], equator: [] };
@@ -28,7 +27,7 @@ export class WorldMap {
     this.#redraw();
   }
 
-  // scene: { camera, time, grid, tracks, sites, colour, end, selected, site }
+  // scene: { camera, time, grid, tracks, sites, colour, span, selected, site }
   show(scene) {
     this.scene = scene;
     this.#frame ??= requestAnimationFrame(() => this.#draw());
@@ -57,10 +56,10 @@ export class WorldMap {
       const along = clamp(-(x * dx + y * dy) / (dx * dx + dy * dy) || 0, 0, 1);
       return Math.hypot(x + along * dx, y + along * dy);
     };
-    const { sites = [], tracks = [] } = this.scene ?? {};
-    const site = nearest(sites, SITE_REACH_PX, ({ lon, lat }) => Math.hypot(...offset(project(lon, lat))));
+    const { sites = [], tracks = [], camera } = this.scene ?? {};
+    const site = nearest(sites, SITE_REACH_PX, (each) => Math.hypot(...offset(camera.pointOf(each))));
     if (site) return { site };
-    return { track: nearest(tracks, TRACK_REACH_PX, (each) => Math.min(...segmentsOf(each).map(toSegment))) };
+    return { track: nearest(tracks, TRACK_REACH_PX, (each) => Math.min(...camera.segmentsOf(each).map(toSegment))) };
   }
 
   #redraw() {
@@ -76,9 +75,10 @@ export class WorldMap {
   // A layer is drawn again only if it would look different.
   #draw() {
     this.#frame = null;
-    const { camera, time, grid, tracks, sites, colour } = this.scene;
-    const backdrop = [camera.zoom, camera.x, camera.y, Math.round(time / 120), grid?.key].join();
-    const all = [backdrop, colour, tracks.map((track) => track.sequence), sites.map((site) => site.silent)].join();
+    const { camera, time, grid, tracks, sites, colour, span } = this.scene;
+    const backdrop = [camera.projection, camera.zoom, camera.x, camera.y, Math.round(time / 120), grid?.key].join();
+    const hours = [span.from, span.until].map((each) => Math.round(each / 120));
+    const all = [backdrop, colour, hours, tracks.map((track) => [track.sequence, track.ratio]), sites.map((site) => site.silent)].join();
     if (backdrop !== this.#drawn.backdrop) drawBackdrop(this.#backdrop, this.#geography, this.scene);
     if (all !== this.#drawn.all) this.#drawTracks();
     this.#drawn = { backdrop, all };
@@ -98,38 +98,38 @@ export class WorldMap {
 
   #dot(site, radius) {
     const path = new Path2D();
-    path.arc(...this.#at(project(site.lon, site.lat)), radius, 0, 2 * Math.PI);
+    path.arc(...this.#at(this.scene.camera.pointOf(site)), radius, 0, 2 * Math.PI);
     return path;
   }
 
   get #unit() {
-    return Math.max(0.55 * devicePixelRatio, this.#backdrop.width / 1050) * this.scene.camera.zoom ** 0.3;
+    return Math.max(0.7 * devicePixelRatio, this.#backdrop.width / 1050) * this.scene.camera.zoom ** 0.3;
   }
 
   #drawTracks() {
     const canvas = byId("map-base");
     const context = canvas.getContext("2d");
-    const { tracks, sites, colour, end } = this.scene;
+    const { camera, tracks, sites, colour, span } = this.scene;
     const [scale, unit, crowded] = [SCALES[colour], this.#unit, tracks.length > 1000];
     context.clearRect(0, 0, canvas.width, canvas.height);
     context.drawImage(this.#backdrop, 0, 0);
-    // One path for each colour and age: some seventy strokes, in place of thirty thousand.
-    const paths = Array.from({ length: SHADES + 1 }, () => [new Path2D(), new Path2D()]);
+    // One path for each age and colour: at most 170 strokes, in place of thirty thousand.
+    const paths = OPACITIES.map(() => []);
     for (const track of tracks) {
-      for (const segment of segmentsOf(track)) {
-        const shade = segment[colour] == null ? -1 : scale.shade(segment[colour]);
-        this.#trace(paths[shade + 1][Number(end - track.end < FRESH_S)], segment);
+      const share = (track.end - span.from) / (span.until - span.from);
+      const byShade = paths[clamp(Math.floor(share * OPACITIES.length), 0, OPACITIES.length - 1)];
+      for (const segment of camera.segmentsOf(track)) {
+        const value = colour === "ratio" ? track.ratio : segment[colour];
+        this.#trace((byShade[value == null ? 0 : scale.shade(value) + 1] ??= new Path2D()), segment);
       }
     }
-    paths.forEach((byAge, place) => {
-      // What is calm recedes, and what is not lies on top of it.
-      const calm = colour === "irregularity" && place <= CALM_SHADES;
-      const marked = colour === "irregularity" && !calm;
-      context.strokeStyle = place ? scale.colour(place - 1) : themeValue("no-value");
-      byAge.forEach((path, fresh) => {
-        context.globalAlpha = fresh ? 1 : marked ? 0.9 : !crowded ? 0.8 : calm ? 0.42 : 0.55;
-        context.lineWidth = unit * (fresh ? 1.9 : marked ? 1.25 : crowded ? 0.7 : 1.1);
-        context.lineCap = fresh ? "round" : "butt";
+    // What is old or calm recedes, and the rest lies on top of it.
+    paths.forEach((byShade, age) => {
+      byShade.forEach((path, place) => {
+        const marked = ["ratio", "irregularity"].includes(colour) && place > CALM_SHADES;
+        context.strokeStyle = place ? scale.colour(place - 1) : themeValue("no-value");
+        context.globalAlpha = OPACITIES[age] ** (marked ? 0.7 : 1);
+        context.lineWidth = unit * (crowded ? 0.8 : 1.4) * (marked ? 1.5 : 1) * (age === OPACITIES.length - 1 ? 1.3 : 1);
         context.stroke(path);
       });
     });
@@ -147,13 +147,13 @@ export class WorldMap {
   #drawHighlights() {
     const canvas = byId("map-top");
     const context = canvas.getContext("2d");
-    const { selected, site } = this.scene;
+    const { camera, selected, site } = this.scene;
     context.clearRect(0, 0, canvas.width, canvas.height);
     context.lineCap = "round";
     context.strokeStyle = themeValue("text");
     for (const track of [selected, this.#hovered].filter(Boolean)) {
       const path = new Path2D();
-      for (const segment of segmentsOf(track)) this.#trace(path, segment);
+      for (const segment of camera.segmentsOf(track)) this.#trace(path, segment);
       for (const [operation, thickness] of [["source-over", 6], ["destination-out", 3.8]]) {
         context.globalCompositeOperation = operation;
         context.lineWidth = thickness * this.#unit;
@@ -162,6 +162,6 @@ export class WorldMap {
     }
     context.globalCompositeOperation = "source-over";
     context.lineWidth = 1.6 * this.#unit;
-    if (site) context.stroke(this.#dot(site, 9 * this.#unit));
+    if (site && camera.pointOf(site)) context.stroke(this.#dot(site, 9 * this.#unit));
   }
 }

@@ -12,9 +12,15 @@ const item = (attributes, name, note, ...lines) =>
   html("li", attributes, html("b", {}, name), html("small", {}, note), ...lines.filter(Boolean).map((line) => html("p", {}, line)));
 
 const remark = (text) => html("li", { class: "quiet" }, text);
-const more = (count, shown) => (count > shown ? [remark(`And ${whole(count - shown)} more: see dstec status.`)] : []);
+const more = (count, shown) => (count > shown ? [remark(`${whole(count - shown)} not shown here: see dstec status.`)] : []);
 
-export function drawAlerts({ firing, firing_count, resolved, silences, news_kinds, now }) {
+export function drawAlerts({ firing, firing_count, resolved, silences, news_kinds, now }, span) {
+  // The latest view hides nothing that is wrong now. History has the alerts that are about its hours.
+  const isInView = ({ state, start, end, time_utc }) =>
+    span.isHistory
+      ? span.overlaps(seconds(start), end ? seconds(end) : state === "firing" ? Infinity : seconds(time_utc))
+      : state === "firing" || seconds(time_utc) >= span.from;
+  const shown = firing.filter(isInView);
   const alertItem = (alert) => {
     const time = seconds(alert.time_utc);
     const when = day(time) === day(now) ? `${clock(time)} UTC` : moment(time);
@@ -28,12 +34,12 @@ export function drawAlerts({ firing, firing_count, resolved, silences, news_kind
     const tone = alert.state === "firing" ? firingTone : alert.expired ? "quiet" : "good";
     return item({ "data-tone": tone, class: alert.state }, alert.kind, notes.filter(Boolean).join(", "), alert.summary);
   };
-  const items = [...firing.map(alertItem), ...more(firing_count, firing.length), ...resolved.map(alertItem)];
+  const items = [...shown.map(alertItem), ...more(firing_count, shown.length), ...resolved.filter(isInView).map(alertItem)];
   const silenceItem = ({ kind, key, until, why }) =>
     item({ "data-tone": "quiet" }, `Silence: ${kind} ${key ?? ""}`, `until ${moment(seconds(until))}`, why);
-  write("alert-count", `${firing_count ? whole(firing_count) : "none"} firing${silences.length ? `, ${counted(silences.length, "silence")}` : ""}`);
+  write("alert-count", `${firing_count ? whole(firing_count) : "none"} firing now${silences.length ? `, ${counted(silences.length, "silence")}` : ""}`);
   fill(byId("silences"), silences.map(silenceItem));
-  fill(byId("alerts"), items.length ? items : [remark("None so far.")]);
+  fill(byId("alerts"), items.length ? items : [remark("None in these hours.")]);
 }
 
 export function drawSources({ sources, file_problems: files, file_problem_count, now }) {
@@ -52,32 +58,35 @@ export function drawSources({ sources, file_problems: files, file_problem_count,
   fill(byId("withheld"), files.length ? [...files.map(fileItem), ...more(file_problem_count, files.length)] : [remark("No file is withheld.")]);
 }
 
-export function drawValidation({ product, files, records, flags, rejections }) {
-  const counts = (label, found) =>
-    Object.keys(found).length
-      ? Object.entries(found).sort().map(([name, count]) => row("td", [`${label}: ${name}`, whole(count)]))
-      : [row("td", [label, "0"])];
+// A rejected row has no time, so it is counted only for the whole files.
+export function drawValidation({ product, files, records, flags, rejections }, tracks) {
+  const sum = (countOf) => whole(tracks.reduce((total, track) => total + countOf(track), 0));
+  const names = [...new Set([...Object.keys(flags), ...tracks.flatMap((track) => Object.keys(track.flagged ?? {}))])].sort();
+  const flagged = names.map((name) => [`Flagged: ${name}`, sum((track) => track.flagged?.[name] ?? 0), whole(flags[name] ?? 0)]);
+  const rejected = Object.entries(rejections).sort().map(([name, count]) => [`Rejected: ${name}`, "–", whole(count)]);
+  const rows = [
+    ["Records", sum((track) => track.count), whole(records)],
+    ...(flagged.length ? flagged : [["Flagged", "0", "0"]]),
+    ...(rejected.length ? rejected : [["Rejected", "–", "0"]]),
+  ];
   write("validation-span", `${counted(files, `${product} file`)} in view`);
-  fill(byId("validation"), [
-    row("td", ["Records", whole(records)]),
-    ...counts("Flagged", flags),
-    ...counts("Rejected", rejections),
-  ]);
+  fill(byId("validation"), [row("th", ["Rows", "Arcs in view", "Whole files"]), ...rows.map((cells) => row("td", cells))]);
 }
 
-export function drawLeaderboard({ standings, combined }) {
+export function drawLeaderboard({ standings, combined }, span) {
   byId("scores-panel").hidden = !standings.length && !combined;
   byId("combined").hidden = !combined;
   const all = standings.flatMap((each) => each.days);
   const rows = standings.map(({ series, fitted_rms, skill, in_sample, weights, days }, rank) => {
     const name = html("span", {}, series, in_sample ? html("small", {}, "in-sample") : "");
     const rms = fitted_rms === null ? "not ranked" : fixed(fitted_rms, 2);
-    return row("td", [name, trend(days, all), fixed(skill, 2), rms], {
+    const thatDay = days.find(([date]) => date === span.day)?.[1];
+    return row("td", [name, trend(days, all), fixed(thatDay, 2), fixed(skill, 2), rms], {
       title: Object.entries(weights).map(([input, weight]) => `${input}: weight ${fixed(weight, 2)}`).join("\n"),
       class: !rank && fitted_rms !== null ? "best" : "",
     });
   });
-  fill(byId("scores"), [row("th", ["Series", "Skill by day", "Skill", "Fitted RMS"]), ...rows]);
+  fill(byId("scores"), [row("th", ["Series", "Skill by day", `On ${span.day.slice(5)}`, "Skill", "Fitted RMS"]), ...rows]);
 }
 
 // All series share both axes, so that their lines can be compared.

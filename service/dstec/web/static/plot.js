@@ -1,6 +1,6 @@
 // One arc: dSTEC as a line over its elevation, and its irregularity as bars beneath.
 
-import { byId, clock, facts, fill, fixed, label, moment, seconds, svg, whole, write } from "./dom.js";
+import { byId, clock, facts, fill, fixed, label, moment, seconds, spelt, svg, times, whole, write } from "./dom.js";
 import { SCALES } from "./scales.js";
 
 const [LEFT, RIGHT, TOP, BOTTOM] = [38, 372, 22, 138];
@@ -20,7 +20,7 @@ export function clearArc(note) {
   fill(byId("arc-facts"), []);
 }
 
-export function drawArc(arc, site) {
+export function drawArc(arc, { site, ratio }) {
   const { dstec, elevation, flags, irregularity = [] } = arc.series;
   // A row from the future would stretch the time axis.
   const offset = arc.series.offset.filter((_, row) => !flags[row].includes("future_epoch"));
@@ -68,13 +68,13 @@ export function drawArc(arc, site) {
 
   parts.push(...bars(offset, irregularity, x));
 
-  write("arc-title", `${arc.satellite} over ${site ?? "a beacon not located"}`);
+  write("arc-title", `${spelt(arc.satellite)} over ${site ?? "a beacon not located"}`);
   write("arc-note", `${moment(start)} · ${arc.product} · ${arc.prn} · revision ${arc.revision}`);
   byId("plot").removeAttribute("hidden");
   byId("plot").dataset.arc = arc.arc;
   fill(byId("plot"), parts);
   fill(byId("arc-facts"), facts([
-    ["Irregularity", fixed(arc.irregularity, 2)],
+    ["Irregularity", fixed(arc.irregularity, 2) + (ratio ? ` (${times(ratio)} usual)` : "")],
     ["ROTI", fixed(arc.roti, 2)],
     ["Mean ROT", fixed(arc.rot_mean, 2)],
     ["Records", whole(arc.count)],
@@ -83,7 +83,7 @@ export function drawArc(arc, site) {
 }
 
 function bars(offset, irregularity, x) {
-  const most = Math.ceil(Math.max(2, ...irregularity));
+  const most = Math.ceil(Math.max(1, ...irregularity));
   const width = Math.min(6, (0.8 * (RIGHT - LEFT)) / offset.length).toFixed(1);
   const measured = [...offset.keys()].filter((row) => irregularity[row] != null);
   return [

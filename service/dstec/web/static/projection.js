@@ -1,6 +1,16 @@
-// The map projection: x and y in 0..1, from degrees.
+// The map's projections, from degrees to x and y in 0..1, and the camera that looks at them.
 
 import { clamp } from "./dom.js";
+
+const RADIAN = Math.PI / 180;
+const ASPECT = 1.92; // Of the map, as in panels.css.
+const POLAR_EDGE = 30; // The latitude of a polar view's rim.
+const POLAR_RADIUS = 0.235; // As a share of the map's width.
+
+export const range = (from, to, step) =>
+  Array.from({ length: Math.round((to - from) / step) + 1 }, (_, index) => from + index * step);
+export const meridian = (lon) => range(-90, 90, 2).map((lat) => [lon, lat]);
+export const parallel = (lat) => range(-180, 180, 2).map((lon) => [lon, lat]);
 
 // Parallels shorten towards the poles, but stay long enough to show the polar beacons.
 const length = (lat) => 1 - 0.3 * (lat / 90) ** 2 - 0.12 * (lat / 90) ** 8;
@@ -13,18 +23,45 @@ export function unproject(x, y) {
   return [((x - 0.5) * 360) / length(lat), lat];
 }
 
-const projected = new WeakMap();
+// Azimuthal equidistant, seen from above the pole. `sign` is 1 for the north and -1 for the south.
+function polarSheet(name, sign, centre) {
+  const perDegree = POLAR_RADIUS / (90 - POLAR_EDGE);
+  return {
+    name,
+    outline: parallel(sign * POLAR_EDGE),
+    turns: [0],
+    shows: (lat) => sign * lat >= POLAR_EDGE,
+    project(lon, lat) {
+      const radius = perDegree * (90 - sign * lat);
+      return [centre + radius * Math.sin(lon * RADIAN), 0.5 + sign * ASPECT * radius * Math.cos(lon * RADIAN)];
+    },
+    unproject(x, y) {
+      const [right, down] = [x - centre, (y - 0.5) / ASPECT];
+      return [Math.atan2(right, sign * down) / RADIAN, sign * (90 - Math.hypot(right, down) / perDegree)];
+    },
+  };
+}
+
+// A projection is one or more sheets, each of which shows some latitudes within an outline.
+// Land that runs past the date line is drawn again at each of the `turns` of longitude.
+const worldOutline = [...meridian(-180), ...meridian(180).reverse(), [-180, -90]];
+const PROJECTIONS = {
+  world: [{ outline: worldOutline, turns: [-360, 0, 360], shows: () => true, project, unproject }],
+  poles: [polarSheet("North", 1, 0.25), polarSheet("South", -1, 0.75)],
+};
+const projected = { world: new WeakMap(), poles: new WeakMap() };
 
 // A track as projected segments, none of which crosses the date line.
-export function segmentsOf(track) {
-  if (projected.has(track)) return projected.get(track);
+function segmentsOf(track, sheets) {
   const [{ points, roti }, segments] = [track, []];
   for (let at = 0; at + 4 < Math.max(points.length, 5); at += 4) {
     const [lon, lat, value, irregularity] = points.slice(at, at + 4);
     const [nextLon = lon, nextLat = lat, nextValue = value] = points.slice(at + 4, at + 7);
     const dstec = value === null || nextValue === null ? null : (value + nextValue) / 2;
-    const add = (from, to) =>
-      segments.push({ from: project(...from), to: project(...to), dstec, irregularity, roti });
+    const add = (from, to) => {
+      const sheet = sheets.find(({ shows }) => shows(from[1]) && shows(to[1]));
+      if (sheet) segments.push({ from: sheet.project(...from), to: sheet.project(...to), dstec, irregularity, roti });
+    };
     if (Math.abs(nextLon - lon) <= 180) {
       add([lon, lat], [nextLon, nextLat]);
     } else {
@@ -35,7 +72,6 @@ export function segmentsOf(track) {
       add([-edge, crossing], [nextLon, nextLat]);
     }
   }
-  projected.set(track, segments);
   return segments;
 }
 
@@ -43,7 +79,8 @@ export const MAX_ZOOM = 16;
 
 // The part of the map that is in sight. It never looks past the map's edges.
 export class Camera {
-  constructor(zoom, x, y) {
+  constructor(projection, zoom = 1, x = 0.5, y = 0.5) {
+    [this.projection, this.sheets] = [projection, PROJECTIONS[projection]];
     this.zoom = clamp(zoom, 1, MAX_ZOOM);
     const margin = 0.5 / this.zoom;
     [this.x, this.y] = [x, y].map((each) => clamp(each, margin, 1 - margin));
@@ -53,16 +90,25 @@ export class Camera {
   place = ([x, y]) => [0.5 + (x - this.x) * this.zoom, 0.5 + (y - this.y) * this.zoom];
   under = ([x, y]) => [this.x + (x - 0.5) / this.zoom, this.y + (y - 0.5) / this.zoom];
 
-  sees(track) {
-    const inSight = (point) => this.place(point).every((each) => each >= 0 && each <= 1);
-    return this.zoom === 1 || segmentsOf(track).some(({ from, to }) => inSight(from) || inSight(to));
+  // Where a site lies on the map, if the projection shows it.
+  pointOf = ({ lon, lat }) => this.sheets.find(({ shows }) => shows(lat))?.project(lon, lat);
+
+  segmentsOf(track) {
+    const kept = projected[this.projection];
+    if (!kept.has(track)) kept.set(track, segmentsOf(track, this.sheets));
+    return kept.get(track);
   }
 
-  panned = (right, down) => new Camera(this.zoom, this.x + right / this.zoom, this.y + down / this.zoom);
+  sees(track) {
+    const inSight = (point) => this.place(point).every((each) => each >= 0 && each <= 1);
+    return this.segmentsOf(track).some(({ from, to }) => this.zoom === 1 || inSight(from) || inSight(to));
+  }
+
+  panned = (right, down) => new Camera(this.projection, this.zoom, this.x + right / this.zoom, this.y + down / this.zoom);
 
   // What is under `fixed`, in shares of the canvas, stays there.
   zoomed(factor, fixed = [0.5, 0.5]) {
     const [zoom, [x, y]] = [clamp(this.zoom * factor, 1, MAX_ZOOM), this.under(fixed)];
-    return new Camera(zoom, x - (fixed[0] - 0.5) / zoom, y - (fixed[1] - 0.5) / zoom);
+    return new Camera(this.projection, zoom, x - (fixed[0] - 0.5) / zoom, y - (fixed[1] - 0.5) / zoom);
   }
 }

@@ -32,13 +32,14 @@ class Scale {
 }
 
 // None is linear, as values span a quiet polar night and the equatorial anomaly.
+const CALM_TO_ROUGH = ["#3f7fa8 #55a3ad #f0a03c #ff5d55 #ffd9f0", "#7aa9c9 #4f9fa8 #e8890c #d92638 #650a52"];
 export const SCALES = {
+  ratio: new Scale("Irregularity over the site's usual level", ["1×", "2×", "4×", "8×", "16×"], (value) => Math.log2(value) / 4, ...CALM_TO_ROUGH),
   irregularity: new Scale(
     "Irregularity (TECU/min)",
-    ["0.5", "1", "2", "4", "8"],
-    (value) => Math.log2(value / 0.5) / 4,
-    "#3f7fa8 #55a3ad #f0a03c #ff5d55 #ffd9f0",
-    "#7aa9c9 #4f9fa8 #e8890c #d92638 #650a52",
+    ["0.1", "0.3", "1", "3", "10"],
+    (value) => Math.log10(value / 0.1) / 2,
+    ...CALM_TO_ROUGH,
   ),
   dstec: new Scale(
     "dSTEC (TECU)",

@@ -1,11 +1,10 @@
 // Sites: which there are, which are the most irregular, and one site's history.
 
-import { byId, clock, counted, facts, fill, fixed, html, label, moment, svg, whole, write } from "./dom.js";
+import { byId, clock, duration, facts, fill, fixed, html, label, moment, spelt, svg, times, whole, write } from "./dom.js";
 import { SCALES } from "./scales.js";
 
 const SAME_SITE_KM = 50;
 const RANKED = 6;
-const PASSES_FOR_USUAL = 5;
 const [LEFT, RIGHT, TOP, BOTTOM] = [30, 394, 20, 130];
 const scale = SCALES.irregularity;
 
@@ -31,40 +30,43 @@ export function sitesOf(known, tracks, withSilent) {
   return [...found].map((site) => ({ ...site, silent: withSilent && site.silent }));
 }
 
-export function drawRanking(tracks, selected) {
+// Passes go by their ratio to the usual level. Those that have none yet come after all that do.
+const roughestFirst = (one, other) => (other.ratio ?? 0) - (one.ratio ?? 0) || other.irregularity - one.irregularity;
+
+export function drawRanking(tracks, span, selected) {
   const worst = new Map();
-  for (const track of tracks) {
+  for (const track of tracks.filter((each) => each.irregularity != null).sort(roughestFirst)) {
     const name = track.site ?? track.prn;
-    if (track.irregularity > (worst.get(name)?.irregularity ?? -1)) worst.set(name, track);
+    if (worst.size < RANKED && !worst.has(name)) worst.set(name, track);
   }
-  const ranked = [...worst].sort(([, one], [, other]) => other.irregularity - one.irregularity).slice(0, RANKED);
-  const items = ranked.map(([name, track]) => {
-    const level = track.irregularity;
-    const style = `width: ${Math.max(8, (100 * level) / ranked[0][1].irregularity || 0).toFixed(0)}%; background: ${scale.colourOf(level)}`;
+  const highest = Math.max(2, ...[...worst.values()].map((track) => track.ratio ?? 0));
+  const items = [...worst].map(([name, { arc, satellite, end, ratio, irregularity }]) => {
+    const age = span.isHistory ? `${duration(span.until - end)} earlier` : `${duration(span.now - end)} ago`;
+    const style = ratio ? `width: ${Math.max(8, (100 * ratio) / highest).toFixed(0)}%; background: ${SCALES.ratio.colourOf(ratio)}` : "";
     const parts = [
       html("span", { class: "name" }, name),
-      html("span", {}, `${track.satellite} ${clock(track.start)}`),
-      html("span", { class: "level", style }),
-      html("b", {}, fixed(level, 2)),
+      ratio ? html("span", { class: "level", style }) : html("span", {}, "no usual yet"),
+      html("b", {}, ratio ? times(ratio) : "–"),
+      html("span", { class: "pass" }, `${spelt(satellite)} · ${clock(end)}, ${age} · ${fixed(irregularity, 2)} TECU/min`),
     ];
-    return html("li", {}, html("button", { value: track.arc, "aria-pressed": track.arc === selected }, ...parts));
+    return html("li", {}, html("button", { value: arc, "aria-pressed": arc === selected }, ...parts));
   });
   fill(byId("ranking"), items.length ? items : [html("li", { class: "quiet" }, "No arc in view has an irregularity.")]);
 }
 
-// `history` is the daemon's answer, as a Fetched.
-export function drawSite(name, site, history, overview, selected) {
+// `history` is the daemon's answer, as a Fetched. `ratios` holds those of the passes in view, by arc.
+export function drawSite(name, site, history, ratios, span, selected) {
   byId("site-panel").hidden = !name;
   if (!name) return;
   const { tracks = [], loading = true, expired = 0 } = history.value ?? {};
-  const passes = tracks.filter((pass) => pass.start <= overview.end);
+  const passes = tracks.filter((pass) => pass.start <= span.until);
   const measured = passes.filter((pass) => pass.irregularity != null).sort((one, other) => one.start - other.start);
   const levels = measured.map((pass) => pass.irregularity).sort((one, other) => one - other);
-  const middle = (levels.length - 1) / 2;
-  const median = levels.length < PASSES_FOR_USUAL ? null : (levels[Math.floor(middle)] + levels[Math.ceil(middle)]) / 2;
-  // The daemon's figure is the one that its alerts use, but it is only of the newest days.
-  const usual = (overview.day ? null : site?.usual) ?? median;
-  const latest = measured.at(-1)?.irregularity;
+  // Each satellite has its own usual level. It is that of the chosen pass, or else of the latest.
+  const judged = measured.filter((pass) => ratios.has(pass.arc));
+  const reference = judged.find((pass) => pass.arc === selected) ?? judged.at(-1);
+  const usual = reference ? reference.irregularity / ratios.get(reference.arc) : null;
+  const latest = measured.at(-1);
 
   const degrees = (value, signs) => `${Math.abs(value).toFixed(1)}°${signs[Number(value < 0)]}`;
   const notes = [
@@ -77,12 +79,12 @@ export function drawSite(name, site, history, overview, selected) {
   write("site-note", notes.filter(Boolean).join(" · "));
   fill(byId("site-facts"), facts([
     ["Passes", whole(passes.length)],
-    ["Usual", usual === null ? `needs ${counted(PASSES_FOR_USUAL, "value")}` : fixed(usual, 2)],
-    ["Latest", fixed(latest, 2) + (usual ? ` (${fixed(latest / usual, 1)} × usual)` : "")],
+    [reference ? `Usual for ${spelt(reference.satellite)}` : "Usual", reference ? fixed(usual, 2) : "not known yet"],
+    ["Latest", fixed(latest?.irregularity, 2) + (ratios.has(latest?.arc) ? ` (${times(ratios.get(latest.arc))} usual)` : "")],
     ["Highest", fixed(levels.at(-1), 2)],
   ]));
   byId("site-plot").toggleAttribute("hidden", !measured.length);
-  if (measured.length) fill(byId("site-plot"), chart(measured, levels, usual, overview.end, selected));
+  if (measured.length) fill(byId("site-plot"), chart(measured, levels, usual, span.until, selected));
 }
 
 function chart(passes, levels, usual, end, selected) {
@@ -103,7 +105,7 @@ function chart(passes, levels, usual, end, selected) {
   }
   for (const { arc, satellite, start: time, irregularity } of passes) {
     const dot = { class: arc === selected ? "pass chosen" : "pass", "data-arc": arc, cx: x(time), cy: y(irregularity), r: arc === selected ? 4 : 2.8, fill: scale.colourOf(irregularity) };
-    parts.push(svg("circle", dot, svg("title", {}, `${satellite}, ${moment(time)}: ${fixed(irregularity, 2)}`)));
+    parts.push(svg("circle", dot, svg("title", {}, `${spelt(satellite)}, ${moment(time)}: ${fixed(irregularity, 2)}`)));
   }
   if (usual !== null) parts.push(svg("path", { class: "usual", d: `M${LEFT} ${y(usual)}H${RIGHT}` }), label("- - usual", RIGHT, 10, "end", "left"));
   return parts;
