@@ -227,8 +227,7 @@ async def test_a_full_page_is_accessible_in_both_themes_and_sizes_and_text_stays
 async def test_a_storm_leads_the_page_and_every_panel_follows_the_hours(
     page, broker, drop, once, start
 ):
-    lately = datetime.fromtimestamp(time.time() - 600, UTC)
-    *quiet, stormy, _ = days = days_from(lately.date() - timedelta(4), 5)
+    *quiet, stormy = days_from(OLD_DAY, 4)
     for day in quiet:
         put_day(drop, day)
     put_day(drop, stormy, storm=(6, 14), until_h=13)
@@ -237,8 +236,8 @@ async def test_a_storm_leads_the_page_and_every_panel_follows_the_hours(
     await page.goto(daemon.page)
     level, title = page.locator("#level"), page.locator("#ionosphere-title")
     await expect(level).to_have_text("Last known: storm")
-    await expect(page.locator("#level-age")).to_contain_text(re.compile(rf"h ago .* {stormy} 12:"))
-    await expect(page.locator("#ranking .pass").first).to_contain_text(re.compile("Jason-3.*h ago"))
+    await expect(page.locator("#level-age")).to_contain_text(re.compile(rf"s ago .* {stormy} 12:"))
+    await expect(page.locator("#ranking .pass").first).to_contain_text(re.compile("Jason-3.*s ago"))
 
     # The ranking goes by each pass's ratio, and those ratios make up the published activity.
     await expect(page.locator("#ranking b").first).to_contain_text("\N{MULTIPLICATION SIGN}")
@@ -261,8 +260,8 @@ async def test_a_storm_leads_the_page_and_every_panel_follows_the_hours(
     assert min(abs(float(row["site_lat"])) for row in polar) > 20
 
     await page.click("button[value='6']")
-    await page.locator("#until-slider").fill("540")
-    await expect(title).to_contain_text(f"History · {quiet[-1]} 2")
+    await page.locator("#until-slider").fill("360")
+    await expect(title).to_contain_text(f"History · {quiet[-1]} 1")
     await expect(level).to_have_text("Quiet")
     await expect(page.locator("#day")).to_have_value(str(quiet[-1]))
     await expect(page.locator("#timeline [data-level=storm]")).to_have_count(0)
@@ -270,7 +269,7 @@ async def test_a_storm_leads_the_page_and_every_panel_follows_the_hours(
     rows = sum(int(row["records"]) for row in await downloaded(page, "#download"))
     await expect(page.locator("#validation td").nth(1)).to_have_text(f"{rows:,}")
 
-    await page.goto(f"{daemon.page}/?day={days[0]}")
+    await page.goto(f"{daemon.page}/?day={quiet[0]}")
     await expect(page.locator("#level-text")).to_contain_text("Too little data")
     await expect(level).to_have_text("Unknown")
     await expect(page.locator(".readings span")).to_have_count(0)

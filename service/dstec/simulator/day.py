@@ -15,6 +15,7 @@ from dstec.parsing import gpstime
 from dstec.parsing.arrays import Floats
 from dstec.parsing.names import FileName
 from dstec.parsing.preamble import COLUMN_LINE
+from dstec.parsing.satellites import SATELLITE_NAMES
 from dstec.simulator.ionosphere import Field, irregularities, smooth_vtec
 from dstec.simulator.orbits import CUT_OFF_DEG, ORBITS, in_view, look_angles, position_km
 
@@ -91,7 +92,7 @@ class SimulatedDay:
     def text(self, rows: Sequence[str] | None = None, *, marked: bool = True) -> str:
         """The file. `marked` puts Simulated in its header, which a real stream refuses."""
         header = [
-            f"Satellite(series):{self._orbit.name}",
+            f"Satellite(series):{SATELLITE_NAMES[self.name.satellite].upper()}",
             *(["Simulated:by doris-dstec"] if marked else []),
             "-" * 120,
             COLUMN_LINE,

@@ -19,9 +19,8 @@ _EARTH_RAD_S = 7.2921159e-5
 
 
 class Orbit(Struct, frozen=True):
-    """A satellite's name, its SAT_ID and its circular orbit."""
+    """A satellite's SAT_ID and its circular orbit."""
 
-    name: str
     sat_id: int
     altitude_km: float
     inclination_deg: float
@@ -30,15 +29,15 @@ class Orbit(Struct, frozen=True):
 
 
 ORBITS = {
-    "CS2": Orbit("CRYOSAT-2", 339, 717, 92.0, 215, 0),
-    "SRL": Orbit("SARAL", 340, 790, 98.5, 101, 40),
-    "JA3": Orbit("JASON-3", 341, 1336, 66.0, 305, 80),
-    "S3A": Orbit("SENTINEL-3A", 342, 814, 98.6, 343, 120),
-    "S3B": Orbit("SENTINEL-3B", 343, 814, 98.6, 343, 260),
-    "H2C": Orbit("HY-2C", 345, 957, 66.0, 134, 200),
-    "S6A": Orbit("SENTINEL-6A", 346, 1336, 66.0, 35, 240),
-    "H2D": Orbit("HY-2D", 347, 957, 66.0, 223, 280),
-    "SWO": Orbit("SWOT", 348, 891, 77.6, 22, 320),
+    "CS2": Orbit(339, 717, 92.0, 215, 0),
+    "SRL": Orbit(340, 790, 98.5, 101, 40),
+    "JA3": Orbit(341, 1336, 66.0, 305, 80),
+    "S3A": Orbit(342, 814, 98.6, 343, 120),
+    "S3B": Orbit(343, 814, 98.6, 343, 260),
+    "H2C": Orbit(345, 957, 66.0, 134, 200),
+    "S6A": Orbit(346, 1336, 66.0, 35, 240),
+    "H2D": Orbit(347, 957, 66.0, 223, 280),
+    "SWO": Orbit(348, 891, 77.6, 22, 320),
 }
 
 
