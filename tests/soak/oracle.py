@@ -5,7 +5,7 @@ They see the product only as a user does: the stream's records and alerts, and `
 
 import re
 from collections import Counter, defaultdict
-from datetime import UTC, date, datetime, timedelta
+from datetime import UTC, date, datetime
 from math import inf
 
 from msgspec import Struct
@@ -43,6 +43,7 @@ _PAGES_OF = {  # The kinds of alert that may page for each kind of fault.
     "dead_link": ("source_down",),
     "outage": ("source_down",),
     "long_stop": (),
+    "renewed": (),
     "first_sight": ("feed_silent",),
 }
 
@@ -80,8 +81,8 @@ class Oracle:
         self._poll_s = history.poll_h * HOUR
         self._bound_s = _RECENT_FIN_POLLS * history.fin_poll_h * HOUR
         self._first_day = {
-            "NRT": history.first_day - timedelta(history.nrt_days),
-            "FIN": history.first_day - timedelta(history.fin_days),
+            "NRT": history.date(history.start_h / 24 - history.nrt_days),
+            "FIN": history.date(history.start_h / 24 - history.fin_days),
         }
         self._held = defaultdict(dict)  # By product, satellite and day: each row's last value.
         self._owed = defaultdict(list)  # By name: the deadlines and copies not known to be held.
@@ -215,7 +216,9 @@ class Oracle:
         if event.kind == "spoilt":
             seen_by = fault.begin + self._bound_s
             return seen_by < self._history.time(event.day // 1 - event.back + 1) + _LIVE_WINDOW_S
-        if event.kind in ("long_stop", "first_sight"):
+        if event.kind == "retired":  # A satellite of which no file is found is not missed.
+            return self._history.date(event.day - 1) >= self._first_day["NRT"]
+        if event.kind in ("long_stop", "first_sight", "renewed"):
             return False
         return event.product == "NRT" or event.kind == "stall"
 
@@ -254,6 +257,8 @@ class Oracle:
         wait_s = max(wait_s, self._bound_s) + (_BACKOFF_POLLS + _RECOVER_POLLS + 2) * self._poll_s
         if event.kind == "retired":
             wait_s += _RETIRE_AFTER_S
+            if self._history.fin_lag_days and not self._must_page(fault):  # Only FIN shows it.
+                wait_s += (self._history.fin_lag_days + 3 * self._history.fin_every_days) * DAY
         elif event.kind == "long_stop":
             wait_s += DAY  # The operator looks at status once a day.
         elif not fault.mended:  # The file after a hole is its last version.

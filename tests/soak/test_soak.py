@@ -117,6 +117,56 @@ def test_a_failure_shrinks_to_the_event_that_causes_it(monkeypatch):
     assert shrunk.days < 15
 
 
+# Faults that the simulation has found, each in a shrunk history.
+
+
+@pytest.mark.parametrize(
+    ("events", "habits", "pages"),
+    [
+        pytest.param(
+            [Event("slip", 5.5, 9, H2C, after=3)], {}, ["feed_silent"], id="slips_and_stays_late"
+        ),
+        pytest.param(
+            [Event("slip", 3.5, 13, H2C, after=5)],
+            {"nrt_days": 1, "fin_poll_h": 8, "poll_h": 2, "days": 18},
+            ["feed_silent"],
+            id="catches_up_outside_the_window",
+        ),
+        pytest.param(
+            [Event("outage", 4.1, 5)],
+            {"lags_h": {"H2C": 10}, "poll_h": 4, "days": 11},
+            ["source_down"],
+            id="outage_ends_day_by_day",
+        ),
+        pytest.param(
+            [Event("skipped", 5, 1, BOTH)],
+            {"lags_h": {"H2C": 1, "JA3": 22}},
+            ["feed_silent"],
+            id="skipped_day_of_satellites_with_different_lags",
+        ),
+        pytest.param(
+            [Event("stop", 2, 4), Event("stop", 7, 4), Event("stall", 13, 9, H2C, "FIN")],
+            {"lags_h": {"H2C": 1}, "fin_lag_days": 5, "fin_days": 7, "days": 20},
+            ["feed_silent"],
+            id="a_stopped_daemon_is_not_the_rhythm_of_fin",
+        ),
+        pytest.param(
+            [],
+            {"lags_h": {"H2C": 31}, "every_h": 12, "poll_h": 3, "start_h": 23, "days": 5},
+            ["feed_silent"],
+            id="long_pieces_are_learnt_from_the_first",
+        ),
+    ],
+)
+def test_one_cause_gives_one_page(events, habits, pages):
+    assert pages_of(simulate(history(*events, **{"days": 14} | habits))) == pages
+
+
+def test_a_backfill_after_a_long_stop_is_no_late_delivery():
+    events = Event("long_stop", 5, 12), Event("retired", 7, 0, ("JA3",))
+    assert "feed_late" not in pages_of(simulate(history(*events, catch_up_days=1, days=20)))
+
+
 # The same checks, with a real broker and HTTP server.
 
 

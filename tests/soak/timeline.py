@@ -31,7 +31,6 @@ class Fault(Struct, eq=False):
     begin: float
     end: float
     mended: bool = True  # If not, its alerts can only expire.
-    day: FileName | None = None  # The first file that it touches.
 
 
 class Timeline:
@@ -109,8 +108,7 @@ class Timeline:
             if event.after:
                 versions.append((mended_at, Copy(revision=whole.revision + 1)))
         if hit:
-            name = min(name for name, _ in hit)
-            self.faults.append(Fault(event, min(wrong), mended_at, bool(event.after), name))
+            self.faults.append(Fault(event, min(wrong), mended_at, bool(event.after)))
 
     def _stall(self, event, begin, end):
         """Nothing comes for `days`, and then the backlog does, in any order."""
@@ -154,6 +152,7 @@ class Timeline:
         return [(name, its) for name, its in files if its[-1][0] < at and its[-1][1]]
 
     def _reprocessed(self, event, begin, end):
+        self._renew(event, begin)
         for _, versions in self._finished(event, begin):
             copy = versions[-1][1]
             versions.append((begin, replace(copy, revision=copy.revision + 1)))
@@ -168,7 +167,18 @@ class Timeline:
                 (end, Copy(revision=revision)),
             ]
         if hit:
-            self.faults.append(Fault(event, begin, end, day=hit[0][0]))
+            self.faults.append(Fault(event, begin, end))
+            self._renew(event, end)
+
+    def _renew(self, event, at):
+        """A new version at a hole that was never mended raises its alert again, as old data."""
+        first = event.day - event.back
+        for fault in list(self.faults):
+            old = fault.event
+            day = old.day - self.history.fin_lag_days * (old.product == "FIN")
+            near = day - event.days - 1 <= first <= day + old.days + 1
+            if near and not fault.mended and set(old.satellites) & set(event.satellites):
+                self.faults.append(Fault(replace(event, kind="renewed"), at, at, mended=False))
 
     def _deleted(self, event, begin, end):
         """Files are deleted, but none that the daemon has had no chance to fetch."""
@@ -183,7 +193,7 @@ class Timeline:
         name = FileName(self.history.date(event.day - event.back), "NRT", "SP5")
         if name not in self._files:
             self._files[name] = [(begin, Copy(flaw="dead_link")), (end, None)]
-            self.faults.append(Fault(event, begin, end, day=name))
+            self.faults.append(Fault(event, begin, end))
 
     # The server and the daemon.
 

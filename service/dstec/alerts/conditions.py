@@ -31,6 +31,7 @@ class Cause(NamedTuple):
     key: str
     # If given, the alert must have lasted for half of this period. It then explains for good.
     during: tuple[float, float] | None = None
+    began: tuple[float, float] = (-inf, inf)  # With `during`: its start must lie in this period.
 
 
 class Condition(Struct, frozen=True, kw_only=True, eq=False):
@@ -124,7 +125,8 @@ class Explanations:
             start, end = cause.during
             spells = [each for each in self._state.ended if each.name == name]
             for spell in (*spells, *([self._so_far(entry)] if entry else [])):
-                if min(end, spell.end) - max(start, spell.start) >= (end - start) / 2:
+                covers = min(end, spell.end) - max(start, spell.start) >= (end - start) / 2
+                if covers and cause.began[0] <= spell.start <= cause.began[1]:
                     return spell.page
             return None
         if entry:

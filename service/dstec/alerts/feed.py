@@ -190,7 +190,7 @@ class Feed:
 
     def _rhythm(self) -> Rhythm | None:
         if self.product == "FIN":
-            return fin_rhythm(self._recent)
+            return fin_rhythm(self._recent, self._unwatched)
         return nrt_rhythm(self._recent[-RECENT_DAYS:], self._settings.live_window, self._unwatched)
 
     def _judge(self, status: FileStatus) -> Flaw | None:

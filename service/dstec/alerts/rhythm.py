@@ -59,6 +59,10 @@ class _Step(NamedTuple):
     found: bool  # It was there when the feed was first looked at.
     time: float  # When it came, as well as is known.
 
+    def was_unseen(self, unwatched: Unwatched) -> bool:
+        """Whether it may have waited at its source, for a daemon to start or for a backfill."""
+        return was_unwatched(unwatched, self.taken) or was_unwatched(unwatched, self.written)
+
 
 def nrt_rhythm(
     files: Sequence[FileStatus], live_window_s: float, unwatched: Unwatched
@@ -84,15 +88,18 @@ def nrt_rhythm(
         lag_s=lag_s,
         usual_lag_s=usual_lag_s,
         proven=len(paced) + 1 >= _ENOUGH and last.taken - last.time < live_window_s,
-        uncollected_s=last.taken - last.written if was_unwatched(unwatched, last.taken) else 0,
+        uncollected_s=last.taken - last.written if last.was_unseen(unwatched) else 0,
         waited_s=last.taken - last.written,
         behind_since=min((step.time for step in behind), default=last.time),
     )
 
 
-def fin_rhythm(files: Sequence[FileStatus]) -> Rhythm | None:
+def fin_rhythm(files: Sequence[FileStatus], unwatched: Unwatched) -> Rhythm | None:
     """Learn from a FIN feed's last files, by day. They may come daily, or many at a time."""
-    steps = sorted(_steps(files), key=lambda step: step.time)
+    dated = (
+        it._replace(time=it.written) if it.was_unseen(unwatched) else it for it in _steps(files)
+    )
+    steps = sorted(dated, key=lambda step: step.time)
     if not steps:
         return None
     last = steps[-1]
@@ -144,10 +151,8 @@ def _lags(paced: list[_Step], last: _Step, unwatched: Unwatched) -> tuple[float,
     Both are by our clock if a daemon was watching, so that a slow mirror counts. Otherwise they
     are by the files' own times, so that a late cron job or a stopped daemon does not.
     """
-    away = was_unwatched(unwatched, last.taken)
-    watched = [
-        step for step in paced if not (away or step.found or was_unwatched(unwatched, step.taken))
-    ]
+    away = last.was_unseen(unwatched)
+    watched = [step for step in paced if not (away or step.found or step.was_unseen(unwatched))]
     by_day = defaultdict(list)
     for step in watched or paced:
         by_day[step.status.name.day].append((step.taken if watched else step.written) - step.newest)

@@ -155,12 +155,31 @@ def _silence_causes(awaited: _Awaited, context: RuleContext) -> list[Cause]:
     causes = _source_causes(watch, context)
     if watch.feed.product == "FIN":  # With no NRT data, there will be none that is final.
         causes += (Cause("feed_silent", key) for key in (awaited.satellite, EVERY_SATELLITE))
+    elif watch.feed.newest:
+        due_until = context.now - watch.rhythm.usual_lag_s
+        overdue = (due_until - awaited.after_s, due_until)
+        causes += same_stop(watch, watch.feed.newest, overdue, context)
     for status in watch.feed.front:
         # A bad file stands for the silence until the next day's file is overdue as well.
         next_expected = max(last_change(status), status.name.end_unix_s + watch.rhythm.usual_lag_s)
         if last_change(status) > watch.arrived and context.now < next_expected + awaited.after_s:
             causes += file_causes(status.name)
     return causes
+
+
+def same_stop(
+    watch: Watch, stop: float, lacking: tuple[float, float], context: RuleContext
+) -> Iterator[Cause]:
+    """The silences of prompter satellites whose data has the same `stop`, and lacks the same time.
+
+    A day that the archive skips is missed sooner on those, and may be over before this feed is due.
+    """
+    slack_s = watch.silent_after_s / 2
+    for name, other in context.watches.items():
+        lag_s = other.rhythm.usual_lag_s
+        if lag_s < watch.rhythm.usual_lag_s - slack_s / 2:
+            began = (stop + lag_s - slack_s, stop + lag_s + slack_s)
+            yield Cause("feed_silent", name, (lacking[0] + lag_s, lacking[1] + lag_s), began)
 
 
 def _source_causes(watch: Watch, context: RuleContext) -> list[Cause]:

@@ -6,7 +6,7 @@ from dstec.alerts.conditions import Cause, Condition
 from dstec.alerts.context import RuleContext
 from dstec.alerts.feed import Feed, Hole
 from dstec.alerts.rhythm import UNKNOWN_SILENCE_S
-from dstec.alerts.rules.feed_rules import EVERY_SATELLITE
+from dstec.alerts.rules.feed_rules import EVERY_SATELLITE, same_stop
 from dstec.alerts.rules.file_rules import file_causes, gap_key
 from dstec.alerts.rules.source_rules import source_key
 from dstec.config.alerts import AlertSettings
@@ -75,12 +75,14 @@ def _causes(feed: Feed, hole: Hole, context: RuleContext) -> list[Cause]:
     inside = max((hole.start + hole.end) / 2, hole.end - DAY / 2)
     causes = list(file_causes(FileName(utc(inside).date(), feed.product, feed.satellite)))
     if feed.product == "NRT" and (watch := context.watches.get(feed.satellite)):
-        during = (hole.start + watch.rhythm.usual_lag_s, hole.end + watch.rhythm.usual_lag_s)
-        causes += [
-            Cause("source_down", source_key(watch.source), during),
-            Cause("feed_silent", EVERY_SATELLITE, during),
-            Cause("feed_silent", feed.satellite, during),
-        ]
+        for lag_s in (watch.rhythm.usual_lag_s, watch.rhythm.lag_s):  # It may lately have changed.
+            during = (hole.start + lag_s, hole.end + lag_s)
+            causes += [
+                Cause("source_down", source_key(watch.source), during),
+                Cause("feed_silent", EVERY_SATELLITE, during),
+                Cause("feed_silent", feed.satellite, during),
+            ]
+        causes += same_stop(watch, hole.start, (hole.start, hole.end), context)
     return causes
 
 
