@@ -5,7 +5,7 @@ EXAMPLE := CAS0OPSNRT_20252650000_DRs_H2C_ION.DSTEC
 # The tests start hundreds of processes, and each would compile the package anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run demo quick test lint chaos soak fuzz bench image-check clean
+.PHONY: run demo quick test lint chaos soak fuzz bench docs image-check clean
 
 run: .venv/has-base drop
 	exec $(BIN)/dstec run --config config.toml $(ARGS)
@@ -36,6 +36,9 @@ fuzz: .venv/has-ci
 
 bench: .venv/has-bench
 	$(BIN)/python -m bench $(ARGS)
+
+docs: .venv/has-test
+	$(BIN)/python -m tools.reference
 
 image-check:
 	deploy/check-image.sh

@@ -20,11 +20,11 @@ from dstec.config.alerts import KINDS
 from dstec.config.loading import load_settings
 from dstec.config.settings import SETTING_TYPES, Settings
 from dstec.ionosphere.sites import parse_sites
-from dstec.telemetry.metrics import Metrics
 from tests.support.audit import of_type, stored
 from tests.support.command import dstec, environment
 from tests.support.files import EXAMPLE, EXAMPLE_NAME, ROOT, put
 from tests.support.waiting import until
+from tools import reference
 
 PAGES = {path.stem: path.read_text() for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")]}
 
@@ -110,8 +110,14 @@ def test_the_architecture_page_names_every_package_and_only_real_files():
     ] == []
 
 
+def test_the_reference_is_up_to_date():
+    written = {path: path.read_text() for path in reference.FOLDER.iterdir()}
+    assert written == reference.pages(), "run make docs"
+
+
 def test_every_setting_is_listed_with_its_true_default(tmp_path):
-    rows = dict(re.findall(r"^\| `(\w+\.\w+)` \|(?: `(.*?)`)? \|", PAGES["settings"], re.M))
+    page = (reference.FOLDER / "settings.md").read_text()
+    rows = dict(re.findall(r"^\| `(\w+\.\w+)` \| (?:`(.*?)`)? \|", page, re.M))
     assert rows.keys() == SETTING_TYPES.keys()
     text = "\n".join(f"{name} = {value}" for name, value in rows.items() if value)
     assert load_settings(put(tmp_path, "listed.toml", text), environment={}) == Settings()
@@ -125,10 +131,10 @@ def test_the_example_files_load(tmp_path):
     assert parse_sites("s", *blocks("ionosphere", "csv"))[0].name == "My beacon"
 
 
-def test_every_alert_has_a_runbook_entry_and_every_metric_a_line():
-    assert set(re.findall(r"^### (\w+)", PAGES["alerts"], re.M)) == set(KINDS) == set(RULES)
-    names = [each.name for each in Metrics().registry.collect() if each.name.startswith("dstec_")]
-    assert [name for name in names if f"`{name}" not in PAGES["operations"]] == []
+def test_the_reference_has_every_alert_and_the_metrics_of_every_command():
+    assert set(KINDS) == set(RULES)
+    sources = [path.read_text() for path in (ROOT / "service").rglob("*.py")]
+    assert sum(each.count("CollectorRegistry()") for each in sources) == len(reference.registries())
 
 
 def test_every_link_leads_somewhere():

@@ -30,7 +30,7 @@ spec:
             matchLabels: {app.kubernetes.io/name: dstec}
       containers:
         - name: dstec
-          image: doris-dstec:1.1.0
+          image: doris-dstec:1.2.0
           args: [run, --config, /etc/dstec/config.toml, --http, "0.0.0.0:8080"]
           env:
             - name: DSTEC_NATS_PASSWORD

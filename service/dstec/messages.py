@@ -66,7 +66,7 @@ Archival = Annotated[bool, _is("About a backfill, or a day before the live windo
 class Envelope(Struct, tag_field="type", frozen=True, kw_only=True):
     """The fields that every message has."""
 
-    schema: int = 1
+    schema: Annotated[int, _is("The version of the messages' form.")] = 1
     simulated: Annotated[bool, _is("True throughout a stream of simulated data.")] = False
 
 
@@ -90,7 +90,7 @@ class Record(Envelope, tag="record", frozen=True, gc=False):
     prn: Prn
     sat_id: SatId
     epoch_gpst: Gpst
-    time_utc: Utc
+    time_utc: Annotated[Utc, _is("When it was measured.")]
     stec: Stec
     dstec: Dstec
     elevation: Elevation
@@ -105,8 +105,8 @@ class Record(Envelope, tag="record", frozen=True, gc=False):
 class Span(Struct, frozen=True):
     """A stretch of time."""
 
-    start: Utc
-    end: Utc
+    start: Annotated[Utc, _is("The record before.")]
+    end: Annotated[Utc, _is("The record after.")]
 
 
 class Site(Struct, frozen=True):
@@ -129,7 +129,7 @@ class Series(Struct, frozen=True):
     ipp_lon: list[IppLon]
     flags: list[RowFlags]
     irregularity: Annotated[
-        list[Irregularity], _is("Around each row. Empty in an arc published by release 1.0.0.")
+        list[Irregularity], _is("Around each row. It may be empty in an old arc.")
     ] = []
 
 
@@ -144,10 +144,17 @@ class Arc(Envelope, tag="arc", frozen=True):
     sat_id: SatId
     day: Annotated[date, _is("The day of the file that holds the arc.")]
     reference: Reference
-    start: Utc
-    end: Utc
+    start: Annotated[Utc, _is("The time of its first record.")]
+    end: Annotated[Utc, _is("The time of its last record.")]
     count: Annotated[int, _is("How many records the arc has.")]
-    completed_by: Annotated[str, _is("later_data, final, day_over, quiet, once or rolling.")]
+    completed_by: Annotated[
+        str,
+        _is(
+            "later_data (the file goes on over 120 s past its end; if unfinished, in time order), "
+            "quiet (the file has not changed for arcs.quiet_after), or for a whole file: "
+            "final (it is FIN), day_over, once (taken by run --once) or rolling (arcs.rolling)."
+        ),
+    ]
     dstec_min: Annotated[float | None, _in("TECU", "Without dstec_mismatch or cut_off rows.")]
     dstec_max: Annotated[float | None, _in("TECU", "Without dstec_mismatch or cut_off rows.")]
     gaps: Annotated[list[Span], _is("Steps of more than 15 s between two records.")]
@@ -177,10 +184,10 @@ class Retraction(Envelope, tag="retraction", frozen=True):
 class Published(Struct):
     """What went to the stream since the file's last file message."""
 
-    records: int = 0
-    arcs: int = 0
-    revisions: int = 0
-    retractions: int = 0
+    records: Annotated[int, _is("Record messages.")] = 0
+    arcs: Annotated[int, _is("Arc messages.")] = 0
+    revisions: Annotated[int, _is("Arcs sent again as a new revision.")] = 0
+    retractions: Annotated[int, _is("Retraction messages.")] = 0
 
 
 class Latency(Struct, frozen=True):
@@ -194,22 +201,28 @@ class Latency(Struct, frozen=True):
 class File(Envelope, tag="file", frozen=True):
     """One version of a file has been taken."""
 
-    name: str
+    name: Annotated[str, _is("The file's name.")]
     product: Product
     satellite: Satellite
-    day: date
+    day: Annotated[date, _is("The day in its name.")]
     source: Annotated[str, _is("The drop folder or the archive that it came from.")]
-    time_utc: Utc
-    outcome: Annotated[str, _is("accepted, unchanged, unfinished, stale or refused.")]
+    time_utc: Annotated[Utc, _is("When this message was made.")]
+    outcome: Annotated[
+        str,
+        _is(
+            "accepted, unchanged (new bytes with the same values), unfinished (it stopped growing "
+            "before it was whole), stale (passed over) or refused (it cannot be read)."
+        ),
+    ]
     problem: Annotated[str | None, _is("Why it is refused, stale or unfinished.")]
     archival: Archival
-    header: dict[str, str]
+    header: Annotated[dict[str, str], _is("The keys and values of its header.")]
     records: Annotated[int, _is("How many records this version holds.")]
     arcs: Annotated[int, _is("How many arcs this version holds.")]
     duplicates: Annotated[int, _is("Repeated rows, which are published once.")]
     flags: Annotated[dict[str, int], _is("Records or arcs with each flag.")]
     rejections: Annotated[dict[str, int], _is("Rejected rows, by reason.")]
-    newest: Utc | None
+    newest: Annotated[Utc | None, _is("The time of its newest record.")]
     published: Published
     latency: Latency
     producer: Producer = "CAS"
@@ -218,8 +231,8 @@ class File(Envelope, tag="file", frozen=True):
 class Alert(Envelope, tag="alert", frozen=True):
     """An alert begins or ends. Kind and key together name it."""
 
-    kind: str
-    key: str
+    kind: Annotated[str, _is("Such as data_gap.")]
+    key: Annotated[str, _is("What it is about, such as H2C.")]
     state: Annotated[str, _is("firing or resolved.")]
     severity: Annotated[str, _is("critical, warning or info.")]
     start: Annotated[Utc, _is("When the trouble began. For data_gap, the start of the hole.")]
@@ -230,7 +243,7 @@ class Alert(Envelope, tag="alert", frozen=True):
         False
     )
     expired: Annotated[bool, _is("Resolved, but not because the trouble ended.")] = False
-    satellite: str | None = None
+    satellite: Annotated[str | None, _is("The one satellite that it is about, if any.")] = None
     explained_by: Annotated[
         str | None, _is("If it is held back, the alert that paged for its cause, as kind.key.")
     ] = None
@@ -244,14 +257,14 @@ class Alert(Envelope, tag="alert", frozen=True):
 class Statistics(Struct, frozen=True):
     """Residuals of one group of rows."""
 
-    count: int
+    count: Annotated[int, _is("Rows scored.")]
     bias: Residual
     std: Residual
     rms: Residual
 
 
 class Fit(Struct, frozen=True):
-    """The fit of sign * dSTEC = scale * model + offset * (M(e) - M(e_ref)) for one satellite."""
+    """The fit of `sign * dSTEC = scale * model + offset * (M(e) - M(e_ref))` for one satellite."""
 
     count: Annotated[int, _is("Rows in the fit.")]
     scale: Annotated[float | None, _is("0 for a map with no structure. Null with no sign.")]
@@ -273,8 +286,8 @@ class Score(Envelope, tag="score", frozen=True):
     """How well one global ionosphere map fits the arcs. It replaces the map's earlier scores."""
 
     map: Annotated[str, _is("The map's file name.")]
-    start: Utc
-    end: Utc
+    start: Annotated[Utc, _is("The start of the map's time.")]
+    end: Annotated[Utc, _is("The end of the map's time.")]
     count: Annotated[int, _is("Rows scored.")]
     arcs: Annotated[int, _is("Arcs with a scored row.")]
     sign: Annotated[int | None, _is("1 or -1. Null if the evidence is too little to tell.")]
@@ -283,10 +296,10 @@ class Score(Envelope, tag="score", frozen=True):
     std: Residual
     rms: Residual
     left_out: Annotated[dict[str, int], _is("Rows not scored, by reason.")]
-    by_satellite: dict[str, Statistics]
-    by_latitude: dict[str, Statistics]
-    by_elevation: dict[str, Statistics]
-    series: Annotated[str, _is("The map's series. Empty in a score by release 1.0.0.")] = ""
+    by_satellite: Annotated[dict[str, Statistics], _is("Residuals for each satellite.")]
+    by_latitude: Annotated[dict[str, Statistics], _is("Residuals for each band of latitude.")]
+    by_elevation: Annotated[dict[str, Statistics], _is("Residuals for each band of elevation.")]
+    series: Annotated[str, _is("The map's series. It may be empty in an old score.")] = ""
     shell_height: Annotated[float, _in("km", "Of the map's shell, as used in the model.")] = 450.0
     min_elevation: Annotated[float | None, _in("degree", "Lower rows are not scored.")] = None
     fitted_count: Annotated[int, _is("Rows in the fits, which all compared maps cover.")] = 0
@@ -317,7 +330,7 @@ class ActiveSite(Struct, frozen=True):
     lat: Annotated[float, _in("degree", "Geodetic latitude, WGS84.")]
     lon: Annotated[float, _in("degree", "Longitude, -180 to 180.")]
     ratio: Annotated[float, _is("Its arcs' irregularity, as a multiple of its usual level.")]
-    arcs: int
+    arcs: Annotated[int, _is("How many of its arcs count.")]
 
 
 class Activity(Envelope, tag="activity", frozen=True):

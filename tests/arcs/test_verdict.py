@@ -1,6 +1,5 @@
 """Which version wins."""
 
-from pathlib import Path
 from typing import NamedTuple
 
 import pytest
@@ -124,15 +123,6 @@ def test_the_verdict_on_the_last_version(steps, expected):
     if expected != "unfinished":
         wanted = rows_of(steps[-1].data) if expected == "newer" else before
         assert folded(stream.messages) == wanted
-
-
-def test_the_manual_has_the_same_rules_in_the_same_order():
-    page = (Path(__file__).parents[2] / "docs/messages.md").read_text()
-    table = page.partition("| Rule | The version | Verdict |\n")[2].partition("\n\n")[0]
-    rows = [line.strip("| ").split(" | ") for line in table.splitlines()[1:]]
-    assert [(name, verdict) for name, _, verdict in rows] == [
-        (name, "withheld" if verdict.withheld else verdict.kind) for name, _, verdict in RULES
-    ]
 
 
 def test_each_rule_decides_one_of_the_cases():

@@ -23,7 +23,7 @@ spec:
         seccompProfile: {type: RuntimeDefault}
       containers:
         - name: dataset
-          image: doris-dstec:1.1.0
+          image: doris-dstec:1.2.0
           # For a bucket, give s3://BUCKET/PREFIX here, add the AWS_* variables, and drop the volume.
           args: [export, --dataset, /dataset, --follow, --http, "0.0.0.0:8080"]
           env:

@@ -23,7 +23,7 @@ spec:
         seccompProfile: {type: RuntimeDefault}
       containers:
         - name: derive
-          image: doris-dstec:1.1.0
+          image: doris-dstec:1.2.0
           args:
             - derive
             - --follow

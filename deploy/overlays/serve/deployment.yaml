@@ -21,7 +21,7 @@ spec:
         seccompProfile: {type: RuntimeDefault}
       containers:
         - name: serve
-          image: doris-dstec:1.1.0
+          image: doris-dstec:1.2.0
           # For a dataset, add its folder or s3://BUCKET/PREFIX here.
           args: [serve, --http, "0.0.0.0:8080"]
           env:

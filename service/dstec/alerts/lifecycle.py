@@ -51,7 +51,7 @@ class _Step:
         stored = defaultdict(list)
         for entry in state.entries:
             stored[entry.alert.kind].append(entry)
-        for kind, (rule, _, _) in RULES.items():
+        for kind, (rule, *_) in RULES.items():
             found = () if kind in self._settings.off else rule(context)
             conditions = [each for each in found if _is_ours(each, context)]
             if conditions or stored[kind]:

@@ -1,7 +1,7 @@
 """Which version of a file wins: one ordered table of rules, over the facts in `Facts`.
 
-The daemon, the readers of files and the dataset all decide by this table. docs/messages.md has
-the same rows, in the same order.
+The daemon, the readers of files and the dataset all decide by this table. `make docs` turns it,
+with the comment above each rule, into docs/reference/version-rules.md.
 """
 
 from collections.abc import Callable
@@ -64,33 +64,57 @@ _DISPUTED = _withheld(
 
 # The first rule that applies gives the verdict. The first three need only the bytes' digest.
 _RULES_BEFORE_PARSING = (
+    # Has bytes that are already published.
     Rule("taken", lambda v: v.needs_no_work, _KNOWN),
+    # Was withheld before, and has not changed.
     Rule("still withheld", lambda v: v.passed_over and v.withheld, _withheld("{v.passed_over}")),
+    # Was stale before, and has not changed.
     Rule("still stale", lambda v: v.passed_over, _stale("{v.passed_over}")),
 )
 RULES = (
     *_RULES_BEFORE_PARSING,
+    # Cannot be read.
     Rule("unreadable", lambda v: v.problem, Verdict("refused", "{v.problem}")),
+    # Is not whole, but has got past the published version. Its new rows go out.
     Rule("being written", lambda v: v.unfinished and v.leads, replace(_UNFINISHED, publish=True)),
+    # Is not whole.
     Rule("cut short", lambda v: v.unfinished, _UNFINISHED),
+    # Is published, with arcs that may now be complete.
     Rule("open arcs", lambda v: v.published, replace(_KNOWN, publish=True)),
+    # Is the first whole one, or is chosen by hand.
     Rule("first or chosen", lambda v: v.first or v.arrival.forced, _NEWER),
+    # Has the published values in other bytes.
     Rule("same values", lambda v: v.same_values, _NEWER),
+    # Was there when another was chosen by hand.
     Rule("held back", lambda v: v.held_back, _HELD_BACK),
+    # Is new and ends later, with no row changed, whatever its time.
     Rule("grown", lambda v: v.grown and not v.superseded, _NEWER),
+    # Is new, in place, and modified later.
     Rule("rewritten", lambda v: v.in_place and v.order == "later" and not v.superseded, _NEWER),
+    # Was published before, unless it is in place and adds or changes rows.
     Rule("superseded", lambda v: v.superseded and not v.restores, _SUPERSEDED),
-    # The file is then read again too, as a slow replica may hold bytes that are since replaced.
+    # Is any other. The stream's records are read, for the rules below. So is the file, again, as a
+    # slow replica may hold bytes that are since replaced.
     Rule("in doubt", lambda v: v.arrival.held is None, Verdict("tied")),
+    # Was published before, and is no older than the published version.
     Rule("put back", lambda v: v.superseded and v.surely_no_older, _NEWER),
+    # Was published before.
     Rule("lagging server", lambda v: v.superseded, _SUPERSEDED),
+    # Brings no news, but is in place and no older.
     Rule("withdrawn", lambda v: not v.news and v.in_place and v.order != "older", _NEWER),
+    # Brings no news, as an earlier part of the file does.
     Rule("no news", lambda v: not v.news, _NO_NEWS),
+    # Was modified before the published version, unless it is in place and ends later.
     Rule("older", lambda v: v.order == "older" and not (v.in_place and v.rows.ends_later), _OLDER),
+    # Contradicts, and ends earlier.
     Rule("old part", lambda v: v.contradicts and v.rows.ends_earlier, _stale(_REPLACED)),
+    # Contradicts, and ends at the same time.
     Rule("old values", lambda v: v.contradicts and not v.rows.ends_later, _withheld(_REPLACED)),
+    # Contradicts, and one source has already overtaken another.
     Rule("disputed", lambda v: v.contradicts and v.checkpoint.taken_back, _DISPUTED),
+    # Contradicts, and ends later.
     Rule("overtakes", lambda v: v.contradicts, replace(_NEWER, takes_back=True)),
+    # Brings news, such as mended values or a new pass, even if it is shorter.
     Rule("news", lambda v: v.news, _NEWER),
 )
 

@@ -60,6 +60,8 @@ def combine(
 
     SOURCE is dSTEC files and folders, or a dataset. By default it is the stream. Maps and data of
     other days add to the evidence for the weights, which --from and --to limit.
+
+    The exit code is 1 if an input is refused or unfinished, or if no row could be scored.
     """
     from dstec.maps import combination
     from dstec.maps.inputs import Inputs

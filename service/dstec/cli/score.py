@@ -100,6 +100,8 @@ def score(
     """Rank global ionosphere maps by how well they fit dSTEC, best first.
 
     SOURCE is dSTEC files and folders, or a dataset. By default it is the stream.
+
+    The exit code is 1 if an input is refused or unfinished, or if no row could be scored.
     """
     from dstec.maps.inputs import Inputs
     from dstec.maps.scoring.plot import draw_scores, require_matplotlib

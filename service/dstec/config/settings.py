@@ -1,4 +1,7 @@
-"""All the sections of the settings. docs/settings.md describes them, and `loading` fills them."""
+"""All the sections of the settings. `loading` fills them.
+
+`make docs` turns the docstring under each setting into docs/reference/settings.md.
+"""
 
 from typing import Annotated, Literal
 
@@ -17,18 +20,27 @@ class ArcSettings(Section, frozen=True):
     """[arcs]: when an arc is complete, and how its site is named."""
 
     quiet_after: Period = Period(30 * MINUTE)
+    """Open arcs complete when their file has not changed for this long."""
     sites: str = ""
+    """A CSV file of more beacon sites."""
     rolling: bool = False
+    """Set this if a file holds only the latest passes. Earlier ones are then kept, and not
+    retracted."""
 
 
 class ScoreSettings(Section, frozen=True):
     """[score]: the scoring, fetching and combining of maps."""
 
     maps: str = ""
+    """A folder of IONEX files to score."""
     sign: Literal[-1, 0, 1] = 0
+    """What dSTEC is multiplied by: 1 or -1. With 0 it is detected."""
     interval: Period = Period(5)
+    """How often to look for new maps and arcs."""
     min_elevation: Annotated[float, Meta(ge=-10, lt=90)] = MIN_ELEVATION_DEG
+    """Rows below this many degrees are not scored."""
     remote: tuple[str, ...] = ()
+    """The addresses of archives of maps to follow, or `"cas"`."""
     remote_filter: tuple[str, ...] = (
         "*.INX",
         "*.INX.gz",
@@ -37,26 +49,38 @@ class ScoreSettings(Section, frozen=True):
         "*.??i.gz",
         "*.??i.Z",
     )
+    """The names to fetch from them."""
     remote_days: Days = 3
+    """How many days before today to follow."""
     remote_poll: Period = Period(15 * MINUTE)
+    """How often to look at them."""
     cache: str = ""
+    """The folder of fetched maps. By default it is `maps` in `embedded.data_dir`."""
     cache_size: Size = Size(10**9)
+    """Beyond this, the oldest days of fetched maps are removed."""
     combine: bool = False
+    """Make a combined map, and serve it at `/maps/combined`."""
     combine_days: Annotated[int, Meta(ge=1, le=366)] = 7
+    """How many days of scores its weights rest on."""
 
 
 class HttpSettings(Section, frozen=True):
     """[http]: where the page, the probes and the metrics are served."""
 
     listen: str = ""
+    """`HOST:PORT`, or `off`. The daemon's default is 127.0.0.1:8080, or another port if that is
+    taken. Flag: `--http`."""
 
 
 class LogSettings(Section, frozen=True):
     """[log]: what is logged, and in which form."""
 
     level: Literal["debug", "info", "warning", "error"] = "info"
+    """`debug`, `info`, `warning` or `error`."""
     format: Literal["auto", "json", "text"] = "auto"
+    """`json` or `text`. With `auto`, it is text on a terminal."""
     summary_every: Period = Period(5 * MINUTE)
+    """How often the `summary` event is logged."""
 
 
 class Settings(Section, frozen=True):

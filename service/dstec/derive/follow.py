@@ -238,7 +238,9 @@ class _Metrics:
         self.incomplete = gauge("incomplete_files", "RINEX files not taken in full.", "satellite")
         self.orbit_errors = gauge("orbit_errors", "Sources of orbits that are failing.")
         self.files = counter("files", "RINEX files derived.", "satellite", "outcome")
-        self.left_out = counter("rows_left_out", "Rows left out.", "satellite", "reason")
+        self.left_out = counter(
+            "rows_left_out", "Rows left out, but for bad lines.", "satellite", "reason"
+        )
 
 
 class _Feed(SatelliteFolder):

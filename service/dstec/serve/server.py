@@ -47,17 +47,24 @@ async def serve(locations: Sequence[str], settings: Settings, listen: str) -> No
         await asyncio.Future()
 
 
+def registry_of(inventory: Inventory) -> CollectorRegistry:
+    """The metrics of the process and of its source. The `Streamer` adds its own."""
+    registry = CollectorRegistry()
+    ProcessCollector(registry=registry)
+    lacking = "Days that are known to have expired, or to be lost, refused or short."
+    incomplete = Gauge("dstec_serve_incomplete_days", lacking, registry=registry)
+    incomplete.set_function(lambda: len(inventory.reasons(inventory.names)))
+    return registry
+
+
 @contextlib.asynccontextmanager
 async def serving(
     locations: Sequence[str], settings: Settings, listen: str, limits: Limits = _LIMITS
 ) -> AsyncIterator[str | None]:
     """Run the server, and give its HOST:PORT. Raises DstecError."""
     lister = lister_of(locations, settings, log_warning)
-    inventory, registry, listed = Inventory(), CollectorRegistry(), Future[None]()
-    ProcessCollector(registry=registry)
-    lacking = "Days that are known to have expired, or to be lost, refused or short."
-    incomplete = Gauge("dstec_serve_incomplete_days", lacking, registry=registry)
-    incomplete.set_function(lambda: len(inventory.reasons(inventory.names)))
+    inventory, listed = Inventory(), Future[None]()
+    registry = registry_of(inventory)
     probes = Probes(registry, inventory.why_dead, inventory.why_not_ready, inventory.warnings)
     app = _application(inventory, Streamer(limits, registry), listed)
 

@@ -66,7 +66,7 @@ class Streamer:
         self._limits = limits
         self._slots = asyncio.Semaphore(limits.at_once)
         self._active = Gauge("dstec_serve_active_requests", "Answers under way.", registry=registry)
-        ended = "Requests for rows, by how they ended."
+        ended = "Requests for rows, by how they ended: whole, partial, busy, failed or left."
         self._ended = Counter("dstec_serve_requests", ended, ["outcome"], registry=registry)
         for outcome in ("whole", "partial", "busy", "failed", "left"):
             self._ended.labels(outcome)

@@ -15,6 +15,7 @@ from msgspec.structs import replace
 from dstec.alerts import missing
 from dstec.alerts.context import RuleContext
 from dstec.alerts.feed import HISTORY_S, Watch
+from dstec.alerts.rules import RULES
 from dstec.alerts.rules.feed_rules import EVERY_SATELLITE
 from dstec.alerts.rules.source_rules import source_key
 from dstec.bus.connection import Bus, Cause, cause_of
@@ -29,7 +30,6 @@ from dstec.state.runners import FailureCode, SourceState
 from dstec.telemetry.clock import SKEW_CURE, ClockWatch
 from dstec.wording import counted, duration, moment
 
-# A critical problem stops data from arriving. An info is shown, but is not a fault.
 Severity = Literal["critical", "warning", "info"]
 Tone = Literal["good", "info", "warn", "bad"]
 FeedState = Literal["live", "late", "history"]
@@ -42,32 +42,55 @@ class Headline(StrEnum):
     """The state of the stream in a word or two. If several hold, the first of these is given."""
 
     BROKER_DOWN = "Broker down"
+    """The daemon cannot reach its broker or its stream."""
     CANNOT_PUBLISH = "Cannot publish"
+    """The broker answers, but refuses what the daemon needs, as when the stream is full."""
     STOPPED = "Stopped"
+    """No daemon is running, or its loop hangs."""
     DATA_LOST = "Data lost"
+    """The broker has lost messages that it had stored."""
     FILE_BLOCKED = "File blocked"
+    """One file cannot be committed. Others go on."""
     SOURCE_FAILING = "Source failing"
+    """A source of dSTEC files cannot be read, or an archive has never given one."""
     STARTING = "Starting"
+    """The daemon has not read the stream yet."""
     NO_DATA = "No data yet"
+    """The stream has no record."""
     LATE = "Late"
+    """A satellite is overdue, or the stream lacks data of a file that a source has offered."""
     DATA_MISSING = "Data missing"
+    """Data arrives, but there is a gap, or days that the stream lacks."""
     DEGRADED = "Degraded"
+    """Data arrives, but another alert is firing, or a source of maps is failing."""
     HISTORY = "History"
+    """The stream has only old data. This also stands in for the three above, and is then amber."""
     LIVE = "Live"
+    """NRT data is arriving in its usual rhythm, and there is no fault."""
 
 
 class Problem(Struct, frozen=True):
     """One thing that is wrong now."""
 
-    code: str  # Where an alert tells of the same thing, that alert's kind.
+    code: str
+    """The kind of alert that tells of it, a cause that fails `/readyz`, or one of `no_data`,
+    `data_lost`, `not_fetched`, `clock_skew`, `broker_restart_needed` and `daemon_stuck`."""
     severity: Severity
-    subject: str  # The broker, source, file or satellite that it is about.
-    cause: str  # It names its subject, so that it can be shown alone.
+    """`critical` if it stops data from arriving, `warning`, or `info`, which is no fault."""
+    subject: str
+    """The broker, source, file or satellite that it is about."""
+    cause: str
+    """What is wrong. It names its subject, so that it can be shown alone."""
     cure: str
-    headline: Headline  # What it makes of the stream's state. Only an info may have LIVE.
-    archival: bool = False  # It is about old data.
-    unready: bool = False  # It keeps this replica from being ready.
-    alert_key: str | None = None  # Of the alert that tells of it, or will if it lasts.
+    """What to do."""
+    headline: Headline
+    """The headline that it gives, if it is the gravest. Only an `info` may give Live."""
+    archival: bool = False
+    """It is about old data."""
+    unready: bool = False
+    """It fails this replica's `/readyz`. A source outage or an alert never does."""
+    alert_key: str | None = None
+    """The key of the alert that tells of it, or will if it lasts. `dstec silence` takes it."""
 
     @property
     def sentence(self) -> str:
@@ -257,7 +280,7 @@ def source_problems(source: SourceState, own: Container[str] = ()) -> Iterator[P
             severity="warning" if of_maps else "critical",
             subject=label,
             cause=f"The source {label} is failing: {failing[0]}",
-            cure="It is tried again. If this lasts, check its address or path, and access to it.",
+            cure=RULES["source_down"].cure,
             headline=Headline.DEGRADED if of_maps else Headline.SOURCE_FAILING,
             alert_key=source_key(label),
         )
@@ -283,7 +306,7 @@ def _stopped_daemon(context: RuleContext, alerts: Sequence[Alert]) -> Iterator[P
             subject="daemon",
             cause=f"No daemon has run since {moment(context.stopped.seen)}, so no file is taken "
             "and no alert is sent.",
-            cure="Start it with dstec run.",
+            cure=RULES["daemon_stopped"].cure,
             headline=Headline.STOPPED,
             alert_key="daemon",
         )
@@ -332,7 +355,7 @@ def _late_feeds(context: RuleContext, alerts: Sequence[Alert]) -> Iterator[Probl
         names = ", ".join(watch.feed.satellite for watch in watches)
         age_s = context.now - max(watch.feed.newest or watch.arrived for watch in watches)
         cause = f"Data from {names} is late. Its newest record is {duration(age_s)} old."
-        yield Problem(code, "warning", names, cause, _LOOK_AT_SOURCE, Headline.LATE)
+        yield Problem(code, "warning", names, cause, RULES[code].cure, Headline.LATE)
 
 
 def _file_problems(context: RuleContext, alerts: Sequence[Alert]) -> Iterator[Problem]:
@@ -367,7 +390,7 @@ _FILE_CODES = {
 
 def _alert_problem(alert: Alert, context: RuleContext) -> Problem:
     """A firing alert that nothing seen directly stands for. It is a fault at any severity."""
-    headline, cure = _ALERTS.get(alert.kind, (Headline.DEGRADED, _RUNBOOK))
+    headline = _ALERT_HEADLINES.get(alert.kind, Headline.DEGRADED)
     source = next((it for it in context.sources if source_key(it.label) == alert.key), None)
     if source and headline is Headline.SOURCE_FAILING:
         # An archive that has nothing at all most likely has a wrong address. A folder may be spare.
@@ -379,24 +402,19 @@ def _alert_problem(alert: Alert, context: RuleContext) -> Problem:
         severity="critical" if alert.severity == "critical" else "warning",
         subject=source.label if source else alert.satellite or alert.key,
         cause=alert.summary,
-        cure=cure,
+        cure=RULES[alert.kind].cure if alert.kind in RULES else "",
         headline=headline,
         archival=alert.is_about_old_data,
         alert_key=alert.key,
     )
 
 
-_RUNBOOK = "See this alert's entry in the runbook, docs/alerts.md."
-_LOOK_AT_SOURCE = "Look at the source's newest files. If they have stopped, tell their producer."
-_ALERTS = {
-    "source_down": (Headline.SOURCE_FAILING, "This ends when it has worked for recover_after."),
-    "source_empty": (Headline.SOURCE_FAILING, "If it is not needed, stop following it."),
-    "feed_silent": (Headline.LATE, _LOOK_AT_SOURCE),
-    "feed_late": (Headline.LATE, _LOOK_AT_SOURCE),
-    "file_shrank": (Headline.LATE, _RUNBOOK),
-    "data_gap": (
-        Headline.DATA_MISSING,
-        "Run dstec check on the day's file. If it has no such hole, run dstec backfill.",
-    ),
-    "low_quality": (Headline.DEGRADED, "Run dstec check on the file, and tell its producer."),
+# Any other kind gives DEGRADED.
+_ALERT_HEADLINES = {
+    "source_down": Headline.SOURCE_FAILING,
+    "source_empty": Headline.SOURCE_FAILING,
+    "feed_silent": Headline.LATE,
+    "feed_late": Headline.LATE,
+    "file_shrank": Headline.LATE,
+    "data_gap": Headline.DATA_MISSING,
 }

@@ -51,45 +51,78 @@ class Metrics:
         self._retractions = counter("retractions", "Arcs retracted.", *feed)
         self._revisions = counter("revisions", "Arcs published again as a new revision.", *feed)
         self._flags = counter("flags", "Flags on published records and arcs.", "flag")
-        self._rejections = counter("rejections", "Rows rejected, in each version.", "reason")
+        self._rejections = counter(
+            "rejections",
+            "Rows rejected. A row counts again in each version that holds it.",
+            "reason",
+        )
         self.files = counter("files", "Versions of files, by outcome.", "outcome")
-        self.commit_errors = counter("commit_errors", "Commits that failed.", "cause")
-        self.repairs = counter("stream_repairs", "Losses by the broker, since mended.", "cause")
+        self.commit_errors = counter(
+            "commit_errors",
+            "Commits that failed: fence if another replica was first, which is normal; "
+            "broker if it is tried again; blocked if it needs you.",
+            "cause",
+        )
+        self.repairs = counter(
+            "stream_repairs",
+            "Losses by the broker, since mended: torn_batch, went_back or replaced.",
+            "cause",
+        )
         self.clock_jumps = counter("clock_jumps", "Steps of this machine's clock.")
         self.polls = counter("source_polls", "Looks at a source.", "source")
         self.source_errors = counter("source_errors", "Failures of a source.", "source")
         self.notifications = counter("notifications", "Tries to notify.", "notifier", "result")
         self._histograms = {
             "detection_s": histogram(
-                "detection_latency", "From modification to detection.", _LATENCY_BUCKETS
+                "detection_latency",
+                "From a live file's modification to detection.",
+                _LATENCY_BUCKETS,
             ),
-            "commit_s": histogram("commit_latency", "From detection to commit.", _LATENCY_BUCKETS),
-            "data_age_s": histogram("data_age", "Of the newest record, at commit.", _AGE_BUCKETS),
+            "commit_s": histogram(
+                "commit_latency", "From a live file's detection to its commit.", _LATENCY_BUCKETS
+            ),
+            "data_age_s": histogram(
+                "data_age", "The age of a live file's newest record, at commit.", _AGE_BUCKETS
+            ),
         }
         self.source_up = gauge("source_up", "1 unless part of the source is failing.", "source")
         self.broker_connected = gauge("broker_connected", "1 while connected to NATS.")
-        self.ready = gauge("ready", "1 while the stream answers, and takes what is offered.")
+        self.ready = gauge("ready", "1 while /readyz gives 200.")
         self.problem = gauge("problem", "1 while this keeps the replica from being ready.", "cause")
-        self.problems = gauge("problems", "As status lists them.", "code", "severity", "archival")
+        self.problems = gauge(
+            "problems", "How many such problems there are.", "code", "severity", "archival"
+        )
         self.clock_skew = gauge("clock_skew_seconds", "This machine's clock less the broker's.")
-        self.stream_limit = gauge("stream_limit_bytes", "At which it refuses writes. 0 if none.")
-        self.stream_size = gauge("stream_size_bytes", "What the stream holds.")
-        self.newest_epoch = gauge("newest_epoch_timestamp_seconds", "Newest record.", *feed)
-        self.last_arrival = gauge("last_arrival_timestamp_seconds", "Last new records.", *feed)
+        self.stream_limit = gauge(
+            "stream_limit_bytes", "The size at which the stream refuses writes, or 0."
+        )
+        self.stream_size = gauge("stream_size_bytes", "The stream's size before compression.")
+        self.newest_epoch = gauge(
+            "newest_epoch_timestamp_seconds", "The time of the newest record.", *feed
+        )
+        self.last_arrival = gauge(
+            "last_arrival_timestamp_seconds", "When new records were last published.", *feed
+        )
         self.active_alerts = gauge("active_alerts", "Alerts that are firing.", "kind", "archival")
-        self._activity = gauge("activity", "Newest irregularity, over the usual.", "zone")
+        self._activity = gauge("activity", "The newest activity. Absent while unknown.", "zone")
         self._activity_level = gauge("activity_level", "1 for the newest level.", "zone", "level")
-        self._activity_time = gauge("activity_timestamp_seconds", "Of the newest reading.", "zone")
+        self._activity_time = gauge(
+            "activity_timestamp_seconds", "The time of the newest activity's data.", "zone"
+        )
         self.score_rms = gauge("score_rms_tecu", "RMS residual of the newest maps.", "map")
         self.score_bias = gauge("score_bias_tecu", "Mean residual of the newest maps.", "map")
         self.score_rows = gauge("score_rows", "Rows scored against the newest maps.", "map")
-        self.series_rms = gauge("series_fitted_rms_tecu", "Pooled over 30 days.", "series")
-        self.series_skill = gauge("series_skill", "Pooled over 30 days.", "series")
-        self.series_weight = gauge("series_weight", "In the newest combined map.", "series")
+        self.series_rms = gauge(
+            "series_fitted_rms_tecu", "A map series' fitted RMS over 30 days.", "series"
+        )
+        self.series_skill = gauge("series_skill", "A map series' skill over 30 days.", "series")
+        self.series_weight = gauge(
+            "series_weight", "Its weight in the newest combined map.", "series"
+        )
         self.loop_lag = histogram(
             "event_loop_lag", "How late a timer fires.", (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1, 5)
         )
-        gauge("build_info", "The release.", "version").labels(__version__).set(1)
+        gauge("build_info", "Always 1.", "version").labels(__version__).set(1)
         # increase() misses the first event of a series that does not start at zero.
         for outcome in _FILE_OUTCOMES:
             self.files.labels(outcome)

@@ -1,4 +1,7 @@
-"""The table of alert kinds. Each has a rule: a function that says what is wrong now."""
+"""The table of alert kinds. Each has a rule: a function that says what is wrong now.
+
+`make docs` turns each rule's docstring and each cure into docs/reference/alerts.md.
+"""
 
 from collections.abc import Callable, Iterable
 from typing import Literal, NamedTuple
@@ -23,23 +26,107 @@ class Kind(NamedTuple):
     # published if its cause has paged. Any other is always published.
     about: Literal["source", "feed", "data"]
     waits_for_backlog: bool  # A waiting file may bring what it misses, or change what it says.
+    cure: str  # For `dstec status`, the page and the manual.
 
+
+_NEWS = "This is news, and there is nothing to mend."
 
 # In the order in which they run: a cause comes before what it can explain.
 RULES = {
-    "daemon_stopped": Kind(source_rules.daemon_stopped, "data", waits_for_backlog=False),
-    "source_down": Kind(source_rules.source_down, "source", waits_for_backlog=False),
-    "files_ignored": Kind(source_rules.files_ignored, "source", waits_for_backlog=False),
-    "source_empty": Kind(source_rules.source_empty, "source", waits_for_backlog=True),
-    "bad_file": Kind(file_rules.bad_file, "data", waits_for_backlog=False),
-    "file_withheld": Kind(file_rules.file_withheld, "data", waits_for_backlog=True),
-    "file_stale": Kind(file_rules.file_stale, "data", waits_for_backlog=True),
-    "file_shrank": Kind(file_rules.file_shrank, "data", waits_for_backlog=False),
-    "low_quality": Kind(file_rules.low_quality, "data", waits_for_backlog=False),
-    "feed_silent": Kind(feed_rules.feed_silent, "feed", waits_for_backlog=True),
-    "feed_late": Kind(feed_rules.feed_late, "feed", waits_for_backlog=True),
-    "data_gap": Kind(gap_rules.data_gap, "data", waits_for_backlog=True),
-    "beacon_silent": Kind(site_rules.beacon_silent, "data", waits_for_backlog=True),
-    "disturbance": Kind(site_rules.disturbance, "data", waits_for_backlog=False),
-    "storm": Kind(storm_rules.storm, "data", waits_for_backlog=True),
+    "daemon_stopped": Kind(
+        source_rules.daemon_stopped,
+        "data",
+        waits_for_backlog=False,
+        cure="Start it with dstec run.",
+    ),
+    "source_down": Kind(
+        source_rules.source_down,
+        "source",
+        waits_for_backlog=False,
+        cure="It is tried again. If this lasts, check its address or path, and access to it.",
+    ),
+    "files_ignored": Kind(
+        source_rules.files_ignored,
+        "source",
+        waits_for_backlog=False,
+        cure="Rename them as the alert says, or take them away.",
+    ),
+    "source_empty": Kind(
+        source_rules.source_empty,
+        "source",
+        waits_for_backlog=True,
+        cure="Check its path, or its address with dstec doctor. If it is not needed, stop "
+        "following it.",
+    ),
+    "bad_file": Kind(
+        file_rules.bad_file,
+        "data",
+        waits_for_backlog=False,
+        cure="Fetch the file again, or tell its producer.",
+    ),
+    "file_withheld": Kind(
+        file_rules.file_withheld,
+        "data",
+        waits_for_backlog=True,
+        cure="Run dstec republish on the version that is right, or take the other away.",
+    ),
+    "file_stale": Kind(
+        file_rules.file_stale,
+        "data",
+        waits_for_backlog=True,
+        cure="If that version is right, run dstec republish on it. Otherwise replace it, or take "
+        "it away.",
+    ),
+    "file_shrank": Kind(
+        file_rules.file_shrank,
+        "data",
+        waits_for_backlog=False,
+        cure="If the files hold only the latest passes, set arcs.rolling. If the version is a "
+        "mistake, run dstec republish on a whole copy.",
+    ),
+    "low_quality": Kind(
+        file_rules.low_quality,
+        "data",
+        waits_for_backlog=False,
+        cure="Run dstec check on the file, and tell its producer. If every satellite has it at "
+        "once, the format has probably changed.",
+    ),
+    "feed_silent": Kind(
+        feed_rules.feed_silent,
+        "feed",
+        waits_for_backlog=True,
+        cure="Look at the source's newest files. If they have stopped, tell their producer.",
+    ),
+    "feed_late": Kind(
+        feed_rules.feed_late,
+        "feed",
+        waits_for_backlog=True,
+        cure="Check this machine's clock. If that is right, the source has a backlog: tell its "
+        "producer.",
+    ),
+    "data_gap": Kind(
+        gap_rules.data_gap,
+        "data",
+        waits_for_backlog=True,
+        cure="Run dstec check on the day's file. If it has no such hole, run dstec backfill.",
+    ),
+    "beacon_silent": Kind(
+        site_rules.beacon_silent,
+        "data",
+        waits_for_backlog=True,
+        cure="The beacon is probably off, and the daemon needs no mending. With few satellites, "
+        "raise alerts.beacon_silent_after.",
+    ),
+    "disturbance": Kind(
+        site_rules.disturbance,
+        "data",
+        waits_for_backlog=False,
+        cure=_NEWS,
+    ),
+    "storm": Kind(
+        storm_rules.storm,
+        "data",
+        waits_for_backlog=True,
+        cure=_NEWS,
+    ),
 }

@@ -32,7 +32,11 @@ def gap_key(hole: Hole) -> str:
 
 
 def bad_file(context: RuleContext) -> Iterator[Condition]:
-    """A version was refused, or has been unfinished for `unfinished_after`."""
+    """A version was refused, or has been unfinished for `unfinished_after`.
+
+    What was published before still stands. The alert gives the line and the cause. Only a whole
+    version resolves it: deleting the file leaves it to expire.
+    """
     for status in _recently_changed(context):
         if found := broken(status):
             what, due = "is refused", found.since
@@ -46,7 +50,7 @@ def bad_file(context: RuleContext) -> Iterator[Condition]:
 def file_withheld(context: RuleContext) -> Iterator[Condition]:
     """A version that was passed over has rows that the stream lacks.
 
-    It does not expire while the stream is run with the source that holds the rows.
+    It fires after `stale_after`, and does not expire while the source of the rows is followed.
     """
     for status in context.index.doubtful.values():
         held = [each for each in passed_over(status, context.gone) if each.problem == "withheld"]
@@ -58,7 +62,10 @@ def file_withheld(context: RuleContext) -> Iterator[Condition]:
 
 
 def file_stale(context: RuleContext) -> Iterator[Condition]:
-    """The followed sources have only versions of a file that were passed over."""
+    """The followed sources have only versions of a file that were passed over.
+
+    An old copy is an example. It fires after `stale_after`.
+    """
     for status in context.index.doubtful.values():
         stale = passed_over(status, context.gone)
         backed = any(
@@ -72,7 +79,10 @@ def file_stale(context: RuleContext) -> Iterator[Condition]:
 
 
 def file_shrank(context: RuleContext) -> Iterator[Condition]:
-    """A version has retracted over half of its file's records."""
+    """A version has retracted over half of its file's records.
+
+    It resolves when half of those are back.
+    """
     for status in _recently_changed(context):
         if found := shrunk(status):
             summary = f"{status.file}: {found.cause}. {found.cure}"
@@ -80,7 +90,14 @@ def file_shrank(context: RuleContext) -> Iterator[Condition]:
 
 
 def low_quality(context: RuleContext) -> Iterator[Condition]:
-    """A file has too many bad rows, or is thin or dead beside its feed's usual."""
+    """A file has too many bad rows, or is thin or dead beside its feed's usual.
+
+    Too many is over `rejected_share` or `flagged_share`. Thin or dead is under 60% of the usual
+    rows an hour, sites that can be located, or values that change from row to row. Less is asked of
+    part of a day, and nothing of its first 6 hours. The usual is the third best of the feed's 60
+    files before. So a slow decline is caught, and a lasting change fires for two months: silence it
+    if you accept it.
+    """
     for feed in context.index.feeds:
         for status, flaw in feed.flaws(context.now - context.settings.expire_after):
             name, due = status.name, status.taken if flaw.excess > 1 else NOT_DUE

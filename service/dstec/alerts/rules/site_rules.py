@@ -13,7 +13,10 @@ from dstec.wording import duration, moment
 
 
 def beacon_silent(context: RuleContext) -> Iterator[Condition]:
-    """No satellite has seen a known site in `beacon_silent_after` of data."""
+    """No satellite has seen a known site in `beacon_silent_after` of data.
+
+    A site is known after three passes. Only the satellites that reach it count.
+    """
     settings, index = context.settings, context.index
     firing = {each.key: each for each in context.state.firing() if each.kind == "beacon_silent"}
     for site in index.sites:
@@ -53,7 +56,10 @@ def _poor_files(context: RuleContext) -> list[Cause]:
 
 
 def disturbance(context: RuleContext) -> Iterator[Condition]:
-    """An arc of the last `disturbance_hold` is over one of the user's thresholds."""
+    """An arc of the last `disturbance_hold` is over one of the user's thresholds.
+
+    The thresholds are off until they are set, and apply to arcs that complete afterwards.
+    """
     settings = context.settings
     recent = [
         (status, each)

@@ -19,7 +19,10 @@ def source_key(label: str) -> str:
 
 
 def daemon_stopped(context: RuleContext) -> Iterator[Condition]:
-    """No daemon has run for `down_after`. Nobody is left to publish it, so `status` shows it."""
+    """No daemon has run for `down_after`. Nobody is left to publish it, so `status` shows it.
+
+    One that was killed is missed after 6 minutes at the soonest.
+    """
     last = context.stopped
     if last and context.role == "status":
         # A time in the future was written by a clock that ran ahead.
@@ -37,7 +40,11 @@ def daemon_stopped(context: RuleContext) -> Iterator[Condition]:
 
 
 def source_down(context: RuleContext) -> Iterator[Condition]:
-    """Part of a source has failed for `down_after`, and has not yet worked for `recover_after`."""
+    """Part of a source has failed for `down_after`, and has not yet worked for `recover_after`.
+
+    That is an archive, a drop folder or a source of maps. A file that the broker's set-up blocks
+    counts as a failure. The log's `source_error` gives the path.
+    """
     now, settings = context.now, context.settings
     for source in (each for each in context.sources if each.label in context.own):
         since = source.failing_since
@@ -84,7 +91,11 @@ def files_ignored(context: RuleContext) -> Iterator[Condition]:
 
 
 def source_empty(context: RuleContext) -> Iterator[Condition]:
-    """A source has never given a file."""
+    """A source has never given a file.
+
+    An archive has `down_after` to do so, and a folder `silent_after` or 6 h. If another source
+    works, the alert about a folder expires.
+    """
     fed = any(source.has_given_files for source in context.data_sources)
     for source in _own(context):
         if source.has_given_files:

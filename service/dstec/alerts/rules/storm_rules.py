@@ -19,7 +19,14 @@ _REVISED_AWAY = "Revised data no longer shows this storm."
 
 
 def storm(context: RuleContext) -> Iterator[Condition]:
-    """Activity outside the tropics has reached the level of a storm."""
+    """Activity outside the tropics has reached the level of a storm.
+
+    The key is the time at which it began, such as `20240510T1930`. Its times are those of the data,
+    which may be a day behind. It resolves when the data shows 12 h with no such reading, so a lull
+    does not split a storm, or when revisions take it away. It expires if no level is known for
+    `expire_after`. One that is over when its data comes fires and resolves at once. Alertmanager is
+    then left to let it lapse, or it would tell nobody.
+    """
     activity = context.activity
     storms = Storm.joined(activity.storms)
     alerts = [entry.alert for entry in context.state.entries if entry.alert.kind == "storm"]
