@@ -25,8 +25,11 @@ _DEFAULT_CONFIRM_S = AlertSettings().gap_confirm
 def data_gap(context: RuleContext) -> Iterator[Condition]:
     """A feed has a hole over `gap_after`, in a file or between two.
 
-    Unlike the other rules it writes to the state: when each hole appeared, and how long it lasted.
+    A hole that shrinks or splits stays one alert. It first waits for `gap_confirm`, and also for
+    the next deliveries if those have filled most of the last holes, and at least two. `run --once`
+    may be the only run, so it waits for `gap_confirm` only if that has been raised.
     """
+    # Unlike the other rules, this writes to the state: when each hole appeared, and for how long.
     expire_s = context.settings.expire_after
     for feed in context.index.feeds:
         if not (feed.holes or feed.key in context.state.holes):
