@@ -213,7 +213,8 @@ class Tracks:
                 due.append(name)
         if not due:
             return
-        for name in due:
+        # Unread files are asked for last and so read first, or growing ones could starve them.
+        for name in sorted(due, key=lambda name: name not in self._files):
             self._waiting[name] = self._waiting.pop(name, asyncio.Future())
         reads = [self._waiting[name] for name in due]
         for name in list(self._waiting)[:-_MAX_WAITING]:

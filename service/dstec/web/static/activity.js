@@ -11,7 +11,8 @@ const [LOWEST, HIGHEST] = [0.5, 12]; // The activities of an empty bar and of a 
 
 const timeOf = (reading) => seconds(reading.time_utc);
 const capitalised = (text) => text[0].toUpperCase() + text.slice(1);
-const topSites = (reading, count) => reading.sites.slice(0, count).map(({ name, ratio }) => `${name} (${times(ratio)})`).join(", ");
+const topSites = ({ sites }) =>
+  sites.slice(0, 3).sort((one, other) => other.ratio - one.ratio).map(({ name, ratio }) => `${name} (${times(ratio)})`).join(", ");
 
 const knownIn = (readings, zone, span) =>
   readings.filter((each) => each.zone === zone && each.activity !== null && timeOf(each) > span.from && timeOf(each) <= span.until);
@@ -51,7 +52,7 @@ export function drawIonosphere({ ionosphere: newest, simulated }, activity, span
     ? [whyNoReading(span, activity)]
     : level === "unknown"
       ? [`Too few passes to judge: ${main.arcs} in three hours. A site counts once it has a day of data behind it.`]
-      : [`Irregularity outside the tropics ${span.isHistory || isOld ? "was" : "is"} ${times(main.activity)} the usual.`, level !== "quiet" && topSites(main, 3)];
+      : [`Irregularity outside the tropics ${span.isHistory || isOld ? "was" : "is"} ${times(main.activity)} the usual.`, level !== "quiet" && topSites(main)];
   const earlier = peak?.level === "storm" && level !== "storm" && `A storm reached ${times(peak.activity)} at ${moment(timeOf(peak))}.`;
   write("level-text", [size, where && `Most over ${where}.`, earlier].filter(Boolean).join(" "));
   write("level-age", main ? `${duration(age)} ago · 3 h of data up to ${moment(timeOf(main))}` : "");
@@ -91,7 +92,7 @@ function bar(reading, span) {
   const summary = `${moment(time)}: ${reading.level}, ${times(reading.activity)} the usual, from ${counted(reading.arcs, "arc")}`;
   return html("span", {
     "data-level": reading.level,
-    title: [summary, topSites(reading, 3)].join("\n").trim(),
+    title: [summary, topSites(reading)].join("\n").trim(),
     style: `${span.stretch(time - STEP_S, time)}; --height: ${(100 * height).toFixed(0)}%`,
   });
 }
