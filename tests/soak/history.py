@@ -155,4 +155,6 @@ def _fault(chance, history, day):
             return Event(kind, day, chance.randint(8, 25), hit, after=after)
     never = kind == "skipped" or (kind in ("short", "holed", "frozen") and chance.random() < 0.3)
     days = chance.randint(1, 3) if product == "NRT" else 1
+    if kind == "short" and history.every_h < 24:  # Data flows between two such days.
+        days = 1
     return Event(kind, day // 1, days, hit, product, 0 if never else after)

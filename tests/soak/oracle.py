@@ -23,7 +23,7 @@ CHECKS = {
 # The manual's defaults and promises.
 _RECENT_DAYS, _RECENT_FIN_POLLS, _OLD_BOUND_S = 90, 6, 7 * DAY
 _BACKOFF_POLLS, _RECOVER_POLLS = 5, 3
-_DOWN_AFTER_S, _LEASE_S = 10 * MINUTE, 6 * MINUTE
+_DOWN_AFTER_S, _LEASE_S, _GRACE_S = 10 * MINUTE, 6 * MINUTE, 15 * MINUTE
 _EXPIRE_AFTER_S, _LIVE_WINDOW_S, _RETIRE_AFTER_S = 3 * DAY, 3 * DAY, 7 * DAY
 
 _ABSENCE = ("feed_silent", "feed_late", "data_gap")
@@ -115,10 +115,28 @@ class Oracle:
             raise CheckFailedError(2, time, f"{_named(alert)} is {alert.state} twice")
         if alert.state == "resolved":
             self._firing.pop(key).end = time
-        else:
-            page = self._firing[key] = Page(alert, time)
-            self.pages += [] if alert.archival else [page]
-            self._told += [page] if alert.explained_by or not alert.archival else []
+            return
+        page = self._firing[key] = Page(alert, time)
+        if not alert.archival and self._has_outlasted(page):
+            self.counts["outlasted"] += 1
+        elif not alert.archival:
+            self.pages.append(page)
+        if alert.explained_by or not alert.archival:
+            self._told.append(page)
+
+    def _has_outlasted(self, page):
+        """Whether an alert about a file was held back by a page that has since resolved.
+
+        It then pages, as the manual says. That happens when files are mended together, and
+        fetched in turn.
+        """
+        name = _named(page.alert)
+        held = [it.alert for it in self._told if it.end == page.time and _named(it.alert) == name]
+        return page.alert.kind in ("bad_file", "low_quality") and any(
+            _named(it.alert) == alert.explained_by and it.end <= page.time - _GRACE_S
+            for alert in held
+            for it in self._told
+        )
 
     async def check(self, now, running, stopped_at, status):
         """Make the four checks. `status()` gives the exit code and the problems."""
@@ -126,14 +144,17 @@ class Oracle:
         if in_outage or not running:
             self._watched_since = now
         self.counts["steps"] += 1
-        if overdue := self._overdue(now):
-            self._check_named(overdue, now, stopped_at, *await status())
+        await self.check_files(now, stopped_at, status)
         self._check_pages(now)
         self._check_told(now, running)
         if not any(self._may_show(fault, now) for fault in self._timeline.faults) and running:
             await self._check_calm(now, status)
 
     # Check 1
+
+    async def check_files(self, now, stopped_at, status):
+        if overdue := self._overdue(now):
+            self._check_named(overdue, now, stopped_at, *await status())
 
     def _overdue(self, now):
         """The files that the stream has lacked for longer than their bound."""
@@ -157,6 +178,9 @@ class Oracle:
             unnoticed_s = max(_DOWN_AFTER_S, _LEASE_S + self._poll_s)
             if "daemon_stopped" in codes or now - stopped_at < unnoticed_s:
                 return
+        stops = self._timeline.stops
+        if "catching_up" in codes and any(0 <= now - b < self._poll_s + HOUR for _, b in stops):
+            return
         backoff_s = (_BACKOFF_POLLS + 1) * self._poll_s
         outages = self._timeline.outages
         if "source_down" in codes and any(a <= now < b + backoff_s for a, b in outages):
@@ -295,4 +319,4 @@ class Oracle:
 
 
 def _named(alert):
-    return f"{alert.kind} {alert.key}"
+    return f"{alert.kind}.{alert.key}"

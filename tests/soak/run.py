@@ -14,7 +14,7 @@ from tests.soak.simulated import SimulatedRig
 from tests.soak.timeline import Timeline
 from tests.support.virtual_time import run_virtually
 
-_START_UP_S = 10 * MINUTE
+_START_UP_ROUNDS_S = (2, 10, 10 * MINUTE)  # To look at a daemon while it catches up.
 
 
 class Result(NamedTuple):
@@ -126,9 +126,12 @@ class _Operator:
             if replica not in self._running and all(until <= now for until, _ in own):
                 rig.start(replica, self._tasks)
                 await rig.run_rules(replica)
-                await rig.pass_time(_START_UP_S)
                 self._running.append(replica)
                 self._stopped_at = None
+                for wait_s in _START_UP_ROUNDS_S:
+                    await rig.pass_time(wait_s)
+                    await rig.run_rules(replica)
+                    await self._oracle.check_files(rig.now(), None, rig.status)
 
     async def _cure(self):
         if any(event.kind == "long_stop" for event in self._history.events):

@@ -174,3 +174,12 @@ def test_a_broker_that_needs_a_restart_is_told_and_is_no_fault(world):
     shown = header_of(status, time_range_of([], "NRT", None, world.now))
     assert (shown.state, is_well(status.problems)) == ("Live", True)
     assert shown.notices[0].text.startswith("Restart each NATS server")
+
+
+@pytest.mark.parametrize(("stop_s", "found"), [(HOUR / 2, ["catching_up"]), (400, [])])
+def test_a_daemon_that_was_missed_is_not_well_until_it_has_caught_up(world, stop_s, found):
+    world.restart()
+    world.look(stop_s, catching_up=True)
+    assert (codes(world), is_well(world.status().problems)) == (found, not found)
+    world.look(2)
+    assert codes(world) == []

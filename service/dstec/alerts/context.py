@@ -30,6 +30,7 @@ class RuleContext(Struct, frozen=True, dict=True):
     role: Role = "daemon"
     catching_up: bool = False  # Files may be waiting, so an absence of data proves nothing.
     daemons: int = 0  # How many are running.
+    behind_since: float | None = None  # No daemon ran from then, and a new one is catching up.
     stopped: Runner | None = None  # The last daemon, if nothing has taken over from it.
     silences: Silences = field(default_factory=Silences)
     activity: ActivityState = field(default_factory=ActivityState)

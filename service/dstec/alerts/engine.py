@@ -23,6 +23,8 @@ from dstec.state.alerts import AlertState, Silences
 from dstec.state.checkpoint import FileStatus
 from dstec.state.runners import Runners, Unfetched
 
+LONGEST_CATCH_UP_S = 900  # After this, a backlog no longer holds alerts back.
+
 _UNWATCHED_KEPT = 20
 
 
@@ -79,6 +81,9 @@ class AlertEngine:
         sources = {each.label: each for each in (*replicas.sources_of(runners, now), *own)}
         for label in stream.unfetched.keys() & sources.keys():
             sources[label] = replace(sources[label], unfetched=stream.unfetched[label])
+        daemons = replicas.running(runners, now)
+        away_since, back = state.unwatched[-1] if state.unwatched else (0, 0)
+        is_new = any(now - each.started < LONGEST_CATCH_UP_S for each in daemons)
         return RuleContext(
             now=now,
             settings=self.settings,
@@ -88,7 +93,8 @@ class AlertEngine:
             own=frozenset(each.label for each in own),
             role=role,
             catching_up=catching_up,
-            daemons=len(replicas.running(runners, now)),
+            daemons=len(daemons),
+            behind_since=away_since if away_since and back is None and is_new else None,
             stopped=replicas.stopped_daemon(runners, now),
             silences=stream.silences,
             activity=stream.activity,

@@ -12,7 +12,7 @@ from prometheus_client import Counter
 from dstec.alerts import replicas
 from dstec.alerts.clocks import is_ahead, mend_silences
 from dstec.alerts.context import Role, RuleContext
-from dstec.alerts.engine import AlertEngine, Snapshot
+from dstec.alerts.engine import LONGEST_CATCH_UP_S, AlertEngine, Snapshot
 from dstec.alerts.index import StatusIndex
 from dstec.alerts.lifecycle import step
 from dstec.alerts.notify.notifiers import notifiers_of
@@ -34,7 +34,6 @@ from dstec.state.tables import Commit, StateTable, Statuses, change_state, read_
 
 log = structlog.get_logger()
 
-_LONGEST_CATCH_UP_S = 900  # After this, a backlog no longer holds alerts back.
 _SIGN_OUT_S = 1
 
 
@@ -181,7 +180,7 @@ class AlertRounds:
                 await sender.register()
                 tasks.create_task(sender.run())
             tasks.create_task(self._sign_out_when_stopped())
-        catching_up = busy and time.monotonic() - self._calm_at < _LONGEST_CATCH_UP_S
+        catching_up = busy and time.monotonic() - self._calm_at < LONGEST_CATCH_UP_S
         self.context = await self._monitor.evaluate(sources, "daemon", catching_up)
         if not busy:
             self._calm_at = time.monotonic()

@@ -112,6 +112,7 @@ def find_problems(
     seen = [
         *_stopped_daemon(context, faults),
         *(each for source in context.sources for each in source_problems(source, context.own)),
+        *_catching_up(context),
         *_no_data(context),
         *_late_feeds(context, faults),
         *_file_problems(context, faults),
@@ -310,6 +311,15 @@ def _stopped_daemon(context: RuleContext, alerts: Sequence[Alert]) -> Iterator[P
             headline=Headline.STOPPED,
             alert_key="daemon",
         )
+
+
+def _catching_up(context: RuleContext) -> Iterator[Problem]:
+    """A stop that was a fault stays one until the sources have been read again."""
+    since = context.behind_since
+    if since and context.now - since >= context.settings.down_after:
+        cause = f"The daemon is still fetching what came after it stopped at {moment(since)}."
+        cure = "This ends by itself."
+        yield Problem("catching_up", "warning", "daemon", cause, cure, Headline.STARTING)
 
 
 def _no_data(context: RuleContext) -> Iterator[Problem]:
