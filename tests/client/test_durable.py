@@ -9,7 +9,7 @@ import warnings
 import pytest
 
 import dstec
-from dstec.bus.reader import Position
+from dstec.bus.connection import Position
 from dstec.client import cursor
 from dstec.client.cursor import Bookmark, SavedPosition, lifetime_s
 from dstec.client.subscription import AsyncLoop, PlainLoop

@@ -24,10 +24,11 @@ def same_site(one: Place, other: Place) -> bool:
     """Compare by name if both have one, and else by distance."""
     if one.name and other.name:
         return one.name == other.name
-    return (
-        abs(one.lat - other.lat) < 1
-        and distance_km(one.lat, one.lon, other.lat, other.lon) <= SAME_SITE_KM
-    )
+    return _is_near(one, other.lat, other.lon)
+
+
+def _is_near(place: Place, lat: float, lon: float) -> bool:
+    return abs(lat - place.lat) < 1 and distance_km(lat, lon, place.lat, place.lon) <= SAME_SITE_KM
 
 
 def site_label(place: Place, unnamed: list[tuple[float, float]] | None = None) -> str:
@@ -44,7 +45,7 @@ def site_label(place: Place, unnamed: list[tuple[float, float]] | None = None) -
 def _first_position(place: Place, unnamed: list[tuple[float, float]]) -> tuple[float, float]:
     """The position at which an unnamed site was first seen. A new site joins `unnamed`."""
     for lat, lon in unnamed:
-        if abs(lat - place.lat) < 1 and distance_km(lat, lon, place.lat, place.lon) <= SAME_SITE_KM:
+        if _is_near(place, lat, lon):
             return lat, lon
     if len(unnamed) < _MAX_SITES:
         unnamed.append((place.lat, place.lon))

@@ -2,10 +2,12 @@
 
 import asyncio
 import contextlib
+import math
+import re
 import time
 from collections.abc import AsyncIterator, Callable
-from datetime import datetime
-from typing import TYPE_CHECKING, Any, Literal
+from datetime import UTC, datetime
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 from urllib.parse import urlsplit
 
 import msgspec
@@ -17,11 +19,13 @@ from dstec.bus.nats_client import NatsClient, load_tls
 from dstec.bus.subjects import STREAM
 from dstec.config.broker import NatsSettings
 from dstec.errors import BrokerError, DstecError, describe
+from dstec.retry import Retry
 from dstec.wording import without_secrets
 
 if TYPE_CHECKING:
     from dstec.bus.embedded import EmbeddedServer
 
+NS = 10**9
 NO_MESSAGE = 10037
 NO_STREAM = 10059
 NO_CONSUMER = 10014
@@ -79,19 +83,43 @@ def _diagnosis(code: int, description: str) -> tuple[Cause | None, str]:
     return None, ""
 
 
+class Position(NamedTuple):
+    """A place in the stream: a sequence, and the time at which the broker stored that message.
+
+    The time is needed because a broker that loses its newest messages uses their sequences again.
+    """
+
+    sequence: int
+    stored_ns: int = 0  # Unix time on the broker's clock, or 0 if it is not known.
+
+
 class Stored(Struct, frozen=True, gc=False):
     """A message of the stream."""
 
     sequence: int
     subject: str
     payload: bytes
+    stored_ns: int = 0
+
+    @property
+    def position(self) -> Position:
+        return Position(self.sequence, self.stored_ns)
 
 
 class Fetched(Stored, frozen=True, gc=False):
-    """A message that was asked for by itself, with its batch and its Unix time of storage."""
+    """A message that was asked for by itself, and so has its headers."""
 
-    batch: BatchMark | None
-    stored_at: float
+    headers: bytes = b""
+
+    @property
+    def batch(self) -> BatchMark | None:
+        return batch_mark(self.headers)
+
+    @property
+    def ttl_s(self) -> float:
+        """How long after it was stored it expires. Infinite if it never does."""
+        ttl = re.search(rb"Nats-TTL: (\d+)", self.headers)
+        return int(ttl[1]) if ttl else math.inf
 
 
 class _Got(Struct):
@@ -99,7 +127,7 @@ class _Got(Struct):
 
     seq: int
     subject: str
-    time: datetime
+    time: str  # A datetime would drop the nanoseconds.
     data: bytes = b""
     hdrs: bytes = b""
 
@@ -138,12 +166,13 @@ class Bus:
 
     async def connect(self, patience_s: float | None = None) -> None:
         """Return once connected. With no `patience_s` that may take for ever."""
+        retry = Retry(0.25, 2)
         try:
             async with asyncio.timeout(patience_s), self._dialling:
                 while not self.connected:
                     # nats-py reconnects by itself, but closes for good on some server errors.
                     if self.client.is_closed or not self._dialled:
-                        await self._dial()
+                        await self._dial(retry)
                     else:
                         await asyncio.sleep(0.05)
         except TimeoutError:
@@ -225,10 +254,18 @@ class Bus:
                 return None
             raise
         got = msgspec.convert(answer["message"], _Got)
-        mark, stored_at = batch_mark(got.hdrs), got.time.timestamp()
+        whole, fraction = re.findall(r"^(.{19})\.?(\d*)", got.time)[0]
+        seconds = int(datetime.fromisoformat(whole).replace(tzinfo=UTC).timestamp())
+        stored_ns = seconds * NS + int(fraction.ljust(9, "0"))
+        message = Fetched(got.seq, got.subject, got.data, stored_ns, got.hdrs)
         if not self.history.in_doubt:
-            self.history.saw(got.seq, mark, stored_at)
-        return Fetched(got.seq, got.subject, got.data, mark, stored_at)
+            self.history.saw(message.sequence, message.batch, stored_ns / NS)
+        return message
+
+    async def last_position(self, subject: str = "dstec.>") -> Position:
+        """Where the last message on a subject is, or 0 if there is none."""
+        last = await self.get(last_by_subj=subject)
+        return last.position if last else Position(0)
 
     async def _on_failure(self, error: BrokerError, kind: str, began: float) -> None:
         """Report a refusal that needs a person, or leave a server that seems to be cut off."""
@@ -244,7 +281,7 @@ class Bus:
                 await self._on_error(BrokerError("JetStream gave no answer, so we connect anew"))
                 await self.client.move()
 
-    async def _dial(self) -> None:
+    async def _dial(self, retry: Retry) -> None:
         """Connect with a new nats-py client, which then reconnects by itself."""
         settings, self.client, self._dialled = self.settings, NatsClient(), False
         credentials = await self.client.load_credentials(settings.credentials)
@@ -269,7 +306,7 @@ class Bus:
             )
         except (nats.errors.Error, OSError) as error:
             await self._on_error(error)
-            await asyncio.sleep(0.5)
+            await retry.wait(error)
         else:
             self._dialled = True
             await self._on_connect()

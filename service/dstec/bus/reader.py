@@ -6,80 +6,38 @@ only the stream's leader is believed when it says that there is no more to read.
 """
 
 import asyncio
-import base64
 import contextlib
-import re
 import secrets
 from collections.abc import AsyncGenerator, Mapping, Sequence
 from datetime import UTC, datetime
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 import msgspec
 from nats.aio.msg import Msg
 
-from dstec.bus.connection import ELECTION_S, NO_MESSAGE, Bus, JetStreamError, Stored
+from dstec.bus.connection import ELECTION_S, NS, Bus, Position, Stored
 from dstec.bus.stream import StreamInfo, stream_info
 from dstec.bus.subjects import STREAM
 from dstec.errors import BrokerError, DstecError
 from dstec.retry import Retry
 
-NS = 10**9
-
-
-class Position(NamedTuple):
-    """A place in the stream: a sequence, and the time at which the broker stored that message.
-
-    The time is needed because a broker that loses its newest messages uses their sequences again.
-    """
-
-    sequence: int
-    stored_ns: int = 0  # Unix time on the broker's clock, or 0 if it is not known.
-
-
-class Delivered(Stored, frozen=True, gc=False):
-    """A message as a reader gets it, with the Unix time at which it was stored."""
-
-    stored_ns: int
-
-
-class Found(NamedTuple):
-    """A stored message's position and headers."""
-
-    position: Position
-    headers: str
-
-
-async def find(bus: Bus, **query: object) -> Found | None:
-    """As Bus.get, for a message's place and headers instead of its payload."""
-    try:
-        message = (await bus.api(f"STREAM.MSG.GET.{STREAM}", query))["message"]
-    except JetStreamError as error:
-        if error.code == NO_MESSAGE:
-            return None
-        raise
-    whole, fraction = re.findall(r"^(.{19})\.?(\d*)", message["time"])[0]
-    seconds = int(datetime.fromisoformat(whole).replace(tzinfo=UTC).timestamp())
-    position = Position(message["seq"], seconds * NS + int(fraction.ljust(9, "0")))
-    return Found(position, base64.b64decode(message.get("hdrs", "")).decode(errors="replace"))
+_PULL_MESSAGES = 1000
+_PULL_BYTES = 2 * 2**20
+_PULL_S = 5
 
 
 async def surviving(bus: Bus, position: Position, last_sequence: int) -> Position:
     """Where to resume: `position`, or if the stream went back, just before what came since."""
     end = last_sequence
     if position.stored_ns:
-        same = await find(bus, seq=position.sequence) if position.sequence <= end else None
+        same = await bus.get(seq=position.sequence) if position.sequence <= end else None
         if same and same.position == position:
             return position
         seconds, fraction = divmod(position.stored_ns + 1, NS)
         after = f"{datetime.fromtimestamp(seconds, UTC):%FT%T}.{fraction:09d}Z"
-        if later := await find(bus, start_time=after, next_by_subj="dstec.>"):
-            end = later.position.sequence - 1
+        if later := await bus.get(start_time=after, next_by_subj="dstec.>"):
+            end = later.sequence - 1
     return position if position.sequence <= end else Position(end, position.stored_ns)
-
-
-_PULL_MESSAGES = 1000
-_PULL_BYTES = 2 * 2**20
-_PULL_S = 5
 
 
 class Watcher(Protocol):
@@ -96,6 +54,38 @@ async def create_consumer(bus: Bus, name: str, config: Mapping[str, object]) -> 
     """Make or update a consumer of the stream, and give its info."""
     body = {"stream_name": STREAM, "config": config}
     return await bus.api(f"CONSUMER.CREATE.{STREAM}.{name}", body)
+
+
+async def _disposable_consumer(
+    bus: Bus, name: str, subjects: list[str], start: Mapping[str, object]
+) -> int:
+    """Make a consumer that the broker soon forgets, and give how many messages wait for it."""
+    config = {
+        "name": name,
+        "filter_subjects": subjects,
+        "ack_policy": "none",
+        "mem_storage": True,
+        "num_replicas": 1,
+        "inactive_threshold": 60 * NS,
+        **start,
+    }
+    pending: int = (await create_consumer(bus, name, config))["num_pending"]
+    return pending
+
+
+def _start_after(sequence: int) -> dict[str, object]:
+    return {"deliver_policy": "by_start_sequence", "opt_start_seq": sequence + 1}
+
+
+async def count_after(bus: Bus, subject: str, sequence: int) -> int:
+    """How many messages on a subject follow a sequence. None of them is sent."""
+    if not await bus.get(seq=sequence + 1, next_by_subj=subject):
+        return 0
+    name = f"dstec-{secrets.token_hex(8)}"
+    pending = await _disposable_consumer(bus, name, [subject], _start_after(sequence))
+    with contextlib.suppress(BrokerError):
+        await bus.api(f"CONSUMER.DELETE.{STREAM}.{name}")
+    return pending
 
 
 class Reader:
@@ -125,9 +115,7 @@ class Reader:
         self.position_ns = after_ns
         self.caught_up = False
 
-    async def follow(
-        self, patience_s: float | None = None
-    ) -> AsyncGenerator[list[Delivered], None]:
+    async def follow(self, patience_s: float | None = None) -> AsyncGenerator[list[Stored], None]:
         """Pages of messages, some empty. Raises BrokerError only after failing for `patience_s`."""
         retry = Retry(0.1, 2, patience_s=patience_s or None)
         while True:
@@ -143,7 +131,7 @@ class Reader:
                     self._watcher.failing(error, retry.failing_s)
                 await retry.wait(error)
 
-    async def stored(self, through: int | None = None) -> AsyncGenerator[Delivered, None]:
+    async def stored(self, through: int | None = None) -> AsyncGenerator[Stored, None]:
         """What the stream holds now, up to a sequence if one is given. Raises BrokerError."""
         async with contextlib.aclosing(self.stored_pages(through)) as pages:
             async for page in pages:
@@ -152,7 +140,7 @@ class Reader:
 
     async def stored_pages(
         self, through: int | None = None, patience_s: float | None = ELECTION_S
-    ) -> AsyncGenerator[list[Delivered], None]:
+    ) -> AsyncGenerator[list[Stored], None]:
         """As `stored`, a page at a time."""
         if through is not None and self.position >= through and not self._watcher:
             return
@@ -166,7 +154,7 @@ class Reader:
                 if self.caught_up:
                     return
 
-    async def _pages(self) -> AsyncGenerator[list[Delivered], None]:
+    async def _pages(self) -> AsyncGenerator[list[Stored], None]:
         """Pull pages through one consumer, until anything casts doubt on it."""
         bus, name = self._bus, f"dstec-{secrets.token_hex(8)}"
         client, connections = bus.client, bus.connections
@@ -210,7 +198,7 @@ class Reader:
                         raise BrokerError("a message went missing on its way from the broker")
                     delivered, owed = number, max(0, owed - 1)
                     if sequence > self.position:  # A follower may start too early.
-                        page.append(Delivered(sequence, message.subject, message.data, stored_ns))
+                        page.append(Stored(sequence, message.subject, message.data, stored_ns))
                     drained = not pending
                 if page:
                     self.position, self.position_ns = page[-1].sequence, page[-1].stored_ns
@@ -252,23 +240,10 @@ class Reader:
             await self._watcher.resuming(now, went_back=now.sequence < before.sequence)
         self._stream, (self.position, self.position_ns) = stream, now
         self._owed_through = min(stream.last_sequence, self._through or stream.last_sequence)
-        start: dict[str, object] = {
-            "deliver_policy": "by_start_sequence",
-            "opt_start_seq": self.position + 1,
-        }
+        start = _start_after(self.position)
         if self._since and not self.position:
             start = {"deliver_policy": "by_start_time", "opt_start_time": self._since}
-        config = {
-            "name": name,
-            "filter_subjects": self._subjects,
-            "ack_policy": "none",
-            "mem_storage": True,
-            "num_replicas": 1,
-            "inactive_threshold": 60 * NS,
-            **start,
-        }
-        pending: int = (await create_consumer(self._bus, name, config))["num_pending"]
-        return pending
+        return await _disposable_consumer(self._bus, name, self._subjects, start)
 
 
 def _end_of_pull(status: Msg) -> bool:

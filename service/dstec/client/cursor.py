@@ -3,13 +3,14 @@
 import asyncio
 import contextlib
 import json
+import math
 import re
 import time
 from collections.abc import Callable
 from typing import NamedTuple
 
-from dstec.bus.connection import NO_CONSUMER, NO_STREAM, Bus, JetStreamError, cause_of
-from dstec.bus.reader import NS, Position, create_consumer, find
+from dstec.bus.connection import NO_CONSUMER, NO_STREAM, NS, Bus, JetStreamError, Position, cause_of
+from dstec.bus.reader import create_consumer
 from dstec.bus.subjects import STREAM
 from dstec.client.selection import Selection
 from dstec.errors import BrokerError, MissingDataWarning, SubscriptionWarning
@@ -32,9 +33,8 @@ class SavedPosition(NamedTuple):
 async def retention_s(bus: Bus) -> float:
     """The retention in force: that of the newest messages, or of the settings. 0 is for ever."""
     for kind in ("file", "alert"):
-        if newest := await find(bus, last_by_subj=f"dstec.{kind}.>"):
-            ttl = re.search(r"Nats-TTL: (\d+)", newest.headers)
-            return int(ttl[1]) if ttl else 0
+        if newest := await bus.get(last_by_subj=f"dstec.{kind}.>"):
+            return newest.ttl_s if newest.ttl_s < math.inf else 0
     return bus.settings.retention
 
 
@@ -95,12 +95,6 @@ _SAVE_EVERY_S = 0.5
 _PASS_EVERY_S = 300
 _RENEW_EVERY_S = 3600
 WARN_AFTER_S = 30  # A broker's restart or an election is over sooner.
-
-
-async def stream_end(bus: Bus) -> Position:
-    """The position of the stream's last message."""
-    last = await find(bus, last_by_subj="dstec.>")
-    return last.position if last else Position(0)
 
 
 class Cursor:
@@ -186,7 +180,7 @@ class Cursor:
         """
         if mark := self._current():
             with contextlib.suppress(BrokerError):
-                end = await stream_end(bus)
+                end = await bus.last_position()
                 if not await self._first_after(bus, mark.handled):
                     self.passed = end
 
@@ -221,8 +215,8 @@ class Cursor:
     async def _first_after(self, bus: Bus, position: Position) -> int:
         """The sequence of the subscriber's next message, or 0 if there is none yet."""
         after, subjects = position.sequence + 1, self._selection.subjects()
-        found = [await find(bus, seq=after, next_by_subj=each) for each in subjects]
-        return min((each.position.sequence for each in found if each), default=0)
+        found = [await bus.get(seq=after, next_by_subj=each) for each in subjects]
+        return min((each.sequence for each in found if each), default=0)
 
     def _current(self) -> SavedPosition | None:
         mark = self.mark

@@ -15,16 +15,15 @@ from typing import Literal
 from msgspec.structs import replace
 
 from dstec.bus.access import CONNECT_S, NO_BROKER, outlasting_election, prepare_to_read
-from dstec.bus.connection import NO_STREAM, Bus, JetStreamError, cause_of
+from dstec.bus.connection import NO_STREAM, NS, Bus, JetStreamError, Position, Stored, cause_of
 from dstec.bus.embedded import find_server
-from dstec.bus.reader import NS, Delivered, Position, Reader, find
+from dstec.bus.reader import Reader
 from dstec.client.cursor import (
     WARN_AFTER_S,
     Bookmark,
     Cursor,
     SavedPosition,
     retention_s,
-    stream_end,
 )
 from dstec.client.selection import Selection
 from dstec.config.broker import NatsSettings
@@ -66,7 +65,7 @@ class Session:
         bookmark: Bookmark | None,
         follow: bool,
     ) -> None:
-        self.messages: deque[Delivered] = deque()
+        self.messages: deque[Stored] = deque()
         self.warnings: deque[Warning] = deque()
         self._bus = Bus(settings)
         self._selection = selection
@@ -78,14 +77,13 @@ class Session:
         self._warned_of_failure = self._abandoned = False
         self._resumed: SavedPosition | None = None
         self._checked: Position | None = None
-        self._page: list[Delivered] = []  # Read ahead of `messages`.
+        self._page: list[Stored] = []  # Read ahead of `messages`.
         self._changed, self._room = asyncio.Event(), asyncio.Event()
 
-    def mark_handled(self, message: Delivered) -> None:
+    def mark_handled(self, message: Stored) -> None:
         """Move the position past a message."""
         waiting = self.messages or self._page[:1]
-        position = Position(message.sequence, message.stored_ns)
-        self._cursor.mark = SavedPosition(position, waiting[0].sequence if waiting else 0)
+        self._cursor.mark = SavedPosition(message.position, waiting[0].sequence if waiting else 0)
 
     def warnings_given(self) -> None:
         """Note that the subscriber has had every warning and goes on, so its position may move."""
@@ -208,7 +206,7 @@ class Session:
         subjects = self._selection.subjects()
         await self._wait_for_last_holder()
         try:
-            end = await stream_end(bus)
+            end = await bus.last_position()
             self._resumed = await self._cursor.resume(bus)
         except JetStreamError as error:
             if error.code != NO_STREAM:
@@ -250,7 +248,7 @@ async def missed_since(bus: Bus, selection: Selection, mark: SavedPosition) -> s
     """
     position, retention = mark.handled, await retention_s(bus)
     if position.sequence and not position.stored_ns:
-        same = await find(bus, seq=position.sequence)
+        same = await bus.get(seq=position.sequence)
         position = same.position if same else position
     gone = "messages have passed nats.retention and expired before this subscription got them"
     if not any(subject.startswith(_OF_FILES) for subject in selection.subjects()):
@@ -269,13 +267,13 @@ async def missed_since(bus: Bus, selection: Selection, mark: SavedPosition) -> s
 
 async def _has_gone(bus: Bus, sequence: int) -> bool:
     """Whether the stream has used a sequence and no longer holds it."""
-    later = await find(bus, seq=sequence, next_by_subj="dstec.>") if sequence else None
-    return later is not None and later.position.sequence != sequence
+    later = await bus.get(seq=sequence, next_by_subj="dstec.>") if sequence else None
+    return later is not None and later.sequence != sequence
 
 
 async def _expired_files(bus: Bus, selection: Selection, position: Position) -> list[FileName]:
     """The selected files that have published records since a position, which have now expired."""
-    if not await find(bus, seq=position.sequence + 1, next_by_subj=ALL_STATUSES):
+    if not await bus.get(seq=position.sequence + 1, next_by_subj=ALL_STATUSES):
         return []
     horizon, old = await horizon_of(bus), []
     async for stored in Reader(bus, [ALL_STATUSES], position.sequence).stored():
@@ -290,7 +288,7 @@ async def _lacks_records_after(bus: Bus, name: FileName, position: Position) -> 
     """Whether some of a file's records are gone that were published after a position."""
     state, stored_s = await file_state(bus, name), list[float]()
 
-    def note_first(stored: Delivered) -> None:
+    def note_first(stored: Stored) -> None:
         if stored.sequence > position.sequence and not stored_s:
             stored_s.append(stored.stored_ns / NS)
 

@@ -12,7 +12,7 @@ from types import TracebackType
 from typing import Generic, Self, TypeVar
 
 from dstec.blocking import background_loop, on_background_thread, run_blocking
-from dstec.bus.reader import Delivered
+from dstec.bus.connection import Stored
 from dstec.client.cursor import Bookmark
 from dstec.client.selection import Choice, Selection
 from dstec.client.session import Session, Start, running_broker
@@ -83,7 +83,7 @@ class Subscription:
     def __init__(self, session: Session, admits: Callable[[Message], bool]) -> None:
         self._session = session
         self._admits = admits
-        self._given: Delivered | None = None
+        self._given: Stored | None = None
         self._process = os.getpid()  # A forked child must leave it alone.
         self._plain: bool | None = None  # Whether its session runs on the background loop.
 

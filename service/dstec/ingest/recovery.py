@@ -14,7 +14,8 @@ from dstec.bus.connection import Bus
 from dstec.bus.stream import stream_info
 from dstec.messages import Record
 from dstec.parsing.names import FileName
-from dstec.state.audit import Feed, count_messages
+from dstec.state.archives import Feed
+from dstec.state.audit import count_messages
 from dstec.state.checkpoint import Checkpoint, FileStatus
 from dstec.state.repair import rebuild_checkpoint
 from dstec.state.stored_file import FileState, file_state, read_file

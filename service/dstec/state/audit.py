@@ -9,8 +9,6 @@ bytes have gone bad, though it no longer delivers it. So the daemon also reads e
 """
 
 import asyncio
-import contextlib
-import secrets
 import time
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable
@@ -22,12 +20,13 @@ import structlog
 from msgspec import Struct
 
 from dstec.bus.connection import Bus
-from dstec.bus.reader import NS, Reader, create_consumer, find
+from dstec.bus.reader import Reader, count_after
 from dstec.bus.stream import stream_info
 from dstec.bus.subjects import STREAM
-from dstec.errors import BrokerError, DstecError
+from dstec.errors import DstecError
 from dstec.messages import Published
 from dstec.parsing.names import FileName
+from dstec.state.archives import Feed
 from dstec.state.checkpoint import UNACCOUNTED, ArcMessageKey, FileStatus
 from dstec.state.format import State
 from dstec.state.stored_file import FileState, Horizon, file_state, horizon_of, read_file
@@ -42,8 +41,6 @@ _SMALL_STREAM_RECORDS = 150_000  # So few are read in about a second.
 _REST_FACTOR = 100  # The daemon spends at most a hundredth of its time on each kind of check.
 _READ_AGAIN_S = 86_400
 _COUNT_TRIES = 4
-
-Feed = tuple[str, str]  # Product and satellite.
 
 
 class Losses(State, tag="losses"):
@@ -152,8 +149,8 @@ class _FeedCount:
 
     async def _read_published(self, after: int, states: dict[FileName, FileState]) -> None:
         """Add up the file messages, and what the checkpoints have yet to report in one."""
-        last_data = await self._last_sequence(self._data_subject)
-        last_file = await self._last_sequence(self._file_subject)
+        last_data = (await self._bus.last_position(self._data_subject)).sequence
+        last_file = (await self._bus.last_position(self._file_subject)).sequence
         self._end = max(after, last_data, last_file, *(each.sequence for each in states.values()))
         for name, state in states.items():
             self._add(name, state.sequence, state.checkpoint.unreported)
@@ -187,8 +184,8 @@ class _FeedCount:
         published = sum(count for sequence, count in self._published.items() if sequence > cut)
         later = 0  # What a writer has added since this check began.
         for _ in range(_COUNT_TRIES):
-            held, before = await _count_after(self._bus, self._data_subject, cut), later
-            later = await _count_after(self._bus, self._data_subject, self._end)
+            held, before = await count_after(self._bus, self._data_subject, cut), later
+            later = await count_after(self._bus, self._data_subject, self._end)
             if later == before:
                 break
         return held - later - published
@@ -203,10 +200,6 @@ class _FeedCount:
         for day, sequence in last.items():
             name = FileName(_day(day), *self._feed, self._producer)
             self._last_seen[name] = max(sequence, self._last_seen.get(name, 0))
-
-    async def _last_sequence(self, subject: str) -> int:
-        last = await find(self._bus, last_by_subj=subject)
-        return last.position.sequence if last else 0
 
 
 class Auditor:
@@ -320,24 +313,3 @@ async def _subjects(bus: Bus) -> set[str]:
         subjects |= page
         if not page or len(subjects) >= answer.get("total", 0):
             return subjects
-
-
-async def _count_after(bus: Bus, subject: str, sequence: int) -> int:
-    """How many messages on a subject follow a sequence. None of them is sent."""
-    if not await find(bus, seq=sequence + 1, next_by_subj=subject):
-        return 0
-    name = f"dstec-{secrets.token_hex(8)}"
-    config = {
-        "name": name,
-        "filter_subject": subject,
-        "deliver_policy": "by_start_sequence",
-        "opt_start_seq": sequence + 1,
-        "ack_policy": "none",
-        "mem_storage": True,
-        "num_replicas": 1,
-        "inactive_threshold": 10 * NS,
-    }
-    pending: int = (await create_consumer(bus, name, config))["num_pending"]
-    with contextlib.suppress(BrokerError):
-        await bus.api(f"CONSUMER.DELETE.{STREAM}.{name}")
-    return pending

@@ -14,7 +14,7 @@ import structlog
 from msgspec.structs import replace
 
 from dstec.bus.batch import AtomicBatch, FenceLostError
-from dstec.bus.connection import Bus, Stored
+from dstec.bus.connection import NS, Bus, Stored
 from dstec.bus.history import LastBatch
 from dstec.bus.reader import Reader
 from dstec.bus.stream import check_server, stream_info
@@ -71,7 +71,7 @@ async def _check(bus: Bus) -> None:
     last = await bus.get(last_by_subj=_EVERYTHING)
     if not last or not last.batch:
         return
-    history.saw(last.sequence, last.batch, last.stored_at)
+    history.saw(last.sequence, last.batch, last.stored_ns / NS)
     if not last.batch.closes and (subject := await _mend(bus, last)):
         log.error(
             "batch_torn",

@@ -7,7 +7,6 @@ if the file's oldest ones have outlived their TTL. Otherwise the broker has lost
 
 import contextlib
 import math
-import re
 import time
 from collections import Counter
 from collections.abc import Callable, Collection, Sequence
@@ -17,8 +16,8 @@ import msgspec
 from msgspec import Struct
 
 from dstec.bus.access import outlasting_election
-from dstec.bus.connection import Bus, Fetched
-from dstec.bus.reader import Delivered, Found, Reader, find
+from dstec.bus.connection import Bus, Fetched, Stored
+from dstec.bus.reader import Reader
 from dstec.bus.stream import stream_info
 from dstec.parsing.arc import arc_prefix
 from dstec.parsing.names import FileName
@@ -54,17 +53,12 @@ class Horizon(NamedTuple):
 async def horizon_of(bus: Bus) -> Horizon:
     """Ask the broker for its time, and for the TTL of its messages."""
     now = (await stream_info(bus)).broker_time or time.time()
-    firsts = [await find(bus, seq=1, next_by_subj=f"dstec.{kind}.>") for kind in ("arc", "file")]
-    oldest = min(filter(None, firsts), default=None)
+    firsts = [await bus.get(seq=1, next_by_subj=f"dstec.{kind}.>") for kind in ("arc", "file")]
+    oldest = min(filter(None, firsts), key=lambda each: each.sequence, default=None)
     if oldest is None:
         return Horizon(now, math.inf, 0)
-    newest = await find(bus, last_by_subj="dstec.file.>") or oldest
-    return Horizon(now, oldest.position.sequence, min(_ttl_s(oldest), _ttl_s(newest)))
-
-
-def _ttl_s(message: Found) -> float:
-    ttl = re.search(r"Nats-TTL: (\d+)", message.headers)
-    return int(ttl[1]) if ttl else math.inf
+    newest = await bus.get(last_by_subj="dstec.file.>") or oldest
+    return Horizon(now, oldest.sequence, min(oldest.ttl_s, newest.ttl_s))
 
 
 class FileState(Struct, frozen=True):
@@ -129,7 +123,7 @@ async def read_file(
     state: FileState,
     kinds: Sequence[str] = ARC_KINDS,
     beacons: Collection[str] | None = None,
-    on_message: Callable[[Delivered], object] | None = None,
+    on_message: Callable[[Stored], object] | None = None,
     earlier: StoredFile | None = None,
 ) -> StoredFile:
     """Read a file's messages of some types and beacons, and count them against its checkpoint.

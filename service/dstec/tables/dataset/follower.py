@@ -11,7 +11,8 @@ from collections.abc import Callable
 import structlog
 from prometheus_client import CollectorRegistry, Counter, Gauge, ProcessCollector
 
-from dstec.bus.reader import NS, Reader, find
+from dstec.bus.connection import NS
+from dstec.bus.reader import Reader
 from dstec.bus.stream import stream_info
 from dstec.errors import BrokerError, DstecError
 from dstec.parsing.names import FileName
@@ -128,11 +129,11 @@ class Follower:
                 del self._due[name]
             await self._sweep()
             await self._check_some()
-            later = await find(self._stream.bus, seq=position + 1, next_by_subj=ALL_STATUSES)
+            later = await self._stream.bus.get(seq=position + 1, next_by_subj=ALL_STATUSES)
         except (BrokerError, StorageError) as error:
             self._note_failure(error)
         else:
-            waited_s = max(0, time.time() - later.position.stored_ns / NS) if later else 0
+            waited_s = max(0, time.time() - later.stored_ns / NS) if later else 0
             self._current_at = max(self._current_at, self._clock() - waited_s)
             if self._failure or not self._caught_up:
                 log.info("dataset_current", incomplete_days=len(self._incomplete))
