@@ -115,6 +115,16 @@ async def test_expired_arcs_still_serve_as_history(broker, bus, drop, once):
     assert await published(broker) == await table(drop) == await table(broker.url)
 
 
+async def test_a_file_with_too_many_arcs_to_store_still_counts(broker, drop, once, monkeypatch):
+    monkeypatch.setattr("dstec.activity._MAX_ARCS", 5)
+    for until_h in (4, 8):
+        put_day(drop, DAYS[0], until_h=until_h)
+        await once()
+    expected = await table(drop)
+    assert expected
+    assert await published(broker) == expected == await table(broker.url)
+
+
 async def test_rivals_publish_each_reading_once(broker, bus, drop, once, without_activity):
     for day in DAYS[:3]:
         put_day(drop, day)

@@ -78,6 +78,15 @@ async def test_an_empty_stream_takes_derived_data_and_then_no_release_adds_that_
     assert await stored(broker.url, "record") == of_type(messages, "record")
 
 
+async def test_a_broken_derived_file_does_not_claim_an_empty_stream(broker, drop, once):
+    broken = put(drop, DERIVED_NAME, b"no dSTEC file")
+    assert "is not a dSTEC file" in (await once(expect=1)).stderr
+    broken.unlink()
+    put(drop, CAS_NAME, hours(0.3))
+    await once()
+    assert {each["producer"] for each in await stored(broker.url, "record")} == {"CAS"}
+
+
 async def test_one_of_two_producers_that_race_for_an_empty_stream_wins(bus):
     names = [
         FileName(OLD_DAY + timedelta(n), "NRT", "H2C", ("CAS", "DRV")[n % 2]) for n in range(6)

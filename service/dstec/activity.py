@@ -38,6 +38,7 @@ _DAY = timedelta(1)
 _REACH = timedelta(seconds=HISTORY_S) + 2 * _DAY  # How long after its day a file still counts.
 _LONGEST_PAUSE_S = 30
 _STORMS_KEPT = 60
+_MAX_ARCS = 4000  # A real file has some 300. The levels of many more would not fit in one message.
 
 
 class ActivityEngine:
@@ -96,20 +97,25 @@ class ActivityEngine:
     async def _take_file(self, name: FileName, sequence: int, days: list[date]) -> None:
         """Store a file's levels. `sequence` is its status's, and `days` those that have files."""
         await self._pause()
-        _, stored = await read_state(self._bus, levels_subject(name), FileLevels)
+        was_taken, stored = await read_state(self._bus, levels_subject(name), FileLevels)
         levels = await updated_levels(self._bus, await file_state(self._bus, name), stored)
         commit, state = Commit(self._bus), self._state
-        if replace(levels, through=stored.through) != stored or not stored.through:
+        if len(levels.arcs) > _MAX_ARCS:  # With empty levels, its arc messages are read each time.
+            cause = f"it has over {_MAX_ARCS:,} arcs, so it counts only until its messages expire"
+            log.warning("activity_levels_not_stored", file=name.spelt(), cause=cause)
+            commit.add_state(levels_subject(name), FileLevels())
+        elif replace(levels, through=stored.through) != stored or not stored.through:
             commit.add_state(levels_subject(name), levels)
         before, after = arcs_in_levels(name, stored), arcs_in_levels(name, levels)
         # Levels that are ahead of the fence may be from a batch whose end the broker has lost.
-        if (before.arcs or after.arcs) and (before != after or stored.through > sequence):
+        changed = (before.arcs or after.arcs) and (before != after or stored.through > sequence)
+        if changed or (was_taken and not stored.through):
             state.pending = sorted({*state.pending, *_days_affected(name.day, days)})
         state.through = sequence
         await self._send(commit)
 
     async def _read_arcs(self, name: FileName) -> FileArcs:
-        """A file's stored levels, or those of its messages if the broker has lost them."""
+        """A file's stored levels, or those of its messages if they are lost or were too many."""
         await self._pause()
         _, levels = await read_state(self._bus, levels_subject(name), FileLevels)
         if not levels.through:

@@ -6,6 +6,7 @@ import os
 from datetime import timedelta
 
 import pytest
+from msgspec.structs import replace
 
 import dstec
 from dstec.arcs.transition import Policy
@@ -19,7 +20,7 @@ from dstec.parsing.names import FileName
 from dstec.state import audit
 from dstec.state.audit import Auditor
 from dstec.state.stored_file import file_state, horizon_of, read_file
-from dstec.state.tables import Statuses
+from dstec.state.tables import Statuses, read_state
 from dstec.telemetry.metrics import Metrics
 from tests.ingest.test_pipeline import gone, pipeline_on, version
 from tests.support.audit import folded, rows_of, stored
@@ -156,6 +157,38 @@ async def test_a_bad_bit_that_the_broker_still_counts_is_found_by_reading(broker
     broker.start()
     await until(lambda: bus.connections == 2)
     assert await lost(bus, read_all=None) == [MIDDLE]
+
+
+async def test_a_daemon_reads_a_large_stream_again_each_day(broker, bus, monkeypatch):
+    monkeypatch.setattr(audit, "_SMALL_STREAM_RECORDS", 0)
+    monkeypatch.setattr(audit, "_REST_FACTOR", 1)
+    monkeypatch.setattr(audit, "_READ_AGAIN_S", 0.1)
+    await publish(bus)
+    last = [it async for it in Reader(bus, [RECORDS]).stored() if ARC_ID in it.payload[:100]][-1]
+    read, rotten = [], False
+
+    async def read_file_with_rot(bus, state):
+        """A broker's cache hides a bad bit for a while, so the damage is put in the read."""
+        read.append(state.status.name)
+        if rotten and state.status.name == MIDDLE:
+            arcs, label = state.checkpoint.arcs, json.loads(last.payload)["arc"].split("_", 3)[3]
+            arcs[label] = replace(arcs[label], count=arcs[label].count + 1)
+        return await read_file(bus, state)
+
+    async def is_shared():
+        return (await read_state(bus, audit.LOSSES, audit.Losses))[1].files == [MIDDLE]
+
+    monkeypatch.setattr(audit, "read_file", read_file_with_rot)
+    auditor = Auditor(bus, Statuses(bus))
+    watching = asyncio.create_task(auditor.watch(0.01))
+    try:
+        await until(lambda: read.count(MIDDLE) > 1)
+        assert (len(set(read)), auditor.lost) == (3, [])
+        rotten = True
+        await until(is_shared)
+        assert auditor.lost == [MIDDLE]
+    finally:
+        watching.cancel()
 
 
 async def test_status_export_and_a_daemon_tell_of_a_loss_until_it_is_restored(

@@ -18,6 +18,7 @@ from dstec.arcs.verdict import Verdict
 from dstec.bus.batch import FenceLostError
 from dstec.bus.connection import Bus
 from dstec.bus.stream import mark_producer, stream_info
+from dstec.errors import DstecError
 from dstec.ingest.parsing import Pause
 from dstec.messages import File
 from dstec.parsing.content import Content
@@ -70,6 +71,11 @@ class Attempt:
         # If another replica begins the file meanwhile, its checkpoint wins and this is unused.
         first_sequence = (await stream_info(bus)).last_sequence + 1
         return cls(bus, metrics, clock, Checkpoint(FileStatus(name, first_sequence)), 0)
+
+    async def check_may_report_refusal(self, reason: str) -> None:
+        """Raise DstecError if reporting a broken derived file would claim an empty stream."""
+        if self.checkpoint.status.name.producer != CAS and not await producer_held(self._bus):
+            raise DstecError(f"it is refused, and the stream has no file yet: {reason}")
 
     async def commit_all_but_last(self, batches: Iterable[Batch], pause: Pause) -> Batch:
         """Send the batches, each made while the one before is stored. Return the last, unsent."""

@@ -196,6 +196,8 @@ class Pipeline:
         if verdict.kind == "tied":
             held = await held_records(self._bus, checkpoint, attempt.sequence, verdict.beacons)
             return _Evidence(attempt.sequence, held)
+        if verdict.kind == "refused" and verdict.report:
+            await attempt.check_may_report_refusal(verdict.reason)
 
         changed = apply_verdict(checkpoint, verdict, parsed, arrival, policy)
         content, last = parsed.content if parsed else None, Batch([], last=True)

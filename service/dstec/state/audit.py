@@ -39,6 +39,7 @@ LOSSES = "dstec.state.losses"
 
 _SMALL_STREAM_RECORDS = 150_000  # So few are read in about a second.
 _REST_FACTOR = 100  # The daemon spends at most a hundredth of its time on each kind of check.
+_LONGEST_REST_WHILE_LOST_S = 10  # So that a cure is soon seen.
 _READ_AGAIN_S = 86_400
 _COUNT_TRIES = 4
 
@@ -56,10 +57,17 @@ class _FileMessage(Struct):
     published: Published
 
 
+class Unexpired(NamedTuple):
+    """What is kept of a file's checkpoint. Those of a backfill of years would fill the memory."""
+
+    sequence: int
+    records: int
+
+
 class Findings(NamedTuple):
     """What the counts say, before any file is read."""
 
-    unexpired: dict[FileName, FileState]
+    unexpired: dict[FileName, Unexpired]
     # Files whose status or checkpoint is lost, or which have messages after their checkpoint.
     unaccounted: set[FileName]
     # Files that may lack messages. The value differs whenever the evidence does.
@@ -124,7 +132,6 @@ class _FeedCount:
             for name, each in states.items()
             if not each.is_damaged and not horizon.has_reached(each.status, each.sequence)
         }
-        findings.unexpired.update(unexpired)
         starts = {name: _first_current_sequence(each) for name, each in unexpired.items()}
         start = min([max(expired.values(), default=0), *(each - 1 for each in starts.values())])
         await self._read_published(start, states)
@@ -133,6 +140,7 @@ class _FeedCount:
         for after, through, _ in stretches:
             await self._note_files_in(after, through)
         for name, state in unexpired.items():
+            findings.unexpired[name] = Unexpired(state.sequence, state.status.records)
             arcs = state.checkpoint.arcs.values()
             own = [
                 each for each in stretches if each[0] < state.sequence and starts[name] <= each[1]
@@ -208,7 +216,7 @@ class Auditor:
     def __init__(self, bus: Bus, statuses: StateTable[FileStatus]) -> None:
         self._bus = bus
         self._statuses = statuses
-        self._unexpired: dict[FileName, FileState] = {}
+        self._unexpired: dict[FileName, Unexpired] = {}
         self._verdicts: dict[FileName, tuple[object, bool]] = {}  # Evidence, and whether lost.
         self.lost: list[FileName] = []
 
@@ -221,7 +229,7 @@ class Auditor:
         findings = await count_messages(self._bus, list(self._statuses.rows.values()))
         self._unexpired = unexpired = findings.unexpired
         if read_all is None:
-            read_all = sum(it.status.records for it in unexpired.values()) < _SMALL_STREAM_RECORDS
+            read_all = sum(it.records for it in unexpired.values()) < _SMALL_STREAM_RECORDS
         told = (await read_state(self._bus, LOSSES, Losses))[1].files
         earlier, verdicts = self._verdicts, dict[FileName, tuple[object, bool]]()
         for name, state in unexpired.items():
@@ -229,7 +237,7 @@ class Auditor:
             if read_all or was_lost or name in told or name in findings.doubts:
                 evidence = state.sequence, findings.doubts.get(name), name in told
                 known = not read_all and name in earlier and earlier[name][0] == evidence
-                verdicts[name] = evidence, was_lost if known else await self._is_lost(state)
+                verdicts[name] = evidence, was_lost if known else await self._is_lost(name)
         self._verdicts = verdicts
         self.lost = sorted(findings.unaccounted | {k for k, v in verdicts.items() if v[1]})
         return self.lost
@@ -239,45 +247,40 @@ class Auditor:
 
         Every file is also read once a day, and after each new connection.
         """
-        connections, unread, read_at, cycle_ends = -1, list[FileName](), 0.0, 0.0
+        connections, unread, failure = -1, list[FileName](), None
+        count_at = read_at = cycle_ends = 0.0
         while True:
-            began, before = time.monotonic(), self.lost
+            began, before, current = time.monotonic(), self.lost, self._bus.connections
             try:
-                if connections != self._bus.connections or (not unread and began > cycle_ends):
-                    current = self._bus.connections
+                if connections != current or (not unread and began > cycle_ends):
                     await self.check()
-                    connections, cycle_ends = current, began + _READ_AGAIN_S
+                    connections, cycle_ends, count_at = current, began + _READ_AGAIN_S, 0.0
                     unread = sorted(self._unexpired.keys() - self._verdicts.keys())
-                    rest_s = 0.0
                 else:
-                    await self.check(read_all=False)
-                    rest_s = _REST_FACTOR * (time.monotonic() - began)
-                    if unread and began > read_at:
-                        read_at = await self._scrub(unread[-1])
+                    if began > count_at:
+                        await self.check(read_all=False)
+                        count_at = began + _rest_s(began)
+                    if unread and (reading := time.monotonic()) > read_at:
+                        await self._scrub(unread[-1])
                         unread.pop()
+                        read_at = reading + _rest_s(reading)
+                if self.lost:
+                    count_at = min(count_at, time.monotonic() + _LONGEST_REST_WHILE_LOST_S)
                 await self._share(before)
-            except DstecError as error:  # The daemon's other loops tell of a failing broker.
-                log.debug("audit_postponed", cause=str(error))
-                rest_s = 0.0
+                failure = None
+            except DstecError as error:
+                if str(error) != failure and self._bus.connected:  # Other loops tell of an outage.
+                    log.warning("audit_postponed", cause=(failure := str(error)))
             await asyncio.sleep(interval_s)
-            await self._rest(rest_s - interval_s)
 
-    async def _rest(self, seconds: float) -> None:
-        """Wait, but only briefly while files are lost, so that a cure is soon seen."""
-        if self.lost:
-            seconds = min(seconds, _REST_FACTOR / 10)
-        await self._bus.wait_to_retry(seconds)
-
-    async def _scrub(self, name: FileName) -> float:
-        """Read a file that is not in doubt. Gives the monotonic time at which the next is due."""
-        began = time.monotonic()
-        if (state := self._unexpired.get(name)) and await self._is_lost(state):
+    async def _scrub(self, name: FileName) -> None:
+        """Read a file that is not in doubt."""
+        if name in self._unexpired and await self._is_lost(name):
             self._verdicts[name] = None, True
             self.lost = sorted({*self.lost, name})
-        return began + _REST_FACTOR * (time.monotonic() - began)
 
-    async def _is_lost(self, state: FileState) -> bool:
-        return (await read_file(self._bus, state)).condition == "lost"
+    async def _is_lost(self, name: FileName) -> bool:
+        return (await read_file(self._bus, await file_state(self._bus, name))).condition == "lost"
 
     async def _share(self, before: Collection[FileName]) -> None:
         """Log and store what has changed. What other replicas have stored is left to them."""
@@ -292,6 +295,11 @@ class Auditor:
 
         if self.lost or mended:
             await change_state(self._bus, LOSSES, Losses, update)
+
+
+def _rest_s(began: float) -> float:
+    """How long to wait after work that began at a monotonic time."""
+    return _REST_FACTOR * (time.monotonic() - began)
 
 
 def _first_current_sequence(state: FileState) -> int:

@@ -17,7 +17,6 @@ from dstec.state.activity import FileLevels, StoredArc
 from dstec.state.checkpoint import ArcMessageKey
 from dstec.state.stored_file import FileState, StoredFile, read_file
 
-_MAX_ARCS = 4000  # A real file has some 300. Many more would not fit in one message.
 _decode_arc = msgspec.json.Decoder(Arc).decode
 
 
@@ -39,8 +38,6 @@ async def updated_levels(bus: Bus, state: FileState, stored: FileLevels) -> File
         for label, arc in state.checkpoint.arcs.items()
         if label in arcs and (arcs[label].revision, arcs[label].count) == (arc.revision, arc.count)
     }
-    if len(current) > _MAX_ARCS:
-        current = {}
     return FileLevels(read.position, current, read.condition, state.status.first_whole is None)
 
 
