@@ -163,11 +163,12 @@ async def test_an_old_bookmark_resumes_and_gains_an_expiry_from_the_retention(
 ):
     put(drop, EXAMPLE_NAME, EXAMPLE)
     await once(nats_retention="100d")
+    first = await bus.get(seq=1, next_by_subj="dstec.record.>")
     config = {
         "durable_name": "dstec-bookmark-old",
         "filter_subject": "dstec.bookmark",
         "ack_policy": "explicit",
-        "metadata": {"dstec.position": "30"},
+        "metadata": {"dstec.position": str(first.sequence + 29)},
     }
     await bus.api(
         "CONSUMER.CREATE.DSTEC.dstec-bookmark-old", {"stream_name": "DSTEC", "config": config}
