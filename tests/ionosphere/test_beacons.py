@@ -13,9 +13,8 @@ from dstec.parsing.gpstime import utc
 from dstec.parsing.parser import parse
 from dstec.state.alerts import AlertState, Entry
 from dstec.state.checkpoint import SiteStats
-from dstec.tables.column_table import Texts, arc_table
+from dstec.tables.column_table import Texts, arc_table, with_site_names
 from dstec.tables.query import Query
-from dstec.tables.sites import with_site_names
 from tests.alerts.world import DAY, START, World
 from tests.support.files import EXAMPLE, EXAMPLE_NAME, shared
 

@@ -65,7 +65,8 @@ def test_rows_with_a_jump_between_them_and_the_reference_are_cut_off(offsets, ro
     marked = table.flagged("cut_off")
     assert np.array(rows)[marked].tolist() == list(expected)
 
-    columns = (table.arc, table.epoch, table.stec, table.dstec, table.reference_epoch)
+    reference_epoch = np.array([arc.key.reference_epoch for arc in table.arcs])[table.arc]
+    columns = (table.arc, table.epoch, table.stec, table.dstec, reference_epoch)
     assert (cut_off(*(column[::-1] for column in columns))[::-1] == marked).all()
 
     (message,) = summaries(content.name, [Completion(content.arcs[0])], SiteTable())

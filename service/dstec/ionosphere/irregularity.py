@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dstec.messages import Arc
 from dstec.parsing.arrays import Floats, Integers, Mask
 from dstec.parsing.checks import INNER_GAP_S
 from dstec.parsing.gpstime import SECOND
@@ -31,7 +32,7 @@ _BEYOND_QUADRATIC = np.linalg.qr(np.vander(np.arange(_WINDOW_RATES), 3), "comple
 def a_step_later(times: Integers) -> tuple[Integers, Mask]:
     """For each time, the index of the one that is 10 s later, and whether there is one."""
     later = times.searchsorted(times + (RATE_STEP - RATE_SLACK)).clip(max=len(times) - 1)
-    return later, np.abs(times[later] - times - RATE_STEP) <= RATE_SLACK
+    return later, np.abs(times.take(later) - times - RATE_STEP) <= RATE_SLACK
 
 
 def rates_of_tec(table: Table) -> list[tuple[float, float] | tuple[None, None]]:
@@ -81,6 +82,20 @@ def irregularities(table: Table) -> list[Irregularity]:
     ]
 
 
+def irregularity_of_message(arc: Arc) -> float | None:
+    """An arc's irregularity, which is worked out if release 1.0.0 published it with none."""
+    series = arc.series
+    if series.irregularity:
+        return arc.irregularity
+
+    def flagged(flag: str) -> Mask:
+        return np.array([flag in flags for flags in series.flags])
+
+    epoch = np.rint(np.array(series.offset) * SECOND).astype(np.int64)
+    index, stec, elevation = np.zeros_like(epoch), np.array(series.stec), np.array(series.elevation)
+    return irregularity_of_arcs(row_variances(index, epoch, stec, elevation, flagged), index, 1)[0]
+
+
 def irregularity_of_rows(variance: Floats) -> Floats:
     """Each row's irregularity in TECU/min, or NaN, from `row_variances`."""
     return np.sqrt(variance).round(3)
@@ -112,11 +127,12 @@ def row_variances(
     # A stretch is a run of high rows with no jump or gap. Each gets a time axis of its own,
     # so far from the others that no rate or window can reach across.
     breaks = flagged("stec_jump")
-    breaks[1:] |= (np.diff(arc) != 0) | (np.diff(epoch) > INNER_GAP_S * SECOND)
+    breaks[1:] |= (arc[1:] != arc[:-1]) | (np.diff(epoch) > INNER_GAP_S * SECOND)
     breaks[1:] |= ~high[:-1]
     breaks[0] = True
-    stretch = breaks.cumsum()[rows] - 1
-    times = epoch[rows] - epoch[breaks][stretch] + stretch * APART
+    (firsts,) = breaks.nonzero()
+    shifts = np.arange(len(firsts)) * APART - epoch[firsts]
+    times = (epoch + shifts.repeat(np.diff(firsts, append=len(epoch))))[rows]
     starts, rates = _rates(times, stec[rows])
     if len(rates):
         middles = starts + RATE_STEP // 2
@@ -133,13 +149,13 @@ def _rates(times: Integers, stec: Floats) -> tuple[Integers, Floats]:
     """
     ends, found = a_step_later(times)
     starts = np.flatnonzero(found)
-    stretch, within = np.divmod(times[starts], APART)
-    slots = stretch * APART + (within + RATE_SLACK) // RATE_STEP
+    began = times[starts]
+    origins = began // APART * APART
+    slots = origins + (began - origins + RATE_SLACK) // RATE_STEP
     starts = starts[np.diff(slots, prepend=-1) != 0]
     ends = ends[starts]
-    return times[starts], (stec[ends] - stec[starts]) * (60 * SECOND) / (
-        times[ends] - times[starts]
-    )
+    began = times[starts]
+    return began, (stec[ends] - stec[starts]) * (60 * SECOND) / (times[ends] - began)
 
 
 def _window_variances(times: Integers, rates: Floats) -> Floats:

@@ -4,7 +4,7 @@ Many arcs are solved in one pass over the same arrays, since numpy's cost here i
 for each call. No arc's answer depends on the others.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,8 @@ from numpy.typing import NDArray
 
 from dstec.ionosphere import geometry
 from dstec.ionosphere.geometry import EARTH_KM, SHELL_KM
+from dstec.ionosphere.sites import SiteTable
+from dstec.messages import Site
 from dstec.parsing.arrays import Floats
 
 MIN_ROWS = 3
@@ -23,6 +25,13 @@ _HEIGHT_PRIOR_KM = 2.0  # A short arc cannot tell height from distance, so it le
 _FIT_KM = 5.0
 _STEP_KM = 0.01
 _PER_KM = np.array([1 / EARTH_KM, 1 / EARTH_KM, 1])  # Of latitude, longitude and height.
+
+
+def located_sites(
+    counts: Sequence[int], angles: Iterable[Floats], table: SiteTable
+) -> list[Site | None]:
+    """As `locate`, but each place is a site, with its name if `table` has one."""
+    return [place and table.site_at(*place) for place in locate(counts, *angles)]
 
 
 def locate(counts: Sequence[int], *angles: Floats) -> list[tuple[float, float] | None]:

@@ -57,7 +57,7 @@ def digest_of_rows(
     which follows from the values.
     """
     hashed = [(row, kept) for row, own in flags if (kept := _without_cut_off(own))]
-    digest = hashlib.sha256(values.tobytes())
+    digest = hashlib.sha256(np.ascontiguousarray(values).tobytes())
     digest.update(msgspec.msgpack.encode((references, sorted(hashed))))
     return digest.hexdigest()[:16]
 
@@ -90,14 +90,16 @@ def checked_arcs(piece_lists: Sequence[list[Piece]]) -> list["ArcRows"]:
 
 def values_of(arcs: Sequence["ArcRows"]) -> Floats:
     """The rows of these arcs, one arc after another, with a column for each of seven values."""
-    return np.concatenate([np.empty((0, WIDTH)), *(part for arc in arcs for part in arc._parts())])
+    parts = [part for arc in arcs for part in arc._parts()]
+    values = np.empty((sum(map(len, parts)), WIDTH), order="F")
+    return np.concatenate(parts, out=values) if parts else values
 
 
 def reference_values_of(arcs: Sequence["ArcRows"]) -> Floats:
     """For the rows of `values_of`, their reference's four angles."""
     runs = [run for arc in arcs for run in arc._reference_runs(arc.count)]
     table = np.array(runs).reshape(-1, 5)
-    return table[:, :4].repeat(table[:, 4].astype(np.int64), axis=0)
+    return table.T[:4].repeat(table[:, 4].astype(np.int64), axis=1).T
 
 
 class ArcRows:

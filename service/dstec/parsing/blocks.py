@@ -227,8 +227,9 @@ def read_usual_lines(
     # An arc's rows repeat their day, beacon and reference, so these are read once for them all.
     repeated = _spans([day, *positions[2:4], *positions[10:]])
     rows, starts = tokens.grouped((timely & sound).nonzero()[0], repeated)
-    values = np.empty((len(rows), WIDTH))
-    values[:, 0], values[:, 1:] = times[rows], observed.take(rows, axis=1).T
+    values = np.empty((len(rows), WIDTH), order="F")  # Nearly all later work is on columns.
+    values[:, 0] = times.take(rows)
+    observed.take(rows, axis=1, out=values.T[1:], mode="clip")  # That mode needs no buffer.
     lines = (tokens.lines[rows] + first_line).astype(np.uint32)
     groups = zip(
         tokens.of_lines(rows[starts]),

@@ -64,12 +64,12 @@ def check_arcs(
         # With no reference row, most rows still agree on what its STEC must be.
         reference_stec[index] = _median(implied[firsts[index] : firsts[index] + counts[index]])
 
-    other_reference = _differ(references, references[usual].repeat(counts, axis=0))
+    other_reference = _differ(references, references[usual].T.repeat(counts, axis=1).T)
     other_reference[is_reference] = _differ(references[is_reference], rows[is_reference, 3:])
 
     steps, tec_steps = _steps(epoch, firsts), abs(_steps(stec, firsts))
     for flag, mask in (
-        ("dstec_mismatch", abs(implied - reference_stec[arc]) > _TEC_TOLERANCE),
+        ("dstec_mismatch", abs(implied - reference_stec.repeat(counts)) > _TEC_TOLERANCE),
         ("reference_mismatch", other_reference),
         ("above_max_elevation", elevation > references[:, 0] + _ANGLE_TOLERANCE),
         ("stec_jump", _is_jump(tec_steps, steps)),
@@ -91,7 +91,7 @@ def cut_off(
     dstec: Floats,
     reference_epoch: Floats | Integers,
 ) -> Mask:
-    """ResumePoint the rows that have a jump between them and their arc's reference epoch.
+    """Mark the rows that have a jump between them and their arc's reference epoch.
 
     Each array has one value for each row, in any order. `arc` is any number that tells the arcs
     apart, and epochs are in microseconds. It reads no flags, so it also serves for rows that
@@ -100,13 +100,12 @@ def cut_off(
     marked = np.zeros(len(arc), np.bool_)
     if not len(arc):
         return marked
-    arc_steps = np.diff(arc)
     order = np.arange(len(arc))
-    if ((arc_steps < 0) | ((arc_steps == 0) & (np.diff(epoch) < 0))).any():
+    if ((arc[1:] < arc[:-1]) | ((arc[1:] == arc[:-1]) & (epoch[1:] < epoch[:-1]))).any():
         order = np.lexsort((epoch, arc))
         arc, epoch, stec, dstec = arc[order], epoch[order], stec[order], dstec[order]
-        reference_epoch, arc_steps = reference_epoch[order], np.diff(arc)
-    firsts = np.append(0, arc_steps.nonzero()[0] + 1)
+        reference_epoch = reference_epoch[order]
+    firsts = np.append(0, (arc[1:] != arc[:-1]).nonzero()[0] + 1)
     ends = np.append(firsts[1:], len(arc))
     # Nearly every arc has its reference row and only small steps, and needs no closer look.
     doubtful = np.logical_or.reduceat(abs(_steps(stec, firsts)) > JUMP_TECU, firsts)
@@ -186,8 +185,8 @@ def _steps(values: Floats, firsts: Integers) -> Floats:
 
 def _differ(angles: Floats, others: Floats) -> Mask:
     """The rows in which any angle differs. Only unequal ones are turned into -180..180."""
-    differences = (angles - others).ravel()
-    (unequal,) = (differences != 0).nonzero()
-    differ = np.zeros(len(angles), np.bool_)
-    differ[unequal[abs((differences[unequal] + 180) % 360 - 180) > _ANGLE_TOLERANCE] // 4] = True
+    differ: Mask = np.logical_or.reduce(angles != others, axis=1)
+    if differ.any():
+        turned = (angles[differ] - others[differ] + 180) % 360 - 180
+        differ[differ.nonzero()] = (abs(turned) > _ANGLE_TOLERANCE).any(axis=1)
     return differ

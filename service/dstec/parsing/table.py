@@ -5,8 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dstec.parsing import gpstime
-from dstec.parsing.arc import ArcRows, reference_values_of, values_of
+from dstec.parsing.arc import ArcRows, values_of
 from dstec.parsing.arrays import Floats, Integers, Mask
 
 
@@ -24,20 +23,6 @@ class Table(NamedTuple):
     azimuth: Floats
     ipp_lat: Floats
     ipp_lon: Floats
-    reference_elevation: Floats
-    reference_azimuth: Floats
-    reference_ipp_lat: Floats
-    reference_ipp_lon: Floats
-
-    @property
-    def unix_us(self) -> Integers:
-        """The rows' times in UTC, as microseconds since 1970."""
-        leaps = np.searchsorted(gpstime.LEAP_EPOCHS, self.epoch, side="right")
-        return self.epoch - leaps * gpstime.SECOND
-
-    @property
-    def reference_epoch(self) -> Integers:
-        return np.array([arc.key.reference_epoch for arc in self.arcs], np.int64)[self.arc]
 
     @property
     def since_start(self) -> Integers:
@@ -45,14 +30,7 @@ class Table(NamedTuple):
         return self.epoch - np.array([arc.start for arc in self.arcs], np.int64)[self.arc]
 
     def flagged(self, flag: str) -> Mask:
-        return np.array([flag in flags for flags in self.flag_sets])[self.flags]
-
-    def in_time_order(self) -> "Table":
-        """A copy that is sorted by epoch, and then by arc id."""
-        ranks = np.argsort(np.argsort([arc.label for arc in self.arcs]))
-        first = self.epoch.min() if len(self.epoch) else 0
-        order = ((self.epoch - first) * len(ranks) + ranks[self.arc]).argsort()
-        return self._replace(**{name: getattr(self, name).take(order) for name in self._fields[2:]})
+        return np.array([flag in flags for flags in self.flag_sets]).take(self.flags)
 
 
 def table_of(arcs: Sequence[ArcRows]) -> Table:
@@ -71,5 +49,4 @@ def table_of(arcs: Sequence[ArcRows]) -> Table:
         flags,
         epoch.astype(np.int64),
         *values,
-        *reference_values_of(arcs).T,
     )

@@ -44,7 +44,7 @@ def arcs_in_levels(name: FileName, levels: FileLevels) -> FileArcs:
 def arcs_in_table(name: FileName, table: ColumnTable, whole: bool) -> FileArcs:
     """The arcs of a file's table of arcs."""
     unknown = np.isnan(table.numbers["site_lat_deg"] + table.numbers["irregularity_tecu_per_min"])
-    future = table.texts["flags"].where(lambda flags: FUTURE_EPOCH in flags.split())
+    future = table.texts["flags"].has_word(FUTURE_EPOCH)
     numbers, texts = table.take(~unknown & ~future)
     site_names, codes = texts["site_name"]
     columns = (
@@ -130,5 +130,4 @@ def activity_table(readings: Sequence[Reading], simulated: bool, producer: str) 
         "level": [each.level for each in readings],
         "sites": ["; ".join(site.site for site in each.sites) for each in readings],
     }
-    rows = np.arange(len(readings))
-    return ColumnTable(numbers, {name: Texts(values, rows) for name, values in texts.items()})
+    return ColumnTable(numbers, {name: Texts.of(values) for name, values in texts.items()})

@@ -8,7 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dstec.arcs.site_stats import site_label
-from dstec.ionosphere.irregularity import irregularity_of_arcs, irregularity_of_rows, row_variances
+from dstec.ionosphere.irregularity import (
+    irregularity_of_message,
+    irregularity_of_rows,
+    row_variances,
+)
 from dstec.ionosphere.magnetic import magnetic_latitude_deg
 from dstec.ionosphere.sites import site_name
 from dstec.messages import Arc, Site
@@ -32,13 +36,27 @@ class Texts(NamedTuple):
     values: Sequence[str | None]
     codes: Integers
 
+    @classmethod
+    def of(cls, cells: Sequence[str | None]) -> "Texts":
+        """A column with these cells, in which no value is shared."""
+        return cls(cells, np.arange(len(cells)))
+
+    def cells(self) -> list[str]:
+        """Each row's text, which is empty for a null."""
+        return [self.values[code] or "" for code in self.codes.tolist()]
+
     def where(self, test: Callable[[str], bool]) -> NDArray[np.bool_]:
         passes = [value is not None and test(value) for value in self.values]
-        return np.array(passes, bool)[self.codes]
+        return np.array(passes, bool).take(self.codes)
 
     def has_word(self, word: str) -> NDArray[np.bool_]:
         """The rows that have a word, as those of `flags` have a flag."""
         return self.where(lambda text: word in text.split())
+
+    def with_word(self, word: str, rows: NDArray[np.bool_]) -> "Texts":
+        """A copy in which some rows end with a word, unless they have it already."""
+        added = [" ".join(dict.fromkeys([*(each or "").split(), word])) for each in self.values]
+        return Texts([*self.values, *added], self.codes + rows * len(added))
 
 
 class ColumnTable(NamedTuple):
@@ -106,13 +124,19 @@ def local_time_and_magnetic_lat(numbers: dict[str, NDArray[Any]], kind: Kind) ->
     """Those two columns: of a record's pierce point, or of that at an arc's reference epoch."""
     prefix = "reference_" if kind == "arc" else ""
     lat, lon = numbers[f"{prefix}ipp_lat_deg"], numbers[f"{prefix}ipp_lon_deg"]
-    utc_h = _in_utc(numbers[f"{prefix}epoch_gpst"]) % gpstime.DAY / _HOUR
+    utc = _in_utc(numbers["reference_epoch_gpst"]) if kind == "arc" else numbers["time_utc"]
+    utc_h = _remainder(utc, gpstime.DAY) / _HOUR
     # Both are rounded to about the 0.01 degrees that a file gives a pierce point to.
     milli_h = np.rint((utc_h + lon / 15) * 1000).astype(np.int64)
     return {
-        "local_time_h": milli_h % 24_000 / 1000,
+        "local_time_h": _remainder(milli_h, 24_000) / 1000,
         "magnetic_lat_deg": magnetic_latitude_deg(lat, lon).round(2) + 0.0,  # Never -0.0.
     }
+
+
+def _remainder(values: Integers, divisor: int) -> Integers:
+    """As `%`, for which numpy has no vectorised form."""
+    return values - values // divisor * divisor
 
 
 def _in_utc(epoch: Integers) -> Integers:
@@ -140,23 +164,11 @@ def arc_table(
         numbers[f"{field}_tecu"] = np.array([getattr(arc, field) for arc in arcs], float)
     for field in ("rot_mean", "roti"):
         numbers[f"{field}_tecu_per_min"] = np.array([getattr(arc, field) for arc in arcs], float)
-    numbers["irregularity_tecu_per_min"] = np.array(list(map(_irregularity_of, arcs)), float)
+    numbers["irregularity_tecu_per_min"] = np.array(list(map(irregularity_of_message, arcs)), float)
     for column, angle in zip(REFERENCES, ANGLES, strict=True):
         numbers[column] = np.array([getattr(arc.reference, angle) for arc in arcs], float)
-    texts["flags"] = Texts([" ".join(arc.flags) for arc in arcs], np.arange(len(arcs)))
+    texts["flags"] = Texts.of([" ".join(arc.flags) for arc in arcs])
     return ColumnTable(numbers | local_time_and_magnetic_lat(numbers, "arc"), texts)
-
-
-def _irregularity_of(arc: Arc) -> float | None:
-    """An arc's irregularity, which is worked out if release 1.0.0 published it with none."""
-    series = arc.series
-    if series.irregularity:
-        return arc.irregularity
-    index, epoch = np.zeros(arc.count, np.int64), np.rint(np.array(series.offset) * gpstime.SECOND)
-    flags = Texts([" ".join(each) for each in series.flags], np.arange(arc.count))
-    stec, elevation = np.array([series.stec, series.elevation])
-    variance = row_variances(index, epoch.astype(np.int64), stec, elevation, flags.has_word)
-    return irregularity_of_arcs(variance, index, 1)[0]
 
 
 def _arc_columns(
@@ -182,6 +194,33 @@ def _arc_columns(
         "site_lat_deg": np.array([site and site.lat for site in sites], float),
         "site_lon_deg": np.array([site and site.lon for site in sites], float),
     }
-    return ColumnTable(
-        numbers, {key: Texts(values, np.arange(count)) for key, values in texts.items()}
-    )
+    return ColumnTable(numbers, {key: Texts.of(cells) for key, cells in texts.items()})
+
+
+def with_site_labels(table: ColumnTable, unnamed: Unnamed) -> ColumnTable:
+    """Label the unnamed sites of a day's new table again, with `unnamed` from the days before."""
+    labels, arc = table.texts["site"]  # It has a value for each arc.
+    labels = list(labels)
+    for row, site in _unnamed_sites(table):
+        labels[arc[row]] = site_label(site, unnamed)
+    return ColumnTable(table.numbers, table.texts | {"site": Texts(labels, arc)})
+
+
+def _unnamed_sites(table: ColumnTable) -> list[tuple[int, Site]]:
+    """The first row and the site of each arc whose site has no name."""
+    lat, lon = table.numbers["site_lat_deg"], table.numbers["site_lon_deg"]
+    rows = np.flatnonzero(~table.texts["site_name"].where(bool) & ~np.isnan(lat))
+    firsts = rows[np.unique(table.texts["arc"].codes[rows], return_index=True)[1]]
+    return [(row, Site(lat.item(row), lon.item(row))) for row in firsts.tolist()]
+
+
+def with_site_names(table: ColumnTable) -> ColumnTable:
+    """Name the sites of a stored table that had no name then, and have one now."""
+    arc, texts = table.texts["arc"].codes, dict(table.texts)
+    for row, site in _unnamed_sites(table):
+        if name := site_name(site):
+            for column in ("site", "site_name"):
+                values, codes = texts[column]
+                values = values if name in values else [*values, name]
+                texts[column] = Texts(values, np.where(arc == arc[row], values.index(name), codes))
+    return ColumnTable(table.numbers, texts)

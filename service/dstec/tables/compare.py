@@ -157,9 +157,8 @@ def _same_rays(one: ColumnTable, other: ColumnTable) -> NDArray[np.bool_]:
 
 
 def _usable(table: ColumnTable) -> NDArray[np.bool_]:
-    doubted = table.texts["flags"].where(
-        lambda flags: "dstec_mismatch" in flags or CUT_OFF in flags
-    )
+    flags = table.texts["flags"]
+    doubted = flags.has_word("dstec_mismatch") | flags.has_word(CUT_OFF)
     return (table.numbers["elevation_deg"] >= _MIN_ELEVATION_DEG) & ~doubted
 
 

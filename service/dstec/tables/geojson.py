@@ -86,15 +86,15 @@ class TrackScan(TableScan):
         records, missing = await day.rows("record", Query())
         if missing:
             self.incomplete[name] = missing
-        tracks, (ids, codes) = _tracks(records), arcs.texts["arc"]
+        tracks = _tracks(records)
         geometries, wanted = [], []
-        for code in codes.tolist():
-            lines = split_at_date_line(tracks[ids[code]]) if ids[code] in tracks else []
+        for arc in arcs.texts["arc"].cells():
+            lines = split_at_date_line(tracks[arc]) if arc in tracks else []
             wanted.append(not self._area or any(map(self._area.meets, lines)))
             # One type for all, or QGIS would make two layers.
             geometry = {"type": "MultiLineString", "coordinates": [it.tolist() for it in lines]}
             geometries.append(msgspec.json.encode(geometry if lines else None).decode())
-        texts = arcs.texts | {"geometry": Texts(geometries, np.arange(arcs.rows))}
+        texts = arcs.texts | {"geometry": Texts.of(geometries)}
         return ColumnTable(arcs.numbers, texts).take(np.array(wanted))
 
 

@@ -42,15 +42,11 @@ class CsvWriter:
         self._writer.writerow([column.name for column in columns])
 
     def write(self, table: ColumnTable) -> None:
-        self._writer.writerows(zip(*(_spelt(table, each) for each in self._columns), strict=True))
+        cells = (plain_cells(table, each, spell=spreadsheet_text) for each in self._columns)
+        self._writer.writerows(zip(*cells, strict=True))
 
     def close(self) -> None:
         self._output.flush()
-
-
-def _spelt(table: ColumnTable, column: Column) -> list[Any]:
-    """A column's cells as CSV has them."""
-    return plain_cells(table, column, spell=spreadsheet_text)
 
 
 def plain_cells(
@@ -119,14 +115,21 @@ def arrow_texts(texts: Texts) -> Any:
     """A text column as an Arrow array."""
     import pyarrow as pa
 
-    encoded = [(each or "").encode() for each in texts.values]
+    distinct = list(dict.fromkeys(texts.values))
+    if len(distinct) == 1:  # As a day's product is, which then needs no look-up.
+        return pa.repeat(_arrow_strings(distinct)[0], len(texts.codes))
+    codes = _arrow_numbers(texts.codes.astype(np.int64, copy=False), pa.int64())
+    return _arrow_strings(texts.values).take(codes)
+
+
+def _arrow_strings(values: Sequence[str | None]) -> Any:
+    import pyarrow as pa
+
+    encoded = [(each or "").encode() for each in values]
     offsets = np.cumsum([0, *map(len, encoded)], dtype=np.int64)
-    valid = _bits(np.array([each is not None for each in texts.values], bool))
+    valid = _bits(np.array([each is not None for each in values], bool))
     buffers = [pa.py_buffer(each) for each in (valid, offsets, b"".join(encoded))]
-    values = pa.Array.from_buffers(pa.large_string(), len(encoded), buffers)
-    if len(set(texts.values)) == 1:  # As a day's product is, which then needs no look-up.
-        return pa.repeat(values[0], len(texts.codes))
-    return values.take(_arrow_numbers(texts.codes.astype(np.int64, copy=False), pa.int64()))
+    return pa.Array.from_buffers(pa.large_string(), len(encoded), buffers)
 
 
 def _arrow_numbers(cells: NDArray[Any], arrow_type: Any) -> Any:

@@ -16,7 +16,8 @@ from dstec.parsing import gpstime
 from dstec.parsing.arrays import Floats, Mask
 from dstec.parsing.checks import CUT_OFF, with_cut_off
 from dstec.parsing.names import FileName
-from dstec.tables.column_table import ColumnTable, Texts
+from dstec.tables.column_table import REFERENCES, ColumnTable, Texts
+from dstec.tables.columns import ANGLES
 
 
 class Rays(Struct, frozen=True):
@@ -88,7 +89,7 @@ def observations_of(arcs: Sequence[Arc], min_elevation: float) -> Observations:
         np.repeat(np.arange(len(arcs)), [arc.count for arc in arcs]),
         np.hstack(columns),
         Rays(*np.array(references).T),
-        Texts(list(map(" ".join, flags)), np.arange(len(flags))),
+        Texts.of(list(map(" ".join, flags))),
         min_elevation,
     )
 
@@ -99,19 +100,13 @@ def observations_in(
     """Pick the rows to be scored from one day's table of records, which has at least one."""
     numbers, texts = table
     _, first, of_arc = np.unique(texts["arc"].codes, return_index=True, return_inverse=True)
-    angles = [f"{each}_deg" for each in ("elevation", "azimuth", "ipp_lat", "ipp_lon")]
+    arcs, angles = table.take(first), [f"{each}_deg" for each in ANGLES]
     references = Rays(
-        np.array(
-            [gpstime.to_unix_s(each) for each in numbers["reference_epoch_gpst"][first].tolist()]
-        ),
-        *(numbers[f"reference_{each}"][first] for each in angles),
-        *(numbers[each][first] for each in ("site_lat_deg", "site_lon_deg")),
+        np.array(list(map(gpstime.to_unix_s, arcs.numbers["reference_epoch_gpst"].tolist()))),
+        *(arcs.numbers[each] for each in (*REFERENCES, "site_lat_deg", "site_lon_deg")),
     )
     rows = np.array([numbers["time_utc"] / 1e6, *map(numbers.get, angles), numbers["dstec_tecu"]])
-    ids, site_names, sites = (
-        [texts[column].values[code] or "" for code in texts[column].codes[first]]
-        for column in ("arc", "site_name", "site")
-    )
+    ids, site_names, sites = (arcs.texts[each].cells() for each in ("arc", "site_name", "site"))
     labels = ArcLabels(ids, site_names, [site or arc for site, arc in zip(sites, ids, strict=True)])
     return labels, _pick(name, of_arc, rows, references, texts["flags"], min_elevation)
 

@@ -14,9 +14,13 @@ import numpy as np
 from dstec.ionosphere.irregularity import irregularity_of_arcs, irregularity_of_rows, row_variances
 from dstec.parsing.arrays import Floats
 from dstec.parsing.checks import CUT_OFF, cut_off, dstec_range
-from dstec.tables.column_table import ColumnTable, Texts, local_time_and_magnetic_lat
+from dstec.tables.column_table import (
+    ColumnTable,
+    Texts,
+    local_time_and_magnetic_lat,
+    with_site_names,
+)
 from dstec.tables.columns import Kind
-from dstec.tables.sites import with_site_names
 
 
 class Migration(NamedTuple):
@@ -44,33 +48,30 @@ def _flag_cut_off_records(records: ColumnTable) -> ColumnTable:
     columns = ("epoch_gpst", "stec_tecu", "dstec_tecu", "reference_epoch_gpst")
     epoch, stec, dstec, reference_epoch = (records.numbers[name] for name in columns)
     marked = cut_off(records.texts["arc"].codes, epoch, stec, dstec, reference_epoch)
-    plain, codes = records.texts["flags"]
-    flagged = [" ".join(dict.fromkeys([*(each or "").split(), CUT_OFF])) for each in plain]
-    flags = Texts([*plain, *flagged], codes + marked * len(plain))
+    flags = records.texts["flags"].with_word(CUT_OFF, marked)
     return ColumnTable(records.numbers, records.texts | {"flags": flags})
 
 
 def _flag_cut_off_arcs(arcs: ColumnTable, records: ColumnTable) -> ColumnTable:
     """Flag each arc that has such a row, and leave those rows out of its range of dSTEC."""
     ids, row_arcs = records.texts["arc"]
-    row_flags = records.texts["flags"]
-    marked = row_flags.has_word(CUT_OFF)
+    marked = records.texts["flags"].has_word(CUT_OFF)
     affected = {ids[code]: code for code in set(row_arcs[marked].tolist())}
-    flags = _cells(arcs.texts["flags"])
+    flags = arcs.texts["flags"].cells()
     least, greatest = (arcs.numbers[f"dstec_{end}_tecu"].copy() for end in ("min", "max"))
-    for index, arc in enumerate(_cells(arcs.texts["arc"])):
+    for index, arc in enumerate(arcs.texts["arc"].cells()):
         if arc not in affected:
             continue
         flags[index] = " ".join(sorted({*flags[index].split(), CUT_OFF}))
         own = records.take(row_arcs == affected[arc])
         if own.rows == arcs.numbers["count"][index]:
-            own_flags = [tuple(each.split()) for each in _cells(own.texts["flags"])]
+            own_flags = [tuple(each.split()) for each in own.texts["flags"].cells()]
             least[index], greatest[index] = dstec_range(
                 own.numbers["dstec_tecu"].tolist(), own_flags
             )
     return ColumnTable(
         arcs.numbers | {"dstec_min_tecu": least, "dstec_max_tecu": greatest},
-        arcs.texts | {"flags": Texts(flags, np.arange(arcs.rows))},
+        arcs.texts | {"flags": Texts.of(flags)},
     )
 
 
@@ -84,7 +85,7 @@ def _add_arc_columns(arcs: ColumnTable, records: ColumnTable) -> ColumnTable:
     worked_out = irregularity_of_arcs(_variances(records), row_arcs, len(ids))
     counts = np.bincount(row_arcs, minlength=len(ids)).tolist()
     known = dict(zip(zip(ids, counts, strict=True), worked_out, strict=True))
-    keys = zip(_cells(arcs.texts["arc"]), arcs.numbers["count"].tolist(), strict=True)
+    keys = zip(arcs.texts["arc"].cells(), arcs.numbers["count"].tolist(), strict=True)
     found = np.array([known.get(key) for key in keys], float)
     stored = arcs.numbers["irregularity_tecu_per_min"]
     return _with_new_columns(arcs, "arc", np.where(np.isnan(stored), found, stored))
@@ -110,10 +111,6 @@ def _variances(records: ColumnTable) -> Floats:
         texts["arc"].codes, epoch, stec, elevation, texts["flags"].has_word
     )
     return variances
-
-
-def _cells(column: Texts) -> list[str]:
-    return [column.values[code] or "" for code in column.codes.tolist()]
 
 
 MIGRATIONS = [

@@ -9,7 +9,9 @@ from pathlib import Path
 
 from dstec.arcs.comparison import values_fingerprint
 from dstec.arcs.summary import Completion, summaries
+from dstec.ionosphere.locate import located_sites
 from dstec.ionosphere.sites import SiteTable
+from dstec.parsing.arc import reference_values_of
 from dstec.parsing.names import FileName
 from dstec.parsing.table import table_of
 from dstec.tables.column_table import (
@@ -19,13 +21,13 @@ from dstec.tables.column_table import (
     Unnamed,
     arc_table,
     record_table,
+    with_site_labels,
 )
 from dstec.tables.columns import Kind
 from dstec.tables.days import REJECTED, UNFINISHED, UNUSED_COPY, DayRows, OnWarning, Origin
 from dstec.tables.inputs.files import LoadedDay, dstec_files, load_day, modified_at, versions_by_day
 from dstec.tables.query import Query
 from dstec.tables.read_ahead import keep_freed_memory, read_ahead, spare_cores
-from dstec.tables.sites import located_sites, with_site_labels
 
 _BYTES_FOR_A_WORKER = 2**21  # About four days of gzip. Less is read before a worker has started.
 
@@ -71,17 +73,13 @@ class FileDay:
         table = table_of(arcs)
         angles = (table.elevation, table.azimuth, table.ipp_lat, table.ipp_lon)
         sites = located_sites([arc.count for arc in arcs], angles, self._sites)
-        references = (
-            *(table.reference_elevation, table.reference_azimuth),
-            *(table.reference_ipp_lat, table.reference_ipp_lon),
-        )
         return record_table(
             self._content.name,
             self.simulated,
             [ArcAttributes(arc.label, 1, site) for arc, site in zip(arcs, sites, strict=True)],
             table.arc,
             table.epoch,
-            (table.stec, table.dstec, *angles, *references),
+            (table.stec, table.dstec, *angles, *reference_values_of(arcs).T),
             Texts([" ".join(flags) for flags in table.flag_sets], table.flags),
             self._unnamed,
         )

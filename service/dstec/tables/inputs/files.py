@@ -257,10 +257,10 @@ class SiteChoice:
         from dstec.arcs.site_stats import site_label
         from dstec.client.site_filter import site_table
         from dstec.config.loading import load_settings
+        from dstec.ionosphere.locate import located_sites
         from dstec.parsing.arc import values_of
-        from dstec.tables.sites import located_sites
 
-        counts, angles = [arc.count for arc in content.arcs], list(values_of(content.arcs).T[3:])
+        counts, angles = [arc.count for arc in content.arcs], values_of(content.arcs).T[3:]
         sites = located_sites(counts, angles, site_table(load_settings(self._config)))
         labels = [site_label(site, self._unnamed) if site else None for site in sites]
         self._labels.update(filter(None, labels))

@@ -19,6 +19,7 @@ from dstec.arcs.site_stats import same_site
 from dstec.bus.access import outlasting_election
 from dstec.bus.connection import Bus, Stored
 from dstec.client.fold import Fold
+from dstec.ionosphere.locate import located_sites
 from dstec.ionosphere.sites import SiteTable
 from dstec.messages import Arc, Record, Site, decode
 from dstec.parsing import gpstime
@@ -44,7 +45,6 @@ from dstec.tables.columns import ANGLES, Kind
 from dstec.tables.days import EXPIRED, LOST, NOT_PUBLISHED, REJECTED, DayRows, MissingReason, Origin
 from dstec.tables.inputs.stream_levels import updated_levels
 from dstec.tables.query import Query
-from dstec.tables.sites import located_sites
 
 _HALF_PASS_S = 1800  # No row is further than this from its arc's reference epoch.
 _angles = attrgetter(*ANGLES)
@@ -91,7 +91,7 @@ def from_message(arc: Arc, digest: str) -> ArcValues | None:
     values[:, 0] = np.rint(values[:, 0] * gpstime.SECOND) + start
     values[:, 7:] = reference
     flagged = [each for each in enumerate(series.flags) if each[1]] if arc.flags else []
-    found = digest_of_rows(np.ascontiguousarray(values[:, :7]), [(*reference, arc.count)], flagged)
+    found = digest_of_rows(values[:, :7], [(*reference, arc.count)], flagged)
     return ArcValues(values, series.flags) if found == digest else None
 
 
@@ -289,13 +289,13 @@ class StreamDay:
         counts = [len(each.flags) for each in rows.values()]
         arc = np.arange(len(rows)).repeat(counts)
         references = np.array([key_of(label).reference_epoch for label in rows], np.int64)
-        is_cut_off = cut_off(arc, epoch, values[0], values[1], references[arc])
-        flags = [each for own in rows.values() for each in own.flags]
-        for row in np.flatnonzero(is_cut_off):  # Releases before 1.2.0 stored no such flag.
-            if CUT_OFF not in flags[row]:
-                flags[row] = (*flags[row], CUT_OFF)
         flag_sets: dict[tuple[str, ...], int] = {}
-        codes = [flag_sets.setdefault(each, len(flag_sets)) for each in flags]
+        codes = [
+            flag_sets.setdefault(it, len(flag_sets)) for own in rows.values() for it in own.flags
+        ]
+        flags = Texts([" ".join(each) for each in flag_sets], np.array(codes, np.int64))
+        # Releases before 1.2.0 stored no such flag.
+        flags = flags.with_word(CUT_OFF, cut_off(arc, epoch, values[0], values[1], references[arc]))
         return record_table(
             self._status.name,
             self.simulated,
@@ -303,7 +303,7 @@ class StreamDay:
             arc,
             epoch.astype(np.int64),
             values,
-            Texts([" ".join(each) for each in flag_sets], np.array(codes, np.int64)),
+            flags,
             self._stream.unnamed,
         )
 

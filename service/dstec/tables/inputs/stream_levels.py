@@ -3,16 +3,13 @@
 from collections import Counter
 
 import msgspec
-import numpy as np
 
 from dstec.arcs.site_stats import site_label
 from dstec.bus.connection import Bus, Stored
-from dstec.ionosphere.irregularity import irregularity_of_arcs, row_variances
-from dstec.messages import Arc, Series
+from dstec.ionosphere.irregularity import irregularity_of_message
+from dstec.messages import Arc
 from dstec.parsing.arc import arc_prefix
-from dstec.parsing.arrays import Mask
 from dstec.parsing.content import FUTURE_EPOCH
-from dstec.parsing.gpstime import SECOND
 from dstec.state.activity import FileLevels, StoredArc
 from dstec.state.checkpoint import ArcMessageKey
 from dstec.state.stored_file import FileState, StoredFile, read_file
@@ -42,21 +39,9 @@ async def updated_levels(bus: Bus, state: FileState, stored: FileLevels) -> File
 
 
 def _stored_arc(arc: Arc) -> StoredArc:
-    site = arc.site
-    irregularity = arc.irregularity if arc.series.irregularity else _irregularity_of(arc.series)
+    site, irregularity = arc.site, irregularity_of_message(arc)
     if site is None or irregularity is None or FUTURE_EPOCH in arc.flags:
         return StoredArc(arc.revision, arc.count, None)
     start, end = arc.start.timestamp(), arc.end.timestamp()
     level = (start, end, site.lat, site.lon, irregularity, site_label(site))
     return StoredArc(arc.revision, arc.count, level)
-
-
-def _irregularity_of(series: Series) -> float | None:
-    """The irregularity of an arc that release 1.0.0 published without one."""
-
-    def flagged(flag: str) -> Mask:
-        return np.array([flag in flags for flags in series.flags])
-
-    epoch = np.rint(np.array(series.offset) * SECOND).astype(np.int64)
-    arc, stec, elevation = np.zeros_like(epoch), np.array(series.stec), np.array(series.elevation)
-    return irregularity_of_arcs(row_variances(arc, epoch, stec, elevation, flagged), arc, 1)[0]
