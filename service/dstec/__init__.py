@@ -20,7 +20,7 @@ from dstec.version import __version__
 
 if TYPE_CHECKING:
     from dstec.client.subscription import Subscription, subscribe
-    from dstec.maps.score_frame import score
+    from dstec.maps.inputs import score
     from dstec.tables.dataframe import dataframe
 
 __all__ = [
@@ -49,7 +49,7 @@ __all__ = [
 _LAZY = {
     "Subscription": "dstec.client.subscription",
     "dataframe": "dstec.tables.dataframe",
-    "score": "dstec.maps.score_frame",
+    "score": "dstec.maps.inputs",
     "subscribe": "dstec.client.subscription",
 }
 

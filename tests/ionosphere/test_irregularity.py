@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from dstec.ionosphere.irregularity import irregularities
+from dstec.parsing.arc import table_of
 from dstec.parsing.parser import parse
-from dstec.parsing.table import table_of
 from tests.support.files import EXAMPLE_NAME, shared, text_of
 
 EVERY_10_S = np.arange(0, 600, 10)

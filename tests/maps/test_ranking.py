@@ -7,7 +7,7 @@ import pandas
 import pytest
 
 import dstec as package
-from dstec.maps.scoring.ties import is_gain
+from dstec.maps.scoring.scores import is_gain
 from dstec.simulator.ionosphere import smooth_vtec
 from tests.support.command import dstec
 from tests.support.files import OLD_DAY, name_of, put

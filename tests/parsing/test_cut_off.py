@@ -5,9 +5,9 @@ from msgspec.structs import replace
 import dstec
 from dstec.arcs.summary import Completion, summaries
 from dstec.ionosphere.sites import SiteTable
+from dstec.parsing.arc import table_of
 from dstec.parsing.checks import cut_off, with_cut_off
 from dstec.parsing.parser import parse
-from dstec.parsing.table import table_of
 from tests.support.files import EXAMPLE_NAME, shared, text_of
 from tests.support.model import Stream
 

@@ -9,7 +9,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import dstec
-from dstec.ionosphere.magnetic import magnetic_latitude_deg
+from dstec.ionosphere.geometry import magnetic_latitude_deg
 from dstec.tables.dataset.store import Dataset
 from dstec.tables.dataset.update import Updater
 from tests.frozen.test_release_1_1_0 import HERE, RESET
@@ -95,6 +95,24 @@ async def test_a_filtered_export_migrates_every_day_also_after_release_1_1_0_wro
         await run(tmp_path, "export", drop, "--dataset", dataset, "--to=2020-01")
     ).returncode == 0
     assert_other_tools_read(dataset, drop)
+
+
+@pytest.mark.slow
+async def test_release_1_1_0_refuses_a_migrated_day_and_gives_no_rows(tmp_path, drop):
+    put(drop, EXAMPLE_NAME, EXAMPLE)
+    assert (await run(tmp_path, "export", drop, "--dataset", tmp_path / "set")).returncode == 0
+    command = [*released_python(tmp_path / "old", "1.1.0"), "-m", "dstec", "export"]
+    result = await asyncio.to_thread(
+        subprocess.run,
+        [*command, tmp_path / "set", "-o", tmp_path / "records.csv"],
+        env=environment(tmp_path),
+        capture_output=True,
+        text=True,
+    )
+    (error,) = result.stderr.splitlines()
+    assert result.returncode == 2
+    assert error.endswith("""data.parquet: 'Field "product" does not exist in schema'""")
+    assert not (tmp_path / "records.csv").exists()
 
 
 async def test_a_migration_that_stopped_half_way_loses_nothing(tmp_path, drop, dataset):

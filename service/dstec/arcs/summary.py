@@ -10,11 +10,10 @@ from dstec.ionosphere.locate import MIN_ROWS, locate
 from dstec.ionosphere.sites import SiteTable
 from dstec.messages import Arc, Series, Site, Span
 from dstec.parsing import gpstime
-from dstec.parsing.arc import ArcRows, arc_prefix
+from dstec.parsing.arc import ArcRows, arc_prefix, table_of
 from dstec.parsing.arrays import Floats
 from dstec.parsing.checks import dstec_range
 from dstec.parsing.names import FileName
-from dstec.parsing.table import table_of
 
 _ARCS_AT_ONCE = 32
 

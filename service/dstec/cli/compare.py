@@ -16,6 +16,7 @@ from dstec.cli.common import (
 )
 from dstec.cli.export import finish, query_of, range_options
 from dstec.cli.files import site_option
+from dstec.cli.score import figure
 from dstec.parsing.names import CAS
 
 if TYPE_CHECKING:
@@ -116,7 +117,7 @@ def _cells(row: "Agreement", named: bool) -> list[str]:
         f"{row.fin_records:,}",
         "-" if row.share is None else f"{int(row.share * 1000) / 10:.1f}%",
         f"{row.matched_arcs}/{row.fin_arcs}",
-        "-" if row.bias is None else f"{row.bias:.3f}",
-        "-" if row.rms is None else f"{row.rms:.3f}",
+        figure(row.bias),
+        figure(row.rms),
         ", ".join(filter(None, notes)),
     ]

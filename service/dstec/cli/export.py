@@ -179,10 +179,11 @@ def export(
     if follow:
         if not dataset or len(sources) > (not nats) or not all(map(is_broker, sources)):
             raise click.UsageError("--follow needs --dataset, and reads one broker and no files")
+        from dstec.tables.dataset.follower_http import follow as follow_stream
+
+        flags = {"nats.url": nats or next(iter(sources), None), "http.listen": http}
         with contextlib.suppress(StoppedError):
-            run_until_signalled(
-                _follow(dataset, query, config, nats or next(iter(sources), None), http)
-            )
+            run_until_signalled(follow_stream(settings_with_logs(config, flags), dataset, query))
         return
     if written_as is None:
         raise click.UsageError("--output must end in .csv, .parquet or .geojson, or give --format")
@@ -257,13 +258,3 @@ async def _update_dataset(
         complain(sentence)
     scan.incomplete |= {name: each.missing for name, each in updates.items() if each.missing}
     return scan
-
-
-async def _follow(
-    location: str, query: Query, config: Path | None, nats: str | None, http: str | None
-) -> None:
-    """Keep a dataset up to date with the stream, until cancelled."""
-    from dstec.tables.dataset.follower_http import follow
-
-    settings = settings_with_logs(config, {"nats.url": nats, "http.listen": http})
-    await follow(settings, location, query)

@@ -1,9 +1,12 @@
-"""`dstec score`."""
+"""`dstec score` and `dstec combine`."""
 
 import sys
+from collections import defaultdict
+from collections.abc import Sequence
+from datetime import UTC, date, datetime
 from itertools import pairwise
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NoReturn
 
 import click
 
@@ -12,6 +15,7 @@ from dstec.cli.common import (
     F,
     broker_options,
     complain,
+    day_flag,
     print_json,
     print_table,
     report_beside,
@@ -20,11 +24,12 @@ from dstec.cli.common import (
 from dstec.cli.export import query_of, range_options
 from dstec.config.settings import MIN_ELEVATION_DEG
 from dstec.messages import Fit, Score, Statistics
-from dstec.output import writing_text
+from dstec.output import write_file, writing_text
 from dstec.parsing.provenance import Provenance
-from dstec.wording import printable
+from dstec.wording import counted, printable
 
 if TYPE_CHECKING:
+    from dstec.maps.catalogue import Map
     from dstec.maps.inputs import Inputs
     from dstec.maps.scoring.scores import MapComparison
 
@@ -33,7 +38,7 @@ _PLAIN = ["ROWS", "BIAS", "STD", "RMS"]
 _MOST_DETAILED = 16
 
 
-def scoring_options(command: F) -> F:
+def _scoring_options(command: F) -> F:
     """Add the arguments that `score` and `combine` share."""
     for option in (
         broker_options,
@@ -68,7 +73,7 @@ def scoring_options(command: F) -> F:
 
 
 @click.command(short_help="Rank global ionosphere maps against dSTEC.")
-@scoring_options
+@_scoring_options
 @click.option(
     "--by",
     type=click.Choice(["map", "series"]),
@@ -104,14 +109,15 @@ def score(
     The exit code is 1 if an input is refused or unfinished, or if no row could be scored.
     """
     from dstec.maps.inputs import Inputs
-    from dstec.maps.scoring.plot import draw_scores, require_matplotlib
+    from dstec.maps.scoring.reports import draw_scores
     from dstec.maps.scoring.scores import MapComparison
+    from dstec.tables.writers import require
 
     if plot:
-        require_matplotlib()
+        require("--plot", "plot", "matplotlib")
     inputs = Inputs(maps, files, query_of(first, last), complain, complain, config, nats)
     comparison = MapComparison(inputs.maps_in_range(), min_elevation, sign, by == "series")
-    scores = scored(inputs, comparison)
+    scores = _scored(inputs, comparison)
     with report_beside(plot, residuals):
         if as_json:
             print_json(scores)
@@ -125,7 +131,7 @@ def score(
         sys.exit(EXIT_BAD_DATA)
 
 
-def scored(inputs: "Inputs", comparison: "MapComparison") -> list[Score]:
+def _scored(inputs: "Inputs", comparison: "MapComparison") -> list[Score]:
     """Score the maps, and warn of what weakens the scores. Exits if there is nothing to score."""
     from dstec.maps.scoring.scores import doubts_about
 
@@ -147,7 +153,7 @@ def _write_residuals(
     path: Path, inputs: "Inputs", comparison: "MapComparison", scores: list[Score]
 ) -> None:
     """Read the inputs again, and write each scored row as CSV."""
-    from dstec.maps.scoring.residuals import write_residuals
+    from dstec.maps.scoring.reports import write_residuals
 
     days, rivals = inputs.days(comparison, again=True), comparison.rivals(inputs.tallies)
     with writing_text(path, gzipped=path.suffix.lower() == ".gz") as output:
@@ -229,3 +235,94 @@ def _show_groups(score: Score) -> None:
     if rows:
         print_table(["BY", "GROUP", *_PLAIN, "FITTED", "SCALE", "OFFSET"], rows, left=[0, 1])
     click.echo(f"Rows left out: {rows_left_out(score)}")
+
+
+@click.command(short_help="Combine maps into one, weighted by their scores.")
+@_scoring_options
+@click.option(
+    "-o",
+    "--output",
+    type=click.Path(path_type=Path, dir_okay=False),
+    metavar="OUT.INX.gz",
+    required=True,
+    help="Write the combined map here. A name that ends in .gz or .Z is compressed.",
+)
+@click.option(
+    "--day",
+    callback=day_flag,
+    metavar="YYYY-MM-DD",
+    help="Combine this day's maps. The default is the newest day that two series have.",
+)
+@click.option("--json", "as_json", is_flag=True, help="Print the weights and the scores as JSON.")
+def combine(
+    files: tuple[str, ...],
+    maps: tuple[Path, ...],
+    sign: int,
+    min_elevation: float,
+    output: Path,
+    day: date | None,
+    as_json: bool,
+    first: str | None,
+    last: str | None,
+    config: Path | None,
+    nats: str | None,
+) -> None:
+    """Combine a day's maps into one IONEX file, weighted by how well they fit dSTEC.
+
+    SOURCE is dSTEC files and folders, or a dataset. By default it is the stream. Maps and data of
+    other days add to the evidence for the weights, which --from and --to limit.
+
+    The exit code is 1 if an input is refused or unfinished, or if no row could be scored.
+    """
+    from dstec.maps import combination
+    from dstec.maps.inputs import Inputs
+    from dstec.maps.ionex.writer import ionex_bytes
+    from dstec.maps.scoring.scores import MapComparison, is_inverted
+
+    inputs = Inputs(maps, files, query_of(first, last), complain, complain, config, nats)
+    scores = _scored(inputs, MapComparison(inputs.maps, min_elevation, sign, by_series=True))
+    if inputs.refused:
+        _give_up(f"{counted(inputs.refused, 'input')} could not be used")
+    fitted_rms = {each.map: each.fitted_rms for each in scores if not is_inverted(each)}
+    usable = [each for each in inputs.maps if fitted_rms.get(each.series) is not None]
+    if not usable:
+        _give_up("no map has a fitted score to weight it by")
+    chosen = _maps_of_day(usable, day)
+    present = {each.series for each in chosen}
+    weights = combination.weights_of(
+        {each.map: each.fitted_rms if each.map in present else None for each in scores}
+    )
+    combined = combination.combine(output.name, chosen, weights, inputs.library.gim_of)
+    write_file(output, ionex_bytes(combined, datetime.now(UTC), *inputs.provenance))
+    if len(present) == 1:
+        complain(f"only {chosen[0].series} has a score and a map of {chosen[0].day}")
+    click.get_current_context().with_resource(report_beside(output))
+    if as_json:
+        print_json(
+            {"file": str(output), "day": chosen[0].day, "weights": weights, "scores": scores}
+        )
+        return
+    rows = [
+        [each.map, figure(weights[each.map]), figure(each.fitted_rms), figure(each.skill)]
+        for each in scores
+    ]
+    print_table(["SERIES", "WEIGHT", "FITTED", "SKILL"], rows, left=[0])
+    epochs = counted(len(combined.gim.times), "epoch")
+    click.echo(f"\nWrote {epochs} of {chosen[0].day} to {printable(str(output))}.")
+
+
+def _maps_of_day(maps: Sequence["Map"], day: date | None) -> list["Map"]:
+    """The maps of `day`, or by default of the newest day that two series have."""
+    by_day = defaultdict(list)
+    for each in maps:
+        by_day[each.day].append(each)
+    if day is None:
+        day = max(by_day, key=lambda day: (len({each.series for each in by_day[day]}) > 1, day))
+    if day not in by_day:
+        _give_up(f"no series with a score has a map of {day}")
+    return by_day[day]
+
+
+def _give_up(cause: str) -> NoReturn:
+    complain(f"{cause}, so no file is written")
+    sys.exit(EXIT_BAD_DATA)

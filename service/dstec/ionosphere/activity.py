@@ -11,7 +11,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from statistics import fmean, median
 from typing import Literal, NamedTuple
 
-from dstec.ionosphere.magnetic import magnetic_latitude_deg
+from dstec.ionosphere.geometry import magnetic_latitude_deg
 from dstec.ionosphere.sites import SAME_SITE_KM, distance_km
 
 Level = Literal["unknown", "quiet", "active", "storm"]

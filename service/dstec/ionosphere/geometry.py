@@ -1,4 +1,7 @@
-"""The thin-shell model: a beacon on the WGS84 ellipsoid, and a shell 450 km over a sphere."""
+"""The thin-shell model, and geomagnetic latitude.
+
+A beacon stands on the WGS84 ellipsoid, and the shell lies 450 km over a sphere.
+"""
 
 import numpy as np
 
@@ -9,6 +12,9 @@ SHELL_HEIGHT_KM = 450.0  # That of the pierce points in a dSTEC file. A map may 
 SHELL_KM = EARTH_KM + SHELL_HEIGHT_KM
 _EQUATOR_KM = 6378.137
 _ECCENTRICITY_2 = 6.69437999014e-3
+
+# The northern pole of IGRF-14's dipole for 2025.0. It moves about 0.04 degrees a year.
+_POLE_LAT, _POLE_LON = np.radians([80.8, -72.8])
 
 
 def mapping(elevation_deg: Floats, shell_km: float = SHELL_KM) -> Floats:
@@ -79,3 +85,12 @@ def moved_pierce_point_deg(
     azimuth = np.radians(azimuth_deg)
     east = further * np.sin(azimuth) / np.maximum(np.cos(np.radians(lat_deg)), 0.05)
     return np.clip(lat_deg + further * np.cos(azimuth), -90, 90), lon_deg + east
+
+
+def magnetic_latitude_deg(lat_deg: Floats | float, lon_deg: Floats | float) -> Floats:
+    """The geomagnetic latitude of each place in degrees, in the frame of the centred dipole."""
+    lat, lon = np.radians(lat_deg), np.radians(lon_deg)
+    towards_pole = np.cos(lat) * np.cos(_POLE_LAT) * np.cos(lon - _POLE_LON)
+    sine = np.clip(np.sin(lat) * np.sin(_POLE_LAT) + towards_pole, -1, 1)
+    latitude: Floats = np.degrees(np.arcsin(sine))
+    return latitude

@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from dstec.messages import Arc
+from dstec.parsing.arc import Table
 from dstec.parsing.arrays import Floats, Integers, Mask
 from dstec.parsing.checks import INNER_GAP_S
 from dstec.parsing.gpstime import SECOND
-from dstec.parsing.table import Table
 
 RATE_STEP = 10 * SECOND
 RATE_SLACK = SECOND // 2

@@ -1,20 +1,22 @@
-"""The maps and the dSTEC that `score` and `combine` are given, one satellite's day at a time."""
+"""`dstec.score`, and the maps and dSTEC that it and the commands read, a day at a time."""
 
 import contextlib
+import warnings
 from collections import defaultdict
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator, Iterable, Sequence
 from datetime import date
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, Literal, NamedTuple, NoReturn
 
-from dstec.errors import DstecError, FileRefusedError
+from dstec.blocking import run_blocking
+from dstec.config.settings import MIN_ELEVATION_DEG
+from dstec.errors import DstecError, FileRefusedError, MissingDataWarning
 from dstec.maps.catalogue import Map, maps_of
 from dstec.maps.ionex.reader import is_ionex
 from dstec.maps.library import MapLibrary, is_unrecognised, load_map
 from dstec.maps.scoring.observations import ArcLabels, Model, Observations, observations_in
-from dstec.maps.scoring.scores import MapComparison
+from dstec.maps.scoring.scores import MapComparison, SiteSums, doubts_about, places_of
 from dstec.maps.scoring.tally import Tallies, tallies_of
-from dstec.maps.scoring.ties import SiteSums
 from dstec.messages import Score
 from dstec.parsing.names import FileName, parse_name
 from dstec.parsing.provenance import Provenance, mixed_producers
@@ -23,13 +25,36 @@ from dstec.sources.drop.folder import scan
 from dstec.tables.column_table import ColumnTable
 from dstec.tables.dataset.store import is_dataset
 from dstec.tables.days import MissingReason, OnWarning
-from dstec.tables.inputs.files import dstec_files, load, matches_of
-from dstec.tables.query import Query
+from dstec.tables.inputs.files import Location, dstec_files, load, locations_in, matches_of
+from dstec.tables.query import Moment, Query
 from dstec.tables.scan import TableScan, is_broker, open_source
+from dstec.tables.writers import require
 from dstec.wording import printable
 
 _START_BYTES = 4096
 _EMPTY = MissingReason("there are no records to score", "take the file away, or fetch it again")
+
+if TYPE_CHECKING:
+    import pandas
+
+_COLUMNS = {
+    "map": "str",
+    "series": "str",
+    "start": "datetime64[us, UTC]",
+    "end": "datetime64[us, UTC]",
+    "fitted_rms": "float64",
+    "skill": "float64",
+    "tied_with_next": "boolean",
+    "fitted_count": "int64",
+    "count": "int64",
+    "arcs": "int64",
+    "bias": "float64",
+    "std": "float64",
+    "rms": "float64",
+    "sign": "Int64",
+    "simulated": "bool",
+    "producer": "str",
+}
 
 
 class ModelledDay(NamedTuple):
@@ -182,3 +207,47 @@ def _is_map(path: str) -> bool:
     with contextlib.suppress(OSError), Path(path).open("rb") as file:
         return is_ionex(file.read(_START_BYTES))
     return False
+
+
+def score(
+    source: Location | Iterable[Location] | None,
+    maps: Location | Iterable[Location],
+    *,
+    start: Moment = None,
+    end: Moment = None,
+    by: Literal["map", "series"] = "map",
+    sign: Literal[1, -1] | None = None,
+    min_elevation: float = MIN_ELEVATION_DEG,
+) -> "pandas.DataFrame":
+    """Rank global ionosphere maps against dSTEC, as `dstec score` does, in a pandas DataFrame.
+
+    `source`, `start` and `end` are as in `dataframe`. `maps` are IONEX files or folders of them.
+    A row is a map, ranked within its day, or with `by="series"` a series. Its columns are `rank`
+    and the plain fields of a `Score`. By default the sign of dSTEC is detected.
+
+    Missing data gives a MissingDataWarning. An input that cannot be used raises DstecError.
+    """
+    if by not in ("map", "series") or sign not in (None, 1, -1) or not -10 <= min_elevation < 90:
+        raise ValueError('by is "map" or "series", sign 1, -1 or None, min_elevation -10 to 90')
+    require("A DataFrame", "pandas", "pandas")
+    import pandas
+
+    remarks: list[str] = []
+    sources = [] if source is None else locations_in(source)
+    paths = [Path(each) for each in locations_in(maps)]
+    inputs = Inputs(paths, sources, Query(start, end), remarks.append, _fail)
+    comparison = MapComparison(inputs.maps_in_range(), min_elevation, sign or 0, by == "series")
+    if not (scores := run_blocking(inputs.scores(comparison)) if comparison.maps else []):
+        _fail("; ".join(["there is no map, or no record, to score", *inputs.missing]))
+    for remark in (*remarks, *doubts_about(scores)):
+        warnings.warn(remark, stacklevel=2)
+    for sentence in inputs.missing:
+        warnings.warn(sentence, MissingDataWarning, stacklevel=2)
+    columns = {"rank": pandas.Series(places_of(scores, comparison.by_series), dtype="Int64")}
+    for field, dtype in _COLUMNS.items():
+        columns[field] = pandas.Series([getattr(each, field) for each in scores], dtype=dtype)
+    return pandas.DataFrame(columns)
+
+
+def _fail(cause: str) -> NoReturn:
+    raise DstecError(cause)

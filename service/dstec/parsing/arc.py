@@ -1,4 +1,4 @@
-"""The rows of one arc: sorted, each once and checked, with their digest and record messages."""
+"""The rows of arcs: sorted, each once and checked, as digests, records and numpy columns."""
 
 import copy
 import hashlib
@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 from datetime import datetime
 from functools import cached_property, partial
 from itertools import groupby, repeat
+from typing import NamedTuple
 
 import msgspec
 import numpy as np
@@ -13,7 +14,7 @@ import numpy as np
 from dstec.errors import ContentError
 from dstec.messages import Record, Reference
 from dstec.parsing import checks, gpstime
-from dstec.parsing.arrays import Floats, Integers
+from dstec.parsing.arrays import Floats, Integers, Mask
 from dstec.parsing.blocks import Piece
 from dstec.parsing.names import FileName
 from dstec.parsing.rows import WIDTH, ArcKey, Rejection, Rejections
@@ -246,4 +247,47 @@ def records_of(
             map(arc.row_flags.get, rows, repeat(())),
             repeat(name.producer),
         )
+    )
+
+
+class Table(NamedTuple):
+    """The rows of several arcs. Each array has a value for each row, and epochs are GPS time."""
+
+    arcs: Sequence[ArcRows]
+    flag_sets: list[tuple[str, ...]]  # Each combination of flags that occurs. The first is ().
+    arc: Integers  # An index into `arcs`.
+    flags: Integers  # An index into `flag_sets`.
+    epoch: Integers
+    stec: Floats
+    dstec: Floats
+    elevation: Floats
+    azimuth: Floats
+    ipp_lat: Floats
+    ipp_lon: Floats
+
+    @property
+    def since_start(self) -> Integers:
+        """Microseconds since the first row of the same arc."""
+        return self.epoch - np.array([arc.start for arc in self.arcs], np.int64)[self.arc]
+
+    def flagged(self, flag: str) -> Mask:
+        return np.array([flag in flags for flags in self.flag_sets]).take(self.flags)
+
+
+def table_of(arcs: Sequence[ArcRows]) -> Table:
+    """Make a table of one arc after another, each in time order."""
+    counts = np.array([arc.count for arc in arcs], np.int64)
+    flag_sets: dict[tuple[str, ...], int] = {(): 0}
+    flags = np.zeros(counts.sum(), np.int64)
+    for arc, first in zip(arcs, (counts.cumsum() - counts).tolist(), strict=True):
+        for row, row_flags in arc.row_flags.items():
+            flags[first + row] = flag_sets.setdefault(row_flags, len(flag_sets))
+    epoch, *values = values_of(arcs).T
+    return Table(
+        arcs,
+        list(flag_sets),
+        np.arange(len(arcs)).repeat(counts),
+        flags,
+        epoch.astype(np.int64),
+        *values,
     )

@@ -8,12 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dstec.arcs.site_stats import site_label
+from dstec.ionosphere.geometry import magnetic_latitude_deg
 from dstec.ionosphere.irregularity import (
     irregularity_of_message,
     irregularity_of_rows,
     row_variances,
 )
-from dstec.ionosphere.magnetic import magnetic_latitude_deg
 from dstec.ionosphere.sites import site_name
 from dstec.messages import Arc, Site
 from dstec.parsing import gpstime

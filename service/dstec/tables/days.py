@@ -41,8 +41,6 @@ NOT_PUBLISHED = MissingReason(
     "a source has a version that is unfinished, refused or withheld",
     "`dstec status` gives the cause and the cure",
 )
-
-
 UNUSED_COPY = MissingReason(
     "a copy of the file is unfinished, refused or withheld", "mend or remove that copy"
 )

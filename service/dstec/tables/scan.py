@@ -153,11 +153,12 @@ class TableScan:
     async def reading_ahead(self, kind: TableKind) -> AsyncIterator[None]:
         """Within this, `tables` reads files on the spare cores too."""
         with contextlib.ExitStack() as stack:
-            if isinstance(self._source, Files) and kind == "activity":
-                names = best_products(await self._names_for_activity())
-                stack.enter_context(self._source.reading_ahead(names, "arc"))
-            elif isinstance(self._source, Files) and kind != "activity":
-                stack.enter_context(self._source.reading_ahead(await self.names(), kind))
+            if isinstance(self._source, Files):
+                if kind == "activity":
+                    names, kind = best_products(await self._names_for_activity()), "arc"
+                else:
+                    names = await self.names()
+                stack.enter_context(self._source.reading_ahead(names, kind))
             yield
 
     async def _names_for_activity(self) -> list[FileName]:

@@ -1,13 +1,14 @@
-"""Scores of maps that are compared with each other, one by one or pooled by series."""
+"""Scores of maps that are compared with each other, singly or by series, and their ties."""
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from datetime import date
-from itertools import combinations
+from itertools import combinations, pairwise
 
 import numpy as np
 from msgspec import Struct
+from msgspec.structs import replace
 
 from dstec.maps.catalogue import COMBINED, Map, day_of, overlap
 from dstec.maps.ionex.gim import Gim
@@ -21,6 +22,7 @@ from dstec.maps.scoring.tally import (
     RowGroup,
     Tallies,
     band_labels,
+    coverage_of,
     fit,
 )
 from dstec.messages import DayScore, Score, Statistics
@@ -31,6 +33,13 @@ from dstec.wording import counted
 
 # A row is common if, for each of these sets of names, one of the set covers it.
 Rivals = list[set[str]]
+
+_MIN_SITES = 5
+_Z = 1.96  # Two-sided, at 5%.
+
+# By satellite and the maps that cover the rows, then by site: the sums of the products of
+# (1, measured, model, slant) with each other.
+_Products = dict[tuple[str, frozenset[str]], dict[str, Floats]]
 
 
 class MapComparison(Struct, frozen=True):
@@ -212,16 +221,16 @@ def doubts_about(scores: Sequence[Score]) -> Iterator[str]:
                 f"{each.end:%F %R} UTC. Rows left out: {rows_left_out(each)}"
             )
         elif each.fit_problem == "too_little_in_common":
-            yield (f"{each.map}: too little data to fit, in common with the other maps; {needed}")
+            yield f"{each.map}: too little data to fit, in common with the other maps; {needed}"
         elif each.fit_problem:
-            yield (f"{each.map}: too little data to fit; {needed}")
+            yield f"{each.map}: too little data to fit; {needed}"
         elif each.fitted_count < each.count / 2:
             yield (
                 f"{each.map}: only {each.fitted_count:,} of its {each.count:,} rows are fitted, "
                 "since the fit takes those that all the compared maps cover"
             )
         if is_inverted(each):
-            yield (f"{each.map}: its fitted scale is negative, so the map or --sign is wrong")
+            yield f"{each.map}: its fitted scale is negative, so the map or --sign is wrong"
     if scores[0].sign is None and (arcs := max(each.arcs for each in scores)):
         yield (
             f"too little evidence for the sign of dSTEC in {counted(arcs, 'arc')}: "
@@ -252,3 +261,78 @@ def _statistics(sums: Floats, sign: int | None) -> Statistics:
     bias, square = (sign * d - m) / count, max(0.0, (dd + mm - 2 * sign * dm) / count)
     std = math.sqrt(max(0.0, square - bias * bias))
     return Statistics(round(count), round(bias, 4), round(std, 4), round(math.sqrt(square), 4))
+
+
+class SiteSums:
+    """Each map's sums by site, from which its fitted residuals there follow.
+
+    They show whether the data can tell two neighbours in a ranking apart, by a paired t-test. The
+    rows of an arc share their errors, and so do the arcs of one site, since they cross the same
+    part of a map. Each site therefore counts as one observation, however many rows it has.
+    """
+
+    def __init__(self) -> None:
+        self._of: defaultdict[str, _Products] = defaultdict(dict)
+
+    def add(self, seen: Observations, sites: Sequence[str], models: Mapping[str, Model]) -> None:
+        """Add one file's rows. `sites` has the site of each arc."""
+        labels, of_arc = np.unique(sites, return_inverse=True)
+        site_of_row = of_arc[seen.arc]
+        for names, covered in coverage_of(models).items():
+            for site in np.unique(site_of_row[covered]):
+                rows, label = np.flatnonzero(covered & (site_of_row == site)), str(labels[site])
+                for name in names:
+                    model = models[name]
+                    terms = np.array(
+                        [np.ones(len(rows)), seen.dstec[rows], model.dstec[rows], model.slant[rows]]
+                    )
+                    sums = self._of[name].setdefault((seen.satellite, names), {})
+                    sums[label] = sums.get(label, 0.0) + terms @ terms.T
+
+    def with_ties(
+        self, scores: Sequence[Score], rivals: Mapping[str, Rivals], by_series: bool
+    ) -> list[Score]:
+        """Ranked scores, each with `tied_with_next` set if it has a fitted neighbour below it."""
+        tied = {}
+        for one, other in pairwise(scores):
+            if one.fits and other.fits and (by_series or score_day(one) == score_day(other)):
+                ours = self._squares(one, other, rivals[one.map])
+                theirs = self._squares(other, one, rivals[one.map])
+                sites = sorted(ours.keys() & theirs.keys())
+                counts = np.array([ours[site][0] for site in sites])
+                gains = np.array([theirs[site][1] - ours[site][1] for site in sites])
+                tied[one.map] = one.fitted_rms == other.fitted_rms or not is_gain(gains, counts)
+        return [replace(each, tied_with_next=tied.get(each.map)) for each in scores]
+
+    def _squares(self, score: Score, other: Score, rivals: Rivals) -> dict[str, Floats]:
+        """By site, the count and the sum of squares of fitted residuals that both maps have."""
+        found: dict[str, Floats] = defaultdict(lambda: np.zeros(2))
+        for satellite in score.fits.keys() & other.fits.keys():
+            parts = [
+                (site, sums)
+                for (own, names), by_site in self._of[score.map].items()
+                if own == satellite and other.map in names and is_common(names, rivals)
+                for site, sums in by_site.items()
+            ]
+            total = sum((sums for _, sums in parts), np.zeros((4, 4)))
+            scale, offset = np.linalg.lstsq(total[2:, 2:], total[2:, 1], rcond=1e-12)[0]
+            residual = np.array([0, 1, -scale, -offset])
+            for site, sums in parts:
+                found[site] += (sums[0, 0], residual @ sums @ residual)
+        return found
+
+
+def is_gain(gains: Floats, counts: Floats) -> bool:
+    """Whether the mean gain per row is significantly above 0, given each site's sum and rows."""
+    sites = len(gains)
+    if sites < _MIN_SITES:
+        return False
+    scatter = gains - counts * gains.sum() / counts.sum()
+    error = math.sqrt(sites / (sites - 1) * (scatter @ scatter))
+    return bool(gains.sum() > _student(sites - 1) * error)
+
+
+def _student(freedom: int) -> float:
+    """Student's t in place of _Z, by the Cornish-Fisher series. Within 1% from 4 degrees."""
+    first, second = (_Z**3 + _Z) / 4, (5 * _Z**5 + 16 * _Z**3 + 3 * _Z) / 96
+    return _Z + first / freedom + second / freedom**2

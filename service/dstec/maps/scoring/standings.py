@@ -1,6 +1,5 @@
 """Published scores, pooled by series over the days that the series share."""
 
-import math
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from datetime import date, datetime, timedelta
@@ -9,6 +8,7 @@ from msgspec import Struct
 
 from dstec.maps.catalogue import series_of
 from dstec.maps.scoring.scores import score_day
+from dstec.maps.scoring.tally import rms_and_skill
 from dstec.messages import DayScore, Score
 from dstec.state.scores import ScoreState
 
@@ -79,8 +79,7 @@ def pooled(days: Sequence[DayScore]) -> tuple[float, float]:
         squares = each.fitted_count * (each.fitted_rms or 0) ** 2
         left += squares
         flat += squares / max(1 - (each.skill or 0), 1e-4) ** 2
-    rms = math.sqrt(left / sum(each.fitted_count for each in days))
-    return round(rms, 4), round(1 - math.sqrt(left / flat), 4) if flat else 0.0
+    return rms_and_skill(sum(each.fitted_count for each in days), left, flat)
 
 
 def recent(states: Sequence[ScoreState], now: datetime) -> list[ScoreState]:

@@ -193,11 +193,14 @@ def fit(sums_by_satellite: Mapping[str, Floats], sign: int | None) -> Fitted:
             round(count),
             round(sign * scale, 4) + 0.0 if sign else None,
             round(sign * offset, 4) + 0.0 if sign else None,
-            *_figures(count, own_left, own_flat),
+            *rms_and_skill(count, own_left, own_flat),
         )
         rows, left, flat = rows + round(count), left + own_left, flat + own_flat
-    return Fitted(fits, rows, *_figures(rows, left, flat)) if fits else Fitted({}, 0, None, None)
+    return (
+        Fitted(fits, rows, *rms_and_skill(rows, left, flat)) if fits else Fitted({}, 0, None, None)
+    )
 
 
-def _figures(count: float, left: float, flat: float) -> tuple[float, float]:
+def rms_and_skill(count: float, left: float, flat: float) -> tuple[float, float]:
+    """From the sums of squares that a fit leaves, and that a flat ionosphere does."""
     return round(math.sqrt(left / count), 4), round(1 - math.sqrt(left / flat), 4) if flat else 0.0

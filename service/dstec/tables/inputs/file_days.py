@@ -11,9 +11,8 @@ from dstec.arcs.comparison import values_fingerprint
 from dstec.arcs.summary import Completion, summaries
 from dstec.ionosphere.locate import located_sites
 from dstec.ionosphere.sites import SiteTable
-from dstec.parsing.arc import reference_values_of
+from dstec.parsing.arc import reference_values_of, table_of
 from dstec.parsing.names import FileName
-from dstec.parsing.table import table_of
 from dstec.tables.column_table import (
     ArcAttributes,
     ColumnTable,
