@@ -42,7 +42,7 @@ def as_far_as_known(ours, theirs):
     if isinstance(ours, list):
         ours = [each for each in ours if each != "cut_off"]
     if isinstance(theirs, dict) and isinstance(ours, dict):
-        added = ours.keys() & {"irregularity"}
+        added = ours.keys() & {"irregularity", "producer"}
         return {key: as_far_as_known(ours[key], theirs.get(key)) for key in ours.keys() - added}
     if isinstance(theirs, list) and isinstance(ours, list) and len(ours) == len(theirs):
         return list(map(as_far_as_known, ours, theirs))
