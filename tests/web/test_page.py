@@ -90,6 +90,9 @@ async def test_the_header_is_green_only_while_nothing_is_missing(page, broker, d
     await page.locator("#until-slider").fill("0")
     await says(page, "History", "info")
     await page.click("#latest")
+    await page.click("button[value=FIN]")
+    await says(page, "History", "info")
+    await page.click("button[value=NRT]")
 
     refused = put(drop, name_of(day, "JA3"), "<html>Please log in</html>")
     await says(page, "Late", "warn")
@@ -108,6 +111,10 @@ async def test_the_header_is_green_only_while_nothing_is_missing(page, broker, d
 
     away = drop.rename(drop.with_name("away"))
     await says(page, "Source failing", "bad")
+    await page.click("#previous-day")
+    await expect(page.locator("#ionosphere-title")).to_contain_text("History")
+    await says(page, "Source failing", "bad")
+    await page.click("#latest")
     away.rename(drop)
 
     daemon.kill()
