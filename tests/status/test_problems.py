@@ -15,8 +15,7 @@ from dstec.state.runners import SourceKind, Unfetched
 from dstec.status.problems import find_problems, is_well
 from dstec.status.report import status_of
 from dstec.web.overview import header_of
-from dstec.web.time_range import time_range_of
-from tests.alerts.world import DAY, FIRST_DAY, HOUR, SOURCE, START, World
+from tests.alerts.world import DAY, HOUR, SOURCE, START, World
 
 
 @pytest.fixture
@@ -26,8 +25,8 @@ def world():
     return world
 
 
-def header(world, product="NRT", day=None):
-    return header_of(world.status(), time_range_of([], product, day, world.now))
+def header(world):
+    return header_of(world.status())
 
 
 def codes(world):
@@ -148,14 +147,6 @@ def test_a_refused_file_outlasts_its_alert_until_it_is_taken_away(folder):
     assert (codes(world), len(world.status().files)) == ([], 1)
 
 
-def test_another_day_or_product_is_history_and_still_shows_a_fault(world):
-    for view in ({"day": FIRST_DAY}, {"product": "FIN"}):
-        assert (header(world, **view).state, header(world, **view).tone) == ("History", "info")
-    fail(world)
-    world.look()
-    assert header(world, day=FIRST_DAY).state == "Source failing"
-
-
 def test_an_empty_stream_is_not_green_and_no_fault_yet():
     world = World([], "/drop")
     world.look()
@@ -171,7 +162,7 @@ def test_an_empty_stream_is_not_green_and_no_fault_yet():
 def test_a_broker_that_needs_a_restart_is_told_and_is_no_fault(world):
     stream = StreamInfo("", False, 0, 0, 0, restart_advice="restart each NATS server")
     status = status_of(world.context, stream)
-    shown = header_of(status, time_range_of([], "NRT", None, world.now))
+    shown = header_of(status)
     assert (shown.state, is_well(status.problems)) == ("Live", True)
     assert shown.notices[0].text.startswith("Restart each NATS server")
 
