@@ -12,8 +12,10 @@ import pytest
 
 from dstec.config.values import DAY, HOUR, MINUTE
 from dstec.parsing.names import FileName
-from dstec.sources.archive.reconciler import Download, Entry, Reconciler, Search
-from dstec.sources.archive.schedule import Need, Rates, Window, day_at, period_s
+from dstec.sources.archive.rates import Need, Rates, Window, period_s
+from dstec.sources.archive.reconciler import Reconciler
+from dstec.sources.archive.remote import Download, Entry, Search
+from dstec.sources.archive.schedule import day_at
 from dstec.sources.source import NotTakenError, SourceTracker
 from dstec.state.archives import unfetched
 from dstec.state.runners import SourceKind
@@ -47,6 +49,7 @@ class World:
         self.stream.progress.newest["NRT"] = aged(1).day
         self.files = defaultdict(dict)
         self.failing = set()  # Days that cannot be listed, and names that cannot be fetched.
+        self.slow = set()  # Names whose download takes a day.
         self.requests = Counter()
         self.put(*(aged(age, each) for age in range(1, days + 1) for each in SATELLITES))
 
@@ -100,6 +103,8 @@ class World:
 
     async def fetch(self, entry, seen):
         self._ask("check", entry.name)
+        if entry.name in self.slow:
+            await asyncio.sleep(DAY)
         data = self.files[entry.name.day].get(entry.name)
         if data is None:
             return "absent"
@@ -246,3 +251,14 @@ async def test_a_file_that_the_broker_has_lost_is_fetched_again_at_once():
         world.stream.lost.add(name := aged(150))
         await asyncio.sleep(HOUR)
     assert [version.name for version in world.stream.offered if version.restore] == [name]
+
+
+@virtual
+async def test_a_slow_download_holds_up_no_other_file_of_its_day():
+    world = World(5)
+    async with world.running():
+        world.slow.add(aged(1))
+        await asyncio.sleep(HOUR)
+        world.put(aged(1, "JA3"), data=b"a longer day")
+        await asyncio.sleep(HOUR)
+        assert not world.lacks()

@@ -14,8 +14,10 @@ from dstec.derive.satellites import Satellite
 from dstec.errors import FileRefusedError
 from dstec.parsing.names import FileName
 from dstec.sources.archive.holdings import NoHoldings
-from dstec.sources.archive.reconciler import Download, Entry, Reconciler, Search
-from dstec.sources.archive.schedule import Rates, Window, days_between
+from dstec.sources.archive.rates import Rates, Window
+from dstec.sources.archive.reconciler import Reconciler
+from dstec.sources.archive.remote import Download, Entry, Search
+from dstec.sources.archive.schedule import days_between
 from dstec.sources.source import Outcome, Refetch, SourceTracker, Version
 from dstec.state.archives import Seen
 from dstec.state.runners import SourceKind

@@ -34,7 +34,7 @@ from dstec.locks import open_lock, take_lock
 from dstec.output import remove_leftovers, write_file
 from dstec.parsing import gpstime
 from dstec.retry import jittered
-from dstec.sources.archive.reconciler import Download, Entry
+from dstec.sources.archive.remote import Download, Entry
 from dstec.sources.archive.schedule import day_at
 from dstec.sources.source import NotTakenError, Outcome, Refetch, Version, digest_of
 from dstec.state.archives import Seen

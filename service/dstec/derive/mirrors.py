@@ -17,7 +17,7 @@ from dstec.blocking import off_loop, report_progress
 from dstec.config.sources import RemoteSettings
 from dstec.derive.text import MAX_BYTES, TOO_LARGE
 from dstec.errors import DstecError, describe
-from dstec.sources.archive.reconciler import Download
+from dstec.sources.archive.remote import Download
 from dstec.sources.http.client import open_http
 from dstec.sources.http.tree import Tree, label_of
 from dstec.sources.source import NotTakenError

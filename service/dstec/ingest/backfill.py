@@ -19,7 +19,7 @@ from dstec.ingest.one_off import one_off
 from dstec.ingest.pipeline import Pipeline
 from dstec.parsing.names import FileName
 from dstec.sources.archive.holdings import StreamHoldings
-from dstec.sources.archive.reconciler import Entry
+from dstec.sources.archive.remote import Entry
 from dstec.sources.archive.source import ArchiveSource
 from dstec.sources.archive.web import is_wanted
 from dstec.sources.drop.source import DropFolder

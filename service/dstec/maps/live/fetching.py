@@ -17,7 +17,7 @@ from dstec.maps.live.folder import MapCache
 from dstec.parsing.gpstime import utc
 from dstec.parsing.names import FileName, day_folder
 from dstec.sources.archive.holdings import NoHoldings
-from dstec.sources.archive.schedule import Rates, Window
+from dstec.sources.archive.rates import Rates, Window
 from dstec.sources.archive.source import ArchiveSource
 from dstec.sources.source import NotTakenError, Outcome, Refetch, Version, digest_of
 from dstec.wording import printable

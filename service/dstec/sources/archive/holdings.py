@@ -4,13 +4,13 @@ from collections.abc import Awaitable, Callable, Collection, Iterable
 from datetime import date
 from email.utils import formatdate
 from functools import partial
-from typing import TypeVar
+from typing import Protocol, TypeVar
 
 from dstec.bus.connection import Bus
 from dstec.errors import BrokerError
 from dstec.parsing.names import FileName
 from dstec.retry import Retry
-from dstec.sources.archive.reconciler import Entry
+from dstec.sources.archive.remote import Entry
 from dstec.state.archives import FetchedDay, Progress, Seen, fetched_subject, progress_subject
 from dstec.state.checkpoint import FileStatus
 from dstec.state.format import load_state
@@ -21,6 +21,31 @@ T = TypeVar("T")
 
 _PATIENCE_S = 60  # How long a command that must end waits for a failing broker.
 _SETTLED_S = 2  # A file that was this old when it was fetched cannot change within its second.
+
+
+class Holdings(Protocol):
+    """The stream: what it holds, and what it remembers of this archive."""
+
+    def status(self, name: FileName) -> FileStatus | None:
+        """None if the stream has never had the file."""
+
+    def is_lost(self, name: FileName) -> bool:
+        """Whether the broker has lost some of the file's messages before their time."""
+
+    async def refresh(self) -> list[FileStatus]:
+        """The statuses that have changed, or been lost, since the last call. At first, all."""
+
+    async def recall(self, day: date, entries: list[Entry]) -> dict[str, Seen]:
+        """What these files gave when they were last fetched, by place."""
+
+    async def remember(self, day: date, files: dict[str, Seen]) -> None:
+        """Add to what `recall` gives for a day."""
+
+    async def progress(self) -> Progress:
+        """How far earlier processes have come."""
+
+    async def change_progress(self, change: Callable[[Progress], object]) -> Progress:
+        """Apply `change` in place to the newest progress, store it, and give it."""
 
 
 class StreamHoldings:

@@ -8,21 +8,14 @@ import math
 import zlib
 from collections.abc import Iterable, Iterator, Mapping
 from datetime import date, timedelta
-from enum import Enum, auto
-from typing import NamedTuple, Protocol, Self
 
-from dstec.config.sources import RemoteSettings
 from dstec.config.values import DAY, HOUR
 from dstec.parsing.names import FileName
+from dstec.sources.archive.holdings import Holdings
+from dstec.sources.archive.rates import RECENT_DAYS, Need, Rates, period_s
 from dstec.state.archives import Progress
 from dstec.state.checkpoint import FileStatus
 
-RECENT_DAYS = 90
-
-_RECENT_FIN_POLLS = 6  # A change to a recent day is taken within this many fin_polls.
-_OLD_FIN_POLLS = 7 * 24  # And to an older one within this many, or a week if that is less.
-_SHARE_OF_BOUND = 11 / 12  # A period leaves this much room for the look itself to be late.
-_NEXT_FILE_POLLS = 10
 _RELIST_POLLS = 5
 _SHORT = 0.8  # Of the records of the day before or after.
 _AHEAD_DAYS = 3  # How far past a late archive's newest day the window reaches.
@@ -37,99 +30,33 @@ def day_at(unix_s: float) -> date:
     return date.fromordinal(_UNIX_DAY + int(unix_s // DAY))
 
 
-class Window(NamedTuple):
-    """The days of one product that are polled at the full rate: today, and some before it."""
-
-    days_back: int
-    period_s: float
-
-
-class Rates(NamedTuple):
-    """The settings of a schedule. Without `history`, only the windows are followed."""
-
-    windows: Mapping[str, Window]
-    fin_poll_s: float
-    catch_up_days: int = 0
-    history: bool = True
-
-    @classmethod
-    def of(cls, settings: RemoteSettings) -> Self:
-        windows = {
-            "NRT": Window(settings.nrt_days, settings.poll),
-            "FIN": Window(settings.fin_days, settings.fin_poll),
-        }
-        followed = {product: windows[product] for product in settings.products}
-        return cls(followed, settings.fin_poll, settings.catch_up_days)
-
-    @property
-    def round_s(self) -> float:
-        """How often a daemon asks what is due."""
-        periods = (window.period_s for window in self.windows.values())
-        return min(*periods, self.fin_poll_s, 12 * HOUR)
-
-
-class Need(Enum):
-    """What the stream's copy of a file says about how soon to look at the archive's."""
-
-    USUAL = auto()  # It is whole, or none is expected.
-    NEXT = auto()  # It is the one after its satellite's newest.
-    MISSING = auto()  # Its satellite has files before and after it, or the broker has lost it.
-    SHORT = auto()
-    BROKEN = auto()  # It was refused, unfinished or passed over.
-    CHANGED = auto()  # It was revised within the last day.
-
-
-def period_s(
-    rates: Rates, product: str, age_days: int, in_window: bool, need: Need, late_s: float = 0
-) -> float:
-    """How often to look at one file. A look may come `late_s` after it is due, as a cron job's."""
-    bound_s = min(_OLD_FIN_POLLS * rates.fin_poll_s, 7 * DAY)
-    if age_days <= RECENT_DAYS:
-        bound_s = min(_RECENT_FIN_POLLS * rates.fin_poll_s, bound_s)
-    period = bound_s * _SHARE_OF_BOUND
-    # Halving keeps each time that was due, so cron jobs at uneven intervals miss none.
-    while period + late_s > bound_s and period > late_s:
-        period /= 2
-    full_s = rates.windows[product].period_s
-    if in_window:
-        return min(full_s, period)
-    if need is Need.NEXT and age_days <= RECENT_DAYS:
-        return min(_NEXT_FILE_POLLS * full_s, period / 4)
-    return period if need is Need.USUAL else period / 4
-
-
-class Held(Protocol):
-    """What the stream holds, as far as a schedule asks."""
-
-    def status(self, name: FileName) -> FileStatus | None:
-        """None if the stream has never had the file."""
-
-    def is_lost(self, name: FileName) -> bool:
-        """Whether the broker has lost some of the file's messages before their time."""
-
-
 class Schedule:
     """The looks that one archive is owed. It is told the time, and of each look that is made.
 
     `newest` is the newest day of each product that the archive has been seen with.
     """
 
-    def __init__(self, rates: Rates, label: str, held: Held, newest: Mapping[str, date]) -> None:
+    def __init__(
+        self, rates: Rates, label: str, held: Holdings, newest: Mapping[str, date]
+    ) -> None:
         self.rates = rates
         self._label = label
         self._held = held
         self._seen = newest
         self._seen_before: dict[str, date] = {}  # The same, by earlier processes.
-        self.first: dict[str, date] = {}
+        self.first: dict[str, date] = {}  # The first day that is followed, by product.
         self._round_s = rates.round_s
         self.late_s = rates.round_s * 1.1  # A round's jitter is up to a tenth.
         self._resumed_at = 0.0  # Each look that was due by then was made by an earlier process.
         self._missed: dict[str, tuple[date, date]] = {}  # The days between these are not caught up.
+        # The first and last day that the stream holds, by product and satellite.
         self._spans: dict[str, dict[str, tuple[date, date]]] = {each: {} for each in rates.windows}
         self._looked: dict[date, float | None] = {}  # By this process. None: all of it is due.
         self._due: dict[date, float] = {}  # Of each day that is followed.
         self._fronts: dict[str, date] = {}  # `newest` as of the last update.
         self._today = date.min
+
+    # Which days are followed
 
     def resume(self, progress: Progress, statuses: list[FileStatus], now: float) -> None:
         """Begin where earlier processes have stopped, or else from what the stream holds."""
@@ -142,9 +69,11 @@ class Schedule:
             horizon = start - timedelta(self.rates.catch_up_days)
             held = [it for it in statuses if it.name.product == product and it.name.day <= today]
             days = self._followed_before(held, horizon, (today - horizon).days * DAY)
+            # Days that are followed now, and were not before, are owed a look.
             stored = progress.first.get(product, today + timedelta(1))
             first = self.first[product] = min(start, stored, *days)
             owed.update(days_between(first, stored - timedelta(1)))
+            # So is the newest day of before the stop, which may have been incomplete.
             if front := progress.newest.get(product) or max(days, default=None):
                 owed.add(min(front, today))
             own = (each.name.day for each in held if each.source == self._label)
@@ -177,20 +106,18 @@ class Schedule:
 
     def update(self, changed: list[FileStatus], now: float) -> None:
         """Take in the statuses that have changed, and the days that have begun."""
-        overtaken = {day for each in changed for day in self._overtaken(each.name, now)}
-        self._looked.update(dict.fromkeys(overtaken))
-        today, days = day_at(now), self._take_in(changed) | overtaken
+        owed = {day for each in changed for day in self._overtaken(each.name, now)}
+        today, days = day_at(now), self._take_in(changed)
         for product, window in self.rates.windows.items():
             self.first[product] = min(self.first[product], today - timedelta(window.days_back))
             days.update(day for day in self.window(product, now) if self._due.get(day, now) >= now)
-            self._looked.update(dict.fromkeys(leap := self._leap(product, now)))
-            days.update(leap)
+            owed.update(self._leap(product, now))
         days.update(days_between(self._today, today)[1:])
-        if ahead := [day for day, at in self._looked.items() if at and at > now]:
-            self._looked.update(dict.fromkeys(ahead))  # The clock has been put back.
-            days.update(ahead)
+        # A look in the future means that the clock has been put back.
+        owed.update(day for day, at in self._looked.items() if at and at > now)
+        self._looked.update(dict.fromkeys(owed))
         self._today = today
-        self._plan(days, now)
+        self._plan(days | owed, now)
 
     def _overtaken(self, name: FileName, now: float) -> list[date]:
         """The days outside the window from a satellite's newest file up to this later one.
@@ -236,6 +163,8 @@ class Schedule:
         passed = days_between(before + timedelta(1), newest - timedelta(1))
         return [day for day in passed if not self.in_window(product, day, now)]
 
+    # The window
+
     def _newest(self, product: str) -> date:
         """The archive's newest day, or the earliest date if it has never been seen with one."""
         return max(self._seen.get(product, date.min), self._seen_before.get(product, date.min))
@@ -253,6 +182,7 @@ class Schedule:
         return [day for day in days if self.in_window(product, day, now)]
 
     def in_window(self, product: str, day: date, now: float) -> bool:
+        """Whether a day is in the product's `window`."""
         back, today = self.rates.windows[product].days_back, day_at(now)
         if (today - day).days <= back:
             return True
@@ -264,6 +194,8 @@ class Schedule:
     def is_polled(self, day: date, now: float) -> bool:
         """Whether a day is in any product's window."""
         return any(self.in_window(product, day, now) for product in self.rates.windows)
+
+    # What is due
 
     def due(self, now: float) -> list[date]:
         """The days that have a file due, oldest first."""
@@ -324,13 +256,16 @@ class Schedule:
             return Need.BROKEN
         if self._held.is_lost(name):
             return Need.MISSING
-        if now - DAY < status.taken > (status.first_whole or math.inf):
+        was_revised = status.taken > (status.first_whole or math.inf)
+        if was_revised and now - status.taken < DAY:
             return Need.CHANGED
         for step in (-1, 1):
             beside = FileName(name.day + timedelta(step), name.product, name.satellite)
             if (other := self._held.status(beside)) and status.records < _SHORT * other.records:
                 return Need.SHORT
         return Need.USUAL
+
+    # When each day is next due
 
     def _plan(self, days: Iterable[date], now: float) -> None:
         """Work out when each of these days is next due, and drop it if it is not followed."""

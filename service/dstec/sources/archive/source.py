@@ -9,8 +9,9 @@ from yarl import URL
 
 from dstec.config.sources import RemoteSettings
 from dstec.parsing.names import FileName
-from dstec.sources.archive.reconciler import Holdings, Reconciler
-from dstec.sources.archive.schedule import Rates
+from dstec.sources.archive.holdings import Holdings
+from dstec.sources.archive.rates import Rates
+from dstec.sources.archive.reconciler import Reconciler
 from dstec.sources.archive.web import WebArchive, WebFolders
 from dstec.sources.http.client import open_http
 from dstec.sources.http.tree import Tree, label_of

@@ -13,7 +13,7 @@ from dstec.config.sources import RemoteSettings
 from dstec.parsing.names import NAME_FORM, PREFIXES, FileName, day_folder, is_temporary, parse_name
 from dstec.parsing.unpack import GZIP_MAGIC, TOO_LARGE
 from dstec.sources.archive.newest import candidate_days, newest_of
-from dstec.sources.archive.reconciler import Download, Entry, Search
+from dstec.sources.archive.remote import Download, Entry, Search
 from dstec.sources.http.client import FetchError, Reply
 from dstec.sources.http.listing import Listing
 from dstec.sources.http.tree import Tree, UnreadableListingError
