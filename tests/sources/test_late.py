@@ -4,7 +4,7 @@ from datetime import UTC, date, datetime, timedelta
 import pytest
 
 from dstec.parsing.names import FileName, day_folder
-from dstec.sources.archive.newest import newest_of
+from dstec.sources.archive.web import newest_of
 from dstec.state.checkpoint import FileStatus
 from tests.support.archive import following, remote_source
 from tests.support.files import name_of

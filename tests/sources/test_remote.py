@@ -220,6 +220,22 @@ async def test_the_days_of_a_long_suspend_are_fetched(archive):
         await until(lambda: offered)
 
 
+async def test_a_dry_run_tells_a_refused_or_unfinished_file_whoever_has_tried_it(
+    tmp_path, archive, broker
+):
+    async def run(*arguments):
+        done = await dstec(tmp_path, *arguments, "--remote", archive.url, "--nats", broker.url)
+        return done.returncode, [line.split()[0] for line in done.stdout.splitlines()[:-2]]
+
+    days = "--from", today(-3), "--to", today(-1)
+    whole, cut, bad = (example_on(today(-age)) for age in (3, 2, 1))
+    for age, data in ((3, whole), (2, cut[:-12]), (1, bad[:20] + bytes(len(bad)))):
+        archive.put(name_of(today(-age)), data, time.time() - 60)
+    for command in (("run", "--once"), ("backfill", *days)):
+        await run(*command)
+        assert await run("backfill", *days, "--dry-run") == (1, ["unfinished", "refused"])
+
+
 async def test_files_beyond_the_catch_up_stay_in_status_until_fetched_or_dismissed(
     tmp_path, archive, broker, drop, once
 ):

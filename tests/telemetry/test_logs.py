@@ -6,8 +6,7 @@ import pytest
 import structlog
 
 from dstec.config.settings import LogSettings
-from dstec.telemetry.logs import configure_logs
-from dstec.telemetry.sentences import sentence_of
+from dstec.telemetry.logs import configure_logs, sentence_of
 from tests.support.files import example_on, name_of, put, today
 
 log = structlog.get_logger()

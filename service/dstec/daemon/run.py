@@ -3,7 +3,6 @@
 import asyncio
 import time
 from collections.abc import Callable
-from pathlib import Path
 
 import structlog
 from msgspec.structs import replace
@@ -20,7 +19,7 @@ from dstec.ingest.pipeline import Pipeline, policy_of
 from dstec.retry import Retry
 from dstec.sources.archive.holdings import StreamHoldings
 from dstec.sources.archive.source import ArchiveSource
-from dstec.sources.drop.source import DropFolder, prepare_folder
+from dstec.sources.drop.source import DropFolder, prepare_folder, root_of
 from dstec.sources.http.tree import label_of
 from dstec.sources.source import Source
 from dstec.state.checkpoint import FileStatus
@@ -62,8 +61,8 @@ async def run_forever(settings: Settings, on_start: Callable[[str, str | None], 
         http = serve_http(settings.http.listen, _DEFAULT_PORT, daemon.probes(), app)
         async with http as address, asyncio.TaskGroup() as tasks:
             page = address and f"http://{address}/"
-            sources = [settings.drop.path, *map(without_secrets, settings.remote.url)]
-            sources = [each for each in sources if each]
+            named = settings.drop.path, *map(without_secrets, settings.remote.url)
+            sources = [each for each in named if each]
             log.info("started", version=__version__, nats=bus.label, http=page, sources=sources)
             on_start(bus.label, page)
             tasks.create_task(daemon.measure_loop_lag())
@@ -89,7 +88,7 @@ async def _with_a_source(settings: Settings, once: bool) -> Settings:
 
 
 def _source_labels(settings: Settings) -> list[str]:
-    drop = settings.drop.path and printable(str(Path(settings.drop.path).expanduser().absolute()))
+    drop = settings.drop.path and printable(root_of(settings.drop))
     return [each for each in (drop, *map(label_of, settings.remote.url)) if each]
 
 
@@ -163,7 +162,7 @@ class _Parts:
         log.info("finished", files=dict(outcomes), published=dict(self._daemon.metrics.published))
         problems = [it for source in self._daemon.all_sources for it in source_problems(source)]
         context, own = self._daemon.alerts.context, {each.label for each in self._daemon.sources}
-        unfetched = context and any(it.unfetched for it in context.sources if it.label in own)
+        unfetched = any(it.unfetched for it in context.sources if it.label in own)
         # A drop folder may well be empty. An archive that has nothing has a wrong address.
         barren = self._daemon.settings.remote.url and not any(
             each.files or each.newest_day for each in self._daemon.sources

@@ -1,6 +1,5 @@
 """What every source shares: the versions that it offers, and the tracking of its health."""
 
-import asyncio
 import hashlib
 import re
 from collections.abc import Awaitable, Callable, Mapping
@@ -80,30 +79,9 @@ def digest_of(data: bytes) -> str:
     return hashlib.sha256(data).hexdigest()[:24]
 
 
-class Dated(Protocol):
-    """As much of a file's name as says when to look for it."""
-
-    @property
-    def day(self) -> date: ...
-
-    @property
-    def product(self) -> str: ...
-
-
-def is_urgent(name: Dated, now: float) -> bool:
+def is_urgent(name: FileName, now: float) -> bool:
     """Today's and yesterday's NRT files go ahead of any backlog."""
     return name.product == "NRT" and (utc(now).date() - name.day).days <= 1
-
-
-class Lanes:
-    """Bounds the files that a source holds in memory, and keeps room for the urgent ones."""
-
-    def __init__(self, urgent: int, backlog: int) -> None:
-        self._lanes = {True: asyncio.Semaphore(urgent), False: asyncio.Semaphore(backlog)}
-
-    def of(self, name: Dated, now: float) -> asyncio.Semaphore:
-        """The semaphore to hold while this file is in memory."""
-        return self._lanes[is_urgent(name, now)]
 
 
 class SourceTracker(SourceState, dict=True):
@@ -171,7 +149,7 @@ class SourceTracker(SourceState, dict=True):
             if not self.kind.is_archive or day_folder(day) in listed
         }
 
-    def saw(self, name: Dated) -> None:
+    def saw(self, name: FileName) -> None:
         """Note that the source has a file of this product and day."""
         self.newest_day[name.product] = max(name.day, self.newest_day.get(name.product, name.day))
 

@@ -129,14 +129,16 @@ class Sender:
         async with asyncio.TaskGroup() as tasks:
             if isinstance(self._notifier, Alertmanager):
                 tasks.create_task(self._keep_resending(self._notifier))
+            retry = Retry(1, _IDLE_S, sleep=self._bus.wait_to_retry)
             while self._outbox:
                 try:
                     untold = await self._send_untold()
                     await self._deliver_next(self._outbox, wait_s=1 if untold else _IDLE_S)
-                except BrokerError:
-                    await asyncio.sleep(1)
+                    retry.reset()
+                except BrokerError as error:
+                    await retry.wait(error)
                     while self._bus.connected and not await self.register():
-                        await asyncio.sleep(_IDLE_S)
+                        await retry.wait(error)
 
     async def drain(self) -> None:
         """Deliver what waits, and stop at the first failure. The rest keeps for the next run."""

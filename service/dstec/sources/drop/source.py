@@ -1,30 +1,110 @@
-"""The drop folder. Events make it quick; rescans make it right, as NFS sends no events."""
+"""The drop folder. Events make it quick; rescans make it right, as NFS sends no events.
+
+A watcher of events yields its root once it is watching, and then paths that change. It ends when it
+must be made anew. Linux has its own, as watchfiles wakes at a fixed step to look for events: a
+short step costs most of 1% of a core, and a long one delays every file.
+"""
 
 import asyncio
 import contextlib
 import os
+import sys
 import time
 import weakref
-from collections.abc import Callable
+from collections.abc import AsyncGenerator, Callable
 from pathlib import Path
 
 import structlog
 from msgspec import Struct
 
-from dstec.blocking import HungError, off_loop
+from dstec.blocking import HungError, off_loop, report_progress
 from dstec.config.sources import DropSettings
 from dstec.errors import DstecError, describe
 from dstec.parsing.names import NAME_FORM, FileName
 from dstec.retry import sleep_or_wake
-from dstec.sources.drop.events import WATCHER, Watcher, inode_of
-from dstec.sources.drop.folder import Scan, Signature, read_version, scan
-from dstec.sources.source import Lanes, NotTakenError, SourceTracker, Take, Version, looks_like_data
+from dstec.sources.drop.folder import Scan, Signature, is_ignored, read_version, scan
+from dstec.sources.source import (
+    NotTakenError,
+    SourceTracker,
+    Take,
+    Version,
+    is_urgent,
+    looks_like_data,
+)
 from dstec.state.runners import FailureCode, SourceKind
 from dstec.wording import printable
 
 log = structlog.get_logger()
 
 _REREAD_S = 0.2  # The shortest time between two reads of a file that is being written.
+Watcher = Callable[[str], AsyncGenerator[str, None]]
+
+_CHECK_S = 2
+
+
+async def inode_of(root: str) -> int | None:
+    """The folder's inode, by which a replacement is noticed. None if it is gone or hangs."""
+    try:
+        return (await off_loop(root, Path(root).stat)).st_ino
+    except OSError:
+        return None
+
+
+async def by_watchfiles(root: str) -> AsyncGenerator[str, None]:
+    """Watch with watchfiles. Its `awatch` would walk the tree on the event loop."""
+    import watchfiles
+
+    inode, watching = await inode_of(root), False
+    events = watchfiles.watch(
+        root, watch_filter=None, debounce=100, step=25, rust_timeout=500, yield_on_timeout=True
+    )
+    while (changes := await off_loop(root, next, events, None)) is not None:
+        if await inode_of(root) != inode or (watchfiles.Change.deleted, root) in changes:
+            return
+        for path in [path for _, path in changes] if watching else [root]:
+            if not any(map(is_ignored, path.removeprefix(root).split("/"))):
+                yield path
+        watching = True
+
+
+async def by_inotify(root: str) -> AsyncGenerator[str, None]:
+    """Watch each folder of the tree with Linux's inotify."""
+    from asyncinotify import Inotify, Mask
+
+    of_files = Mask.CLOSE_WRITE | Mask.MODIFY | Mask.ATTRIB | Mask.CREATE | Mask.MOVED_TO
+    of_the_tree = Mask.ISDIR | Mask.DELETE_SELF | Mask.MOVE_SELF | Mask.UNMOUNT | Mask.Q_OVERFLOW
+
+    def watch_tree(inotify: Inotify) -> None:
+        for folder, folders, _ in os.walk(root):
+            report_progress()
+            with contextlib.suppress(FileNotFoundError, PermissionError):
+                inotify.add_watch(folder, of_files | Mask.DELETE_SELF | Mask.MOVE_SELF)
+                # Listed again, for a folder made before the watch on this one began.
+                with os.scandir(folder) as entries:
+                    folders[:] = [e.name for e in entries if e.is_dir() and not is_ignored(e.name)]
+
+    inode = await inode_of(root)
+    with Inotify(cache_size=100) as inotify:
+        await off_loop(root, watch_tree, inotify)
+        yield root
+        checked = time.monotonic()
+        while True:
+            if time.monotonic() - checked >= _CHECK_S:
+                if await inode_of(root) != inode:
+                    return
+                checked = time.monotonic()
+            try:
+                async with asyncio.timeout(_CHECK_S):
+                    event = await inotify.get()
+            except TimeoutError:
+                continue
+            if not (event.name and is_ignored(event.name.name)):
+                if event.mask & of_the_tree:
+                    return
+                yield str(event.path)
+
+
+WATCHER: Watcher = by_inotify if sys.platform == "linux" else by_watchfiles
 
 
 class _Seen(Struct, frozen=True, gc=False):
@@ -34,7 +114,8 @@ class _Seen(Struct, frozen=True, gc=False):
     digest: str | None  # None while these bytes must be offered again.
 
 
-def _root_of(settings: DropSettings) -> str:
+def root_of(settings: DropSettings) -> str:
+    """The drop folder's absolute path, by which it is known as a source."""
     return str(Path(settings.path).expanduser().absolute())
 
 
@@ -49,7 +130,7 @@ async def prepare_folder(settings: DropSettings, must_exist: bool) -> None:
             folder.mkdir(parents=True)
 
     with contextlib.suppress(OSError):  # The source reports it, and waits for it.
-        await off_loop(_root_of(settings), prepare)
+        await off_loop(root_of(settings), prepare)
 
 
 class DropFolder:
@@ -63,12 +144,13 @@ class DropFolder:
         watcher: Watcher = WATCHER,
     ) -> None:
         self._settings = settings
-        self._root = _root_of(settings)
+        self._root = root_of(settings)
         self._take = take
         self._clock = clock
         self._watcher = watcher
         self.health = SourceTracker.start(SourceKind.FOLDER, self._root, clock())
-        self._lanes = Lanes(urgent=3, backlog=3)
+        # These bound the files in memory. Urgent ones have their own, so no backlog holds them up.
+        self._lanes = {urgent: asyncio.Semaphore(3) for urgent in (True, False)}
         self._scanned: dict[str, Signature] = {}  # Files that are taken, or being followed.
         self._following: dict[str, asyncio.Event] = {}
         self._waiting = 0
@@ -221,7 +303,7 @@ class DropFolder:
         try:
             # Two paths of one file are offered in the order asked for, which is the older first.
             turn = self._turns.setdefault(name, asyncio.Lock())
-            async with turn, self._lanes.of(name, self._clock()):
+            async with turn, self._lanes[is_urgent(name, self._clock())]:
                 version = await read()
                 pending = False
                 if version and not (seen and seen.digest == version.digest):
