@@ -1,9 +1,12 @@
 """Whenever a source holds data that the stream does not, status and an alert say so."""
 
+from datetime import date
+
 import pytest
 
 from dstec.sources.source import SourceTracker
 from dstec.state.checkpoint import Offer, Shrinkage
+from dstec.state.runners import Unfetched
 from dstec.status.problems import is_well
 from tests.alerts.world import DAY, HOUR, MINUTE, SOURCE, START, World, once_each
 
@@ -63,6 +66,16 @@ def test_a_source_that_has_never_given_a_file_alerts_until_it_does(source, wait_
     assert world.status().state == ("source_failing" if source == SOURCE else "no_data")
     world.health.files += 1
     assert world.look()[0] == ("source_empty", "resolved")
+
+
+def test_files_that_will_not_be_fetched_page_once_until_they_are_cured():
+    world = World(["H2C"])
+    days = date(2025, 1, 1), date(2025, 1, 9)
+    world.health.unfetched = [Unfetched(each, *days, 9, "old.", "") for each in ("FIN", "NRT")]
+    assert world.run(5) == [("not_fetched", "firing")]
+    assert ("18 files" in world.alerts[0].summary, world.alerts[0].archival) == (True, False)
+    world.health.unfetched = []
+    assert world.look() == [("not_fetched", "resolved")]
 
 
 def test_a_wrong_mirror_beside_a_working_archive_alerts_too():

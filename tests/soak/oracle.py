@@ -42,7 +42,7 @@ _PAGES_OF = {  # The kinds of alert that may page for each kind of fault.
     "garbled": ("low_quality",),
     "dead_link": ("source_down",),
     "outage": ("source_down",),
-    "long_stop": (),
+    "long_stop": ("not_fetched",),
     "renewed": (),
     "first_sight": ("feed_silent",),
 }

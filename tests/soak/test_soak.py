@@ -176,7 +176,7 @@ def test_a_backfill_after_a_long_stop_is_no_late_delivery():
     [
         ([Event("outage", 3, 1.7), Event("reprocessed", 7, 2, H2C, back=8)], {}, ["source_down"]),
         ([Event("cut", 2, 1, H2C, after=2), Event("kill", 6, 1)], {"replicas": 2}, ["bad_file"]),
-        ([Event("long_stop", 1, 7)], {"catch_up_days": 1}, []),
+        ([Event("long_stop", 1, 7)], {"catch_up_days": 1}, ["not_fetched"]),
     ],
 )
 def test_every_check_holds_with_real_servers(events, habits, pages, broker):

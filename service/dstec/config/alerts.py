@@ -24,6 +24,7 @@ KINDS = (
     "source_down",
     "files_ignored",
     "source_empty",
+    "not_fetched",
     "feed_silent",
     "feed_late",
     "data_gap",

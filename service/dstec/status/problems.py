@@ -119,6 +119,8 @@ def find_problems(
     ]
     # To the alert rules, a blocked file is a failure of its source.
     told = {("source_down" if it.code == "file_blocked" else it.code, it.alert_key) for it in seen}
+    # A backfill cures this at once, though under cron only the next run resolves its alert.
+    told |= {("not_fetched", source_key(label)) for label in context.followed}
     found = [
         *others,
         *(replace(it, severity="info") if it.code in context.settings.off else it for it in seen),
@@ -294,6 +296,7 @@ def source_problems(source: SourceState, own: Container[str] = ()) -> Iterator[P
             f"from {each.first_day} to {each.last_day}: {each.cause}",
             cure=each.cure,
             headline=Headline.DATA_MISSING,
+            alert_key=source_key(label),
         )
 
 

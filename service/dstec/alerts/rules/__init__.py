@@ -58,6 +58,12 @@ RULES = {
         cure="Check its path, or its address with dstec doctor. If it is not needed, stop "
         "following it.",
     ),
+    "not_fetched": Kind(
+        source_rules.not_fetched,
+        "source",
+        waits_for_backlog=True,
+        cure="Run the dstec backfill that dstec status gives. Add --dismiss to do without them.",
+    ),
     "bad_file": Kind(
         file_rules.bad_file,
         "data",

@@ -7,6 +7,7 @@ from dstec.alerts.context import RuleContext
 from dstec.alerts.missing import ignored
 from dstec.alerts.rhythm import UNKNOWN_SILENCE_S
 from dstec.bus.subjects import token
+from dstec.parsing.names import FileName
 from dstec.state.runners import MAPS_PREFIX, SourceKind, SourceState
 from dstec.wording import counted, excerpt, moment
 
@@ -118,6 +119,25 @@ def source_empty(context: RuleContext) -> Iterator[Condition]:
             expires=due + context.settings.expire_after if spare else None,
             causes=[Cause("source_down", key), Cause("files_ignored", key)],
         )
+
+
+def not_fetched(context: RuleContext) -> Iterator[Condition]:
+    """An archive lists files that the stream lacks, and that are too old to catch up on."""
+    for source in _own(context):
+        if left := source.unfetched:
+            first, last = min(it.first_day for it in left), max(it.last_day for it in left)
+            start = FileName(first, left[0].product, "").start_unix_s
+            yield Condition(
+                kind="not_fetched",
+                key=source_key(source.label),
+                severity="warning",
+                summary=f"The stream lacks {counted(sum(it.files for it in left), 'file')} of "
+                f"{source.label}, from {first} to {last}: {left[0].cause} The command that "
+                "fetches or dismisses them is shown by dstec status.",
+                ending=f"The old files of {source.label} are fetched, dismissed or gone.",
+                start=start,
+                due=start,
+            )
 
 
 def _empty_after_s(source: SourceState, context: RuleContext) -> float:
