@@ -26,7 +26,8 @@ async def daemon(request, broker, drop, start):
 async def holds(broker, *files):
     async def is_there():
         messages = await stored(broker.url)
-        done = messages and of_type(messages[-3:], "file") and folded(messages) == rows_of(*files)
+        last = [each for each in messages if each["type"] != "activity"][-3:]
+        done = of_type(last, "file") and folded(messages) == rows_of(*files)
         return done and messages
 
     messages = await until(is_there, every=0.2)
