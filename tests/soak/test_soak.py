@@ -14,6 +14,7 @@ from dstec.alerts.conditions import Condition
 from dstec.alerts.rules import RULES
 from dstec.sources.archive import rates
 from dstec.state import archives
+from dstec.status import problems
 from tests.soak.history import FAULTS, HARMLESS, Event, History, history_of
 from tests.soak.real import run_really
 from tests.soak.run import shrink, simulate
@@ -74,6 +75,10 @@ def hides_what_is_left_unfetched(patch):
     patch.setattr(archives.Progress, "undismissed", lambda self: [])
 
 
+def seems_well_while_it_catches_up(patch):
+    patch.setattr(problems, "_catching_up", lambda context: ())
+
+
 def never_tells_of_a_bad_file(patch):
     patch.setitem(RULES, "bad_file", RULES["bad_file"]._replace(rule=lambda context: ()))
 
@@ -95,6 +100,7 @@ def never_resolves(patch):
     [
         (1, Event("reprocessed", 12, 3, BOTH, back=10), looks_at_old_days_too_seldom),
         (1, Event("long_stop", 3, 12), hides_what_is_left_unfetched),
+        (1, Event("long_stop", 3, 12), seems_well_while_it_catches_up),
         (2, Event("spoilt", 8.2, 1, H2C, after=3, back=1), never_tells_of_a_bad_file),
         (2, Event("corrupt", 8, 1, BOTH, after=2), groups_nothing),
         (3, Event("restart", 8), expects_a_day_every_twelve_hours),
@@ -127,10 +133,10 @@ def test_a_failure_shrinks_to_the_event_that_causes_it(monkeypatch):
             [Event("slip", 5.5, 9, H2C, after=3)], {}, ["feed_silent"], id="slips_and_stays_late"
         ),
         pytest.param(
-            [Event("slip", 3.5, 13, H2C, after=5)],
-            {"nrt_days": 1, "fin_poll_h": 8, "poll_h": 2, "days": 18},
+            [Event("slip", 4.5, 8, H2C, after=4)],
+            {"lags_h": {"H2C": 111, "JA3": 1}, "nrt_days": 5, "fin_poll_h": 12, "poll_h": 2},
             ["feed_silent"],
-            id="catches_up_outside_the_window",
+            id="slow_polls_outside_the_window_are_no_silence",
         ),
         pytest.param(
             [Event("outage", 4.1, 5)],

@@ -262,3 +262,15 @@ async def test_a_slow_download_holds_up_no_other_file_of_its_day():
         world.put(aged(1, "JA3"), data=b"a longer day")
         await asyncio.sleep(HOUR)
         assert not world.lacks()
+
+
+@virtual
+async def test_the_days_that_a_satellites_new_file_passes_over_are_taken_at_once():
+    world = World(12, poll=5 * MINUTE, fin_poll=DAY)
+    for age in range(1, 11):
+        del world.files[aged(age).day][aged(age)]
+    async with world.running():
+        await asyncio.sleep(HOUR)
+        world.put(*(aged(age) for age in range(1, 11)))
+        await asyncio.sleep(20 * MINUTE)
+        assert not world.lacks()

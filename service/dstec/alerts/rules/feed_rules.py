@@ -173,13 +173,14 @@ def same_stop(
     """The silences of other satellites whose data has the same `stop`, and lacks the same time.
 
     A day that the archive skips is missed sooner on a prompter one, whose silence may be over
-    before this feed is due. One that is firing and began together with this is grouped instead.
+    before this feed is due. One that began with this and still lasts is grouped with it instead.
     """
     slack_s = watch.silent_after_s / 2
     for name, other in context.watches.items():
         lag_s = other.rhythm.usual_lag_s
         is_prompter = lag_s < watch.rhythm.usual_lag_s - slack_s / 2
-        if other is not watch and (is_prompter or not context.state.find("feed_silent", name)):
+        is_over = context.now - other.heard < other.silent_after_s
+        if other is not watch and (is_prompter or is_over):
             began = (stop + lag_s - slack_s, stop + lag_s + slack_s)
             yield Cause("feed_silent", name, (lacking[0] + lag_s, lacking[1] + lag_s), began)
 

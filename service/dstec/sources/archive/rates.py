@@ -13,6 +13,7 @@ _RECENT_FIN_POLLS = 6  # A change to a recent day is taken within this many fin_
 _OLD_FIN_POLLS = 7 * 24  # And to an older one within this many, or a week if that is less.
 _SHARE_OF_BOUND = 11 / 12  # A period leaves this much room for the look itself to be late.
 _NEXT_FILE_POLLS = 10
+_NEXT_FILE_LONGEST_S = 2 * HOUR  # With slow polls, a longer wait would seem the feed's silence.
 
 
 class Window(NamedTuple):
@@ -72,5 +73,5 @@ def period_s(
     if in_window:
         return min(full_s, period)
     if need is Need.NEXT and age_days <= RECENT_DAYS:
-        return min(_NEXT_FILE_POLLS * full_s, period / 4)
+        return min(_NEXT_FILE_POLLS * full_s, max(full_s, _NEXT_FILE_LONGEST_S), period / 4)
     return period if need is Need.USUAL else period / 4
