@@ -1,5 +1,7 @@
 """The errors that a user is meant to read."""
 
+import contextlib
+from collections.abc import Iterator
 from typing import Literal
 
 from dstec.redaction import scrub
@@ -45,6 +47,15 @@ class ContentError(Exception):
         self.cause = cause
         self.line = line
         self.code = code
+
+
+@contextlib.contextmanager
+def refusing(file: str) -> Iterator[None]:
+    """Turn a ContentError into a FileRefusedError that names the file."""
+    try:
+        yield
+    except ContentError as error:
+        raise FileRefusedError(file, error.cause, error.line, error.code) from None
 
 
 class BrokerError(DstecError):

@@ -186,7 +186,7 @@ def test_a_prn_depends_on_the_code_alone_unless_two_collide():
 @pytest.mark.parametrize(
     ("orbit", "cause"),
     [
-        (lambda: elements_text("JA3", DAY), "no orbit of HY-2C covers"),
+        (lambda: elements_text("JA3", DAY), "the elements are those of JASON-3, so give"),
         (lambda: sp3_text(truth().track, DAY + timedelta(2)), "no orbit of HY-2C covers"),
         (lambda: sp3_text(truth("JA3").track, DAY), "misses the measured Doppler"),
         (lambda: elements_text("H2C", DAY, ahead_deg=2), "misses the measured Doppler"),

@@ -104,6 +104,21 @@ def test_phases_are_found_by_the_header_and_scaled(lines):
     assert np.array_equal(read(lines).cycles, clean.cycles[:, ::-1] / (10, 1))
 
 
+def test_a_lost_line_never_gives_the_next_records_values_as_phases(lines):
+    types = lines[4][6:60].split()
+    put(lines, 4, 6, "".join(f"{name:>4}" for name in (*types[5:], *types[:5])))
+    for at in [index for index, line in enumerate(lines) if line.startswith("D")]:
+        if at > epoch_at(lines, 0):
+            first, second = lines[at : at + 2]
+            lines[at : at + 2] = first[:3] + second[3:], second[:3] + first[3:]
+    clean, at = samples(read(lines)), epoch_at(lines)
+    del lines[at + 2]
+    found = read(lines)
+    assert [fault.split(":")[0] for fault in found.faults] == [f"line {at + 2}"]
+    assert len(found.epoch) == len(clean) - 1
+    assert all(each in clean for each in samples(found))
+
+
 def test_absent_clock_offsets_come_from_their_neighbours_or_the_header(lines):
     clean = read(lines)
     for index in (epoch_at(lines, 0), epoch_at(lines)):

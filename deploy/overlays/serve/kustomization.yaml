@@ -5,5 +5,6 @@ namespace: dstec
 resources:
   - ../production
   - deployment.yaml
+  - rules.yaml
 images:
   - {name: doris-dstec, newName: registry.example/doris-dstec}  # Where you pushed it.

@@ -39,6 +39,11 @@ _SCATTERS = 4
 _LONE_STEP_TECU = 3.0  # The limit where the neighbours are too few.
 
 
+def codes_in(rows: Rows) -> list[str]:
+    """The codes of the beacons that have rows."""
+    return [code.decode() for code in np.unique(rows["beacon"]).tolist()]
+
+
 def pass_starts(beacon: NDArray[np.bytes_], epoch: Integers) -> Mask:
     """Which rows begin a pass, given rows by beacon and then by time."""
     starts = np.ones(len(epoch), np.bool_)

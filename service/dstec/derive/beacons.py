@@ -8,7 +8,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from dstec.derive.text import lines_of
-from dstec.errors import ContentError, FileRefusedError
+from dstec.errors import ContentError, refusing
 from dstec.ionosphere import geometry
 from dstec.ionosphere.sites import BEACONS, Beacon
 from dstec.wording import excerpt
@@ -43,10 +43,8 @@ def prns_of(codes: Iterable[str], taken: dict[str, str]) -> dict[str, str]:
 
 def read_sinex(file: str, data: bytes) -> dict[str, Beacon]:
     """The positions in a SINEX file's SOLUTION/ESTIMATE, by code. Raises FileRefusedError."""
-    try:
+    with refusing(file):
         return _read_sinex(lines_of(data, "a SINEX file"))
-    except ContentError as error:
-        raise FileRefusedError(file, error.cause, error.line, error.code) from None
 
 
 def _read_sinex(lines: list[str]) -> dict[str, Beacon]:

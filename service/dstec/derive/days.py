@@ -7,7 +7,7 @@ show, so a later run can go on exactly as if it had been given all the RINEX at 
 import contextlib
 import re
 from collections.abc import Iterator, Sequence
-from datetime import date, timedelta
+from datetime import date
 from pathlib import Path
 from typing import Literal
 
@@ -119,10 +119,10 @@ class Folder:
             touched = is_new[own].any() or len(after.rows) != len(before.rows)
             if not (touched or (before.data and after.spans != before.spans)):
                 continue
-            methods = [part.method for part in parts if _is_near(part.span, day)]
+            methods = [part.method for part in parts if day in _days_near([part.span])]
             methods += [] if is_new[own].all() else [before.method]
             after.method = {key: {it for each in methods for it in each[key]} for key in _METHOD}
-            after.prns = prns_of(_codes(after.rows), before.prns)
+            after.prns = prns_of(arcs.codes_in(after.rows), before.prns)
             path = self.path(satellite, day)
             texts.append(_packed(path, satellite, day, after))
             changes.append(
@@ -173,11 +173,7 @@ def _days_near(spans: Sequence[Span]) -> list[date]:
         for first, last in spans
         for number in range((first - _LONGEST_PASS) // DAY, (last + _LONGEST_PASS) // DAY + 1)
     }
-    return [date(1970, 1, 1) + timedelta(number) for number in sorted(numbers)]
-
-
-def _is_near(span: Span, day: date) -> bool:
-    return day in _days_near([span])
+    return [gpstime.to_gpst(number * DAY).date() for number in sorted(numbers)]
 
 
 def _clipped(spans: Sequence[Span], day: date) -> list[Span]:
@@ -186,10 +182,6 @@ def _clipped(spans: Sequence[Span], day: date) -> list[Span]:
     merged = merge_spans(list(spans), _BRIDGE)
     clipped = [(int(max(first, start)), int(min(last, start + DAY))) for first, last in merged]
     return [(first, last) for first, last in clipped if first <= last]
-
-
-def _codes(rows: Rows) -> list[str]:
-    return [code.decode() for code in np.unique(rows["beacon"]).tolist()]
 
 
 def _lacking(before: Rows, after: Rows) -> int:

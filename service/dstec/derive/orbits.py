@@ -11,12 +11,11 @@ import numpy as np
 from sgp4.api import Satrec
 from sgp4.io import compute_checksum
 
-from dstec.derive.text import lines_of, says_simulated
-from dstec.errors import ContentError, FileRefusedError
+from dstec.derive.text import lines_of, says_simulated, what_it_is
+from dstec.errors import ContentError, refusing
 from dstec.parsing import gpstime
 from dstec.parsing.arrays import Floats, Integers
 from dstec.parsing.gpstime import DAY, SECOND, TAI_AHEAD_S
-from dstec.parsing.preamble import other_product
 from dstec.wording import excerpt
 
 _EXPECTED = "an SP3 orbit or two-line elements"
@@ -122,11 +121,9 @@ class Orbits:
 
     def add(self, file: str, data: bytes) -> None:
         """Add a file of either kind, whole or not at all. Raises FileRefusedError."""
-        try:
+        with refusing(file):
             lines = lines_of(data, _EXPECTED)
             (self._add_sp3 if _SP3_START.match(lines[0]) else self._add_elements)(lines)
-        except ContentError as error:
-            raise FileRefusedError(file, error.cause, error.line, error.code) from None
 
     def _add_sp3(self, lines: list[str]) -> None:
         simulated = any(says_simulated(line) for line in lines if line.startswith("/*"))
@@ -194,9 +191,7 @@ def _read_elements(lines: list[str]) -> list[tuple[str, str]]:
     """The pairs of element lines. Any other line is a name. Raises ContentError."""
     numbered = [(at, it.rstrip()) for at, it in enumerate(lines, 1) if it.startswith(("1 ", "2 "))]
     if not numbered:
-        what = other_product(lines[0])
-        found = f"it is {what}" if what else f"it begins {excerpt(lines[0])}"
-        raise ContentError(f"it is not {_EXPECTED}: {found}", code="other_format")
+        raise ContentError(f"it is not {_EXPECTED}: {what_it_is(lines[0])}", code="other_format")
     for index, (number, line) in enumerate(numbered):
         mate = numbered[index - index % 2][1]
         if not _ELEMENT_LINES[index % 2].fullmatch(line) or line[2:7] != mate[2:7]:

@@ -13,12 +13,11 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from dstec.derive.satellites import SATELLITES, Satellite, find_satellite
-from dstec.derive.text import says_simulated, text_of
-from dstec.errors import ContentError, FileRefusedError
+from dstec.derive.text import says_simulated, text_of, what_it_is
+from dstec.errors import ContentError, refusing
 from dstec.parsing import gpstime
 from dstec.parsing.arrays import Floats, Integers, Mask
 from dstec.parsing.gpstime import DAY, SECOND, TAI_AHEAD_S
-from dstec.parsing.preamble import other_product
 from dstec.wording import counted, excerpt
 
 Bytes = NDArray[np.uint8]
@@ -56,18 +55,15 @@ class Observations(Struct):
     incomplete: int  # Records that lack a phase.
     faults: list[str]  # Each names a line whose data is left out.
     warnings: list[str]
-    cut_short: bool
 
 
 def read_rinex(file: str, data: bytes) -> Observations:
     """Parse a plain, gzip or .Z file. Raises FileRefusedError."""
-    try:
+    with refusing(file):
         text, truncated = text_of(data, _EXPECTED)
         lines = _Lines(text)
         del text
         return _Body(lines, _Header(lines)).read(truncated)
-    except ContentError as error:
-        raise FileRefusedError(file, error.cause, error.line, error.code) from None
 
 
 class _Lines:
@@ -170,8 +166,7 @@ class _Header:
 def _check_kind(first: str) -> None:
     """Refuse a file whose first line is not that of DORIS RINEX 3."""
     if "RINEX VERSION" not in first:
-        what = other_product(first)
-        found = f"it is {what}" if what else f"it begins {excerpt(first)}"
+        found = what_it_is(first)
     elif first[:9].strip()[:1] != "3" or (first[20:21], first[40:41]) != ("O", "D"):
         found = f"its version, type and system are {excerpt(' '.join(first[:60].split()))}"
     else:
@@ -242,7 +237,6 @@ class _Body:
             int((sound & ~whole).sum()),
             self._named_faults(),
             self._warnings,
-            cut_short or truncated,
         )
 
     def _structure(self) -> tuple[Integers, Floats, Floats, Integers]:
@@ -300,10 +294,8 @@ class _Body:
         spans = ((1, 6), (6, 9), (9, 12), (12, 15), (15, 18), (18, 31))
         parts = np.array([_numbers(block[:, start:end]) for start, end in spans]).T
         offset_s = _numbers(block[:, 37:56])
-        valid = ((parts >= (1990, 1, 1, 0, 0, 0)) & (parts < (2200, 13, 32, 24, 60, 61))).all(
-            axis=1
-        )
-        valid &= ~(abs(offset_s) > _MAX_OFFSET_S)
+        in_range = (parts >= (1990, 1, 1, 0, 0, 0)) & (parts < (2200, 13, 32, 24, 60, 61))
+        valid = in_range.all(axis=1) & ~(abs(offset_s) > _MAX_OFFSET_S)
         year, month, day, hour, minute, second = np.where(valid, parts.T, 1)
         months = ((year - 1970) * 12 + month - 1).astype(np.int64).astype("datetime64[M]")
         days = months.astype("datetime64[D]") + (day - 1).astype(np.int64)
@@ -357,6 +349,8 @@ class _Body:
             # A line that has lost or gained a character would still give a number, but a wrong one.
             shifted = (block[:, 10] != ord(".")) | (block[:, 13] == _SPACE)
             values[shifted & (abs(values) > 0)] = np.inf
+            if below:  # If the record has lost that line, this is one of the next record.
+                values[self._lines.columns(lines, 0, 1).ravel() != _SPACE] = np.inf
             cycles[:, column] = values / scale
             lost_lock |= ~np.isin(block[:, 15], list(b" 0"))
         bad = records[np.isinf(cycles).any(axis=1)]

@@ -6,11 +6,11 @@ from itertools import pairwise
 import numpy as np
 from msgspec import Struct
 
-from dstec.derive.arcs import ROW, Rows, pass_starts
+from dstec.derive.arcs import ROW, Rows, Span, codes_in, pass_starts
 from dstec.derive.beacons import antenna_m
 from dstec.derive.orbits import Orbits
 from dstec.derive.rinex import Observations
-from dstec.derive.satellites import Satellite
+from dstec.derive.satellites import SATELLITES, Satellite
 from dstec.errors import FileRefusedError
 from dstec.ionosphere import geometry
 from dstec.ionosphere.sites import BEACONS, Beacon
@@ -54,7 +54,7 @@ class Derived(Struct):
     satellite: Satellite
     simulated: bool
     rows: Rows
-    span: tuple[int, int]  # The first and last epoch that was measured and had an orbit.
+    span: Span  # The first and last epoch that was measured and had an orbit.
     cut_off_deg: float
     method: dict[str, set[str]]  # For the header.
     losses: list[Loss]
@@ -96,7 +96,7 @@ def derive_rows(file: str, found: Observations, recipe: Recipe) -> Derived:
         losses.append(Loss("doppler", text, int(own.sum())))
     rows = signal.rows(covered & ~at_odds, orbit.km)
     above = rows["elevation"] >= recipe.cut_off_deg
-    names = {code.decode() for code in np.unique(rows["beacon"]).tolist()}
+    positions = {"SINEX" if code in recipe.sinex else "bundled table" for code in codes_in(rows)}
     epochs = _in_ticks(found.epoch[orbit.covered])
     return Derived(
         found.satellite,
@@ -104,11 +104,7 @@ def derive_rows(file: str, found: Observations, recipe: Recipe) -> Derived:
         rows[above],
         (int(epochs.min()), int(epochs.max())),
         recipe.cut_off_deg,
-        {
-            "Orbit": orbit.kinds,
-            "Positions": {"SINEX" if code in recipe.sinex else "bundled table" for code in names},
-            "Cut-off": {f"{recipe.cut_off_deg:g} deg"},
-        },
+        {"Orbit": orbit.kinds, "Positions": positions, "Cut-off": {f"{recipe.cut_off_deg:g} deg"}},
         losses,
         [*found.warnings, *orbit.warnings],
         {
@@ -219,13 +215,12 @@ class _ChosenOrbit:
         for name, track in orbits.tracks.items():
             km = track.positions_km(epochs)[index]
             if np.isfinite(km).any():
-                fits.append((signal.orbit_miss_m_s(km), name))
+                fits.append((signal.orbit_miss_m_s(km), name, km))
         # Where the Doppler is too scant to judge by, only a sole orbit can be the right one.
         if judged := [each for each in fits if each[0] or len(fits) == 1]:
-            miss, name = min(judged)
-            track = orbits.tracks[name]
-            if self._take(track.positions_km(epochs)[index], miss, "SP3"):
-                self.simulated = track.simulated
+            miss, name, km = min(judged)
+            if self._take(km, miss, "SP3"):
+                self.simulated = orbits.tracks[name].simulated
         elements = orbits.elements.get(found.satellite.catalogue)
         if elements and not self.covered.all():
             age_days = elements.age_days(found.epoch[~self.covered])
@@ -239,7 +234,7 @@ class _ChosenOrbit:
                         "0.3 degrees off; give nearer ones with --orbit"
                     )
         if not self.covered.any():
-            raise FileRefusedError(file, self._refusal(found))
+            raise FileRefusedError(file, self._refusal(found, orbits))
 
     def _take(self, km: Floats, miss_m_s: float, kind: str, detail: str = "") -> bool:
         """Use these positions where there are none yet, unless they miss the Doppler."""
@@ -252,9 +247,12 @@ class _ChosenOrbit:
         self.kinds.add(kind)
         return True
 
-    def _refusal(self, found: Observations) -> str:
+    def _refusal(self, found: Observations, orbits: Orbits) -> str:
         name, cure = found.satellite.name, "give the right one with --orbit"
         if not self._misfits:
+            others = [it.name for it in SATELLITES.values() if it.catalogue in orbits.elements]
+            if others and name not in others:
+                cure = f"the elements are those of {', '.join(others)}, so {cure}"
             return f"no orbit of {name} covers its data, {_times(found.epoch)}; {cure}"
         miss, kind = min(self._misfits)
         return (

@@ -1,9 +1,10 @@
 """Listing the days of files, a dataset or the stream, again and again, with no row read."""
 
-import contextlib
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple, Protocol
+
+import structlog
 
 from dstec.bus.access import prepare_to_read
 from dstec.bus.connection import Bus
@@ -13,15 +14,23 @@ from dstec.config.settings import Settings
 from dstec.errors import BrokerError, DstecError
 from dstec.ionosphere.sites import SiteTable
 from dstec.parsing.names import DERIVED, NAME_FORM, FileName, parse_name
+from dstec.sources.drop.folder import Signature
 from dstec.state.stored_file import horizon_of
 from dstec.state.tables import Statuses
 from dstec.tables.dataset.store import Dataset, is_dataset
-from dstec.tables.days import OnWarning, TableSource
+from dstec.tables.days import TableSource
 from dstec.tables.inputs.file_days import Files
 from dstec.tables.inputs.files import dstec_files, matches_of, versions_by_day
 from dstec.tables.inputs.stream_days import Stream
 from dstec.tables.scan import is_broker
 from dstec.wording import printable
+
+log = structlog.get_logger()
+
+
+def log_warning(text: str) -> None:
+    """Log what reading a file has to say."""
+    log.warning("file_warning", cause=text)
 
 
 class Listing(NamedTuple):
@@ -42,7 +51,7 @@ class Lister(Protocol):
     async def close(self) -> None: ...
 
 
-def lister_of(locations: Sequence[str], settings: Settings, on_warning: OnWarning) -> Lister:
+def lister_of(locations: Sequence[str], settings: Settings) -> Lister:
     """Raises DstecError for a source that cannot be meant.
 
     Unlike a command that ends, it never starts a broker, which would keep the daemon from its
@@ -56,7 +65,7 @@ def lister_of(locations: Sequence[str], settings: Settings, on_warning: OnWarnin
     for path in (each for location in locations for each in matches_of(location)):
         if not (is_dataset(path) or Path(path).exists()):
             raise DstecError(f"{printable(path)}: there is no such file or folder")
-    return _StorageLister(locations, sites, on_warning)
+    return _StorageLister(locations, sites)
 
 
 class _StorageLister(NamedTuple):
@@ -64,12 +73,11 @@ class _StorageLister(NamedTuple):
 
     locations: Sequence[str]
     sites: SiteTable
-    on_warning: OnWarning
 
     async def list(self) -> Listing:
         places = [each for location in self.locations for each in matches_of(location)]
         if len(places) > 1 or not is_dataset(places[0]):
-            return _list_files(places, self.sites, self.on_warning)
+            return _list_files(places, self.sites)
         dataset = Dataset(places[0])
         if not (signatures := dataset.signatures()):
             raise DstecError(f"{dataset.label}: there is no dataset there")
@@ -79,7 +87,7 @@ class _StorageLister(NamedTuple):
         pass
 
 
-def _list_files(places: Sequence[str], sites: SiteTable, on_warning: OnWarning) -> Listing:
+def _list_files(places: Sequence[str], sites: SiteTable) -> Listing:
     """List files and folders. One misnamed file is told of, and does not stop the others."""
     named, unlisted = [], []
     for path in dstec_files(places):
@@ -92,17 +100,10 @@ def _list_files(places: Sequence[str], sites: SiteTable, on_warning: OnWarning) 
         days = {name: paths for name, paths in days.items() if name.producer != DERIVED}
         unlisted.append("derived files are left out, as they repeat CAS's passes: serve them apart")
     return Listing(
-        Files([path for paths in days.values() for path in paths], sites, on_warning, None),
-        {name: list(map(_file_signature, paths)) for name, paths in days.items()},
+        Files([path for paths in days.values() for path in paths], sites, log_warning, None),
+        {name: list(map(Signature.at, paths)) for name, paths in days.items()},
         unlisted,
     )
-
-
-def _file_signature(path: str) -> object:
-    with contextlib.suppress(OSError):  # Whoever reads it will say why it cannot be read.
-        status = Path(path).stat()
-        return status.st_ino, status.st_size, status.st_ctime_ns
-    return None
 
 
 class _StreamLister:

@@ -6,27 +6,20 @@ from functools import partial
 from itertools import groupby
 
 import numpy as np
-import structlog
 
 from dstec.errors import DstecError
 from dstec.parsing.names import FileName
 from dstec.serve.inventory import REFUSED, Inventory, absent_days
+from dstec.serve.listing import log_warning
 from dstec.tables.column_table import ColumnTable, Texts
 from dstec.tables.columns import TIME_COLUMN, Column, TableKind
 from dstec.tables.days import EXPIRED, LOST, Day, MissingReason, OnWarning, TableSource
 from dstec.tables.query import DAY_MARGIN_S, Query
 from dstec.tables.scan import TableScan, absent_history
 
-log = structlog.get_logger()
-
 MakeScan = Callable[[TableSource, Query, OnWarning], TableScan]
 
 _ROWS_A_PIECE = 2000  # Some tens of milliseconds to encode, after which others get a turn.
-
-
-def log_warning(text: str) -> None:
-    """Log what reading a file has to say."""
-    log.warning("file_warning", cause=text)
 
 
 class _SomeDays:

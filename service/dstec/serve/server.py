@@ -17,7 +17,7 @@ from dstec.errors import DstecError
 from dstec.serve.hapi import Hapi, RequestError, error_response
 from dstec.serve.inventory import Inventory
 from dstec.serve.listing import lister_of
-from dstec.serve.reading import Reading, log_warning
+from dstec.serve.reading import Reading
 from dstec.serve.streaming import Answer, BusyError, Limits, Streamer, on_loop
 from dstec.tables.geojson import Area, FeatureEncoder, TrackScan
 from dstec.tables.query import Query
@@ -54,6 +54,8 @@ def registry_of(inventory: Inventory) -> CollectorRegistry:
     lacking = "Days that are known to have expired, or to be lost, refused or short."
     incomplete = Gauge("dstec_serve_incomplete_days", lacking, registry=registry)
     incomplete.set_function(lambda: len(inventory.reasons(inventory.names)))
+    ready = Gauge("dstec_serve_ready", "1 if /readyz passes.", registry=registry)
+    ready.set_function(lambda: inventory.why_not_ready() is None)
     return registry
 
 
@@ -62,7 +64,7 @@ async def serving(
     locations: Sequence[str], settings: Settings, listen: str, limits: Limits = _LIMITS
 ) -> AsyncIterator[str | None]:
     """Run the server, and give its HOST:PORT. Raises DstecError."""
-    lister = lister_of(locations, settings, log_warning)
+    lister = lister_of(locations, settings)
     inventory, listed = Inventory(), Future[None]()
     registry = registry_of(inventory)
     probes = Probes(registry, inventory.why_dead, inventory.why_not_ready, inventory.warnings)

@@ -28,6 +28,14 @@ class Signature(Struct, frozen=True, gc=False):
     def of(cls, found: os.stat_result) -> "Signature":
         return cls(found.st_mtime_ns, found.st_ctime_ns, found.st_size, found.st_ino)
 
+    @classmethod
+    def at(cls, path: str | Path) -> "Signature | None":
+        """That of a file, or None if it has no status. Whoever reads it will then say why."""
+        try:
+            return cls.of(Path(path).stat())
+        except OSError:
+            return None
+
 
 class Scan(Struct):
     """What a scan found, by path."""
