@@ -257,6 +257,29 @@ async def test_elements_are_refreshed_after_two_hours_and_older_ones_are_kept(
     assert supply.orbits.elements[46469].newest(9).count("\n1 ") == 2
 
 
+async def test_elements_are_asked_for_again_soon_only_if_no_connection_was_made(
+    tmp_path, monkeypatch
+):
+    port, began, requests = unused_port(), time.time(), []
+
+    async def hang_up(reader, writer):
+        requests.append(await reader.readline())
+        writer.close()
+
+    async def refresh_after(seconds):
+        monkeypatch.setattr(time, "time", lambda: began + seconds)
+        await supply.refresh()
+        return len(requests)
+
+    address = f"http://127.0.0.1:{port}/e"
+    supply = orbit_supply.OrbitSupply([address], [SATELLITES["H2C"]], tmp_path, QUICK)
+    await refresh_after(0)
+    assert "cannot be reached" in supply.failures[address]
+    async with await asyncio.start_server(hang_up, "127.0.0.1", port):
+        asked = await refresh_after(1)
+        assert 0 < asked == await refresh_after(7000) < await refresh_after(7300)
+
+
 async def test_an_old_ftp_server_is_read_and_the_address_in_pasv_is_ignored(root):
     path, port = upload(root, 0, 600), unused_port()
     with contextlib.ExitStack() as stack:

@@ -18,7 +18,7 @@ from dstec.derive.text import read_bytes
 from dstec.errors import DstecError, FileRefusedError, describe
 from dstec.output import write_file
 from dstec.sources.drop.folder import Signature
-from dstec.sources.http.client import FetchError, open_http
+from dstec.sources.http.client import FetchError, UnreachableError, open_http
 from dstec.sources.source import digest_of
 from dstec.wording import without_secrets
 
@@ -27,7 +27,7 @@ log = structlog.get_logger()
 REFRESH_S = 2 * 3600  # CelesTrak asks for this much between two requests.
 PLACEHOLDER = "{catalogue}"
 
-_POLLS_AFTER_NO_ANSWER = 5
+_POLLS_IF_UNREACHABLE = 5
 _MAX_BYTES = 8 * 2**20
 _SETS_KEPT = 200  # Of each satellite: some months.
 _PATIENCE_S = 60
@@ -70,7 +70,7 @@ class OrbitSupply:
             self._note("orbits", None)
 
     async def _ask(self, address: str) -> None:
-        """Fetch elements, unless the server has answered, well or badly, in the last two hours."""
+        """Fetch elements, unless a request may have reached the server in the last two hours."""
         if not await off_loop(self._own, self._claim, address):
             return
         label, url, failure = without_secrets(address), URL(address), None
@@ -78,7 +78,7 @@ class OrbitSupply:
             async with open_http(url, self._settings) as http:
                 reply = await http.get(url.with_user(None), _MAX_BYTES)
         except FetchError as error:
-            if error.status:
+            if not isinstance(error, UnreachableError):
                 await off_loop(self._own, self._postpone, address, REFRESH_S)
             self._note(address, f"{label}: {error}")
             return
@@ -108,7 +108,7 @@ class OrbitSupply:
             due = 0
         if 0 < due - time.time() <= REFRESH_S:  # Any later, and the clock has been put back.
             return False
-        self._postpone(address, min(_POLLS_AFTER_NO_ANSWER * self._settings.poll, REFRESH_S))
+        self._postpone(address, min(_POLLS_IF_UNREACHABLE * self._settings.poll, REFRESH_S))
         return True
 
     def _postpone(self, address: str, seconds: float) -> None:
@@ -136,7 +136,7 @@ class OrbitSupply:
         for source in self._paths:
             with contextlib.suppress(DstecError):  # An empty folder may fill later.
                 paths += [path for path, _ in files_in([source])]
-        signature = [(path, path.exists() and Signature.of(path.stat())) for path in paths]
+        signature = [(path, Signature.at(path)) for path in paths]
         if signature == self._signature:
             return
         orbits, refusals = Orbits(), []

@@ -40,6 +40,10 @@ class FetchError(NotTakenError):
         self.status = status
 
 
+class UnreachableError(FetchError):
+    """No connection was made, so the server has not had the request."""
+
+
 class OtherHostError(FetchError):
     """A redirect leads to a host that is not allowed."""
 
@@ -103,9 +107,9 @@ class Http:
             except (aiohttp.ClientSSLError, ssl.SSLError) as error:
                 cause = f"TLS failed: {error}"
             except aiohttp.ClientProxyConnectionError as error:
-                cause = f"the proxy at {_unreachable(error)}"
+                raise UnreachableError(f"the proxy at {_unreachable(error)}") from None
             except aiohttp.ClientConnectorError as error:
-                cause = _unreachable(error)
+                raise UnreachableError(_unreachable(error)) from None
             except aiohttp.ClientResponseError as error:
                 cause = f"a bad answer, or a proxy's refusal: {error.status} {error.message[:100]}"
             except (aiohttp.ClientError, OSError, ValueError) as error:
