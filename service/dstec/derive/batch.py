@@ -13,10 +13,10 @@ from dstec.derive.stec import Derived, Recipe, derive_rows, left_out
 from dstec.derive.text import read_bytes
 from dstec.errors import DstecError, FileRefusedError
 from dstec.ionosphere.sites import Beacon
+from dstec.parsing.names import is_temporary
 from dstec.wording import counted
 
 _ROWS_IN_MEMORY = 60_000  # Over a day of one satellite.
-_ASIDE = (".tmp", ".part", ".crdownload", "~", ".md5", ".sha256")
 
 
 def files_in(paths: Iterable[Path], pattern: str = "") -> list[tuple[Path, bool]]:
@@ -47,7 +47,7 @@ def files_in(paths: Iterable[Path], pattern: str = "") -> list[tuple[Path, bool]
 
 def is_aside(name: str) -> bool:
     """Whether a file is hidden, half copied, a checksum, or one that was derived."""
-    return name.startswith((".", "DRV0")) or name.endswith(_ASIDE)
+    return is_temporary(name) or name.startswith("DRV0") or name.endswith((".md5", ".sha256"))
 
 
 def read_positions(paths: Iterable[Path]) -> dict[str, Beacon]:
