@@ -19,6 +19,7 @@ from dstec.bus.stream import ensure_stream, stream_info
 from dstec.config.broker import EmbeddedSettings, NatsSettings
 from dstec.config.settings import Settings
 from dstec.config.values import Period
+from dstec.errors import BrokerError
 from tests.support.servers import Broker, cluster
 from tests.support.waiting import until
 
@@ -161,6 +162,20 @@ async def test_an_outside_store_survives_the_change_whichever_block_is_newest(st
             assert await records(bus) == [*kept, b"more"]
         await bus.close()
     assert kept[: len(PAYLOADS)] == PAYLOADS
+
+
+async def test_a_writer_gives_up_on_a_store_that_a_power_cut_has_made_unreadable(store):
+    crash_with(store, "compressed")
+    with Broker(store) as broker:
+        bus = Bus(NatsSettings(url=broker.url))
+        await prepare_to_write(bus, patient=False)
+        await commit(bus, [b"appended to the compressed block"])
+        broker.stop()  # Until then the broker may answer from its cache.
+        broker.start()
+        await until(lambda: bus.connections == 2)
+        with pytest.raises(BrokerError, match="cannot read the messages that it has stored"):
+            await prepare_to_write(bus, patient=False)
+        await bus.close()
 
 
 async def test_a_block_that_was_damaged_while_compressed_does_not_cost_the_stream(store):

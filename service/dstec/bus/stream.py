@@ -72,6 +72,21 @@ def check_server(bus: Bus, stream: StreamInfo | None = None) -> None:
             )
 
 
+async def check_readable(bus: Bus, stream: StreamInfo) -> None:
+    """Raise BrokerError if the broker counts messages, and can give neither its first nor its last.
+
+    It would store more, and then lose those too.
+    """
+    if stream.size_bytes and not (
+        await bus.get(last_by_subj="dstec.>") or await bus.get(seq=1, next_by_subj="dstec.>")
+    ):
+        raise BrokerError(
+            f"the broker at {bus.label} cannot read the messages that it has stored, as after a "
+            "power cut with compression on: restart it, which may delete the stream, and then "
+            "run `dstec backfill`"
+        )
+
+
 async def ensure_stream(bus: Bus) -> StreamInfo:
     """Make the stream, or check the one that is there and bring it in line with the settings.
 
@@ -108,6 +123,7 @@ async def ensure_stream(bus: Bus) -> StreamInfo:
             await _compress(bus, config | sizes)
     if info.restart_advice:
         log.error("broker_restart_needed", cause=info.restart_advice)
+    await check_readable(bus, info)
     return info
 
 

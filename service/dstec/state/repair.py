@@ -17,7 +17,7 @@ from dstec.bus.batch import AtomicBatch, FenceLostError
 from dstec.bus.connection import NS, Bus, Stored
 from dstec.bus.history import LastBatch
 from dstec.bus.reader import Reader
-from dstec.bus.stream import check_server, stream_info
+from dstec.bus.stream import check_readable, check_server, stream_info
 from dstec.messages import Activity, Alert
 from dstec.parsing.arc import arc_prefix
 from dstec.parsing.names import FileName
@@ -65,7 +65,9 @@ def went_back(bus: Bus, reached: int) -> None:
 async def _check(bus: Bus) -> None:
     """Notice a stream that has gone back, and mend one that ends in a torn batch."""
     history = bus.history
-    check_server(bus, await stream_info(bus))
+    stream = await stream_info(bus)
+    check_server(bus, stream)
+    await check_readable(bus, stream)
     if history.last_batch and not await _still_holds(bus, history.last_batch):
         went_back(bus, history.last_batch.closing)
     last = await bus.get(last_by_subj=_EVERYTHING)
