@@ -131,7 +131,9 @@ def _faults(chance, history, overlapping):
         if day > history.days - _QUIET_END_DAYS - history.fin_lag_days * (event.kind == "retired"):
             return
         yield event
-        day = event.day + chance.uniform(0, 12) if overlapping else day + chance.uniform(9, 14)
+        # A slip would part a later fault's files by days, and so make two faults of it.
+        overlaps = overlapping and event.kind != "slip"
+        day = event.day + chance.uniform(0, 12) if overlaps else day + chance.uniform(9, 14)
 
 
 def _fault(chance, history, day):

@@ -139,6 +139,18 @@ def test_a_failure_shrinks_to_the_event_that_causes_it(monkeypatch):
             id="slow_polls_outside_the_window_are_no_silence",
         ),
         pytest.param(
+            [Event("stall", 4.31, 2, BOTH)],
+            {"every_h": 4, "lags_h": {"H2C": 3.9, "JA3": 3}, "poll_h": 0.5, "days": 5},
+            ["feed_silent"],
+            id="a_stall_begins_between_two_satellites_deliveries",
+        ),
+        pytest.param(
+            [Event("slip", 5.24, 12, ("CS2", *BOTH), after=1.27)],
+            {"lags_h": {"CS2": 50.1, "H2C": 30.6, "JA3": 30.6}, "start_h": 9.2, "fin_poll_h": 12},
+            ["feed_silent"],
+            id="a_short_slip_of_satellites_with_different_lags",
+        ),
+        pytest.param(
             [Event("outage", 4.1, 5)],
             {"lags_h": {"H2C": 10}, "poll_h": 4, "days": 11},
             ["source_down"],

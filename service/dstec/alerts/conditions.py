@@ -31,7 +31,15 @@ class Cause(NamedTuple):
     key: str
     # If given, the alert must have lasted for half of this period. It then explains for good.
     during: tuple[float, float] | None = None
-    began: tuple[float, float] = (-inf, inf)  # With `during`: its start must lie in this period.
+    # If given, the alert must have begun in this period. That too explains for good.
+    began: tuple[float, float] | None = None
+
+    def fits(self, spell: EndedAlert) -> bool:
+        """Whether one spell of its alert meets `during` and `began`."""
+        if self.began and not self.began[0] <= spell.start <= self.began[1]:
+            return False
+        start, end = self.during or (spell.start, spell.end)
+        return min(end, spell.end) - max(start, spell.start) >= (end - start) / 2
 
 
 class Condition(Struct, frozen=True, kw_only=True, eq=False):
@@ -105,7 +113,7 @@ class Explanations:
 
     def is_pending(self, causes: Iterable[Cause]) -> bool:
         """Whether one of the causes is about to fire, and so is worth waiting for."""
-        return any(name_of(cause) in self.pending for cause in causes if not cause.during)
+        return any(name_of(it) in self.pending for it in causes if not (it.during or it.began))
 
     def covers(self, causes: Sequence[Cause], grace_s: float) -> bool:
         """Whether one of the causes holds, or is about to."""
@@ -121,12 +129,10 @@ class Explanations:
     def _page_for(self, cause: Cause, grace_s: float) -> str | None:
         name = name_of(cause)
         entry = self._entries.get(name)
-        if cause.during:
-            start, end = cause.during
+        if cause.during or cause.began:
             spells = [each for each in self._state.ended if each.name == name]
             for spell in (*spells, *([self._so_far(entry)] if entry else [])):
-                covers = min(end, spell.end) - max(start, spell.start) >= (end - start) / 2
-                if covers and cause.began[0] <= spell.start <= cause.began[1]:
+                if cause.fits(spell):
                     return spell.page
             return None
         if entry:

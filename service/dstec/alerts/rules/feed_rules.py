@@ -126,7 +126,7 @@ def _silences(product: str, feeds: list[_Awaited], context: RuleContext) -> Iter
             causes=[*causes, group],
             grace_s=each.after_s,
             fault=product,
-            span=(each.heard, each.heard + each.after_s / 2),
+            span=(each.heard, each.heard + max(each.after_s / 2, each.every_s)),
         )
 
 
@@ -182,7 +182,9 @@ def same_stop(
         is_over = context.now - other.heard < other.silent_after_s
         if other is not watch and (is_prompter or is_over):
             began = (stop + lag_s - slack_s, stop + lag_s + slack_s)
-            yield Cause("feed_silent", name, (lacking[0] + lag_s, lacking[1] + lag_s), began)
+            during = (lacking[0] + lag_s, lacking[1] + lag_s)
+            yield Cause("feed_silent", name, during, began)
+            yield Cause("feed_silent", EVERY_SATELLITE, during)
 
 
 def _source_causes(watch: Watch, context: RuleContext) -> list[Cause]:
@@ -261,6 +263,10 @@ def _late(watch: Watch, group: Cause, context: RuleContext) -> Condition:
         causes.append(Cause("source_down", source_key(watch.source)))
     for key in (name, EVERY_SATELLITE):
         causes += (Cause("feed_silent", key), Cause("feed_silent", key, slip))
+    if behind_s < 2 * watch.silent_after_s:  # A silence so short may have shown only on others.
+        began = (slip[0] - 1.5 * watch.silent_after_s, slip[0])
+        keys = (EVERY_SATELLITE, *(each for each in context.watches if each != name))
+        causes += (Cause("feed_silent", key, began=began) for key in keys)
     return Condition(
         kind="feed_late",
         key=name,
