@@ -15,8 +15,8 @@ from yarl import URL
 
 from dstec.blocking import off_loop, report_progress
 from dstec.config.sources import RemoteSettings
-from dstec.derive.text import MAX_BYTES, TOO_LARGE
-from dstec.errors import DstecError, describe
+from dstec.derive.text import MAX_BYTES, TOO_LARGE, read_bytes
+from dstec.errors import DstecError, FileRefusedError, describe
 from dstec.sources.archive.remote import Download
 from dstec.sources.http.client import open_http
 from dstec.sources.http.tree import Tree, label_of
@@ -87,13 +87,15 @@ class _Disk:
         return await self._call(self._scan, folder)
 
     async def download(self, path: str, validators: dict[str, str]) -> Download | None:
-        return _download_of(await self._call(self._read, path))
+        return _download_of(await self._call(read_bytes, path))
 
     async def _call(self, work: Callable[[Path], T], path: str) -> T:
         try:
             return await off_loop(self._root, work, self._root / path, patience_s=_DISK_PATIENCE_S)
         except OSError as error:
             raise NotTakenError(f"{error.filename or path}: {error.strerror}") from None
+        except FileRefusedError as error:
+            raise NotTakenError(str(error)) from None
 
     def _scan(self, folder: Path) -> dict[str, str] | None:
         self._root.stat()  # A mirror that has gone is a failure, and no empty one.
@@ -107,11 +109,6 @@ class _Disk:
                     if entry.is_file():
                         names[entry.name] = f"{entry.stat().st_size} {entry.stat().st_mtime_ns}"
         return names
-
-    @staticmethod
-    def _read(path: Path) -> bytes:
-        with path.open("rb") as file:
-            return file.read(MAX_BYTES + 1)
 
 
 class _Web:
