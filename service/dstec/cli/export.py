@@ -179,7 +179,7 @@ def export(
     if follow:
         if not dataset or len(sources) > (not nats) or not all(map(is_broker, sources)):
             raise click.UsageError("--follow needs --dataset, and reads one broker and no files")
-        from dstec.tables.dataset.follower_http import follow as follow_stream
+        from dstec.tables.dataset.follower import follow as follow_stream
 
         flags = {"nats.url": nats or next(iter(sources), None), "http.listen": http}
         with contextlib.suppress(StoppedError):

@@ -10,8 +10,7 @@ import msgspec
 from dstec.cli.common import EXIT_BAD_DATA, complain, print_json
 from dstec.errors import FileRefusedError
 from dstec.parsing import gpstime
-from dstec.parsing.names import CAS
-from dstec.parsing.provenance import mixed_producers
+from dstec.parsing.names import CAS, mixed_producers
 from dstec.progress import with_progress
 from dstec.tables.inputs.files import (
     SiteChoice,

@@ -25,7 +25,7 @@ from dstec.cli.export import query_of, range_options
 from dstec.config.settings import MIN_ELEVATION_DEG
 from dstec.messages import Fit, Score, Statistics
 from dstec.output import write_file, writing_text
-from dstec.parsing.provenance import Provenance
+from dstec.parsing.names import Provenance
 from dstec.wording import counted, printable
 
 if TYPE_CHECKING:

@@ -24,6 +24,7 @@ from dstec.cli.common import (
     split_commas,
 )
 from dstec.cli.files import site_option
+from dstec.errors import MissingDataWarning
 from dstec.ionosphere.sites import site_name
 from dstec.messages import TYPES, Activity, Alert, Arc, File, Message, Record, Retraction, Score
 from dstec.times import parse_time
@@ -85,7 +86,6 @@ def tail(
     The exit code is 1 if messages expired before a --durable name could get them.
     """
     from dstec.client.subscription import subscribe
-    from dstec.errors import MissingDataWarning
 
     try:
         subscription = subscribe(

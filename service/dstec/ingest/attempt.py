@@ -22,8 +22,7 @@ from dstec.errors import DstecError
 from dstec.ingest.parsing import Pause
 from dstec.messages import File
 from dstec.parsing.content import Content
-from dstec.parsing.names import CAS, FileName
-from dstec.parsing.provenance import Provenance
+from dstec.parsing.names import CAS, FileName, Provenance
 from dstec.sources.source import Version
 from dstec.state.checkpoint import Checkpoint, FileStatus, Lifetime
 from dstec.state.format import State, load_state

@@ -18,8 +18,7 @@ from dstec.maps.scoring.observations import ArcLabels, Model, Observations, obse
 from dstec.maps.scoring.scores import MapComparison, SiteSums, doubts_about, places_of
 from dstec.maps.scoring.tally import Tallies, tallies_of
 from dstec.messages import Score
-from dstec.parsing.names import FileName, parse_name
-from dstec.parsing.provenance import Provenance, mixed_producers
+from dstec.parsing.names import FileName, Provenance, mixed_producers, parse_name
 from dstec.progress import with_progress
 from dstec.sources.drop.folder import scan
 from dstec.tables.column_table import ColumnTable

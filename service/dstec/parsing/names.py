@@ -1,13 +1,15 @@
-"""File names, which give a file's producer, product, day and satellite."""
+"""File names, which give a file's producer, product, day and satellite, and its provenance."""
 
 import re
 from calendar import isleap
 from collections.abc import Iterable, Mapping, Sequence
 from datetime import date, timedelta
+from typing import NamedTuple
 
 from msgspec import Struct
 from msgspec.structs import replace
 
+from dstec.errors import DstecError
 from dstec.parsing import gpstime
 from dstec.wording import counted
 
@@ -26,6 +28,8 @@ _NAME = re.compile(
 # What a copy, or a browser's second download, adds to a name.
 _COPY = r"(?: ?\(\d+\)|(?: -)? copy(?: \d+)?)*"
 _FINISHED = re.compile(rf"{_COPY}(?:\.(?:gz|gzip|txt|[ct]sv|z|zip|bz2|xz|zst|\d+){_COPY})*", re.I)
+
+_WHOSE = {CAS: "CAS's data", DERIVED: "derived data (DRV0)"}
 
 
 class FileName(Struct, frozen=True, order=True, omit_defaults=True):
@@ -105,3 +109,35 @@ def is_temporary(name: str) -> bool:
 
 def day_folder(day: date) -> str:
     return f"{day:%Y/%j}"
+
+
+class Provenance(NamedTuple):
+    """The kind of data that a file, a stream or a dataset holds. Two kinds are kept apart."""
+
+    simulated: bool = False
+    producer: str = CAS
+
+    @property
+    def label(self) -> str:
+        """A few words for a title or a header."""
+        return f"{'simulated ' * self.simulated}{'derived ' * (self.producer != CAS)}DORIS dSTEC"
+
+    def refuse_other(self, offered: "Provenance", holder: str, cure: str) -> None:
+        """Raise DstecError unless `holder`, which has this kind of data, may take `offered`."""
+        if offered.simulated != self.simulated:
+            held, rule = "simulated data" if self.simulated else "real data", "real and simulated"
+        elif offered.producer != self.producer:
+            held = f"{_WHOSE[self.producer]}, so {_WHOSE[offered.producer]} is refused"
+            rule = "two producers'"
+        else:
+            return
+        raise DstecError(f"{holder} holds {held}, and {rule} data never mix: {cure}")
+
+
+def mixed_producers(names: Iterable[FileName]) -> list[str]:
+    """A sentence if these files are not all of one producer."""
+    sentence = (
+        "there are files of two producers, CAS and DRV (derived), which may hold the same passes: "
+        "give one producer's at a time, or compare the two with `dstec compare`"
+    )
+    return [sentence] if len({name.producer for name in names}) > 1 else []

@@ -1,13 +1,13 @@
 """Arcs as GeoJSON (RFC 7946): the track of each arc's pierce point, with its row as properties."""
 
 from collections.abc import Sequence
-from typing import IO, NamedTuple
+from typing import NamedTuple
 
 import msgspec
 import numpy as np
 
 from dstec.parsing.arrays import Floats
-from dstec.parsing.names import FileName, listed
+from dstec.parsing.names import FileName
 from dstec.tables.column_table import ColumnTable, Texts
 from dstec.tables.columns import COLUMNS, Kind
 from dstec.tables.days import Day, OnWarning, TableSource
@@ -138,23 +138,3 @@ class FeatureEncoder:
     def closing(self, missing: Sequence[str]) -> bytes:
         """The end of the collection, with a sentence for each kind of data that it lacks."""
         return b'\n],"missing":' + msgspec.json.encode(missing) + b"}\n"
-
-
-class GeoJsonWriter:
-    """Writes the tables of a TrackScan to a file, and at the end what the scan has missed."""
-
-    def __init__(self, output: IO[bytes], scan: TableScan) -> None:
-        self._output = output
-        self._scan = scan
-        self._encoder = FeatureEncoder()
-        output.write(self._encoder.opening())
-
-    def write(self, table: ColumnTable) -> None:
-        self._output.write(self._encoder.rows(table))
-
-    def close(self) -> None:
-        missing = self._scan.missing()
-        if refused := sorted(self._scan.refused):
-            missing.append(f"the file is refused, for {listed(refused)}")
-        self._output.write(self._encoder.closing(missing))
-        self._output.flush()

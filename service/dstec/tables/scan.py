@@ -13,8 +13,7 @@ from dstec.client.site_filter import site_table
 from dstec.config.loading import load_settings
 from dstec.errors import DstecError, FileRefusedError
 from dstec.ionosphere.activity import USUAL_OVER_S
-from dstec.parsing.names import FileName, best_products
-from dstec.parsing.provenance import mixed_producers
+from dstec.parsing.names import FileName, best_products, mixed_producers
 from dstec.progress import with_progress
 from dstec.tables.activity import (
     FileArcs,

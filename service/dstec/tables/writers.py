@@ -3,7 +3,7 @@
 import csv
 import importlib
 from collections.abc import Callable, Sequence
-from typing import IO, Any, Protocol
+from typing import IO, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,13 +11,6 @@ from numpy.typing import NDArray
 from dstec.errors import DstecError
 from dstec.tables.column_table import MEASURED, ColumnTable, Texts
 from dstec.tables.columns import Column
-
-
-class Writer(Protocol):
-    """Writes one day's table after another to one output."""
-
-    def write(self, table: ColumnTable) -> None: ...
-    def close(self) -> None: ...
 
 
 def require(purpose: str, extra: str, *modules: str) -> None:
@@ -36,7 +29,6 @@ class CsvWriter:
     """Writes CSV, with a line of column names first."""
 
     def __init__(self, output: IO[str], columns: Sequence[Column]) -> None:
-        self._output = output
         self._writer = csv.writer(output, lineterminator="\n")
         self._columns = columns
         self._writer.writerow([column.name for column in columns])
@@ -44,9 +36,6 @@ class CsvWriter:
     def write(self, table: ColumnTable) -> None:
         cells = (plain_cells(table, each, spell=spreadsheet_text) for each in self._columns)
         self._writer.writerows(zip(*cells, strict=True))
-
-    def close(self) -> None:
-        self._output.flush()
 
 
 def plain_cells(

@@ -13,8 +13,7 @@ from dstec.maps.combination import Combined
 from dstec.maps.ionex.gim import Axis, Gim, Layers
 from dstec.maps.ionex.reader import MISSING, PER_LINE, WIDTH
 from dstec.parsing.gpstime import utc
-from dstec.parsing.names import CAS
-from dstec.parsing.provenance import Provenance
+from dstec.parsing.names import CAS, Provenance
 from dstec.version import __version__
 
 

@@ -32,7 +32,7 @@ from dstec.parsing.names import FileName
 from dstec.state.checkpoint import FileStatus
 from dstec.state.scores import ScoreState
 from dstec.state.stored_file import Condition, file_state, read_file
-from dstec.state.subjects import ALL_SCORE_STATES, score_state_subject
+from dstec.state.subjects import score_state_subject
 from dstec.state.tables import Commit, StateTable, Statuses
 
 log = structlog.get_logger()
@@ -56,10 +56,6 @@ class _DayTallies(Struct):
     fingerprint: str
     tallies: dict[FileName, tuple[int, Tallies]] = {}
     conditions: dict[FileName, Condition] = {}
-
-
-def score_table(bus: Bus) -> StateTable[ScoreState]:
-    return StateTable(bus, ALL_SCORE_STATES, ScoreState)
 
 
 class Scorer:

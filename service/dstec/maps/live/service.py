@@ -18,14 +18,15 @@ from dstec.maps.library import MapLibrary
 from dstec.maps.live.combiner import Combiner
 from dstec.maps.live.fetching import MapArchive, archives_of
 from dstec.maps.live.folder import MapCache, MapDay, MapFolder, days_of
-from dstec.maps.live.scorer import Scorer, score_table
+from dstec.maps.live.scorer import Scorer
 from dstec.maps.scoring.scores import rank, score_day
 from dstec.maps.scoring.standings import Standing, recent, standings_of
 from dstec.messages import Score
 from dstec.parsing.gpstime import utc
 from dstec.sources.source import SourceTracker
 from dstec.state.scores import ScoreState
-from dstec.state.tables import Statuses
+from dstec.state.subjects import ALL_SCORE_STATES
+from dstec.state.tables import StateTable, Statuses
 from dstec.wording import printable
 
 log = structlog.get_logger()
@@ -50,7 +51,7 @@ class LiveMaps:
     def __init__(self, bus: Bus, settings: Settings, statuses: Statuses) -> None:
         self._settings = score = settings.score
         self._statuses = statuses
-        self._table = score_table(bus)
+        self._table = StateTable(bus, ALL_SCORE_STATES, ScoreState)
         self._library = MapLibrary(self._read_in_worker)
         self._scorer = Scorer(bus, score, statuses, self._table, self._library)
         self._combiner = Combiner(self._library, score.combine_days, settings.nats.simulated)

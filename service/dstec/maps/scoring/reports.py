@@ -16,7 +16,7 @@ from dstec.maps.scoring.tally import ELEVATION_EDGES, LATITUDE_EDGES, band_label
 from dstec.messages import Score, Statistics
 from dstec.output import writing
 from dstec.parsing.arrays import Floats
-from dstec.parsing.provenance import Provenance
+from dstec.parsing.names import Provenance
 from dstec.tables.writers import spreadsheet_text
 
 if TYPE_CHECKING:

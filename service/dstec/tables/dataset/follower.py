@@ -11,17 +11,21 @@ from collections.abc import Callable
 import structlog
 from prometheus_client import CollectorRegistry, Counter, Gauge, ProcessCollector
 
-from dstec.bus.connection import NS
+from dstec.bus.connection import NS, Bus
 from dstec.bus.reader import Reader
 from dstec.bus.stream import stream_info
+from dstec.client.session import running_broker
+from dstec.client.site_filter import site_table
+from dstec.config.settings import Settings
 from dstec.errors import BrokerError, DstecError
 from dstec.parsing.names import FileName
 from dstec.state.subjects import ALL_STATUSES
-from dstec.tables.dataset.store import Signature, StorageError
+from dstec.tables.dataset.store import Dataset, Signature, StorageError
 from dstec.tables.dataset.update import KEPT, Updater
 from dstec.tables.days import MissingReason, describe_missing
 from dstec.tables.inputs.stream_days import Stream, name_in
 from dstec.tables.query import Query
+from dstec.telemetry.probes import Probes, serve_http
 from dstec.wording import duration
 
 log = structlog.get_logger()
@@ -34,6 +38,9 @@ _LONGEST_SWEEP_S = 600
 _SWEEP_SHARE = 0.01  # Of its time that the follower spends listing a large dataset.
 _READ_AT_START = 300  # Stored days: about two weeks of both products of nine satellites.
 _CHECKING_S = 5  # How long stored days are checked before the stream has its turn again.
+
+
+_DEFAULT_PORT = 8081  # The daemon has 8080.
 
 
 class Follower:
@@ -189,3 +196,20 @@ class Follower:
             self._written.inc()
         if action in ("written", "migrated"):
             log.info(f"day_{action}", file=name.spelt())
+
+
+async def follow(settings: Settings, location: str, query: Query) -> None:
+    """Keep a dataset current for ever. It waits for a broker or a stream that is not there yet."""
+    updater = Updater(Dataset(location))
+    async with contextlib.AsyncExitStack() as stack:
+        bus = Bus(running_broker(settings))
+        stack.push_async_callback(bus.close)
+        follower = Follower(Stream(bus, site_table(settings)), updater, query)
+        probes = Probes(
+            follower.registry, follower.why_dead, follower.why_not_ready, follower.warnings
+        )
+        async with serve_http(settings.http.listen, _DEFAULT_PORT, probes) as address:
+            log.info(
+                "started", dataset=updater.dataset.label, broker=bus.label, http=address or "off"
+            )
+            await follower.run()

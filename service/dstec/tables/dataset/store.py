@@ -23,8 +23,7 @@ from dstec.blocking import HungError, off_loop
 from dstec.errors import DstecError, describe
 from dstec.locks import locked_if_possible
 from dstec.output import WriteError, remove_leftovers, write_file
-from dstec.parsing.names import CAS, FileName
-from dstec.parsing.provenance import Provenance
+from dstec.parsing.names import CAS, FileName, Provenance
 from dstec.tables.column_table import ColumnTable, Texts
 from dstec.tables.columns import COLUMNS, KINDS, Column, Kind
 from dstec.tables.dataset.migrations import MIGRATIONS, migrate_arcs, migrate_records
@@ -133,10 +132,8 @@ class Dataset:
         self.local = "://" not in location
         self._held: Provenance | None = None
         if self.local:
-            self._files, self._root = (
-                fs.LocalFileSystem(),
-                str(Path(location).expanduser().absolute()),
-            )
+            self._files = fs.LocalFileSystem()
+            self._root = str(Path(location).expanduser().absolute())
         elif location.startswith("s3://"):
             with self._storage():
                 self._files, self._root = fs.FileSystem.from_uri(_with_aws_variables(location))

@@ -18,8 +18,7 @@ from dstec.parsing import gpstime
 from dstec.parsing.arc import ArcRows, arc_prefix, checked_arcs, key_of, records_of
 from dstec.parsing.blocks import Piece
 from dstec.parsing.content import Content
-from dstec.parsing.names import FileName
-from dstec.parsing.provenance import Provenance
+from dstec.parsing.names import FileName, Provenance
 from dstec.parsing.rows import Rejections
 from dstec.tables.column_table import MEASURED, REFERENCES, ColumnTable
 from dstec.tables.columns import KINDS, Kind

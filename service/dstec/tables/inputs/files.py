@@ -18,8 +18,7 @@ from msgspec.structs import replace
 from dstec.client.selection import Choice, Selection
 from dstec.errors import DstecError, FileRefusedError
 from dstec.messages import Record
-from dstec.parsing.names import NAME_FORM, FileName, is_temporary, parse_name
-from dstec.parsing.provenance import mixed_producers
+from dstec.parsing.names import NAME_FORM, FileName, is_temporary, mixed_producers, parse_name
 from dstec.wording import counted, printable
 
 if TYPE_CHECKING:  # The parser loads numpy, which `import dstec` should not wait for.

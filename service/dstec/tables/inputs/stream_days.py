@@ -5,6 +5,7 @@ records as columns, so single records are read only for open arcs and odd ones.
 """
 
 import struct
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from operator import attrgetter
 from typing import NamedTuple
@@ -15,21 +16,30 @@ from msgspec import Struct
 from numpy.typing import NDArray
 
 from dstec.arcs.comparison import fingerprint_of
-from dstec.arcs.site_stats import same_site
+from dstec.arcs.site_stats import same_site, site_label
 from dstec.bus.access import outlasting_election
 from dstec.bus.connection import Bus, Stored
 from dstec.client.fold import Fold
+from dstec.ionosphere.irregularity import irregularity_of_message
 from dstec.ionosphere.locate import located_sites
 from dstec.ionosphere.sites import SiteTable
 from dstec.messages import Arc, Record, Site, decode
 from dstec.parsing import gpstime
 from dstec.parsing.arc import arc_prefix, digest_of_rows, key_of
 from dstec.parsing.checks import CUT_OFF, cut_off, with_cut_off
+from dstec.parsing.content import FUTURE_EPOCH
 from dstec.parsing.names import FileName
-from dstec.state.activity import FileLevels
+from dstec.state.activity import FileLevels, StoredArc
 from dstec.state.audit import count_messages
-from dstec.state.checkpoint import UNACCOUNTED, ArcState
-from dstec.state.stored_file import FileState, beacon_of, cause_of_shortfall, file_state, read_file
+from dstec.state.checkpoint import UNACCOUNTED, ArcMessageKey, ArcState
+from dstec.state.stored_file import (
+    FileState,
+    StoredFile,
+    beacon_of,
+    cause_of_shortfall,
+    file_state,
+    read_file,
+)
 from dstec.state.subjects import ALERT_STATE, levels_subject
 from dstec.state.tables import Statuses, read_state
 from dstec.tables.column_table import (
@@ -43,12 +53,13 @@ from dstec.tables.column_table import (
 )
 from dstec.tables.columns import ANGLES, Kind
 from dstec.tables.days import EXPIRED, LOST, NOT_PUBLISHED, REJECTED, DayRows, MissingReason, Origin
-from dstec.tables.inputs.stream_levels import updated_levels
 from dstec.tables.query import Query
 
 _HALF_PASS_S = 1800  # No row is further than this from its arc's reference epoch.
 _angles = attrgetter(*ANGLES)
 _measured = attrgetter("stec", "dstec", *ANGLES)
+
+_decode_arc = msgspec.json.Decoder(Arc).decode
 
 
 class _Named(Struct):
@@ -335,3 +346,33 @@ class StreamDay:
 def _joined(rows: Iterable[ArcValues]) -> list[np.ndarray]:
     """The columns of several arcs, one arc after another."""
     return list(np.concatenate([np.empty((0, 11)), *(each.values for each in rows)]).T)
+
+
+async def updated_levels(bus: Bus, state: FileState, stored: FileLevels) -> FileLevels:
+    """Bring a file's levels up to its checkpoint. Only the messages after `stored` are read."""
+    if stored.through and (stored.through >= state.sequence or not state.between_versions):
+        return stored
+    prefix, arcs = arc_prefix(state.status.name), dict(stored.arcs)
+
+    def take(message: Stored) -> None:
+        arc = _decode_arc(message.payload)
+        arcs[arc.arc.removeprefix(prefix)] = _stored_arc(arc)
+
+    keys = (ArcMessageKey("arc", prefix + k, arc.revision, arc.count) for k, arc in arcs.items())
+    earlier = StoredFile("whole", frozenset(), Counter(keys), stored.through)
+    read = await read_file(bus, state, ["arc"], None, take, earlier if stored.through else None)
+    current = {
+        label: arcs[label]
+        for label, arc in state.checkpoint.arcs.items()
+        if label in arcs and (arcs[label].revision, arcs[label].count) == (arc.revision, arc.count)
+    }
+    return FileLevels(read.position, current, read.condition, state.status.first_whole is None)
+
+
+def _stored_arc(arc: Arc) -> StoredArc:
+    site, irregularity = arc.site, irregularity_of_message(arc)
+    if site is None or irregularity is None or FUTURE_EPOCH in arc.flags:
+        return StoredArc(arc.revision, arc.count, None)
+    start, end = arc.start.timestamp(), arc.end.timestamp()
+    level = (start, end, site.lat, site.lon, irregularity, site_label(site))
+    return StoredArc(arc.revision, arc.count, level)
