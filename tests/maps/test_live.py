@@ -44,6 +44,7 @@ async def test_live_scores_equal_the_commands_whichever_comes_first_and_count_on
 
     async def agree(name, file):
         (expected,) = [e for e in await scores(tmp_path, "--gim", maps, file) if e["map"] == name]
+        expected["tied_with_next"] = None  # Only the command tests for ties.
 
         async def latest():
             found = [each for each in await stored(broker.url, "score") if each["map"] == name]
