@@ -7,8 +7,7 @@ import pytest
 from dstec.config.settings import ScoreSettings, Settings
 from dstec.errors import DstecError
 from dstec.maps.ionex.reader import read_ionex
-from dstec.maps.live.fetching import MapArchive, archives_of
-from dstec.maps.live.folder import MapCache
+from dstec.maps.live.sources import MapArchive, MapCache, archives_of
 from dstec.parsing.names import day_folder
 from tests.support.audit import stored
 from tests.support.files import OLD_DAY, name_of, packed, put, today

@@ -14,7 +14,7 @@ from dstec.maps.combination import combine, span_of, weights_of
 from dstec.maps.ionex.gim import Gim
 from dstec.maps.ionex.writer import ionex_bytes
 from dstec.maps.library import MapLibrary
-from dstec.maps.live.folder import MapDay
+from dstec.maps.live.sources import MapDay
 from dstec.maps.scoring.scores import is_inverted, score_day
 from dstec.maps.scoring.standings import comparable, history_of, on_shared_days, pooled
 from dstec.messages import Score

@@ -23,7 +23,7 @@ from dstec.maps.catalogue import COMBINED, Map
 from dstec.maps.ionex.gim import Gim
 from dstec.maps.library import MapLibrary
 from dstec.maps.live.combiner import CombinedDay
-from dstec.maps.live.folder import MapDay
+from dstec.maps.live.sources import MapDay
 from dstec.maps.scoring.observations import observations_of
 from dstec.maps.scoring.scores import MapComparison
 from dstec.maps.scoring.tally import Tallies, tallies_of

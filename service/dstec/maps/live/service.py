@@ -16,9 +16,8 @@ from dstec.maps.catalogue import COMBINED, Map, MapFile
 from dstec.maps.ionex.gim import USUAL_LAT, USUAL_LON, Gim
 from dstec.maps.library import MapLibrary
 from dstec.maps.live.combiner import Combiner
-from dstec.maps.live.fetching import MapArchive, archives_of
-from dstec.maps.live.folder import MapCache, MapDay, MapFolder, days_of
 from dstec.maps.live.scorer import Scorer
+from dstec.maps.live.sources import MapArchive, MapCache, MapDay, MapFolder, archives_of, days_of
 from dstec.maps.scoring.scores import rank, score_day
 from dstec.maps.scoring.standings import Standing, recent, standings_of
 from dstec.messages import Score
