@@ -4,6 +4,7 @@ import random
 from datetime import UTC, date, datetime, timedelta
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 MINUTE, HOUR, DAY = 60, 3600, 86_400
 SATELLITES = ("CS2", "H2C", "H2D", "JA3", "S3A", "S3B", "S6A", "SRL", "SWO")
@@ -127,6 +128,8 @@ def _faults(chance, history, overlapping):
     day = chance.uniform(8, 20)
     while True:
         event = _fault(chance, history, round(day, 2))
+        if overlapping and event.kind in FILE_FAULTS:  # Another on its middle day would split it.
+            event = replace(event, days=1)
         day += event.days + event.after + max(history.lags_h.values()) / 24
         if day > history.days - _QUIET_END_DAYS - history.fin_lag_days * (event.kind == "retired"):
             return

@@ -118,7 +118,7 @@ def test_a_failure_shrinks_to_the_event_that_causes_it(monkeypatch):
     never_resolves(monkeypatch)
     outage = Event("outage", 5, 1)
     others = Event("stop", 2, 1), Event("reprocessed", 3, 1, BOTH, back=3), Event("kill", 20, 1)
-    shrunk = shrink(simulate(history(*others, outage, replicas=2))).history
+    shrunk = shrink(simulate(history(*others, outage))).history
     assert shrunk == replace(history(outage, lags_h={"H2C": 1}), days=shrunk.days)
     assert shrunk.days < 15
 
