@@ -1,4 +1,7 @@
-"""The manual's examples run, and its tables are whole."""
+"""The manual's examples run, its reference is current, and its links lead somewhere.
+
+A block marked `sh` or `python` is run. One marked `text` needs an outside host or never ends.
+"""
 
 import asyncio
 import json
@@ -18,15 +21,23 @@ from dstec.alerts.rules import RULES
 from dstec.cli import main
 from dstec.config.alerts import KINDS
 from dstec.config.loading import load_settings
-from dstec.config.settings import SETTING_TYPES, Settings
+from dstec.config.settings import SECTIONS, SETTING_TYPES, Settings
 from dstec.ionosphere.sites import parse_sites
+from dstec.parsing.satellites import SATELLITE_NAMES
+from dstec.version import __version__
 from tests.support.audit import of_type, stored
 from tests.support.command import dstec, environment
 from tests.support.files import EXAMPLE, EXAMPLE_NAME, ROOT, put
+from tests.support.release import RELEASES
 from tests.support.waiting import until
 from tools import reference
 
-PAGES = {path.stem: path.read_text() for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")]}
+PATHS = {"README": ROOT / "README.md"} | {
+    str(path.relative_to(ROOT / "docs").with_suffix("")): path for path in ROOT.glob("docs/**/*.md")
+}
+PAGES = {name: path.read_text() for name, path in PATHS.items()}
+# The examples of these pages need no daemon, and have tests of their own.
+RUN_APART = ("README", "guides/run", "guides/study", "guides/derive", "serve")
 
 
 def blocks(page, language):
@@ -55,8 +66,7 @@ async def test_make_run_publishes_the_example_and_the_manuals_examples_work_on_i
         assert json.loads(blocks("messages", "json")[0]) == messages[0]
         lines = [
             line
-            for page in PAGES
-            if page not in ("README", "study", "serve")
+            for page in sorted(PAGES.keys() - RUN_APART)
             for block in blocks(page, "sh")
             for line in block.splitlines()
         ]
@@ -71,14 +81,25 @@ async def test_make_run_publishes_the_example_and_the_manuals_examples_work_on_i
                 env=variables,
                 text=True,
             )
-            for code in blocks("subscribing", "python") + blocks("tables", "python")
+            for code in blocks("guides/subscribe", "python") + blocks("tables", "python")
         ]
-        assert [each.split()[0] for each in printed] == ["37", "37", "37", "-18.44"]
+        assert [each.split()[0] for each in printed] == ["37", "37", "-18.44"]
     finally:
         os.killpg(make.pid, signal.SIGINT)
         make.wait(10)
     assert len(lines) >= 6
     assert len(package.read(tmp_path / "drop" / EXAMPLE_NAME)) == EXAMPLE.count("L152")
+
+
+async def test_the_guide_to_running_works_in_an_empty_folder(tmp_path):
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
+    printed = ""
+    for line in "".join(blocks("guides/run", "sh")).splitlines():
+        result = await dstec(tmp_path, *shlex.split(line)[1:])
+        assert result.returncode == 0, (line, result.stderr)
+        printed += result.stdout
+    assert "Terre Adelie" in printed
+    assert len(package.dataframe(tmp_path / "archive")) == 37
 
 
 @pytest.mark.server
@@ -97,7 +118,6 @@ def test_the_help_of_every_flag_is_a_sentence():
         if option.param_type_name == "option"
     ]
     assert [each for each in options if not re.fullmatch(r"[A-Z]\S* \S+ .*\.", each[2], re.S)] == []
-    assert [name for name in main.commands if f"`{name}`" not in PAGES["README"]] == []
 
 
 def test_the_architecture_page_names_every_package_and_only_real_files():
@@ -116,7 +136,7 @@ def test_the_reference_is_up_to_date():
 
 
 def test_every_setting_is_listed_with_its_true_default(tmp_path):
-    page = (reference.FOLDER / "settings.md").read_text()
+    page = PAGES["reference/settings"]
     rows = dict(re.findall(r"^\| `(\w+\.\w+)` \| (?:`(.*?)`)? \|", page, re.M))
     assert rows.keys() == SETTING_TYPES.keys()
     text = "\n".join(f"{name} = {value}" for name, value in rows.items() if value)
@@ -126,8 +146,12 @@ def test_every_setting_is_listed_with_its_true_default(tmp_path):
 
 
 def test_the_example_files_load(tmp_path):
-    (text,) = blocks("settings", "toml")
+    (text,) = blocks("configuration", "toml")
     assert load_settings(put(tmp_path, "c.toml", text), environment={}).alerts.gap_after == 3600
+    (text,) = blocks("guides/operate", "toml")
+    assert (
+        len(load_settings(put(tmp_path, "d.toml", text), environment={}).notify.alertmanager) == 2
+    )
     assert parse_sites("s", *blocks("ionosphere", "csv"))[0].name == "My beacon"
 
 
@@ -137,11 +161,41 @@ def test_the_reference_has_every_alert_and_the_metrics_of_every_command():
     assert sum(each.count("CollectorRegistry()") for each in sources) == len(reference.registries())
 
 
-def test_every_link_leads_somewhere():
+def anchors(path):
+    titles = re.findall(r"^#+ (.*)", path.read_text(), re.M)
+    return {re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles}
+
+
+def test_every_link_leads_somewhere_and_every_page_is_in_the_readme():
     for page, text in PAGES.items():
-        for target, anchor in re.findall(r"\]\(([\w./]+)(?:#([\w-]+))?\)", text):
-            path = (ROOT if page == "README" else ROOT / "docs") / target
+        for target, anchor in re.findall(r"\]\(([\w./-]*)(?:#([\w-]+))?\)", text):
+            path = PATHS[page].parent / target if target else PATHS[page]
             assert path.exists(), (page, target)
-            assert not anchor or re.search(
-                rf"^#+ {anchor.replace('-', ' ')}$", path.read_text(), re.M | re.I
-            )
+            assert not anchor or anchor in anchors(path), (page, target, anchor)
+    assert [page for page in PAGES if f"(docs/{page}.md)" not in PAGES["README"]] == ["README"]
+
+
+def test_every_page_that_the_code_names_exists():
+    files = [*ROOT.glob("*.toml"), *ROOT.glob("deploy/**/*.yaml"), *ROOT.glob("service/**/*.py")]
+    named = {page for path in files for page in re.findall(r"docs/([\w/-]+)\.md", path.read_text())}
+    assert named <= PAGES.keys()
+
+
+def test_only_the_page_on_upgrading_names_an_earlier_release():
+    earlier = "|".join(rf"(?<![\d.]){re.escape(each)}(?!\d)" for each in RELEASES)
+    pattern = re.compile(rf"{earlier}|(earlier|older|previous) release", re.I)
+    assert [page for page, text in PAGES.items() if pattern.search(text)] == ["upgrading"]
+    for release in RELEASES:
+        assert f"## From {release} to {__version__}" in PAGES["upgrading"]
+    assert set(re.findall(r"doris-dstec:([\d.]+)", "".join(PAGES.values()))) == {__version__}
+
+
+def test_the_glossary_has_every_satellites_name():
+    rows = re.findall(r"^\| (\w{3}(?:, \w{3})*) \| (.*) \|$", PAGES["glossary"], re.M)
+    pairs = (zip(codes.split(", "), names.split(", "), strict=True) for codes, names in rows)
+    assert {code: name for row in pairs for code, name in row} == SATELLITE_NAMES
+
+
+def test_every_setting_that_a_page_names_exists():
+    pattern = rf"`((?:{'|'.join(SECTIONS)})\.(?!py`|server`)\w+)[` ]"
+    assert set(re.findall(pattern, "".join(PAGES.values()))) == SETTING_TYPES.keys()

@@ -179,7 +179,7 @@ def annotation(schema: dict, key: str) -> str:
 def messages() -> Iterator[str]:
     document = asyncapi()
     yield (
-        "[The stream](../stream.md) says how these fit together. "
+        "[The stream](../messages.md) says how these fit together. "
         "`dstec schema` prints them as JSON Schema or AsyncAPI."
     )
     channels = document["channels"]
@@ -214,7 +214,7 @@ def columns() -> Iterator[str]:
 def version_rules() -> Iterator[str]:
     yield (
         "The first rule that fits a version gives its verdict. "
-        "[Which version wins](../stream.md#which-version-wins) explains them, and their words."
+        "[Which version wins](../messages.md#which-version-wins) explains them, and their words."
     )
     found = re.findall(r'((?:    # .*\n)+)    Rule\("(.*?)"', inspect.getsource(verdict))
     comments = {name: prose(comment.replace("#", "")) for comment, name in found}

@@ -1,4 +1,4 @@
-"""The examples of docs/other-clients.md, on the manifests' own server configuration."""
+"""The examples of docs/subscribing.md, on the manifests' own server configuration."""
 
 import asyncio
 import json
@@ -74,7 +74,7 @@ async def test_the_example_hears_arcs_and_retractions_as_a_subscriber(
 
 async def test_a_stream_with_a_source_copies_the_arcs_and_keeps_them(broker, drop, once):
     await once(**AS_DAEMON)
-    (text,) = re.findall(r"```json\n(.*?)```", (ROOT / "docs/other-clients.md").read_text(), re.S)
+    (text,) = re.findall(r"```json\n(.*?)```", (ROOT / "docs/subscribing.md").read_text(), re.S)
     client = await nats.connect(broker.url, **DAEMON)
     answer = await client.request("$JS.API.STREAM.CREATE.ARCS", text.encode(), 10)
     assert "error" not in json.loads(answer.data)

@@ -56,7 +56,7 @@ def row_count(folder):
 
 
 def test_the_guides_first_commands_work(tmp_path):
-    commands = re.search(r"```sh\n(.*?)```", (ROOT / "docs/derive.md").read_text(), re.S)[1]
+    commands = re.search(r"```sh\n(.*?)```", (ROOT / "docs/guides/derive.md").read_text(), re.S)[1]
     for line in commands.splitlines():
         words = [sys.executable, "-m", *line.removeprefix("python -m ").split()]
         done = subprocess.run(words, cwd=tmp_path, capture_output=True, text=True)

@@ -1,4 +1,4 @@
-"""docs/study.md, cell by cell, in a real Jupyter kernel."""
+"""docs/guides/study.md, cell by cell, in a real Jupyter kernel."""
 
 import asyncio
 import os
@@ -37,7 +37,7 @@ def text_in(outputs):
 @pytest.mark.timeout(600)
 def test_the_study_runs_from_start_to_finish(tmp_path, monkeypatch):
     _, made, sites, plot, one_pass, query, compared = outputs_of(
-        blocks("study", "python"), tmp_path
+        blocks("guides/study", "python"), tmp_path
     )
     assert re.search("every file is sound.*37 days written", text_in(made), re.S)
     assert re.search(r"\d{4} arcs on 3[01] days", text_in(sites))

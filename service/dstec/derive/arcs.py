@@ -31,7 +31,7 @@ Span = tuple[int, int]  # A first and a last epoch.
 _SAME_SAMPLE = SECOND // 2  # Two files can give one sample slightly different times.
 _ORBIT_ERROR_DEG = 3.0  # About the most that an orbit can be off, and still fit the Doppler.
 # A step is a slip if it is further from what its neighbours predict than the floor and so many
-# times their scatter. docs/derive.md says what these catch.
+# times their scatter. docs/derivation.md says what these catch.
 _NEIGHBOURS = 6  # On each side.
 _FEWEST_NEIGHBOURS = 3
 _FLOOR_TECU = 0.5
