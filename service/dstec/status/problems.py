@@ -54,7 +54,7 @@ class Headline(StrEnum):
     SOURCE_FAILING = "Source failing"
     """A source of dSTEC files cannot be read, or an archive has never given one."""
     STARTING = "Starting"
-    """The daemon has not read the stream yet."""
+    """The daemon has not read the stream yet, or for up to 15 minutes is catching up on a stop."""
     NO_DATA = "No data yet"
     """The stream has no record."""
     LATE = "Late"
@@ -74,7 +74,7 @@ class Problem(Struct, frozen=True):
 
     code: str
     """The kind of alert that tells of it, a cause that fails `/readyz`, or one of `no_data`,
-    `data_lost`, `not_fetched`, `clock_skew`, `broker_restart_needed` and `daemon_stuck`."""
+    `data_lost`, `catching_up`, `clock_skew`, `broker_restart_needed` and `daemon_stuck`."""
     severity: Severity
     """`critical` if it stops data from arriving, `warning`, or `info`, which is no fault."""
     subject: str

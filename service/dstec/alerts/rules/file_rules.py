@@ -96,7 +96,7 @@ def low_quality(context: RuleContext) -> Iterator[Condition]:
     rows an hour, sites that can be located, or values that change from row to row. Less is asked of
     part of a day, and nothing of its first 6 hours. The usual is the third best of the feed's 60
     files before. So a slow decline is caught, and a lasting change fires for two months: silence it
-    if you accept it.
+    if you accept it. It resolves once the file is a quarter clear of each threshold.
     """
     for feed in context.index.feeds:
         for status, flaw in feed.flaws(context.now - context.settings.expire_after):
