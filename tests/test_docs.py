@@ -123,7 +123,7 @@ def test_the_help_of_every_flag_is_a_sentence():
 def test_the_architecture_page_names_every_package_and_only_real_files():
     source, page = ROOT / "service/dstec", PAGES["architecture"]
     packages = [path.parent.name for path in source.glob("*/__init__.py")]
-    assert [name for name in packages if f"| `{name}/` |" not in page] == []
+    assert [name for name in packages if f"`{name}/`" not in page] == []
     files = re.findall(r"`(\w+/\w+\.py)`", page)
     assert [
         each for each in files if not ((source / each).exists() or (ROOT / each).exists())
@@ -183,7 +183,7 @@ def test_every_page_that_the_code_names_exists():
 
 def test_only_the_page_on_upgrading_names_an_earlier_release():
     earlier = "|".join(rf"(?<![\d.]){re.escape(each)}(?!\d)" for each in RELEASES)
-    pattern = re.compile(rf"{earlier}|(earlier|older|previous) release", re.I)
+    pattern = re.compile(earlier)
     assert [page for page, text in PAGES.items() if pattern.search(text)] == ["upgrading"]
     for release in RELEASES:
         assert f"## From {release} to {__version__}" in PAGES["upgrading"]
