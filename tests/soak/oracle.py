@@ -309,8 +309,10 @@ class Oracle:
             is_old_gap = alert.kind == "data_gap" and alert.archival
             if not (is_old_gap and now - page.time < self._bound_s):
                 raise CheckFailedError(4, now, f"{_named(alert)} fires: {alert.summary}")
-        is_old = max(self._history.lags_h.values()) * HOUR > _LIVE_WINDOW_S
-        learning = is_old and now < self._history.start + 4 * DAY
+        history, lag_s = self._history, max(self._history.lags_h.values()) * HOUR
+        launches = (history.time(it.day) + lag_s for it in history.events if it.kind == "launched")
+        is_new = any(-DAY <= now - since < 4 * DAY for since in (history.start, *launches))
+        learning = is_new and lag_s > _LIVE_WINDOW_S
         if now >= self._status_due and not (self._firing or learning):
             self._status_due = now + DAY / 2
             exit_code, problems = await status()

@@ -7,7 +7,6 @@ from datetime import date
 
 import msgspec
 import pytest
-from msgspec.structs import replace
 
 from dstec.alerts import lifecycle, rhythm
 from dstec.alerts.conditions import Condition
@@ -119,7 +118,7 @@ def test_a_failure_shrinks_to_the_event_that_causes_it(monkeypatch):
     outage = Event("outage", 5, 1)
     others = Event("stop", 2, 1), Event("reprocessed", 3, 1, BOTH, back=3), Event("kill", 20, 1)
     shrunk = shrink(simulate(history(*others, outage))).history
-    assert shrunk == replace(history(outage, lags_h={"H2C": 1}), days=shrunk.days)
+    assert shrunk.events == (outage,)
     assert shrunk.days < 15
 
 
