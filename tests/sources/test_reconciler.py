@@ -15,7 +15,7 @@ from dstec.parsing.names import FileName
 from dstec.sources.archive.rates import Need, Rates, Window, period_s
 from dstec.sources.archive.reconciler import Reconciler
 from dstec.sources.archive.remote import Download, Entry, Search
-from dstec.sources.archive.schedule import day_at
+from dstec.sources.archive.schedule import Schedule, day_at
 from dstec.sources.source import NotTakenError, SourceTracker
 from dstec.state.archives import unfetched
 from dstec.state.runners import SourceKind
@@ -274,3 +274,16 @@ async def test_the_days_that_a_satellites_new_file_passes_over_are_taken_at_once
         world.put(*(aged(age) for age in range(1, 11)))
         await asyncio.sleep(20 * MINUTE)
         assert not world.lacks()
+
+
+@virtual
+async def test_a_day_that_the_archive_has_leapt_over_is_listed_afresh():
+    stream, newest, day = MemoryStream(now), {"NRT": aged(30).day}, aged(28).day
+    schedule = Schedule(rates(), LABEL, stream.holdings(), newest)
+    stream.progress.first["NRT"] = newest["NRT"]
+    schedule.resume(stream.progress, [], now())
+    schedule.update([], now())
+    schedule.looked(day, now())
+    newest["NRT"] = aged(20).day
+    schedule.update([], now())
+    assert schedule.must_list(day, [], 1, now())

@@ -177,13 +177,15 @@ class Looks:
     async def _list(self, state: _Day) -> None:
         """List a day, and queue its due files ahead of other days."""
         day, folder, now = state.day, self._remote.folder(state.day), self._clock()
+        was_owed = self._schedule.is_owed(day)
         if not self._is_given_up(day, now) and await self._renew_listing(state, now):
             entries = self._leave_missed(state, self._due_entries(state, now))
             if state.recalled is None and self._past(state, entries, now):
                 past = self._past(state, state.entries, now)
                 state.recalled = await self._holdings.recall(day, past)
                 state.seen = state.recalled | state.seen
-            self._schedule.looked(day, now)
+            if was_owed or not self._schedule.is_owed(day):  # Else the listing predates the news.
+                self._schedule.looked(day, now)
             for entry in reversed(entries):
                 state.in_hand.add(entry.place)
                 self.workers.add(

@@ -205,6 +205,10 @@ class Schedule:
         """Whether a look at `day` takes in this file, which it lists."""
         return self._is_followed(name, day) and self._due_at(name, day, now) <= now
 
+    def is_owed(self, day: date) -> bool:
+        """Whether there is news that makes all of a day due, such as a leap over it."""
+        return day in self._looked and self._looked[day] is None
+
     def must_list(self, day: date, names: Iterable[FileName], age_s: float, now: float) -> bool:
         """Whether a look needs a new listing, given the last one and its age.
 
@@ -213,7 +217,7 @@ class Schedule:
         """
         listed, today = {(name.product, name.satellite) for name in names}, day_at(now)
         wait_s = min(_RELIST_POLLS * self._round_s, self.rates.fin_poll_s)
-        if (today - day).days <= 1 or age_s >= wait_s:
+        if (today - day).days <= 1 or age_s >= wait_s or self.is_owed(day):
             return True
         for product, window in self.rates.windows.items():
             if window.period_s < wait_s and self.in_window(product, day, now):
