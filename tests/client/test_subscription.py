@@ -46,10 +46,10 @@ async def test_filters(broker, drop, once, example):
     put(drop, EXAMPLE_NAME.replace("NRT", "FIN"), EXAMPLE)
     await once()
     everything = await stored(broker.url)
-    prn = everything[-200]["prn"]
+    prn = [each for each in everything if each.get("satellite") == "JA3"][-200]["prn"]
     for options, wanted in (
-        ({"types": ["arc", "file"]}, lambda each: each["type"] != "record"),
-        ({"product": "fin"}, lambda each: each["product"] == "FIN"),
+        ({"types": ["arc", "file"]}, lambda each: each["type"] in ("arc", "file")),
+        ({"product": "fin"}, lambda each: each.get("product") == "FIN"),
         ({"satellite": "JA3", "beacon": [prn]}, lambda each: each.get("prn") == prn),
     ):
         expected = list(filter(wanted, everything))

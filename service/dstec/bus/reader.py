@@ -243,6 +243,9 @@ class Reader:
         start = _start_after(self.position)
         if self._since and not self.position:
             start = {"deliver_policy": "by_start_time", "opt_start_time": self._since}
+            # Given a time and several filters, NATS 2.15.1 can skip messages. So give a sequence.
+            if first := await self._bus.get(start_time=self._since, next_by_subj="dstec.>"):
+                start = _start_after(first.sequence - 1)
         return await _disposable_consumer(self._bus, name, self._subjects, start)
 
 
