@@ -14,6 +14,7 @@ from tests.soak.history import DAY, FILE_FAULTS, HOUR, MINUTE, Event
 
 _DAYS_BEFORE = 45  # The archive is so much older than the daemon.
 _SHORT_ROWS = 18
+_RHYTHM_KEPT_S = 13 * DAY
 
 
 class Change(NamedTuple):
@@ -69,14 +70,16 @@ class Timeline:
     def _first_sights(self):
         """Part of a day is silent after 6 h until it is seen to grow, as the manual says.
 
-        So a feed that comes in longer pieces may page when it is first followed.
+        So a feed that comes in longer pieces may page when it is first followed, and after
+        a stop so long that all its last files are new.
         """
         history = self.history
         for satellite in history.lags_h if 6 <= history.every_h < 24 else ():
             event = Event("first_sight", 0, satellites=(satellite,))
             times = [at for _, versions in self._of_feeds(event) for at, _ in versions]
-            begin = max(history.start, min(times, default=0))
-            self.faults.append(Fault(event, begin, begin + DAY))
+            returns = [until for since, until in self.stops if until - since > _RHYTHM_KEPT_S]
+            for begin in (max(history.start, min(times, default=0)), *returns):
+                self.faults.append(Fault(event, begin, begin + DAY))
 
     def _of_feeds(self, event):
         """Each file of the event's feeds, with its versions, which may be changed in place."""
