@@ -1,6 +1,6 @@
 """The rules about the flow of data: feed_silent and feed_late."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 from msgspec import Struct
 
@@ -158,7 +158,7 @@ def _silence_causes(awaited: _Awaited, context: RuleContext) -> list[Cause]:
     elif watch.feed.newest:
         due_until = context.now - watch.rhythm.usual_lag_s
         overdue = (due_until - awaited.after_s, due_until)
-        causes += same_stop(watch, watch.feed.newest, overdue, context)
+        causes += same_stop(watch, watch.feed.newest, overdue, _missed_sooner(watch, context))
     for status in watch.feed.front:
         # A bad file stands for the silence until the next day's file is overdue as well.
         next_expected = max(last_change(status), status.name.end_unix_s + watch.rhythm.usual_lag_s)
@@ -167,24 +167,32 @@ def _silence_causes(awaited: _Awaited, context: RuleContext) -> list[Cause]:
     return causes
 
 
+def _missed_sooner(watch: Watch, context: RuleContext) -> Iterator[Watch]:
+    """The other feeds whose silence may explain this one's: prompter ones, and those that are back.
+
+    A silence that began with this one and still lasts is grouped with it instead.
+    """
+    for other in context.watches.values():
+        ahead_s = watch.rhythm.usual_lag_s - other.rhythm.usual_lag_s
+        is_over = context.now - other.heard < other.silent_after_s
+        if other is not watch and (ahead_s > watch.silent_after_s / 4 or is_over):
+            yield other
+
+
 def same_stop(
-    watch: Watch, stop: float, lacking: tuple[float, float], context: RuleContext
+    watch: Watch, stop: float, lacking: tuple[float, float], others: Iterable[Watch]
 ) -> Iterator[Cause]:
     """The silences of other satellites whose data has the same `stop`, and lacks the same time.
 
-    A day that the archive skips is missed sooner on a prompter one, whose silence may be over
-    before this feed is due. One that began with this and still lasts is grouped with it instead.
+    A day that the archive skips is missed on each satellite at a time that depends on its lag.
     """
     slack_s = watch.silent_after_s / 2
-    for name, other in context.watches.items():
+    for other in others:
         lag_s = other.rhythm.usual_lag_s
-        is_prompter = lag_s < watch.rhythm.usual_lag_s - slack_s / 2
-        is_over = context.now - other.heard < other.silent_after_s
-        if other is not watch and (is_prompter or is_over):
-            began = (stop + lag_s - slack_s, stop + lag_s + slack_s)
-            during = (lacking[0] + lag_s, lacking[1] + lag_s)
-            yield Cause("feed_silent", name, during, began)
-            yield Cause("feed_silent", EVERY_SATELLITE, during)
+        began = (stop + lag_s - slack_s, stop + lag_s + slack_s)
+        during = (lacking[0] + lag_s, lacking[1] + lag_s)
+        yield Cause("feed_silent", other.feed.satellite, during, began)
+        yield Cause("feed_silent", EVERY_SATELLITE, during)
 
 
 def _source_causes(watch: Watch, context: RuleContext) -> list[Cause]:

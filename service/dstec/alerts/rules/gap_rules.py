@@ -85,7 +85,7 @@ def _causes(feed: Feed, hole: Hole, context: RuleContext) -> list[Cause]:
                 Cause("feed_silent", EVERY_SATELLITE, during),
                 Cause("feed_silent", feed.satellite, during),
             ]
-        causes += same_stop(watch, hole.start, (hole.start, hole.end), context)
+        causes += same_stop(watch, hole.start, (hole.start, hole.end), context.watches.values())
     return causes
 
 

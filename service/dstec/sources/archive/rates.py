@@ -51,7 +51,7 @@ class Need(Enum):
     """What the stream's copy of a file says about how soon to look at the archive's."""
 
     USUAL = auto()  # It is whole, or none is expected.
-    NEXT = auto()  # It is the one after its satellite's newest.
+    NEXT = auto()  # It will bring its satellite's next data: the newest file, or the one after.
     MISSING = auto()  # Its satellite has files before and after it, or the broker has lost it.
     SHORT = auto()
     BROKEN = auto()  # It was refused, unfinished or passed over.

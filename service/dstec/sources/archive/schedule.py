@@ -16,6 +16,7 @@ from dstec.sources.archive.rates import RECENT_DAYS, Need, Rates, period_s
 from dstec.state.archives import Progress
 from dstec.state.checkpoint import FileStatus
 
+_DAY_OVER_S = HOUR  # A file that reaches this near to midnight is not expected to grow.
 _RELIST_POLLS = 5
 _SHORT = 0.8  # Of the records of the day before or after.
 _AHEAD_DAYS = 3  # How far past a late archive's newest day the window reaches.
@@ -219,13 +220,17 @@ class Schedule:
         wait_s = min(_RELIST_POLLS * self._round_s, self.rates.fin_poll_s)
         if (today - day).days <= 1 or age_s >= wait_s or self.is_owed(day):
             return True
-        for product, window in self.rates.windows.items():
-            if window.period_s < wait_s and self.in_window(product, day, now):
-                spans = self._spans[product]
-                current = [each for each in spans if (day - spans[each][1]).days <= RECENT_DAYS]
-                if not current or any((product, each) not in listed for each in current):
-                    return True
-        return False
+        polled = [
+            product
+            for product, window in self.rates.windows.items()
+            if window.period_s < wait_s and self.in_window(product, day, now)
+        ]
+        for product in polled:
+            spans = self._spans[product]
+            current = [each for each in spans if (day - spans[each][1]).days <= RECENT_DAYS]
+            if not current or any((product, each) not in listed for each in current):
+                return True
+        return not polled
 
     def looked(self, day: date, now: float) -> None:
         """Note that a day has been listed, and that its due files are in hand."""
@@ -251,11 +256,13 @@ class Schedule:
     def need(self, name: FileName, now: float) -> Need:
         """Judge the stream's copy of a file."""
         status = self._held.status(name)
+        first, last = self._spans[name.product].get(name.satellite, (date.max, date.min))
         if status is None:
-            first, last = self._spans[name.product].get(name.satellite, (date.max, date.min))
             if (name.day - last).days == 1:
                 return Need.NEXT
             return Need.MISSING if first < name.day < last else Need.USUAL
+        if name.day == last and (status.newest or 0) < name.end_unix_s - _DAY_OVER_S:
+            return Need.NEXT
         if status.problem or any(offer.passed_over for offer in status.offers):
             return Need.BROKEN
         if self._held.is_lost(name):
