@@ -162,6 +162,12 @@ def test_a_failure_shrinks_to_the_event_that_causes_it(monkeypatch):
             id="skipped_day_of_satellites_with_different_lags",
         ),
         pytest.param(
+            [Event("slip", 4.4, 14, H2C, after=5.5)],
+            {"every_h": 12, "poll_h": 3, "fin_poll_h": 12, "start_h": 3, "days": 20},
+            ["feed_silent"],
+            id="a_late_satellites_file_still_grows",
+        ),
+        pytest.param(
             [Event("stop", 2, 4), Event("stop", 7, 4), Event("stall", 13, 9, H2C, "FIN")],
             {"lags_h": {"H2C": 1}, "fin_lag_days": 5, "fin_days": 7, "days": 20},
             ["feed_silent"],

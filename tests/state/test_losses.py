@@ -147,6 +147,26 @@ async def test_a_daemon_that_has_lost_a_checkpoint_repeats_no_record(broker, bus
     assert await lost(bus) == []
 
 
+async def test_a_writer_repeats_no_record_after_an_older_checkpoint_has_come_back(broker, bus):
+    """The block with the newest checkpoint also holds the tombstone of the one before."""
+    await pipeline_on(bus).take(version(DAYS[1], hours(0.3, day=DAYS[1])), gone)
+    older = await bus.get(last_by_subj=CHECKPOINT)
+    await pipeline_on(bus).take(version(DAYS[1], hours(0.5, day=DAYS[1])), gone)
+    broker.kill()
+    data = broker.newest_block().read_bytes()
+    broker.tear(len(data) - data.rindex(b"dstec.record.NRT"))
+    broker.start()
+    await until(lambda: bus.connections == 2)
+    assert (await bus.get(last_by_subj=CHECKPOINT)).sequence == older.sequence
+    await bus.request("dstec-in.state.other", b"{}")  # So the damage is not at the stream's end.
+    bus.history.lost("went_back")
+    assert await lost(bus) == [MIDDLE]
+    await pipeline_on(bus).take(version(DAYS[1], hours(0.5, day=DAYS[1])), gone)
+    records = await stored(broker.url, "record")
+    assert len({(it["arc"], it["revision"], it["epoch_gpst"]) for it in records}) == len(records)
+    assert await lost(bus, read_all=True) == []
+
+
 async def test_a_bad_bit_that_the_broker_still_counts_is_found_by_reading(broker, bus):
     await publish(bus)
     last = [it async for it in Reader(bus, [RECORDS]).stored() if ARC_ID in it.payload[:100]][-1]
