@@ -33,7 +33,7 @@ def pages_of(result):
     return [kind for _, kind, _ in result.pages]
 
 
-@pytest.mark.parametrize("seed", [2, 3, 4])
+@pytest.mark.parametrize("seed", [2, 3, 27])
 def test_every_check_holds_through_a_seeded_history(seed):
     result = simulate(history_of(seed))
     assert not result.check, result.failure
@@ -162,8 +162,8 @@ def test_a_failure_shrinks_to_the_event_that_causes_it(monkeypatch):
             id="skipped_day_of_satellites_with_different_lags",
         ),
         pytest.param(
-            [Event("slip", 4.4, 14, H2C, after=5.5)],
-            {"every_h": 12, "poll_h": 3, "fin_poll_h": 12, "start_h": 3, "days": 20},
+            [Event("slip", 4.43, 12, H2C, after=5.48)],
+            {"every_h": 4, "poll_h": 1, "fin_poll_h": 12, "start_h": 3, "days": 16},
             ["feed_silent"],
             id="a_late_satellites_file_still_grows",
         ),
