@@ -1,11 +1,13 @@
 """Addresses, handshakes, and servers that stop answering."""
 
+import asyncio
 import threading
 import time
 
 import pytest
 import trustme
 from msgspec.structs import replace
+from nats.aio.client import Client
 
 from dstec.bus.batch import AtomicBatch, FenceLostError
 from dstec.bus.connection import Bus, DiagnosedError
@@ -62,6 +64,23 @@ async def test_a_broker_may_want_the_tls_handshake_first_and_is_still_verified(t
         await bus.close()
         with pytest.raises(BrokerError, match="certificate verify failed"):
             await connects(broker.url, 4)
+
+
+async def test_connecting_gives_up_though_its_cancellation_was_dropped(monkeypatch):
+    dropped = []
+
+    async def fail_as_the_time_runs_out(client, server):
+        if not dropped:
+            try:
+                await asyncio.Event().wait()
+            except asyncio.CancelledError:
+                dropped.append(server)
+        raise ConnectionRefusedError
+
+    monkeypatch.setattr(Client, "_connect_to_server", fail_as_the_time_runs_out)
+    with pytest.raises(BrokerError, match="cannot connect"):
+        await Bus(NatsSettings(url="nats://127.0.0.1:1")).connect(0.5)
+    assert dropped
 
 
 def batch_of(bus, size=1):

@@ -147,4 +147,5 @@ async def test_it_publishes_survives_a_server_and_keeps_subscribers_read_only(
     assert all("permissions violation" in each for each in refused)
     messages = await stored(url.split(",")[1], **daemon)
     assert (folded(messages), breaches(messages)) == (rows_of(hours(2, day=day)), {})
-    assert {each["type"] for each in messages} <= {"record", "arc", "retraction", "file", "alert"}
+    kinds = {"record", "arc", "retraction", "file", "alert", "activity"}
+    assert {each["type"] for each in messages} <= kinds

@@ -292,7 +292,7 @@ class Bus:
                 servers=_addresses(settings.url),
                 name="dstec",
                 max_reconnect_attempts=-1,
-                reconnect_time_wait=0.25,  # type: ignore[arg-type]
+                reconnect_time_wait=0.25,
                 ping_interval=5,
                 max_outstanding_pings=2,
                 user=settings.user or None,

@@ -1,5 +1,6 @@
 """nats-py's client, with our changes. They override private methods, so its version is pinned."""
 
+import asyncio
 import contextlib
 import dataclasses
 import socket
@@ -61,6 +62,7 @@ class NatsClient(Client):
         self._as_written: dict[str, tuple[str, str | None]] = {}
         self._credentials_path, self._credentials = "", RawCredentials("")
         self._default_tls: ssl.SSLContext | None = None
+        self._cancellations: dict[asyncio.Task[Any], int] = {}  # Of the task that is in `connect`.
 
     @property
     def server_id(self) -> str:
@@ -87,6 +89,19 @@ class NatsClient(Client):
         except OSError as error:
             raise DstecError(f"nats.credentials: {path} cannot be read: {error.strerror}") from None
         return self._credentials
+
+    async def connect(self, *arguments: Any, **options: Any) -> None:
+        """Connect, and stop trying once the task is cancelled.
+
+        nats-py waits with `asyncio.wait_for`, which in Python 3.11 drops a cancellation that comes
+        just as an attempt fails. It would then go on trying for ever.
+        """
+        task = asyncio.current_task()
+        self._cancellations = {task: task.cancelling()} if task else {}
+        try:
+            await super().connect(*arguments, **options)
+        finally:
+            self._cancellations = {}
 
     async def move(self) -> None:
         """Connect anew: in a cluster to another server, even if one address stands for them all."""
@@ -115,6 +130,8 @@ class NatsClient(Client):
 
     async def _connect_to_server(self, s: Srv) -> None:
         """Resolve the server's name in a thread of our own, and try each of its addresses."""
+        if any(task.cancelling() > before for task, before in self._cancellations.items()):
+            raise asyncio.CancelledError
         with contextlib.suppress(DstecError):  # It may have been renewed. If not, the old may do.
             await self.load_credentials(self._credentials_path)
         if s.uri.scheme in ("ws", "wss"):  # A WebSocket's request must carry the name.
