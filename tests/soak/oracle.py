@@ -92,6 +92,7 @@ class Oracle:
         self._watched_since = history.start  # The archive has answered a daemon ever since.
         self._status_due = 0
         self._told = []  # The pages, and the alerts that they hold back.
+        self.may_need_an_operator = any(it.event.kind == "long_stop" for it in timeline.faults)
         self.pages = []
         self.counts = Counter()
 

@@ -134,7 +134,7 @@ class _Operator:
                     await self._oracle.check_files(rig.now(), None, rig.status)
 
     async def _cure(self):
-        if any(event.kind == "long_stop" for event in self._history.events):
+        if self._oracle.may_need_an_operator:
             for cure in filter(None, map(cure_of, (await self._rig.status())[1])):
                 await self._rig.backfill(*cure)
 

@@ -33,7 +33,7 @@ def pages_of(result):
     return [kind for _, kind, _ in result.pages]
 
 
-@pytest.mark.parametrize("seed", [2, 3, 27])
+@pytest.mark.parametrize("seed", [27, 151, 160])
 def test_every_check_holds_through_a_seeded_history(seed):
     result = simulate(history_of(seed))
     assert not result.check, result.failure
@@ -166,6 +166,12 @@ def test_a_failure_shrinks_to_the_event_that_causes_it(monkeypatch):
             {"every_h": 4, "poll_h": 1, "fin_poll_h": 12, "start_h": 3, "days": 16},
             ["feed_silent"],
             id="a_late_satellites_file_still_grows",
+        ),
+        pytest.param(
+            [Event("outage", 3, 1), Event("restart", 4.4, 9)],
+            {},
+            ["source_down"],
+            id="restarts_do_not_keep_an_outage_firing",
         ),
         pytest.param(
             [Event("stop", 2, 4), Event("stop", 7, 4), Event("stall", 13, 9, H2C, "FIN")],

@@ -48,6 +48,7 @@ class Timeline:
             apply = self._flawed if event.kind in FILE_FAULTS else getattr(self, f"_{event.kind}")
             apply(event, history.time(event.day), history.time(event.day + event.days))
         self._first_sights()
+        self._starts_after_long_outages()
         changes = (Change(at, name, copy) for name, its in self._files.items() for at, copy in its)
         self.changes = sorted(changes, key=lambda change: change.time)
 
@@ -80,6 +81,20 @@ class Timeline:
             returns = [until for since, until in self.stops if until - since > _RHYTHM_KEPT_S]
             for begin in (max(history.start, min(times, default=0)), *returns):
                 self.faults.append(Fault(event, begin, begin + DAY))
+
+    def _starts_after_long_outages(self):
+        """A start catches up on `catch_up_days`, whatever has kept the archive from being read.
+
+        So an outage with a stop or a restart in it may leave days to an operator, as a long stop.
+        """
+        history, slack_s = self.history, 6 * self.history.poll_h * HOUR
+        for event in (it for it in history.events if it.kind in ("stop", "kill", "restart")):
+            since, until = history.time(event.day), history.time(event.day + event.days)
+            for begin, end in self.outages:
+                first, last = min(begin, since), max(end, until)
+                touches = since < end + slack_s and begin < until + slack_s
+                if touches and last - first > (history.catch_up_days - 1) * DAY:
+                    self.faults.append(Fault(Event("long_stop", event.day), first, last))
 
     def _of_feeds(self, event):
         """Each file of the event's feeds, with its versions, which may be changed in place."""
@@ -215,4 +230,4 @@ class Timeline:
         self.faults.append(Fault(event, begin, end))
 
     def _restart(self, event, begin, end):
-        """One replica stops for `days`, or restarts at once if it is alone. See `run.py`."""
+        """One replica stops for `days`, or restarts at every step if it is alone. See `run.py`."""

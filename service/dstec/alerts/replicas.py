@@ -197,13 +197,16 @@ def _joined_to_past(
     error = tracker.last_error or before.last_error
     # Before its first look, a source has no opinion of what was ignored before the restart.
     ignored = tracker.ignored or ([] if tracker.last_success else before.ignored)
+    healthy_since = past(tracker.healthy_since)
+    if before.healthy_since and not (before.failing or tracker.errors):
+        healthy_since = min(healthy_since, before.healthy_since)  # A restart is no new failure.
     return replace(
         SourceState(**asdict(tracker)),
         since=min(before.since, now),
         failing=[_short(cause) for cause in tracker.failing[:_MAX_LISTED]],
         failure_codes=tracker.failure_codes[:_MAX_LISTED],
         failing_since=past(tracker.failing_since) if tracker.failing_since is not None else None,
-        healthy_since=past(tracker.healthy_since),
+        healthy_since=healthy_since,
         last_success=past(success) if success else None,
         last_error=(past(error[0]), _short(error[1])) if error else None,
         has_given_files=before.has_given_files or tracker.has_given_files or tracker.files > 0,

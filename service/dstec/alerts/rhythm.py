@@ -42,6 +42,7 @@ class Rhythm(Struct, frozen=True):
     uncollected_s: float = 0.0  # How long the last delivery lay at its source, with nobody looking.
     waited_s: float = 0.0  # The same, whether or not anyone was looking.
     behind_since: float = 0.0  # When the first came of the deliveries that lag as the last does.
+    slipped_s: float = 0.0  # How far the lag rose then. It stays while the usual lag catches up.
 
     @property
     def margin_s(self) -> float:
@@ -58,6 +59,10 @@ class _Step(NamedTuple):
     newest: float
     found: bool  # It was there when the feed was first looked at.
     time: float  # When it came, as well as is known.
+
+    @property
+    def lag_s(self) -> float:
+        return self.time - self.newest
 
     def was_unseen(self, unwatched: Unwatched) -> bool:
         """Whether it may have waited at its source, for a daemon to start or for a backfill."""
@@ -79,7 +84,8 @@ def nrt_rhythm(
     is_sample = not (last.status.live or SourceKind.of_label(last.status.source).is_archive)
     dated = paced or (last.written > last.newest and not is_sample)
     midway_s = (lag_s + usual_lag_s) / 2
-    behind = takewhile(lambda step: step.time - step.newest > midway_s, reversed(steps))
+    behind = list(takewhile(lambda step: step.lag_s > midway_s, reversed(steps)))
+    slipped = 0 < len(behind) < len(steps)
     return Rhythm(
         cadence=cadence,
         every_s=every_s,
@@ -91,6 +97,7 @@ def nrt_rhythm(
         uncollected_s=last.taken - last.written if last.was_unseen(unwatched) else 0,
         waited_s=last.taken - last.written,
         behind_since=min((step.time for step in behind), default=last.time),
+        slipped_s=behind[-1].lag_s - steps[-len(behind) - 1].lag_s if slipped else 0,
     )
 
 

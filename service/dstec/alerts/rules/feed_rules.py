@@ -34,9 +34,10 @@ class _Awaited(Struct, eq=False):
     watch: Watch | None = None
     expires: float | None = None
 
-    def is_overdue(self, now: float) -> bool:
-        """Whether it has missed a delivery, though it may not yet count as silent."""
-        return now - self.heard >= max(self.after_s / 2, 1.1 * self.every_s)
+    @property
+    def overdue_at(self) -> float:
+        """When it has missed a delivery, though it may not yet count as silent."""
+        return self.heard + max(self.after_s / 2, 1.1 * self.every_s)
 
 
 def feed_silent(context: RuleContext) -> Iterator[Condition]:
@@ -71,7 +72,7 @@ def _awaited(watches: Sequence[Watch], context: RuleContext) -> list[_Awaited]:
 def _silences(product: str, feeds: list[_Awaited], context: RuleContext) -> Iterator[Condition]:
     """One condition for each silent feed of a product, and one for all if all have stopped."""
     now, state = context.now, context.state
-    if not any(now - each.heard >= each.after_s or each.is_overdue(now) for each in feeds):
+    if not any(now - each.heard >= each.after_s or now >= each.overdue_at for each in feeds):
         return
     last_heard = max(each.heard for each in feeds)
     silent = {it: _silence_causes(it, context) for it in feeds if now - it.heard >= it.after_s}
@@ -81,7 +82,7 @@ def _silences(product: str, feeds: list[_Awaited], context: RuleContext) -> Iter
         if (each.expires is None or each.expires > now)
         and not state.find("feed_silent", feed_key(product, each.satellite))
     ]
-    overdue = [each for each in untold if each.is_overdue(now)]
+    overdue = [each for each in untold if now >= each.overdue_at]
     many = len(untold) >= _SATELLITES_TO_GROUP
     group = Cause("feed_silent", feed_key(product, EVERY_SATELLITE))
     due = {
@@ -126,7 +127,7 @@ def _silences(product: str, feeds: list[_Awaited], context: RuleContext) -> Iter
             causes=[*causes, group],
             grace_s=each.after_s,
             fault=product,
-            span=(each.heard, each.heard + max(each.after_s / 2, each.every_s)),
+            span=(each.heard, each.overdue_at),
         )
 
 
@@ -265,7 +266,7 @@ def _late(watch: Watch, group: Cause, context: RuleContext) -> Condition:
     is_late = watch.lateness > 1 and not (latest and latest.unfinished_since)
     rhythm = watch.rhythm
     behind_s = max(0, rhythm.lag_s - rhythm.usual_lag_s)
-    slip = (rhythm.behind_since - behind_s, rhythm.behind_since)
+    slip = (rhythm.behind_since - max(behind_s, rhythm.slipped_s), rhythm.behind_since)
     causes = _source_causes(watch, context)
     if rhythm.waited_s > behind_s / 2:  # After an outage, an old day may be fetched first.
         causes.append(Cause("source_down", source_key(watch.source)))
