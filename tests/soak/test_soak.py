@@ -33,7 +33,7 @@ def pages_of(result):
     return [kind for _, kind, _ in result.pages]
 
 
-@pytest.mark.parametrize("seed", [27, 151, 160])
+@pytest.mark.parametrize("seed", [27, 151, 160, 219])
 def test_every_check_holds_through_a_seeded_history(seed):
     result = simulate(history_of(seed))
     assert not result.check, result.failure

@@ -86,6 +86,12 @@ def _causes(feed: Feed, hole: Hole, context: RuleContext) -> list[Cause]:
                 Cause("feed_silent", feed.satellite, during),
             ]
         causes += same_stop(watch, hole.start, (hole.start, hole.end), context.watches.values())
+    # A page that has expired can no longer be grouped with, but still stands for the same fault.
+    for entry in context.state.entries:
+        alert = entry.alert
+        is_expired_page = entry.feed == feed.key and not (entry.firing or alert.archival)
+        if is_expired_page and alert.end and 0 <= hole.start - alert.end.timestamp() < DAY:
+            causes.append(Cause(alert.kind, alert.key))
     return causes
 
 
