@@ -43,6 +43,11 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
+def is_url(location: str) -> bool:
+    """Whether a user's text is an address, such as s3://bucket, and not a path."""
+    return "://" in location
+
+
 def without_secrets(url: str) -> str:
     """An address without user, password or query."""
     scheme, _, rest = split_login(url.strip())

@@ -19,7 +19,7 @@ from dstec.cli.common import (
     settings_with_logs,
     split_commas,
 )
-from dstec.wording import counted, printable
+from dstec.wording import counted, is_url, printable
 
 if TYPE_CHECKING:
     from dstec.ingest.backfill import Reading, Summary
@@ -93,7 +93,7 @@ def backfill(
         raise click.UsageError("--to is before --from")
     if force + dry_run + dismiss > 1:
         raise click.UsageError("give only one of --force, --dry-run and --dismiss")
-    remote = "://" in origin or origin.lower() == "cas"
+    remote = is_url(origin) or origin.lower() == "cas"
     if dismiss and not remote:
         raise click.UsageError("--dismiss needs an archive's address, as `dstec status` gives it")
     from dstec.ingest import backfill as work

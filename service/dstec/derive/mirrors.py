@@ -21,6 +21,7 @@ from dstec.sources.archive.remote import Download
 from dstec.sources.http.client import open_http
 from dstec.sources.http.tree import Tree, label_of
 from dstec.sources.source import NotTakenError
+from dstec.wording import is_url
 
 T = TypeVar("T")
 
@@ -55,7 +56,7 @@ async def open_mirror(remote: str, settings: RemoteSettings) -> AsyncIterator[Mi
     """The archive at a URL or in a folder. Raises DstecError for an address of another kind."""
     address = address_of(remote)
     try:
-        url = URL(address) if "://" in address else None
+        url = URL(address) if is_url(address) else None
     except ValueError:
         url = URL()
     if url is None or url.scheme == "file":

@@ -40,13 +40,13 @@ from dstec.tables.days import (
 from dstec.tables.inputs.file_days import Files
 from dstec.tables.inputs.files import matches_of
 from dstec.tables.query import Query
-from dstec.wording import counted
+from dstec.wording import counted, is_url
 
 _BROKER = re.compile(r"(nats|tls|wss?)://.*|[\w.-]+:\d+")
 
 
 def is_broker(location: str) -> bool:
-    return bool(_BROKER.fullmatch(location)) and ("://" in location or not Path(location).exists())
+    return bool(_BROKER.fullmatch(location)) and (is_url(location) or not Path(location).exists())
 
 
 @contextlib.asynccontextmanager

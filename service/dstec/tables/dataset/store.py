@@ -30,7 +30,7 @@ from dstec.tables.dataset.migrations import MIGRATIONS, migrate_arcs, migrate_re
 from dstec.tables.days import Day, DayRows, MissingReason, Origin
 from dstec.tables.query import Query
 from dstec.tables.writers import ParquetWriter, arrow_schema, from_arrow, require
-from dstec.wording import printable, without_secrets
+from dstec.wording import is_url, printable, without_secrets
 
 T = TypeVar("T")
 Signature = dict[Kind, tuple[int, int]]  # The size and the time in ns of each file of a day.
@@ -128,8 +128,8 @@ class Dataset:
         require("A dataset", "parquet", "pyarrow")
         from pyarrow import fs
 
-        self.label = printable(without_secrets(location) if "://" in location else location)
-        self.local = "://" not in location
+        self.local = not is_url(location)
+        self.label = printable(location if self.local else without_secrets(location))
         self._held: Provenance | None = None
         if self.local:
             self._files = fs.LocalFileSystem()

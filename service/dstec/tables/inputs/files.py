@@ -19,7 +19,7 @@ from dstec.client.selection import Choice, Selection
 from dstec.errors import DstecError, FileRefusedError
 from dstec.messages import Record
 from dstec.parsing.names import NAME_FORM, FileName, is_temporary, mixed_producers, parse_name
-from dstec.wording import counted, printable
+from dstec.wording import counted, is_url, printable
 
 if TYPE_CHECKING:  # The parser loads numpy, which `import dstec` should not wait for.
     from dstec.arcs.comparison import Arrival
@@ -44,7 +44,7 @@ def matches_of(location: str) -> list[str]:
 
     A name that exists is no glob. Raises DstecError for one that matches nothing.
     """
-    if not glob.has_magic(location) or "://" in location or os.path.lexists(location):
+    if not glob.has_magic(location) or is_url(location) or os.path.lexists(location):
         return [location]
     matches = sorted(glob.glob(os.path.expanduser(location), recursive=True))  # noqa: PTH111, PTH207
     if not matches:
