@@ -17,7 +17,7 @@ from datetime import UTC, datetime, timedelta
 
 import structlog
 
-from dstec.config.sources import RemoteSettings
+from dstec.config import RemoteSettings
 from tests.support.virtual_time import run_virtually
 
 IS_RELEASED = importlib.util.find_spec("dstec.product") is not None

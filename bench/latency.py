@@ -18,7 +18,7 @@ from bench.sides import commits_of
 from bench.sizes import sized
 from dstec.bus.access import prepare_to_write
 from dstec.bus.connection import Bus
-from dstec.config.broker import NatsSettings
+from dstec.config import NatsSettings
 from dstec.parsing.names import parse_name
 from dstec.parsing.parser import parse
 from dstec.state.checkpoint import Checkpoint, FileStatus

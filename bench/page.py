@@ -11,7 +11,7 @@ from bench.live import taken
 from bench.results import Result
 from dstec.bus.access import prepare_to_write
 from dstec.bus.connection import Bus
-from dstec.config.broker import NatsSettings
+from dstec.config import NatsSettings
 from dstec.parsing.names import PRODUCTS, FileName
 from dstec.simulator.day import SimulatedDay
 from dstec.simulator.orbits import ORBITS

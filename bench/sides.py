@@ -17,9 +17,7 @@ from dstec.arcs.comparison import Arrival
 from dstec.arcs.transition import Transition
 from dstec.bus.access import prepare_to_write
 from dstec.bus.connection import Bus
-from dstec.config.broker import NatsSettings
-from dstec.config.settings import LogSettings, Settings
-from dstec.config.sources import DropSettings
+from dstec.config import DropSettings, LogSettings, NatsSettings, Settings
 from dstec.ingest.pipeline import Pipeline, policy_of
 from dstec.parsing.parser import parse
 from dstec.sources.drop.source import DropFolder

@@ -4,7 +4,7 @@ import pytest
 
 from dstec.bus.access import prepare_to_write
 from dstec.bus.connection import Bus
-from dstec.config.broker import NatsSettings
+from dstec.config import NatsSettings
 from tests.support import clock
 from tests.support.archive import ScriptedArchive
 from tests.support.command import QUICK, Daemon, dstec

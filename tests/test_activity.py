@@ -10,7 +10,7 @@ import pytest
 import dstec
 from dstec.activity import ActivityEngine
 from dstec.bus.connection import Bus
-from dstec.config.broker import NatsSettings
+from dstec.config import NatsSettings
 from dstec.state.tables import Statuses
 from tests.frozen import test_release_1_1_0 as release
 from tests.frozen.test_compatibility import restore

@@ -16,7 +16,7 @@ clock.start()
 import asyncio, json, pathlib, subprocess, sys, time
 from dstec.bus.access import prepare_to_write
 from dstec.bus.connection import Bus
-from dstec.config.broker import NatsSettings
+from dstec.config import NatsSettings
 from tests.support.files import put
 from tests.support.servers import Broker
 

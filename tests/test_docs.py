@@ -19,11 +19,10 @@ import pytest
 import dstec as package
 from dstec.alerts.rules import RULES
 from dstec.cli import main
-from dstec.config.alerts import KINDS
+from dstec.config import KINDS, SECTIONS, SETTING_TYPES, Settings
 from dstec.config.loading import load_settings
-from dstec.config.settings import SECTIONS, SETTING_TYPES, Settings
 from dstec.ionosphere.sites import parse_sites
-from dstec.parsing.satellites import SATELLITE_NAMES
+from dstec.parsing.names import SATELLITE_NAMES
 from dstec.version import __version__
 from tests.support.audit import of_type, stored
 from tests.support.command import dstec, environment

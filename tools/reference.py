@@ -20,8 +20,7 @@ from prometheus_client.metrics import MetricWrapperBase
 from dstec.alerts.rules import RULES
 from dstec.arcs import verdict
 from dstec.cli import main
-from dstec.config.settings import SECTIONS
-from dstec.config.values import DAY, HOUR, MINUTE, AutoPeriod, Seconds, Size
+from dstec.config import DAY, HOUR, MINUTE, SECTIONS, AutoPeriod, Seconds, Size
 from dstec.derive import follow
 from dstec.schema import asyncapi
 from dstec.serve.inventory import Inventory

@@ -1,7 +1,7 @@
 import pytest
 
 from dstec.alerts.monitor import Monitor
-from dstec.config.alerts import AlertSettings
+from dstec.config import AlertSettings
 from dstec.errors import BrokerError
 from tests.support.audit import stored
 from tests.support.files import EXAMPLE_NAME, put

@@ -9,7 +9,7 @@ from msgspec.structs import asdict
 from dstec.alerts.feed import Feed
 from dstec.arcs.comparison import Arrival
 from dstec.arcs.memory_stream import MemoryStream
-from dstec.config.alerts import AlertSettings
+from dstec.config import AlertSettings
 from dstec.parsing.names import parse_name
 from dstec.parsing.parser import parse
 from dstec.simulator.day import SimulatedDay

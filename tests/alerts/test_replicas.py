@@ -4,7 +4,7 @@ from msgspec.structs import replace
 
 from dstec.alerts import replicas
 from dstec.alerts.index import StatusIndex
-from dstec.config.alerts import AlertSettings
+from dstec.config import AlertSettings
 from dstec.sources.source import SourceTracker
 from dstec.state.runners import Runners
 from tests.alerts.world import DAY, HOUR, MINUTE, START, World

@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from dstec.alerts.engine import AlertEngine
 from dstec.arcs.site_stats import site_label
-from dstec.config.alerts import AlertSettings
+from dstec.config import AlertSettings
 from dstec.errors import DstecError
 from dstec.sources.source import SourceTracker
 from dstec.state.alerts import AlertState

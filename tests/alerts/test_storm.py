@@ -7,7 +7,7 @@ from yarl import URL
 
 from dstec.activity import note_day
 from dstec.alerts.notify.notifiers import Alertmanager
-from dstec.config.alerts import KINDS
+from dstec.config import KINDS
 from dstec.messages import ActiveSite, Activity
 from dstec.parsing.gpstime import utc
 from dstec.state.activity import ActivityState

@@ -9,7 +9,7 @@ from msgspec.structs import replace
 
 from dstec.alerts.engine import AlertEngine, Snapshot
 from dstec.alerts.lifecycle import step
-from dstec.config.alerts import AlertSettings
+from dstec.config import AlertSettings
 from dstec.ionosphere.sites import bundled_sites
 from dstec.parsing.content import merge_spans
 from dstec.parsing.names import PRODUCTS, FileName

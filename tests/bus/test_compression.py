@@ -16,9 +16,7 @@ from dstec.bus.connection import Bus
 from dstec.bus.reader import Reader
 from dstec.bus.store_files import decompress_block, decompress_store
 from dstec.bus.stream import ensure_stream, stream_info
-from dstec.config.broker import EmbeddedSettings, NatsSettings
-from dstec.config.settings import Settings
-from dstec.config.values import Period
+from dstec.config import EmbeddedSettings, NatsSettings, Period, Settings
 from dstec.errors import BrokerError
 from tests.support.servers import Broker, cluster
 from tests.support.waiting import until

@@ -12,8 +12,7 @@ from nats.aio.client import Client
 from dstec.bus.batch import AtomicBatch, FenceLostError
 from dstec.bus.connection import Bus, DiagnosedError
 from dstec.bus.stream import check_server, stream_info
-from dstec.config.broker import NatsSettings
-from dstec.config.values import Period
+from dstec.config import NatsSettings, Period
 from dstec.errors import BrokerError, DstecError
 from tests.support.proxy import Proxy
 from tests.support.servers import Broker

@@ -9,8 +9,7 @@ from datetime import datetime
 from pathlib import Path
 
 from dstec.bus.connection import Bus
-from dstec.config.broker import NatsSettings
-from dstec.config.values import Period
+from dstec.config import NatsSettings, Period
 from dstec.errors import BrokerError
 from dstec.parsing import gpstime
 from tests.chaos import unfenced

@@ -6,9 +6,8 @@ import pytest
 from msgspec.structs import asdict
 
 from dstec.alerts.replicas import thresholds_in_force
-from dstec.config.alerts import AlertSettings
+from dstec.config import AlertSettings, AutoPeriod
 from dstec.config.loading import load_settings
-from dstec.config.values import AutoPeriod
 from dstec.state.runners import Runner, Runners
 from tests.support.files import put
 

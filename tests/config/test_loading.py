@@ -2,8 +2,8 @@ import re
 
 import pytest
 
+from dstec.config import Settings
 from dstec.config.loading import CAS_URL, load_settings
-from dstec.config.settings import Settings
 from dstec.errors import DstecError
 from tests.support.files import ROOT, put
 

@@ -3,7 +3,7 @@
 import json
 import time
 
-from dstec.config.settings import Settings
+from dstec.config import Settings
 from dstec.daemon.state import DaemonState
 from dstec.telemetry.metrics import Metrics
 from tests.support.files import (

@@ -11,9 +11,7 @@ import pytest
 from aiohttp import web
 from msgspec.structs import replace
 
-from dstec.config.settings import Settings
-from dstec.config.sources import RemoteSettings
-from dstec.config.values import Period
+from dstec.config import Period, RemoteSettings, Settings
 from dstec.derive import follow, orbit_supply
 from dstec.derive.archive import Wanted
 from dstec.derive.days import Folder

@@ -4,7 +4,7 @@ import aiohttp
 import ncompress
 import pytest
 
-from dstec.config.settings import ScoreSettings, Settings
+from dstec.config import ScoreSettings, Settings
 from dstec.errors import DstecError
 from dstec.maps.ionex.reader import read_ionex
 from dstec.maps.live.sources import MapArchive, MapCache, archives_of

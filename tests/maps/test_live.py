@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 
 from dstec import blocking
-from dstec.config.settings import ScoreSettings, Settings
+from dstec.config import ScoreSettings, Settings
 from dstec.maps.ionex.reader import read_ionex
 from dstec.maps.live.service import LiveMaps
 from dstec.simulator.ionosphere import smooth_vtec

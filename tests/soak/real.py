@@ -15,10 +15,7 @@ from dstec.alerts.monitor import Monitor
 from dstec.bus.access import prepare_to_write
 from dstec.bus.connection import Bus
 from dstec.bus.reader import Reader
-from dstec.config.alerts import AlertSettings
-from dstec.config.broker import NatsSettings
-from dstec.config.settings import Settings
-from dstec.config.values import Period
+from dstec.config import AlertSettings, NatsSettings, Period, Settings
 from dstec.ingest.pipeline import Pipeline, policy_of
 from dstec.messages import Alert, Record, decode
 from dstec.parsing.names import FileName, day_folder

@@ -21,9 +21,7 @@ from dstec.arcs.ledger import apply_verdict, report
 from dstec.arcs.memory_stream import MemoryStream as MemoryFile
 from dstec.arcs.verdict import judge, judge_unread
 from dstec.bus.connection import Stored
-from dstec.config.alerts import AlertSettings
-from dstec.config.sources import RemoteSettings
-from dstec.config.values import Period, Seconds
+from dstec.config import AlertSettings, Period, RemoteSettings, Seconds
 from dstec.errors import FileRefusedError
 from dstec.ingest.pipeline import arrival_of, outcome_of
 from dstec.parsing.names import FileName, day_folder

@@ -6,7 +6,7 @@ import boto3
 import pytest
 from moto.server import ThreadedMotoServer
 
-from dstec.config.sources import RemoteSettings
+from dstec.config import RemoteSettings
 from dstec.parsing.names import day_folder
 from dstec.sources.doctor.examination import examine
 from tests.support.archive import remote_source

@@ -6,9 +6,8 @@ from email.utils import formatdate
 import pytest
 from aiohttp import web
 
+from dstec.config import DAY, HOUR, RemoteSettings
 from dstec.config.loading import load_settings
-from dstec.config.sources import RemoteSettings
-from dstec.config.values import DAY, HOUR
 from dstec.parsing.names import FileName, day_folder
 from dstec.sources.doctor.examination import MAX_REQUESTS, examine
 from dstec.sources.doctor.findings import Sample, cadence_of, seems_rolling

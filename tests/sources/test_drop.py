@@ -8,8 +8,7 @@ from datetime import timedelta
 import pytest
 
 from dstec import blocking
-from dstec.config.sources import DropSettings
-from dstec.config.values import Period
+from dstec.config import DropSettings, Period
 from dstec.sources.drop.source import DropFolder, by_watchfiles, prepare_folder
 from tests.support.audit import breaches, folded, of_type, rows_of, stored
 from tests.support.files import EXAMPLE, EXAMPLE_NAME, OLD_DAY, hours, name_of, packed, put

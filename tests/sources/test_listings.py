@@ -3,7 +3,7 @@ import json
 import pytest
 from yarl import URL
 
-from dstec.config.sources import RemoteSettings
+from dstec.config import RemoteSettings
 from dstec.sources.archive.web import WebArchive, product_files
 from dstec.sources.http.client import open_http
 from dstec.sources.http.listing import NoListingError, read_listing

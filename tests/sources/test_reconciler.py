@@ -10,7 +10,7 @@ from itertools import product
 
 import pytest
 
-from dstec.config.values import DAY, HOUR, MINUTE
+from dstec.config import DAY, HOUR, MINUTE
 from dstec.parsing.names import FileName
 from dstec.sources.archive.rates import Need, Rates, Window, period_s
 from dstec.sources.archive.reconciler import Reconciler

@@ -8,7 +8,7 @@ import pytest
 import trustme
 from aiohttp import web
 
-from dstec.config.values import Period
+from dstec.config import Period
 from tests.support.archive import FAULTS, ScriptedArchive, following, serving
 from tests.support.audit import breaches, folded, of_type, rows_of, stored
 from tests.support.command import dstec

@@ -12,7 +12,7 @@ import dstec
 from dstec.arcs.transition import Policy
 from dstec.bus.connection import Bus
 from dstec.bus.reader import Reader
-from dstec.config.broker import NatsSettings
+from dstec.config import NatsSettings
 from dstec.ingest import attempt
 from dstec.ingest.pipeline import Pipeline
 from dstec.ionosphere.sites import SiteTable

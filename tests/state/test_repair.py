@@ -4,7 +4,7 @@ import pytest
 
 from dstec.bus.access import prepare_to_write
 from dstec.bus.connection import Bus
-from dstec.config.broker import NatsSettings
+from dstec.config import NatsSettings
 from dstec.errors import DstecError
 from dstec.messages import Alert
 from dstec.parsing.gpstime import utc

@@ -6,7 +6,7 @@ import pytest
 from msgspec.structs import replace
 
 from dstec.bus.stream import StreamInfo
-from dstec.config.alerts import KINDS, NEWS_KINDS
+from dstec.config import KINDS, NEWS_KINDS
 from dstec.messages import Alert
 from dstec.parsing.gpstime import utc
 from dstec.sources.source import BlockedError, SourceTracker

@@ -9,8 +9,7 @@ from email.utils import formatdate
 
 from aiohttp import web
 
-from dstec.config.sources import RemoteSettings
-from dstec.config.values import Period
+from dstec.config import Period, RemoteSettings
 from dstec.parsing.names import day_folder, parse_name
 from dstec.sources.archive.source import ArchiveSource
 from tests.support.holdings import MemoryStream

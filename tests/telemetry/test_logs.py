@@ -5,7 +5,7 @@ import re
 import pytest
 import structlog
 
-from dstec.config.settings import LogSettings
+from dstec.config import LogSettings
 from dstec.telemetry.logs import configure_logs, sentence_of
 from tests.support.files import example_on, name_of, put, today
 

@@ -7,7 +7,7 @@ from datetime import timedelta
 
 import msgspec
 
-from dstec.config.settings import Settings
+from dstec.config import Settings
 from dstec.daemon.state import DaemonState
 from dstec.telemetry.metrics import Metrics
 from dstec.web.time_range import time_range_of

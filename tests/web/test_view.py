@@ -7,7 +7,7 @@ from msgspec.structs import replace
 
 from dstec.alerts.feed import Feed
 from dstec.arcs.summary import Completion, summaries
-from dstec.config.alerts import AlertSettings
+from dstec.config import AlertSettings
 from dstec.ionosphere.sites import SiteTable
 from dstec.parsing.names import FileName
 from dstec.parsing.parser import parse

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 
 from msgspec.structs import replace
 
-from dstec.config.alerts import AlertSettings
+from dstec.config import AlertSettings
 from dstec.parsing.gpstime import utc
 from dstec.state.alerts import AlertState, Silences
 from dstec.state.checkpoint import FileStatus

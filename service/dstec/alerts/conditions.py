@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 from msgspec import Struct
 
-from dstec.config.values import DAY, MINUTE
+from dstec.config import DAY, MINUTE
 from dstec.messages import Alert
 from dstec.state.alerts import AlertState, EndedAlert, Entry
 

@@ -8,7 +8,7 @@ from msgspec import Struct, field
 from dstec.alerts.conditions import Explanations
 from dstec.alerts.feed import HISTORY_S, Watch, fin_watches, nrt_watches
 from dstec.alerts.index import StatusIndex
-from dstec.config.alerts import AlertSettings
+from dstec.config import AlertSettings
 from dstec.state.activity import ActivityState
 from dstec.state.alerts import AlertState, Silences
 from dstec.state.checkpoint import FileStatus

@@ -16,7 +16,7 @@ from dstec.alerts import replicas
 from dstec.alerts.clocks import is_ahead, mend_alert_state, trusted_statuses
 from dstec.alerts.context import Role, RuleContext
 from dstec.alerts.index import StatusIndex
-from dstec.config.alerts import AlertSettings
+from dstec.config import AlertSettings
 from dstec.sources.source import SourceTracker
 from dstec.state.activity import ActivityState
 from dstec.state.alerts import AlertState, Silences

@@ -11,8 +11,7 @@ from msgspec import Struct
 
 from dstec.alerts.quality import USUAL_FILES, Figures, Flaw, figures_of, flaw_of
 from dstec.alerts.rhythm import UNKNOWN_SILENCE_S, Rhythm, fin_rhythm, nrt_rhythm
-from dstec.config.alerts import AlertSettings
-from dstec.config.values import DAY, HOUR
+from dstec.config import DAY, HOUR, AlertSettings
 from dstec.state.alerts import Unwatched
 from dstec.state.checkpoint import FileStatus
 from dstec.state.runners import SourceState

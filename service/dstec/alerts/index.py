@@ -11,7 +11,7 @@ from msgspec import Struct
 from dstec.alerts.feed import Feed
 from dstec.arcs.site_stats import same_site, site_label
 from dstec.bus.subjects import token
-from dstec.config.alerts import AlertSettings
+from dstec.config import AlertSettings
 from dstec.ionosphere.sites import Place, position_label, position_labels
 from dstec.parsing.content import merge_spans
 from dstec.parsing.gpstime import utc

@@ -15,7 +15,7 @@ from dstec.alerts.context import RuleContext
 from dstec.alerts.rules import RULES
 from dstec.alerts.rules.feed_rules import EVERY_SATELLITE, feed_key
 from dstec.alerts.rules.source_rules import source_key
-from dstec.config.values import HOUR
+from dstec.config import HOUR
 from dstec.messages import Alert
 from dstec.parsing.gpstime import utc
 from dstec.state.alerts import Entry

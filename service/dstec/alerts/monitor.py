@@ -19,8 +19,7 @@ from dstec.alerts.notify.notifiers import notifiers_of
 from dstec.alerts.notify.sender import Sender
 from dstec.bus.batch import FenceLostError
 from dstec.bus.connection import Bus
-from dstec.config.alerts import AlertSettings
-from dstec.config.settings import Settings
+from dstec.config import AlertSettings, Settings
 from dstec.errors import BrokerError
 from dstec.messages import Alert
 from dstec.sources.source import SourceTracker

@@ -4,8 +4,7 @@ from collections.abc import Iterator, Sequence
 from math import sqrt
 from typing import NamedTuple
 
-from dstec.config.alerts import AlertSettings
-from dstec.config.values import DAY, HOUR
+from dstec.config import DAY, HOUR, AlertSettings
 from dstec.parsing.content import merge_spans
 from dstec.state.checkpoint import FileStatus
 

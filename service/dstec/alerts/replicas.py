@@ -13,7 +13,7 @@ from msgspec.structs import asdict, replace
 
 from dstec.alerts.index import StatusIndex
 from dstec.alerts.missing import broken
-from dstec.config.alerts import KINDS, AlertSettings
+from dstec.config import KINDS, AlertSettings
 from dstec.sources.source import SourceTracker
 from dstec.state.runners import Runner, Runners, SourceState, Thresholds
 from dstec.wording import printable

@@ -12,7 +12,7 @@ from typing import Literal, NamedTuple
 
 from msgspec import Struct
 
-from dstec.config.values import DAY, HOUR
+from dstec.config import DAY, HOUR
 from dstec.state.alerts import Unwatched, was_unwatched
 from dstec.state.checkpoint import DELIVERIES_KEPT, FileStatus
 from dstec.state.runners import SourceKind

@@ -11,7 +11,7 @@ from dstec.ionosphere.sites import SiteTable
 from dstec.messages import Arc, Series, Site, Span
 from dstec.parsing import gpstime
 from dstec.parsing.arc import ArcRows, arc_prefix, table_of
-from dstec.parsing.arrays import Floats
+from dstec.parsing.blocks import Floats
 from dstec.parsing.checks import dstec_range
 from dstec.parsing.names import FileName
 

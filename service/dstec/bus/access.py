@@ -13,7 +13,7 @@ from dstec.blocking import off_loop
 from dstec.bus.connection import ELECTION_S, NO_LEADER, NO_STREAM, Bus, JetStreamError
 from dstec.bus.embedded import embedded_server, find_server, server_in
 from dstec.bus.stream import StreamInfo, ensure_stream, stream_info
-from dstec.config.settings import Settings
+from dstec.config import Settings
 from dstec.errors import BrokerError, DstecError
 from dstec.retry import Retry
 from dstec.wording import duration, printable

@@ -17,7 +17,7 @@ from msgspec import Struct
 from dstec.bus.history import BatchMark, History, batch_mark
 from dstec.bus.nats_client import NatsClient, load_tls
 from dstec.bus.subjects import STREAM
-from dstec.config.broker import NatsSettings
+from dstec.config import NatsSettings
 from dstec.errors import BrokerError, DstecError, describe
 from dstec.retry import Retry
 from dstec.wording import without_secrets

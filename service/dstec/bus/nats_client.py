@@ -15,7 +15,7 @@ from nats.aio.client import Client, RawCredentials, Srv
 from nats.aio.transport import TcpTransport
 
 from dstec.blocking import HungError, off_loop
-from dstec.config.broker import NatsSettings
+from dstec.config import NatsSettings
 from dstec.errors import DstecError
 
 _TRIES_FOR_ANOTHER = 8  # One address for three servers gives the same one 8 times in 6,561.

@@ -23,7 +23,7 @@ from dstec.times import parse_day
 from dstec.wording import printable
 
 if TYPE_CHECKING:
-    from dstec.config.settings import Settings
+    from dstec.config import Settings
 
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])

@@ -22,7 +22,7 @@ from dstec.cli.common import (
     run_until_signalled,
 )
 from dstec.cli.export import query_of, range_options
-from dstec.config.settings import MIN_ELEVATION_DEG
+from dstec.config import MIN_ELEVATION_DEG
 from dstec.messages import Fit, Score, Statistics
 from dstec.output import write_file, writing_text
 from dstec.parsing.names import Provenance

@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING
 import click
 
 from dstec.cli.common import broker_options, complain, print_json, print_table, run_until_signalled
-from dstec.config.alerts import KINDS
+from dstec.config import KINDS
 from dstec.times import parse_duration
 from dstec.wording import moment
 
 if TYPE_CHECKING:
-    from dstec.config.settings import Settings
+    from dstec.config import Settings
     from dstec.messages import Alert
     from dstec.state.alerts import Silence, Silences
 

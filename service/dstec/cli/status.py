@@ -12,7 +12,7 @@ from dstec.parsing.names import CAS
 from dstec.wording import capitalised, counted, duration, printable
 
 if TYPE_CHECKING:
-    from dstec.config.settings import Settings
+    from dstec.config import Settings
     from dstec.messages import Alert
     from dstec.status.fields import Expectation, Ionosphere, SourceStatus, Status
 

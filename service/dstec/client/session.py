@@ -26,8 +26,7 @@ from dstec.client.cursor import (
     retention_s,
 )
 from dstec.client.selection import Selection
-from dstec.config.broker import NatsSettings
-from dstec.config.settings import Settings
+from dstec.config import NatsSettings, Settings
 from dstec.errors import BrokerError, DstecError, MissingDataWarning, SubscriptionWarning
 from dstec.parsing.names import FileName
 from dstec.state.checkpoint import DELIVERIES_KEPT, FileStatus

@@ -12,8 +12,8 @@ import numpy as np
 
 from dstec.arcs.site_stats import site_label
 from dstec.client.selection import Selection
+from dstec.config import Settings
 from dstec.config.loading import read_text
-from dstec.config.settings import Settings
 from dstec.errors import DstecError, FileRefusedError
 from dstec.ionosphere.geometry import SHELL_KM, pierce_point_deg
 from dstec.ionosphere.sites import SAME_SITE_KM, KnownSite, SiteTable, distance_km, parse_sites

@@ -12,8 +12,7 @@ from urllib.parse import urlsplit
 
 import msgspec
 
-from dstec.config.settings import SECTIONS, SETTING_TYPES, Settings
-from dstec.config.values import AutoPeriod, Period, Seconds, Size
+from dstec.config import SECTIONS, SETTING_TYPES, AutoPeriod, Period, Seconds, Settings, Size
 from dstec.errors import DstecError
 from dstec.parsing.names import PRODUCTS
 from dstec.parsing.unpack import sniff_encoding

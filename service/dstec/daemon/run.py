@@ -11,7 +11,7 @@ from dstec.arcs.transition import Policy
 from dstec.bus.access import open_bus, outlasting_election, prepare_to_write
 from dstec.bus.connection import NO_STREAM, JetStreamError
 from dstec.bus.stream import StreamInfo, check_server, stream_info
-from dstec.config.settings import Settings
+from dstec.config import Settings
 from dstec.daemon.state import DaemonState
 from dstec.errors import BrokerError
 from dstec.ingest.one_off import one_off

@@ -15,8 +15,7 @@ from dstec.alerts.replicas import as_it_is_now
 from dstec.bus.connection import Bus
 from dstec.bus.history import Loss
 from dstec.bus.stream import StreamInfo
-from dstec.config.alerts import KINDS
-from dstec.config.settings import Settings
+from dstec.config import KINDS, Settings
 from dstec.errors import BrokerError
 from dstec.maps.live.service import LiveMaps
 from dstec.sources.source import SourceTracker

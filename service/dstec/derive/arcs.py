@@ -11,7 +11,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from dstec.parsing.arrays import Floats, Integers, Mask
+from dstec.parsing.blocks import Floats, Integers, Mask
 from dstec.parsing.checks import INNER_GAP_S, JUMP_TECU
 from dstec.parsing.gpstime import SECOND
 

@@ -26,7 +26,7 @@ from dstec.locks import open_lock, take_lock
 from dstec.output import remove_leftovers, write_file
 from dstec.parsing import gpstime
 from dstec.parsing.arc import values_of
-from dstec.parsing.arrays import Integers
+from dstec.parsing.blocks import Integers
 from dstec.parsing.content import Content, merge_spans
 from dstec.parsing.gpstime import DAY, SECOND
 from dstec.parsing.names import DERIVED, PRODUCER_KEY, FileName, day_folder

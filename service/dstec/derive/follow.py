@@ -19,7 +19,7 @@ from msgspec.structs import replace
 from prometheus_client import CollectorRegistry, Counter, Gauge, ProcessCollector
 
 from dstec.blocking import off_loop
-from dstec.config.settings import Settings
+from dstec.config import Settings
 from dstec.derive.archive import LAYOUT, WORK_PATIENCE_S, SatelliteFolder, Wanted
 from dstec.derive.batch import is_aside
 from dstec.derive.days import Change, Folder

@@ -14,7 +14,7 @@ import aioftp
 from yarl import URL
 
 from dstec.blocking import off_loop, report_progress
-from dstec.config.sources import RemoteSettings
+from dstec.config import RemoteSettings
 from dstec.derive.text import MAX_BYTES, TOO_LARGE, read_bytes
 from dstec.errors import DstecError, FileRefusedError, describe
 from dstec.sources.archive.remote import Download

@@ -10,7 +10,7 @@ import structlog
 from yarl import URL
 
 from dstec.blocking import off_loop, report_progress
-from dstec.config.sources import RemoteSettings
+from dstec.config import RemoteSettings
 from dstec.derive.batch import files_in
 from dstec.derive.orbits import Orbits, is_address
 from dstec.derive.satellites import SATELLITES, Satellite

@@ -14,7 +14,7 @@ from sgp4.io import compute_checksum
 from dstec.derive.text import lines_of, says_simulated, what_it_is
 from dstec.errors import ContentError, refusing
 from dstec.parsing import gpstime
-from dstec.parsing.arrays import Floats, Integers
+from dstec.parsing.blocks import Floats, Integers
 from dstec.parsing.gpstime import DAY, SECOND, TAI_AHEAD_S
 from dstec.wording import excerpt
 

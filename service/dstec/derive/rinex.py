@@ -16,7 +16,7 @@ from dstec.derive.satellites import SATELLITES, Satellite, find_satellite
 from dstec.derive.text import says_simulated, text_of, what_it_is
 from dstec.errors import ContentError, refusing
 from dstec.parsing import gpstime
-from dstec.parsing.arrays import Floats, Integers, Mask
+from dstec.parsing.blocks import Floats, Integers, Mask
 from dstec.parsing.gpstime import DAY, SECOND, TAI_AHEAD_S
 from dstec.wording import counted, excerpt
 

@@ -2,7 +2,7 @@
 
 from msgspec import Struct
 
-from dstec.parsing.satellites import SATELLITE_NAMES
+from dstec.parsing.names import SATELLITE_NAMES
 
 
 class Satellite(Struct, frozen=True):

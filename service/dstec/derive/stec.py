@@ -15,7 +15,7 @@ from dstec.errors import FileRefusedError
 from dstec.ionosphere import geometry
 from dstec.ionosphere.sites import BEACONS, Beacon
 from dstec.parsing import gpstime
-from dstec.parsing.arrays import Floats, Integers, Mask
+from dstec.parsing.blocks import Floats, Integers, Mask
 from dstec.parsing.gpstime import SECOND
 from dstec.wording import counted, excerpt
 

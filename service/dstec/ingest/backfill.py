@@ -13,7 +13,7 @@ from msgspec.structs import replace
 from dstec.alerts.monitor import Monitor
 from dstec.blocking import off_loop
 from dstec.bus.connection import Bus
-from dstec.config.settings import Settings
+from dstec.config import Settings
 from dstec.errors import DstecError
 from dstec.ingest.one_off import one_off
 from dstec.ingest.pipeline import Pipeline

@@ -16,7 +16,7 @@ from dstec.alerts.monitor import thresholds_in_force
 from dstec.arcs.transition import Policy
 from dstec.bus.access import Role, open_bus, outlasting_election, prepare_to_read, prepare_to_write
 from dstec.bus.connection import Bus
-from dstec.config.settings import Settings
+from dstec.config import Settings
 from dstec.errors import DstecError, FileRefusedError
 from dstec.ingest.pipeline import Pipeline, policy_of
 from dstec.parsing.names import NAME_FORM, FileName, parse_name

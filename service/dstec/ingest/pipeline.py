@@ -18,7 +18,7 @@ from dstec.arcs.verdict import Verdict, judge, judge_unread
 from dstec.bus.batch import FenceLostError
 from dstec.bus.connection import Bus, DiagnosedError
 from dstec.client.site_filter import site_table
-from dstec.config.settings import Settings
+from dstec.config import Settings
 from dstec.errors import BrokerError, DstecError, FileRefusedError
 from dstec.ingest.attempt import Attempt
 from dstec.ingest.parsing import Priority, Slot, StepParser

@@ -5,7 +5,7 @@ A beacon stands on the WGS84 ellipsoid, and the shell lies 450 km over a sphere.
 
 import numpy as np
 
-from dstec.parsing.arrays import Floats
+from dstec.parsing.blocks import Floats
 
 EARTH_KM = 6371.0
 SHELL_HEIGHT_KM = 450.0  # That of the pierce points in a dSTEC file. A map may have another.

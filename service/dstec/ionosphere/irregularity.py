@@ -12,7 +12,7 @@ import numpy as np
 
 from dstec.messages import Arc
 from dstec.parsing.arc import Table
-from dstec.parsing.arrays import Floats, Integers, Mask
+from dstec.parsing.blocks import Floats, Integers, Mask
 from dstec.parsing.checks import INNER_GAP_S
 from dstec.parsing.gpstime import SECOND
 

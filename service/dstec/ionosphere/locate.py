@@ -14,7 +14,7 @@ from dstec.ionosphere import geometry
 from dstec.ionosphere.geometry import EARTH_KM, SHELL_KM
 from dstec.ionosphere.sites import SiteTable
 from dstec.messages import Site
-from dstec.parsing.arrays import Floats
+from dstec.parsing.blocks import Floats
 
 MIN_ROWS = 3
 _SAMPLES = 24

@@ -8,11 +8,11 @@ import numpy as np
 from msgspec import Struct
 from msgspec.structs import replace
 
-from dstec.config.values import DAY
+from dstec.config import DAY
 from dstec.maps.catalogue import Map
 from dstec.maps.ionex.gim import USUAL_LAT, USUAL_LON, Axis, Gim, Layers
 from dstec.maps.ionex.reader import MAX_VALUES
-from dstec.parsing.arrays import Floats
+from dstec.parsing.blocks import Floats
 
 # Much of each fitted RMS is structure that no map has, so a small lead in it stands for a large
 # one in the map's own error. The usual power of 2 would leave the weights too even.

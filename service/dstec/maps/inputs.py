@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Literal, NamedTuple, NoReturn
 
 from dstec.blocking import run_blocking
-from dstec.config.settings import MIN_ELEVATION_DEG
+from dstec.config import MIN_ELEVATION_DEG
 from dstec.errors import DstecError, FileRefusedError, MissingDataWarning
 from dstec.maps.catalogue import Map, maps_of
 from dstec.maps.ionex.reader import is_ionex

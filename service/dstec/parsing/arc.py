@@ -14,8 +14,7 @@ import numpy as np
 from dstec.errors import ContentError
 from dstec.messages import Record, Reference
 from dstec.parsing import checks, gpstime
-from dstec.parsing.arrays import Floats, Integers, Mask
-from dstec.parsing.blocks import Piece
+from dstec.parsing.blocks import Floats, Integers, Mask, Piece
 from dstec.parsing.names import FileName
 from dstec.parsing.rows import WIDTH, ArcKey, Rejection, Rejections
 

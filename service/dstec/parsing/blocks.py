@@ -15,7 +15,6 @@ from msgspec import Struct, field
 from numpy.typing import NDArray
 
 from dstec.messages import Reference
-from dstec.parsing.arrays import Floats, Integers, Mask
 from dstec.parsing.gpstime import SECOND
 from dstec.parsing.rows import (
     ISO_T,
@@ -33,6 +32,10 @@ from dstec.parsing.rows import (
 _LINES_A_STEP = 200
 _LOWEST, _HIGHEST = np.array([RANGES[name] for name in OBSERVED]).T[..., None]
 
+# The types of numpy columns, here and wherever rows go on to.
+Floats = NDArray[np.float64]
+Integers = NDArray[np.int64]
+Mask = NDArray[np.bool_]
 Words = NDArray[Any]  # Of uint64, which numpy's stubs lose in arithmetic with a Python int.
 
 _LONGEST_LINE = 512

@@ -11,7 +11,7 @@ from msgspec.structs import replace
 
 from dstec.messages import Arc
 from dstec.parsing import gpstime
-from dstec.parsing.arrays import Floats, Integers, Mask
+from dstec.parsing.blocks import Floats, Integers, Mask
 from dstec.parsing.gpstime import SECOND
 
 CUT_OFF = "cut_off"

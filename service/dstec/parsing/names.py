@@ -19,6 +19,19 @@ PRODUCER_KEY = "Producer"  # Of the header line by which a derived file is known
 # How a name may begin, the likeliest first. Other CAS directories have gone from CAS0 to CAS1.
 PREFIXES = ((CAS, 0), (CAS, 1), (DERIVED, 0))
 NAME_FORM = "CAS0OPS{NRT|FIN}_{yyyy}{ddd}0000_DRs_{SAT}_ION.DSTEC.gz"
+SATELLITE_NAMES = {
+    "CS2": "CryoSat-2",
+    "H2A": "HY-2A",
+    "H2C": "HY-2C",
+    "H2D": "HY-2D",
+    "JA2": "Jason-2",
+    "JA3": "Jason-3",
+    "S3A": "Sentinel-3A",
+    "S3B": "Sentinel-3B",
+    "S6A": "Sentinel-6A",
+    "SRL": "SARAL",
+    "SWO": "SWOT",
+}
 
 _FILES_LISTED = 5
 _NAME = re.compile(

@@ -10,7 +10,7 @@ from dstec.bus.access import prepare_to_read
 from dstec.bus.connection import Bus
 from dstec.client.session import running_broker
 from dstec.client.site_filter import site_table
-from dstec.config.settings import Settings
+from dstec.config import Settings
 from dstec.errors import BrokerError, DstecError
 from dstec.ionosphere.sites import SiteTable
 from dstec.parsing.names import DERIVED, NAME_FORM, FileName, parse_name

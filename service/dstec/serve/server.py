@@ -12,7 +12,7 @@ from aiohttp.typedefs import Handler
 from prometheus_client import CollectorRegistry, Gauge, ProcessCollector
 
 from dstec.blocking import background_loop
-from dstec.config.settings import Settings
+from dstec.config import Settings
 from dstec.errors import DstecError
 from dstec.serve.hapi import Hapi, RequestError, error_response
 from dstec.serve.inventory import Inventory

@@ -12,10 +12,9 @@ from msgspec import Struct
 
 from dstec.ionosphere.geometry import mapping
 from dstec.parsing import gpstime
-from dstec.parsing.arrays import Floats
-from dstec.parsing.names import FileName
+from dstec.parsing.blocks import Floats
+from dstec.parsing.names import SATELLITE_NAMES, FileName
 from dstec.parsing.preamble import COLUMN_LINE
-from dstec.parsing.satellites import SATELLITE_NAMES
 from dstec.simulator.ionosphere import Field, irregularities, smooth_vtec
 from dstec.simulator.orbits import CUT_OFF_DEG, ORBITS, in_view, look_angles, position_km
 

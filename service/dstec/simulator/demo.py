@@ -19,13 +19,18 @@ import numpy as np
 from aiohttp import web
 from msgspec.structs import replace
 
-from dstec.config.broker import EmbeddedSettings, NatsSettings
-from dstec.config.settings import ScoreSettings, Settings
-from dstec.config.sources import RemoteSettings
-from dstec.config.values import Period, Seconds
+from dstec.config import (
+    EmbeddedSettings,
+    NatsSettings,
+    Period,
+    RemoteSettings,
+    ScoreSettings,
+    Seconds,
+    Settings,
+)
 from dstec.daemon.run import run_forever
 from dstec.output import write_file
-from dstec.parsing.arrays import Floats
+from dstec.parsing.blocks import Floats
 from dstec.parsing.gpstime import utc
 from dstec.parsing.names import FileName, parse_name
 from dstec.simulator.day import DAY_S, SimulatedDay

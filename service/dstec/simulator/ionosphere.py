@@ -5,7 +5,7 @@ from datetime import UTC, date, datetime, timedelta
 
 import numpy as np
 
-from dstec.parsing.arrays import Floats
+from dstec.parsing.blocks import Floats
 
 Field = Callable[[Floats, Floats, Floats], Floats]  # Of Unix seconds, latitude and longitude.
 

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from dstec.ionosphere import geometry
 from dstec.ionosphere.sites import bundled_sites
-from dstec.parsing.arrays import Floats
+from dstec.parsing.blocks import Floats
 
 CUT_OFF_DEG = 10.0
 _SITES_OF_2018 = 53

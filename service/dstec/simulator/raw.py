@@ -21,7 +21,7 @@ from dstec.ionosphere import geometry
 from dstec.ionosphere.sites import BEACONS
 from dstec.output import write_file
 from dstec.parsing import gpstime
-from dstec.parsing.arrays import Floats
+from dstec.parsing.blocks import Floats
 from dstec.parsing.gpstime import SECOND, TAI_AHEAD_S
 from dstec.simulator.day import DAY_S, SimulatedDay
 from dstec.simulator.orbits import ORBITS, radians_per_s

@@ -21,8 +21,7 @@ from dstec.alerts.rules.source_rules import source_key
 from dstec.bus.connection import Bus, Cause, cause_of
 from dstec.bus.stream import StreamInfo
 from dstec.bus.subjects import token
-from dstec.config.alerts import NEWS_KINDS
-from dstec.config.values import DAY
+from dstec.config import DAY, NEWS_KINDS
 from dstec.errors import BrokerError
 from dstec.messages import Alert
 from dstec.parsing.names import FileName, listed

@@ -18,7 +18,7 @@ from dstec.ionosphere.sites import site_name
 from dstec.messages import Arc, Site
 from dstec.parsing import gpstime
 from dstec.parsing.arc import arc_prefix, key_of
-from dstec.parsing.arrays import Floats, Integers
+from dstec.parsing.blocks import Floats, Integers
 from dstec.parsing.names import FileName
 from dstec.tables.columns import ANGLES, Kind
 

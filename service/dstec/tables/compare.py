@@ -10,7 +10,7 @@ from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from dstec.ionosphere.sites import SAME_SITE_KM, distance_km
-from dstec.parsing.arrays import Integers
+from dstec.parsing.blocks import Integers
 from dstec.parsing.checks import CUT_OFF
 from dstec.parsing.names import CAS, FileName
 from dstec.progress import with_progress

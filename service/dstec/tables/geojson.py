@@ -6,7 +6,7 @@ from typing import NamedTuple
 import msgspec
 import numpy as np
 
-from dstec.parsing.arrays import Floats
+from dstec.parsing.blocks import Floats
 from dstec.parsing.names import FileName
 from dstec.tables.column_table import ColumnTable, Texts
 from dstec.tables.columns import COLUMNS, Kind

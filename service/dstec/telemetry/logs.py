@@ -16,7 +16,7 @@ import click
 import structlog
 from structlog.typing import EventDict, Processor
 
-from dstec.config.settings import LogSettings
+from dstec.config import LogSettings
 from dstec.parsing.names import parse_name
 from dstec.redaction import scrub
 from dstec.wording import capitalised, counted, duration, printable

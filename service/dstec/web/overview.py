@@ -6,11 +6,11 @@ from datetime import timedelta
 from msgspec import Struct
 
 from dstec.alerts.feed import Feed
-from dstec.config.alerts import NEWS_KINDS
+from dstec.config import NEWS_KINDS
 from dstec.maps.catalogue import COMBINED
 from dstec.parsing.content import merge_spans
 from dstec.parsing.gpstime import utc
-from dstec.parsing.satellites import SATELLITE_NAMES
+from dstec.parsing.names import SATELLITE_NAMES
 from dstec.status.fields import Status
 from dstec.status.problems import Headline, Tone, tone_of
 from dstec.web.replica import Replica

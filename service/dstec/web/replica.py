@@ -5,7 +5,7 @@ from typing import Protocol
 from dstec.alerts.monitor import AlertRounds
 from dstec.bus.connection import Bus
 from dstec.bus.stream import StreamInfo
-from dstec.config.settings import Settings
+from dstec.config import Settings
 from dstec.maps.live.service import LiveMaps
 from dstec.status.fields import Status
 

@@ -13,7 +13,7 @@ from msgspec import Struct
 from prometheus_client import Counter
 from yarl import URL
 
-from dstec.config.alerts import NotifySettings
+from dstec.config import NotifySettings
 from dstec.errors import describe
 from dstec.messages import Alert
 from dstec.parsing.gpstime import utc

@@ -9,8 +9,7 @@ from dstec.alerts.rhythm import UNKNOWN_SILENCE_S
 from dstec.alerts.rules.feed_rules import EVERY_SATELLITE, same_stop
 from dstec.alerts.rules.file_rules import file_causes, gap_key
 from dstec.alerts.rules.source_rules import source_key
-from dstec.config.alerts import AlertSettings
-from dstec.config.values import DAY
+from dstec.config import DAY, AlertSettings
 from dstec.parsing.gpstime import utc
 from dstec.parsing.names import FileName
 from dstec.state.alerts import SeenHole, was_unwatched

@@ -6,8 +6,7 @@ from dstec.alerts.conditions import Cause, Condition
 from dstec.alerts.context import RuleContext
 from dstec.alerts.index import SiteRecord
 from dstec.bus.subjects import token
-from dstec.config.alerts import AlertSettings
-from dstec.config.values import DAY
+from dstec.config import DAY, AlertSettings
 from dstec.state.checkpoint import Disturbance, SiteStats
 from dstec.wording import duration, moment
 

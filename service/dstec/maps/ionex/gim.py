@@ -8,7 +8,7 @@ from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from dstec.ionosphere.geometry import SHELL_HEIGHT_KM
-from dstec.parsing.arrays import Floats, Mask
+from dstec.parsing.blocks import Floats, Mask
 
 Layers = NDArray[np.float32]
 

@@ -16,7 +16,7 @@ from msgspec import Struct
 from dstec.errors import ContentError, FileRefusedError
 from dstec.ionosphere.geometry import SHELL_HEIGHT_KM
 from dstec.maps.ionex.gim import USUAL_LAT, USUAL_LON, Axis, Gim, Layers, usual_step
-from dstec.parsing.arrays import Floats
+from dstec.parsing.blocks import Floats
 from dstec.parsing.names import parse_name
 from dstec.parsing.preamble import other_product
 from dstec.parsing.unpack import Unpacker, without_lzw

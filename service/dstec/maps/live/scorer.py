@@ -17,7 +17,7 @@ from msgspec.structs import replace
 from dstec.bus.connection import Bus, Stored
 from dstec.bus.stream import stream_info
 from dstec.client.fold import Fold
-from dstec.config.settings import ScoreSettings
+from dstec.config import ScoreSettings
 from dstec.errors import FileRefusedError
 from dstec.maps.catalogue import COMBINED, Map
 from dstec.maps.ionex.gim import Gim

@@ -10,7 +10,7 @@ from msgspec import Struct
 
 from dstec.blocking import HungError
 from dstec.bus.connection import Bus
-from dstec.config.settings import Settings
+from dstec.config import Settings
 from dstec.errors import BrokerError, FileRefusedError
 from dstec.maps.catalogue import COMBINED, Map, MapFile
 from dstec.maps.ionex.gim import USUAL_LAT, USUAL_LON, Gim

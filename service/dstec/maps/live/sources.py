@@ -16,8 +16,8 @@ from msgspec import Struct
 from yarl import URL
 
 from dstec.blocking import HungError, off_loop, report_progress
+from dstec.config import Settings
 from dstec.config.loading import CAS_URL
-from dstec.config.settings import Settings
 from dstec.errors import DstecError, FileRefusedError
 from dstec.maps.catalogue import Map, MapFile, igs_series, maps_of
 from dstec.maps.combination import span_of

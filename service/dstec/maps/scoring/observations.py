@@ -13,7 +13,7 @@ from dstec.ionosphere.geometry import EARTH_KM, SHELL_HEIGHT_KM, mapping
 from dstec.maps.ionex.gim import Gim
 from dstec.messages import Arc
 from dstec.parsing import gpstime
-from dstec.parsing.arrays import Floats, Mask
+from dstec.parsing.blocks import Floats, Mask
 from dstec.parsing.checks import CUT_OFF, with_cut_off
 from dstec.parsing.names import FileName
 from dstec.tables.column_table import REFERENCES, ColumnTable, Texts

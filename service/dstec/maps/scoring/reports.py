@@ -15,7 +15,7 @@ from dstec.maps.scoring.scores import Rivals, is_common
 from dstec.maps.scoring.tally import ELEVATION_EDGES, LATITUDE_EDGES, band_labels, coverage_of
 from dstec.messages import Score, Statistics
 from dstec.output import writing
-from dstec.parsing.arrays import Floats
+from dstec.parsing.blocks import Floats
 from dstec.parsing.names import Provenance
 from dstec.tables.writers import spreadsheet_text
 

@@ -27,7 +27,7 @@ from dstec.maps.scoring.tally import (
 )
 from dstec.messages import DayScore, Score, Statistics
 from dstec.parsing import gpstime
-from dstec.parsing.arrays import Floats, Mask
+from dstec.parsing.blocks import Floats, Mask
 from dstec.parsing.names import CAS
 from dstec.wording import counted
 

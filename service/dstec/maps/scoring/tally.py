@@ -16,7 +16,7 @@ from msgspec import Struct
 
 from dstec.maps.scoring.observations import Model, Observations
 from dstec.messages import Fit
-from dstec.parsing.arrays import Floats, Mask
+from dstec.parsing.blocks import Floats, Mask
 
 LATITUDE_EDGES = (-90, -60, -20, 20, 60, 90)
 ELEVATION_EDGES = (-10, 20, 30, 45, 60, 90)

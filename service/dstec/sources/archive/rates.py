@@ -4,8 +4,7 @@ from collections.abc import Mapping
 from enum import Enum, auto
 from typing import NamedTuple, Self
 
-from dstec.config.sources import RemoteSettings
-from dstec.config.values import DAY, HOUR
+from dstec.config import DAY, HOUR, RemoteSettings
 
 RECENT_DAYS = 90
 

@@ -9,7 +9,7 @@ import zlib
 from collections.abc import Iterable, Iterator, Mapping
 from datetime import date, timedelta
 
-from dstec.config.values import DAY, HOUR
+from dstec.config import DAY, HOUR
 from dstec.parsing.names import FileName
 from dstec.sources.archive.holdings import Holdings
 from dstec.sources.archive.rates import RECENT_DAYS, Need, Rates, period_s

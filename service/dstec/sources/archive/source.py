@@ -7,7 +7,7 @@ from datetime import date
 
 from yarl import URL
 
-from dstec.config.sources import RemoteSettings
+from dstec.config import RemoteSettings
 from dstec.parsing.names import FileName
 from dstec.sources.archive.holdings import Holdings
 from dstec.sources.archive.rates import Rates

@@ -9,7 +9,7 @@ from typing import Literal
 import structlog
 from yarl import URL
 
-from dstec.config.sources import RemoteSettings
+from dstec.config import RemoteSettings
 from dstec.parsing.names import NAME_FORM, PREFIXES, FileName, day_folder, is_temporary, parse_name
 from dstec.parsing.unpack import GZIP_MAGIC, TOO_LARGE
 from dstec.sources.archive.remote import Download, Entry, Search

@@ -11,7 +11,7 @@ from functools import partial
 from msgspec.structs import replace
 from yarl import URL
 
-from dstec.config.sources import RemoteSettings
+from dstec.config import RemoteSettings
 from dstec.errors import FileRefusedError
 from dstec.parsing import gpstime
 from dstec.parsing.content import future_after, with_future_flagged

@@ -11,9 +11,7 @@ from typing import Literal, NamedTuple
 
 from msgspec import Struct
 
-from dstec.config.alerts import AlertSettings
-from dstec.config.sources import RemoteSettings
-from dstec.config.values import DAY, HOUR, MINUTE
+from dstec.config import DAY, HOUR, MINUTE, AlertSettings, RemoteSettings
 from dstec.parsing.content import credible
 from dstec.parsing.names import NAME_FORM, PRODUCTS, FileName
 from dstec.wording import counted, duration

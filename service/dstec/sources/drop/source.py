@@ -18,7 +18,7 @@ import structlog
 from msgspec import Struct
 
 from dstec.blocking import HungError, off_loop, report_progress
-from dstec.config.sources import DropSettings
+from dstec.config import DropSettings
 from dstec.errors import DstecError, describe
 from dstec.parsing.names import NAME_FORM, FileName
 from dstec.retry import sleep_or_wake

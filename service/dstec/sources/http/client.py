@@ -14,7 +14,7 @@ from msgspec import Struct
 from yarl import URL
 
 from dstec.blocking import off_loop
-from dstec.config.sources import RemoteSettings
+from dstec.config import RemoteSettings
 from dstec.errors import DstecError, describe
 from dstec.sources.http.listing import resolve
 from dstec.sources.http.proxy import proxy_for

@@ -16,7 +16,7 @@ from dstec.bus.reader import Reader
 from dstec.bus.stream import stream_info
 from dstec.client.session import running_broker
 from dstec.client.site_filter import site_table
-from dstec.config.settings import Settings
+from dstec.config import Settings
 from dstec.errors import BrokerError, DstecError
 from dstec.parsing.names import FileName
 from dstec.state.subjects import ALL_STATUSES

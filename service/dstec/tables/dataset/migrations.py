@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dstec.ionosphere.irregularity import irregularity_of_arcs, irregularity_of_rows, row_variances
-from dstec.parsing.arrays import Floats
+from dstec.parsing.blocks import Floats
 from dstec.parsing.checks import CUT_OFF, cut_off, dstec_range
 from dstec.tables.column_table import (
     ColumnTable,
