@@ -14,7 +14,7 @@ from msgspec import Struct
 
 from dstec.config import DAY, HOUR
 from dstec.state.alerts import Unwatched, was_unwatched
-from dstec.state.checkpoint import DELIVERIES_KEPT, FileStatus
+from dstec.state.checkpoint import DELIVERIES_KEPT, FileStatus, may_grow
 from dstec.state.runners import SourceKind
 
 UNKNOWN_SILENCE_S = 6 * HOUR
@@ -195,7 +195,7 @@ def _period(steps: list[_Step], lag_is_usual: bool) -> tuple[Cadence, float | No
         return "growing", every_s, max(1.5 * every_s, 1.25 * recurring_s)
     watched = (pair for pair in pairwise(steps[-_ENOUGH - 1 :]) if not pair[1].found)
     watched_s = max((_wait_s(*pair) for pair in watched), default=0)
-    if watched_s < _WHOLE_DAY_S and _may_grow(steps[-1], lag_is_usual):
+    if watched_s < _WHOLE_DAY_S and _is_part_of_a_day(steps[-1], lag_is_usual):
         return "unknown", None, max(UNKNOWN_SILENCE_S, 1.5 * watched_s)
     if len(waits) < _ENOUGH or len(ranked) < _ENOUGH:
         return "daily", DAY, 1.5 * DAY
@@ -203,9 +203,9 @@ def _period(steps: list[_Step], lag_is_usual: bool) -> tuple[Cadence, float | No
     return "daily", every_s, max(1.5 * every_s, 1.25 * ranked[2])
 
 
-def _may_grow(last: _Step, lag_is_usual: bool) -> bool:
+def _is_part_of_a_day(last: _Step, lag_is_usual: bool) -> bool:
     """Whether the last delivery is the first part of a day, and not a daily feed's short day."""
     day_end = last.status.name.end_unix_s
     if last.time < day_end:
-        return last.newest < day_end - 1.5 * HOUR
+        return may_grow(last.status.name, last.newest)
     return lag_is_usual and last.newest < day_end - DAY + _WHOLE_DAY_S

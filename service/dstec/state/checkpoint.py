@@ -9,6 +9,13 @@ from dstec.state.format import DERIVED_FORMAT, State
 UNACCOUNTED = "?"  # It matches no rows, so the arc comes again as its next revision.
 DELIVERIES_KEPT = 12
 
+_DAY_OVER_S = 1.5 * 3600  # A whole day can end this early, with its satellite over an ocean.
+
+
+def may_grow(name: FileName, newest: float | None) -> bool:
+    """Whether a file's newest record is so far from the end of its day that more is expected."""
+    return (newest or 0) < name.end_unix_s - _DAY_OVER_S
+
 
 class SiteStats(Struct, frozen=True, array_like=True, gc=False):
     """The completed arcs of one file at one site."""

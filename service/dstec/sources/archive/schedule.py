@@ -14,9 +14,8 @@ from dstec.parsing.names import FileName
 from dstec.sources.archive.holdings import Holdings
 from dstec.sources.archive.rates import RECENT_DAYS, Need, Rates, period_s
 from dstec.state.archives import Progress
-from dstec.state.checkpoint import FileStatus
+from dstec.state.checkpoint import FileStatus, may_grow
 
-_DAY_OVER_S = HOUR  # A file that reaches this near to midnight is not expected to grow.
 _RELIST_POLLS = 5
 _SHORT = 0.8  # Of the records of the day before or after.
 _AHEAD_DAYS = 3  # How far past a late archive's newest day the window reaches.
@@ -261,7 +260,7 @@ class Schedule:
             if (name.day - last).days == 1:
                 return Need.NEXT
             return Need.MISSING if first < name.day < last else Need.USUAL
-        if name.day == last and (status.newest or 0) < name.end_unix_s - _DAY_OVER_S:
+        if name.day == last and may_grow(name, status.newest):
             return Need.NEXT
         if status.problem or any(offer.passed_over for offer in status.offers):
             return Need.BROKEN
