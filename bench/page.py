@@ -13,8 +13,7 @@ from dstec.bus.access import prepare_to_write
 from dstec.bus.connection import Bus
 from dstec.config import NatsSettings
 from dstec.parsing.names import PRODUCTS, FileName
-from dstec.simulator.day import SimulatedDay
-from dstec.simulator.orbits import ORBITS
+from dstec.simulator.day import ORBITS, SimulatedDay
 from dstec.state.checkpoint import FileStatus
 from dstec.state.subjects import status_subject
 from dstec.state.tables import Commit

@@ -3,7 +3,7 @@
 import msgspec
 import pytest
 
-from dstec.simulator.orbits import ORBITS
+from dstec.simulator.day import ORBITS
 from dstec.state.alerts import AlertState
 from dstec.state.format import load_state
 from dstec.status.problems import is_well

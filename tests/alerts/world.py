@@ -13,7 +13,7 @@ from dstec.config import AlertSettings
 from dstec.ionosphere.sites import bundled_sites
 from dstec.parsing.content import merge_spans
 from dstec.parsing.names import PRODUCTS, FileName
-from dstec.simulator.orbits import ORBITS, in_view, position_km
+from dstec.simulator.day import ORBITS, in_view, position_km
 from dstec.sources.source import SourceTracker
 from dstec.state.alerts import AlertState
 from dstec.state.checkpoint import DELIVERIES_KEPT, Delivery, FileStatus, SiteStats

@@ -1,19 +1,45 @@
 """Simulated raw files, the command run on them, and what it wrote."""
 
+import math
 from datetime import date
 from functools import cache
 
 import numpy as np
 from click.testing import CliRunner
+from sgp4.io import fix_checksum
 
 from dstec.cli import main
+from dstec.derive.network import SATELLITES
+from dstec.derive.orbits import Elements
 from dstec.parsing.arc import values_of
+from dstec.parsing.gpstime import SECOND
 from dstec.parsing.parser import parse
-from dstec.simulator.day import SimulatedDay
-from dstec.simulator.raw import SimulatedRinex, elements_text, track_of
+from dstec.simulator.day import DAY_S, ORBITS, SimulatedDay, radians_per_s
+from dstec.simulator.raw import SimulatedRinex
 
 DAY = date(2024, 12, 14)
 ADELIE_M = (-1940878.42127, 1628472.79905, -5833723.50178)  # The beacon ADHC, by the IDS.
+
+
+def elements_text(satellite, day, ahead_deg=0):
+    """Elements for the start of a day. `ahead_deg` moves the satellite along its orbit."""
+    orbit, known = ORBITS[satellite], SATELLITES[satellite]
+    turns = radians_per_s(orbit) * DAY_S / (2 * math.pi)
+    designator = known.cospar[2:].replace("-", "")
+    lines = (
+        f"1 {known.catalogue}U {designator:<8} {day:%y%j}.00000000 "
+        " .00000000  00000-0  00000-0 0  999",
+        f"2 {known.catalogue} {orbit.inclination_deg:8.4f} {orbit.node_deg:8.4f} 0001000   0.0000 "
+        f"{(orbit.phase_deg + ahead_deg) % 360:8.4f} {turns:11.8f}    1",
+    )
+    return "\n".join([f"{known.name} (SIMULATED)", *map(fix_checksum, lines), ""])
+
+
+def track_of(elements):
+    """The track that `elements_text` describes."""
+    sets = Elements()
+    sets.add(*elements.splitlines()[1:])
+    return lambda seconds: sets.positions_km(np.rint(seconds * SECOND).astype(np.int64))
 
 
 @cache

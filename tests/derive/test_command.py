@@ -8,10 +8,10 @@ from datetime import timedelta
 import numpy as np
 import pytest
 
-from dstec.derive.beacons import prns_of
+from dstec.derive.network import prns_of
 from dstec.ionosphere.sites import BEACONS
 from dstec.parsing.arc import values_of
-from dstec.simulator.raw import SimulatedRinex, elements_text, sp3_text
+from dstec.simulator.raw import SimulatedRinex, sp3_text
 from tests.derive.made import (
     ADELIE_M,
     DAY,
@@ -19,6 +19,7 @@ from tests.derive.made import (
     assert_same_arcs,
     contents,
     derive,
+    elements_text,
     files,
     raw,
     sinex,

@@ -12,18 +12,27 @@ from aiohttp import web
 from msgspec.structs import replace
 
 from dstec.config import Period, RemoteSettings, Settings
-from dstec.derive import follow, orbit_supply
-from dstec.derive.archive import Wanted
+from dstec.derive import follow
+from dstec.derive.archive import Wanted, address_of, open_mirror
 from dstec.derive.days import Folder
-from dstec.derive.mirrors import address_of, open_mirror
+from dstec.derive.network import SATELLITES
 from dstec.derive.orbits import Orbits
-from dstec.derive.satellites import SATELLITES
 from dstec.derive.stec import Recipe
 from dstec.parsing.arc import values_of
-from dstec.simulator.raw import elements_text, sp3_text
+from dstec.simulator.raw import sp3_text
 from dstec.sources.source import NotTakenError
 from tests.derive.ftp import FtpServer
-from tests.derive.made import DAY, arcs_in, assert_same_arcs, files, raw, true_arcs, truth, write
+from tests.derive.made import (
+    DAY,
+    arcs_in,
+    assert_same_arcs,
+    elements_text,
+    files,
+    raw,
+    true_arcs,
+    truth,
+    write,
+)
 from tests.support.audit import breaches, folded, rows_of, stored
 from tests.support.command import Daemon, dstec
 from tests.support.servers import unused_port
@@ -245,7 +254,7 @@ async def test_elements_are_refreshed_after_two_hours_and_older_ones_are_kept(
     root, tmp_path, monkeypatch
 ):
     async with web_server(root) as (url, answers):
-        supply = orbit_supply.OrbitSupply([f"{url}/e"], [SATELLITES["H2C"]], tmp_path, QUICK)
+        supply = follow.OrbitSupply([f"{url}/e"], [SATELLITES["H2C"]], tmp_path, QUICK)
         began = time.time()
         for days, hours, asked in ((0, 0, 1), (1, 1.9, 1), (1, 2.1, 2)):
             write(root / "e", elements_text("H2C", DAY + timedelta(days)))
@@ -270,7 +279,7 @@ async def test_elements_are_asked_for_again_soon_only_if_no_connection_was_made(
         return len(requests)
 
     address = f"http://127.0.0.1:{port}/e"
-    supply = orbit_supply.OrbitSupply([address], [SATELLITES["H2C"]], tmp_path, QUICK)
+    supply = follow.OrbitSupply([address], [SATELLITES["H2C"]], tmp_path, QUICK)
     await refresh_after(0)
     assert "cannot be reached" in supply.failures[address]
     async with await asyncio.start_server(hang_up, "127.0.0.1", port):

@@ -6,7 +6,7 @@ import re
 import numpy as np
 
 from dstec.derive.arcs import ROW, arc_starts, pass_starts
-from dstec.derive.beacons import read_sinex
+from dstec.derive.network import read_sinex
 from dstec.ionosphere.sites import BEACONS, distance_km
 from dstec.parsing.arc import values_of
 from dstec.tables.inputs.files import load

@@ -4,7 +4,7 @@ import ncompress
 import numpy as np
 import pytest
 
-from dstec.derive import text
+from dstec.derive import files
 from dstec.derive.rinex import read_rinex
 from dstec.errors import FileRefusedError
 from tests.derive.made import raw
@@ -194,6 +194,6 @@ def test_corrupt_compression_and_too_much_text_are_refused(lines, monkeypatch):
     data = gzip.compress("\n".join(lines).encode())
     with pytest.raises(FileRefusedError, match="corrupt"):
         read_rinex("f", data[:-6] + b"xx" + data[-4:])
-    monkeypatch.setattr(text, "MAX_BYTES", len(data) + 1)
+    monkeypatch.setattr(files, "MAX_BYTES", len(data) + 1)
     with pytest.raises(FileRefusedError, match="limit"):
         read_rinex("f", data)

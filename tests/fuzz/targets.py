@@ -13,8 +13,8 @@ from yarl import URL
 
 from dstec.arcs.transition import Arrival, Policy, Transition
 from dstec.bus.subjects import inbound
-from dstec.derive.beacons import read_sinex
 from dstec.derive.days import Folder
+from dstec.derive.network import read_sinex
 from dstec.derive.orbits import Orbits
 from dstec.derive.rinex import read_rinex
 from dstec.derive.stec import Recipe, derive_rows
@@ -24,12 +24,13 @@ from dstec.maps.ionex.reader import read_ionex
 from dstec.messages import decode
 from dstec.parsing.gpstime import midnight
 from dstec.parsing.parser import parse
-from dstec.simulator.raw import elements_text, sp3_text
+from dstec.simulator.raw import sp3_text
 from dstec.sources.http.listing import NoListingError, read_listing
 from dstec.state.checkpoint import Checkpoint, FileStatus
 from dstec.state.subjects import subject_of
 from dstec.tables.inputs.files import records_in
 from tests.derive import made
+from tests.derive.made import elements_text
 from tests.support.files import EXAMPLE_NAME, HEAD, ROWS, packed, text_of
 from tests.support.mutations import no_line_is_usual
 from tests.support.outcome import outcome_of

@@ -141,10 +141,11 @@ def derive(
     missing, or if rows are left out for a bad line, a beacon with no position or the want of an
     orbit. What there is, is still written.
     """
-    from dstec.derive.batch import Batch, files_in, read_positions
+    from dstec.derive.batch import Batch
     from dstec.derive.days import Folder
+    from dstec.derive.files import files_in
+    from dstec.derive.network import FLYING, SATELLITES, read_positions
     from dstec.derive.orbits import Orbits, is_address
-    from dstec.derive.satellites import FLYING, SATELLITES
     from dstec.derive.stec import Recipe
 
     codes = dict.fromkeys(code.upper() for code in satellite)
@@ -183,9 +184,8 @@ def derive(
     batch = Batch(folder, recipe, complain)
 
     async def take_from(address: str) -> None:
-        from dstec.derive.archive import Wanted, fetch_days
+        from dstec.derive.archive import Wanted, fetch_days, open_mirror
         from dstec.derive.follow import Follower
-        from dstec.derive.mirrors import open_mirror
 
         settings = settings_with_logs(config, {"http.listen": http}, quiet=not follow)
         wanted = Wanted(satellites, bool(codes), first or date.min, last or date.max)

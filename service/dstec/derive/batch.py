@@ -1,61 +1,17 @@
 """Deriving a set of files once, and telling the user all that was left out."""
 
-import os
 from collections import Counter
 from collections.abc import Callable, Iterable
-from fnmatch import fnmatch
 from pathlib import Path
 
-from dstec.derive.beacons import read_sinex
 from dstec.derive.days import Change, Folder
+from dstec.derive.files import read_bytes
 from dstec.derive.rinex import read_rinex
 from dstec.derive.stec import Derived, Recipe, derive_rows, left_out
-from dstec.derive.text import read_bytes
-from dstec.errors import DstecError, FileRefusedError
-from dstec.ionosphere.sites import Beacon
-from dstec.parsing.names import is_temporary
+from dstec.errors import FileRefusedError
 from dstec.wording import counted
 
 _ROWS_IN_MEMORY = 60_000  # Over a day of one satellite.
-
-
-def files_in(paths: Iterable[Path], pattern: str = "") -> list[tuple[Path, bool]]:
-    """Files, and the files in folders at any depth, each with whether it must be of use.
-
-    One must be if it was named itself, or if its name fits `pattern`. A folder may hold others.
-    They come in the order of their names, so that of the arguments makes no difference, and a
-    later version of a file comes later. Raises DstecError or OSError.
-    """
-
-    def refuse(error: OSError) -> None:
-        raise error
-
-    found: dict[Path, bool] = {}
-    for path in paths:
-        if not path.is_dir():
-            found[path] = True
-            continue
-        inside = []
-        for folder, folders, names in os.walk(path, onerror=refuse, followlinks=True):
-            folders[:] = [name for name in folders if not name.startswith(".")]
-            inside += [Path(folder, name) for name in names if not is_aside(name)]
-        if not inside:
-            raise DstecError(f"{path}: it holds no file")
-        found = {each: fnmatch(each.name.lower(), pattern) for each in inside} | found
-    return sorted(found.items(), key=lambda item: (item[0].name, item[0]))
-
-
-def is_aside(name: str) -> bool:
-    """Whether a file is hidden, half copied, a checksum, or one that was derived."""
-    return is_temporary(name) or name.startswith("DRV0") or name.endswith((".md5", ".sha256"))
-
-
-def read_positions(paths: Iterable[Path]) -> dict[str, Beacon]:
-    """The beacons of SINEX files. The last by name counts. Raises FileRefusedError."""
-    beacons: dict[str, Beacon] = {}
-    for path, _ in files_in(paths):
-        beacons |= read_sinex(str(path), read_bytes(path))
-    return beacons
 
 
 class Batch:

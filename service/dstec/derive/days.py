@@ -4,9 +4,8 @@ The files are the only record of what has been derived. A header has the little 
 show, so a later run can go on exactly as if it had been given all the RINEX at once.
 """
 
-import contextlib
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from datetime import date
 from pathlib import Path
 from typing import Literal
@@ -17,10 +16,9 @@ from zlib_ng import zlib_ng
 
 from dstec.derive import arcs
 from dstec.derive.arcs import ROW, VALUES, Rows, Span
-from dstec.derive.beacons import prns_of
-from dstec.derive.satellites import Satellite
+from dstec.derive.files import read_bytes
+from dstec.derive.network import Satellite, prns_of
 from dstec.derive.stec import Derived
-from dstec.derive.text import read_bytes
 from dstec.errors import FileRefusedError
 from dstec.locks import open_lock, take_lock
 from dstec.output import remove_leftovers, write_file
@@ -44,7 +42,7 @@ _BRIDGE = 60 * SECOND  # Between two files that follow each other.
 _SPAN = re.compile(r"(\d{1,5}\.\d\d)-(\d{1,5}\.\d\d)")
 
 
-class Day(Struct):
+class _Day(Struct):
     """One satellite's file of one day."""
 
     rows: Rows  # Whole arcs, each in time order.
@@ -71,21 +69,12 @@ class Folder:
 
     def __init__(self, root: Path, product: str, overlap: Overlap) -> None:
         self.root = root
-        self.product = product
+        self._product = product
         self.own = root / ".derive"  # The daemon passes over a hidden folder.
         self._overlap = overlap
 
-    @contextlib.contextmanager
-    def locked(self) -> Iterator[None]:
-        """Wait for other writers and keep them out, lest one undo another's rows."""
-        self.own.mkdir(parents=True, exist_ok=True)
-        with open_lock(self.own / "write.lock") as lock:
-            take_lock(lock, wait=True)
-            remove_leftovers(self.root)
-            yield
-
-    def path(self, satellite: Satellite, day: date) -> Path:
-        name = FileName(day, self.product, satellite.code, DERIVED)
+    def _path(self, satellite: Satellite, day: date) -> Path:
+        name = FileName(day, self._product, satellite.code, DERIVED)
         return self.root / day_folder(day) / name.spelt()
 
     def add(self, parts: Sequence[Derived]) -> list[Change]:
@@ -94,7 +83,10 @@ class Folder:
         An arc goes, whole, into the day in which it begins. Raises FileRefusedError if a day
         cannot take the rows, and then writes none. Raises DstecError or OSError.
         """
-        with self.locked():
+        self.own.mkdir(parents=True, exist_ok=True)
+        with open_lock(self.own / "write.lock") as lock:
+            take_lock(lock, wait=True)  # Or one writer might undo another's rows.
+            remove_leftovers(self.root)
             return self._add(parts)
 
     def _add(self, parts: Sequence[Derived]) -> list[Change]:
@@ -115,7 +107,7 @@ class Folder:
         changes, texts = [], []
         for day, before in days.items():
             own = midnight == gpstime.midnight(day)
-            after = Day(rows[own], _clipped([*taken, *spans], day), {}, {}, simulated)
+            after = _Day(rows[own], _clipped([*taken, *spans], day), {}, {}, simulated)
             touched = is_new[own].any() or len(after.rows) != len(before.rows)
             if not (touched or (before.data and after.spans != before.spans)):
                 continue
@@ -123,7 +115,7 @@ class Folder:
             methods += [] if is_new[own].all() else [before.method]
             after.method = {key: {it for each in methods for it in each[key]} for key in _METHOD}
             after.prns = prns_of(arcs.codes_in(after.rows), before.prns)
-            path = self.path(satellite, day)
+            path = self._path(satellite, day)
             texts.append(_packed(path, satellite, day, after))
             changes.append(
                 Change(
@@ -148,11 +140,11 @@ class Folder:
         """The root, where one look finds what a killed writer left, unless it is another disk."""
         return self.root if path.parent.stat().st_dev == self.root.stat().st_dev else None
 
-    def _load(self, satellite: Satellite, day: date, simulated: bool) -> Day:
+    def _load(self, satellite: Satellite, day: date, simulated: bool) -> _Day:
         """A day as it was written, or an empty one. Raises FileRefusedError."""
-        path = self.path(satellite, day)
+        path = self._path(satellite, day)
         if not path.exists():
-            return Day(np.empty(0, ROW), method={key: set() for key in _METHOD})
+            return _Day(np.empty(0, ROW), method={key: set() for key in _METHOD})
         data = read_bytes(path)
         try:
             found = _unpacked(parse(path.name, [data]))
@@ -189,7 +181,7 @@ def _lacking(before: Rows, after: Rows) -> int:
     return int((arcs.each_once(np.concatenate([after, before]))[1] >= len(after)).sum())
 
 
-def _packed(path: Path, satellite: Satellite, day: date, content: Day) -> bytes:
+def _packed(path: Path, satellite: Satellite, day: date, content: _Day) -> bytes:
     """A day's file, or nothing if it has no rows. Raises FileRefusedError if it is over a limit."""
     if not len(content.rows):
         return b""
@@ -198,7 +190,7 @@ def _packed(path: Path, satellite: Satellite, day: date, content: Day) -> bytes:
     return zlib_ng.compress(text, 6, wbits=31)  # As gzip, with no time in it.
 
 
-def _header(satellite: Satellite, day: date, content: Day) -> list[str]:
+def _header(satellite: Satellite, day: date, content: _Day) -> list[str]:
     """The lines above the rows.
 
     "Lost lock" has a bit for each arc, in the order of beacon and time, which is set if the
@@ -223,7 +215,7 @@ def _header(satellite: Satellite, day: date, content: Day) -> list[str]:
     ]
 
 
-def _lines(satellite: Satellite, content: Day) -> list[str]:
+def _lines(satellite: Satellite, content: _Day) -> list[str]:
     """The rows, in time order. Each arc refers to its highest row."""
     lines, rows = list[str](), content.rows
     firsts = np.flatnonzero(rows["starts_arc"])[1:]
@@ -249,7 +241,7 @@ def _stamps(epochs: Integers) -> Rows:
     return np.array([f"{it[:10].replace('-', '/')} {it[11:22]}" for it in texts], object)[index]
 
 
-def _unpacked(content: Content) -> Day:
+def _unpacked(content: Content) -> _Day:
     """The inverse of `_packed`. Raises KeyError or ValueError for a file that it did not write."""
     header = content.header
     codes = dict(each.split("=") for each in header["Beacons"].split())
@@ -274,4 +266,4 @@ def _unpacked(content: Content) -> Day:
         for first, last in _SPAN.findall(header["Seconds covered"])
     ]
     method = {key: set(header[key].split(", ")) for key in _METHOD}
-    return Day(rows, spans, method, {code: prn for prn, code in codes.items()}, content.simulated)
+    return _Day(rows, spans, method, {code: prn for prn, code in codes.items()}, content.simulated)

@@ -5,11 +5,13 @@ the process may be killed at any moment.
 """
 
 import asyncio
+import contextlib
 import math
 import re
 import time
 from collections.abc import Sequence
 from datetime import date
+from pathlib import Path
 from typing import Literal
 
 import msgspec
@@ -17,17 +19,16 @@ import structlog
 from msgspec import Struct
 from msgspec.structs import replace
 from prometheus_client import CollectorRegistry, Counter, Gauge, ProcessCollector
+from yarl import URL
 
-from dstec.blocking import off_loop
-from dstec.config import Settings
-from dstec.derive.archive import LAYOUT, WORK_PATIENCE_S, SatelliteFolder, Wanted
-from dstec.derive.batch import is_aside
+from dstec.blocking import off_loop, report_progress
+from dstec.config import RemoteSettings, Settings
+from dstec.derive.archive import LAYOUT, WORK_PATIENCE_S, Mirror, SatelliteFolder, Wanted
 from dstec.derive.days import Change, Folder
-from dstec.derive.mirrors import Mirror
-from dstec.derive.orbit_supply import OrbitSupply
-from dstec.derive.orbits import Orbits
+from dstec.derive.files import files_in, is_aside, read_bytes
+from dstec.derive.network import SATELLITES, Satellite
+from dstec.derive.orbits import Orbits, is_address
 from dstec.derive.rinex import read_rinex
-from dstec.derive.satellites import Satellite
 from dstec.derive.stec import Loss, Recipe, derive_rows, left_out
 from dstec.errors import DstecError, FileRefusedError, describe
 from dstec.locks import open_lock, take_lock
@@ -36,10 +37,12 @@ from dstec.parsing import gpstime
 from dstec.retry import jittered
 from dstec.sources.archive.remote import Download, Entry
 from dstec.sources.archive.schedule import day_at
+from dstec.sources.drop.folder import Signature
+from dstec.sources.http.client import FetchError, UnreachableError, open_http
 from dstec.sources.source import NotTakenError, Outcome, Refetch, Version, digest_of
 from dstec.state.archives import Seen
 from dstec.telemetry.probes import Probes, serve_http
-from dstec.wording import counted, duration, printable
+from dstec.wording import counted, duration, printable, without_secrets
 
 log = structlog.get_logger()
 
@@ -50,6 +53,14 @@ _DEFAULT_PORT = 8082  # The daemon has 8080, and a dataset's follower 8081.
 _LOOKS = 4  # With no signature, a file is asked for again after a quarter of its age.
 _NAMED = 10  # Files in the warnings of /readyz.
 _LAST_DAY = re.compile(r"_(\d{8})_\d{6}(?:\.|$)")
+
+_REFRESH_S = 2 * 3600  # CelesTrak asks for this much between two requests.
+_PLACEHOLDER = "{catalogue}"
+
+_POLLS_IF_UNREACHABLE = 5
+_MAX_ELEMENTS_BYTES = 8 * 2**20
+_SETS_KEPT = 200  # Of each satellite: some months.
+_DISK_PATIENCE_S = 60
 
 
 class _Known(Struct):
@@ -78,7 +89,6 @@ class _Result(Struct):
     losses: list[Loss] = []
     warnings: list[str] = []
     newest: float | None = None
-    unfinished: bool = False  # It may still be being uploaded, and nothing was taken.
 
 
 class _Shortfall(Struct):
@@ -141,7 +151,9 @@ class Follower:
         for feed in self._feeds:
             feed.load_notes()
 
-    async def derive(self, satellite: Satellite, version: Version, orbits: Orbits) -> _Result:
+    async def derive(
+        self, satellite: Satellite, version: Version, orbits: Orbits
+    ) -> _Result | None:
         """Add one file's rows to the folder, and log what came of it. Raises NotTakenError."""
         recipe, root = replace(self._recipe, orbits=orbits), self.folder.root
         try:
@@ -154,30 +166,28 @@ class Follower:
         except Exception as error:  # One file must not stop the others, at every start.
             log.exception("derive_failed", file=version.place)
             result = _Result(losses=[Loss("refused", f"a bug in dstec: {describe(error)}", 0)])
+        if result is None:
+            return None
         for warning in result.warnings:
             log.warning("rinex_doubtful", file=version.place, cause=warning)
         for loss in result.losses:
             log.warning("rows_left_out", file=version.place, cause=_sentence(loss))
             self._metrics.left_out.labels(satellite.code, loss.reason).inc(loss.rows)
-        if not result.unfinished:
-            outcome = "incomplete" if result.losses else "whole"
-            self._metrics.files.labels(satellite.code, outcome).inc()
+        self._metrics.files.labels(satellite.code, "incomplete" if result.losses else "whole").inc()
         for change in (each for each in result.changes if each.written):
             log.info("day_derived", file=change.path.name, rows=change.rows, rinex=version.file)
         return result
 
-    def _work(self, version: Version, recipe: Recipe) -> _Result:
-        """Parse, derive and write. A bad file is judged only once it has stopped changing."""
+    def _work(self, version: Version, recipe: Recipe) -> _Result | None:
+        """Parse, derive and write. None for a bad file that may still be being uploaded."""
         try:
             if version.refusal:
                 raise FileRefusedError(version.place, version.refusal)
             found = read_rinex(version.place, version.data)
         except FileRefusedError as error:
-            if not version.settled:
-                return _Result(unfinished=True)
-            return _Result(losses=[Loss("refused", error.problem, 0)])
+            return _Result(losses=[Loss("refused", error.problem, 0)]) if version.settled else None
         if (found.faults or not len(found.epoch)) and not version.settled:
-            return _Result(unfinished=True)
+            return None
         result = _Result(losses=[Loss("bad_line", fault, 0) for fault in found.faults])
         reason = "no_orbit" if len(found.epoch) else "refused"
         try:
@@ -315,21 +325,20 @@ class _Feed(SatelliteFolder):
             return "unchanged"
         signature, known = self._listed[name], self._known(name)
         found = await self.mirror.download(entry.link, known.validators if known else {})
-        if known and (not found or digest_of(found.data) == known.digest):
+        if found and (digest := digest_of(found.data)) != (known and known.digest):
+            self._fetched[name] = _Known(signature, found.validators, digest, now, now)
+            return found
+        if known:
             known.signature, known.looked = signature, now
             known.validators = found.validators if found else known.validators
-            return "unchanged"
-        if not found:
-            return "unchanged"
-        self._fetched[name] = _Known(signature, found.validators, digest_of(found.data), now, now)
-        return found
+        return "unchanged"
 
     async def take(self, version: Version, refetch: Refetch) -> Outcome:
         """Always "pending", so that `fetch` alone decides when a file is offered again."""
         name, now, follower = version.file, time.time(), self._follower
         known, orbits = self._fetched.pop(name), follower.supply.orbits
         result = await follower.derive(self.satellite, version, orbits)
-        if result.unfinished:
+        if result is None:
             return "pending"
         self.notes.files.pop(name, None)
         before = self.shortfalls.pop(name, None)
@@ -374,3 +383,120 @@ class _Feed(SatelliteFolder):
         if self.notes.newest and now - self.notes.newest > LATE_S:
             lines.append(f"its newest data is {duration(now - self.notes.newest)} old")
         return lines
+
+
+class OrbitSupply:
+    """Gives `orbits` anew whenever a source has changed. `failures` has those that are at fault.
+
+    Fetched elements, and the time of the next request, are stored in the folder `own`.
+    """
+
+    def __init__(
+        self,
+        sources: Sequence[str],
+        satellites: Sequence[Satellite],
+        own: Path,
+        settings: RemoteSettings,
+    ) -> None:
+        self._paths = [Path(each) for each in sources if not is_address(each)]
+        self._addresses = dict.fromkeys(
+            address.replace(_PLACEHOLDER, str(satellite.catalogue))
+            for address in filter(is_address, sources)
+            for satellite in satellites
+        )
+        self._own = own
+        self._settings = settings
+        self._signature: object = None
+        self.orbits = Orbits()
+        self.failures: dict[str, str] = {}
+
+    async def refresh(self) -> None:
+        """Ask each address that is due, and read the files again if any has changed."""
+        try:
+            for address in self._addresses:
+                await self._ask(address)
+            await off_loop(self._own, self._load, patience_s=_DISK_PATIENCE_S)
+        except (OSError, DstecError) as error:
+            self._note("orbits", describe(error))
+        else:
+            self._note("orbits", None)
+
+    async def _ask(self, address: str) -> None:
+        """Fetch elements, unless a request may have reached the server in the last two hours."""
+        if not await off_loop(self._own, self._claim, address):
+            return
+        label, url = without_secrets(address), URL(address)
+        try:
+            async with open_http(url, self._settings) as http:
+                reply = await http.get(url.with_user(None), _MAX_ELEMENTS_BYTES)
+        except FetchError as error:
+            if not isinstance(error, UnreachableError):
+                await off_loop(self._own, self._postpone, address, _REFRESH_S)
+            self._note(address, f"{label}: {error}")
+            return
+        await off_loop(self._own, self._postpone, address, _REFRESH_S)
+        try:
+            if reply.status == 404 or reply.too_large:
+                raise FileRefusedError(label, "it is over 8 MiB" if reply.too_large else "HTTP 404")
+            await off_loop(self._own, self._store, label, reply.body, patience_s=_DISK_PATIENCE_S)
+        except FileRefusedError as error:
+            self._note(address, str(error))
+        else:
+            log.info("elements_fetched", address=label)
+            self._note(address, None)
+
+    def _note(self, source: str, failure: str | None) -> None:
+        if failure and self.failures.get(source) != failure:
+            log.warning("orbit_error", cause=failure)
+        self.failures.pop(source, None)
+        if failure:
+            self.failures[source] = failure
+
+    def _claim(self, address: str) -> bool:
+        """Whether an address is due. If so, that is stored first, so a crash loop stays polite."""
+        try:
+            due = msgspec.json.decode(self._due_file(address).read_bytes(), type=float)
+        except (FileNotFoundError, msgspec.DecodeError):
+            due = 0
+        if 0 < due - time.time() <= _REFRESH_S:  # Any later, and the clock has been put back.
+            return False
+        self._postpone(address, min(_POLLS_IF_UNREACHABLE * self._settings.poll, _REFRESH_S))
+        return True
+
+    def _postpone(self, address: str, seconds: float) -> None:
+        write_file(self._due_file(address), msgspec.json.encode(time.time() + seconds))
+
+    def _due_file(self, address: str) -> Path:
+        return self._own / f"due-{digest_of(address.encode())}"
+
+    def _store(self, label: str, data: bytes) -> None:
+        """Add fetched elements to the stored ones, which older RINEX may still need."""
+        orbits = Orbits()
+        orbits.add(label, data)
+        known = {each.catalogue for each in SATELLITES.values()} & orbits.elements.keys()
+        if not known:
+            raise FileRefusedError(label, "it has no elements of a DORIS satellite")
+        for catalogue in known:
+            path = self._own / f"{catalogue}.tle"
+            with contextlib.suppress(FileRefusedError):  # It is absent, or will be mended now.
+                orbits.add(str(path), read_bytes(path))
+            write_file(path, orbits.elements[catalogue].newest(_SETS_KEPT).encode())
+
+    def _load(self) -> None:
+        """Read all the files, if any has changed. One that is refused does not stop the others."""
+        paths = sorted(self._own.glob("*.tle"))
+        for source in self._paths:
+            with contextlib.suppress(DstecError):  # An empty folder may fill later.
+                paths += [path for path, _ in files_in([source])]
+        signature = [(path, Signature.at(path)) for path in paths]
+        if signature == self._signature:
+            return
+        orbits, refusals = Orbits(), []
+        for path in paths:
+            report_progress()
+            try:
+                orbits.add(str(path), read_bytes(path))
+            except FileRefusedError as error:
+                refusals.append(str(error))
+        self._note("files", "; ".join(refusals[:3]))
+        self.orbits, self._signature = orbits, signature

@@ -11,7 +11,7 @@ import numpy as np
 from sgp4.api import Satrec
 from sgp4.io import compute_checksum
 
-from dstec.derive.text import lines_of, says_simulated, what_it_is
+from dstec.derive.files import lines_of, says_simulated, what_it_is
 from dstec.errors import ContentError, refusing
 from dstec.parsing import gpstime
 from dstec.parsing.blocks import Floats, Integers

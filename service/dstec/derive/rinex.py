@@ -4,7 +4,6 @@ The body has fixed columns, so each field is read for all lines at once. A bad l
 own record, or its epoch. A fault in the header or the compression refuses the file.
 """
 
-from collections.abc import Callable
 from datetime import datetime
 
 import numpy as np
@@ -12,8 +11,8 @@ from msgspec import Struct
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from dstec.derive.satellites import SATELLITES, Satellite, find_satellite
-from dstec.derive.text import says_simulated, text_of, what_it_is
+from dstec.derive.files import says_simulated, text_of, what_it_is
+from dstec.derive.network import SATELLITES, Satellite, find_satellite
 from dstec.errors import ContentError, refusing
 from dstec.parsing import gpstime
 from dstec.parsing.blocks import Floats, Integers, Mask
@@ -201,10 +200,10 @@ class _Body:
         usable = flags <= 1  # The others are events, or report slips that have been repaired.
         usable[len(heads) - cut_short :] = False
         if cut_short or truncated:
-            cause = "the file ends here, cut short; fetch it again"
-            self._fault(np.array([self._lines.count - 1]), lambda text: cause)
+            last = np.array([self._lines.count - 1])
+            self._fault(last, "the file ends here, cut short; fetch it again")
         miscounted = usable & (np.bincount(owner, minlength=len(heads)) != counts)
-        self._fault(heads[miscounted], "the epoch has not as many records as it says: {}".format)
+        self._fault(heads[miscounted], "the epoch has not as many records as it says: {}")
         usable &= ~miscounted
         epochs = np.full(len(heads), np.nan)
         epochs[usable] = self._epochs(heads[usable])
@@ -253,14 +252,14 @@ class _Body:
         real = first[heads] == ord(">")
         heads, flags, counts = heads[real], flags[real], counts[real]
         unknown = ~np.isin(flags, np.arange(7))
-        self._fault(heads[unknown], "the epoch's flag is not 0 to 6: {}".format)
+        self._fault(heads[unknown], "the epoch's flag is not 0 to 6: {}")
         is_record = first == ord("D")
         is_record[: heads[0] if len(heads) else None] = False
         strays = np.flatnonzero(~is_record & ~np.isin(first, list(b"> \x1a")))
         body = np.arange(self._header.end, lines.count)
         for line in body[(lines.columns(body, 60, 67) == list(b"RINEX V")).all(axis=1)][:1]:
             raise ContentError("a second header begins; give each file by itself", int(line) + 1)
-        self._fault(strays, "the line belongs to no epoch or record: {}".format)
+        self._fault(strays, "the line belongs to no epoch or record: {}")
         return heads, flags, counts, np.flatnonzero(is_record)
 
     def _take_event(self, head: int, count: int, first: Bytes) -> None:
@@ -300,13 +299,13 @@ class _Body:
         months = ((year - 1970) * 12 + month - 1).astype(np.int64).astype("datetime64[M]")
         days = months.astype("datetime64[D]") + (day - 1).astype(np.int64)
         valid &= days.astype("datetime64[M]") == months
-        self._fault(heads[~valid], "the time or the clock offset cannot be read: {}".format)
+        self._fault(heads[~valid], "the time or the clock offset cannot be read: {}")
         time = days.astype(np.int64) * DAY + (hour * 3600 + minute * 60 + second) * SECOND
         epochs = np.full(len(heads), np.nan)
         if valid.any():
             tai = time[valid] + self._offsets_s(time[valid], offset_s[valid]) * SECOND
             stray = _strays(tai)
-            self._fault(heads[valid][stray], "the time does not fit those around it: {}".format)
+            self._fault(heads[valid][stray], "the time does not fit those around it: {}")
             epochs[valid] = np.where(stray, np.nan, np.rint(tai) - TAI_AHEAD_S * SECOND)
         return epochs
 
@@ -335,7 +334,7 @@ class _Body:
         for index, (line, own, _) in enumerate(self._header.stations):
             rows = order[numbers.searchsorted(own) : numbers.searchsorted(own, "right")]
             station[rows[records[rows] > line]] = index
-        self._fault(records[station < 0], "no STATION REFERENCE names its beacon: {}".format)
+        self._fault(records[station < 0], "no STATION REFERENCE names its beacon: {}")
         return [each for _, _, each in self._header.stations], station
 
     def _phases(self, records: Integers) -> tuple[Floats, Mask]:
@@ -354,14 +353,14 @@ class _Body:
             cycles[:, column] = values / scale
             lost_lock |= ~np.isin(block[:, 15], list(b" 0"))
         bad = records[np.isinf(cycles).any(axis=1)]
-        self._fault(bad, "L1 or L2 is not a number in its columns: {}".format)
+        self._fault(bad, "L1 or L2 is not a number in its columns: {}")
         return cycles, lost_lock
 
-    def _fault(self, lines: Integers, cause: Callable[[str], str]) -> None:
-        """Note bad lines. `cause` words the fault, given the start of the line."""
+    def _fault(self, lines: Integers, cause: str) -> None:
+        """Note bad lines. In `cause`, {} stands for the start of the line."""
         self._fault_count += len(lines)
         for line in lines[:_FAULTS_NAMED].tolist():
-            self._faults.append((line, cause(excerpt(self._lines.text(line), 56))))
+            self._faults.append((line, cause.format(excerpt(self._lines.text(line), 56))))
 
     def _named_faults(self) -> list[str]:
         """The first few faults in the order of their lines, and how many more there are."""

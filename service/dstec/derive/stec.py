@@ -7,10 +7,9 @@ import numpy as np
 from msgspec import Struct
 
 from dstec.derive.arcs import ROW, Rows, Span, codes_in, pass_starts
-from dstec.derive.beacons import antenna_m
+from dstec.derive.network import SATELLITES, Satellite, antenna_m
 from dstec.derive.orbits import Orbits
 from dstec.derive.rinex import Observations
-from dstec.derive.satellites import SATELLITES, Satellite
 from dstec.errors import FileRefusedError
 from dstec.ionosphere import geometry
 from dstec.ionosphere.sites import BEACONS, Beacon

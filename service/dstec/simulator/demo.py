@@ -33,9 +33,8 @@ from dstec.output import write_file
 from dstec.parsing.blocks import Floats
 from dstec.parsing.gpstime import utc
 from dstec.parsing.names import FileName, parse_name
-from dstec.simulator.day import DAY_S, SimulatedDay
+from dstec.simulator.day import DAY_S, ORBITS, SimulatedDay
 from dstec.simulator.ionosphere import Field, ionex_text, irregularities, smooth_vtec, storm
-from dstec.simulator.orbits import ORBITS
 
 _MAPS_AFTER_S = 8  # The history goes first.
 # Each is wrong in its own way, so that their combination is better than any.

@@ -1,4 +1,4 @@
-"""What `dstec derive` starts from, simulated: DORIS RINEX, SP3 orbits and two-line elements.
+"""What `dstec derive` starts from, simulated: DORIS RINEX and SP3 orbits.
 
 `python -m dstec.simulator.raw DIR` writes an example.
 """
@@ -11,11 +11,8 @@ from pathlib import Path
 from typing import Self
 
 import numpy as np
-from sgp4.io import fix_checksum
 
-from dstec.derive.beacons import antenna_m
-from dstec.derive.orbits import Elements
-from dstec.derive.satellites import SATELLITES
+from dstec.derive.network import SATELLITES, antenna_m
 from dstec.derive.stec import DELAY_M_HZ2, LIGHT_M_S, frequencies_hz, shift_as_m_s
 from dstec.ionosphere import geometry
 from dstec.ionosphere.sites import BEACONS
@@ -24,7 +21,6 @@ from dstec.parsing import gpstime
 from dstec.parsing.blocks import Floats
 from dstec.parsing.gpstime import SECOND, TAI_AHEAD_S
 from dstec.simulator.day import DAY_S, SimulatedDay
-from dstec.simulator.orbits import ORBITS, radians_per_s
 
 Track = Callable[[Floats], Floats]  # Earth-fixed km, of GPS seconds since 1970.
 
@@ -142,27 +138,6 @@ def sp3_text(track: Track, day: date, days: int = 1, name: str = "L99", decimals
         values = "".join(f"{each:14.{decimals}f}" for each in (*km, 999_999.999999))
         lines += [f"*  {stamp}", f"P{name}{values}"]
     return "\n".join([*lines, "EOF", ""])
-
-
-def elements_text(satellite: str, day: date, ahead_deg: float = 0) -> str:
-    """Elements for the start of a day. `ahead_deg` moves the satellite along its orbit."""
-    orbit, known = ORBITS[satellite], SATELLITES[satellite]
-    turns = radians_per_s(orbit) * DAY_S / (2 * math.pi)
-    designator = known.cospar[2:].replace("-", "")
-    lines = (
-        f"1 {known.catalogue}U {designator:<8} {day:%y%j}.00000000 "
-        " .00000000  00000-0  00000-0 0  999",
-        f"2 {known.catalogue} {orbit.inclination_deg:8.4f} {orbit.node_deg:8.4f} 0001000   0.0000 "
-        f"{(orbit.phase_deg + ahead_deg) % 360:8.4f} {turns:11.8f}    1",
-    )
-    return "\n".join([f"{known.name} (SIMULATED)", *map(fix_checksum, lines), ""])
-
-
-def track_of(elements: str) -> Track:
-    """The track that `elements_text` describes."""
-    sets = Elements()
-    sets.add(*elements.splitlines()[1:])
-    return lambda seconds: sets.positions_km(np.rint(seconds * SECOND).astype(np.int64))
 
 
 def write_example(folder: Path) -> None:

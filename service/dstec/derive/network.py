@@ -1,16 +1,19 @@
-"""The beacons: their positions, from the bundled table or SINEX, their antennas and their PRNs."""
+"""The DORIS network: its satellites, and its beacons with their antennas, PRNs and positions."""
 
 import math
 import zlib
 from collections import defaultdict
 from collections.abc import Iterable
+from pathlib import Path
 
 import numpy as np
+from msgspec import Struct
 
-from dstec.derive.text import lines_of
+from dstec.derive.files import files_in, lines_of, read_bytes
 from dstec.errors import ContentError, refusing
 from dstec.ionosphere import geometry
 from dstec.ionosphere.sites import BEACONS, Beacon
+from dstec.parsing.names import SATELLITE_NAMES
 from dstec.wording import excerpt
 
 # Between the antenna's two phase centres. The last letter of a code gives its model.
@@ -20,6 +23,49 @@ _OTHER_PRNS = range(300, 1000)
 _BUNDLED_PRNS = {code: f"L{number}" for number, code in enumerate(BEACONS, _FIRST_PRN)}
 _AXES = ("STAX", "STAY", "STAZ")
 _HEIGHTS_M = (-1000, 9000)
+
+
+class Satellite(Struct, frozen=True):
+    """One satellite, under each of the names that files give it."""
+
+    code: str  # As in the names of dSTEC and RINEX files.
+    cospar: str
+    catalogue: int  # NORAD's number.
+    sat_id: int  # For the column SAT_ID. Only that of H2C is known to be CAS's.
+    # Between the antenna's two phase centres. The default is a guess from the three that are
+    # known, and each centimetre of error is worth 0.004 TECU.
+    antenna_m: float = 0.16
+
+    @property
+    def name(self) -> str:
+        """As in the headers of RINEX and dSTEC files."""
+        return SATELLITE_NAMES[self.code].upper()
+
+
+FLYING = (
+    Satellite("CS2", "2010-013A", 36508, 339, 0.154),
+    Satellite("SRL", "2013-009A", 39086, 340, 0.158),
+    Satellite("JA3", "2016-002A", 41240, 341, 0.168),
+    Satellite("S3A", "2016-011A", 41335, 342),
+    Satellite("S3B", "2018-039A", 43437, 343),
+    Satellite("H2C", "2020-066A", 46469, 345),
+    Satellite("S6A", "2020-086A", 46984, 346),
+    Satellite("H2D", "2021-043A", 48621, 347),
+    Satellite("SWO", "2022-173A", 54754, 348),
+)
+_RETIRED = (
+    Satellite("JA2", "2008-032A", 33105, 337),
+    Satellite("H2A", "2011-043A", 37781, 338),
+)
+SATELLITES = {each.code: each for each in (*FLYING, *_RETIRED)}
+
+
+def find_satellite(cospar: str, name: str) -> Satellite | None:
+    """The satellite with this COSPAR number, or else with this name."""
+    known = SATELLITES.values()
+    found = [each for each in known if each.cospar == cospar.upper()]
+    found += [each for each in known if each.name == name.upper()]
+    return next(iter(found), None)
 
 
 def antenna_m(code: str) -> float:
@@ -39,6 +85,14 @@ def prns_of(codes: Iterable[str], taken: dict[str, str]) -> dict[str, str]:
         free = (f"L{number}" for number in numbers if f"L{number}" not in prns.values())
         prns[code] = _BUNDLED_PRNS.get(code) or next(free)
     return prns
+
+
+def read_positions(paths: Iterable[Path]) -> dict[str, Beacon]:
+    """The beacons of SINEX files. The last by name counts. Raises FileRefusedError."""
+    beacons: dict[str, Beacon] = {}
+    for path, _ in files_in(paths):
+        beacons |= read_sinex(str(path), read_bytes(path))
+    return beacons
 
 
 def read_sinex(file: str, data: bytes) -> dict[str, Beacon]:

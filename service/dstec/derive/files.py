@@ -1,8 +1,12 @@
-"""The text of a RINEX, orbit or SINEX file, whether it is plain, gzip or .Z."""
+"""Finding and reading RINEX, orbit and SINEX files, whether they are plain, gzip or .Z."""
 
+import os
+from collections.abc import Iterable
+from fnmatch import fnmatch
 from pathlib import Path
 
-from dstec.errors import ContentError, FileRefusedError
+from dstec.errors import ContentError, DstecError, FileRefusedError
+from dstec.parsing.names import is_temporary
 from dstec.parsing.preamble import other_product
 from dstec.parsing.unpack import Unpacker, without_lzw
 from dstec.wording import excerpt
@@ -10,6 +14,37 @@ from dstec.wording import excerpt
 MAX_BYTES = 64 * 2**20
 TOO_LARGE = "it is larger than 64 MiB, which is the limit; split it"
 _MAX_LINES = 2_000_000
+
+
+def files_in(paths: Iterable[Path], pattern: str = "") -> list[tuple[Path, bool]]:
+    """Files, and the files in folders at any depth, each with whether it must be of use.
+
+    One must be if it was named itself, or if its name fits `pattern`. A folder may hold others.
+    They come in the order of their names, so that of the arguments makes no difference, and a
+    later version of a file comes later. Raises DstecError or OSError.
+    """
+
+    def refuse(error: OSError) -> None:
+        raise error
+
+    found: dict[Path, bool] = {}
+    for path in paths:
+        if not path.is_dir():
+            found[path] = True
+            continue
+        inside = []
+        for folder, folders, names in os.walk(path, onerror=refuse, followlinks=True):
+            folders[:] = [name for name in folders if not name.startswith(".")]
+            inside += [Path(folder, name) for name in names if not is_aside(name)]
+        if not inside:
+            raise DstecError(f"{path}: it holds no file")
+        found = {each: fnmatch(each.name.lower(), pattern) for each in inside} | found
+    return sorted(found.items(), key=lambda item: (item[0].name, item[0]))
+
+
+def is_aside(name: str) -> bool:
+    """Whether a file is hidden, half copied, a checksum, or one that was derived."""
+    return is_temporary(name) or name.startswith("DRV0") or name.endswith((".md5", ".sha256"))
 
 
 def read_bytes(path: Path) -> bytes:
