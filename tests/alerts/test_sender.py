@@ -8,8 +8,7 @@ import pytest
 from structlog.testing import capture_logs
 from yarl import URL
 
-from dstec.alerts.notify.notifiers import Alertmanager, Webhook, post
-from dstec.alerts.notify.sender import Sender
+from dstec.alerts.notify import Alertmanager, Sender, Webhook, post
 from dstec.bus.subjects import STREAM
 from dstec.messages import Alert
 from dstec.parsing.gpstime import utc

@@ -6,7 +6,7 @@ import pytest
 from yarl import URL
 
 from dstec.activity import note_day
-from dstec.alerts.notify.notifiers import Alertmanager
+from dstec.alerts.notify import Alertmanager
 from dstec.config import KINDS
 from dstec.messages import ActiveSite, Activity
 from dstec.parsing.gpstime import utc

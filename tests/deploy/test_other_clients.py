@@ -11,7 +11,7 @@ import sys
 import nats
 import pytest
 
-from dstec.alerts.notify.sender import OUTBOXES
+from dstec.alerts.notify import OUTBOXES
 from dstec.bus.embedded import server_binary
 from tests.deploy.manifests import node_module
 from tests.support.audit import stored

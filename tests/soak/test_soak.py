@@ -9,7 +9,7 @@ import msgspec
 import pytest
 
 from dstec.alerts import lifecycle, rhythm
-from dstec.alerts.conditions import Condition
+from dstec.alerts.context import Condition
 from dstec.alerts.rules import RULES
 from dstec.sources.archive import rates
 from dstec.state import archives

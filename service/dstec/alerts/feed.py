@@ -1,4 +1,7 @@
-"""A feed, which is one product of one satellite: its files, its holes, and what it is held to."""
+"""A feed, which is one product of one satellite: its files, their holes and their quality.
+
+A `Watch` adds the thresholds at which the feed counts as silent or late.
+"""
 
 from bisect import bisect_left, bisect_right
 from collections import Counter
@@ -6,12 +9,14 @@ from collections.abc import Iterator, Sequence
 from datetime import date
 from functools import cached_property
 from itertools import islice, pairwise
+from math import sqrt
+from typing import NamedTuple
 
 from msgspec import Struct
 
-from dstec.alerts.quality import USUAL_FILES, Figures, Flaw, figures_of, flaw_of
 from dstec.alerts.rhythm import UNKNOWN_SILENCE_S, Rhythm, fin_rhythm, nrt_rhythm
 from dstec.config import DAY, HOUR, AlertSettings
+from dstec.parsing.content import merge_spans
 from dstec.state.alerts import Unwatched
 from dstec.state.checkpoint import FileStatus
 from dstec.state.runners import SourceState
@@ -21,6 +26,12 @@ HISTORY_S = 30 * DAY  # Data as old as this is not a late feed's, whenever it ca
 
 _FIN_HISTORY_S = 180 * DAY  # The same for FIN data, which is always weeks old.
 _FILES_CONSIDERED = 60
+HYSTERESIS = 0.75  # An alert on a measure lasts until that is this far under its threshold.
+_USUAL_FILES = 60  # How many files before a day make up its usual.
+
+_LEAST_OF_USUAL = 0.6  # Real Jason-3 days have over 0.85 of their usual rows an hour.
+_HOURS_TO_JUDGE = 6
+_HOURS_TO_BE_USUAL = 12
 
 
 class Hole(Struct):
@@ -34,6 +45,23 @@ class Hole(Struct):
     def taken(self) -> float:
         """When a file at one of its ends last changed."""
         return max(self.files[0].taken, self.files[-1].taken)
+
+
+class _Figures(NamedTuple):
+    """A file's measures, of which more is better. None where an older release stored none."""
+
+    hours: float  # Of data, without its gaps, so that a short day is not also a thin one.
+    rows_per_hour: float
+    sites: int | None
+    changing_share: float | None
+
+
+class Flaw(NamedTuple):
+    """One thing that is wrong with a file's data."""
+
+    code: str
+    excess: float  # 1 at the threshold, and more beyond it.
+    text: str
 
 
 class Watch(Struct, frozen=True):
@@ -75,7 +103,7 @@ class Feed:
         self.rejections: Counter[str] = Counter()
         self._live_day: date | None = None
         self._unwatched: Unwatched = []
-        self._figures: dict[date, Figures] = {}
+        self._figures: dict[date, _Figures] = {}
         self._flaws: dict[date, tuple[FileStatus, Flaw]] = {}
         self._unjudged: dict[date, FileStatus] = {}
 
@@ -165,7 +193,7 @@ class Feed:
             else:
                 self.holes.pop(files[at].name.day, None)
         self._figures.pop(day, None)
-        self._unjudged |= {each.name.day: each for each in files[index : index + USUAL_FILES + 1]}
+        self._unjudged |= {each.name.day: each for each in files[index : index + _USUAL_FILES + 1]}
         for name in ("newest", "latest", "watch", "_recent"):
             vars(self).pop(name, None)
 
@@ -194,12 +222,12 @@ class Feed:
 
     def _judge(self, status: FileStatus) -> Flaw | None:
         index = bisect_left(self.files, status.name.day, key=_day)
-        *earlier, own = map(self._figures_of, self.files[max(0, index - USUAL_FILES) : index + 1])
-        return flaw_of(status, own, earlier, self._settings)
+        *earlier, own = map(self._figures_of, self.files[max(0, index - _USUAL_FILES) : index + 1])
+        return _flaw_of(status, own, earlier, self._settings)
 
-    def _figures_of(self, status: FileStatus) -> Figures:
+    def _figures_of(self, status: FileStatus) -> _Figures:
         if (figures := self._figures.get(status.name.day)) is None:
-            figures = self._figures[status.name.day] = figures_of(status, self._settings.gap_after)
+            figures = self._figures[status.name.day] = _figures_of(status, self._settings.gap_after)
         return figures
 
     def _count(self, status: FileStatus, sign: int) -> None:
@@ -257,3 +285,79 @@ def fin_watches(feeds: Sequence[Feed], sources: Sequence[SourceState]) -> dict[s
 
     found = (feed.watch for feed in feeds if feed.product == "FIN")
     return {watch.feed.satellite: watch for watch in found if watch and is_live(watch)}
+
+
+# The quality of a file's data, against fixed shares and against its feed's usual.
+
+
+def _figures_of(status: FileStatus, gap_after_s: float) -> _Figures:
+    """Measure a file by its status."""
+    hours = sum(end - start for start, end in merge_spans(status.coverage, gap_after_s)) / HOUR
+    return _Figures(
+        hours=hours,
+        rows_per_hour=status.records / hours if hours else 0,
+        sites=len(status.sightings) or status.sites,
+        changing_share=None if status.frozen_share is None else 1 - status.frozen_share,
+    )
+
+
+def _flaw_of(
+    status: FileStatus, own: _Figures, earlier: Sequence[_Figures], settings: AlertSettings
+) -> Flaw | None:
+    """A file's first flaw that is over its threshold, or else the first that is near it."""
+    if status.unfinished_since:
+        return Flaw("unfinished", 1, "")  # It cannot be judged, so an alert stays as it is.
+    flaws = [*_bad_rows(status, settings), *_shortfalls(status.file, own, earlier)]
+    return min(flaws, key=lambda flaw: flaw.excess <= 1, default=None)
+
+
+def _bad_rows(status: FileStatus, settings: AlertSettings) -> Iterator[Flaw]:
+    """The flaws of a file in which too many rows are rejected or flagged."""
+    rows = status.records + sum(status.rejections.values())
+    rejected, flagged = (rows - status.records) / max(1, rows), status.flagged / max(1, rows)
+    for code, share, most in (
+        ("rejected", rejected, settings.rejected_share),
+        ("flagged", flagged, settings.flagged_share),
+    ):
+        if share > HYSTERESIS * most:
+            text = (
+                f"Of {rows:,} rows in {status.file}, "
+                f"{rejected:.1%} are rejected and {flagged:.1%} are flagged."
+            )
+            yield Flaw(code, share / most if most else 2, text)
+
+
+def _shortfalls(file: str, own: _Figures, earlier: Sequence[_Figures]) -> Iterator[Flaw]:
+    """The flaws of a file beside its feed's usual.
+
+    Less is asked of part of a day, which has seen fewer sites and may lie over oceans.
+    """
+    if own.hours < _HOURS_TO_JUDGE:
+        return
+    least = _LEAST_OF_USUAL * sqrt(min(1, own.hours * HOUR / DAY))
+    days = [each for each in earlier if each.hours >= _HOURS_TO_BE_USUAL]
+    rows = _usual([each.rows_per_hour for each in days])
+    sites = _usual([each.sites for each in days])
+    changing = _usual([each.changing_share for each in days]) or 1
+    for code, value, usual, text in (
+        ("thin", own.rows_per_hour, rows, "{:,.0f} rows an hour, where {:,.0f} are usual"),
+        ("few_sites", own.sites, sites, "{} sites that can be located, where {} are usual"),
+        (
+            "frozen",
+            own.changing_share,
+            changing,
+            "values that are zero or frozen: {:.0%} of them change, where {:.0%} usually do",
+        ),
+    ):
+        if usual and value is not None and value * HYSTERESIS < least * usual:
+            excess = least * usual / value if value else 2
+            yield Flaw(code, excess, f"{file} has {text.format(value, usual)}.")
+
+
+def _usual(values: Sequence[float | None]) -> float | None:
+    """The third best of at least two values.
+
+    A median would learn a lasting loss within half the window, and miss a slow one altogether.
+    """
+    ranked = sorted((each for each in values if each is not None), reverse=True)
+    return ranked[min(2, len(ranked) // 2)] if len(ranked) >= 2 else None

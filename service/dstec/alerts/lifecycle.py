@@ -6,15 +6,14 @@ Only quiet alerts are ever dropped to keep to them.
 """
 
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 from msgspec.structs import replace
 
-from dstec.alerts.conditions import NOT_DUE, Condition, group_alike, last_expiry, name_of
-from dstec.alerts.context import RuleContext
+from dstec.alerts.context import NOT_DUE, Condition, RuleContext, last_expiry, name_of
 from dstec.alerts.rules import RULES
-from dstec.alerts.rules.feed_rules import EVERY_SATELLITE, feed_key
-from dstec.alerts.rules.source_rules import source_key
+from dstec.alerts.rules.feeds import EVERY_SATELLITE, feed_key
+from dstec.alerts.rules.sources import source_key
 from dstec.config import HOUR
 from dstec.messages import Alert
 from dstec.parsing.gpstime import utc
@@ -185,7 +184,7 @@ class _Step:
                 told[condition] = leader
             elif self._is_due(condition) and not explanations.is_pending(condition.causes):
                 unexplained.append(condition)
-        return caused, dict(group_alike(unexplained, told.items()))
+        return caused, dict(_group_alike(unexplained, told.items()))
 
     def _is_new(self, condition: Condition) -> bool:
         """Whether a condition that has no entry has neither expired nor been dropped for room."""
@@ -260,6 +259,27 @@ class _Step:
         self._state.entries.append(entry)
         self._explanations.add(entry)
         self._alerts.append(alert)
+
+
+def _group_alike(
+    conditions: Sequence[Condition], told: Iterable[tuple[Condition, str]]
+) -> Iterator[tuple[Condition, str]]:
+    """Give each condition the name of the page that stands for it, which may be its own.
+
+    `told` has the conditions of the same kind that have a page already. Likeness is followed from
+    one to the next, so a fault on every satellite, day after day, is one group.
+    """
+    left, reached = list(conditions), list(told)
+    while left:
+        if reached:
+            other, page = reached.pop()
+            members = {each: page for each in left if each.is_like(other)}
+        else:
+            members = {left[0]: name_of(left[0])}
+        if members:
+            left = [each for each in left if each not in members]
+            reached += members.items()
+            yield from members.items()
 
 
 def _is_ours(alert: Alert | Condition, context: RuleContext) -> bool:

@@ -15,8 +15,7 @@ from dstec.alerts.context import Role, RuleContext
 from dstec.alerts.engine import LONGEST_CATCH_UP_S, AlertEngine, Snapshot
 from dstec.alerts.index import StatusIndex
 from dstec.alerts.lifecycle import step
-from dstec.alerts.notify.notifiers import notifiers_of
-from dstec.alerts.notify.sender import Sender
+from dstec.alerts.notify import Sender, notifiers_of
 from dstec.bus.batch import FenceLostError
 from dstec.bus.connection import Bus
 from dstec.config import AlertSettings, Settings

@@ -12,7 +12,7 @@ import msgspec
 from msgspec.structs import asdict, replace
 
 from dstec.alerts.index import StatusIndex
-from dstec.alerts.missing import broken
+from dstec.alerts.rules.files import broken
 from dstec.config import KINDS, AlertSettings
 from dstec.sources.source import SourceTracker
 from dstec.state.runners import Runner, Runners, SourceState, Thresholds

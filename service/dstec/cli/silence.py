@@ -48,7 +48,7 @@ def silence(
     from dstec.bus.subjects import token
     from dstec.config.loading import load_settings
     from dstec.parsing.gpstime import utc
-    from dstec.status.fields import SilenceStatus
+    from dstec.status.report import SilenceStatus
 
     setting = length is not None or why is not None
     if setting + end + listing > 1 or (kind is None and (setting or end)):

@@ -14,7 +14,7 @@ from dstec.wording import capitalised, counted, duration, printable
 if TYPE_CHECKING:
     from dstec.config import Settings
     from dstec.messages import Alert
-    from dstec.status.fields import Expectation, Ionosphere, SourceStatus, Status
+    from dstec.status.report import Expectation, Ionosphere, SourceStatus, Status
 
 _COLOURS = {"good": "green", "info": "cyan", "warn": "yellow", "bad": "red"}
 _EXPLANATIONS = {

@@ -20,7 +20,6 @@ from dstec.errors import BrokerError
 from dstec.maps.live.service import LiveMaps
 from dstec.sources.source import SourceTracker
 from dstec.state.audit import Auditor
-from dstec.status.fields import Status
 from dstec.status.problems import (
     STARTING,
     STUCK,
@@ -31,7 +30,7 @@ from dstec.status.problems import (
     clock_problems,
     loss_problems,
 )
-from dstec.status.report import status_of
+from dstec.status.report import Status, status_of
 from dstec.telemetry.clock import ClockWatch
 from dstec.telemetry.metrics import Metrics
 from dstec.telemetry.probes import Probes

@@ -12,12 +12,12 @@ from typing import Literal, get_args
 from msgspec import Struct
 from msgspec.structs import replace
 
-from dstec.alerts import missing
 from dstec.alerts.context import RuleContext
 from dstec.alerts.feed import HISTORY_S, Watch
 from dstec.alerts.rules import RULES
-from dstec.alerts.rules.feed_rules import EVERY_SATELLITE
-from dstec.alerts.rules.source_rules import source_key
+from dstec.alerts.rules.feeds import EVERY_SATELLITE
+from dstec.alerts.rules.files import missing_files
+from dstec.alerts.rules.sources import source_key
 from dstec.bus.connection import Bus, Cause, cause_of
 from dstec.bus.stream import StreamInfo
 from dstec.bus.subjects import token
@@ -373,7 +373,7 @@ def _late_feeds(context: RuleContext, alerts: Sequence[Alert]) -> Iterator[Probl
 def _file_problems(context: RuleContext, alerts: Sequence[Alert]) -> Iterator[Problem]:
     """The files that the stream lacks, while a followed source has them or their alert fires."""
     firing = {(alert.kind, alert.key) for alert in alerts}
-    for each, status in missing.every_file(context):
+    for each, status in missing_files(context):
         code = _FILE_CODES.get(each.problem)
         key = token(status.name.key) if status else source_key(each.source)
         held = each.source in context.followed and each.place not in context.gone

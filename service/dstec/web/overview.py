@@ -11,8 +11,8 @@ from dstec.maps.catalogue import COMBINED
 from dstec.parsing.content import merge_spans
 from dstec.parsing.gpstime import utc
 from dstec.parsing.names import SATELLITE_NAMES
-from dstec.status.fields import Status
 from dstec.status.problems import Headline, Tone, tone_of
+from dstec.status.report import Status
 from dstec.web.replica import Replica
 from dstec.web.time_range import TimeRange, days_around, newest_among, newest_of
 from dstec.wording import capitalised, counted

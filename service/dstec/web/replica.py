@@ -7,7 +7,7 @@ from dstec.bus.connection import Bus
 from dstec.bus.stream import StreamInfo
 from dstec.config import Settings
 from dstec.maps.live.service import LiveMaps
-from dstec.status.fields import Status
+from dstec.status.report import Status
 
 
 class Replica(Protocol):

@@ -6,16 +6,8 @@
 from collections.abc import Callable, Iterable
 from typing import Literal, NamedTuple
 
-from dstec.alerts.conditions import Condition
-from dstec.alerts.context import RuleContext
-from dstec.alerts.rules import (
-    feed_rules,
-    file_rules,
-    gap_rules,
-    site_rules,
-    source_rules,
-    storm_rules,
-)
+from dstec.alerts.context import Condition, RuleContext
+from dstec.alerts.rules import feeds, files, measurements, sources
 
 
 class Kind(NamedTuple):
@@ -34,103 +26,103 @@ _NEWS = "This is news, and there is nothing to mend."
 # In the order in which they run: a cause comes before what it can explain.
 RULES = {
     "daemon_stopped": Kind(
-        source_rules.daemon_stopped,
+        sources.daemon_stopped,
         "data",
         waits_for_backlog=False,
         cure="Start it with dstec run.",
     ),
     "source_down": Kind(
-        source_rules.source_down,
+        sources.source_down,
         "source",
         waits_for_backlog=False,
         cure="It is tried again. If this lasts, check its address or path, and access to it.",
     ),
     "files_ignored": Kind(
-        source_rules.files_ignored,
+        sources.files_ignored,
         "source",
         waits_for_backlog=False,
         cure="Rename them as the alert says, or take them away.",
     ),
     "source_empty": Kind(
-        source_rules.source_empty,
+        sources.source_empty,
         "source",
         waits_for_backlog=True,
         cure="Check its path, or its address with dstec doctor. If it is not needed, stop "
         "following it.",
     ),
     "not_fetched": Kind(
-        source_rules.not_fetched,
+        sources.not_fetched,
         "source",
         waits_for_backlog=True,
         cure="Run the dstec backfill that dstec status gives. Add --dismiss to do without them.",
     ),
     "bad_file": Kind(
-        file_rules.bad_file,
+        files.bad_file,
         "data",
         waits_for_backlog=False,
         cure="Fetch the file again, or tell its producer.",
     ),
     "file_withheld": Kind(
-        file_rules.file_withheld,
+        files.file_withheld,
         "data",
         waits_for_backlog=True,
         cure="Run dstec republish on the version that is right, or take the other away.",
     ),
     "file_stale": Kind(
-        file_rules.file_stale,
+        files.file_stale,
         "data",
         waits_for_backlog=True,
         cure="If that version is right, run dstec republish on it. Otherwise replace it, or take "
         "it away.",
     ),
     "file_shrank": Kind(
-        file_rules.file_shrank,
+        files.file_shrank,
         "data",
         waits_for_backlog=False,
         cure="If the files hold only the latest passes, set arcs.rolling. If the version is a "
         "mistake, run dstec republish on a whole copy.",
     ),
     "low_quality": Kind(
-        file_rules.low_quality,
+        files.low_quality,
         "data",
         waits_for_backlog=False,
         cure="Run dstec check on the file, and tell its producer. If every satellite has it at "
         "once, the format has probably changed.",
     ),
     "feed_silent": Kind(
-        feed_rules.feed_silent,
+        feeds.feed_silent,
         "feed",
         waits_for_backlog=True,
         cure="Look at the source's newest files. If they have stopped, tell their producer.",
     ),
     "feed_late": Kind(
-        feed_rules.feed_late,
+        feeds.feed_late,
         "feed",
         waits_for_backlog=True,
         cure="Check this machine's clock. If that is right, the source has a backlog: tell its "
         "producer.",
     ),
     "data_gap": Kind(
-        gap_rules.data_gap,
+        feeds.data_gap,
         "data",
         waits_for_backlog=True,
         cure="Run dstec check on the day's file. If it has no such hole, run dstec backfill.",
     ),
     "beacon_silent": Kind(
-        site_rules.beacon_silent,
+        measurements.beacon_silent,
         "data",
         waits_for_backlog=True,
         cure="The beacon is probably off, and the daemon needs no mending. With few satellites, "
         "raise alerts.beacon_silent_after.",
     ),
     "disturbance": Kind(
-        site_rules.disturbance,
+        measurements.disturbance,
         "data",
         waits_for_backlog=False,
         cure=_NEWS,
     ),
     "storm": Kind(
-        storm_rules.storm,
+        measurements.storm,
         "data",
         waits_for_backlog=True,
         cure=_NEWS,

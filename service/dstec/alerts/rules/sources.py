@@ -2,10 +2,9 @@
 
 from collections.abc import Iterator
 
-from dstec.alerts.conditions import NOT_DUE, Cause, Condition
-from dstec.alerts.context import RuleContext
-from dstec.alerts.missing import ignored
+from dstec.alerts.context import NOT_DUE, Cause, Condition, RuleContext
 from dstec.alerts.rhythm import UNKNOWN_SILENCE_S
+from dstec.alerts.rules.files import ignored
 from dstec.bus.subjects import token
 from dstec.parsing.names import FileName
 from dstec.state.runners import MAPS_PREFIX, SourceKind, SourceState

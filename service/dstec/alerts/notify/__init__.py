@@ -1,1 +1,0 @@
-"""Sending alerts to Alertmanager and webhooks."""
