@@ -3,10 +3,9 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 
-from dstec.maps.combination import combine
-from dstec.maps.ionex.reader import read_ionex
-from dstec.maps.ionex.writer import ionex_bytes
-from dstec.maps.library import MapLibrary
+from dstec.maps.catalogue import MapLibrary
+from dstec.maps.combination import combine, ionex_bytes
+from dstec.maps.ionex import read_ionex
 from tests.support.command import dstec
 from tests.support.files import OLD_DAY, name_of, put, shared
 from tests.support.maps import (

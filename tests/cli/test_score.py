@@ -7,7 +7,8 @@ from functools import partial
 import numpy as np
 import pytest
 
-from dstec.simulator.ionosphere import ionex_text, smooth_vtec
+from dstec.simulator.day import smooth_vtec
+from dstec.simulator.demo import simulated_map
 from tests.support.audit import rows_of
 from tests.support.command import dstec
 from tests.support.files import (
@@ -25,8 +26,8 @@ from tests.support.files import (
 )
 from tests.support.maps import day_text, displaced, ionex
 
-GOOD, POOR = ionex_text(OLD_DAY), ionex_text(OLD_DAY, partial(smooth_vtec, crests=0))
-FLAT = ionex_text(OLD_DAY, lambda time, lat, lon: 10 + 0 * lat * lon)
+GOOD, POOR = simulated_map(OLD_DAY), simulated_map(OLD_DAY, partial(smooth_vtec, crests=0))
+FLAT = simulated_map(OLD_DAY, lambda time, lat, lon: 10 + 0 * lat * lon)
 
 
 async def scores(folder, *arguments, expect=0):

@@ -20,7 +20,7 @@ from dstec.derive.rinex import read_rinex
 from dstec.derive.stec import Recipe, derive_rows
 from dstec.errors import FileRefusedError
 from dstec.ionosphere.sites import SiteTable
-from dstec.maps.ionex.reader import read_ionex
+from dstec.maps.ionex import read_ionex
 from dstec.messages import decode
 from dstec.parsing.gpstime import midnight
 from dstec.parsing.parser import parse

@@ -4,12 +4,11 @@ import numpy as np
 import pytest
 from msgspec.structs import replace
 
-from dstec.maps.combination import combine, weights_of
-from dstec.maps.ionex.reader import read_ionex
-from dstec.maps.ionex.writer import ionex_bytes
-from dstec.maps.library import MapLibrary
+from dstec.maps.catalogue import MapLibrary
+from dstec.maps.combination import combine, ionex_bytes, weights_of
+from dstec.maps.ionex import read_ionex
 from dstec.maps.live.combiner import weighting_of
-from dstec.maps.scoring.standings import recent, standings_of
+from dstec.maps.live.standings import recent, standings_of
 from dstec.messages import Fit, Score
 from dstec.state.scores import ScoreState
 from tests.support.files import OLD_DAY

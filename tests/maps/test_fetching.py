@@ -6,7 +6,7 @@ import pytest
 
 from dstec.config import ScoreSettings, Settings
 from dstec.errors import DstecError
-from dstec.maps.ionex.reader import read_ionex
+from dstec.maps.ionex import read_ionex
 from dstec.maps.live.sources import MapArchive, MapCache, archives_of
 from dstec.parsing.names import day_folder
 from tests.support.audit import stored

@@ -5,9 +5,10 @@ import numpy as np
 import pytest
 
 from dstec.errors import FileRefusedError
-from dstec.maps.ionex.reader import read_ionex
-from dstec.simulator.ionosphere import ionex_text
+from dstec.maps.ionex import read_ionex
+from dstec.simulator.demo import simulated_map
 from tests.support.files import EXAMPLE, OLD_DAY, packed, shared
+from tests.support.maps import ionex
 
 MIDNIGHT = 1734134400.0
 
@@ -16,7 +17,8 @@ def fixed_to_the_sun(time, lat, lon):
     return 30 + 0.2 * lat + 10 * np.cos(np.radians(lon + (time - MIDNIGHT) / 240))
 
 
-TEXT = ionex_text(OLD_DAY, fixed_to_the_sun, 6 * 3600)
+PADDED = simulated_map(OLD_DAY, fixed_to_the_sun, 6 * 3600).decode()
+TEXT = re.sub(" +\n", "\n", PADDED)
 GIM = read_ionex("m", TEXT.encode())
 MAP = TEXT[TEXT.index("END OF HEADER") + 14 : TEXT.index("END OF TEC MAP") + 15]
 
@@ -63,6 +65,7 @@ FORMS = {
     "remarks among the values": TEXT.replace(
         "DLON/H\n", f"DLON/H\n{'EXPONENT':60}COMMENT\n"
     ).encode(),
+    "labels padded with blanks": PADDED.encode(),
     "gzip": packed(TEXT),
     "LZW": ncompress.compress(TEXT.encode()),
     "CRLF": TEXT.replace("\n", "\r\n").encode(),
@@ -118,7 +121,7 @@ def test_values_that_touch_are_told_apart(shift):
 
 
 def test_a_missing_value_spoils_only_what_depends_on_it():
-    hole = ionex_text(OLD_DAY, lambda time, lat, lon: np.where((lat == 0) & (lon == 0), 999.9, 20))
+    hole = ionex(lambda time, lat, lon: np.where((lat == 0) & (lon == 0), 999.9, 20))
     gim = read_ionex("m", hole.encode())
     assert (np.isnan(vtec(gim, 0, 1, 1)), vtec(gim, 0, 2.5, 1), vtec(gim, 0, 1, 6)) == (
         True,

@@ -15,9 +15,9 @@ import pytest
 
 from dstec import blocking
 from dstec.config import ScoreSettings, Settings
-from dstec.maps.ionex.reader import read_ionex
+from dstec.maps.ionex import read_ionex
 from dstec.maps.live.service import LiveMaps
-from dstec.simulator.ionosphere import smooth_vtec
+from dstec.simulator.day import smooth_vtec
 from dstec.state.tables import Statuses
 from tests.support import watched_files
 from tests.support.audit import stored

@@ -7,8 +7,8 @@ import pandas
 import pytest
 
 import dstec as package
-from dstec.maps.scoring.scores import is_gain
-from dstec.simulator.ionosphere import smooth_vtec
+from dstec.maps.scores import is_gain
+from dstec.simulator.day import smooth_vtec
 from tests.support.command import dstec
 from tests.support.files import OLD_DAY, name_of, put
 from tests.support.maps import day_text, displaced, ionex, scaled

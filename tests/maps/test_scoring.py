@@ -6,9 +6,9 @@ from msgspec.structs import replace
 
 from dstec.ionosphere.geometry import EARTH_KM, mapping, ray_of, unit_vector
 from dstec.maps.catalogue import series_of
-from dstec.maps.ionex.reader import read_ionex
-from dstec.maps.scoring.observations import model_of, observations_of
-from dstec.simulator.ionosphere import smooth_vtec
+from dstec.maps.ionex import read_ionex
+from dstec.maps.observations import model_of, observations_of
+from dstec.simulator.day import smooth_vtec
 from tests.support.files import OLD_DAY
 from tests.support.maps import (
     arcs_on,

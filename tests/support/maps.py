@@ -7,14 +7,11 @@ import numpy as np
 
 from dstec.arcs.summary import Completion, summaries
 from dstec.ionosphere.sites import SiteTable
-from dstec.maps.catalogue import maps_of
-from dstec.maps.library import MapLibrary, load_map
-from dstec.maps.scoring.observations import observations_of
-from dstec.maps.scoring.scores import MapComparison
-from dstec.maps.scoring.tally import Tallies, tallies_of
+from dstec.maps.catalogue import MapLibrary, load_map, maps_of
+from dstec.maps.observations import observations_of
+from dstec.maps.scores import MapComparison, Tallies, tallies_of
 from dstec.parsing.parser import parse
-from dstec.simulator.day import SimulatedDay
-from dstec.simulator.ionosphere import smooth_vtec
+from dstec.simulator.day import SimulatedDay, smooth_vtec
 from tests.support.files import OLD_DAY, name_of, put
 
 EVERY_TWO_HOURS = range(0, 25, 2)

@@ -8,7 +8,7 @@ import pytest
 
 import dstec
 from dstec.maps.inputs import Inputs
-from dstec.maps.scoring.scores import MapComparison
+from dstec.maps.scores import MapComparison
 from dstec.tables.inputs.files import load_day
 from dstec.tables.query import Query
 from tests.support.command import dstec as run

@@ -11,7 +11,7 @@ from statistics import geometric_mean
 import pytest
 from playwright.async_api import expect
 
-from dstec.simulator.ionosphere import ionex_text
+from dstec.simulator.demo import simulated_map
 from tests.support.command import dstec, environment
 from tests.support.files import (
     EXAMPLE,
@@ -194,7 +194,7 @@ async def test_a_full_page_is_accessible_in_both_themes_and_sizes_and_text_stays
     if not AXE.exists():
         absent("axe-core")
     markup = "<img src=x onerror=alert(1)>"
-    put(tmp_path / "maps", markup + "x" * 60, ionex_text(OLD_DAY))
+    put(tmp_path / "maps", markup + "x" * 60, simulated_map(OLD_DAY))
     put(drop, name_of(OLD_DAY), hours(9, without=[(1, 2.5)]))
     put(drop, name_of(OLD_DAY, "JA3"), markup)
     daemon = await start(

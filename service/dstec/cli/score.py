@@ -31,7 +31,7 @@ from dstec.wording import counted, printable
 if TYPE_CHECKING:
     from dstec.maps.catalogue import Map
     from dstec.maps.inputs import Inputs
-    from dstec.maps.scoring.scores import MapComparison
+    from dstec.maps.scores import MapComparison
 
 _SIGNS = {"auto": 0, "1": 1, "+1": 1, "-1": -1}
 _PLAIN = ["ROWS", "BIAS", "STD", "RMS"]
@@ -109,8 +109,8 @@ def score(
     The exit code is 1 if an input is refused or unfinished, or if no row could be scored.
     """
     from dstec.maps.inputs import Inputs
-    from dstec.maps.scoring.reports import draw_scores
-    from dstec.maps.scoring.scores import MapComparison
+    from dstec.maps.reports import draw_scores
+    from dstec.maps.scores import MapComparison
     from dstec.tables.writers import require
 
     if plot:
@@ -133,7 +133,7 @@ def score(
 
 def _scored(inputs: "Inputs", comparison: "MapComparison") -> list[Score]:
     """Score the maps, and warn of what weakens the scores. Exits if there is nothing to score."""
-    from dstec.maps.scoring.scores import doubts_about
+    from dstec.maps.scores import doubts_about
 
     if not comparison.maps:
         complain("there is no map to score" + " in that time range" * bool(inputs.maps))
@@ -153,7 +153,7 @@ def _write_residuals(
     path: Path, inputs: "Inputs", comparison: "MapComparison", scores: list[Score]
 ) -> None:
     """Read the inputs again, and write each scored row as CSV."""
-    from dstec.maps.scoring.reports import write_residuals
+    from dstec.maps.reports import write_residuals
 
     days, rivals = inputs.days(comparison, again=True), comparison.rivals(inputs.tallies)
     with writing_text(path, gzipped=path.suffix.lower() == ".gz") as output:
@@ -175,7 +175,7 @@ def _plain(statistics: Score | Statistics) -> list[str]:
 
 def _show(scores: list[Score], by_series: bool) -> None:
     """Print the details of each map, and then the ranking, which so stays on the screen."""
-    from dstec.maps.scoring.scores import places_of, score_day
+    from dstec.maps.scores import places_of, score_day
 
     if len(scores) <= _MOST_DETAILED:
         for each in scores:
@@ -217,7 +217,7 @@ def _show_days(scores: list[Score]) -> None:
 
 def _show_groups(score: Score) -> None:
     """Print one map's residuals by satellite, latitude and elevation."""
-    from dstec.maps.scoring.scores import rows_left_out
+    from dstec.maps.scores import rows_left_out
 
     def fitted(fit: Fit | None) -> list[str]:
         return [*map(figure, (fit.fitted_rms, fit.scale, fit.offset))] if fit else [""] * 3
@@ -276,8 +276,7 @@ def combine(
     """
     from dstec.maps import combination
     from dstec.maps.inputs import Inputs
-    from dstec.maps.ionex.writer import ionex_bytes
-    from dstec.maps.scoring.scores import MapComparison, is_inverted
+    from dstec.maps.scores import MapComparison, is_inverted
 
     inputs = Inputs(maps, files, query_of(first, last), complain, complain, config, nats)
     scores = _scored(inputs, MapComparison(inputs.maps, min_elevation, sign, by_series=True))
@@ -293,7 +292,7 @@ def combine(
         {each.map: each.fitted_rms if each.map in present else None for each in scores}
     )
     combined = combination.combine(output.name, chosen, weights, inputs.library.gim_of)
-    write_file(output, ionex_bytes(combined, datetime.now(UTC), *inputs.provenance))
+    write_file(output, combination.ionex_bytes(combined, datetime.now(UTC), *inputs.provenance))
     if len(present) == 1:
         complain(f"only {chosen[0].series} has a score and a map of {chosen[0].day}")
     click.get_current_context().with_resource(report_beside(output))

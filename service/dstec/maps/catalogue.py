@@ -1,20 +1,26 @@
-"""Grouping map files into series, and into the maps that are scored. No I/O.
+"""Map files: reading them, and grouping them into series and into the maps that are scored.
 
-A series is one product, day after day, and is told from a file's name.
+A series is one product, day after day, and is told from a file's name. Reading blocks.
 """
 
 import re
+import threading
 from bisect import bisect_left
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from datetime import UTC, date, datetime
 from itertools import combinations
 from pathlib import Path
 
+import numpy as np
 from msgspec import Struct
 from msgspec.structs import replace
 
-from dstec.maps.ionex.gim import Axis, guessed_interval, is_bridged
+from dstec.blocking import report_progress
+from dstec.errors import FileRefusedError
+from dstec.maps.gim import Axis, Gim, guessed_interval, is_bridged, joined
+from dstec.maps.ionex import read_ionex
+from dstec.parsing.unpack import MAX_TEXT_BYTES, TOO_LARGE
 from dstec.sources.source import digest_of
 from dstec.wording import printable
 
@@ -28,11 +34,16 @@ _LONG = re.compile(
 # codg0080.20i, where an hour and minutes may stand for the last 0.
 _SHORT = re.compile(r"([a-z0-9]{4})\d{3}[a-x0-9](?:\d\d)?\.\d\di(?![a-z])", re.I | re.ASCII)
 _ENDINGS = re.compile(r"(?:\.(?:gz|z|inx|ionex|ion|txt))+$", re.I)
+_MAP_ENDING = re.compile(r"\.(inx|ionex|\d\di)(\.gz|\.z)?$", re.I)
 _DATE = re.compile(
     r"(?:\d{4}-\d\d-\d\d|\d{4}[-_]\d{3}(?!\d)|\d{6,})(?:[T_-]\d\d(?::?\d\d){0,2}Z?)?"
 )
 
 _LONGEST_ARC_S = 3600
+
+_BYTES_KEPT = 96 * 2**20  # Fifteen days of 5-minute maps, at 6 MB each.
+_MAPS_KEPT = 48
+_CHUNK_BYTES = 2**18
 
 
 def igs_series(name: str) -> str | None:
@@ -60,10 +71,6 @@ def period_and_sampling(name: str) -> tuple[str, str] | None:
     """The period and sampling in a long IGS name, such as ("20262210000_01D", "05M")."""
     long = _LONG.match(name)
     return (long[2].upper(), long[3].upper()) if long else None
-
-
-def is_named_as_map(name: str) -> bool:
-    return bool(igs_series(name) or re.search(r"\.(inx|ionex|\d\di)(\.gz|\.z)?$", name, re.I))
 
 
 def day_of(span: tuple[float, float]) -> date:
@@ -207,3 +214,71 @@ def _map(series: str, own: list[MapFile], others: list[MapFile]) -> Map:
         files=tuple(own),
         neighbours=tuple(neighbours),
     )
+
+
+def read_map_file(path: Path) -> bytes:
+    """A map file's bytes. Raises FileRefusedError."""
+    chunks = []
+    try:
+        if path.stat().st_size > MAX_TEXT_BYTES:
+            raise FileRefusedError(printable(path.name), TOO_LARGE)
+        with path.open("rb") as file:
+            while chunk := file.read(_CHUNK_BYTES):
+                report_progress()
+                chunks.append(chunk)
+    except OSError as error:
+        raise FileRefusedError(printable(str(path)), error.strerror or "unreadable") from None
+    return b"".join(chunks)
+
+
+def load_map(path: Path, data: bytes | None = None) -> tuple[Gim, MapFile]:
+    """Parse a map file, and read it first unless `data` is given. Raises FileRefusedError."""
+    name = printable(path.name)
+    data = read_map_file(path) if data is None else data
+    gim = read_ionex(name, data)
+    shape = (gim.lat, gim.lon, gim.height_km)
+    head, tail = (
+        digest_of(gim.times[near].tobytes() + gim.values[near].tobytes())
+        for near in (np.abs(gim.times - end) <= reach_s(gim.interval_s) for end in gim.span)
+    )
+    return gim, MapFile(path, name, digest_of(data), gim.span, gim.interval_s, shape, (head, tail))
+
+
+def is_unrecognised(error: FileRefusedError) -> bool:
+    """Whether a refused file is a note or a checksum among the maps, and not a broken map."""
+    named_as_map = igs_series(error.file) or _MAP_ENDING.search(error.file)
+    return error.code in ("empty", "other_format") and not named_as_map
+
+
+class MapLibrary:
+    """Loads maps on demand, and keeps the last few. `read` gives a file's bytes."""
+
+    def __init__(self, read: Callable[[Path], bytes] = read_map_file) -> None:
+        self._read = read
+        self._kept: dict[str, Gim] = {}
+        self._lock = threading.Lock()
+
+    def gim_of(self, wanted: Map) -> Gim:
+        """The map, with the nearby epochs of its neighbours. Raises FileRefusedError."""
+        with self._lock:
+            gim = self._kept.pop(wanted.fingerprint, None) or _assemble(wanted, self._read)
+            self._kept[wanted.fingerprint] = gim
+            while len(self._kept) > 1 and (
+                len(self._kept) > _MAPS_KEPT
+                or sum(each.values.nbytes for each in self._kept.values()) > _BYTES_KEPT
+            ):
+                del self._kept[next(iter(self._kept))]
+            return gim
+
+
+def _assemble(wanted: Map, read: Callable[[Path], bytes]) -> Gim:
+    """Join a map's files and the nearby epochs of its neighbours."""
+    parts = []
+    for file in (*wanted.files, *wanted.neighbours):
+        gim, now = load_map(file.path, read(file.path))
+        if file in wanted.files and now.digest != file.digest:
+            raise FileRefusedError(file.name, "it changed while it was being used")
+        near = np.abs(gim.times - np.clip(gim.times, *wanted.span)) <= reach_s(wanted.interval_s)
+        if near.any() and now.shape == file.shape:
+            parts.append(replace(gim, times=gim.times[near], values=gim.values[near]))
+    return joined(wanted.name, parts, wanted.interval_s)

@@ -1,8 +1,10 @@
 """One map from several series, each weighted by how well it fits DORIS."""
 
 import math
+import re
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
+from datetime import datetime
 
 import numpy as np
 from msgspec import Struct
@@ -10,9 +12,10 @@ from msgspec.structs import replace
 
 from dstec.config import DAY
 from dstec.maps.catalogue import Map
-from dstec.maps.ionex.gim import USUAL_LAT, USUAL_LON, Axis, Gim, Layers
-from dstec.maps.ionex.reader import MAX_VALUES
+from dstec.maps.gim import USUAL_LAT, USUAL_LON, Axis, Gim, Layers
+from dstec.maps.ionex import MAX_VALUES, Remarks, write_ionex
 from dstec.parsing.blocks import Floats
+from dstec.parsing.names import CAS, Provenance
 
 # Much of each fitted RMS is structure that no map has, so a small lead in it stands for a large
 # one in the map's own error. The usual power of 2 would leave the weights too even.
@@ -83,6 +86,21 @@ def combine(
     height_km = max(heights, key=lambda height: heights[height])
     gim = Gim(name, times, lat, lon, values.round(1), height_km, interval_s)  # As it is written.
     return Combined(gim, spread, dict(weights))
+
+
+def ionex_bytes(combined: Combined, made: datetime, simulated: bool, producer: str = CAS) -> bytes:
+    """Write a combined map as IONEX, with each series' weight as a comment."""
+    description = (
+        f"Maps combined by their fit to {Provenance(simulated, producer).label}.",
+        "RMS maps are the weighted spread of the inputs.",
+    )
+    # With no blank in it, a name cannot pass for a label in another program's reader.
+    weights = [
+        f"WEIGHT {weight:.6f} {re.sub('[^!-~]', '_', series)[-44:]}"
+        for series, weight in combined.weights.items()
+    ]
+    remarks = Remarks(description, "Combined TEC maps", weights)
+    return write_ionex(combined.gim, made, remarks, combined.spread)
 
 
 def _layer(gims: Sequence[Gim], time: float, lat: Axis, lon: Axis) -> Floats:

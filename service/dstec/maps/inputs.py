@@ -11,12 +11,10 @@ from typing import TYPE_CHECKING, Literal, NamedTuple, NoReturn
 from dstec.blocking import run_blocking
 from dstec.config import MIN_ELEVATION_DEG
 from dstec.errors import DstecError, FileRefusedError, MissingDataWarning
-from dstec.maps.catalogue import Map, maps_of
-from dstec.maps.ionex.reader import is_ionex
-from dstec.maps.library import MapLibrary, is_unrecognised, load_map
-from dstec.maps.scoring.observations import ArcLabels, Model, Observations, observations_in
-from dstec.maps.scoring.scores import MapComparison, SiteSums, doubts_about, places_of
-from dstec.maps.scoring.tally import Tallies, tallies_of
+from dstec.maps.catalogue import Map, MapLibrary, is_unrecognised, load_map, maps_of
+from dstec.maps.ionex import is_ionex
+from dstec.maps.observations import ArcLabels, Model, Observations, observations_in
+from dstec.maps.scores import MapComparison, SiteSums, Tallies, doubts_about, places_of, tallies_of
 from dstec.messages import Score
 from dstec.parsing.names import FileName, Provenance, mixed_producers, parse_name
 from dstec.progress import with_progress

@@ -1,6 +1,7 @@
 """One satellite's simulated day, written as CAS's file would stand at any moment of it.
 
-The orbits are circular, at the real altitudes and inclinations.
+The ionosphere is a plausible function of time and place alone. The orbits are circular, at the
+real altitudes and inclinations.
 """
 
 import gzip
@@ -22,7 +23,8 @@ from dstec.parsing import gpstime
 from dstec.parsing.blocks import Floats
 from dstec.parsing.names import SATELLITE_NAMES, FileName
 from dstec.parsing.preamble import COLUMN_LINE
-from dstec.simulator.ionosphere import Field, irregularities, smooth_vtec
+
+Field = Callable[[Floats, Floats, Floats], Floats]  # Of Unix seconds, latitude and longitude.
 
 CUT_OFF_DEG = 10.0
 _SITES_OF_2018 = 53
@@ -32,6 +34,47 @@ _EARTH_RAD_S = 7.2921159e-5
 
 DAY_S = 86_400
 _NOISE_TECU = 0.05
+
+
+def _frame(unix_s: Floats, lat: Floats, lon: Floats) -> tuple[Floats, Floats]:
+    """Local time in hours, and a rough magnetic latitude."""
+    tilt = 10 * np.cos(np.radians(lon + 72)) * np.cos(np.radians(lat))
+    return (unix_s / 3600 + lon / 15) % 24, lat + tilt
+
+
+def _around(hours: Floats, peak: float, sharpness: float) -> Floats:
+    bump: Floats = np.exp(sharpness * (np.cos((hours - peak) * np.pi / 12) - 1))
+    return bump
+
+
+def smooth_vtec(unix_s: Floats, lat: Floats, lon: Floats, crests: float = 1.0) -> Floats:
+    """An afternoon bulge, with the two crests of the equatorial anomaly. TECU."""
+    hours, magnetic = _frame(unix_s, lat, lon)
+    bulge = (5 + 30 * _around(hours, 14, 1.3)) * np.cos(np.radians(lat)) ** 2
+    anomaly = 22 * _around(hours, 16, 1.8) * np.exp(-(((np.abs(magnetic) - 15) / 9) ** 2))
+    vtec: Floats = 4 + bulge + crests * anomaly
+    return vtec
+
+
+def irregularities(unix_s: Floats, lat: Floats, lon: Floats) -> Floats:
+    """Structure too small for any map: equatorial after sunset, and auroral."""
+    hours, magnetic = _frame(unix_s, lat, lon)
+    strength = 2.2 * _around(hours, 22, 5) * np.exp(-((magnetic / 16) ** 2))
+    strength += 0.5 * np.exp(-(((np.abs(magnetic) - 70) / 7) ** 2))
+    ripple: Floats = np.sin(5 * lon + 2 * lat + unix_s / 900) * np.sin(3.7 * lat - 2 * lon)
+    return strength * ripple
+
+
+def storm(unix_s: Floats, lat: Floats, lon: Floats) -> Floats:
+    """Ripples of a few hundred kilometres outside the tropics, most in the night's aurora. TECU."""
+    hours, magnetic = _frame(unix_s, lat, lon)
+    auroral = np.exp(-(((np.abs(magnetic) - 60) / 16) ** 2)) * (0.4 + _around(hours, 23, 1))
+    strength = 0.2 * np.clip((np.abs(magnetic) - 18) / 10, 0, 1) + 0.6 * auroral
+    waves = np.sin(4.1 * lat + 1.3 * lon + unix_s / 70) + np.sin(
+        2.9 * lon - 1.7 * lat - unix_s / 50
+    )
+    ripple: Floats = strength * waves
+    return ripple
 
 
 class Orbit(Struct, frozen=True):

@@ -10,7 +10,7 @@ import os
 import tempfile
 import time
 from collections.abc import AsyncIterator, Callable
-from datetime import date, datetime, timedelta
+from datetime import UTC, date, datetime, timedelta
 from email.utils import formatdate
 from functools import partial
 from pathlib import Path
@@ -29,12 +29,21 @@ from dstec.config import (
     Settings,
 )
 from dstec.daemon.run import run_forever
+from dstec.maps.gim import USUAL_LAT, USUAL_LON, Gim
+from dstec.maps.ionex import Remarks, write_ionex
 from dstec.output import write_file
 from dstec.parsing.blocks import Floats
 from dstec.parsing.gpstime import utc
 from dstec.parsing.names import FileName, parse_name
-from dstec.simulator.day import DAY_S, ORBITS, SimulatedDay
-from dstec.simulator.ionosphere import Field, ionex_text, irregularities, smooth_vtec, storm
+from dstec.simulator.day import (
+    DAY_S,
+    ORBITS,
+    Field,
+    SimulatedDay,
+    irregularities,
+    smooth_vtec,
+    storm,
+)
 
 _MAPS_AFTER_S = 8  # The history goes first.
 # Each is wrong in its own way, so that their combination is better than any.
@@ -102,7 +111,17 @@ async def _write_maps(folder: Path) -> None:
 
 def _write_map(path: Path, day: date, field: Field) -> None:
     if not path.exists():
-        write_file(path, ionex_text(day, field).encode())
+        write_file(path, simulated_map(day, field))
+
+
+def simulated_map(day: date, field: Field = smooth_vtec, interval_s: int = 7200) -> bytes:
+    """A day of a field as a plain IONEX file on the usual global grid."""
+    start = datetime(day.year, day.month, day.day, tzinfo=UTC)
+    times = start.timestamp() + np.arange(0, DAY_S + 1, interval_s)
+    lats, lons = USUAL_LAT.points()[:, None], USUAL_LON.points()[None, :]
+    values = np.array([field(each, lats, lons) for each in times]).round(1).astype(np.float32)
+    gim = Gim("", times, USUAL_LAT, USUAL_LON, values, interval_s=interval_s)
+    return write_ionex(gim, start, Remarks(["Simulated by doris-dstec"]))
 
 
 def demo_day(name: FileName, started: float) -> SimulatedDay:

@@ -9,14 +9,12 @@ import structlog
 from msgspec import Struct
 
 from dstec.errors import FileRefusedError
-from dstec.maps.catalogue import COMBINED, Map, reach_s
-from dstec.maps.combination import combine, span_of, weights_of
-from dstec.maps.ionex.gim import Gim
-from dstec.maps.ionex.writer import ionex_bytes
-from dstec.maps.library import MapLibrary
+from dstec.maps.catalogue import COMBINED, Map, MapLibrary, reach_s
+from dstec.maps.combination import combine, ionex_bytes, span_of, weights_of
+from dstec.maps.gim import Gim
 from dstec.maps.live.sources import MapDay
-from dstec.maps.scoring.scores import is_inverted, score_day
-from dstec.maps.scoring.standings import comparable, history_of, on_shared_days, pooled
+from dstec.maps.live.standings import comparable, history_of, on_shared_days, pooled
+from dstec.maps.scores import is_inverted, score_day
 from dstec.messages import Score
 from dstec.parsing.gpstime import utc
 from dstec.sources.source import digest_of

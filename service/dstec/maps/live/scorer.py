@@ -19,14 +19,12 @@ from dstec.bus.stream import stream_info
 from dstec.client.fold import Fold
 from dstec.config import ScoreSettings
 from dstec.errors import FileRefusedError
-from dstec.maps.catalogue import COMBINED, Map
-from dstec.maps.ionex.gim import Gim
-from dstec.maps.library import MapLibrary
+from dstec.maps.catalogue import COMBINED, Map, MapLibrary
+from dstec.maps.gim import Gim
 from dstec.maps.live.combiner import CombinedDay
 from dstec.maps.live.sources import MapDay
-from dstec.maps.scoring.observations import observations_of
-from dstec.maps.scoring.scores import MapComparison
-from dstec.maps.scoring.tally import Tallies, tallies_of
+from dstec.maps.observations import observations_of
+from dstec.maps.scores import MapComparison, Tallies, tallies_of
 from dstec.messages import Arc, Score, decode
 from dstec.parsing.names import FileName
 from dstec.state.checkpoint import FileStatus

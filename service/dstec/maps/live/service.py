@@ -12,14 +12,13 @@ from dstec.blocking import HungError
 from dstec.bus.connection import Bus
 from dstec.config import Settings
 from dstec.errors import BrokerError, FileRefusedError
-from dstec.maps.catalogue import COMBINED, Map, MapFile
-from dstec.maps.ionex.gim import USUAL_LAT, USUAL_LON, Gim
-from dstec.maps.library import MapLibrary
+from dstec.maps.catalogue import COMBINED, Map, MapFile, MapLibrary
+from dstec.maps.gim import USUAL_LAT, USUAL_LON, Gim
 from dstec.maps.live.combiner import Combiner
 from dstec.maps.live.scorer import Scorer
 from dstec.maps.live.sources import MapArchive, MapCache, MapDay, MapFolder, archives_of, days_of
-from dstec.maps.scoring.scores import rank, score_day
-from dstec.maps.scoring.standings import Standing, recent, standings_of
+from dstec.maps.live.standings import Standing, recent, standings_of
+from dstec.maps.scores import rank, score_day
 from dstec.messages import Score
 from dstec.parsing.gpstime import utc
 from dstec.sources.source import SourceTracker

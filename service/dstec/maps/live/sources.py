@@ -19,10 +19,17 @@ from dstec.blocking import HungError, off_loop, report_progress
 from dstec.config import Settings
 from dstec.config.loading import CAS_URL
 from dstec.errors import DstecError, FileRefusedError
-from dstec.maps.catalogue import Map, MapFile, igs_series, maps_of
+from dstec.maps.catalogue import (
+    Map,
+    MapFile,
+    igs_series,
+    is_unrecognised,
+    load_map,
+    maps_of,
+    read_map_file,
+)
 from dstec.maps.combination import span_of
-from dstec.maps.ionex.reader import read_ionex
-from dstec.maps.library import is_unrecognised, load_map, read_map_file
+from dstec.maps.ionex import read_ionex
 from dstec.output import write_file
 from dstec.parsing.gpstime import utc
 from dstec.parsing.names import FileName, day_folder
@@ -117,10 +124,8 @@ class MapFolder:
         listing, found = scan([str(self.path)], missing_ok=self._may_be_missing), {}
         for path in listing.strangers:  # To a scan for dSTEC files, that is every other file.
             report_progress()
-            try:
-                found[path] = Signature.of(Path(path).stat())
-            except OSError:
-                continue  # It has just gone.
+            if signature := Signature.at(path):  # Otherwise it has just gone.
+                found[path] = signature
         return found, dict(listing.errors)
 
 

@@ -1,35 +1,39 @@
-"""Scores of maps that are compared with each other, singly or by series, and their ties."""
+"""Scoring maps against each other: sums over rows, the fit to them, the ranking and its ties.
+
+The sums take the same room for a day or a year. They are kept for either sign of dSTEC and for
+each set of maps that covers a row. So the sign, and which maps are compared, can be settled last.
+"""
 
 import math
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from datetime import date
 from itertools import combinations, pairwise
+from typing import NamedTuple
 
 import numpy as np
 from msgspec import Struct
 from msgspec.structs import replace
 
 from dstec.maps.catalogue import COMBINED, Map, day_of, overlap
-from dstec.maps.ionex.gim import Gim
-from dstec.maps.scoring.observations import Model, Observations, filled_in, model_of
-from dstec.maps.scoring.tally import (
-    ELEVATION_EDGES,
-    LATITUDE_EDGES,
-    MIN_ARCS,
-    MIN_ROWS,
-    Fitted,
-    RowGroup,
-    Tallies,
-    band_labels,
-    coverage_of,
-    fit,
-)
-from dstec.messages import DayScore, Score, Statistics
+from dstec.maps.gim import Gim
+from dstec.maps.observations import Model, Observations, filled_in, model_of
+from dstec.messages import DayScore, Fit, Score, Statistics
 from dstec.parsing import gpstime
 from dstec.parsing.blocks import Floats, Mask
 from dstec.parsing.names import CAS
 from dstec.wording import counted
+
+LATITUDE_EDGES = (-90, -60, -20, 20, 60, 90)
+ELEVATION_EDGES = (-10, 20, 30, 45, 60, 90)
+# Errors along an arc go together, so the evidence for a sign is counted in arcs, not in rows.
+_MIN_VOTES = 5
+_MIN_CORRELATION = 0.3
+_MIN_LEAD = 2.0  # Standard deviations, of a vote of the arcs against the toss of a coin.
+
+_MIN_ARCS = 5
+_MIN_ROWS = 50
+_FLAT = 1e-9  # With a smaller share of structure than this, a map is flat but for rounding.
 
 # A row is common if, for each of these sets of names, one of the set covers it.
 Rivals = list[set[str]]
@@ -40,6 +44,183 @@ _Z = 1.96  # Two-sided, at 5%.
 # By satellite and the maps that cover the rows, then by site: the sums of the products of
 # (1, measured, model, slant) with each other.
 _Products = dict[tuple[str, frozenset[str]], dict[str, Floats]]
+
+
+class RowGroup(NamedTuple):
+    """The rows of one satellite's day that exactly these maps cover."""
+
+    day: date
+    satellite: str
+    covered_by: frozenset[str]
+
+
+class Tally:
+    """The sums of one map or series."""
+
+    def __init__(self) -> None:
+        # Of 1, d, m, dd, mm and dm for each group, with d measured and m modelled.
+        self.sums: dict[tuple[str, str], Floats] = {}
+        self.fit_sums: dict[RowGroup, Floats] = {}
+        self.in_span = 0
+        self.arcs = 0
+        self.votes = 0  # Arcs that go with the model, less those that go against it.
+
+    def merge(self, other: "Tally") -> None:
+        """Add the sums of further rows."""
+        for group, sums in other.sums.items():
+            self.sums[group] = self.sums.get(group, 0.0) + sums
+        for rows, sums in other.fit_sums.items():
+            self.fit_sums[rows] = self.fit_sums.get(rows, 0.0) + sums
+        self.in_span += other.in_span
+        self.arcs += other.arcs
+        self.votes += other.votes
+
+    def total(self) -> Floats:
+        groups = [sums for (by, _), sums in self.sums.items() if by == "satellite"]
+        return np.sum(groups, axis=0) if groups else np.zeros(6)
+
+    def detect_sign(self) -> int | None:
+        """The sign that makes dSTEC follow the model, or None with too little evidence."""
+        *_, dd, mm, dm = self.total()
+        if self.arcs < _MIN_VOTES or abs(dm) <= _MIN_CORRELATION * math.sqrt(dd * mm):
+            return None
+        sign = 1 if dm > 0 else -1
+        return sign if sign * self.votes >= _MIN_LEAD * math.sqrt(self.arcs) else None
+
+
+class Tallies:
+    """The sums of several maps, against the same rows."""
+
+    def __init__(self) -> None:
+        self.of: defaultdict[str, Tally] = defaultdict(Tally)
+        self.rows = 0
+        self.left_out: Counter[str] = Counter()  # Whatever the map.
+
+    def merge(self, other: "Tallies") -> None:
+        """Add the sums of further rows."""
+        for name, tally in other.of.items():
+            self.of[name].merge(tally)
+        self.rows += other.rows
+        self.left_out += other.left_out
+
+    def detect_sign(self) -> int | None:
+        """The sign of dSTEC, which the maps with clear evidence settle for all."""
+        votes = sum(abs(each.votes) * (each.detect_sign() or 0) for each in self.of.values())
+        return None if not votes else 1 if votes > 0 else -1
+
+
+def band_labels(edges: Sequence[int]) -> list[str]:
+    return [f"{low} to {high}" for low, high in pairwise(edges)]
+
+
+def coverage_of(models: Mapping[str, Model]) -> dict[frozenset[str], Mask]:
+    """The rows, grouped by the maps that have a value for them."""
+    if not models:
+        return {}
+    covered = {name: ~np.isnan(model.dstec) for name, model in models.items()}
+    groups = {frozenset[str](): np.logical_or.reduce(list(covered.values()))}
+    for name, mask in covered.items():
+        groups = {
+            names: part
+            for before, rows in groups.items()
+            for names, part in ((before | {name}, rows & mask), (before, rows & ~mask))
+            if part.any()
+        }
+    return groups
+
+
+def tallies_of(seen: Observations, models: Mapping[str, Model]) -> Tallies:
+    """Sum one file's rows against each map's model."""
+    tallies = Tallies()
+    tallies.rows, tallies.left_out = len(seen.dstec), Counter(seen.left_out)
+    coverage = coverage_of(models)
+    # An arc is counted once, at one of its rows that the most maps cover.
+    stands_for_arc, counted = np.zeros(len(seen.dstec)), np.zeros(len(seen.references.time), bool)
+    for names in sorted(coverage, key=lambda names: (-len(names), sorted(names))):
+        rows = np.flatnonzero(coverage[names] & ~counted[seen.arc])
+        arcs, first = np.unique(seen.arc[rows], return_index=True)
+        stands_for_arc[rows[first]], counted[arcs] = 1, True
+    for name, model in models.items():
+        tally = tallies.of[name] = _plain_tally(seen, model)
+        # The sums of these eight terms can be added across files, and serve either sign.
+        d, m, g = seen.dstec, model.dstec, model.slant
+        terms = np.array(
+            [np.ones(len(d)), stands_for_arc, d * d, m * m, g * g, d * m, d * g, m * g]
+        )
+        for names, mask in coverage.items():
+            if name in names:
+                group = RowGroup(seen.day, seen.satellite, names)
+                tally.fit_sums[group] = terms[:, mask].sum(axis=1)
+    return tallies
+
+
+def _plain_tally(seen: Observations, model: Model) -> Tally:
+    """The sums for plain residuals, by satellite, latitude and elevation."""
+    tally, used = Tally(), ~np.isnan(model.dstec)
+    tally.in_span = int(model.in_span.sum())
+    if not used.any():
+        return tally
+    d, m = seen.dstec[used], model.dstec[used]
+    terms = np.array([np.ones(len(d)), d, m, d * d, m * m, d * m])
+    tally.sums["satellite", seen.satellite] = terms.sum(axis=1)
+    for by, edges, values in (
+        ("latitude", LATITUDE_EDGES, seen.rows.ipp_lat[used]),
+        ("elevation", ELEVATION_EDGES, seen.rows.elevation[used]),
+    ):
+        band = np.digitize(values, edges[1:-1])
+        for index, label in enumerate(band_labels(edges)):
+            if (band == index).any():
+                tally.sums[by, label] = terms[:, band == index].sum(axis=1)
+    tally.arcs = len(np.unique(seen.arc[used]))
+    tally.votes = int(np.sign(np.bincount(seen.arc[used], weights=d * m)).sum())
+    return tally
+
+
+class Fitted(Struct, frozen=True):
+    """The fits of all satellites that have enough data."""
+
+    fits: dict[str, Fit]
+    count: int
+    rms: float | None
+    skill: float | None
+
+
+def _fit(parts: Iterable[tuple[RowGroup, Floats]], rivals: Rivals, sign: int | None) -> Fitted:
+    """Fit sign * dSTEC = scale * model + offset * (M(e) - M(e_ref)) for each satellite.
+
+    It takes the rows that all the rivals cover. The scale and the offset take up what a map's level
+    does, and what the satellite's height does. What is left is the map's error in structure.
+    """
+    by_satellite: dict[str, Floats] = defaultdict(lambda: np.zeros(1))
+    for group, sums in parts:
+        if is_common(group.covered_by, rivals):
+            by_satellite[group.satellite] = by_satellite[group.satellite] + sums
+    fits, rows, left, flat = {}, 0, 0.0, 0.0
+    for satellite, sums in sorted(by_satellite.items()):
+        count, arcs, dd, mm, gg, dm, dg, mg = sums.tolist()
+        if count < _MIN_ROWS or arcs < _MIN_ARCS or gg <= 0:
+            continue
+        # Take the flat ionosphere out of both sides. What remains of the model is its structure.
+        own_flat = max(0.0, dd - dg * dg / gg)
+        structure, shared = mm - mg * mg / gg, dm - dg * mg / gg
+        scale = shared / structure if structure > _FLAT * mm else 0.0
+        offset = (dg - scale * mg) / gg
+        own_left = max(0.0, own_flat - scale * shared)
+        fits[satellite] = Fit(
+            round(count),
+            round(sign * scale, 4) + 0.0 if sign else None,
+            round(sign * offset, 4) + 0.0 if sign else None,
+            *rms_and_skill(count, own_left, own_flat),
+        )
+        rows, left, flat = rows + round(count), left + own_left, flat + own_flat
+    return (
+        Fitted(fits, rows, *rms_and_skill(rows, left, flat)) if fits else Fitted({}, 0, None, None)
+    )
+
+
+def rms_and_skill(count: float, left: float, flat: float) -> tuple[float, float]:
+    """From the sums of squares that a fit leaves, and that a flat ionosphere does."""
+    return round(math.sqrt(left / count), 4), round(1 - math.sqrt(left / flat), 4) if flat else 0.0
 
 
 class MapComparison(Struct, frozen=True):
@@ -131,10 +312,10 @@ class MapComparison(Struct, frozen=True):
         left_out = tallies.left_out + Counter(
             outside_span=tallies.rows - tally.in_span, no_map_value=tally.in_span - overall.count
         )
-        fitted = _fit_common(tally.fit_sums.items(), rivals, sign)
+        fitted = _fit(tally.fit_sums.items(), rivals, sign)
         problem = None
         if not fitted.fits:
-            alone = _fit_common(tally.fit_sums.items(), [], sign)
+            alone = _fit(tally.fit_sums.items(), [], sign)
             problem = "too_little_in_common" if alone.fits else "too_little_data"
         return Score(
             map=name,
@@ -176,7 +357,7 @@ class MapComparison(Struct, frozen=True):
         for day, own in sorted(days.items()):
             covering = frozenset[str]().union(*(rows.covered_by for rows, _ in own))
             rivals = covering & present[day] if name in present[day] else covering
-            fitted = _fit_common(own, [{each} for each in rivals], None)
+            fitted = _fit(own, [{each} for each in rivals], None)
             if fitted.fits or name in present[day]:
                 table.append(DayScore(day, fitted.count, fitted.rms, fitted.skill))
         return table
@@ -213,7 +394,7 @@ def is_inverted(score: Score) -> bool:
 
 def doubts_about(scores: Sequence[Score]) -> Iterator[str]:
     """Sentences on maps with few rows or no fit, and on a sign that is wrong or unknown."""
-    needed = f"a fit needs {MIN_ARCS} arcs and {MIN_ROWS} rows of one satellite"
+    needed = f"a fit needs {_MIN_ARCS} arcs and {_MIN_ROWS} rows of one satellite"
     for each in scores:
         if not each.count:
             yield (
@@ -240,17 +421,6 @@ def doubts_about(scores: Sequence[Score]) -> Iterator[str]:
 
 def rows_left_out(score: Score) -> str:
     return ", ".join(f"{reason} {count:,}" for reason, count in score.left_out.items()) or "none"
-
-
-def _fit_common(
-    parts: Iterable[tuple[RowGroup, Floats]], rivals: Rivals, sign: int | None
-) -> Fitted:
-    """Fit on the rows that all the compared maps cover."""
-    by_satellite: dict[str, Floats] = defaultdict(lambda: np.zeros(1))
-    for rows, sums in parts:
-        if is_common(rows.covered_by, rivals):
-            by_satellite[rows.satellite] = by_satellite[rows.satellite] + sums
-    return fit(by_satellite, sign)
 
 
 def _statistics(sums: Floats, sign: int | None) -> Statistics:

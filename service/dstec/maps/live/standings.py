@@ -7,8 +7,7 @@ from datetime import date, datetime, timedelta
 from msgspec import Struct
 
 from dstec.maps.catalogue import series_of
-from dstec.maps.scoring.scores import score_day
-from dstec.maps.scoring.tally import rms_and_skill
+from dstec.maps.scores import rms_and_skill, score_day
 from dstec.messages import DayScore, Score
 from dstec.state.scores import ScoreState
 

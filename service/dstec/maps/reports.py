@@ -10,9 +10,15 @@ from typing import TYPE_CHECKING, TextIO
 import numpy as np
 
 from dstec.errors import DstecError
-from dstec.maps.scoring.observations import ArcLabels, Model, Observations
-from dstec.maps.scoring.scores import Rivals, is_common
-from dstec.maps.scoring.tally import ELEVATION_EDGES, LATITUDE_EDGES, band_labels, coverage_of
+from dstec.maps.observations import ArcLabels, Model, Observations
+from dstec.maps.scores import (
+    ELEVATION_EDGES,
+    LATITUDE_EDGES,
+    Rivals,
+    band_labels,
+    coverage_of,
+    is_common,
+)
 from dstec.messages import Score, Statistics
 from dstec.output import writing
 from dstec.parsing.blocks import Floats

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from dstec.ionosphere import geometry
 from dstec.ionosphere.geometry import EARTH_KM, SHELL_HEIGHT_KM, mapping
-from dstec.maps.ionex.gim import Gim
+from dstec.maps.gim import Gim
 from dstec.messages import Arc
 from dstec.parsing import gpstime
 from dstec.parsing.blocks import Floats, Mask

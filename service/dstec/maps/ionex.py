@@ -1,4 +1,4 @@
-"""Reading IONEX files, which hold maps of vertical TEC.
+"""Reading and writing IONEX files, which hold maps of vertical TEC.
 
 A map's values are whole numbers in cells five characters wide, 16 to a line.
 """
@@ -6,27 +6,32 @@ A map's values are whole numbers in cells five characters wide, 16 to a line.
 import contextlib
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from datetime import UTC, datetime, timedelta
 from itertools import chain, islice
 
+import ncompress
 import numpy as np
 from msgspec import Struct
+from msgspec.structs import replace
+from zlib_ng import zlib_ng
 
 from dstec.errors import ContentError, FileRefusedError
 from dstec.ionosphere.geometry import SHELL_HEIGHT_KM
-from dstec.maps.ionex.gim import USUAL_LAT, USUAL_LON, Axis, Gim, Layers, usual_step
+from dstec.maps.gim import USUAL_LAT, USUAL_LON, Axis, Gim, Layers, usual_step
 from dstec.parsing.blocks import Floats
+from dstec.parsing.gpstime import utc
 from dstec.parsing.names import parse_name
 from dstec.parsing.preamble import other_product
 from dstec.parsing.unpack import Unpacker, without_lzw
+from dstec.version import __version__
 from dstec.wording import excerpt
 
 MAX_VALUES = 20_000_000
 _MAX_AXIS = 4000
 _MAX_LINE = 4096
 _SHELLS_KM = (50, 2000)  # A header with any other height, such as 0, does not name a shell.
-NOT_IONEX = "it is not an IONEX file"
+_NOT_IONEX = "it is not an IONEX file"
 
 # Labels and numbers are found by their shape, since real files put them in the wrong columns.
 _LABEL = re.compile(
@@ -37,9 +42,9 @@ _ROW = re.compile(r" *(-?\d+\.\d+)[- ].*LAT/LON1/LON2", re.ASCII)
 _REMARK = re.compile(r"COMMENT|DESCRIPTION")
 _NUMBER = re.compile(r"[-+]?(?:\d{1,9}(?:\.\d*)?|\.\d+)", re.ASCII)
 
-MISSING = 9999
-WIDTH = 5
-PER_LINE = 16
+_MISSING = 9999
+_WIDTH = 5
+_PER_LINE = 16
 
 _GOOD = re.compile(r" *[-+]?\d+", re.ASCII)
 _SHIFTS = (0, 1, -1, 2, -2)
@@ -52,7 +57,7 @@ def read_ionex(file: str, data: bytes) -> Gim:
     except ContentError as error:
         cause, line = error.cause, error.line
         if parse_name(file) and error.code == "other_format":
-            cause, line = f"{NOT_IONEX}: it is a dSTEC file", None
+            cause, line = f"{_NOT_IONEX}: it is a dSTEC file", None
         raise FileRefusedError(file, cause, line, error.code) from None
 
 
@@ -71,7 +76,7 @@ def _lines(data: bytes) -> Iterator[str]:
         *lines, rest = (rest + text).split("\n")
         yield from lines
         if len(rest) > _MAX_LINE:
-            raise ContentError(f"{NOT_IONEX}: a line is longer than 4 KiB", code="other_format")
+            raise ContentError(f"{_NOT_IONEX}: a line is longer than 4 KiB", code="other_format")
     if unpacker.truncated:
         raise ContentError("its gzip stream stops before the trailer")
     yield rest
@@ -145,7 +150,7 @@ class _IonexParser:
         if "IONEX VERSION" not in first.text:
             what = other_product(first.text)
             found = f"it is {what}" if what else f"it begins {excerpt(first.text)}"
-            raise ContentError(f"{NOT_IONEX}: {found}", self._number, "other_format")
+            raise ContentError(f"{_NOT_IONEX}: {found}", self._number, "other_format")
         lat = lon = None
         header = _Header(USUAL_LAT, USUAL_LON)
         while (line := self._need("the header")).label != "END OF HEADER":
@@ -200,13 +205,13 @@ class _IonexParser:
 
     def _regular_rows(self, lat: Axis, lon: Axis) -> Floats | None:
         """Read a whole map in one step if it is all in order. Otherwise read nothing."""
-        per_row = 1 + math.ceil(lon.count / PER_LINE)
+        per_row = 1 + math.ceil(lon.count / _PER_LINE)
         lines = list(islice(chain(self._put_back, self._lines), lat.count * per_row))
         rows = [_ROW.match(line) for line in lines[::per_row]]
         lats = [float(row[1]) for row in rows if row]
         if len(lats) == lat.count and np.abs(lats - lat.points()).max() < 1e-3:
             cells = [line for index, line in enumerate(lines) if index % per_row]
-            values = regular_values(cells, self._unit)
+            values = _regular_values(cells, self._unit)
             if values is not None and len(values) == lat.count * lon.count:
                 self._number += len(lines)
                 return values.reshape(lat.count, lon.count)
@@ -217,7 +222,7 @@ class _IonexParser:
         """One latitude's values, and the line after them."""
         row: list[float] = []
         while not (line := self._need("a TEC map")).label:
-            found = values_in(line.text, count - len(row), self._unit)
+            found = _values_in(line.text, count - len(row), self._unit)
             if found is None or len(row) + len(found) > count:
                 raise self._fault(f"{excerpt(line.text.strip())} is not a row of {count} values")
             row += found
@@ -280,12 +285,12 @@ class _IonexParser:
         return ContentError(cause, self._number)
 
 
-def regular_values(lines: list[str], unit: float) -> Floats | None:
+def _regular_values(lines: list[str], unit: float) -> Floats | None:
     """Read many lines of values at once, ten times as fast. None unless all are in order."""
     lines = [line.rstrip() for line in lines]
-    if any(len(line) % WIDTH for line in lines):
+    if any(len(line) % _WIDTH for line in lines):
         return None
-    cells = np.frombuffer("".join(lines).encode("ascii", "replace"), np.uint8).reshape(-1, WIDTH)
+    cells = np.frombuffer("".join(lines).encode("ascii", "replace"), np.uint8).reshape(-1, _WIDTH)
     digit, blank, minus = (cells >= 48) & (cells <= 57), cells == 32, cells == 45
     digit_follows = blank[:, :-1] | digit[:, 1:]
     if not ((digit | blank | minus).all() and digit_follows.all() and digit[:, -1].all()):
@@ -293,27 +298,27 @@ def regular_values(lines: list[str], unit: float) -> Floats | None:
     numbers = np.zeros(len(cells))
     for column in ((cells - 48) * digit).T:
         numbers = numbers * 10 + column
-    numbers[np.flatnonzero(minus) // WIDTH] *= -1
-    return np.where(numbers == MISSING, np.nan, numbers * unit)
+    numbers[np.flatnonzero(minus) // _WIDTH] *= -1
+    return np.where(numbers == _MISSING, np.nan, numbers * unit)
 
 
-def values_in(line: str, wanted: int, unit: float) -> list[float] | None:
+def _values_in(line: str, wanted: int, unit: float) -> list[float] | None:
     """Read one line of a row that lacks `wanted` values. None if it is no line of values.
 
     A cell that is not a number, such as Fortran's *****, is one missing value.
     """
-    count, words = min(wanted, PER_LINE), line.split()
+    count, words = min(wanted, _PER_LINE), line.split()
     if len(words) == count:
         try:
             return [
-                number * unit if -MISSING <= number <= 99_999 and number != MISSING else math.nan
+                number * unit if -_MISSING <= number <= 99_999 and number != _MISSING else math.nan
                 for number in map(int, words)
             ]
         except ValueError:
             cells = words
-    elif len(line) >= count * WIDTH - 2 and len(line.rstrip()) <= count * WIDTH + 2:
+    elif len(line) >= count * _WIDTH - 2 and len(line.rstrip()) <= count * _WIDTH + 2:
         cells = _by_position(line, count)
-    elif all(len(word) <= WIDTH and _GOOD.fullmatch(word) for word in words):
+    elif all(len(word) <= _WIDTH and _GOOD.fullmatch(word) for word in words):
         cells = words  # The writer breaks its lines elsewhere. The row's length is checked.
     else:
         return None
@@ -324,7 +329,7 @@ def _by_position(line: str, count: int) -> list[str]:
     """Cut a line into cells that touch or are blank. It may be a column or two out of place."""
 
     def cut(text: str) -> list[str]:
-        return [text[at : at + WIDTH].ljust(WIDTH) for at in range(0, count * WIDTH, WIDTH)]
+        return [text[at : at + _WIDTH].ljust(_WIDTH) for at in range(0, count * _WIDTH, _WIDTH)]
 
     def doubt(cells: list[str]) -> int:
         return sum(not _GOOD.fullmatch(cell) for cell in cells)
@@ -333,14 +338,14 @@ def _by_position(line: str, count: int) -> list[str]:
     readings = [
         cut(" " * -shift + text[max(0, shift) :])
         for shift in _SHIFTS
-        if not text[: max(0, shift)].strip() and len(text) - shift <= count * WIDTH
+        if not text[: max(0, shift)].strip() and len(text) - shift <= count * _WIDTH
     ]
     # Or one cell has overflowed, and pushed the rest along.
-    if (extra := len(text) - count * WIDTH) > 0:
+    if (extra := len(text) - count * _WIDTH) > 0:
         readings += [
-            cut(text[:at] + "*" * WIDTH + text[at + WIDTH + extra :])
-            for at in range(0, count * WIDTH, WIDTH)
-            if " " not in text[at : at + WIDTH + extra]
+            cut(text[:at] + "*" * _WIDTH + text[at + _WIDTH + extra :])
+            for at in range(0, count * _WIDTH, _WIDTH)
+            if " " not in text[at : at + _WIDTH + extra]
         ]
     best = min(readings, key=doubt, default=[""] * count)
     # A number that stops short of its cell's edge shows that no reading lines up.
@@ -348,5 +353,101 @@ def _by_position(line: str, count: int) -> list[str]:
 
 
 def _value(cell: str) -> float:
-    sound = len(cell) <= WIDTH and _GOOD.fullmatch(cell) and int(cell) != MISSING
+    sound = len(cell) <= _WIDTH and _GOOD.fullmatch(cell) and int(cell) != _MISSING
     return int(cell) if sound else math.nan
+
+
+class Remarks(Struct, frozen=True):
+    """What a header says in words. Each text has at most 60 characters."""
+
+    description: Sequence[str]
+    observables: str = ""  # The format leaves it blank for a model.
+    comments: Sequence[str] = ()
+
+
+def write_ionex(gim: Gim, made: datetime, remarks: Remarks, rms: Layers | None = None) -> bytes:
+    """Write a map as IONEX 1.0, packed as its name says: gzip for .gz, LZW for .Z, else plain."""
+    (lat, rows), (lon, columns) = _in_rtklib_order(gim.lat), _in_rtklib_order(gim.lon)
+    gim = replace(gim, lat=lat, lon=lon, values=gim.values[:, rows, columns])
+    kinds = {"TEC": gim.values} | ({} if rms is None else {"RMS": rms[:, rows, columns]})
+    texts = chain(_header(gim, made, remarks), _body(gim, kinds))
+    pieces = (text.encode("ascii") for text in texts)
+    name = gim.name.lower()
+    if name.endswith(".gz"):
+        packer = zlib_ng.compressobj(4, wbits=31)
+        return b"".join([*map(packer.compress, pieces), packer.flush()])
+    plain = b"".join(pieces)
+    return bytes(ncompress.compress(plain)) if name.endswith(".z") else plain
+
+
+def _in_rtklib_order(axis: Axis) -> tuple[Axis, slice]:
+    """Reverse an axis that runs towards 0 at its end. The slice does the same to its values.
+
+    RTKLIB takes an axis's direction from the sign of its last value, and not from its step. It
+    reads nothing from latitudes of 80 to 20, or from longitudes of -120 to -60.
+    """
+    if round(axis.last, 1) * axis.step < 0:
+        return Axis(axis.last, -axis.step, axis.count), slice(None, None, -1)
+    return axis, slice(None)
+
+
+def _body(gim: Gim, kinds: dict[str, Layers]) -> Iterator[str]:
+    """What follows the header, a map at a time: all those of one kind, and then the next."""
+    for kind, layers in kinds.items():
+        for number, (time, layer) in enumerate(zip(gim.times, layers, strict=True), 1):
+            yield (
+                _labelled(f"{number:6d}", f"START OF {kind} MAP")
+                + _labelled(_epoch(time), "EPOCH OF CURRENT MAP")
+                + "".join(_rows(gim, layer))
+                + _labelled(f"{number:6d}", f"END OF {kind} MAP")
+            )
+    yield _labelled("", "END OF FILE")
+
+
+def _header(gim: Gim, made: datetime, remarks: Remarks) -> Iterator[str]:
+    lat, lon, height = gim.lat, gim.lon, gim.height_km
+    program = f"doris-dstec {__version__}"[:20]
+    yield _labelled(f"{1.0:8.1f}{'':12}{'IONOSPHERE MAPS':20}MIX", "IONEX VERSION / TYPE")
+    yield _labelled(f"{program:20}{'':20}{made:%d-%b-%y %H:%M}".upper(), "PGM / RUN BY / DATE")
+    yield from (_labelled(text, "DESCRIPTION") for text in remarks.description)
+    yield _labelled(_epoch(gim.times[0]), "EPOCH OF FIRST MAP")
+    yield _labelled(_epoch(gim.times[-1]), "EPOCH OF LAST MAP")
+    yield _labelled(f"{round(gim.interval_s):6d}", "INTERVAL")
+    yield _labelled(f"{len(gim.times):6d}", "# OF MAPS IN FILE")
+    yield _labelled("  COSZ", "MAPPING FUNCTION")
+    yield _labelled(f"{0:8.1f}", "ELEVATION CUTOFF")  # The format's value for "unknown".
+    yield _labelled(remarks.observables, "OBSERVABLES USED")
+    yield _labelled(f"{6371:8.1f}", "BASE RADIUS")
+    yield _labelled(f"{2:6d}", "MAP DIMENSION")
+    yield _labelled(_decimals(height, height, 0), "HGT1 / HGT2 / DHGT")
+    yield _labelled(_decimals(lat.first, lat.last, lat.step), "LAT1 / LAT2 / DLAT")
+    yield _labelled(_decimals(lon.first, lon.last, lon.step), "LON1 / LON2 / DLON")
+    yield _labelled(f"{-1:6d}", "EXPONENT")
+    yield _labelled(f"Values are in 0.1 TECU, and {_MISSING} where there is none.", "COMMENT")
+    yield from (_labelled(text, "COMMENT") for text in remarks.comments)
+    yield _labelled("", "END OF HEADER")
+
+
+def _rows(gim: Gim, layer: Layers) -> Iterator[str]:
+    """One epoch's lines, latitude by latitude, in tenths of a TECU."""
+    tenths = np.clip(np.rint(layer * 10), -_MISSING, _MISSING - 1)
+    numbers = np.where(np.isnan(layer), _MISSING, tenths).astype(int).tolist()
+    lon, cell = gim.lon, f"%{_WIDTH}d"
+    form = "".join(
+        cell * min(_PER_LINE, lon.count - done) + "\n" for done in range(0, lon.count, _PER_LINE)
+    )
+    for lat, row in zip(gim.lat.points(), numbers, strict=True):
+        place = _decimals(lat, lon.first, lon.last, lon.step, gim.height_km)
+        yield _labelled(place, "LAT/LON1/LON2/DLON/H") + form % tuple(row)
+
+
+def _labelled(text: str, label: str) -> str:
+    return f"{text:60}{label:20}\n"
+
+
+def _decimals(*values: float) -> str:
+    return "  " + "".join(f"{each:z6.1f}" for each in values)
+
+
+def _epoch(unix_s: float) -> str:
+    return "".join(f"{part:6d}" for part in utc(unix_s).timetuple()[:6])

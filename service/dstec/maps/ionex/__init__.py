@@ -1,1 +1,0 @@
-"""Reading, interpolating and writing IONEX maps."""

@@ -1,1 +1,0 @@
-"""Scoring maps against DORIS."""
