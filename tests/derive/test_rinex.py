@@ -156,6 +156,7 @@ def test_a_bad_line_is_named_and_costs_no_more_than_its_epoch(
     (fault,) = found.faults
     assert fault.startswith(f"line {at + below + 1}: ")
     assert cause in fault
+    assert fault.endswith("; fetch the file again, or mend the line")
     assert len(found.epoch) == len(clean) - lost
     assert all(each in clean for each in samples(found))
 

@@ -13,6 +13,7 @@ from dstec.wording import excerpt
 
 MAX_BYTES = 64 * 2**20
 TOO_LARGE = "it is larger than 64 MiB, which is the limit; split it"
+MEND_LINE = "fetch the file again, or mend the line"
 _MAX_LINES = 2_000_000
 
 

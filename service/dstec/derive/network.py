@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 from msgspec import Struct
 
-from dstec.derive.files import files_in, lines_of, read_bytes
+from dstec.derive.files import MEND_LINE, files_in, lines_of, read_bytes
 from dstec.errors import ContentError, refusing
 from dstec.ionosphere import geometry
 from dstec.ionosphere.sites import BEACONS, Beacon
@@ -119,7 +119,7 @@ def _read_sinex(lines: list[str]) -> dict[str, Beacon]:
             try:
                 metres[code][line[7:11]] = float(line[47:68].upper().replace("D", "E"))
             except ValueError:
-                cause = f"{excerpt(line[47:68].strip())} is not a number"
+                cause = f"{excerpt(line[47:68].strip())} is not a number; {MEND_LINE}"
                 raise ContentError(cause, number) from None
             last_line[code] = number
     if not metres:

@@ -11,7 +11,7 @@ import numpy as np
 from sgp4.api import Satrec
 from sgp4.io import compute_checksum
 
-from dstec.derive.files import lines_of, says_simulated, what_it_is
+from dstec.derive.files import MEND_LINE, lines_of, says_simulated, what_it_is
 from dstec.errors import ContentError, refusing
 from dstec.parsing import gpstime
 from dstec.parsing.blocks import Floats, Integers
@@ -168,7 +168,7 @@ def _read_sp3(lines: list[str]) -> dict[str, list[tuple[float, float, float, flo
                 if x or y or z:  # Zeros mark a position that is missing.
                     rows[match[1]].append((epoch, x, y, z))
         except (ValueError, OverflowError):
-            cause = f"this is no epoch or position of SP3: {excerpt(line, 60)}"
+            cause = f"this is no epoch or position of SP3: {excerpt(line, 60)}; {MEND_LINE}"
             raise ContentError(cause, number) from None
     if not rows:
         raise ContentError("it has no positions")
@@ -196,9 +196,11 @@ def _read_elements(lines: list[str]) -> list[tuple[str, str]]:
         mate = numbered[index - index % 2][1]
         if not _ELEMENT_LINES[index % 2].fullmatch(line) or line[2:7] != mate[2:7]:
             cause = f"line {index % 2 + 1} of a set of elements must stand here: {excerpt(line)}"
-            raise ContentError(cause, number)
+            raise ContentError(f"{cause}; {MEND_LINE}", number)
         if not line.isascii() or compute_checksum(line) != int(line[-1]):
-            raise ContentError("its checksum is wrong, so the line is damaged", number)
+            raise ContentError(
+                f"its checksum is wrong, so the line is damaged; {MEND_LINE}", number
+            )
     if len(numbered) % 2:
         raise ContentError("the last set of elements has no second line", numbered[-1][0])
     texts = [line for _, line in numbered]

@@ -11,7 +11,7 @@ from msgspec import Struct
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from dstec.derive.files import says_simulated, text_of, what_it_is
+from dstec.derive.files import MEND_LINE, says_simulated, text_of, what_it_is
 from dstec.derive.network import SATELLITES, Satellite, find_satellite
 from dstec.errors import ContentError, refusing
 from dstec.parsing import gpstime
@@ -158,7 +158,7 @@ class _Header:
                     start = gpstime.from_gpst(datetime(year, month, day, hour, minute))
                     self.first_tai = start + round(float(words[5]) * SECOND)
         except (ValueError, IndexError, OverflowError):
-            cause = f"this {label} cannot be read: {excerpt(text[:60].strip(), 60)}"
+            cause = f"this {label} cannot be read: {excerpt(text[:60].strip(), 60)}; {MEND_LINE}"
             raise ContentError(cause, line + 1) from None
 
 
@@ -201,7 +201,7 @@ class _Body:
         usable[len(heads) - cut_short :] = False
         if cut_short or truncated:
             last = np.array([self._lines.count - 1])
-            self._fault(last, "the file ends here, cut short; fetch it again")
+            self._fault(last, "the file ends here, cut short", "fetch it again")
         miscounted = usable & (np.bincount(owner, minlength=len(heads)) != counts)
         self._fault(heads[miscounted], "the epoch has not as many records as it says: {}")
         usable &= ~miscounted
@@ -356,11 +356,12 @@ class _Body:
         self._fault(bad, "L1 or L2 is not a number in its columns: {}")
         return cycles, lost_lock
 
-    def _fault(self, lines: Integers, cause: str) -> None:
+    def _fault(self, lines: Integers, cause: str, cure: str = MEND_LINE) -> None:
         """Note bad lines. In `cause`, {} stands for the start of the line."""
         self._fault_count += len(lines)
         for line in lines[:_FAULTS_NAMED].tolist():
-            self._faults.append((line, cause.format(excerpt(self._lines.text(line), 56))))
+            start = excerpt(self._lines.text(line), 56)
+            self._faults.append((line, f"{cause.format(start)}; {cure}"))
 
     def _named_faults(self) -> list[str]:
         """The first few faults in the order of their lines, and how many more there are."""
