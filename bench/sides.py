@@ -20,7 +20,7 @@ from dstec.bus.connection import Bus
 from dstec.config import DropSettings, LogSettings, NatsSettings, Settings
 from dstec.ingest.pipeline import Pipeline, policy_of
 from dstec.parsing.parser import parse
-from dstec.sources.drop.source import DropFolder
+from dstec.sources.drop import DropFolder
 from dstec.state.checkpoint import Checkpoint, FileStatus
 from dstec.state.subjects import checkpoint_subject
 from dstec.state.tables import Commit

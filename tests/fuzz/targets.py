@@ -25,7 +25,7 @@ from dstec.messages import decode
 from dstec.parsing.gpstime import midnight
 from dstec.parsing.parser import parse
 from dstec.simulator.raw import sp3_text
-from dstec.sources.http.listing import NoListingError, read_listing
+from dstec.sources.listing import NoListingError, read_listing
 from dstec.state.checkpoint import Checkpoint, FileStatus
 from dstec.state.subjects import subject_of
 from dstec.tables.inputs.files import records_in

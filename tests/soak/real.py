@@ -19,13 +19,11 @@ from dstec.config import AlertSettings, NatsSettings, Period, Settings
 from dstec.ingest.pipeline import Pipeline, policy_of
 from dstec.messages import Alert, Record, decode
 from dstec.parsing.names import FileName, day_folder
-from dstec.sources.archive.holdings import StreamHoldings
-from dstec.sources.archive.rates import Rates
 from dstec.sources.archive.reconciler import Reconciler
-from dstec.sources.archive.schedule import days_between
+from dstec.sources.archive.schedule import Rates, days_between
+from dstec.sources.archive.sides import StreamHoldings
 from dstec.sources.archive.web import WebArchive
-from dstec.sources.http.client import open_http
-from dstec.sources.http.tree import Tree, label_of
+from dstec.sources.http import Tree, label_of, open_http
 from dstec.sources.source import SourceTracker
 from dstec.state.runners import SourceKind
 from dstec.status.problems import is_well

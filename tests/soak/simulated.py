@@ -26,10 +26,9 @@ from dstec.errors import FileRefusedError
 from dstec.ingest.pipeline import arrival_of, outcome_of
 from dstec.parsing.names import FileName, day_folder
 from dstec.parsing.parser import parse
-from dstec.sources.archive.rates import Rates
 from dstec.sources.archive.reconciler import Reconciler
-from dstec.sources.archive.remote import Download, Entry, Search
-from dstec.sources.archive.schedule import days_between
+from dstec.sources.archive.schedule import Rates, days_between
+from dstec.sources.archive.sides import Download, Entry, Search
 from dstec.sources.source import NotTakenError, SourceTracker
 from dstec.state.alerts import AlertState
 from dstec.state.archives import unfetched

@@ -11,7 +11,7 @@ import pytest
 from dstec.alerts import lifecycle, rhythm
 from dstec.alerts.context import Condition
 from dstec.alerts.rules import RULES
-from dstec.sources.archive import rates
+from dstec.sources.archive import schedule
 from dstec.state import archives
 from dstec.status import problems
 from tests.soak.history import FAULTS, HARMLESS, Event, History, history_of
@@ -67,7 +67,7 @@ def test_a_replay_tells_the_same_story_whatever_the_hash_seed(tmp_path):
 
 
 def looks_at_old_days_too_seldom(patch):
-    patch.setattr(rates, "_RECENT_FIN_POLLS", 600)
+    patch.setattr(schedule, "_RECENT_FIN_POLLS", 600)
 
 
 def hides_what_is_left_unfetched(patch):

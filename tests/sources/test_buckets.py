@@ -8,7 +8,7 @@ from moto.server import ThreadedMotoServer
 
 from dstec.config import RemoteSettings
 from dstec.parsing.names import day_folder
-from dstec.sources.doctor.examination import examine
+from dstec.sources.doctor import examine
 from tests.support.archive import remote_source
 from tests.support.files import example_on, name_of, today
 

@@ -9,8 +9,8 @@ from aiohttp import web
 from dstec.config import DAY, HOUR, RemoteSettings
 from dstec.config.loading import load_settings
 from dstec.parsing.names import FileName, day_folder
-from dstec.sources.doctor.examination import MAX_REQUESTS, examine
-from dstec.sources.doctor.findings import Sample, cadence_of, seems_rolling
+from dstec.sources.doctor import MAX_REQUESTS, examine
+from dstec.sources.findings import Sample, cadence_of, seems_rolling
 from tests.support.archive import ScriptedArchive, remote_source, serving
 from tests.support.command import dstec
 from tests.support.files import OLD_DAY, ROWS, example_on, name_of, put, today

@@ -9,7 +9,7 @@ import pytest
 
 from dstec import blocking
 from dstec.config import DropSettings, Period
-from dstec.sources.drop.source import DropFolder, by_watchfiles, prepare_folder
+from dstec.sources.drop import DropFolder, by_watchfiles, prepare_folder
 from tests.support.audit import breaches, folded, of_type, rows_of, stored
 from tests.support.files import EXAMPLE, EXAMPLE_NAME, OLD_DAY, hours, name_of, packed, put
 from tests.support.waiting import until

@@ -5,9 +5,8 @@ from yarl import URL
 
 from dstec.config import RemoteSettings
 from dstec.sources.archive.web import WebArchive, product_files
-from dstec.sources.http.client import open_http
-from dstec.sources.http.listing import NoListingError, read_listing
-from dstec.sources.http.tree import Tree
+from dstec.sources.http import Tree, open_http
+from dstec.sources.listing import NoListingError, read_listing
 from dstec.sources.source import SourceTracker
 from dstec.state.archives import Seen
 from dstec.state.runners import SourceKind

@@ -1,7 +1,7 @@
 import pytest
 from yarl import URL
 
-from dstec.sources.http.proxy import ProxyError, proxy_for
+from dstec.sources.http import ProxyError, proxy_for
 
 
 @pytest.mark.parametrize(

@@ -12,10 +12,9 @@ import pytest
 
 from dstec.config import DAY, HOUR, MINUTE
 from dstec.parsing.names import FileName
-from dstec.sources.archive.rates import Need, Rates, Window, period_s
 from dstec.sources.archive.reconciler import Reconciler
-from dstec.sources.archive.remote import Download, Entry, Search
-from dstec.sources.archive.schedule import Schedule, day_at
+from dstec.sources.archive.schedule import Need, Rates, Schedule, Window, day_at, period_s
+from dstec.sources.archive.sides import Download, Entry, Search
 from dstec.sources.source import NotTakenError, SourceTracker
 from dstec.state.archives import unfetched
 from dstec.state.runners import SourceKind

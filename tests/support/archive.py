@@ -11,7 +11,7 @@ from aiohttp import web
 
 from dstec.config import Period, RemoteSettings
 from dstec.parsing.names import day_folder, parse_name
-from dstec.sources.archive.source import ArchiveSource
+from dstec.sources.archive.web import ArchiveSource
 from tests.support.holdings import MemoryStream
 
 FAULTS = ("html", "cut", "cut_unframed", "mixed", "stall", "reset", "429", "503", "500", "loop")

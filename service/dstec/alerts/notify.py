@@ -29,8 +29,7 @@ from dstec.errors import BrokerError, describe
 from dstec.messages import Alert
 from dstec.parsing.gpstime import utc
 from dstec.retry import Retry
-from dstec.sources.http.client import USER_AGENT, retry_after_s
-from dstec.sources.http.proxy import ProxyError, proxy_for
+from dstec.sources.http import USER_AGENT, ProxyError, proxy_for, retry_after_s
 from dstec.state.alerts import SILENCES, AlertState, NotifierState, Silences, notifier_subject
 from dstec.state.subjects import ALERT_STATE
 from dstec.state.tables import change_state, read_state

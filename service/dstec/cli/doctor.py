@@ -19,7 +19,7 @@ from dstec.cli.common import (
 from dstec.wording import counted, duration, moment
 
 if TYPE_CHECKING:
-    from dstec.sources.doctor.findings import Findings, Sample
+    from dstec.sources.findings import Findings, Sample
 
 _LABEL_WIDTH = 12
 _CADENCES = {"daily": "One file a day", "growing": "Files grow", "unknown": "Not known"}
@@ -51,7 +51,7 @@ def doctor(remote: str | None, satellite: list[str], config: Path | None, as_jso
     It needs no broker, and makes a few dozen requests at most. The exit code is 1 if the archive
     cannot be used.
     """
-    from dstec.sources.doctor.examination import examine
+    from dstec.sources.doctor import examine
 
     flags = {"remote.url": [remote] if remote else None, "remote.satellites": satellite or None}
     settings = settings_with_logs(config, flags, quiet=True)

@@ -17,10 +17,10 @@ from dstec.errors import BrokerError
 from dstec.ingest.one_off import one_off
 from dstec.ingest.pipeline import Pipeline, policy_of
 from dstec.retry import Retry
-from dstec.sources.archive.holdings import StreamHoldings
-from dstec.sources.archive.source import ArchiveSource
-from dstec.sources.drop.source import DropFolder, prepare_folder, root_of
-from dstec.sources.http.tree import label_of
+from dstec.sources.archive.sides import StreamHoldings
+from dstec.sources.archive.web import ArchiveSource
+from dstec.sources.drop import DropFolder, prepare_folder, root_of
+from dstec.sources.http import label_of
 from dstec.sources.source import Source
 from dstec.state.checkpoint import FileStatus
 from dstec.state.repair import verify_stream_tail, went_back

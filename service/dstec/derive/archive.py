@@ -23,13 +23,10 @@ from dstec.derive.files import MAX_BYTES, TOO_LARGE, read_bytes
 from dstec.derive.network import Satellite
 from dstec.errors import DstecError, FileRefusedError, describe
 from dstec.parsing.names import FileName
-from dstec.sources.archive.holdings import NoHoldings
-from dstec.sources.archive.rates import Rates, Window
 from dstec.sources.archive.reconciler import Reconciler
-from dstec.sources.archive.remote import Download, Entry, Search
-from dstec.sources.archive.schedule import days_between
-from dstec.sources.http.client import open_http
-from dstec.sources.http.tree import Tree, label_of
+from dstec.sources.archive.schedule import Rates, Window, days_between
+from dstec.sources.archive.sides import Download, Entry, NoHoldings, Search
+from dstec.sources.http import Tree, label_of, open_http
 from dstec.sources.source import NotTakenError, Outcome, Refetch, SourceTracker, Version
 from dstec.state.archives import Seen
 from dstec.state.runners import SourceKind

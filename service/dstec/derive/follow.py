@@ -35,10 +35,10 @@ from dstec.locks import open_lock, take_lock
 from dstec.output import remove_leftovers, write_file
 from dstec.parsing import gpstime
 from dstec.retry import jittered
-from dstec.sources.archive.remote import Download, Entry
 from dstec.sources.archive.schedule import day_at
-from dstec.sources.drop.folder import Signature
-from dstec.sources.http.client import FetchError, UnreachableError, open_http
+from dstec.sources.archive.sides import Download, Entry
+from dstec.sources.folder import Signature
+from dstec.sources.http import FetchError, UnreachableError, open_http
 from dstec.sources.source import NotTakenError, Outcome, Refetch, Version, digest_of
 from dstec.state.archives import Seen
 from dstec.telemetry.probes import Probes, serve_http

@@ -18,12 +18,10 @@ from dstec.errors import DstecError
 from dstec.ingest.one_off import one_off
 from dstec.ingest.pipeline import Pipeline
 from dstec.parsing.names import FileName
-from dstec.sources.archive.holdings import StreamHoldings
-from dstec.sources.archive.remote import Entry
-from dstec.sources.archive.source import ArchiveSource
-from dstec.sources.archive.web import is_wanted
-from dstec.sources.drop.source import DropFolder
-from dstec.sources.http.tree import label_of
+from dstec.sources.archive.sides import Entry, StreamHoldings
+from dstec.sources.archive.web import ArchiveSource, is_wanted
+from dstec.sources.drop import DropFolder
+from dstec.sources.http import label_of
 from dstec.sources.source import Outcome, Refetch, Take, Version
 from dstec.state.archives import ALL_PROGRESS, Progress
 from dstec.state.stored_file import file_state, read_file

@@ -21,7 +21,7 @@ from dstec.errors import DstecError, FileRefusedError
 from dstec.ingest.pipeline import Pipeline, policy_of
 from dstec.parsing.names import NAME_FORM, FileName, parse_name
 from dstec.parsing.parser import name_in_header, parse
-from dstec.sources.drop.folder import read_version
+from dstec.sources.folder import read_version
 from dstec.sources.source import NotTakenError, Outcome, Version
 from dstec.state.tables import Statuses
 from dstec.telemetry.metrics import Metrics

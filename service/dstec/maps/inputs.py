@@ -18,7 +18,7 @@ from dstec.maps.scores import MapComparison, SiteSums, Tallies, doubts_about, pl
 from dstec.messages import Score
 from dstec.parsing.names import FileName, Provenance, mixed_producers, parse_name
 from dstec.progress import with_progress
-from dstec.sources.drop.folder import scan
+from dstec.sources.folder import scan
 from dstec.tables.column_table import ColumnTable
 from dstec.tables.dataset.store import is_dataset
 from dstec.tables.days import MissingReason, OnWarning

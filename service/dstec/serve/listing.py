@@ -14,7 +14,7 @@ from dstec.config import Settings
 from dstec.errors import BrokerError, DstecError
 from dstec.ionosphere.sites import SiteTable
 from dstec.parsing.names import DERIVED, NAME_FORM, FileName, parse_name
-from dstec.sources.drop.folder import Signature
+from dstec.sources.folder import Signature
 from dstec.state.stored_file import horizon_of
 from dstec.state.tables import Statuses
 from dstec.tables.dataset.store import Dataset, is_dataset

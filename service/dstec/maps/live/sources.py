@@ -33,10 +33,10 @@ from dstec.maps.ionex import read_ionex
 from dstec.output import write_file
 from dstec.parsing.gpstime import utc
 from dstec.parsing.names import FileName, day_folder
-from dstec.sources.archive.holdings import NoHoldings
-from dstec.sources.archive.rates import Rates, Window
-from dstec.sources.archive.source import ArchiveSource
-from dstec.sources.drop.folder import Signature, scan
+from dstec.sources.archive.schedule import Rates, Window
+from dstec.sources.archive.sides import NoHoldings
+from dstec.sources.archive.web import ArchiveSource
+from dstec.sources.folder import Signature, scan
 from dstec.sources.source import NotTakenError, Outcome, Refetch, SourceTracker, Version, digest_of
 from dstec.state.runners import SourceKind
 from dstec.wording import printable

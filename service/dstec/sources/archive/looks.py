@@ -17,10 +17,8 @@ import structlog
 
 from dstec.parsing.names import FileName
 from dstec.retry import Retry
-from dstec.sources.archive.holdings import Holdings
-from dstec.sources.archive.rates import RECENT_DAYS, Need
-from dstec.sources.archive.remote import Download, Entry, Remote
-from dstec.sources.archive.schedule import Schedule, day_at
+from dstec.sources.archive.schedule import RECENT_DAYS, Need, Schedule, day_at
+from dstec.sources.archive.sides import Download, Entry, Holdings, Remote
 from dstec.sources.source import NotTakenError, SourceTracker, Take, Version, digest_of, is_urgent
 from dstec.state.archives import Feed, Progress, Seen
 

@@ -1,8 +1,8 @@
 """The one loop that compares what an archive lists with what the stream holds.
 
-Each round asks `schedule.py` which days are due, at the rates of `rates.py`, and has `looks.py`
-read them. The archive (`remote.py`) and the stream (`holdings.py`) are behind protocols, and all
-waiting is by the event loop's time, so the loop runs as well on a virtual clock.
+Each round asks `schedule.py` which days are due, and has `looks.py` read them. The archive and the
+stream are behind the protocols of `sides.py`, and all waiting is by the event loop's time, so the
+loop runs as well on a virtual clock.
 """
 
 import asyncio
@@ -13,11 +13,9 @@ import structlog
 
 from dstec.parsing.names import FileName
 from dstec.retry import jittered
-from dstec.sources.archive.holdings import Holdings
 from dstec.sources.archive.looks import Looks, loop_time
-from dstec.sources.archive.rates import Rates
-from dstec.sources.archive.remote import Entry, Remote
-from dstec.sources.archive.schedule import Schedule, day_at, days_between
+from dstec.sources.archive.schedule import Rates, Schedule, day_at, days_between
+from dstec.sources.archive.sides import Entry, Holdings, Remote
 from dstec.sources.source import NotTakenError, SourceTracker, Take
 from dstec.state.archives import Progress
 

@@ -1,8 +1,9 @@
-"""An archive on a web server or in a bucket, as the reconciler's `Remote`."""
+"""An archive on a web server or in a bucket: the daemon's `Source`, and its `Remote`."""
 
 import contextlib
 import re
-from collections.abc import Awaitable, Callable, Sequence
+import time
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from datetime import date, timedelta
 from typing import Literal
 
@@ -12,13 +13,14 @@ from yarl import URL
 from dstec.config import RemoteSettings
 from dstec.parsing.names import NAME_FORM, PREFIXES, FileName, day_folder, is_temporary, parse_name
 from dstec.parsing.unpack import GZIP_MAGIC, TOO_LARGE
-from dstec.sources.archive.remote import Download, Entry, Search
-from dstec.sources.archive.schedule import days_between
-from dstec.sources.http.client import FetchError, Reply
-from dstec.sources.http.listing import Listing
-from dstec.sources.http.tree import Tree, UnreadableListingError
-from dstec.sources.source import SourceTracker, looks_like_data
+from dstec.sources.archive.reconciler import Reconciler
+from dstec.sources.archive.schedule import Rates, days_between
+from dstec.sources.archive.sides import Download, Entry, Holdings, Search
+from dstec.sources.http import FetchError, Reply, Tree, UnreadableListingError, label_of, open_http
+from dstec.sources.listing import Listing
+from dstec.sources.source import SourceTracker, Take, looks_like_data
 from dstec.state.archives import Seen
+from dstec.state.runners import SourceKind
 from dstec.wording import excerpt, printable, without_secrets
 
 log = structlog.get_logger()
@@ -33,6 +35,57 @@ _DATE = re.compile(rb"\d{4}\W\d\d\W\d\d")
 _YEARS = 2  # How many year indexes are read.
 _BLIND_DAYS = 800  # How far back an archive with no index is probed.
 _STRIDE = 1.5
+
+
+class ArchiveSource:
+    """Follows the dSTEC files of an archive, or its maps if it is given their rates and names."""
+
+    def __init__(
+        self,
+        url: str,
+        settings: RemoteSettings,
+        take: Take,
+        holdings: Holdings,
+        clock: Callable[[], float] = time.time,
+        maps: tuple[Rates, Callable[[str, date], FileName | None]] | None = None,
+    ) -> None:
+        self._url = url
+        self._settings = settings
+        self._take = take
+        self._holdings = holdings
+        self._clock = clock
+        self._rates = maps[0] if maps else Rates.of(settings)
+        self._map_name_of = maps[1] if maps else None
+        self._reconciler: Reconciler | None = None
+        kind = SourceKind.MAP_ARCHIVE if maps else SourceKind.ARCHIVE
+        self.health = SourceTracker.start(kind, label_of(url), clock())
+
+    @property
+    def busy(self) -> bool:
+        return not self._reconciler or self._reconciler.busy
+
+    async def run(self) -> None:
+        async with self.open() as reconciler:
+            await reconciler.run()
+
+    async def run_once(self) -> None:
+        async with self.open() as reconciler:
+            await reconciler.run_once()
+
+    @contextlib.asynccontextmanager
+    async def open(self) -> AsyncIterator[Reconciler]:
+        """A new reconciler, whose connections last as long as the context."""
+        async with open_http(URL(self._url), self._settings) as http:
+            tree, name_of = Tree(self._url, http), self._map_name_of
+            remote = (
+                WebFolders(tree, name_of)
+                if name_of
+                else WebArchive(tree, self._settings, self.health)
+            )
+            self._reconciler = Reconciler(
+                remote, self._holdings, self._take, self._rates, self.health, self._clock
+            )
+            yield self._reconciler
 
 
 class UnknownNamesError(FetchError):

@@ -56,7 +56,7 @@ def matches_of(location: str) -> list[str]:
 def _may_hold_data(path: Path) -> bool:
     """Whether a match is a dSTEC file, or a folder that has one or that cannot be read."""
     if path.is_dir():
-        from dstec.sources.drop.folder import scan
+        from dstec.sources.folder import scan
 
         listing = scan([str(path)])
         misnamed = (each for each in listing.strangers if _is_misnamed(Path(each)))
@@ -75,7 +75,7 @@ def dstec_files(paths: Iterable[str | os.PathLike[str]]) -> list[str]:
         if not Path(path).is_dir():
             found.append(path)
             continue
-        from dstec.sources.drop.folder import scan
+        from dstec.sources.folder import scan
 
         listing = scan([path])
         for place, cause in listing.errors.items():

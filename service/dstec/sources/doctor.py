@@ -1,4 +1,7 @@
-"""Examining an archive: a survey of its days, a close look at its newest file, and a verdict."""
+"""`dstec doctor`: a first look at an archive, with few requests and no broker.
+
+It surveys the days, reads the newest file closely, and gives a verdict.
+"""
 
 import asyncio
 import contextlib
@@ -25,7 +28,7 @@ from dstec.sources.archive.web import (
     refuse_other_content,
     unrecognised_in,
 )
-from dstec.sources.doctor.findings import (
+from dstec.sources.findings import (
     Findings,
     Product,
     Sample,
@@ -35,16 +38,18 @@ from dstec.sources.doctor.findings import (
     seems_rolling,
     warnings_of,
 )
-from dstec.sources.http.client import (
+from dstec.sources.http import (
     BudgetSpentError,
     FetchError,
     Http,
     OtherHostError,
     Reply,
+    Tree,
+    UnreadableListingError,
+    label_of,
     open_http,
 )
-from dstec.sources.http.listing import Listing
-from dstec.sources.http.tree import Tree, UnreadableListingError, label_of
+from dstec.sources.listing import Listing
 from dstec.wording import counted, duration, excerpt, printable
 
 MAX_REQUESTS = 36

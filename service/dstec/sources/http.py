@@ -1,13 +1,22 @@
-"""One polite GET from an archive, with every way it can fail turned into FetchError."""
+"""Listing a web archive's folders and downloading its files, directly or through a proxy.
+
+`Http` makes one polite GET, and turns every way in which it can fail into FetchError. `Tree` uses
+it for a server's tree of days, URL/YYYY/DDD/, whatever kind of file that holds.
+"""
 
 import asyncio
 import contextlib
+import ipaddress
 import netrc
 import os
+import re
 import ssl
 import time
-from collections.abc import AsyncIterator
+import zlib
+from collections.abc import AsyncIterator, Mapping
+from datetime import date
 from email.utils import parsedate_to_datetime
+from urllib.parse import quote, unquote, urlencode
 
 import aiohttp
 from msgspec import Struct
@@ -16,11 +25,21 @@ from yarl import URL
 from dstec.blocking import off_loop
 from dstec.config import RemoteSettings
 from dstec.errors import DstecError, describe
-from dstec.sources.http.listing import resolve
-from dstec.sources.http.proxy import proxy_for
+from dstec.parsing.names import day_folder
+from dstec.parsing.preamble import other_product
+from dstec.parsing.unpack import GZIP_MAGIC, MAX_TEXT_BYTES
+from dstec.redaction import register_setting
+from dstec.sources.listing import (
+    MAX_LISTING_BYTES,
+    Listing,
+    NoListingError,
+    read_bucket_page,
+    read_listing,
+    resolve,
+)
 from dstec.sources.source import NotTakenError
 from dstec.version import __version__
-from dstec.wording import printable
+from dstec.wording import printable, without_secrets
 
 USER_AGENT = f"doris-dstec/{__version__}"
 MAX_CONNECTIONS = 4
@@ -30,6 +49,13 @@ _MAX_RETRY_AFTER_S = 3600
 _TIMEOUTS_A_DOWNLOAD = 20  # A server that sends a byte now and then is given up in the end.
 
 _Login = tuple[str, str | None] | None  # A user and a password.
+
+_MOST_PAGES = 100
+_MARKUP = re.compile(
+    rb"(?:\xef\xbb\xbf)?\s*<(?:!--|(?:head|body|meta|script|div|form|title|h1)\b)", re.I
+)
+
+_PROXY_PORTS = {"http": 1080, "https": 443}
 
 
 class FetchError(NotTakenError):
@@ -277,3 +303,182 @@ def _time_of(header: str | None) -> float | None:
         return parsedate_to_datetime(header).timestamp() if header else None
     except (ValueError, OverflowError):
         return None
+
+
+# Folders and files
+
+
+class UnreadableListingError(FetchError):
+    """The server answered, but with something else than a listing."""
+
+
+def label_of(url: str) -> str:
+    """An archive's address as it is shown and stored."""
+    return without_secrets(url).rstrip("/")
+
+
+class Tree:
+    """Lists the folders of one archive, and downloads its files."""
+
+    def __init__(self, url: str, http: Http) -> None:
+        self.root = URL(url).with_user(None).with_query(None).with_fragment(None)
+        self.http = http
+        self._bucket: URL | None = None  # The top of the S3 bucket that it lies in, once known.
+        self._has_listings = False
+
+    def day_url(self, day: date) -> URL:
+        return self.root / f"{day_folder(day)}/"
+
+    async def listing(self, folder: URL) -> Listing | None:
+        """What is in a folder. None if the server has no such folder. Raises FetchError."""
+        if self._bucket:
+            return await self._list_by_prefix(self._bucket, folder)
+        reply = await self.http.get(folder, MAX_LISTING_BYTES)
+        # A bucket has no folders, or only empty objects that stand for them.
+        no_key = reply.status == 404 and b"<Code>NoSuchKey</Code>" in reply.body
+        if (no_key or (reply.from_bucket and not reply.body)) and not self._has_listings:
+            return await self._find_bucket(folder)
+        if reply.status == 404:
+            if b"<Code>NoSuchBucket</Code>" in reply.body:
+                raise FetchError("the server has no such bucket", 404)
+            return None
+        try:
+            listing = await asyncio.to_thread(read_listing, _page_of(reply), folder, reply.url)
+        except NoListingError as error:
+            raise UnreadableListingError(str(error)) from None
+        self._has_listings = True
+        return listing
+
+    async def _find_bucket(self, folder: URL) -> Listing | None:
+        """List a folder of a bucket that is named by the path's first part, or else by the host."""
+        origin, first_part = self.root.origin() / "", self.root.parts[1:2]
+        for top in [*(origin / part / "" for part in first_part if part), origin]:
+            try:
+                listing = await self._list_by_prefix(top, folder)
+            except UnreadableListingError:
+                continue
+            except FetchError as error:
+                if error.status not in (400, 403):
+                    raise
+            else:
+                self._bucket = top
+                return listing
+        raise UnreadableListingError("the server is an S3 bucket that cannot be listed")
+
+    async def _list_by_prefix(self, top: URL, folder: URL) -> Listing | None:
+        """Ask the bucket at `top` for the keys in a folder, page by page."""
+        prefix, whole = folder.path.removeprefix(top.path), Listing("S3 XML")
+        query = {"list-type": "2", "delimiter": "/", "prefix": prefix}
+        paging: dict[str, str] = {}
+        for _ in range(_MOST_PAGES):
+            encoded = urlencode(query | paging, quote_via=quote)
+            reply = await self.http.get(URL(f"{top}?{encoded}", encoded=True), MAX_LISTING_BYTES)
+            try:
+                page, paging = await asyncio.to_thread(
+                    read_bucket_page, _page_of(reply), prefix, folder
+                )
+            except NoListingError as error:
+                raise UnreadableListingError(str(error)) from None
+            whole.files |= page.files
+            whole.folders |= page.folders
+            if not paging:
+                return whole if whole.files or whole.folders else None
+        raise UnreadableListingError(
+            f"the listing has over {_MOST_PAGES} pages, which is the limit"
+        )
+
+    async def download(self, url: URL, conditions: dict[str, str]) -> Reply:
+        """Fetch a file. An error page is the server's fault, and says nothing about the file."""
+        reply = await self.http.get(url, MAX_TEXT_BYTES, conditions)
+        body = reply.body
+        start = _inflate(body[:4096], 1024) if body.startswith(GZIP_MAGIC) else body[:1024]
+        what = other_product(start.decode(errors="replace"))
+        if not what and _MARKUP.match(start):
+            what = "an HTML page"
+        if what and what.split()[1] in ("HTML", "XML", "JSON"):
+            raise FetchError(f"the server sent {what} in place of the file")
+        return reply
+
+
+def _page_of(reply: Reply) -> str:
+    """The text of a listing. Raises UnreadableListingError if it is too large."""
+    body = _inflate(reply.body, MAX_LISTING_BYTES + 1) if reply.gzip_encoded else reply.body
+    if reply.too_large or len(body) > MAX_LISTING_BYTES:
+        raise UnreadableListingError("the listing is larger than 8 MiB, which is the limit")
+    return body.decode(errors="replace")
+
+
+def _inflate(body: bytes, limit: int) -> bytes:
+    try:
+        return zlib.decompressobj(wbits=31).decompress(body, limit)
+    except zlib.error:
+        return body
+
+
+# Which proxy an address goes through, by curl's rules for the proxy variables
+
+
+class ProxyError(ValueError):
+    """A proxy variable cannot be used. The text names it, and never quotes its value."""
+
+
+def proxy_for(url: URL, environment: Mapping[str, str] = os.environ) -> URL | None:
+    """The proxy for an address, or None to go directly. Raises ProxyError.
+
+    Unlike curl, this also reads HTTP_PROXY in capitals, which is unsafe only under CGI.
+    """
+    if _is_exempt(url, _proxy_variable("no_proxy", environment)[1]):
+        return None
+    for wanted in (f"{url.scheme}_proxy", "all_proxy"):
+        name, value = _proxy_variable(wanted, environment)
+        if value:
+            register_setting(name, value)
+            return _parse_proxy(name, value)
+    return None
+
+
+def _proxy_variable(name: str, environment: Mapping[str, str]) -> tuple[str, str]:
+    """The name that counts, and its value. An empty variable is as one that is not set."""
+    name = name if environment.get(name, "").strip() else name.upper()
+    return name, environment.get(name, "").strip()
+
+
+def _parse_proxy(name: str, value: str) -> URL:
+    """A variable's value as the address of a proxy."""
+    named = re.match(r"([a-z][a-z0-9]{1,9})://", value, re.I)
+    scheme = named[1].lower() if named else "http"
+    if scheme not in _PROXY_PORTS:
+        raise ProxyError(
+            f"{name} names a {scheme} proxy, and only http and https proxies can be used; "
+            "name one of those, or list the host in no_proxy"
+        )
+    login, _, place = value[named.end() if named else 0 :].rpartition("@")
+    user, _, password = login.partition(":")
+    try:
+        given = URL(f"{scheme}://{place}")
+        port = given.explicit_port or _PROXY_PORTS[scheme]
+        proxy = given.origin().with_port(port)
+        return proxy.with_user(unquote(user)).with_password(unquote(password)) if user else proxy
+    except (ValueError, IndexError):
+        raise ProxyError(f"{name} must have the form [http://][USER:PASSWORD@]HOST:PORT") from None
+
+
+def _is_exempt(url: URL, no_proxy: str) -> bool:
+    host = (url.raw_host or "").lower().rstrip(".")
+    entries = no_proxy.lower().replace(",", " ").split()
+    return no_proxy == "*" or any(_covers(host, url.port, entry) for entry in entries)
+
+
+def _covers(host: str, port: int | None, entry: str) -> bool:
+    """Whether one entry of no_proxy covers a host."""
+    if with_port := re.fullmatch(r"([^:]+|\[.+\]):(\d{1,5})", entry, re.ASCII):
+        return int(with_port[2]) == port and _covers(host, port, with_port[1])
+    try:
+        address = ipaddress.ip_address(host)
+    except ValueError:
+        domain = entry.strip(".")
+        return host == domain or host.endswith(f".{domain}")
+    try:
+        return address in ipaddress.ip_network(entry.strip("[]"), strict=False)
+    except ValueError:
+        return False

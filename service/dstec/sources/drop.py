@@ -22,7 +22,7 @@ from dstec.config import DropSettings
 from dstec.errors import DstecError, describe
 from dstec.parsing.names import NAME_FORM, FileName
 from dstec.retry import sleep_or_wake
-from dstec.sources.drop.folder import Scan, Signature, is_ignored, read_version, scan
+from dstec.sources.folder import Scan, Signature, is_ignored, read_version, scan
 from dstec.sources.source import (
     NotTakenError,
     SourceTracker,

@@ -1,1 +1,0 @@
-"""HTTP requests, proxies and directory listings."""
