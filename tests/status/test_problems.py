@@ -14,7 +14,7 @@ from dstec.state.checkpoint import Offer
 from dstec.state.runners import SourceKind, Unfetched
 from dstec.status.problems import find_problems, is_well
 from dstec.status.report import status_of
-from dstec.web.overview import header_of
+from dstec.web.view import header_of
 from tests.alerts.world import DAY, HOUR, SOURCE, START, World
 
 

@@ -10,8 +10,8 @@ import msgspec
 from dstec.config import Settings
 from dstec.daemon.state import DaemonState
 from dstec.telemetry.metrics import Metrics
-from dstec.web.time_range import time_range_of
 from dstec.web.tracks import Tracks
+from dstec.web.view import time_range_of
 from tests.support.files import OLD_DAY, hours, name_of, put
 from tests.support.waiting import until
 

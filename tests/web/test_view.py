@@ -12,8 +12,8 @@ from dstec.ionosphere.sites import SiteTable
 from dstec.parsing.names import FileName
 from dstec.parsing.parser import parse
 from dstec.state.checkpoint import FileStatus
-from dstec.web.time_range import days_around, time_range_of
 from dstec.web.tracks import track_of
+from dstec.web.view import days_around, time_range_of
 from tests.support.files import EXAMPLE, EXAMPLE_NAME
 
 NOON = datetime(2025, 9, 22, 12, tzinfo=UTC)

@@ -14,11 +14,16 @@ from dstec.blocking import off_loop
 from dstec.errors import BrokerError
 from dstec.messages import Arc
 from dstec.parsing.checks import with_cut_off
-from dstec.web.activity import PassRatios, readings_in
-from dstec.web.overview import overview_of, scope_of
-from dstec.web.replica import Replica
-from dstec.web.time_range import TimeRange, time_range_of
 from dstec.web.tracks import Tracks
+from dstec.web.view import (
+    PassRatios,
+    Replica,
+    TimeRange,
+    overview_of,
+    readings_in,
+    scope_of,
+    time_range_of,
+)
 from dstec.wording import printable
 
 Q = TypeVar("Q", bound=Struct)

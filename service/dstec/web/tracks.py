@@ -5,7 +5,6 @@ replica, and nothing is queued for it. A daemon whose page nobody opens reads an
 """
 
 import asyncio
-import contextlib
 import math
 import time
 from collections import Counter
@@ -23,11 +22,11 @@ from dstec.messages import Arc, Retraction, decode
 from dstec.parsing.checks import CUT_OFF, with_cut_off
 from dstec.parsing.content import FUTURE_EPOCH
 from dstec.parsing.names import FileName
+from dstec.retry import Retry, sleep_or_wake
 from dstec.state.checkpoint import FileStatus
 from dstec.state.stored_file import StoredFile, file_state, read_file
 from dstec.state.subjects import status_subject
-from dstec.web.replica import Replica
-from dstec.web.time_range import TimeRange
+from dstec.web.view import Replica, TimeRange
 
 _POINTS = 14  # Of a track.
 _SITE_DAYS = 5
@@ -179,17 +178,16 @@ class Tracks:
     async def run(self, statuses: Callable[[], Awaitable[object]]) -> None:
         """Read one file at a time, the last asked for first. `statuses` waits for the stream."""
         self._files.clear()
+        retry = Retry(1, 2)
         while True:
-            with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(_UNUSED_S):
-                    await self._wanted.wait()
-            self._wanted.clear()
+            await sleep_or_wake(_UNUSED_S, self._wanted)
             while self._waiting:
                 name, done = next(reversed(self._waiting.items()))
                 try:
                     await self._read(name)
-                except BrokerError:
-                    await asyncio.sleep(1)
+                    retry.reset()
+                except BrokerError as error:
+                    await retry.wait(error)
                     await statuses()
                 self._waiting.pop(name, None)
                 done.set_result(None)
