@@ -54,9 +54,9 @@ class Monitor:
         self._archives = StateTable(bus, ALL_PROGRESS, Progress)
         self.statuses = Statuses(bus)
 
-    async def look(self, role: Role = "status") -> RuleContext:
+    async def look(self) -> RuleContext:
         """The stream as it stands, with nothing committed. Raises BrokerError."""
-        return (await self._look(role, (), catching_up=False))[2]
+        return (await self._look("status", (), catching_up=False))[2]
 
     async def evaluate(
         self,

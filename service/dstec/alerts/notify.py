@@ -11,7 +11,6 @@ import time
 from collections.abc import Callable, Sequence
 from datetime import datetime
 from functools import partial
-from typing import Protocol
 
 import aiohttp
 import msgspec
@@ -52,16 +51,6 @@ _MAX_UNTOLD = 800
 OUTBOXES = ("webhook", *(f"alertmanager-{number}" for number in range(1, 6)))
 
 
-class Notifier(Protocol):
-    """An address that alerts are posted to, and the JSON that it expects."""
-
-    @property
-    def name(self) -> str: ...
-    @property
-    def url(self) -> URL: ...
-    def body(self, alert: Alert, now: float) -> object: ...
-
-
 class Webhook(Struct, frozen=True):
     """A receiver of one JSON object for each alert. Slack shows `text`; others can read `alert`."""
 
@@ -92,6 +81,9 @@ class Alertmanager(Struct, frozen=True):
             _postable(it, lease if it.state == "firing" or it.kind == "storm" else utc(now), now)
             for it in alerts
         ]
+
+
+Notifier = Webhook | Alertmanager
 
 
 def _postable(alert: Alert, ends: datetime, now: float) -> dict[str, object]:

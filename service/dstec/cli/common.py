@@ -151,17 +151,20 @@ def run_until_signalled(work: Coroutine[Any, Any, T]) -> T:
         raise error from None
 
 
+config_option = click.option(
+    "--config",
+    type=click.Path(path_type=Path),
+    metavar="FILE",
+    help="Read the settings from this TOML file.",
+)
+
+
 def broker_options(command: F) -> F:
     """Add --config and --nats to a command."""
     command = click.option(
         "--nats", metavar="URL", help="Use the broker at this address, and not dstec's own."
     )(command)
-    return click.option(
-        "--config",
-        type=click.Path(path_type=Path),
-        metavar="FILE",
-        help="Read the settings from this TOML file.",
-    )(command)
+    return config_option(command)
 
 
 def filter_options(command: F) -> F:

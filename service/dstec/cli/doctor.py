@@ -11,6 +11,7 @@ import click
 
 from dstec.cli.common import (
     EXIT_BAD_DATA,
+    config_option,
     print_json,
     run_until_signalled,
     settings_with_logs,
@@ -38,12 +39,7 @@ _CADENCES = {"daily": "One file a day", "growing": "Files grow", "unknown": "Not
     callback=split_commas,
     help="If days cannot be listed, look for the files of this satellite. It may be repeated.",
 )
-@click.option(
-    "--config",
-    type=click.Path(path_type=Path),
-    metavar="FILE",
-    help="Read the settings from this TOML file.",
-)
+@config_option
 @click.option("--json", "as_json", is_flag=True, help="Print the findings as JSON.")
 def doctor(remote: str | None, satellite: list[str], config: Path | None, as_json: bool) -> None:
     """Examine an archive, and recommend settings for it.

@@ -13,7 +13,7 @@ from collections.abc import Generator, Iterable, Iterator, Sequence
 from itertools import islice
 from typing import NamedTuple, TypeVar
 
-from dstec.errors import ContentError, FileRefusedError
+from dstec.errors import ContentError, refusing
 from dstec.parsing.arc import MAX_ARC_ROWS, ArcRows, checked_arcs, too_many_rows
 from dstec.parsing.blocks import Block, Piece, read_block
 from dstec.parsing.content import Content
@@ -111,13 +111,11 @@ def parse(file: str, chunks: Iterable[bytes], *, settled: bool = True) -> Conten
     else shows that it is whole.
     """
     unpacker, parser = Unpacker(), _TextParser(parse_name(file))
-    try:
+    with refusing(file):
         for chunk in chunks:
             for text in unpacker.feed(chunk):
                 run_steps(parser.feed(text))
         return run_steps(parser.finish(unpacker, settled))
-    except ContentError as error:
-        raise FileRefusedError(file, error.cause, error.line, error.code) from None
 
 
 def parse_in_steps(
@@ -130,7 +128,7 @@ def parse_in_steps(
     """
     parser = _TextParser(parse_name(file), previous, keep_blocks=True)
     texts = ResumedText(data, previous.resume_points if previous else ())
-    try:
+    with refusing(file):
         if previous and texts.start:
             parser.take_start_of(previous, texts.start.blocks)
         for text in texts:
@@ -140,8 +138,6 @@ def parse_in_steps(
                 texts.add_point(len(parser.blocks), parser.unread_characters)
             yield
         content = yield from parser.finish(texts.unpacker, settled)
-    except ContentError as error:
-        raise FileRefusedError(file, error.cause, error.line, error.code) from None
     return Reading(
         content, parser.preamble, parser.first_body_line, parser.blocks, [*texts.resume_points]
     )

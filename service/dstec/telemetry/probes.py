@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 from collections.abc import AsyncIterator, Callable
+from typing import NamedTuple
 
 from aiohttp import web
 from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, generate_latest
@@ -13,7 +14,7 @@ from dstec.config.loading import parse_address
 from dstec.errors import DstecError
 
 
-class Probes:
+class Probes(NamedTuple):
     """The routes that Kubernetes and Prometheus ask.
 
     `why_dead` and `why_not_ready` give a sentence, which makes their probe fail, or None.
@@ -21,38 +22,31 @@ class Probes:
     None of them may wait for anything.
     """
 
-    def __init__(
-        self,
-        registry: CollectorRegistry,
-        why_dead: Callable[[], str | None],
-        why_not_ready: Callable[[], str | None],
-        warnings: Callable[[], list[str]] = list,
-        update_gauges: Callable[[], None] = lambda: None,
-    ) -> None:
-        self._registry = registry
-        self._why_dead = why_dead
-        self._why_not_ready = why_not_ready
-        self._warnings = warnings
-        self._update_gauges = update_gauges
-        self._one_scrape_at_a_time = asyncio.Lock()
+    registry: CollectorRegistry
+    why_dead: Callable[[], str | None]
+    why_not_ready: Callable[[], str | None]
+    warnings: Callable[[], list[str]] = list
+    update_gauges: Callable[[], None] = lambda: None
 
     def add_to(self, app: web.Application) -> None:
-        app.router.add_get("/healthz", self._healthz)
-        app.router.add_get("/readyz", self._readyz)
-        app.router.add_get("/metrics", self._metrics)
+        one_scrape_at_a_time = asyncio.Lock()
 
-    async def _healthz(self, request: web.Request) -> web.Response:
-        return _answer(self._why_dead(), [])
+        async def healthz(request: web.Request) -> web.Response:
+            return _answer(self.why_dead(), [])
 
-    async def _readyz(self, request: web.Request) -> web.Response:
-        return _answer(self._why_not_ready(), self._warnings())
+        async def readyz(request: web.Request) -> web.Response:
+            return _answer(self.why_not_ready(), self.warnings())
 
-    async def _metrics(self, request: web.Request) -> web.Response:
-        async with self._one_scrape_at_a_time:
-            self._update_gauges()
-            # The metrics of the process are read from files.
-            body = await off_loop("/proc", generate_latest, self._registry)
-        return web.Response(body=body, headers={"Content-Type": CONTENT_TYPE_LATEST})
+        async def metrics(request: web.Request) -> web.Response:
+            async with one_scrape_at_a_time:
+                self.update_gauges()
+                # The metrics of the process are read from files.
+                body = await off_loop("/proc", generate_latest, self.registry)
+            return web.Response(body=body, headers={"Content-Type": CONTENT_TYPE_LATEST})
+
+        app.router.add_get("/healthz", healthz)
+        app.router.add_get("/readyz", readyz)
+        app.router.add_get("/metrics", metrics)
 
 
 def _answer(cause: str | None, warnings: list[str]) -> web.Response:

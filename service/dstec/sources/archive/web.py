@@ -1,4 +1,4 @@
-"""An archive on a web server or in a bucket: the daemon's `Source`, and its `Remote`."""
+"""An archive on a web server or in a bucket: the daemon's `Source`, the reconciler's `Remote`."""
 
 import contextlib
 import re
