@@ -87,3 +87,20 @@ async def test_files_need_no_broker_and_a_bad_one_fails_the_export_but_not_the_r
 def test_flags_that_do_not_go_together_are_refused(flags):
     result = CliRunner().invoke(main, ["export", *flags])
     assert (result.exit_code, " needs " in result.stderr) == (2, True)
+
+
+async def test_a_refused_day_is_not_written_to_a_dataset(tmp_path, broker, drop, once):
+    put(drop, EXAMPLE_NAME, EXAMPLE)
+    put(drop, name_of(OLD_DAY), "<html>")
+    await once(expect=1)
+    for source, folder, code in ((drop, "of_files", 1), (broker.url, "of_stream", 0)):
+        result = await dstec(tmp_path, "export", source, "--dataset", folder)
+        assert "1 day written, 0 already current\n" in result.stderr
+        assert (result.returncode, len(list(tmp_path.glob(f"{folder}/**/*.parquet")))) == (code, 2)
+
+    await dstec(tmp_path, "export", put(tmp_path, name_of(OLD_DAY), hours(1)), "--dataset", folder)
+    rows = len(pd.read_parquet(tmp_path / folder / "records"))
+    result = await dstec(tmp_path, "export", broker.url, "--dataset", folder, "--force")
+    assert "0 days written, 1 already current\n" in result.stderr
+    assert "refused or withheld, for NRT H2C 2024-12-14" in result.stderr
+    assert len(pd.read_parquet(tmp_path / folder / "records")) == rows > 37

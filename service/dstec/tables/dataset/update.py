@@ -40,9 +40,13 @@ _REPLACED_ARCS_KEPT = 1000  # A day has a few hundred arcs.
 
 
 class DayUpdate(NamedTuple):
-    """What was done to a day. "kept" means that the source's version lost to the stored one."""
+    """What was done to a day.
 
-    action: Literal["written", "migrated", "kept", "unchanged"]
+    "kept" means that the source's version lost to the stored one, and "refused" that the stream has
+    refused the file and has no rows of it.
+    """
+
+    action: Literal["written", "migrated", "kept", "refused", "unchanged"]
     missing: MissingReason | None = None  # Set if the dataset lacks rows that it should have.
 
 
@@ -97,6 +101,8 @@ class Updater:
 
     async def _offer(self, stored: StoredDay, day: Day) -> DayUpdate:
         """Write the source's day if it may replace what is stored."""
+        if day.checkpoint and day.checkpoint.status.refused_since and not day.checkpoint.arcs:
+            return DayUpdate("refused")
         rows = {kind: await day.rows(kind, Query()) for kind in KINDS}
         stamps = {
             kind: stamp_of(kind, stored.name, day, rows[kind], self._clock()) for kind in KINDS
