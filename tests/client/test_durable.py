@@ -10,8 +10,8 @@ import pytest
 
 import dstec
 from dstec.bus.connection import Position
-from dstec.client import cursor
-from dstec.client.cursor import Bookmark, SavedPosition, lifetime_s
+from dstec.client import session
+from dstec.client.session import Bookmark, SavedPosition, lifetime_s
 from dstec.client.subscription import AsyncLoop, PlainLoop
 from tests.support.command import environment
 from tests.support.files import EXAMPLE, EXAMPLE_NAME, ROWS, put, text_of
@@ -180,8 +180,8 @@ async def test_an_old_bookmark_resumes_and_gains_an_expiry_from_the_retention(
 
 
 async def test_only_an_abandoned_bookmark_expires(broker, bus, monkeypatch):
-    monkeypatch.setattr(cursor, "lifetime_s", lambda retention: 2)
-    monkeypatch.setattr(cursor, "_RENEW_EVERY_S", 0.1)
+    monkeypatch.setattr(session, "lifetime_s", lambda retention: 2)
+    monkeypatch.setattr(session, "_RENEW_EVERY_S", 0.1)
     async with dstec.subscribe(broker.url, durable="idle"):
         made = (await bus.api("CONSUMER.INFO.DSTEC.dstec-bookmark-idle"))["created"]
         await Bookmark("abandoned").save(bus, SavedPosition(Position(0)), life_s=3.5)

@@ -13,9 +13,8 @@ from typing import Generic, Self, TypeVar
 
 from dstec.blocking import background_loop, on_background_thread, run_blocking
 from dstec.bus.connection import Stored
-from dstec.client.cursor import Bookmark
 from dstec.client.selection import Choice, Selection
-from dstec.client.session import Session, Start, running_broker
+from dstec.client.session import Bookmark, Session, Start, running_broker
 from dstec.config.loading import load_settings
 from dstec.errors import SubscriptionWarning
 from dstec.messages import Message, decode
