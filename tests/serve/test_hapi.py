@@ -10,7 +10,7 @@ from hapiclient import hapi
 
 import dstec
 from dstec.parsing.names import DERIVED, FileName
-from dstec.serve.hapi_formats import parse_hapi_time
+from dstec.serve.hapi import parse_hapi_time
 from dstec.tables.columns import COLUMNS, DESCRIPTIONS
 from tests.support.files import (
     EXAMPLE,

@@ -1,25 +1,30 @@
-"""The endpoints of HAPI 3.2, the Heliophysics Application Programmer's Interface."""
+"""HAPI 3.2, the Heliophysics Application Programmer's Interface: its endpoints and formats."""
 
 import contextlib
+import csv
 import html
+import io
 import math
-from collections.abc import AsyncGenerator, Sequence
+import re
+from collections.abc import AsyncGenerator, Callable, Sequence
 from datetime import UTC, datetime, timedelta
 from fractions import Fraction
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import msgspec
+import numpy as np
 from aiohttp import web
 
 from dstec.errors import DstecError
 from dstec.ionosphere.activity import STEP_S, ZONES
 from dstec.parsing.names import DERIVED, FileName
-from dstec.serve.hapi_formats import FORMATS, parameter_of, parse_hapi_time, spell_time
 from dstec.serve.inventory import Inventory, absent_days
-from dstec.serve.reading import Reading
-from dstec.serve.streaming import Answer, Streamer
-from dstec.tables.columns import COLUMNS, KINDS, Column, TableKind
+from dstec.serve.streaming import Answer, Reading, Streamer
+from dstec.tables.column_table import ColumnTable
+from dstec.tables.columns import COLUMNS, DESCRIPTIONS, KINDS, Column, TableKind
 from dstec.tables.query import Query
+from dstec.tables.writers import plain_cells, spreadsheet_text
+from dstec.times import parse_time
 from dstec.version import __version__
 from dstec.wording import counted
 
@@ -54,6 +59,38 @@ _SAMPLE_S = 3 * 3600
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _LATEST_US = 8 * 10**15  # In 2223, after the last day that a file can be named for.
 
+_TIME = re.compile(
+    r"""(?P<year>\d{4}) (?: -(?P<month>\d\d) | -(?P<day>\d{3}|\d\d-\d\d)
+        (?: T(?P<hour>\d\d) (?: :(?P<minute>[0-5]\d) (?: :(?P<second>\d\d(?:\.\d{0,30})?) )? )? )?
+    )? Z?""",
+    re.ASCII | re.VERBOSE,
+)
+# The most bytes of UTF-8 that a text has. A binary row pays for them all, so they are tight.
+_LENGTHS = {
+    "arc": 56,
+    "product": 3,
+    "satellite": 4,
+    "producer": 3,
+    "prn": 4,
+    "flags": 120,
+    "site_name": 64,
+    "site": 64,
+    "sites": 328,
+    "zone": 13,
+    "level": 7,
+}
+_NO_TEXT = "none"  # HAPI's verifier takes an empty cell for an absent one.
+_TIME_LENGTHS = {"utc": 27, "gpst": 26}
+# A time of HAPI's is UTC, so one in GPS time is a string.
+_TYPES = {
+    "utc": "isotime",
+    "gpst": "string",
+    "text": "string",
+    "number": "double",
+    "integer": "integer",
+    "boolean": "integer",
+}
+
 
 class RequestError(Exception):
     """A request that gets an error of HAPI's. `detail` never quotes the request."""
@@ -63,7 +100,7 @@ class RequestError(Exception):
         self.code = code
 
 
-def status_of(code: int, detail: str = "") -> Document:
+def _status_of(code: int, detail: str = "") -> Document:
     """The two members with which every HAPI document begins."""
     message = f"{_MESSAGES[code]}: {detail}" if detail else _MESSAGES[code]
     message = message if code < 1400 else f"HAPI error {code}: {message}"
@@ -73,13 +110,13 @@ def status_of(code: int, detail: str = "") -> Document:
 def error_response(code: int, detail: str, status: int | None = None) -> web.Response:
     """An error as a HAPI document. The HTTP status is the usual one of the code, unless given."""
     status = status or (404 if code in (1406, 1407) else 400 if code < 1500 else 500)
-    response = _json_response(status_of(code, detail))
-    response.set_status(status, f"HAPI {code} {_MESSAGES[code]}")
-    return response
+    body, reason = _pretty(_status_of(code, detail)) + b"\n", f"HAPI {code} {_MESSAGES[code]}"
+    return web.Response(body=body, status=status, reason=reason, content_type="application/json")
 
 
-def _json_response(document: Document) -> web.Response:
-    return web.Response(body=_pretty(document) + b"\n", content_type="application/json")
+def _ok(document: Document) -> web.Response:
+    body = _pretty(_status_of(1200) | document) + b"\n"
+    return web.Response(body=body, content_type="application/json")
 
 
 def _pretty(document: Document) -> bytes:
@@ -109,7 +146,7 @@ class HapiDataset(NamedTuple):
         return Query(start, stop, self.product or "best", self.satellite)
 
 
-def datasets_of(names: Sequence[FileName]) -> dict[str, HapiDataset]:
+def _datasets_of(names: Sequence[FileName]) -> dict[str, HapiDataset]:
     """The catalog of some days, by id."""
     feeds = {(name.satellite, name.product) for name in names}
     choices = {(sat, product) for it in feeds for sat in ("", it[0]) for product in ("", it[1])}
@@ -144,7 +181,7 @@ class Hapi:
         entries = [
             f'<li><a href="hapi/info?dataset={html.escape(each.id)}">{html.escape(each.id)}</a>: '
             f"{html.escape(self._title(each))}"
-            for each in datasets_of(inventory.names).values()
+            for each in _datasets_of(inventory.names).values()
         ]
         page = _LANDING_PAGE.format(
             notes="".join(f"<p><b>Warning:</b> {html.escape(each)}\n" for each in notes),
@@ -161,12 +198,12 @@ class Hapi:
             "description": "The ionosphere as DORIS satellites measure it. "
             f"Served by doris-dstec {__version__}.",
         }
-        return _json_response(status_of(1200) | about)
+        return _ok(about)
 
     async def _capabilities(self, request: web.Request) -> web.Response:
         _arguments(request)
-        offered = {"outputFormats": list(FORMATS), "catalogDepthOptions": ["dataset", "all"]}
-        return _json_response(status_of(1200) | offered)
+        offered = {"outputFormats": list(_FORMATS), "catalogDepthOptions": ["dataset", "all"]}
+        return _ok(offered)
 
     async def _catalog(self, request: web.Request) -> web.Response:
         depth = _arguments(request, "depth", "resolve_references").get("depth", "dataset")
@@ -177,17 +214,17 @@ class Hapi:
             entries.append({"id": dataset.id, "title": self._title(dataset)})
             if depth == "all":
                 entries[-1]["info"] = self._described(dataset, COLUMNS[dataset.kind])
-        return _json_response(status_of(1200) | {"catalog": entries})
+        return _ok({"catalog": entries})
 
     async def _info(self, request: web.Request) -> web.Response:
         given = _arguments(request, "dataset", "parameters", "resolve_references")
-        return _json_response(status_of(1200) | self._described(*self._chosen(given)))
+        return _ok(self._described(*self._chosen(given)))
 
     async def _data(self, request: web.Request) -> web.StreamResponse:
         given = _arguments(request, "dataset", "start", "stop", "parameters", "include", "format")
         dataset, columns = self._chosen(given)
         query = _query(dataset, _time(given, "start", 1402), _time(given, "stop", 1403))
-        if (form := given.get("format", "csv")) not in FORMATS:
+        if (form := given.get("format", "csv")) not in _FORMATS:
             raise RequestError(1409)
         if given.get("include", "header") != "header":
             raise RequestError(1410)
@@ -202,7 +239,7 @@ class Hapi:
             missing = reading.missing()
             detail = f"but data is missing: {'; '.join(missing)}" if missing else ""
             described = self._described(dataset, columns) | {"x_missing": missing, "format": form}
-            header = _pretty(status_of(code(), detail) | described)
+            header = _pretty(_status_of(code(), detail) | described)
             if form == "json":
                 return header.removesuffix(b"\n}") + b',\n  "data": [\n'
             return b"".join(b"#" + line + b"\n" for line in header.split(b"\n"))
@@ -214,12 +251,12 @@ class Hapi:
                     if dataset.zone:
                         table = table.take(table.texts["zone"].where(dataset.zone.__eq__))
                     if table.rows:
-                        yield separator + FORMATS[form].encode(table, columns)
-                        separator = FORMATS[form].separator
+                        yield separator + _FORMATS[form].encode(table, columns)
+                        separator = _FORMATS[form].separator
 
         answer = Answer(
             reading,
-            FORMATS[form].content_type,
+            _FORMATS[form].content_type,
             opening,
             pieces(),
             closing=lambda: b"\n]}\n" if form == "json" else b"",
@@ -228,7 +265,7 @@ class Hapi:
         return await self._streamer.stream(request, answer)
 
     def _datasets(self) -> dict[str, HapiDataset]:
-        return datasets_of(list(self._inventory.current().signatures))
+        return _datasets_of(list(self._inventory.current().signatures))
 
     def _chosen(self, given: dict[str, str]) -> tuple[HapiDataset, list[Column]]:
         """The dataset that a request names, and its columns. The time is always the first."""
@@ -268,10 +305,10 @@ class Hapi:
         sample_s = _SAMPLE_S * (8 if dataset.kind == "activity" else 1)
         best = "" if dataset.product else " A satellite's day is FIN where there is one, else NRT."
         described: Document = {
-            "startDate": spell_time(start_s),
-            "stopDate": spell_time(stop_s),
-            "sampleStartDate": spell_time(max(start_s, stop_s - sample_s)),
-            "sampleStopDate": spell_time(stop_s),
+            "startDate": _spell_time(start_s),
+            "stopDate": _spell_time(stop_s),
+            "sampleStartDate": _spell_time(max(start_s, stop_s - sample_s)),
+            "sampleStopDate": _spell_time(stop_s),
             "description": f"{self._title(dataset)}. {_ABOUT_ROWS[dataset.kind]}{best}",
             "timeStampLocation": {"arc": "begin", "activity": "end"}.get(dataset.kind, "center"),
             "x_simulated": inventory.simulated(names),
@@ -280,7 +317,7 @@ class Hapi:
         }
         if cadence := _CADENCES.get(dataset.kind):
             described["cadence"] = cadence
-        return described | {"parameters": list(map(parameter_of, columns))}
+        return described | {"parameters": list(map(_parameter_of, columns))}
 
 
 def _arguments(request: web.Request, *allowed: str) -> dict[str, str]:
@@ -311,6 +348,102 @@ def _query(dataset: HapiDataset, start_s: Fraction, stop_s: Fraction) -> Query:
         for each in (start_s, stop_s)
     )
     return dataset.query(start, stop) if start < stop else Query(satellite=[])
+
+
+def parse_hapi_time(text: str) -> Fraction:
+    """Unix seconds of a restricted ISO 8601 time, to any precision. Raises ValueError.
+
+    What is left off its end has its least value. A leap second counts as the midnight after it.
+    """
+    if not (match := _TIME.fullmatch(text)):
+        raise ValueError
+    midnight = parse_time(f"{match['year']}-{match['day'] or match['month'] or '01'}")
+    minutes = int(match["hour"] or 0) * 60 + int(match["minute"] or 0)
+    second = Fraction(match["second"] or 0)
+    if second >= (61 if minutes == 1439 else 60) or (minutes, second) > (1440, 0):
+        raise ValueError
+    return int(midnight.timestamp()) + minutes * 60 + min(second, Fraction(60))
+
+
+def _spell_time(unix_s: float) -> str:
+    """The second in which a time lies."""
+    return f"{np.datetime64(math.floor(unix_s), 's')}Z"
+
+
+def _parameter_of(column: Column) -> dict[str, object]:
+    """A column as /hapi/info describes it."""
+    parameter: dict[str, object] = {
+        "name": column.name,
+        "type": _TYPES[column.form],
+        "units": "UTC" if column.form == "utc" else column.unit,
+        "fill": "NaN" if column.form == "number" else None,
+        "description": DESCRIPTIONS[column.name],
+    }
+    if column.name in ("site", "site_name", "sites", "flags"):
+        parameter["fill"] = _NO_TEXT
+    if length := _length(column):
+        parameter["length"] = length
+    return parameter
+
+
+def _length(column: Column) -> int | None:
+    return _LENGTHS[column.name] if column.form == "text" else _TIME_LENGTHS.get(column.form)
+
+
+def _fitted(text: str | None, length: int) -> str:
+    """A text of at most `length` bytes. One that is cut ends in "...", after a whole character."""
+    encoded = (text or "").encode()
+    if len(encoded) > length:
+        return encoded[: length - 3].decode(errors="ignore") + "..."
+    return text or _NO_TEXT
+
+
+def _cells(table: ColumnTable, column: Column, for_csv: bool = False) -> list[Any]:
+    """A column's cells as JSON or CSV has them."""
+
+    def spell(text: str | None) -> str:
+        return _fitted(spreadsheet_text(text) if for_csv else text, _LENGTHS[column.name])
+
+    cells = plain_cells(table, column, "NaN" if for_csv else None, spell)
+    return list(map(int, cells)) if column.form == "boolean" else cells
+
+
+def _csv(table: ColumnTable, columns: Sequence[Column]) -> bytes:
+    text, cells = io.StringIO(), [_cells(table, each, for_csv=True) for each in columns]
+    csv.writer(text, lineterminator="\n").writerows(zip(*cells, strict=True))
+    return text.getvalue().encode()
+
+
+def _json(table: ColumnTable, columns: Sequence[Column]) -> bytes:
+    rows = list(zip(*(_cells(table, each) for each in columns), strict=True))
+    return msgspec.json.encode(rows)[1:-1]
+
+
+def _binary(table: ColumnTable, columns: Sequence[Column]) -> bytes:
+    numeric = {"double": "<f8", "integer": "<i4"}
+    layout = [(it.name, numeric.get(_TYPES[it.form], f"S{_length(it)}")) for it in columns]
+    rows = np.empty(table.rows, layout)
+    for column in columns:
+        if _length(column):
+            rows[column.name] = list(map(str.encode, _cells(table, column)))
+        else:
+            rows[column.name] = table.numbers[column.name]
+    return rows.tobytes()
+
+
+class _Format(NamedTuple):
+    """One of HAPI's output formats."""
+
+    content_type: str
+    encode: Callable[[ColumnTable, Sequence[Column]], bytes]
+    separator: bytes = b""  # Between two pieces of rows.
+
+
+_FORMATS = {
+    "csv": _Format("text/csv; charset=utf-8", _csv),
+    "binary": _Format("application/octet-stream", _binary),
+    "json": _Format("application/json", _json, b",\n"),
+}
 
 
 _LANDING_PAGE = """<!doctype html>

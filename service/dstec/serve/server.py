@@ -15,10 +15,8 @@ from dstec.blocking import background_loop
 from dstec.config import Settings
 from dstec.errors import DstecError
 from dstec.serve.hapi import Hapi, RequestError, error_response
-from dstec.serve.inventory import Inventory
-from dstec.serve.listing import lister_of
-from dstec.serve.reading import Reading
-from dstec.serve.streaming import Answer, BusyError, Limits, Streamer, on_loop
+from dstec.serve.inventory import Inventory, lister_of
+from dstec.serve.streaming import Answer, BusyError, Limits, Reading, Streamer, on_loop
 from dstec.tables.geojson import Area, FeatureEncoder, TrackScan
 from dstec.tables.query import Query
 from dstec.telemetry.probes import Probes, serve_http
@@ -155,7 +153,8 @@ async def _arcs(
     reading, encoder = Reading(inventory, "arc", query), FeatureEncoder()
 
     async def pieces() -> AsyncGenerator[bytes, None]:
-        async with contextlib.aclosing(reading.tables(partial(TrackScan, area=area))) as tables:
+        tables = reading.tables(make_scan=partial(TrackScan, area=area))
+        async with contextlib.aclosing(tables):
             async for table in tables:
                 yield encoder.rows(table)
 
