@@ -15,7 +15,7 @@ from dstec.errors import (
     SubscriptionWarning,
 )
 from dstec.messages import Activity, Alert, Arc, File, Message, Record, Retraction, Score
-from dstec.tables.inputs.files import read
+from dstec.tables.files import read
 from dstec.version import __version__
 
 if TYPE_CHECKING:

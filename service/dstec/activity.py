@@ -30,7 +30,7 @@ from dstec.state.stored_file import file_state
 from dstec.state.subjects import ACTIVITY_STATE, levels_subject, readings_subject
 from dstec.state.tables import Commit, Statuses, read_state
 from dstec.tables.activity import FileArcs, arcs_in_levels, files_needed, readings_between
-from dstec.tables.inputs.stream_days import updated_levels
+from dstec.tables.stream_days import updated_levels
 
 log = structlog.get_logger()
 

@@ -7,7 +7,7 @@ import pytest
 
 from dstec.arcs import transition
 from dstec.parsing.parser import parse
-from dstec.tables.inputs.files import records_in
+from dstec.tables.files import records_in
 from tests.support.audit import breaches, folded, of_type, rows_of
 from tests.support.files import OLD_DAY, name_of, packed, simulated, with_value
 from tests.support.model import Stream

@@ -9,7 +9,7 @@ from dstec.derive.arcs import ROW, arc_starts, pass_starts
 from dstec.derive.network import read_sinex
 from dstec.ionosphere.sites import BEACONS, distance_km
 from dstec.parsing.arc import values_of
-from dstec.tables.inputs.files import load
+from dstec.tables.files import load
 from tests.derive.made import arcs_in, contents, derive, write
 from tests.support.files import shared
 

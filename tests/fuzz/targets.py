@@ -28,7 +28,7 @@ from dstec.simulator.raw import sp3_text
 from dstec.sources.listing import NoListingError, read_listing
 from dstec.state.checkpoint import Checkpoint, FileStatus
 from dstec.state.subjects import subject_of
-from dstec.tables.inputs.files import records_in
+from dstec.tables.files import records_in
 from tests.derive import made
 from tests.derive.made import elements_text
 from tests.support.files import EXAMPLE_NAME, HEAD, ROWS, packed, text_of

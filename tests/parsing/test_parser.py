@@ -6,7 +6,7 @@ import pytest
 
 from dstec.errors import FileRefusedError
 from dstec.parsing.parser import parse
-from dstec.tables.inputs.files import records_in
+from dstec.tables.files import records_in
 from tests.support.files import (
     EXAMPLE,
     EXAMPLE_NAME,

@@ -5,9 +5,9 @@ import asyncio
 import pytest
 
 from dstec.errors import DstecError
+from dstec.tables import file_days
 from dstec.tables.dataset.store import Dataset
 from dstec.tables.dataset.update import Updater
-from dstec.tables.inputs import file_days
 from dstec.tables.scan import open_source
 from tests.support.files import ROWS
 from tests.support.waiting import until

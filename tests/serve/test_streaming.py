@@ -9,7 +9,7 @@ import pytest
 from dstec.errors import DstecError, FileRefusedError
 from dstec.serve import streaming
 from dstec.serve.streaming import Limits
-from dstec.tables.inputs.file_days import Files
+from dstec.tables.file_days import Files
 from tests.support.command import DSTEC, environment
 from tests.support.files import OLD_DAY, hours, name_of, put
 from tests.support.servers import Server, unused_port

@@ -9,7 +9,7 @@ import pytest
 import dstec
 from dstec.maps.inputs import Inputs
 from dstec.maps.scores import MapComparison
-from dstec.tables.inputs.files import load_day
+from dstec.tables.files import load_day
 from dstec.tables.query import Query
 from tests.support.command import dstec as run
 from tests.support.files import EXAMPLE_NAME, packed, put

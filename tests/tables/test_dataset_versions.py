@@ -19,8 +19,8 @@ from dstec.ionosphere.sites import SiteTable
 from dstec.tables.dataset import follower
 from dstec.tables.dataset.store import Dataset, StorageError
 from dstec.tables.dataset.update import DAMAGED, WITHHELD, Updater
-from dstec.tables.inputs.stream_days import Stream
 from dstec.tables.query import Query
+from dstec.tables.stream_days import Stream
 from tests.support.command import dstec as run
 from tests.support.files import EXAMPLE_NAME, packed, put, text_of
 from tests.support.passes import pass_at, passes

@@ -9,7 +9,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import dstec
-from dstec.tables.inputs import stream_days
+from dstec.tables import stream_days
 from tests.support.command import environment
 from tests.support.files import (
     EXAMPLE,

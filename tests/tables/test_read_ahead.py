@@ -16,8 +16,8 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import dstec
+from dstec.tables import file_days
 from dstec.tables import read_ahead as module
-from dstec.tables.inputs import file_days
 from dstec.tables.read_ahead import read_ahead
 from tests.support.command import environment
 from tests.support.files import EXAMPLE, name_of, put
@@ -107,7 +107,7 @@ def test_a_worker_gives_the_same_rows_warnings_and_errors(days, monkeypatch, no_
 
 SCRIPT = """
 import signal, sys, time, warnings, dstec, psutil
-from dstec.tables.inputs import file_days
+from dstec.tables import file_days
 
 file_days._BYTES_FOR_A_WORKER, file_days.spare_cores = 1, lambda: 1
 warnings.simplefilter("ignore")

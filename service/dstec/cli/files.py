@@ -12,7 +12,7 @@ from dstec.errors import FileRefusedError
 from dstec.parsing import gpstime
 from dstec.parsing.names import CAS, mixed_producers
 from dstec.progress import with_progress
-from dstec.tables.inputs.files import (
+from dstec.tables.files import (
     SiteChoice,
     dstec_files,
     load,

@@ -22,7 +22,7 @@ from dstec.sources.folder import scan
 from dstec.tables.column_table import ColumnTable
 from dstec.tables.dataset.store import is_dataset
 from dstec.tables.days import MissingReason, OnWarning
-from dstec.tables.inputs.files import Location, dstec_files, load, locations_in, matches_of
+from dstec.tables.files import Location, dstec_files, load, locations_in, matches_of
 from dstec.tables.query import Moment, Query
 from dstec.tables.scan import TableScan, is_broker, open_source
 from dstec.tables.writers import require

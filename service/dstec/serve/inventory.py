@@ -30,11 +30,11 @@ from dstec.state.tables import Statuses
 from dstec.tables.columns import Kind, TableKind
 from dstec.tables.dataset.store import Dataset, StorageError, is_dataset
 from dstec.tables.days import EXPIRED, Day, DayRows, MissingReason, TableSource, describe_missing
-from dstec.tables.inputs.file_days import Files
-from dstec.tables.inputs.files import dstec_files, matches_of, versions_by_day
-from dstec.tables.inputs.stream_days import Stream
+from dstec.tables.file_days import Files
+from dstec.tables.files import dstec_files, matches_of, versions_by_day
 from dstec.tables.query import Query
 from dstec.tables.scan import is_broker
+from dstec.tables.stream_days import Stream
 from dstec.wording import counted, duration, printable
 
 log = structlog.get_logger()

@@ -14,7 +14,7 @@ from dstec.client.selection import Choice
 from dstec.errors import MissingDataWarning
 from dstec.tables.column_table import ColumnTable
 from dstec.tables.columns import COLUMNS, TABLE_KINDS, Column, TableKind
-from dstec.tables.inputs.files import Location, locations_in
+from dstec.tables.files import Location, locations_in
 from dstec.tables.query import Moment, Query
 from dstec.tables.scan import TableScan, open_source
 from dstec.tables.writers import arrow_schema, arrow_texts, require

@@ -37,8 +37,8 @@ from dstec.tables.days import (
     TableSource,
     describe_missing,
 )
-from dstec.tables.inputs.file_days import Files
-from dstec.tables.inputs.files import matches_of
+from dstec.tables.file_days import Files
+from dstec.tables.files import matches_of
 from dstec.tables.query import Query
 from dstec.wording import counted, is_url
 
@@ -68,7 +68,7 @@ async def open_source(
         yield Dataset(locations[0])
     else:
         from dstec.bus.access import open_bus, prepare_to_read
-        from dstec.tables.inputs.stream_days import Stream
+        from dstec.tables.stream_days import Stream
 
         settings = load_settings(config, {"nats.url": locations[0] if locations else nats})
         async with open_bus(settings, "reader") as bus:

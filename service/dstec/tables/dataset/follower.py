@@ -23,8 +23,8 @@ from dstec.state.subjects import ALL_STATUSES
 from dstec.tables.dataset.store import Dataset, Signature, StorageError
 from dstec.tables.dataset.update import KEPT, Updater
 from dstec.tables.days import MissingReason, describe_missing
-from dstec.tables.inputs.stream_days import Stream, name_in
 from dstec.tables.query import Query
+from dstec.tables.stream_days import Stream, name_in
 from dstec.telemetry.probes import Probes, serve_http
 from dstec.wording import duration
 

@@ -24,7 +24,7 @@ from dstec.tables.column_table import (
 )
 from dstec.tables.columns import Kind
 from dstec.tables.days import REJECTED, UNFINISHED, UNUSED_COPY, DayRows, OnWarning, Origin
-from dstec.tables.inputs.files import LoadedDay, dstec_files, load_day, modified_at, versions_by_day
+from dstec.tables.files import LoadedDay, dstec_files, load_day, modified_at, versions_by_day
 from dstec.tables.query import Query
 from dstec.tables.read_ahead import keep_freed_memory, read_ahead, spare_cores
 

@@ -1,1 +1,0 @@
-"""Files and the stream, read as the days of a table."""
