@@ -7,11 +7,10 @@ from dstec.cli.common import Commands
 from dstec.cli.compare import compare
 from dstec.cli.derive import derive
 from dstec.cli.doctor import doctor
-from dstec.cli.export import export
+from dstec.cli.export import export, serve
 from dstec.cli.files import check, read, schema
 from dstec.cli.run import republish, run
 from dstec.cli.score import combine, score
-from dstec.cli.serve import serve
 from dstec.cli.silence import silence
 from dstec.cli.status import status
 from dstec.cli.tail import tail

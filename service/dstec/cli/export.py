@@ -1,8 +1,10 @@
-"""`dstec export`."""
+"""`dstec export` and `dstec serve`, which give the same tables as files and over HTTP."""
 
 import contextlib
+import csv
 import sys
 from collections import Counter
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -19,11 +21,15 @@ from dstec.cli.common import (
     settings_with_logs,
 )
 from dstec.cli.files import name_option, site_option
-from dstec.tables.columns import TABLE_KINDS, TableKind
+from dstec.errors import DstecError
+from dstec.output import writing, writing_text
+from dstec.parsing.names import listed
+from dstec.tables.columns import COLUMNS, TABLE_KINDS, TableKind
 from dstec.tables.query import Query
 from dstec.wording import counted
 
 if TYPE_CHECKING:
+    from dstec.tables.column_table import ColumnTable
     from dstec.tables.days import TableSource
     from dstec.tables.geojson import Area
     from dstec.tables.scan import TableScan
@@ -206,16 +212,60 @@ def export(
 async def _write_table(
     scan: "TableScan", query: Query, kind: TableKind, output: Path | None, form: str
 ) -> None:
-    """Write the selected rows to one file, a day at a time."""
-    from dstec.tables.export import write_table
+    """Write the selected rows to one file, or else to standard output, a day at a time."""
+    import asyncio
+    from concurrent.futures import Future, ThreadPoolExecutor
 
-    written = await write_table(scan, kind, output, form)
+    written, bar_shown = 0, bool(output) or not sys.stdout.isatty()
+    with _writer(scan, kind, output, form) as write, ThreadPoolExecutor(1) as thread:
+        # One day is written while the next is read.
+        last_write: Future[object] = thread.submit(lambda: None)
+        async for table in scan.tables(kind, "Exporting", bar_shown):
+            await asyncio.wrap_future(last_write)
+            last_write = thread.submit(write, table)
+            written += table.rows
+        await asyncio.wrap_future(last_write)
     if output or not written:
         click.echo(
             f"{counted(written, 'reading' if kind == 'activity' else kind)} written", err=True
         )
     if not written and scan.whole and (query.start or query.end):
         complain("the range is of measurement, not of publication; `dstec status` shows the newest")
+
+
+@contextlib.contextmanager
+def _writer(
+    scan: "TableScan", kind: TableKind, output: Path | None, form: str
+) -> Iterator[Callable[["ColumnTable"], object]]:
+    """Open the table's file, or standard output if there is none, and give what writes a day."""
+    from dstec.tables.geojson import FeatureEncoder
+    from dstec.tables.writers import ParquetWriter, arrow_schema, csv_rows, require
+
+    if form == "geojson":
+        with writing(output) if output else contextlib.nullcontext(sys.stdout.buffer) as file:
+            encoder = FeatureEncoder()
+            file.write(encoder.opening())
+            yield lambda table: file.write(encoder.rows(table))
+            # The end is not written after a failure, or a part would look like the whole.
+            missing = scan.missing()
+            if scan.refused:
+                missing.append(f"the file is refused, for {listed(sorted(scan.refused))}")
+            file.write(encoder.closing(missing))
+            file.flush()
+        return
+    if form == "csv":
+        with writing_text(output) if output else contextlib.nullcontext(sys.stdout) as text:
+            lines = csv.writer(text, lineterminator="\n")
+            lines.writerow([column.name for column in COLUMNS[kind]])
+            yield lambda table: lines.writerows(csv_rows(table, COLUMNS[kind]))
+            text.flush()
+        return
+    require("Parquet", "parquet", "pyarrow")
+    if output is None:
+        raise DstecError("Parquet needs --output")
+    schema = arrow_schema(COLUMNS[kind])
+    with writing(output) as file, contextlib.closing(ParquetWriter(file, schema)) as writer:
+        yield writer.write
 
 
 async def _update_dataset(
@@ -258,3 +308,28 @@ async def _update_dataset(
         complain(sentence)
     scan.incomplete |= {name: each.missing for name, each in updates.items() if each.missing}
     return scan
+
+
+@click.command()
+@click.argument("sources", nargs=-1, metavar="[SOURCE]...")
+@click.option("--http", metavar="HOST:PORT", help="Where to listen. The default is 127.0.0.1:8083.")
+@broker_options
+def serve(
+    sources: tuple[str, ...], http: str | None, config: Path | None, nats: str | None
+) -> None:
+    """Serve records, arcs and activity as HAPI, and arcs as GeoJSON.
+
+    They come from the stream, unless SOURCE names files, folders or a dataset. New data is served
+    as it comes. The server only reads, and asks for no password.
+    """
+    from dstec.serve import server
+    from dstec.tables.scan import is_broker
+
+    if nats and sources:
+        raise click.UsageError("give SOURCE or --nats, but not both")
+    if http == "off":
+        raise click.UsageError("--http must be HOST:PORT")
+    broker = nats or next(filter(is_broker, sources), None)
+    settings = settings_with_logs(config, {"nats.url": broker, "http.listen": http})
+    with contextlib.suppress(StoppedError):
+        run_until_signalled(server.serve(sources, settings, http or ""))

@@ -1,8 +1,7 @@
 """Tables as CSV, as Arrow tables and as Parquet."""
 
-import csv
 import importlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import IO, Any
 
 import numpy as np
@@ -25,17 +24,9 @@ def require(purpose: str, extra: str, *modules: str) -> None:
         ) from None
 
 
-class CsvWriter:
-    """Writes CSV, with a line of column names first."""
-
-    def __init__(self, output: IO[str], columns: Sequence[Column]) -> None:
-        self._writer = csv.writer(output, lineterminator="\n")
-        self._columns = columns
-        self._writer.writerow([column.name for column in columns])
-
-    def write(self, table: ColumnTable) -> None:
-        cells = (plain_cells(table, each, spell=spreadsheet_text) for each in self._columns)
-        self._writer.writerows(zip(*cells, strict=True))
+def csv_rows(table: ColumnTable, columns: Sequence[Column]) -> Iterator[tuple[Any, ...]]:
+    """A table's rows, with the cells that a CSV file has."""
+    return zip(*(plain_cells(table, each, spell=spreadsheet_text) for each in columns), strict=True)
 
 
 def plain_cells(
@@ -86,18 +77,6 @@ def arrow_schema(columns: Sequence[Column]) -> Any:
         pa.field(name, types[form], metadata=unit and {"unit": unit})
         for name, form, unit in columns
     )
-
-
-def to_arrow(table: ColumnTable, schema: Any) -> Any:
-    """From buffers, since pyarrow.array imports pandas, which takes longer than most exports."""
-    import pyarrow as pa
-
-    def cells(field: Any) -> Any:
-        if field.name in table.texts:
-            return arrow_texts(table.texts[field.name]).cast(field.type)
-        return _arrow_numbers(table.numbers[field.name], field.type)
-
-    return pa.Table.from_arrays(list(map(cells, schema)), schema=schema)
 
 
 def arrow_texts(texts: Texts) -> Any:
@@ -166,8 +145,20 @@ class ParquetWriter:
         )
 
     def write(self, table: ColumnTable) -> None:
+        """Add a table's rows.
+
+        It goes by buffers, as pyarrow.array imports pandas, which takes longer than most exports.
+        """
+        import pyarrow as pa
+
+        def cells(field: Any) -> Any:
+            if field.name in table.texts:
+                return arrow_texts(table.texts[field.name]).cast(field.type)
+            return _arrow_numbers(table.numbers[field.name], field.type)
+
         if table.rows:
-            self._writer.write_table(to_arrow(table, self._schema))
+            arrays = list(map(cells, self._schema))
+            self._writer.write_table(pa.Table.from_arrays(arrays, schema=self._schema))
 
     def close(self) -> None:
         self._writer.close()
