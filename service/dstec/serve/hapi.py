@@ -191,7 +191,7 @@ class Hapi:
 
     async def _about(self, request: web.Request) -> web.Response:
         _arguments(request)
-        about = {
+        about: Document = {
             "id": "doris-dstec",
             "title": "DORIS dSTEC",
             "contact": "The operator of this server",
@@ -202,8 +202,7 @@ class Hapi:
 
     async def _capabilities(self, request: web.Request) -> web.Response:
         _arguments(request)
-        offered = {"outputFormats": list(_FORMATS), "catalogDepthOptions": ["dataset", "all"]}
-        return _ok(offered)
+        return _ok({"outputFormats": list(_FORMATS), "catalogDepthOptions": ["dataset", "all"]})
 
     async def _catalog(self, request: web.Request) -> web.Response:
         depth = _arguments(request, "depth", "resolve_references").get("depth", "dataset")

@@ -47,10 +47,13 @@ class _SomeDays(NamedTuple):
     """A source with only some of another's days."""
 
     chosen: list[FileName]
-    day: Callable[[FileName], Awaitable[Day]]
+    open_day: Callable[[FileName], Awaitable[Day]]
 
     async def names(self) -> list[FileName]:
         return self.chosen
+
+    async def day(self, name: FileName) -> Day:
+        return await self.open_day(name)
 
 
 class Reading:
