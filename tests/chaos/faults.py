@@ -87,16 +87,11 @@ async def tear_last_block(rig):
     await asyncio.to_thread(broker.start)
 
 
-async def flip_bit(rig, spare_last_versions=False):
-    """One bit changes in the block before the newest, and the broker is killed.
-
-    With `spare_last_versions`, each file first grows, so that no last version is lost whole.
-    """
+async def flip_bit(rig):
+    """One bit changes in the block before the newest, and the broker is killed."""
     broker = rig.brokers[0]
     block = broker.newest_block()
     await _revise_until(rig, lambda: broker.newest_block() != block)
-    for satellite in list(rig.producer.latest) if spare_last_versions else ():
-        await rig.producer.write(satellite)
     await rig.caught_up()
     broker.kill()
     data = bytearray(block.read_bytes())

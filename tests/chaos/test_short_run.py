@@ -1,18 +1,14 @@
-from functools import partial
-
 import pytest
 
 from tests.chaos.campaign import FAULTS_A_TRIAL, plans_of
-from tests.chaos.faults import BY_NAME, CAMPAIGN, flip_bit
+from tests.chaos.faults import BY_NAME, CAMPAIGN
 from tests.chaos.rig import lacking
 from tests.chaos.trial import trial
 from tests.support.servers import absent
 
 
 @pytest.mark.parametrize("layout", FAULTS_A_TRIAL)
-async def test_one_of_each_fault_loses_and_repeats_nothing(tmp_path, layout, monkeypatch):
-    # A last version that is lost whole is not yet noticed (docs/faults.md). `make chaos` tries it.
-    monkeypatch.setitem(BY_NAME, "flip_bit", partial(flip_bit, spare_last_versions=True))
+async def test_one_of_each_fault_loses_and_repeats_nothing(tmp_path, layout):
     if need := lacking(layout):
         (pytest.skip if "root" in need else absent)(need)
     faults = [

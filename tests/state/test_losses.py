@@ -1,6 +1,7 @@
 """A broker that loses messages from the middle of its store, and data that merely expires."""
 
 import asyncio
+import contextlib
 import json
 import os
 from datetime import timedelta
@@ -165,6 +166,78 @@ async def test_a_writer_repeats_no_record_after_an_older_checkpoint_has_come_bac
     records = await stored(broker.url, "record")
     assert len({(it["arc"], it["revision"], it["epoch_gpst"]) for it in records}) == len(records)
     assert await lost(bus, read_all=True) == []
+
+
+@contextlib.asynccontextmanager
+async def lose_block_from(broker, bus, offset):
+    """Begin a new block, and afterwards cut the old one short, as the broker does at a bad bit."""
+    block = broker.newest_block()
+    while broker.newest_block() == block:
+        await bus.request("dstec-in.state.other", bytes(900_000))
+    yield
+    connections = bus.connections
+    broker.kill()
+    os.truncate(block, offset)
+    block.with_name("index.db").unlink(missing_ok=True)
+    broker.start()
+    await until(lambda: bus.connections > connections)
+
+
+@pytest.mark.parametrize("earlier_version", [True, False])
+async def test_a_version_that_is_lost_whole_is_told_and_restored(
+    tmp_path, broker, bus, drop, earlier_version
+):
+    async def run(*arguments):
+        return await command(tmp_path, *arguments, "--nats", broker.url)
+
+    async def publish_day(day, length):
+        put(drop, name_of(day), hours(length, day=day))
+        assert (await run("backfill", "--drop", drop, "--from", day, "--to", day)).returncode == 0
+
+    await publish_day(DAYS[0], 0.5)
+    if earlier_version:
+        await publish_day(DAYS[1], 0.3)
+    offset = broker.newest_block().stat().st_size
+    await publish_day(DAYS[1], 0.5)
+    async with lose_block_from(broker, bus, offset):
+        await publish_day(DAYS[2], 0.5)
+    status, export = await asyncio.gather(run("status"), run("export"))
+    assert (status.returncode, CURE in status.stdout) == (1, True)
+    assert (export.returncode, CURE in export.stderr) == (1, True)
+    assert (await run(*CURE.split()[1:], "--drop", drop)).returncode == 0
+    assert (await lost(bus, True), sorted(folded(await stored(broker.url)))) == ([], truth())
+
+
+async def test_a_running_writer_tells_of_a_version_that_is_lost_with_the_index(broker, bus):
+    await pipeline_on(bus).take(version(DAYS[1], hours(0.3, day=DAYS[1])), gone)
+    offset = broker.newest_block().stat().st_size
+    await pipeline_on(bus).take(version(DAYS[1], hours(0.5, day=DAYS[1])), gone)
+    async with lose_block_from(broker, bus, offset):
+        await pipeline_on(bus).take(version(DAYS[2], hours(0.5, day=DAYS[2])), gone)
+    auditor = Auditor(bus, Statuses(bus))
+    watching = asyncio.create_task(auditor.watch(0.01))
+    try:
+        await until(lambda: auditor.lost)
+    finally:
+        watching.cancel()
+    assert auditor.lost == await lost(bus) == [MIDDLE]
+
+
+async def test_the_index_forgets_expired_files_and_a_stream_that_went_back(broker, bus):
+    async def indexed():
+        await audit.update_index(bus)
+        return set((await read_state(bus, audit.INDEX, audit.CheckpointIndex))[1].reached)
+
+    await publish(bus, 0.2)
+    broker.kill()
+    broker.tear(broker.newest_block().stat().st_size)
+    broker.start()
+    await until(lambda: bus.connections == 2)
+    assert await indexed() == set()
+    await restore(bus, 0.2)
+    assert await indexed() == {CHECKPOINT}
+    bus.settings = replace(bus.settings, retention=0.001)
+    assert await indexed() == set()
 
 
 async def test_a_bad_bit_that_the_broker_still_counts_is_found_by_reading(broker, bus):

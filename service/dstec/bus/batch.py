@@ -113,7 +113,7 @@ class AtomicBatch:
             bus.history.doubt()
             raise await self._diagnosed(error, replaces) from None
         mark = BatchMark(self._id, self.frames.count + 1, closes=True)
-        bus.history.saw(sequence, mark, time.time())
+        bus.history.saw(subject, sequence, mark, time.time())
         if bus.own_server:
             bus.own_server.store_failed = False
         return sequence

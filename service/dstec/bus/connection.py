@@ -259,7 +259,7 @@ class Bus:
         stored_ns = seconds * NS + int(fraction.ljust(9, "0"))
         message = Fetched(got.seq, got.subject, got.data, stored_ns, got.hdrs)
         if not self.history.in_doubt:
-            self.history.saw(message.sequence, message.batch, stored_ns / NS)
+            self.history.saw(message.subject, message.sequence, message.batch, stored_ns / NS)
         return message
 
     async def last_position(self, subject: str = "dstec.>") -> Position:

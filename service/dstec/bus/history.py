@@ -54,6 +54,7 @@ class History:
 
     def __init__(self) -> None:
         self.last_batch: LastBatch | None = None  # The newest that this process has relied on.
+        self.batches: dict[str, LastBatch] = {}  # The same, by the subject that closes each.
         self.losses = Counter[Loss]()
         self.checking = asyncio.Lock()
         self.doubts = 1
@@ -73,17 +74,19 @@ class History:
         """Ask for a check of the stream: the broker may have restarted, or cut a batch short."""
         self.doubts += 1
 
-    def saw(self, sequence: int, mark: BatchMark | None, stored_at: float) -> None:
-        """Remember a stored message as `last_batch`, if it closes a newer batch of data."""
-        newer = self.last_batch is None or sequence > self.last_batch.closing
-        if newer and mark and mark.closes and mark.number > _STATES_A_BATCH:
-            self.last_batch = LastBatch(mark.id, sequence - _STATES_A_BATCH, sequence, stored_at)
+    def saw(self, subject: str, sequence: int, mark: BatchMark | None, stored_at: float) -> None:
+        """Remember a stored message, if it closes a batch of data."""
+        if mark and mark.closes and mark.number > _STATES_A_BATCH:
+            batch = LastBatch(mark.id, sequence - _STATES_A_BATCH, sequence, stored_at)
+            self.batches[subject] = batch
+            if self.last_batch is None or sequence > self.last_batch.closing:
+                self.last_batch = batch
 
     def lost(self, loss: Loss) -> None:
-        """Count a loss, and forget the last batch if that may have gone too."""
+        """Count a loss, and forget the batches if they may have gone too."""
         self.losses[loss] += 1
         if loss != "torn_batch":
-            self.last_batch = None
+            self.last_batch, self.batches = None, {}
 
     def count_failure(self, subject: str, replaces: int, kind: str) -> RepeatedFailure:
         """Count a failed commit of one kind, against the state that it was to replace."""

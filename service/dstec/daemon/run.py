@@ -47,7 +47,9 @@ async def run_once(settings: Settings, force: bool) -> bool:
     settings = await _with_a_source(settings, once=True)
     async with one_off(settings, "once", _source_labels(settings)) as run:
         policy = policy_of(run.settings, once=True, force=force)
-        return await _Parts(DaemonState(run.settings, run.bus, Metrics()), policy).run_once()
+        is_whole = await _Parts(DaemonState(run.settings, run.bus, Metrics()), policy).run_once()
+        await run.index_files()
+        return is_whole
 
 
 async def run_forever(settings: Settings, on_start: Callable[[str, str | None], None]) -> None:

@@ -79,6 +79,7 @@ async def publish(job: Backfill, force: bool) -> Summary:
         reading = await _read(job, run.bus, take, compare=False)
         await run.publish_activity()
         await Monitor(run.bus, run.settings.alerts).evaluate(role="backfill")
+        await run.index_files()
     del pipeline.outcomes["pending"]
     published = metrics.published
     return Summary(reading, pipeline.outcomes, published["records"], published["arcs"], left_out)

@@ -23,6 +23,7 @@ from dstec.parsing.names import NAME_FORM, FileName, parse_name
 from dstec.parsing.parser import name_in_header, parse
 from dstec.sources.folder import read_version
 from dstec.sources.source import NotTakenError, Outcome, Version
+from dstec.state.audit import update_index
 from dstec.state.tables import Statuses
 from dstec.telemetry.metrics import Metrics
 from dstec.wording import printable
@@ -47,6 +48,10 @@ class OneOff(NamedTuple):
         """Bring activity up to date with the files that the command has published."""
         live_window = self.settings.alerts.live_window
         await ActivityEngine(self.bus, Statuses(self.bus), live_window).run_once()
+
+    async def index_files(self) -> None:
+        """End the command's writing with the index by which lost versions are found."""
+        await outlasting_election(lambda: update_index(self.bus))
 
 
 @contextlib.asynccontextmanager
@@ -90,6 +95,7 @@ async def republish(settings: Settings, paths: Sequence[Path]) -> list[tuple[str
                 raise FileRefusedError(version.place, str(error)) from None
             results.append((version.file, outcome, metrics.published["records"] - before))
         await run.publish_activity()
+        await run.index_files()
     return results
 
 

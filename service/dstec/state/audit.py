@@ -4,11 +4,16 @@ A feed's file messages say how many records, arcs and retractions each version h
 the broker can count a feed's messages after any sequence. Where the two differ, bisection finds
 the stretches at fault, and only the files in those are given to `read_file`.
 
-Counts miss one kind of damage. A broker that has started cleanly still counts a message whose
-bytes have gone bad, though it no longer delivers it. So the daemon also reads every file, slowly.
+A version can be lost whole, with its checkpoint. The broker then brings back the checkpoint before
+it, and every count agrees. So writers keep a `CheckpointIndex` near the end of the stream.
+
+Counts miss one more kind of damage. A broker that has started cleanly still counts a message whose
+bytes have gone bad, though it cannot deliver it. So the daemon also reads every file, slowly.
 """
 
 import asyncio
+import heapq
+import math
 import time
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable
@@ -29,25 +34,52 @@ from dstec.parsing.names import FileName
 from dstec.state.archives import Feed
 from dstec.state.checkpoint import UNACCOUNTED, ArcMessageKey, FileStatus
 from dstec.state.format import State
+from dstec.state.repair import verify_stream_tail
 from dstec.state.stored_file import FileState, Horizon, file_state, horizon_of, read_file
-from dstec.state.subjects import ARC_KINDS, checkpoint_subject
+from dstec.state.subjects import ARC_KINDS, CHECKPOINTS, checkpoint_subject
 from dstec.state.tables import StateTable, change_state, read_state
 
 log = structlog.get_logger()
 
 LOSSES = "dstec.state.losses"
+INDEX = "dstec.state.index"
 
 _SMALL_STREAM_RECORDS = 150_000  # So few are read in about a second.
 _REST_FACTOR = 100  # The daemon spends at most a hundredth of its time on each kind of check.
 _LONGEST_REST_WHILE_LOST_S = 10  # So that a cure is soon seen.
 _READ_AGAIN_S = 86_400
 _COUNT_TRIES = 4
+_INDEXED_FILES = 10_000  # At about 60 bytes each, they fit in one message.
 
 
 class Losses(State, tag="losses"):
     """The files that a daemon has found lost. Others read these again, whatever the counts say."""
 
     files: list[FileName] = []
+
+
+class CheckpointIndex(State, tag="index"):
+    """By subject, the sequence of each unexpired file's checkpoint, and when that was stored."""
+
+    reached: dict[str, tuple[int, int]] = {}
+
+
+async def update_index(bus: Bus) -> None:
+    """Add the checkpoints that this process has committed or read, and drop expired ones."""
+    await verify_stream_tail(bus)  # It forgets the batches of a stream that has gone back.
+    stream = await stream_info(bus)
+    oldest = (stream.broker_time or time.time()) - (bus.settings.retention or math.inf)
+
+    def update(index: CheckpointIndex) -> None:
+        reached = index.reached
+        for subject, batch in bus.history.batches.items():
+            is_newer = reached.get(subject, (0,))[0] < batch.closing <= stream.last_sequence
+            if is_newer and subject.startswith(CHECKPOINTS):
+                reached[subject] = batch.closing, int(batch.stored_at)
+        unexpired = (each for each in reached.items() if each[1][1] > oldest)
+        index.reached = dict(heapq.nlargest(_INDEXED_FILES, unexpired, key=lambda each: each[1]))
+
+    await change_state(bus, INDEX, CheckpointIndex, update)
 
 
 class _FileMessage(Struct):
@@ -68,7 +100,7 @@ class Findings(NamedTuple):
     """What the counts say, before any file is read."""
 
     unexpired: dict[FileName, Unexpired]
-    # Files whose status or checkpoint is lost, or which have messages after their checkpoint.
+    # Files whose status or newest checkpoint is lost.
     unaccounted: set[FileName]
     # Files that may lack messages. The value differs whenever the evidence does.
     doubts: dict[FileName, object]
@@ -82,12 +114,14 @@ async def count_messages(
     `statuses` are those in the stream, each with its sequence.
     """
     rows = {status.name: (sequence, status) for sequence, status in statuses}
+    # The index is read first, so that no sound checkpoint is older than it says.
+    reached = (await read_state(bus, INDEX, CheckpointIndex))[1].reached
     subjects, producer = await _subjects(bus), (await stream_info(bus)).producer
     horizon, findings = await horizon_of(bus), Findings({}, set(), {})
     names: dict[Feed, set[FileName]] = defaultdict(set)
     for name in rows:
         names[name.product, name.satellite].add(name)
-    for subject in subjects:
+    for subject in subjects | reached.keys():
         match subject.split(".")[1:]:
             case ["state", "checkpoint" | "status", product, satellite, day]:
                 names[product, satellite].add(FileName(_day(day), product, satellite, producer))
@@ -97,11 +131,14 @@ async def count_messages(
         expired, states = {}, {}
         for name in names[feed]:
             sequence, status = rows.get(name, (0, None))
-            intact = checkpoint_subject(name) in subjects
+            due = reached.get(checkpoint_subject(name), (0,))[0]
+            intact = checkpoint_subject(name) in subjects and due <= sequence + 1
             if status and intact and horizon.has_reached(status, sequence):
                 expired[name] = sequence
             else:
                 states[name] = await file_state(bus, name)
+                if states[name].sequence < due:
+                    findings.unaccounted.add(name)
         await _FeedCount(bus, feed, producer, findings).check(states, expired, horizon)
     return findings
 
@@ -245,13 +282,18 @@ class Auditor:
     async def watch(self, interval_s: float) -> None:
         """Keep `lost` current for ever, and share it through the stream.
 
-        Every file is also read once a day, and after each new connection.
+        Every file is also read once a day, and after each new connection. The index is updated
+        first, since this process may know of commits that a restarted broker has lost.
         """
         connections, unread, failure = -1, list[FileName](), None
         count_at = read_at = cycle_ends = 0.0
+        indexed: object = None
         while True:
             began, before, current = time.monotonic(), self.lost, self._bus.connections
             try:
+                if (news := (current, self._bus.history.batches.copy())) != indexed:
+                    await update_index(self._bus)
+                    indexed = news
                 if connections != current or (not unread and began > cycle_ends):
                     await self.check()
                     connections, cycle_ends, count_at = current, began + _READ_AGAIN_S, 0.0

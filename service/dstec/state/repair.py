@@ -73,7 +73,7 @@ async def _check(bus: Bus) -> None:
     last = await bus.get(last_by_subj=_EVERYTHING)
     if not last or not last.batch:
         return
-    history.saw(last.sequence, last.batch, last.stored_ns / NS)
+    history.saw(last.subject, last.sequence, last.batch, last.stored_ns / NS)
     if not last.batch.closes and (subject := await _mend(bus, last)):
         log.error(
             "batch_torn",

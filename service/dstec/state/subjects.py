@@ -9,6 +9,7 @@ from dstec.parsing.names import FileName
 ARC_KINDS = ("record", "arc", "retraction")  # The types that a checkpoint counts.
 ACTIVITY_STATE = "dstec.state.activity"
 ALERT_STATE = "dstec.state.alerts"
+CHECKPOINTS = "dstec.state.checkpoint."
 ALL_STATUSES = "dstec.state.status.>"
 ALL_SCORE_STATES = "dstec.state.score.>"
 
@@ -36,7 +37,7 @@ def readings_subject(day: date) -> str:
 
 
 def checkpoint_subject(name: FileName) -> str:
-    return f"dstec.state.checkpoint.{name.key}"
+    return CHECKPOINTS + name.key
 
 
 def score_state_subject(map_name: str) -> str:
