@@ -267,7 +267,7 @@ async def _restore_when_told(rig):
             rig.backfills_when_told += 1
             for origin in ("drop", rig.archive.url):
                 await rig.run("backfill", "--remote", origin, *days.split())
-        return False
+        return await is_whole()
 
     await until(is_restored, PATIENCE_S, 1)
 
