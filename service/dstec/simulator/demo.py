@@ -117,7 +117,7 @@ def _write_map(path: Path, day: date, field: Field) -> None:
 def simulated_map(day: date, field: Field = smooth_vtec, interval_s: int = 7200) -> bytes:
     """A day of a field as a plain IONEX file on the usual global grid."""
     start = datetime(day.year, day.month, day.day, tzinfo=UTC)
-    times = start.timestamp() + np.arange(0, DAY_S + 1, interval_s)
+    times = start.timestamp() + np.arange(0, DAY_S + 1, interval_s, dtype=float)
     lats, lons = USUAL_LAT.points()[:, None], USUAL_LON.points()[None, :]
     values = np.array([field(each, lats, lons) for each in times]).round(1).astype(np.float32)
     gim = Gim("", times, USUAL_LAT, USUAL_LON, values, interval_s=interval_s)
