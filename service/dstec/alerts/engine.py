@@ -44,7 +44,7 @@ class AlertEngine:
     """What one process keeps between rounds: its index of the statuses, and its heartbeat."""
 
     def __init__(self, settings: AlertSettings, products: tuple[str, ...] = ()) -> None:
-        """`products` are those that the process fetches from its archives."""
+        """Begin with no facts. `products` are those that the process fetches from its archives."""
         self.settings = settings
         self.heartbeat: replicas.Heartbeat | None = None
         self.signed_in = False  # The last look has changed `runners`.

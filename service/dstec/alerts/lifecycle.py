@@ -111,7 +111,10 @@ class _Step:
         self._remove(entry, remember=False)
 
     def _remove(self, entry: Entry, remember: bool) -> None:
-        """With `remember`, a page or an outage can go on explaining what it has left behind."""
+        """Take an entry out of the state.
+
+        With `remember`, a page or an outage can go on explaining what it has left behind.
+        """
         self._state.entries = [each for each in self._state.entries if each is not entry]
         worth_it = not entry.alert.archival or RULES[entry.alert.kind].about != "data"
         self._explanations.remove(entry, remember and worth_it)

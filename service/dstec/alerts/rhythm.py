@@ -143,7 +143,10 @@ def _steps(files: Sequence[FileStatus]) -> Iterator[_Step]:
 
 
 def _keeps_pace(before: _Step, step: _Step) -> bool:
-    """False for files that were copied in together, or a backlog, whose times say nothing."""
+    """Whether two steps' times are far enough apart for the data between them.
+
+    They are not for files that were copied in together, or a backlog, whose times say nothing.
+    """
     return step.time - before.time >= (step.newest - before.newest) / 4
 
 

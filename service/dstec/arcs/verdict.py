@@ -145,7 +145,7 @@ def _verdict_of(rule: Rule, facts: "Facts") -> Verdict:
 
 
 def _needs_file_message(verdict: Verdict, facts: "Facts") -> bool:
-    """Each version is reported once, when its bytes have stopped changing."""
+    """Whether to report a version. That is done once, when its bytes have stopped changing."""
     checkpoint, arrival = facts.checkpoint, facts.arrival
     match verdict.kind:
         case "refused":

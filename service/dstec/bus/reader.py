@@ -212,7 +212,7 @@ class Reader:
                     await client.publish(f"$JS.API.CONSUMER.DELETE.{STREAM}.{name}")
 
     async def _confirm_end(self) -> None:
-        """Raises BrokerError if the leader holds a message that the consumer does not."""
+        """Check with the leader that the consumer has had every message, or raise BrokerError."""
         if self.position < self._owed_through:
             start: dict[str, object] = {"seq": self.position + 1}
             if self._since and not self.position:
@@ -250,7 +250,7 @@ class Reader:
 
 
 def _end_of_pull(status: Msg) -> bool:
-    """True if the pull ran out of time, False if out of room. Anything else is an error."""
+    """Whether a pull ended for lack of time, not of room. Any other end is an error."""
     headers = status.headers or {}
     code, description = headers.get("Status"), headers.get("Description", "")
     if code == "408":

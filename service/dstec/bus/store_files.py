@@ -95,7 +95,7 @@ def _varint(data: bytes, at: int) -> tuple[int, int]:
 
 
 def _decompress_chunk(data: bytes) -> bytearray:
-    """Raises ValueError or IndexError if the chunk is damaged."""
+    """Decompress one S2 chunk. Raises ValueError or IndexError if the chunk is damaged."""
     size, start = _varint(data, 0)
     plain = bytearray()
     for literal, offset, length in _instructions(data, start):

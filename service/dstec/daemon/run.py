@@ -205,7 +205,10 @@ class _Parts:
             await asyncio.sleep(daemon.settings.alerts.interval)
 
     async def _check_stream(self) -> None:
-        """Raises _MessagesLostError if the stream has been replaced, or has lost its end."""
+        """Check the broker and the stream.
+
+        Raises _MessagesLostError if the stream has been replaced, or has lost its end.
+        """
         daemon, bus = self._daemon, self._daemon.bus
         await bus.connect(daemon.settings.nats.timeout)
         try:

@@ -38,7 +38,7 @@ class Satellite(Struct, frozen=True):
 
     @property
     def name(self) -> str:
-        """As in the headers of RINEX and dSTEC files."""
+        """The satellite's name, as the headers of RINEX and dSTEC files spell it."""
         return SATELLITE_NAMES[self.code].upper()
 
 

@@ -193,7 +193,7 @@ class _Body:
         self._warnings: list[str] = []
 
     def read(self, truncated: bool) -> Observations:
-        """`truncated` says that the compressed stream stops short."""
+        """Read every usable epoch. `truncated` says that the compressed stream stops short."""
         heads, flags, counts, records = self._structure()
         cut_short = self._ends_early(heads, flags, counts)
         owner = heads.searchsorted(records) - 1

@@ -109,7 +109,11 @@ class UsualLevels:
         return self._numbers[cell]
 
     def counts(self, arc: ArcLevel) -> bool:
-        """Not if its values are frozen, or it repeats a pass, as where two days' files overlap."""
+        """Whether an arc counts towards activity.
+
+        It does not if its values are frozen, or it repeats a pass, as where two days' files
+        overlap.
+        """
         history = self._history[arc.satellite, self.site_number(arc)]
         return arc.irregularity > 0 and not (history and arc.start < history[-1].end)
 
@@ -195,7 +199,10 @@ def _is_enough(arcs: Sequence[_Judged], zone: str) -> bool:
 
 
 def _is_storm(arcs: Sequence[_Judged]) -> bool:
-    """Without its worst site the zone must still be active, so that one bad beacon is no storm."""
+    """Whether these arcs show a storm.
+
+    Without its worst site the zone must still be active, so that one bad beacon is no storm.
+    """
     if not _is_enough(arcs, STORM_ZONE) or _activity(arcs) < STORM:
         return False
     others = [each for site in _by_contribution(arcs)[1:] for each in site]

@@ -64,10 +64,10 @@ class Listing(NamedTuple):
 
 
 def lister_of(locations: Sequence[str], settings: Settings) -> "Lister":
-    """Raises DstecError for a source that cannot be meant.
+    """What lists the days of these locations.
 
-    Unlike a command that ends, it never starts a broker, which would keep the daemon from its
-    data folder.
+    Raises DstecError for a source that cannot be meant. Unlike a command that ends, it never starts
+    a broker, which would keep the daemon from its data folder.
     """
     sites = site_table(settings)
     if len(locations) > 1 and any(is_broker(each) or is_dataset(each) for each in locations):

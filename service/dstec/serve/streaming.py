@@ -60,7 +60,10 @@ class Reading:
     """One request's pass over the source. Call `check`, and then go through its tables."""
 
     def __init__(self, inventory: Inventory, kind: TableKind, query: Query) -> None:
-        """Raises DstecError while the source cannot be read."""
+        """Choose the files that the query admits.
+
+        Raises DstecError while the source cannot be read.
+        """
         self._inventory = inventory
         self._listing = listing = inventory.current()
         self._kind = kind
@@ -221,7 +224,10 @@ class Streamer:
             self._ended.labels(outcome)
 
     async def stream(self, request: web.Request, answer: Answer) -> web.StreamResponse:
-        """Raises BusyError or DstecError, but only while an error can still be the answer."""
+        """Send an answer piece by piece.
+
+        Raises BusyError or DstecError, but only while an error can still be the answer.
+        """
         sender, began = _Sender(request, self._limits.stall_s), time.monotonic()
         outcome, cause = "left", None
         try:

@@ -188,7 +188,10 @@ class DemoArchive:
         return web.Response(body=body, headers=headers, content_type="application/gzip")
 
     def _grew_at(self, name: FileName, now: float) -> float:
-        """Each satellite has its own moment in the cycle, so that they do not all come at once."""
+        """When a file last grew.
+
+        Each satellite has its own moment in the cycle, so that they do not all come at once.
+        """
         return now - (now - list(ORBITS).index(name.satellite)) % _GROWS_EVERY_S
 
     def _data_until(self, now: float) -> float:

@@ -30,7 +30,7 @@ class Signature(Struct, frozen=True, gc=False):
 
     @classmethod
     def at(cls, path: str | Path) -> "Signature | None":
-        """That of a file, or None if it has no status. Whoever reads it will then say why."""
+        """A file's signature, or None if `stat` fails. Whoever reads it will then say why."""
         try:
             return cls.of(Path(path).stat())
         except OSError:

@@ -161,7 +161,10 @@ class _FeedCount:
     async def check(
         self, states: dict[FileName, FileState], expired: dict[FileName, int], horizon: Horizon
     ) -> None:
-        """`expired` has the status sequences of the feed's other files."""
+        """Check the files in `states`.
+
+        `expired` has the status sequences of the feed's other files.
+        """
         findings = self._findings
         findings.unaccounted.update(name for name, each in states.items() if each.is_damaged)
         unexpired = {

@@ -29,7 +29,10 @@ S = TypeVar("S", bound=State)
 
 
 def load_state(payload: bytes, kind: type[S]) -> S:
-    """Reading a newer format as if it were this one could repeat or lose records."""
+    """Decode a stored state.
+
+    A newer format is refused, since to read it as this one could repeat or lose records.
+    """
     try:
         stored = msgspec.json.decode(payload, type=_Versioned).format
         if stored > FORMAT and stored != DERIVED_FORMAT:

@@ -50,13 +50,16 @@ class Commit:
 
 
 async def read_state(bus: Bus, subject: str, kind: type[S]) -> tuple[int, S]:
-    """With its sequence. A state that has never been stored has its defaults."""
+    """The sequence and value of a subject's state: 0 and the defaults if it has none."""
     stored = await bus.get(last_by_subj=subject)
     return (stored.sequence, load_state(stored.payload, kind)) if stored else (0, kind())
 
 
 async def write_state(bus: Bus, subject: str, state: State, replaces: int) -> int:
-    """Raises FenceLostError if another writer has replaced that sequence."""
+    """Store a state in place of the one at `replaces`, and give its sequence.
+
+    Raises FenceLostError if another writer has replaced that sequence.
+    """
     commit = Commit(bus)
     commit.close_with(subject, state)
     return await commit.send(replaces)
@@ -113,9 +116,10 @@ class StateTable(Generic[S]):
 
 
 class Statuses(StateTable[FileStatus]):
-    """Only recent days keep their sites, deliveries and offers, which are most of their size.
+    """The status of every file.
 
-    The coverage of older ones also loses the holes that are no longer than `bridge_s`.
+    Only recent days keep their sites, deliveries and offers, which are most of their size. The
+    coverage of older ones also loses the holes that are no longer than `bridge_s`.
     """
 
     def __init__(self, bus: Bus) -> None:

@@ -134,7 +134,10 @@ def is_well(problems: Iterable[Problem], live_only: bool = False) -> bool:
 
 
 def headline_of(problems: Sequence[Problem], context: RuleContext) -> Headline:
-    """That of the gravest problem. A stream with no live feed is history, whatever it lacks."""
+    """The headline of the gravest problem.
+
+    A stream with no live feed is history, whatever it lacks.
+    """
     gravest = problems[0].headline if problems else Headline.LIVE
     if _RANKS[gravest] < _RANKS[Headline.LATE]:
         return gravest
@@ -300,7 +303,10 @@ def source_problems(source: SourceState, own: Container[str] = ()) -> Iterator[P
 
 
 def _stopped_daemon(context: RuleContext, alerts: Sequence[Alert]) -> Iterator[Problem]:
-    """A restart is no fault, so this is an info until its alert is due."""
+    """The problem that no daemon runs.
+
+    A restart is no fault, so this is an info until its alert is due.
+    """
     if context.stopped:
         due = any(alert.kind == "daemon_stopped" for alert in alerts)
         yield Problem(
@@ -325,7 +331,10 @@ def _catching_up(context: RuleContext) -> Iterator[Problem]:
 
 
 def _no_data(context: RuleContext) -> Iterator[Problem]:
-    """An empty stream is an info. If it stays empty, `source_empty` fires."""
+    """The problem that the stream is empty.
+
+    It is an info. If the stream stays empty, `source_empty` fires.
+    """
     if not any(feed.records for feed in context.index.feeds):
         sources = context.data_sources
         cure = "Check the path, and what should write there."

@@ -70,7 +70,7 @@ class ColumnTable(NamedTuple):
         return len(next(iter(self.texts.values())).codes)
 
     def take(self, rows: NDArray[Any]) -> "ColumnTable":
-        """By index or by mask."""
+        """Some of the rows, by index or by mask."""
         return ColumnTable(
             {name: column[rows] for name, column in self.numbers.items()},
             {name: Texts(values, codes[rows]) for name, (values, codes) in self.texts.items()},
@@ -99,7 +99,7 @@ def record_table(
     flags: Texts,
     unnamed: Unnamed,
 ) -> ColumnTable:
-    """In the order of time, then of arc id.
+    """A file's table of records, in the order of time, then of arc id.
 
     Rows are given arc after arc, and `arc` has each one's index into `attributes`. `values` are
     MEASURED, then REFERENCES.
@@ -151,7 +151,7 @@ def _in_utc(epoch: Integers) -> Integers:
 def arc_table(
     name: FileName, simulated: bool, arcs: Sequence[Arc], unnamed: Unnamed
 ) -> ColumnTable:
-    """In the order of their starts, then of their ids."""
+    """A file's table of arcs, in the order of their starts, then of their ids."""
     arcs, prefix = sorted(arcs, key=lambda arc: (arc.start, arc.arc)), arc_prefix(name)
     attributes = [
         ArcAttributes(arc.arc.removeprefix(prefix), arc.revision, arc.site) for arc in arcs

@@ -67,7 +67,7 @@ class _Pass(NamedTuple):
 
 
 async def agreements(scan: TableScan) -> list[Agreement]:
-    """By satellite and day. The files of one satellite's day are held at a time."""
+    """Compare the files of each satellite and day, holding one such day at a time."""
     days: dict[tuple[str, date], list[FileName]] = defaultdict(list)
     for name in await scan.names(whole_days=True):
         days[name.satellite, name.day].append(name)
@@ -174,9 +174,10 @@ def _passes(table: ColumnTable) -> list[_Pass]:
 
 
 def _may_be_same_pass(one: _Pass, other: _Pass, same_prns: bool) -> bool:
-    """Two files may give one site different PRNs, so a PRN counts only where a site is unknown.
+    """Whether two passes overlap in time, at what may be one site.
 
-    Even there it says nothing if the files are of two producers.
+    Two files may give one site different PRNs, so a PRN counts only where a site is unknown. Even
+    there it says nothing if the files are of two producers.
     """
     if one.first > other.last + _SAME_TIME_US or other.first > one.last + _SAME_TIME_US:
         return False

@@ -73,7 +73,10 @@ def dataframe(
 
 
 def _frame_of(tables: list[ColumnTable], columns: list[Column]) -> "pandas.DataFrame":
-    """With the types that pandas gives an exported Parquet file. It empties the tables."""
+    """Join tables into a DataFrame, and empty them.
+
+    It has the types that pandas gives an exported Parquet file.
+    """
     import pandas
     import pyarrow as pa
 

@@ -88,7 +88,7 @@ class Day(Protocol):
         """Why there may be more data than the day has, even where none of it has been lost."""
 
     async def rows(self, kind: Kind, query: Query) -> DayRows:
-        """It may leave out rows that the query does not select."""
+        """The day's records or arcs. It may leave out rows that the query does not select."""
 
 
 @runtime_checkable
@@ -102,7 +102,7 @@ class TableSource(Protocol):
     """Files, a dataset or the stream."""
 
     async def names(self) -> list[FileName]:
-        """In the order of date, product and satellite."""
+        """The files, in the order of date, product and satellite."""
 
     async def day(self, name: FileName) -> Day: ...
 

@@ -136,7 +136,7 @@ class Files:
             yield
 
     async def day(self, name: FileName) -> FileDay | DayReadAhead:
-        """Raises FileRefusedError."""
+        """Read one day. Raises FileRefusedError."""
         if self._coming and self._coming[0] == name:
             self._coming.popleft()
             if day := next(self._ahead, None):

@@ -200,7 +200,7 @@ def _replay(
 
 
 def _arrival_of(path: str, now: float) -> "Arrival":
-    """Raises FileRefusedError."""
+    """What the version rules are told of a file on disk. Raises FileRefusedError."""
     from dstec.arcs.comparison import Arrival
 
     with _opened(path) as file:

@@ -140,7 +140,7 @@ def _send(connection: socket.socket, value: object) -> None:
 
 
 def _receive(connection: socket.socket) -> Any:
-    """Raises EOFError if the other end has gone."""
+    """Receive one object. Raises EOFError if the other end has gone."""
 
     def exactly(count: int) -> NDArray[np.uint8]:
         data = np.empty(count, np.uint8)

@@ -13,7 +13,7 @@ from dstec.tables.columns import Column
 
 
 def require(purpose: str, extra: str, *modules: str) -> None:
-    """Raises DstecError, which says what to install."""
+    """Import optional modules, or raise DstecError, which says what to install."""
     try:
         for module in modules:
             importlib.import_module(module)
@@ -53,7 +53,10 @@ def plain_cells(
 
 
 def spreadsheet_text(text: str | None) -> str | None:
-    """A spreadsheet would run =A1 as a formula, and read a satellite named 1E5 as a number."""
+    """Put a quote before text that a spreadsheet would not take as text.
+
+    It would run =A1 as a formula, and read a satellite named 1E5 as a number.
+    """
     if text and (
         text[0] in "=+-@\t\r" or (len(text) == 3 and text[0].isdigit() and text[2].isdigit())
     ):

@@ -98,7 +98,10 @@ def track_of(arc: Arc, sequence: int, unnamed: list[tuple[float, float]]) -> Tra
 
 
 class Changes(Struct):
-    """`position` is the next request's `after`. `expired` is None where it is not known."""
+    """The tracks that have changed since a position.
+
+    `position` is the next request's `after`. `expired` is None where it is not known.
+    """
 
     position: int
     loading: bool

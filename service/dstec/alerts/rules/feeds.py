@@ -138,7 +138,10 @@ def _silences(product: str, feeds: list[_Awaited], context: RuleContext) -> Iter
 
 
 def _is_fetched(watch: Watch | None, context: RuleContext) -> bool:
-    """False for FIN files that were backfilled from an archive which is polled for NRT alone."""
+    """Whether more of a feed is expected from its source.
+
+    It is not, of FIN files that were backfilled from an archive which is polled for NRT alone.
+    """
     if watch is None or watch.feed.product in ("NRT", *context.products):
         return True
     return not SourceKind.of_label(watch.source).is_archive
@@ -346,7 +349,7 @@ def data_gap(context: RuleContext) -> Iterator[Condition]:
 
 
 def _is_archival(hole: Hole, context: RuleContext) -> bool:
-    """The hole between a backfill and the first live day is archival too."""
+    """Whether a hole is in old data, or lies between a backfill and the first live day."""
     before, after = hole.files[0], hole.files[-1]
     return context.is_archival(after) or (after.live and not before.live)
 

@@ -213,7 +213,10 @@ def archives_of(entries: Iterable[str]) -> list[str]:
 
 
 class MapArchive:
-    """Only a map that can be read goes into the cache, so a bad version never replaces a good."""
+    """Follows an archive of maps, and keeps them in the cache.
+
+    Only a map that can be read goes into the cache, so a bad version never replaces a good.
+    """
 
     def __init__(self, url: str, settings: Settings, cache: MapCache) -> None:
         self._settings = score = settings.score
@@ -230,7 +233,7 @@ class MapArchive:
         self._one_at_a_time = asyncio.Lock()
 
     def review(self) -> None:
-        """An archive with no map in the days followed is failing, though it answers."""
+        """Forget old refusals, and fail the source if it has no map in the days followed."""
         health, now, first = self.health, time.time(), self._first_day()
         for place in [place for place, day in self._refused.items() if day < first]:
             del self._refused[place]
@@ -249,7 +252,7 @@ class MapArchive:
         return utc(time.time()).date() - timedelta(self._settings.remote_days)
 
     def _name_of(self, file: str, day: date) -> FileName | None:
-        """A wanted map is known by the day of its folder."""
+        """The name by which a wanted map is followed, which has the day of its folder."""
         patterns = self._settings.remote_filter
         wanted = any(fnmatchcase(file.lower(), each.lower()) for each in patterns)
         return FileName(day, _PRODUCT, "") if wanted else None

@@ -142,7 +142,10 @@ class Looks:
         return self.in_hand() - self.failing() - self.read
 
     def can_begin(self, day: date, now: float) -> bool:
-        """Only in the window may a look overlap the last, so that no slow file holds up others."""
+        """Whether a look at a day may begin now.
+
+        Only in the window may a look overlap the last, so that no slow file holds up others.
+        """
         if self._is_given_up(day, now):
             return False
         if not (state := self._days.get(day)):
@@ -193,7 +196,10 @@ class Looks:
         await self._finish(state, folder)
 
     def _is_given_up(self, day: date, now: float) -> bool:
-        """While the server is down, a daemon tries only its window, and a command nothing."""
+        """Whether a day is left alone because the server is down.
+
+        A daemon then tries only its window, and a command nothing.
+        """
         is_down = self._failed_in_a_row >= _DOWN_AFTER
         return is_down and not self._is_polled(day, now)
 

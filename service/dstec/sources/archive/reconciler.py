@@ -194,7 +194,7 @@ class Reconciler:
         self._search_at[product] = loop_time() + max(wait_s, 0 if found.error else window.period_s)
 
     def _report_doubt(self, tried: date, warn: bool = True) -> bool:
-        """A doubt is a failure of the whole source. True if there is one.
+        """Fail the whole source if its address is in doubt, and say whether it is.
 
         One missing day is normal. With all missing, the address is probably wrong.
         """

@@ -370,7 +370,10 @@ class Schedule:
                     yield name
 
     def _is_followed(self, name: FileName, day: date) -> bool:
-        """Before the first day, only the files that a backfill took from this archive are."""
+        """Whether a file is followed.
+
+        Before the first day, only the files that a backfill took from this archive are.
+        """
         if day >= self.first[name.product]:
             return True
         status = self._held.status(name)

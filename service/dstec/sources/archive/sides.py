@@ -81,7 +81,7 @@ class Holdings(Protocol):
     """The stream: what it holds, and what it remembers of this archive."""
 
     def status(self, name: FileName) -> FileStatus | None:
-        """None if the stream has never had the file."""
+        """A file's status, or None if the stream has never had it."""
 
     def is_lost(self, name: FileName) -> bool:
         """Whether the broker has lost some of the file's messages before their time."""
@@ -189,7 +189,10 @@ class StreamHoldings:
 
 
 class NoHoldings:
-    """For files that do not go to the stream, such as maps. Each process fetches them once."""
+    """Holdings that are always empty, for maps and other files that do not go to the stream.
+
+    Each process fetches those once.
+    """
 
     def status(self, name: FileName) -> FileStatus | None:
         return None

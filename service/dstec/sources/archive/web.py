@@ -148,7 +148,7 @@ class WebArchive(WebFolders):
         return None if self._names_work else min(self._doubts.values(), default=None)
 
     async def list_day(self, day: date) -> list[Entry]:
-        """Also tells the tracker which files the day has, and which of its names are ignored."""
+        """List a day's files, and tell the tracker of them and of the names that are ignored."""
         listing = await self._listing(day)
         if isinstance(listing, list):
             return listing
@@ -286,7 +286,10 @@ def _place_of(url: URL) -> str:
 
 
 def refuse_other_content(reply: Reply) -> None:
-    """Some servers answer 200 to any name, with a blank page or a few words."""
+    """Raise FetchError if an answer is no dSTEC file.
+
+    Some servers answer 200 to any name, with a blank page or a few words.
+    """
     is_data = reply.body.startswith(GZIP_MAGIC) or _DATE.search(reply.body[:8192])
     if reply.status == 200 and not (is_data or reply.too_large):
         raise FetchError("the server answers a file's name with something that is no dSTEC file")
@@ -357,7 +360,7 @@ async def _edge(
 
 
 async def _numbered_folders(tree: Tree, folder: URL, digits: int) -> set[int] | None:
-    """None if the folder may be there, but cannot be listed."""
+    """The numbers of a folder's subfolders. None if it may be there, but cannot be listed."""
     try:
         listing = await tree.listing(folder)
     except FetchError:

@@ -80,7 +80,10 @@ def _add_record_columns(records: ColumnTable) -> ColumnTable:
 
 
 def _add_arc_columns(arcs: ColumnTable, records: ColumnTable) -> ColumnTable:
-    """It also works out the irregularity of whole arcs that release 1.0.0 published with none."""
+    """Add the newer columns to a table of arcs.
+
+    It also works out the irregularity of whole arcs that release 1.0.0 published with none.
+    """
     ids, row_arcs = records.texts["arc"]
     worked_out = irregularity_of_arcs(_variances(records), row_arcs, len(ids))
     counts = np.bincount(row_arcs, minlength=len(ids)).tolist()

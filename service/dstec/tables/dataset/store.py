@@ -268,7 +268,7 @@ class Dataset:
         return {kind: (each.size, each.mtime_ns) for kind, each in files if each.is_file}
 
     def _read_footer(self, name: FileName, kind: Kind) -> Stamp | None:
-        """None if the file is absent, or was not written by an export."""
+        """The stamp in a file's footer. None if it is absent, or was not written by an export."""
         import pyarrow.parquet
 
         path = self._path(name, kind)

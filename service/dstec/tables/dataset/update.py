@@ -197,7 +197,7 @@ class Replacement:
         self.same_values = self._old_values == self._new_values
 
     def verdict(self, now: float, intruded: bool) -> Verdict:
-        """Its `publish` says whether the day is replaced.
+        """The verdict on the new day, whose `publish` says whether it replaces the stored one.
 
         `intruded` says that someone else has put the stored day in place of the source's.
         """
