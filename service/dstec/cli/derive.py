@@ -11,6 +11,7 @@ from dstec.cli.common import (
     EXIT_BAD_DATA,
     StoppedError,
     complain,
+    config_option,
     day_flag,
     run_until_signalled,
     settings_with_logs,
@@ -117,7 +118,7 @@ class _Derive(click.Command):
 @click.option(
     "--http", metavar="HOST:PORT|off", help="Where --follow serves its probes and metrics."
 )
-@click.option("--config", type=_PATH, metavar="FILE", help="Read the settings from this TOML file.")
+@config_option
 def derive(
     rinex: tuple[Path, ...],
     orbit: tuple[str, ...],

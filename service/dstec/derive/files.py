@@ -7,9 +7,7 @@ from pathlib import Path
 
 from dstec.errors import ContentError, DstecError, FileRefusedError
 from dstec.parsing.names import is_temporary
-from dstec.parsing.preamble import other_product
 from dstec.parsing.unpack import Unpacker, without_lzw
-from dstec.wording import excerpt
 
 MAX_BYTES = 64 * 2**20
 TOO_LARGE = "it is larger than 64 MiB, which is the limit; split it"
@@ -81,12 +79,6 @@ def lines_of(data: bytes, expected: str) -> list[str]:
     if truncated:
         raise ContentError("its gzip stream stops before the trailer; fetch it again")
     return text.removesuffix("\n").split("\n")
-
-
-def what_it_is(first_line: str) -> str:
-    """What a file of the wrong kind is, or else how it begins."""
-    what = other_product(first_line)
-    return f"it is {what}" if what else f"it begins {excerpt(first_line)}"
 
 
 def says_simulated(comment: str) -> bool:

@@ -11,11 +11,12 @@ import numpy as np
 from sgp4.api import Satrec
 from sgp4.io import compute_checksum
 
-from dstec.derive.files import MEND_LINE, lines_of, says_simulated, what_it_is
+from dstec.derive.files import MEND_LINE, lines_of, says_simulated
 from dstec.errors import ContentError, refusing
 from dstec.parsing import gpstime
 from dstec.parsing.blocks import Floats, Integers
 from dstec.parsing.gpstime import DAY, SECOND, TAI_AHEAD_S
+from dstec.parsing.preamble import what_it_is
 from dstec.wording import excerpt
 
 _EXPECTED = "an SP3 orbit or two-line elements"

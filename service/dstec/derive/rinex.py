@@ -11,12 +11,13 @@ from msgspec import Struct
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from dstec.derive.files import MEND_LINE, says_simulated, text_of, what_it_is
+from dstec.derive.files import MEND_LINE, says_simulated, text_of
 from dstec.derive.network import SATELLITES, Satellite, find_satellite
 from dstec.errors import ContentError, refusing
 from dstec.parsing import gpstime
 from dstec.parsing.blocks import Floats, Integers, Mask
 from dstec.parsing.gpstime import DAY, SECOND, TAI_AHEAD_S
+from dstec.parsing.preamble import what_it_is
 from dstec.wording import counted, excerpt
 
 Bytes = NDArray[np.uint8]

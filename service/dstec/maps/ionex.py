@@ -22,7 +22,7 @@ from dstec.maps.gim import USUAL_LAT, USUAL_LON, Axis, Gim, Layers, usual_step
 from dstec.parsing.blocks import Floats
 from dstec.parsing.gpstime import utc
 from dstec.parsing.names import parse_name
-from dstec.parsing.preamble import other_product
+from dstec.parsing.preamble import what_it_is
 from dstec.parsing.unpack import Unpacker, without_lzw
 from dstec.version import __version__
 from dstec.wording import excerpt
@@ -148,8 +148,7 @@ class _IonexParser:
         if first is None:
             raise ContentError("it is empty", code="empty")
         if "IONEX VERSION" not in first.text:
-            what = other_product(first.text)
-            found = f"it is {what}" if what else f"it begins {excerpt(first.text)}"
+            found = what_it_is(first.text)
             raise ContentError(f"{_NOT_IONEX}: {found}", self._number, "other_format")
         lat = lon = None
         header = _Header(USUAL_LAT, USUAL_LON)

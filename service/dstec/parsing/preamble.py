@@ -108,6 +108,12 @@ def other_product(text: str) -> str | None:
     return next((what for pattern, what in _OTHER_PRODUCTS if pattern.search(text)), None)
 
 
+def what_it_is(first_line: str) -> str:
+    """What a file of the wrong kind is, or else how it begins."""
+    what = other_product(first_line)
+    return f"it is {what}" if what else f"it begins {excerpt(first_line)}"
+
+
 def refuse_other_product(line: str, number: int) -> None:
     if what := other_product(line):
         hint = ", probably a server's error page" if "HTML" in what else ""
