@@ -1,11 +1,14 @@
 """What may pass for an absent file, and what may not."""
 
+import asyncio
 import base64
+import itertools
 import time
 
 import pytest
 from aiohttp import web
 
+from dstec.config import Period
 from dstec.parsing.names import day_folder
 from tests.support.archive import following, remote_source, serving
 from tests.support.files import example_on, name_of, today
@@ -26,6 +29,18 @@ async def test_a_403_for_a_guessed_name_is_an_outage_only_while_no_name_works(ar
         await until(lambda: offered and not source.health.failing)
         archive.outage = "403"
         await until(lambda: source.health.failing)
+
+
+async def test_a_server_so_slow_that_looks_always_overlap_is_still_judged():
+    waits_s = itertools.cycle([0.012, 0.03, 0.016, 0.025, 0.02])  # Each is longer than the poll.
+
+    async def forbid(request):
+        await asyncio.sleep(next(waits_s))
+        return web.Response(status=403)
+
+    settings = BY_NAME | {"listings": False, "poll": Period(0.005)}
+    async with serving(forbid) as url, following(url, **settings) as (source, _):
+        assert "forbids every name" in (await until(lambda: source.health.failing))[0]
 
 
 async def test_guessing_names_is_no_success_while_the_server_is_away():

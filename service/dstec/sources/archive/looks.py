@@ -92,6 +92,7 @@ class _Day:
         self.was_listed = False
         self.left: set[Feed] | None = None  # What this look leaves, until that is stored.
         self.in_hand: set[str] = set()  # The folder and the places whose jobs are not done.
+        self.first_look: set[str] = set()  # Those of them that must end for the day to be read.
         self.retries: dict[str, tuple[Retry, float]] = {}  # By path, with the loop's time for it.
 
 
@@ -157,7 +158,8 @@ class Looks:
         """Queue a look at a day."""
         state, lane = self._days.setdefault(day, _Day(day)), self._lane(day, now)
         state.in_hand.add(self._remote.folder(day))
-        self.workers.add(lane, partial(self._list, state), first=lane == "urgent")
+        first = lane == "urgent" and not state.was_listed
+        self.workers.add(lane, partial(self._list, state), first)
 
     def _lane(self, day: date, now: float) -> Lane:
         """A command that ends has one lane, so that it takes days in their order."""
@@ -176,7 +178,11 @@ class Looks:
     # One day
 
     async def _list(self, state: _Day) -> None:
-        """List a day, and queue its due files ahead of other days."""
+        """List a day, and queue its due files.
+
+        The first time, they go ahead of other days. Later they wait their turn, or on a slow server
+        one day could keep the others from ever being read.
+        """
         day, folder, now = state.day, self._remote.folder(state.day), self._clock()
         was_owed = self._schedule.is_owed(day)
         if not self._is_given_up(day, now) and await self._renew_listing(state, now):
@@ -187,12 +193,13 @@ class Looks:
                 state.seen = state.recalled | state.seen
             if was_owed or not self._schedule.is_owed(day):  # Else the listing predates the news.
                 self._schedule.looked(day, now)
-            for entry in reversed(entries):
+            for entry in entries if state.was_listed else reversed(entries):
                 state.in_hand.add(entry.place)
-                self.workers.add(
-                    self._lane(day, now), partial(self._check, state, entry), first=True
-                )
+                job = partial(self._check, state, entry)
+                self.workers.add(self._lane(day, now), job, first=not state.was_listed)
             state.was_listed = True
+            if not (day in self.read or state.first_look):
+                state.first_look = set(state.in_hand)
         await self._finish(state, folder)
 
     def _is_given_up(self, day: date, now: float) -> bool:
@@ -265,12 +272,16 @@ class Looks:
         return [each for each in entries if not in_window(each.name.product, state.day, now)]
 
     async def _finish(self, state: _Day, path: str) -> None:
-        """End one job of a day. The last one stores what the look has learnt."""
+        """End one job of a day. The last one stores what the look has learnt.
+
+        So does the last of the first look, since on a slow server later ones may overlap for ever.
+        """
         day, now = state.day, self._clock()
-        if state.in_hand == {path} and state.was_listed:
+        if {path} in (state.in_hand, state.first_look) and state.was_listed:
             await self._store(state, now)
             self.read.add(day)
         state.in_hand.discard(path)
+        state.first_look.discard(path)
         if state.in_hand:
             return
         folder = self._remote.folder(day)
