@@ -107,7 +107,12 @@ async def test_mirrors_and_a_drop_folder_run_together(archive, broker, drop, sta
         put(drop, NAME, hours(1, day=today()))
         remotes = [part for each in (dead, mirror, archive) for part in ("--remote", each.url)]
         daemon = start(*remotes, "--drop", drop, "--nats", broker.url)
-        await until(lambda: len(daemon.events("file_taken") + daemon.events("file_stale")) == 3)
+
+        def sources_heard():  # A stale version may be logged as both.
+            events = daemon.events("file_taken") + daemon.events("file_stale")
+            return {each["source"] for each in events}
+
+        await until(lambda: len(sources_heard()) == 3)
     messages = await stored(broker.url)
     assert (folded(messages), breaches(messages)) == (rows_of(hours(3, day=today())), {})
 
