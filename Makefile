@@ -56,11 +56,10 @@ $(BIN)/python:
 	$(BIN)/python -m pip install --quiet --editable .
 	touch $@
 
-.venv/has-ci: .venv/has-test
-
+# Each of these extras includes `test`. Little of it is ever imported, so it is not compiled.
 .venv/has-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable '.[$*]'
-	touch $@ .venv/has-base
+	$(BIN)/python -m pip install --quiet --no-compile --editable '.[$*]'
+	touch $@ .venv/has-test .venv/has-base
 
 clean:
 	rm -rf .venv dist .mypy_cache .pytest_cache .ruff_cache
