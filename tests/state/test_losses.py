@@ -20,6 +20,7 @@ from dstec.ionosphere.sites import SiteTable
 from dstec.parsing.names import FileName
 from dstec.state import audit
 from dstec.state.audit import Auditor
+from dstec.state.repair import verify_stream_tail
 from dstec.state.stored_file import file_state, horizon_of, read_file
 from dstec.state.tables import Statuses, read_state
 from dstec.telemetry.metrics import Metrics
@@ -214,6 +215,8 @@ async def test_a_running_writer_tells_of_a_version_that_is_lost_with_the_index(b
     await pipeline_on(bus).take(version(DAYS[1], hours(0.5, day=DAYS[1])), gone)
     async with lose_block_from(broker, bus, offset):
         await pipeline_on(bus).take(version(DAYS[2], hours(0.5, day=DAYS[2])), gone)
+    await verify_stream_tail(bus)
+    await file_state(bus, MIDDLE)  # Another part of the daemon meets the older checkpoint first.
     auditor = Auditor(bus, Statuses(bus))
     watching = asyncio.create_task(auditor.watch(0.01))
     try:

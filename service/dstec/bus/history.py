@@ -78,7 +78,9 @@ class History:
         """Remember a stored message, if it closes a batch of data."""
         if mark and mark.closes and mark.number > _STATES_A_BATCH:
             batch = LastBatch(mark.id, sequence - _STATES_A_BATCH, sequence, stored_at)
-            self.batches[subject] = batch
+            # A broker that has lost a state brings back the one before it.
+            if sequence >= self.batches.get(subject, batch).closing:
+                self.batches[subject] = batch
             if self.last_batch is None or sequence > self.last_batch.closing:
                 self.last_batch = batch
 
