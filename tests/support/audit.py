@@ -19,6 +19,7 @@ async def stored(url, kind="", **options):
     client = await nats.connect(url.split(","), allow_reconnect=False, **options)
     try:
         config = ConsumerConfig(ack_policy=AckPolicy.NONE, mem_storage=True, num_replicas=1)
+        config.inactive_threshold = 60  # A busy machine can outlast the default of 5 s.
         subject = f"dstec.{kind}.>" if kind else "dstec.>"
         try:
             reader = await client.jetstream().pull_subscribe(subject, stream="DSTEC", config=config)
@@ -33,6 +34,8 @@ async def stored(url, kind="", **options):
             info = await reader.consumer_info()
             # On a busy machine a fetch can end while messages are still on their way.
             pending = info.num_pending + info.delivered.consumer_seq - received
+        with contextlib.suppress(nats.errors.Error):
+            await client.jetstream().delete_consumer("DSTEC", (await reader.consumer_info()).name)
         return messages
     finally:
         await client.close()
