@@ -22,8 +22,8 @@ FAULTS_A_TRIAL = {
     "partition": 9,
     "cluster": 20,
     "upgrade": 6,
-    "ext4": 6,
-    "bad bit": 6,
+    "ext4": 3,  # Each of these two faults adds a block to a stream that is then read whole.
+    "bad bit": 3,
     "small disk": 13,
     "embedded": 13,
     "clock": 13,
