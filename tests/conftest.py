@@ -1,4 +1,5 @@
 import inspect
+import os
 
 import pytest
 
@@ -37,6 +38,13 @@ def pytest_collection_modifyitems(items):
 def _own_state_folder(tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "state"))
     monkeypatch.setenv("no_proxy", "127.0.0.1")
+
+
+@pytest.fixture(autouse=True)
+def _quick_starts(monkeypatch):
+    """Spare each command the public certificates and the BLAS threads, a third of its start."""
+    monkeypatch.setenv("SSL_CERT_FILE", os.devnull)
+    monkeypatch.setenv("OPENBLAS_NUM_THREADS", "1")
 
 
 @pytest.fixture
