@@ -9,7 +9,7 @@ that has made progress, as one that follows a stream must.
 import asyncio
 import contextlib
 import random
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterator
 from typing import TypeVar
 
 T = TypeVar("T")
@@ -100,3 +100,19 @@ async def sleep_or_wake(seconds: float, wake: asyncio.Event) -> bool:
     woken = wake.is_set()
     wake.clear()
     return woken
+
+
+@contextlib.contextmanager
+def keeping_cancellation() -> Iterator[None]:
+    """End a block with CancelledError if its task was cancelled in it, whatever else came of it.
+
+    nats-py swallows a cancellation that comes while it flushes. So does `asyncio.wait_for` in
+    Python 3.11, which aioftp uses, if the result is ready. The caller's loop would then never end.
+    """
+    task = asyncio.current_task()
+    before = task.cancelling() if task else 0
+    try:
+        yield
+    finally:
+        if task and task.cancelling() > before:
+            raise asyncio.CancelledError

@@ -324,3 +324,19 @@ async def test_daily_files_are_fetched_in_their_last_version_and_a_missing_day_f
         done = await dstec(tmp_path, *command, "--to", DAY + timedelta(1))
         assert (done.returncode, "no file for 2024-12-15" in done.stderr) == (1, True)
     assert_same_arcs(arcs_in(out), true_arcs(truth(), 3000))
+
+
+async def test_a_request_over_ftp_ends_at_whatever_step_it_is_cancelled(root):
+    async def ask_for_ever(mirror):
+        while True:
+            await mirror.names("h2c")
+
+    with FtpServer(root) as server:
+        for steps in range(40):
+            async with open_mirror(server.url, QUICK) as mirror:
+                await mirror.names("h2c")
+                task = asyncio.create_task(ask_for_ever(mirror))
+                for _ in range(steps):
+                    await asyncio.sleep(0)
+                task.cancel()
+                await until(task.cancelled, 10, 0.001)

@@ -19,7 +19,7 @@ from dstec.bus.nats_client import NatsClient, load_tls
 from dstec.bus.subjects import STREAM
 from dstec.config import NatsSettings
 from dstec.errors import BrokerError, DstecError, describe
-from dstec.retry import Retry
+from dstec.retry import Retry, keeping_cancellation
 from dstec.wording import without_secrets
 
 if TYPE_CHECKING:
@@ -198,12 +198,11 @@ class Bus:
         if not self.connected:
             raise BrokerError(f"not connected to NATS at {self.label}")
         timeout = asyncio.timeout(seconds or self.settings.timeout)
-        task = asyncio.current_task()
-        cancellations = task.cancelling() if task else 0
         try:
-            async with timeout:
-                self._deadlines.add(timeout)
-                yield
+            with keeping_cancellation():
+                async with timeout:
+                    self._deadlines.add(timeout)
+                    yield
         except nats.errors.NoRespondersError:
             raise BrokerError("JetStream is not answering; is it on (nats-server -js)?") from None
         except TimeoutError:
@@ -215,8 +214,6 @@ class Bus:
             raise BrokerError(describe(error)) from None
         finally:
             self._deadlines.discard(timeout)
-        if task and task.cancelling() > cancellations:
-            raise asyncio.CancelledError  # nats-py swallows one that comes while it flushes.
 
     async def request(
         self, subject: str, payload: bytes, headers: dict[str, str] | None = None

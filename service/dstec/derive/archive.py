@@ -23,6 +23,7 @@ from dstec.derive.files import MAX_BYTES, TOO_LARGE, read_bytes
 from dstec.derive.network import Satellite
 from dstec.errors import DstecError, FileRefusedError, describe
 from dstec.parsing.names import FileName
+from dstec.retry import keeping_cancellation
 from dstec.sources.archive.reconciler import Reconciler
 from dstec.sources.archive.schedule import Rates, Window, days_between
 from dstec.sources.archive.sides import Download, Entry, NoHoldings, Search
@@ -202,8 +203,9 @@ class _Ftp:
 
     async def _attempt(self, request: Callable[[aioftp.Client], Awaitable[T]]) -> T:
         try:
-            async with asyncio.timeout(self._timeout_s * _TIMEOUTS_A_TRANSFER):
-                return await request(self._client or await self._connect())
+            with keeping_cancellation():
+                async with asyncio.timeout(self._timeout_s * _TIMEOUTS_A_TRANSFER):
+                    return await request(self._client or await self._connect())
         except TimeoutError:
             cause = f"the server stalled for {self._timeout_s:g} s, or was too slow"
         except aioftp.StatusCodeError as error:
