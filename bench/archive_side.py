@@ -17,14 +17,15 @@ from datetime import UTC, datetime, timedelta
 
 import structlog
 
-from dstec.config import RemoteSettings
 from dstec.sources.http import Http, Reply
 from tests.support.virtual_time import run_virtually
 
 IS_RELEASED = importlib.util.find_spec("dstec.product") is not None
 if IS_RELEASED:
+    from dstec.config.sources import RemoteSettings
     from dstec.sources.remote import RemoteDirectory
 else:
+    from dstec.config import RemoteSettings
     from dstec.sources.archive.web import ArchiveSource
     from tests.support.holdings import MemoryStream
 

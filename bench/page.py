@@ -14,8 +14,8 @@ from dstec.bus.connection import Bus
 from dstec.config import NatsSettings
 from dstec.parsing.names import PRODUCTS, FileName
 from dstec.simulator.day import ORBITS, SimulatedDay
-from dstec.state.checkpoint import FileStatus
-from dstec.state.subjects import status_subject
+from dstec.state.checkpoint import Checkpoint, FileStatus, Lifetime
+from dstec.state.subjects import checkpoint_subject, status_subject
 from dstec.state.tables import Commit
 from tests.support.command import Daemon
 from tests.support.files import put, today
@@ -54,6 +54,7 @@ async def page(work):
             share = (sum(process.cpu_times()[:2]) - before) / (time.monotonic() - began)
         finally:
             daemon.stop()
+    assert not daemon.events("data_lost"), "the history must be that of a sound stream"
     tracks = min(count.result() for count in counts)
     detail = (
         f"{statuses:,} files of history; each browser loaded {tracks:,} tracks or more, and "
@@ -69,7 +70,7 @@ async def page(work):
 
 
 async def store_history(url, last):
-    """The statuses that outlast their messages, for both products of every satellite."""
+    """The states that outlast their messages, for both products of every satellite."""
     bus = Bus(NatsSettings(url=url, simulated=True))
     await prepare_to_write(bus, patient=False)
     names = [
@@ -78,21 +79,27 @@ async def store_history(url, last):
         for product in PRODUCTS
         for satellite in ORBITS
     ]
-    for first in range(0, len(names), 900):
-        *most, final = map(whole_day, names[first : first + 900])
-        commit = Commit(bus)
-        for status in most:
-            commit.add_state(status_subject(status.name), status)
-        commit.close_with(status_subject(final.name), final)
+    for first in range(0, len(names), 450):
+        commit, states = Commit(bus), {}
+        for status in map(expired_day, names[first : first + 450]):
+            states[status_subject(status.name)] = status
+            states[checkpoint_subject(status.name)] = Checkpoint(status, digest="", reported=True)
+        *most, final = states.items()
+        for subject, state in most:
+            commit.add_state(subject, state)
+        commit.close_with(*final)
         await commit.send(0)
     await bus.close()
     return len(names)
 
 
-def whole_day(name):
+def expired_day(name):
     start, end = name.start_unix_s, name.end_unix_s
     times = dict.fromkeys(("taken", "first_whole", "arrived", "newest"), end)
-    return FileStatus(name, 1, records=30_000, arcs=260, coverage=[(start, end)], **times)
+    counts = {"records": 30_000, "arcs": 260}
+    return FileStatus(
+        name, 1, coverage=[(start, end)], lifetime=Lifetime(1, end), **counts, **times
+    )
 
 
 async def browse(address, delay_s):

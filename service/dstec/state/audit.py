@@ -12,6 +12,7 @@ bytes have gone bad, though it cannot deliver it. So the daemon also reads every
 """
 
 import asyncio
+import functools
 import heapq
 import math
 import time
@@ -352,6 +353,7 @@ def _first_current_sequence(state: FileState) -> int:
     return status.lifetime.first_sequence if status.lifetime else status.first_sequence
 
 
+@functools.cache  # Each count meets every day of the history, for every feed.
 def _day(text: str) -> date:
     return datetime.strptime(text, "%Y%j").date()
 
