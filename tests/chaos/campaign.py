@@ -41,7 +41,10 @@ class Plan(NamedTuple):
 
 
 def plans_of(count, seed, only=()):
-    """At least `count` faults, in the campaign's proportions."""
+    """At least `count` faults, in the campaign's proportions.
+
+    Each layout's trials are spread through the run, so that the heavy ones do not all run at once.
+    """
     chosen = {
         fault.__name__: layouts
         for fault, layouts in CAMPAIGN.items()
@@ -55,8 +58,9 @@ def plans_of(count, seed, only=()):
         chance.shuffle(faults)
         trials = math.ceil(len(faults) / most)
         for index in range(trials):
-            plans.append(Plan(seed * 1000 + len(plans), layout, faults[index::trials]))
-    return plans
+            plan = Plan(seed * 1000 + len(plans), layout, faults[index::trials])
+            plans.append((index / trials, plan))
+    return [plan for _, plan in sorted(plans)]
 
 
 def run_trial(plan, fenced):
