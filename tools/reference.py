@@ -28,7 +28,7 @@ from dstec.serve.server import registry_of
 from dstec.serve.streaming import Limits, Streamer
 from dstec.status.problems import Headline, Problem
 from dstec.tables.columns import COLUMNS, DESCRIPTIONS
-from dstec.tables.dataset.follower import Follower
+from dstec.tables.dataset.follower import DatasetFollower
 from dstec.telemetry.metrics import Metrics
 
 FOLDER = Path(__file__).parents[1] / "docs/reference"
@@ -108,10 +108,10 @@ def registries() -> dict[str, CollectorRegistry]:
     """The metrics of each command that has any."""
     served = registry_of(Inventory())
     Streamer(Limits(), served)
-    unused = [Mock() for _ in inspect.signature(Follower).parameters]
+    unused = [Mock() for _ in inspect.signature(DatasetFollower).parameters]
     return {
         "run": Metrics().registry,
-        "export --follow": Follower(*unused).registry,
+        "export --follow": DatasetFollower(*unused).registry,
         "serve": served,
         "derive --follow": follow._Metrics().registry,
     }

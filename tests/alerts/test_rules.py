@@ -206,12 +206,12 @@ def test_a_disturbance_can_be_a_level_of_irregularity_or_a_multiple_of_the_sites
 def test_a_site_with_no_name_keeps_its_label_though_its_position_rounds_either_way():
     world, labels = World(), set()
     for day, lat in enumerate((-12.49, -12.52, -12.48, -12.51)):
-        sighting = SiteStats(None, lat, -77.0, 1, START + day * DAY)
-        world.put(day, sightings=[sighting])
+        stats = SiteStats(None, lat, -77.0, 1, START + day * DAY)
+        world.put(day, sightings=[stats])
         world.restart()
         world.look(DAY)
         (site,) = world.index.sites
-        labels |= {site.label, site_label(sighting, world.context.state.unnamed_sites)}
+        labels |= {site.label, site_label(stats, world.context.state.unnamed_sites)}
     assert (labels, site.key) == ({"12S 77W"}, "12S_77W")
 
 

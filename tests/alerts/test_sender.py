@@ -13,7 +13,7 @@ from dstec.bus.subjects import STREAM
 from dstec.messages import Alert
 from dstec.parsing.gpstime import utc
 from dstec.redaction import register_setting
-from dstec.state.alerts import SILENCES, AlertState, Entry, Silence, Silences
+from dstec.state.alerts import SILENCES, AlertEntry, AlertState, Silence, Silences
 from dstec.state.subjects import ALERT_STATE
 from dstec.state.tables import Commit, change_state, read_state
 from dstec.telemetry.metrics import Metrics
@@ -34,7 +34,7 @@ async def publish(bus, satellite, state):
     )
     sequence, stored = await read_state(bus, ALERT_STATE, AlertState)
     stored.entries = [each for each in stored.entries if each.alert.key != alert.key]
-    stored.entries += [Entry(alert, "")] * (state == "firing")
+    stored.entries += [AlertEntry(alert, "")] * (state == "firing")
     commit = Commit(bus)
     commit.add([alert])
     commit.close_with(ALERT_STATE, stored)

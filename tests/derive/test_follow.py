@@ -62,7 +62,7 @@ async def following(remote, out, *orbits, codes=("H2C",), first=date.min):
     wanted = Wanted([SATELLITES[code] for code in codes], False, first, date.max)
     async with open_mirror(str(remote), QUICK) as mirror:
         folder, sources = Folder(out, "NRT", "keep"), [str(each) for each in orbits]
-        follower = follow.Follower(mirror, wanted, folder, Recipe(Orbits()), sources, settings)
+        follower = follow.RinexFollower(mirror, wanted, folder, Recipe(Orbits()), sources, settings)
         task = asyncio.create_task(follower.run())
         try:
             yield follower

@@ -11,7 +11,7 @@ from dstec.ionosphere.sites import BEACONS, SiteTable, bundled_sites, distance_k
 from dstec.messages import Alert, Site
 from dstec.parsing.gpstime import utc
 from dstec.parsing.parser import parse
-from dstec.state.alerts import AlertState, Entry
+from dstec.state.alerts import AlertEntry, AlertState
 from dstec.state.checkpoint import SiteStats
 from dstec.tables.column_table import Texts, arc_table, with_site_names
 from dstec.tables.query import Query
@@ -87,7 +87,7 @@ def test_an_alert_from_before_a_site_had_its_name_goes_on_and_resolves_once():
     silent = Alert(
         *("beacon_silent", "5S_56E", "firing", "warning", utc(last_seen), None, "", utc(START))
     )
-    state = AlertState(entries=[Entry(silent, "")], unnamed_sites=[MAHE])
+    state = AlertState(entries=[AlertEntry(silent, "")], unnamed_sites=[MAHE])
     world.stored, world.alerts = msgspec.json.encode(state), [silent]
 
     def about_beacons():

@@ -28,7 +28,7 @@ from dstec.parsing.names import FileName, day_folder
 from dstec.parsing.parser import parse
 from dstec.sources.archive.reconciler import Reconciler
 from dstec.sources.archive.schedule import Rates, days_between
-from dstec.sources.archive.sides import Download, Entry, Search
+from dstec.sources.archive.sides import Download, ListedFile, Search
 from dstec.sources.source import NotTakenError, SourceTracker
 from dstec.state.alerts import AlertState
 from dstec.state.archives import unfetched
@@ -98,7 +98,9 @@ class _Remote:
 
     async def list_day(self, day):
         folder = self.folder(day)
-        entries = [Entry(name, it[0], folder + it[0]) for name, it in self._days()[day].items()]
+        entries = [
+            ListedFile(name, it[0], folder + it[0]) for name, it in self._days()[day].items()
+        ]
         self._health.found_in(folder, {entry.place for entry in entries})
         return entries
 

@@ -144,13 +144,13 @@ async def test_two_paths_of_one_file_are_offered_older_first_and_a_deleted_one_i
 
     paths = [put(drop, f"{folder}/{EXAMPLE_NAME}", folder) for folder in ("older", "newer")]
     os.utime(paths[0], (1e9, 1e9))
-    stranger = put(drop, "h2c_day265.dstec", EXAMPLE)
+    misnamed = put(drop, "h2c_day265.dstec", EXAMPLE)
     folder = DropFolder(DropSettings(path=str(drop)), take)
     await folder.run_once()
     health = folder.health
-    assert (offered, health.files, health.ignored) == (list(map(str, paths)), 1, [stranger.name])
+    assert (offered, health.files, health.ignored) == (list(map(str, paths)), 1, [misnamed.name])
     paths[0].unlink()
-    stranger.unlink()
+    misnamed.unlink()
     await folder.run_once()
     assert [health.is_gone(place) for place in (*offered[:2], "/other/a")] == [True, False, False]
     assert (health.ignored, health.failing) == ([], [])

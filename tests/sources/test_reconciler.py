@@ -14,7 +14,7 @@ from dstec.config import DAY, HOUR, MINUTE
 from dstec.parsing.names import FileName
 from dstec.sources.archive.reconciler import Reconciler
 from dstec.sources.archive.schedule import Need, Rates, Schedule, Window, day_at, period_s
-from dstec.sources.archive.sides import Download, Entry, Search
+from dstec.sources.archive.sides import Download, ListedFile, Search
 from dstec.sources.source import NotTakenError, SourceTracker
 from dstec.state.archives import unfetched
 from dstec.state.runners import SourceKind
@@ -98,7 +98,7 @@ class World:
 
     async def list_day(self, day):
         self._ask("listing", day)
-        return [Entry(name, name.key, self.folder(day) + name.key) for name in self.files[day]]
+        return [ListedFile(name, name.key, self.folder(day) + name.key) for name in self.files[day]]
 
     async def fetch(self, entry, seen):
         self._ask("check", entry.name)

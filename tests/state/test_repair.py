@@ -8,7 +8,7 @@ from dstec.config import NatsSettings
 from dstec.errors import DstecError
 from dstec.messages import Alert
 from dstec.parsing.gpstime import utc
-from dstec.state.alerts import AlertState, Entry
+from dstec.state.alerts import AlertEntry, AlertState
 from dstec.state.format import load_state
 from dstec.state.repair import verify_stream_tail
 from dstec.state.subjects import ALERT_STATE
@@ -101,7 +101,7 @@ async def test_a_torn_resolution_is_adopted(broker, bus, newcomer):
         return Alert("feed_late", "H2C", state, "warning", utc(0), None, "", utc(0))
 
     commit = Commit(bus)
-    commit.close_with(ALERT_STATE, AlertState(entries=[Entry(alert("firing"), "")]))
+    commit.close_with(ALERT_STATE, AlertState(entries=[AlertEntry(alert("firing"), "")]))
     first, commit = await commit.send(0), Commit(bus)
     commit.add([alert("resolved")])
     commit.close_with(ALERT_STATE, AlertState())

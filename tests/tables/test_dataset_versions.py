@@ -208,7 +208,9 @@ async def test_a_follower_puts_back_what_others_change(
     dataset, source = tmp_path / "set", copy(drop, LONG, 60)
     await once()
     await update(copy(tmp_path / "other", MENDED), tmp_path / "foreign")
-    following = follower.Follower(Stream(bus, SiteTable()), Updater(Dataset(str(dataset))), Query())
+    following = follower.DatasetFollower(
+        Stream(bus, SiteTable()), Updater(Dataset(str(dataset))), Query()
+    )
 
     def count(metric):
         return following.registry.get_sample_value(f"dstec_dataset_{metric}")

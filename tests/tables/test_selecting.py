@@ -64,8 +64,8 @@ def test_a_time_may_be_of_numpy_or_pandas_a_month_or_a_day_of_the_year(drop, end
 async def test_a_source_may_be_a_glob(tmp_path):
     for folder, day in (("a[1]", DAY), ("b", NEXT_DAY)):
         put(tmp_path / "in" / folder, name_of(day), passes(10, day=day))
-    for stranger in ("b/notes.txt", f"b/{name_of(DAY)}.md5", "c/notes.txt"):
-        put(tmp_path / "in" / stranger[0], stranger[2:], "text")
+    for other in ("b/notes.txt", f"b/{name_of(DAY)}.md5", "c/notes.txt"):
+        put(tmp_path / "in" / other[0], other[2:], "text")
     for pattern, rows in {"*": 10, "**": 10, "b/*": 5, "**/*2025265*": 5, "a[1]": 5}.items():
         source = tmp_path / "in" / pattern
         assert len(dstec.dataframe(source)) == len(dstec.read(source)) == rows

@@ -20,7 +20,7 @@ from dstec.alerts.index import StatusIndex
 from dstec.config import DAY, MINUTE, AlertSettings
 from dstec.messages import Alert
 from dstec.state.activity import ActivityState
-from dstec.state.alerts import AlertState, EndedAlert, Entry, Silences
+from dstec.state.alerts import AlertEntry, AlertState, EndedAlert, Silences
 from dstec.state.checkpoint import FileStatus
 from dstec.state.runners import Runner, SourceState
 
@@ -29,7 +29,7 @@ GRACE_S = 15 * MINUTE
 
 _ENDED_KEPT = 100
 # Who is looking. `status` commits nothing: it shows what is due while no daemon runs.
-Role = Literal["daemon", "once", "backfill", "status"]
+Evaluator = Literal["daemon", "once", "backfill", "status"]
 
 
 class Cause(NamedTuple):
@@ -98,17 +98,17 @@ class Explanations:
         self._now = now
         self.pending: set[str] = set()  # Conditions that will fire if they last.
         self.unpublished: dict[str, str] = {}  # Conditions that are held back, with their pages.
-        self._entries: dict[str, Entry] = {}
+        self._entries: dict[str, AlertEntry] = {}
         for entry in state.entries:
             self.add(entry)
 
-    def add(self, entry: Entry) -> None:
+    def add(self, entry: AlertEntry) -> None:
         """Note an entry of the state. An expired one still explains: nothing has mended it."""
         if not entry.alert.is_about_old_data:
             self._entries[name_of(entry.alert)] = entry
         self.pending.discard(name_of(entry.alert))
 
-    def remove(self, entry: Entry, remember: bool) -> None:
+    def remove(self, entry: AlertEntry, remember: bool) -> None:
         """Note that an entry has left the state. With `remember` it goes into `state.ended`."""
         if self._entries.get(name_of(entry.alert)) is entry:
             del self._entries[name_of(entry.alert)]
@@ -156,7 +156,7 @@ class Explanations:
                 return each.page if in_grace else None
         return None
 
-    def _so_far(self, entry: Entry) -> EndedAlert:
+    def _so_far(self, entry: AlertEntry) -> EndedAlert:
         alert, name = entry.alert, name_of(entry.alert)
         return EndedAlert(name, alert.explained_by or name, alert.start.timestamp(), self._now)
 
@@ -170,7 +170,7 @@ class RuleContext(Struct, frozen=True, dict=True):
     state: AlertState
     sources: list[SourceState] = []  # All that the stream is being run with.
     own: frozenset[str] = frozenset()  # The labels of those that this process answers for.
-    role: Role = "daemon"
+    role: Evaluator = "daemon"
     catching_up: bool = False  # Files may be waiting, so an absence of data proves nothing.
     daemons: int = 0  # How many are running.
     behind_since: float | None = None  # No daemon ran from then, and a new one is catching up.

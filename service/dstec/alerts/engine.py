@@ -14,7 +14,7 @@ from msgspec.structs import replace
 
 from dstec.alerts import replicas
 from dstec.alerts.clocks import is_ahead, mend_alert_state, trusted_statuses
-from dstec.alerts.context import Role, RuleContext
+from dstec.alerts.context import Evaluator, RuleContext
 from dstec.alerts.index import StatusIndex
 from dstec.config import AlertSettings
 from dstec.sources.source import SourceTracker
@@ -58,7 +58,7 @@ class AlertEngine:
         stream: Snapshot,
         now: float,
         trackers: Sequence[SourceTracker] = (),
-        role: Role = "daemon",
+        role: Evaluator = "daemon",
         catching_up: bool = False,
     ) -> RuleContext:
         """Take in what has changed, sign in, and give the context for `lifecycle.step`."""
@@ -102,7 +102,7 @@ class AlertEngine:
         )
 
     def start(
-        self, runners: Runners, now: float, trackers: Sequence[SourceTracker], role: Role
+        self, runners: Runners, now: float, trackers: Sequence[SourceTracker], role: Evaluator
     ) -> None:
         """Settle whose thresholds hold, and whether this process is what runs the stream.
 

@@ -29,7 +29,7 @@ _SITE_ALERTS = ("beacon_silent", "disturbance")
 class SiteRecord(Struct, dict=True):
     """One site over the recent days. Passes are by product, since NRT and FIN repeat them."""
 
-    sighting: SiteStats  # The latest.
+    latest: SiteStats  # Of the file that saw it last.
     label: str
     passes: dict[str, int] = {}
     irregularities: dict[str, tuple[float, ...]] = {}
@@ -40,14 +40,14 @@ class SiteRecord(Struct, dict=True):
     @property
     def key(self) -> str:
         """The key of its alerts: its label, or its position if that leaves nothing in a subject."""
-        place, named = self.sighting, token(self.label).strip("_")
+        place, named = self.latest, token(self.label).strip("_")
         return self.former_key or named or token(position_label(place.lat, place.lon))
 
     def relabel(self, state: AlertState) -> None:
         """Set its label, and keep the key of an alert in `state` that knows it by its position."""
-        self.label = site_label(self.sighting, state.unnamed_sites)
+        self.label = site_label(self.latest, state.unnamed_sites)
         keys = {each.alert.key for each in state.entries if each.alert.kind in _SITE_ALERTS}
-        former = keys and keys.intersection(map(token, position_labels(self.sighting)))
+        former = keys and keys.intersection(map(token, position_labels(self.latest)))
         self.former_key = min(former, default=None)
 
     @property
@@ -91,12 +91,12 @@ class Sites:
 
     def at(self, place: Place) -> SiteRecord | None:
         """The site of this name, or else at this position."""
-        near = (site for site in self.records if same_site(site.sighting, place))
+        near = (site for site in self.records if same_site(site.latest, place))
         return self._named.get(place.name or "") or next(near, None)
 
     @cached_property
     def _named(self) -> dict[str, SiteRecord]:
-        return {site.sighting.name: site for site in self.records if site.sighting.name}
+        return {site.latest.name: site for site in self.records if site.latest.name}
 
     @cached_property
     def records(self) -> list[SiteRecord]:
@@ -111,7 +111,7 @@ class Sites:
         flowing = {name: merge_spans(each, self._gap_after_s) for name, each in spans.items()}
         for site in sites:
             # Only a satellite that has seen a site can miss it: some never reach the poles.
-            since = site.sighting.last_seen
+            since = site.latest.last_seen
             later = [
                 (max(start, since), end)
                 for satellite in site.satellites
@@ -136,16 +136,16 @@ def _summed(parts: Iterable[SiteRecord]) -> list[SiteRecord]:
     sites: list[SiteRecord] = []
     named: dict[str | None, SiteRecord] = {}
     for part in parts:
-        sighting = part.sighting
-        site = named.get(sighting.name) or next(
-            (each for each in sites if same_site(each.sighting, sighting)), None
+        stats = part.latest
+        site = named.get(stats.name) or next(
+            (each for each in sites if same_site(each.latest, stats)), None
         )
         if site is None:
-            sites.append(site := SiteRecord(sighting, site_label(sighting)))
-        if sighting.name:
-            named[sighting.name] = site
-        if sighting.last_seen > site.sighting.last_seen:
-            site.sighting = sighting
+            sites.append(site := SiteRecord(stats, site_label(stats)))
+        if stats.name:
+            named[stats.name] = site
+        if stats.last_seen > site.latest.last_seen:
+            site.latest = stats
         for product, passes in part.passes.items():
             site.passes[product] = site.passes.get(product, 0) + passes
             levels = site.irregularities

@@ -17,7 +17,7 @@ from dstec.alerts.rules.sources import source_key
 from dstec.config import HOUR
 from dstec.messages import Alert
 from dstec.parsing.gpstime import utc
-from dstec.state.alerts import Entry
+from dstec.state.alerts import AlertEntry
 from dstec.wording import counted, duration
 
 _MAX_QUIET = 500  # Entries that do not page.
@@ -61,14 +61,14 @@ class _Step:
     # Alerts that are in the state.
 
     def _review_all(
-        self, entries: Sequence[Entry], conditions: Sequence[Condition]
-    ) -> dict[Condition, Entry]:
+        self, entries: Sequence[AlertEntry], conditions: Sequence[Condition]
+    ) -> dict[Condition, AlertEntry]:
         """Resolve the entries whose trouble has ended. Gives the entry that each condition has."""
         groups = defaultdict(list)
         for condition in conditions:
             groups[condition.feed or condition.key].append(condition)
         leaders = {entry.alert.explained_by for entry in entries if entry.firing}
-        found: dict[Condition, Entry] = {}
+        found: dict[Condition, AlertEntry] = {}
         for entry in entries:
             same = _matching(entry, groups[entry.feed or entry.alert.key])
             if len(self._alerts) < _MAX_ALERTS_A_STEP and _is_ours(entry.alert, self._context):
@@ -76,7 +76,7 @@ class _Step:
             found |= dict.fromkeys(same, entry)
         return found
 
-    def _review(self, entry: Entry, conditions: Sequence[Condition], is_leader: bool) -> None:
+    def _review(self, entry: AlertEntry, conditions: Sequence[Condition], is_leader: bool) -> None:
         """Renew, resolve or expire one entry. A leader holds back others of its kind."""
         now, alert = self._now, entry.alert
         if not entry.firing:
@@ -104,13 +104,13 @@ class _Step:
             self._publish_end(alert, entry.ending, expired=False)
             self._remove(entry, remember=True)
 
-    def _give_up(self, entry: Entry, reason: str) -> None:
+    def _give_up(self, entry: AlertEntry, reason: str) -> None:
         """Remove an entry though its trouble has not ended."""
         if entry.firing:
             self._publish_end(entry.alert, f"{reason}: {entry.alert.summary}", expired=True)
         self._remove(entry, remember=False)
 
-    def _remove(self, entry: Entry, remember: bool) -> None:
+    def _remove(self, entry: AlertEntry, remember: bool) -> None:
         """Take an entry out of the state.
 
         With `remember`, a page or an outage can go on explaining what it has left behind.
@@ -135,7 +135,7 @@ class _Step:
     # Alerts that are new, or are no longer held back.
 
     def _raise_all(
-        self, kind: str, conditions: Sequence[Condition], entries: dict[Condition, Entry]
+        self, kind: str, conditions: Sequence[Condition], entries: dict[Condition, AlertEntry]
     ) -> None:
         """Fire the conditions that are due, each as a page or quietly."""
         explanations = self._explanations
@@ -165,7 +165,7 @@ class _Step:
                 self._fire(condition, archival=True, explained_by=page)
 
     def _explain(
-        self, conditions: Sequence[Condition], entries: dict[Condition, Entry]
+        self, conditions: Sequence[Condition], entries: dict[Condition, AlertEntry]
     ) -> tuple[dict[Condition, str], dict[Condition, str]]:
         """The pages of the conditions that have a cause, and of those that are newly grouped.
 
@@ -220,7 +220,7 @@ class _Step:
         is_full = len(pages) >= _MAX_PAGES_A_KIND and condition.severity != "critical"
         return name_of(pages[-1].alert) if is_full else None
 
-    def _quiet(self) -> list[Entry]:
+    def _quiet(self) -> list[AlertEntry]:
         return [entry for entry in self._state.entries if not entry.is_paging]
 
     def _make_room(self) -> None:
@@ -258,7 +258,9 @@ class _Step:
             simulated=self._simulated,
         )
         ending, held_until = _cut(condition.ending, _MAX_ENDING_BYTES), self._now + condition.hold_s
-        entry = Entry(alert, ending, condition.feed, condition.expires, held_until, condition.due)
+        entry = AlertEntry(
+            alert, ending, condition.feed, condition.expires, held_until, condition.due
+        )
         self._state.entries.append(entry)
         self._explanations.add(entry)
         self._alerts.append(alert)
@@ -306,7 +308,7 @@ def _is_ours(alert: Alert | Condition, context: RuleContext) -> bool:
     return not sources & others or bool(sources & own)
 
 
-def _matching(entry: Entry, conditions: Sequence[Condition]) -> list[Condition]:
+def _matching(entry: AlertEntry, conditions: Sequence[Condition]) -> list[Condition]:
     """Those of the conditions with an entry's key, or feed, that are the same trouble."""
     alert = entry.alert
     if alert.end:  # A hole that shrinks, grows or splits is the same hole.

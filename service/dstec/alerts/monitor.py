@@ -11,7 +11,7 @@ from prometheus_client import Counter
 
 from dstec.alerts import replicas
 from dstec.alerts.clocks import is_ahead, mend_silences
-from dstec.alerts.context import Role, RuleContext
+from dstec.alerts.context import Evaluator, RuleContext
 from dstec.alerts.engine import LONGEST_CATCH_UP_S, AlertEngine, Snapshot
 from dstec.alerts.index import StatusIndex
 from dstec.alerts.lifecycle import step
@@ -61,7 +61,7 @@ class Monitor:
     async def evaluate(
         self,
         sources: Sequence[SourceTracker] = (),
-        role: Role = "daemon",
+        role: Evaluator = "daemon",
         catching_up: bool = False,
     ) -> RuleContext:
         """Run the rules, and commit their alerts. Raises BrokerError."""
@@ -83,7 +83,7 @@ class Monitor:
             await change_state(self._bus, RUNNERS, Runners, lambda it: heartbeat.sign_out(it, now))
 
     async def _look(
-        self, role: Role, sources: Sequence[SourceTracker], catching_up: bool
+        self, role: Evaluator, sources: Sequence[SourceTracker], catching_up: bool
     ) -> tuple[int, bytes, RuleContext]:
         """The alert state's sequence and bytes, and a context that is at least as new.
 
@@ -107,7 +107,7 @@ class Monitor:
                 await write_state(self._bus, RUNNERS, runners, runners_at)
         return sequence, before, context
 
-    async def _silences(self, role: Role) -> Silences:
+    async def _silences(self, role: Evaluator) -> Silences:
         """Read the silences, and correct any that a fast clock has set."""
         _, silences = await read_state(self._bus, SILENCES, Silences)
         now = time.time()

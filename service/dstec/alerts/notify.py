@@ -114,14 +114,14 @@ def notifiers_of(settings: NotifySettings) -> list[Notifier]:
     return found
 
 
-class Answer(Struct, frozen=True):
+class NotifierAnswer(Struct, frozen=True):
     """How a request to a notifier ended."""
 
     settled: bool  # If not, it is worth another try.
     pause_s: float = 0.0  # How long the notifier has asked to be left alone.
 
 
-async def post(notifier: Notifier, body: object, tries: Counter) -> Answer:
+async def post(notifier: Notifier, body: object, tries: Counter) -> NotifierAnswer:
     """Send one request, count it in `tries`, and log a failure with the notifier's own reason.
 
     The address is a secret that aiohttp's errors repeat, so only their type is logged.
@@ -158,7 +158,7 @@ async def post(notifier: Notifier, body: object, tries: Counter) -> Answer:
             will_retry=status not in _NEVER_ACCEPTED,
             **({"retry_after_s": pause_s} if pause_s else {}),
         )
-    return Answer(accepted or status in _NEVER_ACCEPTED, pause_s)
+    return NotifierAnswer(accepted or status in _NEVER_ACCEPTED, pause_s)
 
 
 async def _reason_given(response: aiohttp.ClientResponse) -> str:

@@ -8,13 +8,13 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from itertools import pairwise, takewhile
 from statistics import median, median_low
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 from msgspec import Struct
 
 from dstec.config import DAY, HOUR
 from dstec.state.alerts import Unwatched, was_unwatched
-from dstec.state.checkpoint import DELIVERIES_KEPT, FileStatus, may_grow
+from dstec.state.checkpoint import DELIVERIES_KEPT, Cadence, FileStatus, may_grow
 from dstec.state.runners import SourceKind
 
 UNKNOWN_SILENCE_S = 6 * HOUR
@@ -25,8 +25,6 @@ _WHOLE_DAY_S = 20 * HOUR
 _LEAST_MARGIN_S = 3 * HOUR
 _ONE_BATCH_S = 12 * HOUR
 _WEEKEND_S = 2 * DAY
-
-Cadence = Literal["daily", "growing", "unknown"]
 
 
 class Rhythm(Struct, frozen=True):
@@ -50,7 +48,7 @@ class Rhythm(Struct, frozen=True):
         return max(_LEAST_MARGIN_S, self.every_s or UNKNOWN_SILENCE_S)
 
 
-class _Step(NamedTuple):
+class _DeliveryStep(NamedTuple):
     """One delivery."""
 
     status: FileStatus
@@ -125,7 +123,7 @@ def fin_rhythm(files: Sequence[FileStatus], unwatched: Unwatched) -> Rhythm | No
     )
 
 
-def _steps(files: Sequence[FileStatus]) -> Iterator[_Step]:
+def _steps(files: Sequence[FileStatus]) -> Iterator[_DeliveryStep]:
     """The feed's deliveries, in the order of their data."""
     first_look = min((each.first_whole or each.arrived or 0 for each in files), default=0)
     furthest = 0.0
@@ -139,10 +137,12 @@ def _steps(files: Sequence[FileStatus]) -> Iterator[_Step]:
                 furthest = newest
                 written = min(taken, max(modified or taken, newest))
                 found = index == 0 and taken <= first_look + _FIRST_LOOK_S
-                yield _Step(status, taken, written, newest, found, written if found else taken)
+                yield _DeliveryStep(
+                    status, taken, written, newest, found, written if found else taken
+                )
 
 
-def _keeps_pace(before: _Step, step: _Step) -> bool:
+def _keeps_pace(before: _DeliveryStep, step: _DeliveryStep) -> bool:
     """Whether two steps' times are far enough apart for the data between them.
 
     They are not for files that were copied in together, or a backlog, whose times say nothing.
@@ -150,12 +150,14 @@ def _keeps_pace(before: _Step, step: _Step) -> bool:
     return step.time - before.time >= (step.newest - before.newest) / 4
 
 
-def _wait_s(before: _Step, step: _Step) -> float:
+def _wait_s(before: _DeliveryStep, step: _DeliveryStep) -> float:
     """Seconds between two deliveries: the larger of the time between them and the new data."""
     return max(step.newest - before.newest, step.time - before.time)
 
 
-def _lags(paced: list[_Step], last: _Step, unwatched: Unwatched) -> tuple[float, float]:
+def _lags(
+    paced: list[_DeliveryStep], last: _DeliveryStep, unwatched: Unwatched
+) -> tuple[float, float]:
     """The last delivery's lag, and the usual one.
 
     Both are by our clock if a daemon was watching, so that a slow mirror counts. Otherwise they
@@ -174,7 +176,7 @@ def _lags(paced: list[_Step], last: _Step, unwatched: Unwatched) -> tuple[float,
     return max(0, lag_s), max(0, usual_s)
 
 
-def _period(steps: list[_Step], lag_is_usual: bool) -> tuple[Cadence, float | None, float]:
+def _period(steps: list[_DeliveryStep], lag_is_usual: bool) -> tuple[Cadence, float | None, float]:
     """The cadence, the usual wait between deliveries, and the longest wait that is no fault."""
     days = list(dict.fromkeys(step.status.name.day for step in steps))[-_ENOUGH:]
     recent = [step for step in steps if step.status.name.day >= days[0]]
@@ -206,7 +208,7 @@ def _period(steps: list[_Step], lag_is_usual: bool) -> tuple[Cadence, float | No
     return "daily", every_s, max(1.5 * every_s, 1.25 * ranked[2])
 
 
-def _is_part_of_a_day(last: _Step, lag_is_usual: bool) -> bool:
+def _is_part_of_a_day(last: _DeliveryStep, lag_is_usual: bool) -> bool:
     """Whether the last delivery is the first part of a day, and not a daily feed's short day."""
     day_end = last.status.name.end_unix_s
     if last.time < day_end:

@@ -12,7 +12,7 @@ _CANDIDATES_KEPT = 3
 _MAX_SITES = 200  # The network has about 60. This bounds the checkpoint of a nonsense file.
 
 
-class Thresholds(NamedTuple):
+class DisturbanceLimits(NamedTuple):
     """Over which an arc is a disturbance. 0 is off."""
 
     roti: float = 0.0
@@ -52,9 +52,9 @@ def _first_position(place: Place, unnamed: list[tuple[float, float]]) -> tuple[f
     return place.lat, place.lon
 
 
-def _add_sighting(sightings: list[SiteStats], new: SiteStats) -> None:
-    """An arc that is completed again, or revised, is no further pass."""
-    for index, old in enumerate(sightings):
+def _add_site_stats(sites: list[SiteStats], new: SiteStats) -> None:
+    """Add one arc to its site's entry. If completed again, or revised, it is no further pass."""
+    for index, old in enumerate(sites):
         if same_site(old, new):
             further = new.last_seen > old.last_seen + _LONGEST_PASS_S
             levels = old.irregularities
@@ -62,14 +62,14 @@ def _add_sighting(sightings: list[SiteStats], new: SiteStats) -> None:
                 levels = ((levels if further else levels[:-1]) + new.irregularities)[-_LEVELS_KEPT:]
             name, last_seen = old.name or new.name, max(old.last_seen, new.last_seen)
             passes = old.passes + further
-            sightings[index] = SiteStats(name, old.lat, old.lon, passes, last_seen, levels)
+            sites[index] = SiteStats(name, old.lat, old.lon, passes, last_seen, levels)
             return
-    if len(sightings) < _MAX_SITES:
-        sightings.append(new)
+    if len(sites) < _MAX_SITES:
+        sites.append(new)
 
 
 def _add_disturbance(status: FileStatus, new: Disturbance) -> None:
-    """A later arc replaces those of its site, but for a few that were more irregular."""
+    """Keep a disturbed arc in place of its site's earlier ones, but for a few more irregular."""
     kept, greater = [], []
     for old in status.disturbances:
         if not same_site(old, new) or (old.irregularity is None) != (new.irregularity is None):
@@ -79,13 +79,13 @@ def _add_disturbance(status: FileStatus, new: Disturbance) -> None:
     status.disturbances = [*kept[-_MAX_SITES:], *greater[1 - _CANDIDATES_KEPT :], new]
 
 
-def note_arc(status: FileStatus, arc: Arc, thresholds: Thresholds, now: float) -> None:
+def note_arc(status: FileStatus, arc: Arc, thresholds: DisturbanceLimits, now: float) -> None:
     """Add a completed arc to its file's site statistics and disturbances."""
     site, level = arc.site, arc.irregularity
     if site is None:
         return
     place, levels = (site.name, site.lat, site.lon), () if level is None else (level,)
-    _add_sighting(status.sightings, SiteStats(*place, 1, arc.end.timestamp(), levels))
+    _add_site_stats(status.sightings, SiteStats(*place, 1, arc.end.timestamp(), levels))
     start, roti = arc.start.timestamp(), arc.roti or 0.0
     if 0 < thresholds.roti < roti:
         _add_disturbance(status, Disturbance(*place, start, roti, now))

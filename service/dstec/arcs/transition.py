@@ -9,7 +9,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from dstec.arcs.comparison import Arrival
-from dstec.arcs.site_stats import Thresholds, note_arc
+from dstec.arcs.site_stats import DisturbanceLimits, note_arc
 from dstec.arcs.summary import Completion, summaries
 from dstec.ionosphere.sites import SiteTable
 from dstec.messages import Arc, Record, Retraction
@@ -35,7 +35,7 @@ class Policy(Struct, frozen=True):
     sites: SiteTable
     quiet_after_s: float = 1800
     bridge_s: float = 600  # Holes shorter than this are left out of a file's coverage.
-    disturbance: Thresholds = Thresholds()
+    disturbance: DisturbanceLimits = DisturbanceLimits()
     simulated: bool = False
     once: bool = False  # The process ends when it has taken what is there.
     complete_all: bool = False

@@ -340,7 +340,7 @@ class Facts:
 
     @property
     def surely_no_older(self) -> bool:
-        """With no times it must only add rows, or two servers could take turns for ever."""
+        """It is not older. With no times it must only add rows, or two servers could take turns."""
         if self.order == "unknown":
             return self.rows.adds and not self.rows.removes
         return self.order != "older"

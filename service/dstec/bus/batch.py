@@ -16,7 +16,7 @@ from dstec.bus.connection import (
     DiagnosedError,
     JetStreamError,
     NoAnswerError,
-    cause_of,
+    outage_code_of,
 )
 from dstec.bus.history import BatchMark
 from dstec.bus.stream import stream_info
@@ -141,7 +141,7 @@ class AtomicBatch:
         An election does either, but only once.
         """
         bus, code = self._bus, error.code if isinstance(error, JetStreamError) else None
-        own, on_disk = bus.own_server, cause_of(error) == "disk_full"
+        own, on_disk = bus.own_server, outage_code_of(error) == "disk_full"
         if code == _INCOMPLETE or isinstance(error, NoAnswerError):
             try:
                 await stream_info(bus)
@@ -153,7 +153,7 @@ class AtomicBatch:
         if own and (on_disk or code in STORAGE_LIMIT):
             own.store_failed = True
             return DiagnosedError(own.disk_advice, "disk_full")
-        if on_disk and not cause_of(error):
+        if on_disk and not outage_code_of(error):
             return DiagnosedError(
                 f"the broker at {bus.label} answers reads but stores nothing, so its disk is "
                 f"probably full or failing: {DISK_CURE}",

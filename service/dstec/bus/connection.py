@@ -30,7 +30,7 @@ NO_MESSAGE = 10037
 NO_STREAM = 10059
 NO_CONSUMER = 10014
 ELECTION_S = 20  # A cluster that has lost its leader answers again well within this.
-Cause = Literal[
+OutageCode = Literal[
     "disk_full", "stream_full", "consumer_limit", "fence_stuck", "old_server", "file_blocked"
 ]
 
@@ -45,7 +45,7 @@ DISK_CURE = "free some space on the broker's disk, and then restart that NATS se
 class DiagnosedError(BrokerError):
     """A failure with a `cause`. Its text ends with the cure, unless that is None."""
 
-    def __init__(self, text: str, cause: Cause | None) -> None:
+    def __init__(self, text: str, cause: OutageCode | None) -> None:
         super().__init__(text)
         self.cause = cause
 
@@ -63,12 +63,12 @@ class NoAnswerError(BrokerError):
     """The connection stands, but a request had no answer in time."""
 
 
-def cause_of(error: BrokerError) -> Cause | None:
+def outage_code_of(error: BrokerError) -> OutageCode | None:
     """The diagnosed cause of an error, if it has one."""
     return error.cause if isinstance(error, DiagnosedError) else None
 
 
-def _diagnosis(code: int, description: str) -> tuple[Cause | None, str]:
+def _diagnosis(code: int, description: str) -> tuple[OutageCode | None, str]:
     """The cause of one of JetStream's errors, and the cure to add to its text."""
     if code == _CONSUMER_LIMIT:
         return "consumer_limit", (

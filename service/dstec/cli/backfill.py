@@ -22,7 +22,7 @@ from dstec.cli.common import (
 from dstec.wording import counted, is_url, printable
 
 if TYPE_CHECKING:
-    from dstec.ingest.backfill import Reading, Summary
+    from dstec.ingest.backfill import OriginFiles, Summary
 
 
 @click.command()
@@ -116,7 +116,7 @@ def backfill(
         job.on_progress = lambda day: show_done((day - first).days)
         try:
             if dry_run:
-                reading, differences = run_until_signalled(work.compare(job))
+                found, differences = run_until_signalled(work.compare(job))
             else:
                 summary = run_until_signalled(work.publish(job, force))
         except StoppedError:
@@ -124,12 +124,12 @@ def backfill(
             raise
         show_done(len(job.days))
     if dry_run:
-        _print_differences(reading, differences, len(job.days))
+        _print_differences(found, differences, len(job.days))
         lacking = bool(differences)
     else:
         _print_summary(summary, len(job.days))
-        reading, lacking = summary.reading, bool(summary.left_out.keys() & {"refused", "withheld"})
-    sys.exit(EXIT_BAD_DATA if reading.failed or reading.errors or lacking else 0)
+        found, lacking = summary.found, bool(summary.left_out.keys() & {"refused", "withheld"})
+    sys.exit(EXIT_BAD_DATA if found.failed or found.errors or lacking else 0)
 
 
 def _print_summary(summary: "Summary", days: int) -> None:
@@ -137,29 +137,29 @@ def _print_summary(summary: "Summary", days: int) -> None:
     files = counted(summary.files.total(), "file")
     click.echo(f"{counted(days, 'day')}, {files}" + (f": {outcomes}" if outcomes else ""))
     click.echo(f"Published: {counted(summary.records, 'record')}, {counted(summary.arcs, 'arc')}")
-    _print_reading(summary.reading)
+    _print_origin(summary.found)
     for outcome, names in summary.left_out.items():
         click.echo(f"{outcome.title()}: {printable(', '.join(names))}")
 
 
-def _print_differences(reading: "Reading", differences: Mapping[str, str], days: int) -> None:
+def _print_differences(found: "OriginFiles", differences: Mapping[str, str], days: int) -> None:
     for file, difference in differences.items():
         click.echo(f"{difference:<10}  {printable(file)}")
-    files = counted(len(reading.files), "file")
+    files = counted(len(found.files), "file")
     click.echo(f"{counted(days, 'day')}, {files}: {counted(len(differences), 'difference')}")
-    _print_reading(reading)
+    _print_origin(found)
 
 
-def _print_reading(reading: "Reading") -> None:
-    click.echo(f"Missing days: {_ranges(reading.missing) or 'none'}")
-    if reading.failed:
-        click.echo(f"Days not fully fetched: {_ranges(reading.failed)}")
-    if reading.errors:
-        click.echo(f"Errors: {printable('; '.join(reading.errors[:5]))}")
+def _print_origin(found: "OriginFiles") -> None:
+    click.echo(f"Missing days: {_ranges(found.missing) or 'none'}")
+    if found.failed:
+        click.echo(f"Days not fully fetched: {_ranges(found.failed)}")
+    if found.errors:
+        click.echo(f"Errors: {printable('; '.join(found.errors[:5]))}")
 
 
 def _ranges(days: list[date]) -> str:
     """Days as text, with each long run as its two ends."""
     runs = groupby(enumerate(days), key=lambda pair: pair[1].toordinal() - pair[0])
-    listed = [[str(day) for _, day in run] for _, run in runs]
-    return ", ".join(f"{run[0]} to {run[-1]}" if len(run) > 3 else ", ".join(run) for run in listed)
+    found = [[str(day) for _, day in run] for _, run in runs]
+    return ", ".join(f"{run[0]} to {run[-1]}" if len(run) > 3 else ", ".join(run) for run in found)

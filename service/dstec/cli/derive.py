@@ -142,7 +142,7 @@ def derive(
     missing, or if rows are left out for a bad line, a beacon with no position or the want of an
     orbit. What there is, is still written.
     """
-    from dstec.derive.batch import Batch
+    from dstec.derive.batch import OneOffDerivation
     from dstec.derive.days import Folder
     from dstec.derive.files import files_in
     from dstec.derive.network import FLYING, SATELLITES, read_positions
@@ -182,17 +182,17 @@ def derive(
         *(FLYING if follow else SATELLITES.values())
     ]
     folder = Folder(output, product, "keep" if follow else "force" if force else "update")
-    batch = Batch(folder, recipe, complain)
+    batch = OneOffDerivation(folder, recipe, complain)
 
     async def take_from(address: str) -> None:
         from dstec.derive.archive import Wanted, fetch_days, open_mirror
-        from dstec.derive.follow import Follower
+        from dstec.derive.follow import RinexFollower
 
         settings = settings_with_logs(config, {"http.listen": http}, quiet=not follow)
         wanted = Wanted(satellites, bool(codes), first or date.min, last or date.max)
         async with open_mirror(address, settings.remote) as mirror:
             if follow:
-                await Follower(mirror, wanted, folder, recipe, orbit, settings).run()
+                await RinexFollower(mirror, wanted, folder, recipe, orbit, settings).run()
             else:
                 await fetch_days(mirror, wanted, batch)
 

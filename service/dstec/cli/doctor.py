@@ -20,7 +20,7 @@ from dstec.cli.common import (
 from dstec.wording import counted, duration, moment
 
 if TYPE_CHECKING:
-    from dstec.sources.findings import Findings, Sample
+    from dstec.sources.findings import DoctorReport, Sample
 
 _LABEL_WIDTH = 12
 _CADENCES = {"daily": "One file a day", "growing": "Files grow", "unknown": "Not known"}
@@ -61,7 +61,7 @@ def doctor(remote: str | None, satellite: list[str], config: Path | None, as_jso
     sys.exit(0 if findings.usable else EXIT_BAD_DATA)
 
 
-def _print_report(findings: "Findings") -> None:
+def _print_report(findings: "DoctorReport") -> None:
     """Print the findings, the verdict, and the recommended settings."""
     click.echo(f"Examined {findings.url} with {counted(findings.requests, 'request')}.\n")
     rows = [*_about_server(findings), *_about_feed(findings)]
@@ -89,7 +89,7 @@ def _print_row(label: str, text: str, colour: str | None = None) -> None:
     click.echo(styled + f"\n{' ' * _LABEL_WIDTH}".join(lines))
 
 
-def _about_server(findings: "Findings") -> Iterator[tuple[str, str]]:
+def _about_server(findings: "DoctorReport") -> Iterator[tuple[str, str]]:
     """Labels and texts on the server's listings, validators and clock."""
     if findings.listing:
         years = "and so are years" if findings.year_index else "but years are not"
@@ -113,7 +113,7 @@ def _about_server(findings: "Findings") -> Iterator[tuple[str, str]]:
         yield "Clock", "The server does not give its time, so the skew is not known."
 
 
-def _about_feed(findings: "Findings") -> Iterator[tuple[str, str]]:
+def _about_feed(findings: "DoctorReport") -> Iterator[tuple[str, str]]:
     """Labels and texts on the products, satellites and rhythm of the feed."""
     if not findings.products:
         return

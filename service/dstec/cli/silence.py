@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from dstec.messages import Alert
     from dstec.state.alerts import Silence, Silences
 
-Change = Callable[["Silences", float], None]  # It is given the state and the time.
+SilenceEdit = Callable[["Silences", float], None]  # It is given the state and the time.
 
 
 @click.command(epilog=f"The kinds are {', '.join(KINDS)}.")
@@ -74,7 +74,7 @@ def silence(
         click.echo("No alert is silenced.")
 
 
-def _setting(kind: str, key: str | None, length: str | None, why: str | None) -> Change:
+def _setting(kind: str, key: str | None, length: str | None, why: str | None) -> SilenceEdit:
     """Check --for and --why, and give the change that adds the silence."""
     reason = (why or "").strip()
     if length is None or not reason:
@@ -88,12 +88,12 @@ def _setting(kind: str, key: str | None, length: str | None, why: str | None) ->
     return lambda silences, now: silences.add(kind, key, length_s, reason, now)
 
 
-def _ending(kind: str, key: str | None) -> Change:
+def _ending(kind: str, key: str | None) -> SilenceEdit:
     return lambda silences, now: silences.end(kind, key, now)
 
 
 async def _apply(
-    settings: "Settings", change: Change | None
+    settings: "Settings", change: SilenceEdit | None
 ) -> tuple[list["Silence"], list["Alert"]]:
     """Store the change, if any. Gives the silences then in force, and the firing alerts."""
     from dstec.ingest.one_off import one_off

@@ -24,7 +24,7 @@ from dstec.bus.connection import (
     JetStreamError,
     Position,
     Stored,
-    cause_of,
+    outage_code_of,
 )
 from dstec.bus.embedded import find_server
 from dstec.bus.reader import Reader, create_consumer
@@ -194,7 +194,7 @@ class Cursor:
                     return  # The daemon has yet to start, so there is nothing to lose.
                 self._failing_since = self._failing_since or time.monotonic()
                 lasting = time.monotonic() - self._failing_since > _WARN_AFTER_S
-                if last_chance or lasting or cause_of(error) == "consumer_limit":
+                if last_chance or lasting or outage_code_of(error) == "consumer_limit":
                     self.warn_unsaved(error)
             else:
                 self._saved, self._failing_since, self._warned = mark, None, False
@@ -364,7 +364,7 @@ class Session:
 
     def failing(self, error: BrokerError, for_s: float) -> None:
         """Warn once of a failure that lasts. No room for a consumer at the start is fatal."""
-        at_limit = cause_of(error) == "consumer_limit"
+        at_limit = outage_code_of(error) == "consumer_limit"
         if at_limit and not self._has_read:
             raise error
         if (at_limit or for_s > _WARN_AFTER_S) and not self._warned_of_failure:

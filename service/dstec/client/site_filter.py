@@ -53,7 +53,7 @@ class SiteFilter:
         self.warnings = selection.unknown_sites(labels, "the site table")
 
     def admits(self, message: Message) -> bool:
-        """A retraction is left out only if its arc is known to be of another site."""
+        """Whether a message is of a chosen site. So is a retraction whose site is not known."""
         if isinstance(message, Retraction):
             return self._arcs.get(message.arc, (0, True))[1]
         if not isinstance(message, Record | Arc):

@@ -63,7 +63,7 @@ NO_ITEMS: tuple[str, ...] = _EmptyDefault()
 
 Days = Annotated[int, Meta(ge=0, le=3660)]
 Share = Annotated[float, Meta(ge=0, le=1)]
-Level = Annotated[float, Meta(ge=0)]
+Threshold = Annotated[float, Meta(ge=0)]
 
 
 class Section(Struct, frozen=True, kw_only=True):
@@ -211,12 +211,12 @@ class AlertSettings(Section, frozen=True):
     beacon_silent_after: Period = Period(24 * HOUR)
     """A site that is unseen in this much data is `beacon_silent`. One satellite alone can miss a
     beacon for 16 h."""
-    disturbance_roti: Level = 0.0
+    disturbance_roti: Threshold = 0.0
     """An arc with a greater ROTI, in TECU/min, is a `disturbance`. 0 is off. ROTI mostly measures
     the ray's changing slant, so prefer the next two."""
-    disturbance_irregularity: Level = 0.0
+    disturbance_irregularity: Threshold = 0.0
     """An arc with a greater irregularity, in TECU/min, is a `disturbance`. 0 is off."""
-    disturbance_ratio: Level = 0.0
+    disturbance_ratio: Threshold = 0.0
     """The same, as a multiple of the site's median of 14 days, given five passes. 0 is off."""
     disturbance_hold: Period = Period(2 * HOUR)
     """How long a `disturbance` fires after the last such arc arrives."""

@@ -105,7 +105,7 @@ class DaemonState:
         return next((each.sentence for each in self._problems() if each.unready), None)
 
     def _why_dead(self) -> str | None:
-        """A loop that dies ends the process, so this looks only for one that hangs."""
+        """Why /healthz fails: the alert loop hangs. A loop that dies ends the process."""
         limit_s = _STUCK_S + self.settings.alerts.interval
         stuck = self.last_round is not None and time.monotonic() - self.last_round >= limit_s
         return STUCK.cause if stuck else None

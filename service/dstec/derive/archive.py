@@ -18,7 +18,7 @@ from yarl import URL
 
 from dstec.blocking import off_loop, report_progress
 from dstec.config import RemoteSettings
-from dstec.derive.batch import Batch
+from dstec.derive.batch import OneOffDerivation
 from dstec.derive.files import MAX_BYTES, TOO_LARGE, read_bytes
 from dstec.derive.network import Satellite
 from dstec.errors import DstecError, FileRefusedError, describe
@@ -26,7 +26,7 @@ from dstec.parsing.names import FileName
 from dstec.retry import keeping_cancellation
 from dstec.sources.archive.reconciler import Reconciler
 from dstec.sources.archive.schedule import Rates, Window, days_between
-from dstec.sources.archive.sides import Download, Entry, NoHoldings, Search
+from dstec.sources.archive.sides import Download, ListedFile, NoHoldings, Search
 from dstec.sources.http import Tree, label_of, open_http
 from dstec.sources.source import NotTakenError, Outcome, Refetch, SourceTracker, Version
 from dstec.state.archives import Seen
@@ -266,14 +266,14 @@ class SatelliteFolder:
     def folder(self, day: date) -> str:
         return f"{self.health.label}/"
 
-    async def list_day(self, day: date) -> list[Entry]:
+    async def list_day(self, day: date) -> list[ListedFile]:
         raise NotImplementedError
 
     async def take(self, version: Version, refetch: Refetch) -> Outcome:
         raise NotImplementedError
 
     async def fetch(
-        self, entry: Entry, seen: Seen | None
+        self, entry: ListedFile, seen: Seen | None
     ) -> Download | Literal["unchanged", "absent"]:
         return await self.mirror.download(entry.link, {}) or "unchanged"
 
@@ -283,16 +283,16 @@ class SatelliteFolder:
     def doubt(self) -> str | None:
         return None
 
-    def entry(self, day: date, folder: str, file: str) -> Entry:
+    def entry(self, day: date, folder: str, file: str) -> ListedFile:
         path = f"{self.prefix}/{folder}/{file}"
         name = FileName(day, "NRT", self.satellite.code)
-        return Entry(name, file, f"{self.mirror.label}/{path}", path)
+        return ListedFile(name, file, f"{self.mirror.label}/{path}", path)
 
 
 class _DailyFolder(SatelliteFolder):
     """The daily files, SSS/YYYY/SSSrxYYDDD.LLL.Z, of which the highest version LLL is taken."""
 
-    def __init__(self, mirror: Mirror, satellite: Satellite, batch: Batch) -> None:
+    def __init__(self, mirror: Mirror, satellite: Satellite, batch: OneOffDerivation) -> None:
         super().__init__(mirror, satellite, 60)
         self._batch = batch
         self._one_at_a_time = asyncio.Lock()
@@ -302,7 +302,7 @@ class _DailyFolder(SatelliteFolder):
     def folder(self, day: date) -> str:
         return f"{self.health.label}/{day.year}/"
 
-    async def list_day(self, day: date) -> list[Entry]:
+    async def list_day(self, day: date) -> list[ListedFile]:
         async with self._one_at_a_time:
             if day.year not in self._years:
                 names = await self.mirror.names(f"{self.prefix}/{day.year}")
@@ -328,7 +328,7 @@ class _DailyFolder(SatelliteFolder):
             self._batch.fail(str(error))
 
 
-async def fetch_days(mirror: Mirror, wanted: Wanted, batch: Batch) -> None:
+async def fetch_days(mirror: Mirror, wanted: Wanted, batch: OneOffDerivation) -> None:
     """Give `batch` the daily files, and tell it of each that cannot be had."""
     days, absent = days_between(wanted.first, wanted.last), []
     for satellite in wanted.satellites:

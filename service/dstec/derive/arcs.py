@@ -26,7 +26,7 @@ ROW = np.dtype(
     ]
 )
 Rows = NDArray[Any]
-Span = tuple[int, int]  # A first and a last epoch.
+EpochSpan = tuple[int, int]  # A first and a last epoch.
 
 _SAME_SAMPLE = SECOND // 2  # Two files can give one sample slightly different times.
 _ORBIT_ERROR_DEG = 3.0  # About the most that an orbit can be off, and still fit the Doppler.
@@ -51,7 +51,7 @@ def pass_starts(beacon: NDArray[np.bytes_], epoch: Integers) -> Mask:
     return starts
 
 
-def within(epoch: Integers, spans: Sequence[Span]) -> Mask:
+def within(epoch: Integers, spans: Sequence[EpochSpan]) -> Mask:
     """Which epochs lie in any of the spans."""
     inside = np.zeros(len(epoch), np.bool_)
     for first, last in spans:
@@ -73,7 +73,9 @@ def each_once(rows: Rows) -> tuple[Rows, Integers]:
     return chosen, source
 
 
-def without_written(new: Rows, written: Rows, spans: Sequence[Span], cut_off_deg: float) -> Rows:
+def without_written(
+    new: Rows, written: Rows, spans: Sequence[EpochSpan], cut_off_deg: float
+) -> Rows:
     """The new rows, less those by which another orbit would change a written pass.
 
     Those are its own rows, and the rows just over the cut-off in the `spans` that it came from.

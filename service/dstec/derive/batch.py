@@ -14,7 +14,7 @@ from dstec.wording import counted
 _ROWS_IN_MEMORY = 60_000  # Over a day of one satellite.
 
 
-class Batch:
+class OneOffDerivation:
     """Takes RINEX files one by one, and writes their days now and then.
 
     `complain` hears of each fault and warning. `sound` says whether nothing was left out.

@@ -15,7 +15,7 @@ from msgspec import Struct
 from zlib_ng import zlib_ng
 
 from dstec.derive import arcs
-from dstec.derive.arcs import ROW, VALUES, Rows, Span
+from dstec.derive.arcs import ROW, VALUES, EpochSpan, Rows
 from dstec.derive.files import read_bytes
 from dstec.derive.network import Satellite, prns_of
 from dstec.derive.stec import Derived
@@ -42,11 +42,11 @@ _BRIDGE = 60 * SECOND  # Between two files that follow each other.
 _SPAN = re.compile(r"(\d{1,5}\.\d\d)-(\d{1,5}\.\d\d)")
 
 
-class _Day(Struct):
+class _DayFile(Struct):
     """One satellite's file of one day."""
 
     rows: Rows  # Whole arcs, each in time order.
-    spans: list[Span] = []  # The parts of the day that RINEX has been taken for.
+    spans: list[EpochSpan] = []  # The parts of the day that RINEX has been taken for.
     method: dict[str, set[str]] = {}
     prns: dict[str, str] = {}  # By the beacon's code.
     simulated: bool = False
@@ -107,7 +107,7 @@ class Folder:
         changes, texts = [], []
         for day, before in days.items():
             own = midnight == gpstime.midnight(day)
-            after = _Day(rows[own], _clipped([*taken, *spans], day), {}, {}, simulated)
+            after = _DayFile(rows[own], _clipped([*taken, *spans], day), {}, {}, simulated)
             touched = is_new[own].any() or len(after.rows) != len(before.rows)
             if not (touched or (before.data and after.spans != before.spans)):
                 continue
@@ -140,11 +140,11 @@ class Folder:
         """The root, where one look finds what a killed writer left, unless it is another disk."""
         return self.root if path.parent.stat().st_dev == self.root.stat().st_dev else None
 
-    def _load(self, satellite: Satellite, day: date, simulated: bool) -> _Day:
+    def _load(self, satellite: Satellite, day: date, simulated: bool) -> _DayFile:
         """A day as it was written, or an empty one. Raises FileRefusedError."""
         path = self._path(satellite, day)
         if not path.exists():
-            return _Day(np.empty(0, ROW), method={key: set() for key in _METHOD})
+            return _DayFile(np.empty(0, ROW), method={key: set() for key in _METHOD})
         data = read_bytes(path)
         try:
             found = _unpacked(parse(path.name, [data]))
@@ -158,7 +158,7 @@ class Folder:
         return found
 
 
-def _days_near(spans: Sequence[Span]) -> list[date]:
+def _days_near(spans: Sequence[EpochSpan]) -> list[date]:
     """The days whose files can hold a pass that reaches into these spans."""
     numbers = {
         number
@@ -168,7 +168,7 @@ def _days_near(spans: Sequence[Span]) -> list[date]:
     return [gpstime.to_gpst(number * DAY).date() for number in sorted(numbers)]
 
 
-def _clipped(spans: Sequence[Span], day: date) -> list[Span]:
+def _clipped(spans: Sequence[EpochSpan], day: date) -> list[EpochSpan]:
     """The parts of these spans that lie in a day, joined where they meet."""
     start = gpstime.midnight(day)
     merged = merge_spans(list(spans), _BRIDGE)
@@ -181,7 +181,7 @@ def _lacking(before: Rows, after: Rows) -> int:
     return int((arcs.each_once(np.concatenate([after, before]))[1] >= len(after)).sum())
 
 
-def _packed(path: Path, satellite: Satellite, day: date, content: _Day) -> bytes:
+def _packed(path: Path, satellite: Satellite, day: date, content: _DayFile) -> bytes:
     """A day's file, or nothing if it has no rows. Raises FileRefusedError if it is over a limit."""
     if not len(content.rows):
         return b""
@@ -190,7 +190,7 @@ def _packed(path: Path, satellite: Satellite, day: date, content: _Day) -> bytes
     return zlib_ng.compress(text, 6, wbits=31)  # As gzip, with no time in it.
 
 
-def _header(satellite: Satellite, day: date, content: _Day) -> list[str]:
+def _header(satellite: Satellite, day: date, content: _DayFile) -> list[str]:
     """The lines above the rows.
 
     "Lost lock" has a bit for each arc, in the order of beacon and time, which is set if the
@@ -215,7 +215,7 @@ def _header(satellite: Satellite, day: date, content: _Day) -> list[str]:
     ]
 
 
-def _lines(satellite: Satellite, content: _Day) -> list[str]:
+def _lines(satellite: Satellite, content: _DayFile) -> list[str]:
     """The rows, in time order. Each arc refers to its highest row."""
     lines, rows = list[str](), content.rows
     firsts = np.flatnonzero(rows["starts_arc"])[1:]
@@ -241,7 +241,7 @@ def _stamps(epochs: Integers) -> Rows:
     return np.array([f"{it[:10].replace('-', '/')} {it[11:22]}" for it in texts], object)[index]
 
 
-def _unpacked(content: Content) -> _Day:
+def _unpacked(content: Content) -> _DayFile:
     """The inverse of `_packed`. Raises KeyError or ValueError for a file that it did not write."""
     header = content.header
     codes = dict(each.split("=") for each in header["Beacons"].split())
@@ -266,4 +266,6 @@ def _unpacked(content: Content) -> _Day:
         for first, last in _SPAN.findall(header["Seconds covered"])
     ]
     method = {key: set(header[key].split(", ")) for key in _METHOD}
-    return _Day(rows, spans, method, {code: prn for prn, code in codes.items()}, content.simulated)
+    return _DayFile(
+        rows, spans, method, {code: prn for prn, code in codes.items()}, content.simulated
+    )

@@ -29,14 +29,14 @@ from dstec.derive.files import files_in, is_aside, read_bytes
 from dstec.derive.network import SATELLITES, Satellite
 from dstec.derive.orbits import Orbits, is_address
 from dstec.derive.rinex import read_rinex
-from dstec.derive.stec import Loss, Recipe, derive_rows, left_out
+from dstec.derive.stec import DroppedRows, Recipe, derive_rows, left_out
 from dstec.errors import DstecError, FileRefusedError, describe
 from dstec.locks import open_lock, take_lock
 from dstec.output import remove_leftovers, write_file
 from dstec.parsing import gpstime
 from dstec.retry import jittered
 from dstec.sources.archive.schedule import day_at
-from dstec.sources.archive.sides import Download, Entry
+from dstec.sources.archive.sides import Download, ListedFile
 from dstec.sources.folder import Signature
 from dstec.sources.http import FetchError, UnreachableError, open_http
 from dstec.sources.source import NotTakenError, Outcome, Refetch, Version, digest_of
@@ -86,7 +86,7 @@ class _Result(Struct):
     """What became of one RINEX file."""
 
     changes: list[Change] = []
-    losses: list[Loss] = []
+    losses: list[DroppedRows] = []
     warnings: list[str] = []
     newest: float | None = None
 
@@ -100,7 +100,7 @@ class _Shortfall(Struct):
     orbits: Orbits | None  # Those that it was tried with, if others may mend it.
 
 
-class Follower:
+class RinexFollower:
     """Derives each RINEX file that the archive has and the folder lacks, and judges its health."""
 
     def __init__(
@@ -165,7 +165,9 @@ class Follower:
             raise NotTakenError(describe(error)) from None
         except Exception as error:  # One file must not stop the others, at every start.
             log.exception("derive_failed", file=version.place)
-            result = _Result(losses=[Loss("refused", f"a bug in dstec: {describe(error)}", 0)])
+            result = _Result(
+                losses=[DroppedRows("refused", f"a bug in dstec: {describe(error)}", 0)]
+            )
         if result is None:
             return None
         for warning in result.warnings:
@@ -185,10 +187,14 @@ class Follower:
                 raise FileRefusedError(version.place, version.refusal)
             found = read_rinex(version.place, version.data)
         except FileRefusedError as error:
-            return _Result(losses=[Loss("refused", error.problem, 0)]) if version.settled else None
+            return (
+                _Result(losses=[DroppedRows("refused", error.problem, 0)])
+                if version.settled
+                else None
+            )
         if (found.faults or not len(found.epoch)) and not version.settled:
             return None
-        result = _Result(losses=[Loss("bad_line", fault, 0) for fault in found.faults])
+        result = _Result(losses=[DroppedRows("bad_line", fault, 0) for fault in found.faults])
         reason = "no_orbit" if len(found.epoch) else "refused"
         try:
             part = derive_rows(version.place, found, recipe)
@@ -196,7 +202,7 @@ class Follower:
             result.changes = self.folder.add([part])
         except FileRefusedError as error:
             cause = str(error) if reason == "bad_day" else error.problem
-            result.losses.append(Loss(reason, cause, len(found.epoch)))
+            result.losses.append(DroppedRows(reason, cause, len(found.epoch)))
             return result
         result.losses += part.losses
         result.warnings, result.newest = part.warnings, gpstime.to_unix_s(part.span[1])
@@ -225,7 +231,7 @@ class Follower:
             metrics.age.labels(code).set(math.nan if newest is None else now - newest)
 
 
-def _sentence(loss: Loss) -> str:
+def _sentence(loss: DroppedRows) -> str:
     return left_out(loss.rows, loss.text) if loss.rows else loss.text
 
 
@@ -257,7 +263,7 @@ class _Feed(SatelliteFolder):
     """One satellite's NRT folder. It is flat, so all that it has counts as today's."""
 
     def __init__(
-        self, mirror: Mirror, satellite: Satellite, poll_s: float, follower: Follower
+        self, mirror: Mirror, satellite: Satellite, poll_s: float, follower: RinexFollower
     ) -> None:
         super().__init__(mirror, satellite, poll_s)
         self._follower = follower
@@ -281,7 +287,7 @@ class _Feed(SatelliteFolder):
             if not all((root / day).exists() for day in known.days):
                 del self.notes.files[name]
 
-    async def list_day(self, day: date) -> list[Entry]:
+    async def list_day(self, day: date) -> list[ListedFile]:
         """The files that are new, have changed, or may now give more, oldest first."""
         now = time.time()
         if day < day_at(now):
@@ -318,7 +324,7 @@ class _Feed(SatelliteFolder):
         return not signature and abs(now - known.looked) >= (now - known.changed) / _LOOKS
 
     async def fetch(
-        self, entry: Entry, seen: Seen | None
+        self, entry: ListedFile, seen: Seen | None
     ) -> Download | Literal["unchanged", "absent"]:
         name, now = entry.file, time.time()
         if name not in self._listed or not self._is_due(name, now):

@@ -34,7 +34,7 @@ _ELEMENT_LINES = (
 )
 
 
-class Track:
+class Sp3Orbit:
     """The positions that SP3 files give for one satellite."""
 
     def __init__(self) -> None:
@@ -117,7 +117,7 @@ class Orbits:
     """All that some orbit files hold, for any number of satellites."""
 
     def __init__(self) -> None:
-        self.tracks: dict[str, Track] = {}  # By the satellite's id in SP3.
+        self.tracks: dict[str, Sp3Orbit] = {}  # By the satellite's id in SP3.
         self.elements: dict[int, Elements] = {}  # By catalogue number.
 
     def add(self, file: str, data: bytes) -> None:
@@ -132,7 +132,7 @@ class Orbits:
             positions = np.array(rows)
             while name in self.tracks and self.tracks[name].contradicts(positions):
                 name += "'"  # It is another orbit under the same id, so let the Doppler choose.
-            track = self.tracks.setdefault(name, Track())
+            track = self.tracks.setdefault(name, Sp3Orbit())
             track.add(positions)
             track.simulated |= simulated
 

@@ -42,7 +42,7 @@ class Station(Struct, frozen=True):
     shift: int  # The factor k by which its frequencies differ from the nominal ones.
 
 
-class Observations(Struct):
+class PhaseRecords(Struct):
     """The records of one file that have both phases, by beacon and then by time."""
 
     satellite: Satellite
@@ -57,13 +57,13 @@ class Observations(Struct):
     warnings: list[str]
 
 
-def read_rinex(file: str, data: bytes) -> Observations:
+def read_rinex(file: str, data: bytes) -> PhaseRecords:
     """Parse a plain, gzip or .Z file. Raises FileRefusedError."""
     with refusing(file):
         text, truncated = text_of(data, _EXPECTED)
         lines = _Lines(text)
         del text
-        return _Body(lines, _Header(lines)).read(truncated)
+        return _Body(lines, _RinexHeader(lines)).read(truncated)
 
 
 class _Lines:
@@ -108,7 +108,7 @@ def _number(text: bytes) -> float:
         return np.inf
 
 
-class _Header:
+class _RinexHeader:
     """What the header says, and what event records add to it later."""
 
     def __init__(self, lines: _Lines) -> None:
@@ -185,7 +185,7 @@ def _station(text: str) -> tuple[int, Station]:
 class _Body:
     """Reads the lines after the header, and collects their faults."""
 
-    def __init__(self, lines: _Lines, header: _Header) -> None:
+    def __init__(self, lines: _Lines, header: _RinexHeader) -> None:
         self._lines = lines
         self._header = header
         self._record_lines = -(-len(header.types) // 5)
@@ -193,7 +193,7 @@ class _Body:
         self._fault_count = 0
         self._warnings: list[str] = []
 
-    def read(self, truncated: bool) -> Observations:
+    def read(self, truncated: bool) -> PhaseRecords:
         """Read every usable epoch. `truncated` says that the compressed stream stops short."""
         heads, flags, counts, records = self._structure()
         cut_short = self._ends_early(heads, flags, counts)
@@ -226,7 +226,7 @@ class _Body:
         follows = np.append(False, codes[station[kept]][1:] == codes[station[kept]][:-1])
         since = (np.diff(losses, prepend=0) > 0) | (np.diff(failures, prepend=0) != 0)
         lost_lock = lost_lock[kept] | (flags[owner[kept]] == 1) | (since & follows[: len(kept)])
-        return Observations(
+        return PhaseRecords(
             self._header.satellite,
             self._header.simulated,
             stations,

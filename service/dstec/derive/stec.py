@@ -6,10 +6,10 @@ from itertools import pairwise
 import numpy as np
 from msgspec import Struct
 
-from dstec.derive.arcs import ROW, Rows, Span, codes_in, pass_starts
+from dstec.derive.arcs import ROW, EpochSpan, Rows, codes_in, pass_starts
 from dstec.derive.network import SATELLITES, Satellite, antenna_m
 from dstec.derive.orbits import Orbits
-from dstec.derive.rinex import Observations
+from dstec.derive.rinex import PhaseRecords
 from dstec.errors import FileRefusedError
 from dstec.ionosphere import geometry
 from dstec.ionosphere.sites import BEACONS, Beacon
@@ -39,7 +39,7 @@ class Recipe(Struct):
     cut_off_deg: float = 10.0
 
 
-class Loss(Struct, frozen=True):
+class DroppedRows(Struct, frozen=True):
     """Rows that are left out, though they might have been in the product."""
 
     reason: str  # A label for metrics.
@@ -53,10 +53,10 @@ class Derived(Struct):
     satellite: Satellite
     simulated: bool
     rows: Rows
-    span: Span  # The first and last epoch that was measured and had an orbit.
+    span: EpochSpan  # The first and last epoch that was measured and had an orbit.
     cut_off_deg: float
     method: dict[str, set[str]]  # For the header.
-    losses: list[Loss]
+    losses: list[DroppedRows]
     warnings: list[str]
     unused: dict[str, int]  # The records that are not meant to give a row, by reason.
 
@@ -73,7 +73,7 @@ def shift_as_m_s(hz: Floats) -> Floats:
     return rate
 
 
-def derive_rows(file: str, found: Observations, recipe: Recipe) -> Derived:
+def derive_rows(file: str, found: PhaseRecords, recipe: Recipe) -> Derived:
     """Work out the rows above the cut-off. Raises FileRefusedError if no orbit fits the file."""
     if not len(found.epoch):
         cause = found.faults[0] if found.faults else "it has no record with both L1 and L2"
@@ -84,7 +84,7 @@ def derive_rows(file: str, found: Observations, recipe: Recipe) -> Derived:
     covered = signal.placed & orbit.covered
     if (uncovered := signal.placed & ~covered).any():
         text = f"no orbit covers {_times(found.epoch[uncovered])}; give one with --orbit"
-        losses.append(Loss("no_orbit", text, int(uncovered.sum())))
+        losses.append(DroppedRows("no_orbit", text, int(uncovered.sum())))
     at_odds = signal.passes_at_odds(orbit.km)
     for code in np.unique(signal.code[at_odds]):
         own = at_odds & (signal.code == code)
@@ -92,7 +92,7 @@ def derive_rows(file: str, found: Observations, recipe: Recipe) -> Derived:
             f"the Doppler of {code.decode()} is at odds with its position and the orbit, "
             f"{_times(found.epoch[own])}; check --sinex and --orbit"
         )
-        losses.append(Loss("doppler", text, int(own.sum())))
+        losses.append(DroppedRows("doppler", text, int(own.sum())))
     rows = signal.rows(covered & ~at_odds, orbit.km)
     above = rows["elevation"] >= recipe.cut_off_deg
     positions = {"SINEX" if code in recipe.sinex else "bundled table" for code in codes_in(rows)}
@@ -117,7 +117,7 @@ def derive_rows(file: str, found: Observations, recipe: Recipe) -> Derived:
 class _Signal:
     """The two paths from beacon to satellite, in metres, and the beacon's place, by record."""
 
-    def __init__(self, found: Observations, recipe: Recipe) -> None:
+    def __init__(self, found: PhaseRecords, recipe: Recipe) -> None:
         self._found = found
         codes, index = [each.code for each in found.stations], found.station
         beacons = [recipe.sinex.get(code) or BEACONS.get(code) for code in codes]
@@ -202,7 +202,7 @@ class _ChosenOrbit:
     Raises FileRefusedError if nothing fits.
     """
 
-    def __init__(self, file: str, found: Observations, signal: _Signal, orbits: Orbits) -> None:
+    def __init__(self, file: str, found: PhaseRecords, signal: _Signal, orbits: Orbits) -> None:
         self.km = np.full((len(found.epoch), 3), np.nan)
         self.covered = np.zeros(len(found.epoch), np.bool_)
         self.kinds: set[str] = set()
@@ -246,7 +246,7 @@ class _ChosenOrbit:
         self.kinds.add(kind)
         return True
 
-    def _refusal(self, found: Observations, orbits: Orbits) -> str:
+    def _refusal(self, found: PhaseRecords, orbits: Orbits) -> str:
         name, cure = found.satellite.name, "give the right one with --orbit"
         if not self._misfits:
             others = [it.name for it in SATELLITES.values() if it.catalogue in orbits.elements]
@@ -266,11 +266,11 @@ def _quantile(misses: Floats, share: float) -> float:
     return float(known[int(len(known) * share)]) if len(known) >= _STEPS_TO_JUDGE else 0.0
 
 
-def _unplaced(found: Observations, signal: _Signal) -> list[Loss]:
+def _unplaced(found: PhaseRecords, signal: _Signal) -> list[DroppedRows]:
     """A loss for each beacon that has records, and no position."""
     counts = np.bincount(found.station[~signal.placed & ~signal.skipped])
     return [
-        Loss(
+        DroppedRows(
             "no_position",
             f"the beacon {station.code}, {excerpt(station.name)}, has no position; give a SINEX "
             f"file that has it with --sinex, or do without it by --skip-beacon {station.code}",

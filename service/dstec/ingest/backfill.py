@@ -18,7 +18,7 @@ from dstec.errors import DstecError
 from dstec.ingest.one_off import one_off
 from dstec.ingest.pipeline import Pipeline
 from dstec.parsing.names import FileName
-from dstec.sources.archive.sides import Entry, StreamHoldings
+from dstec.sources.archive.sides import ListedFile, StreamHoldings
 from dstec.sources.archive.web import ArchiveSource, is_wanted
 from dstec.sources.drop import DropFolder
 from dstec.sources.http import label_of
@@ -44,7 +44,7 @@ class Backfill(Struct):
         return in_range and is_wanted(name, self.settings.remote)
 
 
-class Reading(Struct):
+class OriginFiles(Struct):
     """What the origin had for the days."""
 
     files: dict[FileName, str] = {}  # As each is spelt there.
@@ -56,7 +56,7 @@ class Reading(Struct):
 class Summary(Struct):
     """What a backfill has published."""
 
-    reading: Reading
+    found: OriginFiles
     files: Counter[Outcome]
     records: int
     arcs: int
@@ -76,16 +76,16 @@ async def publish(job: Backfill, force: bool) -> Summary:
                 left_out[outcome].append(version.file)
             return outcome
 
-        reading = await _read(job, run.bus, take, compare=False)
+        found = await _read(job, run.bus, take, compare=False)
         await run.publish_activity()
         await Monitor(run.bus, run.settings.alerts).evaluate(role="backfill")
         await run.index_files()
     del pipeline.outcomes["pending"]
     published = metrics.published
-    return Summary(reading, pipeline.outcomes, published["records"], published["arcs"], left_out)
+    return Summary(found, pipeline.outcomes, published["records"], published["arcs"], left_out)
 
 
-async def compare(job: Backfill) -> tuple[Reading, dict[str, Difference]]:
+async def compare(job: Backfill) -> tuple[OriginFiles, dict[str, Difference]]:
     """Find the files of the days that the stream does not hold as they are."""
     await _check_origin(job)
     digests = defaultdict[FileName, set[str]](set)
@@ -95,11 +95,11 @@ async def compare(job: Backfill) -> tuple[Reading, dict[str, Difference]]:
         return "known"
 
     async with one_off(job.settings, "once") as run:
-        reading, differences = await _read(job, run.bus, take, compare=True), {}
-        for name, file in sorted(reading.files.items()):
+        found, differences = await _read(job, run.bus, take, compare=True), {}
+        for name, file in sorted(found.files.items()):
             if difference := await _difference(run.bus, name, digests[name]):
                 differences[file] = difference
-    return reading, differences
+    return found, differences
 
 
 async def _difference(bus: Bus, name: FileName, digests: set[str]) -> Difference | None:
@@ -146,20 +146,20 @@ async def _check_origin(job: Backfill) -> None:
                 raise DstecError(f"{job.origin} is neither an http(s) address nor a folder")
 
 
-async def _read(job: Backfill, bus: Bus, take: Take, compare: bool) -> Reading:
+async def _read(job: Backfill, bus: Bus, take: Take, compare: bool) -> OriginFiles:
     """Offer the files of the days to `take`. To `compare`, an archive skips those that it can."""
-    settings, reading = job.settings, Reading()
+    settings, found = job.settings, OriginFiles()
 
     async def take_wanted(version: Version, refetch: Refetch) -> Outcome:
         if not job.wants(version.name):  # It lies in another day's folder.
             return "known"
-        reading.files[version.name] = version.file
+        found.files[version.name] = version.file
         job.on_progress(version.name.day)
         return await take(version, refetch)
 
-    def on_file(entry: Entry) -> None:
+    def on_file(entry: ListedFile) -> None:
         if job.wants(entry.name):
-            reading.files.setdefault(entry.name, entry.file)
+            found.files.setdefault(entry.name, entry.file)
             job.on_progress(entry.name.day)
 
     if isinstance(job.origin, Path):
@@ -170,10 +170,10 @@ async def _read(job: Backfill, bus: Bus, take: Take, compare: bool) -> Reading:
         holdings = StreamHoldings(bus, Statuses(bus), label_of(job.origin))
         source = ArchiveSource(job.origin, settings.remote, take_wanted, holdings)
         async with source.open() as reconciler:
-            reading.failed = await reconciler.take_days(job.days, on_file, compare)
+            found.failed = await reconciler.take_days(job.days, on_file, compare)
         health = source.health
-    accounted = {*reading.failed, *(name.day for name in reading.files)}
-    reading.missing = [day for day in job.days if day not in accounted]
+    accounted = {*found.failed, *(name.day for name in found.files)}
+    found.missing = [day for day in job.days if day not in accounted]
     ignored = (f"{name}: its name is not understood" for name in health.ignored)
-    reading.errors = [*health.failing, *ignored]
-    return reading
+    found.errors = [*health.failing, *ignored]
+    return found

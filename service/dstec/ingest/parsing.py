@@ -10,7 +10,7 @@ from typing import NamedTuple
 from dstec.errors import FileRefusedError
 from dstec.parsing.content import Content
 from dstec.parsing.names import FileName
-from dstec.parsing.parser import Reading, parse_in_steps
+from dstec.parsing.parser import ResumableParse, parse_in_steps
 from dstec.sources.source import Version
 
 Pause = Callable[[], Awaitable[None]]
@@ -71,7 +71,7 @@ class StepParser:
     def __init__(self, simulated: bool, remember: bool) -> None:
         self._simulated = simulated
         self._remember = remember
-        self._kept: dict[FileName, Reading] = {}
+        self._kept: dict[FileName, ResumableParse] = {}
 
     async def parse(self, version: Version, pause: Pause) -> Content:
         """Parse a version, awaiting `pause` every few milliseconds. Raises FileRefusedError."""
@@ -88,19 +88,19 @@ class StepParser:
                     next(steps)
                 await pause()
         except StopIteration as finished:
-            reading: Reading = finished.value
-        content = reading.content
+            parse: ResumableParse = finished.value
+        content = parse.content
         if content.simulated and not self._simulated:
             cause = "its header marks it as simulated, and this stream holds real data"
             raise FileRefusedError(version.file, cause)
         if self._remember and version.name.product == "NRT":
-            self._keep(reading)
+            self._keep(parse)
         return content
 
-    def _keep(self, reading: Reading) -> None:
+    def _keep(self, parse: ResumableParse) -> None:
         """Remember a parse, and forget the oldest days beyond the limits."""
         kept = self._kept
-        kept[reading.content.name] = reading
+        kept[parse.content.name] = parse
         while len(kept) > 1 and (
             len(kept) > _FILES_KEPT
             or sum(each.content.records for each in kept.values()) > _ROWS_KEPT

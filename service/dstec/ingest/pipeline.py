@@ -12,7 +12,7 @@ from msgspec.structs import replace
 
 from dstec.arcs.comparison import Arrival, Parsed, parsed_of
 from dstec.arcs.ledger import apply_verdict
-from dstec.arcs.site_stats import Thresholds
+from dstec.arcs.site_stats import DisturbanceLimits
 from dstec.arcs.transition import Batch, Policy, Transition
 from dstec.arcs.verdict import Verdict, judge, judge_unread
 from dstec.bus.batch import FenceLostError
@@ -292,7 +292,7 @@ def policy_of(settings: Settings, *, once: bool, force: bool) -> Policy:
         sites=site_table(settings),
         quiet_after_s=settings.arcs.quiet_after,
         bridge_s=min(_LONGEST_BRIDGE_S, alerts.gap_after),
-        disturbance=Thresholds(
+        disturbance=DisturbanceLimits(
             alerts.disturbance_roti, alerts.disturbance_irregularity, alerts.disturbance_ratio
         ),
         simulated=settings.nats.simulated,

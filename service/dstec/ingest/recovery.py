@@ -14,7 +14,7 @@ from dstec.bus.connection import Bus
 from dstec.bus.stream import stream_info
 from dstec.messages import Record
 from dstec.parsing.names import FileName
-from dstec.state.archives import Feed
+from dstec.state.archives import FeedId
 from dstec.state.audit import count_messages
 from dstec.state.checkpoint import Checkpoint, FileStatus
 from dstec.state.repair import rebuild_checkpoint
@@ -44,8 +44,8 @@ class Recovery:
 
     def __init__(self, bus: Bus) -> None:
         self._bus = bus
-        self._locks = defaultdict[Feed, asyncio.Lock](asyncio.Lock)
-        self._counts: dict[Feed, _Count] = {}
+        self._locks = defaultdict[FeedId, asyncio.Lock](asyncio.Lock)
+        self._counts: dict[FeedId, _Count] = {}
 
     async def mend(self, name: FileName, in_doubt: bool = True) -> bool:
         """Make the checkpoint account for all that is left of a file. False if it already did.
@@ -65,7 +65,7 @@ class Recovery:
         count.unaccounted.discard(name)
         return needed
 
-    async def _count(self, feed: Feed, recent: bool) -> _Count:
+    async def _count(self, feed: FeedId, recent: bool) -> _Count:
         """Count a feed, unless that has been done on this connection, and lately if `recent`."""
         async with self._locks[feed]:
             bus, now, count = self._bus, time.monotonic(), self._counts.get(feed)
@@ -76,8 +76,8 @@ class Recovery:
             last_sequence = (await stream_info(bus)).last_sequence
             statuses = StateTable(bus, "dstec.state.status.{}.{}.*".format(*feed), FileStatus)
             await statuses.catch_up()
-            findings = await count_messages(bus, statuses.rows.values(), feed)
-            self._counts[feed] = _Count(connection, now, last_sequence, findings.unaccounted)
+            check = await count_messages(bus, statuses.rows.values(), feed)
+            self._counts[feed] = _Count(connection, now, last_sequence, check.unaccounted)
             return self._counts[feed]
 
 

@@ -62,14 +62,14 @@ def rates_of_tec(table: Table) -> list[tuple[float, float] | tuple[None, None]]:
     ]
 
 
-class Irregularity(NamedTuple):
+class ArcIrregularity(NamedTuple):
     """An arc's irregularity and that of each of its rows, in TECU/min. None where unknown."""
 
     of_arc: float | None  # The root mean square of its rows' values.
     of_rows: list[float | None]
 
 
-def irregularities(table: Table) -> list[Irregularity]:
+def irregularities(table: Table) -> list[ArcIrregularity]:
     """The irregularity of each arc of a table whose rows lie arc after arc."""
     variance = row_variances(table.arc, table.epoch, table.stec, table.elevation, table.flagged)
     values = irregularity_of_rows(variance).astype(object)
@@ -77,7 +77,7 @@ def irregularities(table: Table) -> list[Irregularity]:
     edges = np.searchsorted(table.arc, np.arange(len(table.arcs) + 1)).tolist()
     of_arcs = irregularity_of_arcs(variance, table.arc, len(table.arcs))
     return [
-        Irregularity(of_arc, values[a:b].tolist())
+        ArcIrregularity(of_arc, values[a:b].tolist())
         for of_arc, (a, b) in zip(of_arcs, pairwise(edges), strict=True)
     ]
 

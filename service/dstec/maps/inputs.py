@@ -13,7 +13,7 @@ from dstec.config import MIN_ELEVATION_DEG
 from dstec.errors import DstecError, FileRefusedError, MissingDataWarning
 from dstec.maps.catalogue import Map, MapLibrary, is_unrecognised, load_map, maps_of
 from dstec.maps.ionex import is_ionex
-from dstec.maps.observations import ArcLabels, Model, Observations, observations_in
+from dstec.maps.observations import ArcLabels, Model, ScoredRows, observations_in
 from dstec.maps.scores import MapComparison, SiteSums, Tallies, doubts_about, places_of, tallies_of
 from dstec.messages import Score
 from dstec.parsing.names import FileName, Provenance, mixed_producers, parse_name
@@ -58,7 +58,7 @@ class ModelledDay(NamedTuple):
     """One satellite's day, and what each map predicts for it."""
 
     labels: ArcLabels
-    seen: Observations
+    seen: ScoredRows
     models: dict[str, Model]
 
 
@@ -176,9 +176,9 @@ class Inputs:
             listing = scan([str(path)])
             for place, cause in listing.errors.items():
                 self._refuse(FileRefusedError(printable(place), cause))
-            if not listing.strangers:
+            if not listing.unrecognised:
                 self._refuse(FileRefusedError(printable(str(path)), "it holds no map"))
-            for each in sorted(listing.strangers):
+            for each in sorted(listing.unrecognised):
                 named.setdefault(Path(each), False)
         files = []
         for path, by_name in with_progress(named.items(), "Reading maps"):

@@ -89,7 +89,7 @@ class _Line(Struct, gc=False):
     text: str  # What stands before the label.
 
 
-class _Header(Struct):
+class _IonexHeader(Struct):
     """What is used of the header."""
 
     lat: Axis
@@ -142,7 +142,7 @@ class _IonexParser:
             max(header.interval_s, step),
         )
 
-    def _header(self) -> _Header:
+    def _header(self) -> _IonexHeader:
         """Read up to END OF HEADER, and check the grid."""
         first = self._next()
         if first is None:
@@ -151,7 +151,7 @@ class _IonexParser:
             found = what_it_is(first.text)
             raise ContentError(f"{_NOT_IONEX}: {found}", self._number, "other_format")
         lat = lon = None
-        header = _Header(USUAL_LAT, USUAL_LON)
+        header = _IonexHeader(USUAL_LAT, USUAL_LON)
         while (line := self._need("the header")).label != "END OF HEADER":
             if line.label == "LAT1 / LAT2":
                 lat = self._axis(line, 90)
@@ -170,7 +170,7 @@ class _IonexParser:
         header.lat, header.lon = lat, lon
         return header
 
-    def _read_optional(self, line: _Line, header: _Header) -> None:
+    def _read_optional(self, line: _Line, header: _IonexHeader) -> None:
         """Note the shell height, the interval or the last epoch, if this line has one."""
         if line.label == "HGT1 / HGT2":
             if _SHELLS_KM[0] <= (height := self._numbers(line, 1)[0]) <= _SHELLS_KM[1]:

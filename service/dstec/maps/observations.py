@@ -43,7 +43,7 @@ class Rays(Struct, frozen=True):
         return lat, lon
 
 
-class Observations(Struct, frozen=True):
+class ScoredRows(Struct, frozen=True):
     """The rows of one satellite's day that are fit to be scored."""
 
     satellite: str
@@ -71,7 +71,7 @@ class ArcLabels(NamedTuple):
     sites: list[str]  # Its name or its position, or else the arc's id.
 
 
-def observations_of(arcs: Sequence[Arc], min_elevation: float) -> Observations:
+def observations_of(arcs: Sequence[Arc], min_elevation: float) -> ScoredRows:
     """Pick the rows to be scored from one file's arc messages, of which there is at least one."""
     columns, references, flags = [], [], list[tuple[str, ...]]()
     for arc in map(with_cut_off, arcs):
@@ -96,7 +96,7 @@ def observations_of(arcs: Sequence[Arc], min_elevation: float) -> Observations:
 
 def observations_in(
     name: FileName, table: ColumnTable, min_elevation: float
-) -> tuple[ArcLabels, Observations]:
+) -> tuple[ArcLabels, ScoredRows]:
     """Pick the rows to be scored from one day's table of records, which has at least one."""
     numbers, texts = table
     _, first, of_arc = np.unique(texts["arc"].codes, return_index=True, return_inverse=True)
@@ -118,7 +118,7 @@ def _pick(
     references: Rays,
     flags: Texts,
     min_elevation: float,
-) -> Observations:
+) -> ScoredRows:
     """Leave out the rows that are not fit to be scored. `rows` are time, four angles and dSTEC."""
     sound, left_out = np.ones(len(of_arc), bool), {}
     for reason, applies in (  # A row is counted under the first that applies.
@@ -132,10 +132,10 @@ def _pick(
     of_arc, (time_s, elevation, azimuth, lat, lon, dstec) = of_arc[sound], rows[:, sound]
     site_lat, site_lon = references.site_lat[of_arc], references.site_lon[of_arc]
     rays = Rays(time_s, elevation, azimuth, lat, lon, site_lat, site_lon)
-    return Observations(name.satellite, name.day, of_arc, rays, dstec, references, left_out)
+    return ScoredRows(name.satellite, name.day, of_arc, rays, dstec, references, left_out)
 
 
-def model_of(gim: Gim, seen: Observations, wanted: Mask) -> Model:
+def model_of(gim: Gim, seen: ScoredRows, wanted: Mask) -> Model:
     """The model of the wanted rows, on the map's own shell."""
 
     def slant_tec(rays: Rays, rows: Mask) -> tuple[Floats, Floats]:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, TextIO
 import numpy as np
 
 from dstec.errors import DstecError
-from dstec.maps.observations import ArcLabels, Model, Observations
+from dstec.maps.observations import ArcLabels, Model, ScoredRows
 from dstec.maps.scores import (
     ELEVATION_EDGES,
     LATITUDE_EDGES,
@@ -142,7 +142,7 @@ def _or_nan(value: float | None) -> float:
 
 async def write_residuals(
     output: TextIO,
-    files: AsyncIterable[tuple[ArcLabels, Observations, dict[str, Model]]],
+    files: AsyncIterable[tuple[ArcLabels, ScoredRows, dict[str, Model]]],
     scores: Sequence[Score],
     rivals: dict[str, Rivals],
 ) -> None:
@@ -171,7 +171,7 @@ async def write_residuals(
             )
 
 
-def _rows(arcs: ArcLabels, seen: Observations) -> Iterator[tuple[str, ...]]:
+def _rows(arcs: ArcLabels, seen: ScoredRows) -> Iterator[tuple[str, ...]]:
     """The cells that describe each row, whatever the map."""
     names = [
         tuple(map(spreadsheet_text, (seen.satellite, *each)))

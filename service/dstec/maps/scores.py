@@ -17,7 +17,7 @@ from msgspec.structs import replace
 
 from dstec.maps.catalogue import COMBINED, Map, day_of, overlap
 from dstec.maps.gim import Gim
-from dstec.maps.observations import Model, Observations, filled_in, model_of
+from dstec.maps.observations import Model, ScoredRows, filled_in, model_of
 from dstec.messages import DayScore, Fit, Score, Statistics
 from dstec.parsing import gpstime
 from dstec.parsing.blocks import Floats, Mask
@@ -129,7 +129,7 @@ def coverage_of(models: Mapping[str, Model]) -> dict[frozenset[str], Mask]:
     return groups
 
 
-def tallies_of(seen: Observations, models: Mapping[str, Model]) -> Tallies:
+def tallies_of(seen: ScoredRows, models: Mapping[str, Model]) -> Tallies:
     """Sum one file's rows against each map's model."""
     tallies = Tallies()
     tallies.rows, tallies.left_out = len(seen.dstec), Counter(seen.left_out)
@@ -154,7 +154,7 @@ def tallies_of(seen: Observations, models: Mapping[str, Model]) -> Tallies:
     return tallies
 
 
-def _plain_tally(seen: Observations, model: Model) -> Tally:
+def _plain_tally(seen: ScoredRows, model: Model) -> Tally:
     """The sums for plain residuals, by satellite, latitude and elevation."""
     tally, used = Tally(), ~np.isnan(model.dstec)
     tally.in_span = int(model.in_span.sum())
@@ -234,7 +234,7 @@ class MapComparison(Struct, frozen=True):
     def name_of(self, each: Map) -> str:
         return each.series if self.by_series else each.name
 
-    def models(self, seen: Observations, gim_of: Callable[[Map], Gim]) -> dict[str, Model]:
+    def models(self, seen: ScoredRows, gim_of: Callable[[Map], Gim]) -> dict[str, Model]:
         """The model of each map or series that has any of these rows in its span."""
         models: dict[str, Model] = {}
         for each, rows in self._answering(seen.rows.time):
@@ -444,7 +444,7 @@ class SiteSums:
     def __init__(self) -> None:
         self._of: defaultdict[str, _Products] = defaultdict(dict)
 
-    def add(self, seen: Observations, sites: Sequence[str], models: Mapping[str, Model]) -> None:
+    def add(self, seen: ScoredRows, sites: Sequence[str], models: Mapping[str, Model]) -> None:
         """Add one file's rows. `sites` has the site of each arc."""
         labels, of_arc = np.unique(sites, return_inverse=True)
         site_of_row = of_arc[seen.arc]

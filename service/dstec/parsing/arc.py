@@ -196,7 +196,7 @@ class ArcRows:
             runs = [(each, len(list(run))) for each, run in groupby(self.references()[:count])]
         return [(each.elevation, each.azimuth, each.ipp_lat, each.ipp_lon, n) for each, n in runs]
 
-    def _note(self, found: checks.Findings) -> None:
+    def _note(self, found: checks.ArcChecks) -> None:
         """Take the results of the checks."""
         at_reference, self.row_flags, self.gaps = found
         if not self._one_reference:

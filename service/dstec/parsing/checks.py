@@ -29,7 +29,7 @@ INNER_GAP_S = 15.0  # Sampling alternates 3 s and 7 s, and one lost sample makes
 Flags = dict[int, tuple[str, ...]]  # By row index. A row with no flag has no entry.
 
 
-class Findings(NamedTuple):
+class ArcChecks(NamedTuple):
     """What the checks found in one arc."""
 
     at_reference: int | None  # The index of the row at Max_Epoch, if the arc has one.
@@ -39,7 +39,7 @@ class Findings(NamedTuple):
 
 def check_arcs(
     rows: Floats, references: Floats, counts: Sequence[int], reference_epochs: Sequence[int]
-) -> list[Findings]:
+) -> list[ArcChecks]:
     """Find each arc's reference row, row flags and gaps.
 
     `rows` has one arc after another, each in time order, and `references` their four angles.
@@ -56,7 +56,7 @@ def check_arcs(
     reference_epoch = np.repeat(np.array(reference_epochs, np.float64), counts)
     is_reference = epoch == reference_epoch
     at_reference = dict(each(is_reference))
-    findings = [Findings(at_reference.get(index), {}, []) for index in range(len(counts))]
+    findings = [ArcChecks(at_reference.get(index), {}, []) for index in range(len(counts))]
     usual = firsts + [found.at_reference or 0 for found in findings]
 
     implied, reference_stec = stec - dstec, stec[usual]

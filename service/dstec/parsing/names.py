@@ -3,7 +3,8 @@
 import re
 from calendar import isleap
 from collections.abc import Iterable, Mapping, Sequence
-from datetime import date, timedelta
+from datetime import date, datetime, timedelta
+from functools import cache
 from typing import NamedTuple
 
 from msgspec import Struct
@@ -75,6 +76,12 @@ class FileName(Struct, frozen=True, order=True, omit_defaults=True):
 
     def days_old(self, now: float) -> int:
         return (gpstime.utc(now).date() - self.day).days
+
+
+@cache  # A count of the stream meets every day of its history, for every feed.
+def day_in_key(text: str) -> date:
+    """The date that a file's key, or an arc's id, spells as year and day of the year."""
+    return datetime.strptime(text, "%Y%j").date()
 
 
 def listed(names: Sequence[FileName]) -> str:

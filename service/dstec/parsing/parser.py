@@ -94,7 +94,7 @@ class ResumedText:
             )
 
 
-class Reading(NamedTuple):
+class ResumableParse(NamedTuple):
     """A version's content, and what saves work on the next version of the same file."""
 
     content: Content
@@ -119,8 +119,8 @@ def parse(file: str, chunks: Iterable[bytes], *, settled: bool = True) -> Conten
 
 
 def parse_in_steps(
-    file: str, data: bytes, *, settled: bool = True, previous: Reading | None = None
-) -> Steps[Reading]:
+    file: str, data: bytes, *, settled: bool = True, previous: ResumableParse | None = None
+) -> Steps[ResumableParse]:
     """As `parse`, but yield every few milliseconds so that the caller can let other work run.
 
     Bytes that `previous` also starts with are not inflated again. After those, a block of text
@@ -138,7 +138,7 @@ def parse_in_steps(
                 texts.add_point(len(parser.blocks), parser.unread_characters)
             yield
         content = yield from parser.finish(texts.unpacker, settled)
-    return Reading(
+    return ResumableParse(
         content, parser.preamble, parser.first_body_line, parser.blocks, [*texts.resume_points]
     )
 
@@ -170,7 +170,10 @@ class _TextParser:
     """Turns a file's text into its content, block by block. It raises ContentError."""
 
     def __init__(
-        self, name: FileName | None, previous: Reading | None = None, keep_blocks: bool = False
+        self,
+        name: FileName | None,
+        previous: ResumableParse | None = None,
+        keep_blocks: bool = False,
     ) -> None:
         self._name = name
         self._keep_blocks = keep_blocks
@@ -192,7 +195,7 @@ class _TextParser:
     def unread_characters(self) -> int:
         return len(self._text)
 
-    def take_start_of(self, previous: Reading, blocks: int) -> None:
+    def take_start_of(self, previous: ResumableParse, blocks: int) -> None:
         """Begin with the preamble and the first blocks of the previous version."""
         self.preamble, self._line = previous.preamble, previous.first_body_line
         self._begin_body()

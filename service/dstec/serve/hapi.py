@@ -19,7 +19,7 @@ from dstec.errors import DstecError
 from dstec.ionosphere.activity import STEP_S, ZONES
 from dstec.parsing.names import DERIVED, FileName
 from dstec.serve.inventory import Inventory, absent_days
-from dstec.serve.streaming import Answer, Reading, Streamer
+from dstec.serve.streaming import RequestScan, StreamedAnswer, Streamer
 from dstec.tables.column_table import ColumnTable
 from dstec.tables.columns import COLUMNS, DESCRIPTIONS, KINDS, Column, TableKind
 from dstec.tables.query import Query
@@ -227,15 +227,15 @@ class Hapi:
             raise RequestError(1409)
         if given.get("include", "header") != "header":
             raise RequestError(1410)
-        reading = Reading(self._inventory, dataset.kind, query)
+        scan = RequestScan(self._inventory, dataset.kind, query)
 
         def code() -> int:
-            return 1200 if reading.rows else 1201
+            return 1200 if scan.rows else 1201
 
         def opening() -> bytes:
             if form != "json" and "include" not in given:
                 return b""
-            missing = reading.missing()
+            missing = scan.missing()
             detail = f"but data is missing: {'; '.join(missing)}" if missing else ""
             described = self._described(dataset, columns) | {"x_missing": missing, "format": form}
             header = _pretty(_status_of(code(), detail) | described)
@@ -245,7 +245,7 @@ class Hapi:
 
         async def pieces() -> AsyncGenerator[bytes, None]:
             separator = b""
-            async with contextlib.aclosing(reading.in_time_order(columns)) as tables:
+            async with contextlib.aclosing(scan.in_time_order(columns)) as tables:
                 async for table in tables:
                     if dataset.zone:
                         table = table.take(table.texts["zone"].where(dataset.zone.__eq__))
@@ -253,8 +253,8 @@ class Hapi:
                         yield separator + _FORMATS[form].encode(table, columns)
                         separator = _FORMATS[form].separator
 
-        answer = Answer(
-            reading,
+        answer = StreamedAnswer(
+            scan,
             _FORMATS[form].content_type,
             opening,
             pieces(),

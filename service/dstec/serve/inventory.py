@@ -54,7 +54,7 @@ def log_warning(text: str) -> None:
     log.warning("file_warning", cause=text)
 
 
-class Listing(NamedTuple):
+class SourceContents(NamedTuple):
     """A source as it is now."""
 
     source: TableSource
@@ -86,20 +86,20 @@ class _StorageLister(NamedTuple):
     locations: Sequence[str]
     sites: SiteTable
 
-    async def list(self) -> Listing:
+    async def list(self) -> SourceContents:
         places = [each for location in self.locations for each in matches_of(location)]
         if len(places) > 1 or not is_dataset(places[0]):
             return _list_files(places, self.sites)
         dataset = Dataset(places[0])
         if not (signatures := dataset.signatures()):
             raise DstecError(f"{dataset.label}: there is no dataset there")
-        return Listing(dataset, dict(signatures), in_bucket=not dataset.local)
+        return SourceContents(dataset, dict(signatures), in_bucket=not dataset.local)
 
     async def close(self) -> None:
         pass
 
 
-def _list_files(places: Sequence[str], sites: SiteTable) -> Listing:
+def _list_files(places: Sequence[str], sites: SiteTable) -> SourceContents:
     """List files and folders. One misnamed file is told of, and does not stop the others."""
     named, unlisted = [], []
     for path in dstec_files(places):
@@ -111,7 +111,7 @@ def _list_files(places: Sequence[str], sites: SiteTable) -> Listing:
     if len({name.producer for name in days}) > 1:
         days = {name: paths for name, paths in days.items() if name.producer != DERIVED}
         unlisted.append("derived files are left out, as they repeat CAS's passes: serve them apart")
-    return Listing(
+    return SourceContents(
         Files([path for paths in days.values() for path in paths], sites, log_warning, None),
         {name: list(map(Signature.at, paths)) for name, paths in days.items()},
         unlisted,
@@ -126,10 +126,10 @@ class _StreamLister:
         self._sites = sites
         self._history: object = None
         self._statuses = Statuses(bus)
-        self._listing: Listing | None = None
+        self._listing: SourceContents | None = None
         self._stored: dict[FileName, object] = {}
 
-    async def list(self) -> Listing:
+    async def list(self) -> SourceContents:
         bus = self._bus
         if self._listing and not bus.connected:  # Say so before waiting for it.
             self._listing = None
@@ -148,7 +148,7 @@ class _StreamLister:
         if not self._listing or stored != self._stored:
             stream = Stream(bus, self._sites, info.simulated)
             signatures = {name: stored.get(name) for name in await stream.names()}
-            self._listing, self._stored = Listing(stream, signatures), stored
+            self._listing, self._stored = SourceContents(stream, signatures), stored
         return self._listing
 
     async def close(self) -> None:
@@ -187,7 +187,7 @@ class Inventory:
     """
 
     def __init__(self) -> None:
-        self.listing: Listing | None = None
+        self.listing: SourceContents | None = None
         self.listed_at = time.time()
         self._checks: dict[FileName, DayCheck] = {}
         self._kept_arcs: dict[FileName, _KeptArcs] = {}  # The last used is last.
@@ -210,7 +210,7 @@ class Inventory:
         """A sentence for each kind of data that the source is known to lack."""
         return self.describe(self.reasons(self.names)) if self.names else ["there is no data yet"]
 
-    def current(self) -> Listing:
+    def current(self) -> SourceContents:
         """The listing to answer from. Raises DstecError if it may be out of date."""
         if (problem := self.why_not_ready()) or not self.listing:
             raise DstecError(problem)
@@ -251,7 +251,7 @@ class Inventory:
             log.info("source_listed", files=len(self.names))
         self._failure, self._answered_at = cause, time.monotonic()
 
-    async def _check_ends(self, listing: Listing) -> None:
+    async def _check_ends(self, listing: SourceContents) -> None:
         """Check the days that may hold the first or the last record of each feed."""
         feeds = defaultdict[tuple[str, str], list[FileName]](list)
         for name in sorted(listing.signatures):
@@ -274,7 +274,7 @@ class Inventory:
         except DstecError as error:
             self._note_failure(str(error))
 
-    async def check(self, listing: Listing, name: FileName, retry: bool = False) -> None:
+    async def check(self, listing: SourceContents, name: FileName, retry: bool = False) -> None:
         """Read a day, unless that has been done since it changed. `retry` is for a refused one."""
         signature, known = listing.signatures[name], self._checks.get(name)
         if known and known.signature == signature and not (retry and known.missing == REFUSED):
@@ -292,7 +292,7 @@ class Inventory:
                 log.warning("day_unreadable", file=name.spelt(), cause=str(error))
         self._checks[name], self._answered_at = check, time.monotonic()
 
-    async def day_of_arcs(self, listing: Listing, name: FileName) -> Day:
+    async def day_of_arcs(self, listing: SourceContents, name: FileName) -> Day:
         """A day for activity, which needs the same arcs in one request after another."""
         if isinstance(listing.source, Stream):  # It stores what activity needs.
             return await listing.source.day(name)

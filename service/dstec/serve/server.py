@@ -16,7 +16,7 @@ from dstec.config import Settings
 from dstec.errors import DstecError
 from dstec.serve.hapi import Hapi, RequestError, error_response
 from dstec.serve.inventory import Inventory, lister_of
-from dstec.serve.streaming import Answer, BusyError, Limits, Reading, Streamer, on_loop
+from dstec.serve.streaming import BusyError, Limits, RequestScan, StreamedAnswer, Streamer, on_loop
 from dstec.tables.geojson import Area, FeatureEncoder, TrackScan
 from dstec.tables.query import Query
 from dstec.telemetry.probes import Probes, serve_http
@@ -150,16 +150,16 @@ async def _arcs(
         query = Query(*times, product or "best", satellite, beacon, given.getall("site", None))
     except ValueError as error:
         raise RequestError(1400, str(error)) from None
-    reading, encoder = Reading(inventory, "arc", query), FeatureEncoder()
+    scan, encoder = RequestScan(inventory, "arc", query), FeatureEncoder()
 
     async def pieces() -> AsyncGenerator[bytes, None]:
-        tables = reading.tables(make_scan=partial(TrackScan, area=area))
+        tables = scan.tables(make_scan=partial(TrackScan, area=area))
         async with contextlib.aclosing(tables):
             async for table in tables:
                 yield encoder.rows(table)
 
     def closing() -> bytes:
-        return encoder.closing(reading.missing())
+        return encoder.closing(scan.missing())
 
-    answer = Answer(reading, "application/geo+json", encoder.opening, pieces(), closing)
+    answer = StreamedAnswer(scan, "application/geo+json", encoder.opening, pieces(), closing)
     return await streamer.stream(request, answer)

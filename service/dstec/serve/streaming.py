@@ -56,7 +56,7 @@ class _SomeDays(NamedTuple):
         return await self.open_day(name)
 
 
-class Reading:
+class RequestScan:
     """One request's pass over the source. Call `check`, and then go through its tables."""
 
     def __init__(self, inventory: Inventory, kind: TableKind, query: Query) -> None:
@@ -195,10 +195,10 @@ class BusyError(Exception):
     """As many answers as the limit allows are under way."""
 
 
-class Answer(NamedTuple):
+class StreamedAnswer(NamedTuple):
     """The parts of a streamed answer. `opening` is called once the first pieces have been made."""
 
-    reading: Reading
+    scan: RequestScan
     content_type: str
     opening: Callable[[], bytes]
     pieces: AsyncGenerator[bytes, None]
@@ -223,7 +223,7 @@ class Streamer:
         for outcome in ("whole", "partial", "busy", "failed", "left"):
             self._ended.labels(outcome)
 
-    async def stream(self, request: web.Request, answer: Answer) -> web.StreamResponse:
+    async def stream(self, request: web.Request, answer: StreamedAnswer) -> web.StreamResponse:
         """Send an answer piece by piece.
 
         Raises BusyError or DstecError, but only while an error can still be the answer.
@@ -256,7 +256,7 @@ class Streamer:
                 "request_ended",
                 request=request.raw_path,
                 outcome=outcome,
-                rows=answer.reading.rows,
+                rows=answer.scan.rows,
                 took_s=round(time.monotonic() - began, 3),
                 cause=cause,
             )
@@ -281,7 +281,7 @@ class _Sender:
         self.wants_body = request.method != "HEAD"
         self.told_missing = self.ended = self.client_left = False
 
-    async def begin(self, answer: Answer, missing: list[str]) -> None:
+    async def begin(self, answer: StreamedAnswer, missing: list[str]) -> None:
         """Send the status and the headers."""
         response = self.response
         response.set_status(200, answer.reason())
@@ -325,24 +325,24 @@ class _Sender:
                 transport.get_extra_info("socket").setsockopt(*linger)
 
 
-async def _produce(answer: Answer, sender: _Sender) -> None:
+async def _produce(answer: StreamedAnswer, sender: _Sender) -> None:
     """Make and send an answer. It is ended only if it lacks no more than its headers said."""
-    reading, held = answer.reading, bytearray()
-    await reading.check()
+    scan, held = answer.scan, bytearray()
+    await scan.check()
     async with contextlib.aclosing(answer.pieces) as pieces:
         async for piece in pieces:
             held += piece
             if len(held) > _HELD_BYTES:
                 break
-        reading.refuse_if_all_gone()
-        told, opening = set(reading.reasons), answer.opening()
-        await on_loop(sender.loop, sender.begin(answer, reading.missing()))
+        scan.refuse_if_all_gone()
+        told, opening = set(scan.reasons), answer.opening()
+        await on_loop(sender.loop, sender.begin(answer, scan.missing()))
         if not sender.wants_body:
             return
         await on_loop(sender.loop, sender.send(opening + held))
         async for piece in pieces:
             await on_loop(sender.loop, sender.send(piece))
-    if reading.reasons.keys() - told:  # The next request will tell of it from the start.
-        raise DstecError(f"data went missing meanwhile: {'; '.join(reading.missing())}")
+    if scan.reasons.keys() - told:  # The next request will tell of it from the start.
+        raise DstecError(f"data went missing meanwhile: {'; '.join(scan.missing())}")
     await on_loop(sender.loop, sender.send(answer.closing()))
     await on_loop(sender.loop, sender.end())

@@ -22,7 +22,7 @@ from dstec.parsing.blocks import Floats
 from dstec.parsing.gpstime import SECOND, TAI_AHEAD_S
 from dstec.simulator.day import DAY_S, SimulatedDay
 
-Track = Callable[[Floats], Floats]  # Earth-fixed km, of GPS seconds since 1970.
+Trajectory = Callable[[Floats], Floats]  # Earth-fixed km, of GPS seconds since 1970.
 
 CLOCK_OFFSET_S = -4.3266316
 _SHIFTS = {"GR4B": -15, "WEUC": 18, "GAVC": 13}  # The real ones.
@@ -42,7 +42,11 @@ class SimulatedRinex:
     """
 
     def __init__(
-        self, satellite: str, day: date, passes: Iterable[tuple[str, Floats, Floats]], track: Track
+        self,
+        satellite: str,
+        day: date,
+        passes: Iterable[tuple[str, Floats, Floats]],
+        track: Trajectory,
     ) -> None:
         self._satellite = SATELLITES[satellite]
         self._midnight_s = gpstime.midnight(day) / SECOND
@@ -123,7 +127,9 @@ def _station_line(number: str, code: str) -> str:
     )
 
 
-def sp3_text(track: Track, day: date, days: int = 1, name: str = "L99", decimals: int = 6) -> str:
+def sp3_text(
+    track: Trajectory, day: date, days: int = 1, name: str = "L99", decimals: int = 6
+) -> str:
     """An orbit as CNES writes it, each minute of TAI, with an hour to spare at both ends."""
     tai_s = gpstime.midnight(day) / SECOND + np.arange(-3600.0, days * DAY_S + 3601, 60)
     times = [gpstime.to_gpst(each * SECOND) for each in tai_s.tolist()]

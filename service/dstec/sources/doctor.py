@@ -29,8 +29,8 @@ from dstec.sources.archive.web import (
     unrecognised_in,
 )
 from dstec.sources.findings import (
-    Findings,
-    Product,
+    DoctorReport,
+    ProductDays,
     Sample,
     Validators,
     cadence_of,
@@ -208,9 +208,9 @@ class Survey(Tree):
 
 async def examine(
     url: str, settings: RemoteSettings, clock: Callable[[], float] = time.time
-) -> Findings:
+) -> DoctorReport:
     """Judge an archive with at most MAX_REQUESTS requests."""
-    findings, samples = Findings(printable(label_of(url))), list[Sample]()
+    findings, samples = DoctorReport(printable(label_of(url))), list[Sample]()
     today = gpstime.utc(clock()).date()
     async with open_http(URL(url), settings) as http:
         survey = Survey(url, http, settings, today)
@@ -241,7 +241,7 @@ async def examine(
 
 
 async def _take_samples(
-    survey: Survey, findings: Findings, samples: list[Sample], now: float
+    survey: Survey, findings: DoctorReport, samples: list[Sample], now: float
 ) -> None:
     """Download the newest file that has rows, and the same satellite's file before it."""
     names = sorted(survey.files, key=lambda name: (name.product != "NRT", -name.day.toordinal()))
@@ -301,7 +301,7 @@ def _sample_of(name: FileName, url: URL, reply: Reply, now: float) -> Sample:
     return sample
 
 
-def _note_survey(findings: Findings, survey: Survey, today: date) -> None:
+def _note_survey(findings: DoctorReport, survey: Survey, today: date) -> None:
     """Fill in the findings on listings, products and satellites."""
     findings.listing = survey.kind
     findings.listing_problem = next(map(str, survey.unlisted.values()), None)
@@ -315,7 +315,7 @@ def _note_survey(findings: Findings, survey: Survey, today: date) -> None:
             names = [name for name in survey.files if name.product == product]
             recent = {name.satellite for name in names if (max(days) - name.day).days <= 7}
             lag_days, exact = (today - max(days)).days, product in survey.exact
-            findings.products[product] = Product(
+            findings.products[product] = ProductDays(
                 max(days), lag_days, sorted(recent), min(days), exact
             )
     products = findings.products.values()
@@ -332,7 +332,7 @@ def _note_survey(findings: Findings, survey: Survey, today: date) -> None:
     )
 
 
-def _note_samples(findings: Findings, samples: list[Sample], server_now: float) -> None:
+def _note_samples(findings: DoctorReport, samples: list[Sample], server_now: float) -> None:
     """Fill in the findings on the newest file and the rhythm."""
     findings.sample = newest = samples[0] if samples else None
     if newest and newest.records and newest.product == "NRT":
@@ -341,7 +341,7 @@ def _note_samples(findings: Findings, samples: list[Sample], server_now: float) 
         findings.rolling = seems_rolling(newest, before)
 
 
-def _problems(findings: Findings, survey: Survey) -> list[str]:
+def _problems(findings: DoctorReport, survey: Survey) -> list[str]:
     """Why the archive cannot be used."""
     if sample := findings.sample:
         why = sample.refusal or sample.first_rejection or sample.unfinished or "it has no rows"

@@ -37,7 +37,7 @@ from dstec.wording import printable
 log = structlog.get_logger()
 
 _REREAD_S = 0.2  # The shortest time between two reads of a file that is being written.
-Watcher = Callable[[str], AsyncGenerator[str, None]]
+FolderWatcher = Callable[[str], AsyncGenerator[str, None]]
 
 _CHECK_S = 2
 
@@ -104,7 +104,7 @@ async def by_inotify(root: str) -> AsyncGenerator[str, None]:
                 yield str(event.path)
 
 
-WATCHER: Watcher = by_inotify if sys.platform == "linux" else by_watchfiles
+WATCHER: FolderWatcher = by_inotify if sys.platform == "linux" else by_watchfiles
 
 
 class _Seen(Struct, frozen=True, gc=False):
@@ -141,7 +141,7 @@ class DropFolder:
         settings: DropSettings,
         take: Take,
         clock: Callable[[], float] = time.time,
-        watcher: Watcher = WATCHER,
+        watcher: FolderWatcher = WATCHER,
     ) -> None:
         self._settings = settings
         self._root = root_of(settings)
@@ -226,7 +226,7 @@ class DropFolder:
             self._scanned = {
                 path: each for path, each in self._scanned.items() if path in found.files
             }
-            self._unrecognised &= set(found.strangers)
+            self._unrecognised &= set(found.unrecognised)
             self._places = await asyncio.to_thread(set, map(printable, found.files))
             self.health.found_in(self.health.label, self._places)
         self._log_unrecognised(found)
@@ -234,7 +234,7 @@ class DropFolder:
 
     def _log_unrecognised(self, found: Scan) -> None:
         """Log, once each, the files whose names are not understood."""
-        new = sorted(set(found.strangers) - self._unrecognised)
+        new = sorted(set(found.unrecognised) - self._unrecognised)
         self._unrecognised.update(new)
         names = [Path(path).name for path in self._unrecognised]
         self.health.ignore(self._root, list(filter(looks_like_data, names)))

@@ -14,9 +14,8 @@ from msgspec import Struct
 from dstec.config import DAY, HOUR, MINUTE, AlertSettings, RemoteSettings
 from dstec.parsing.content import credible
 from dstec.parsing.names import NAME_FORM, PRODUCTS, FileName
+from dstec.state.checkpoint import Cadence
 from dstec.wording import counted, duration
-
-Cadence = Literal["daily", "growing", "unknown"]
 
 _NEXT_PIECE_S = 3 * HOUR  # A file that grows is written at least this often.
 _LONGEST_HOLE_S = 3 * HOUR
@@ -25,7 +24,7 @@ _SPARE_DAYS = {"NRT": 2, "FIN": 7}
 _LONG_RECORD_DAYS = 90  # With this much of one product, the other is not just yet to come.
 
 
-class Product(Struct):
+class ProductDays(Struct):
     """The days on which one product was seen."""
 
     newest_day: date
@@ -64,7 +63,7 @@ class Sample(Struct):
     first_rejection: str | None = None
 
 
-class Findings(Struct):
+class DoctorReport(Struct):
     """The whole report on one archive."""
 
     url: str
@@ -77,7 +76,7 @@ class Findings(Struct):
     clock_skew_s: float | None = None  # The server's clock, less this machine's.
     cache_age_s: int | None = None  # The oldest answer that a cache gave. None if none was met.
     newest_day: date | None = None
-    products: dict[str, Product] = {}
+    products: dict[str, ProductDays] = {}
     satellites: list[str] = []
     cadence: Cadence = "unknown"
     cadence_reason: str = "no NRT file was read"
@@ -148,7 +147,7 @@ class _Setting(NamedTuple):
     why: str = ""
 
 
-def warnings_of(findings: Findings, given: RemoteSettings) -> Iterator[str]:
+def warnings_of(findings: DoctorReport, given: RemoteSettings) -> Iterator[str]:
     """What a user should know of an archive that can be used."""
     if abs(findings.clock_skew_s or 0) > MINUTE:
         yield (
@@ -171,7 +170,7 @@ def warnings_of(findings: Findings, given: RemoteSettings) -> Iterator[str]:
         yield "The file is marked as simulated, and a stream of real data refuses such files."
 
 
-def recommended_settings(findings: Findings, given: RemoteSettings, has_login: bool) -> str:
+def recommended_settings(findings: DoctorReport, given: RemoteSettings, has_login: bool) -> str:
     """The settings to use, as TOML. Empty if none would make the archive usable."""
     if not (findings.usable or findings.redirect_hosts):
         return ""
@@ -184,7 +183,7 @@ def recommended_settings(findings: Findings, given: RemoteSettings, has_login: b
     return "\n".join(lines[1:]) + "\n"
 
 
-def _settings(findings: Findings, given: RemoteSettings, has_login: bool) -> Iterator[_Setting]:
+def _settings(findings: DoctorReport, given: RemoteSettings, has_login: bool) -> Iterator[_Setting]:
     """Each setting that should differ from its default, in the order of the sections."""
     login = "Add the user and password, or give the whole address in DSTEC_REMOTE_URL."
     yield _Setting("remote.url", [findings.url], login * has_login)
@@ -215,7 +214,7 @@ def _settings(findings: Findings, given: RemoteSettings, has_login: bool) -> Ite
             yield _Setting("alerts.live_window", f"{days}d", "Files this late are still live data.")
 
 
-def _of_days(findings: Findings) -> Iterator[_Setting]:
+def _of_days(findings: DoctorReport) -> Iterator[_Setting]:
     """Windows that reach back to each product's newest day, and the products to follow."""
     usual = RemoteSettings()
     for name, product in findings.products.items():

@@ -41,7 +41,7 @@ class Scan(Struct):
     """What a scan found, by path."""
 
     files: dict[str, tuple[FileName, Signature]] = {}
-    strangers: list[str] = []  # Files with no product's name.
+    unrecognised: list[str] = []  # Files with no product's name.
     errors: dict[str, str] = {}
 
     def oldest_first(self) -> list[str]:
@@ -77,7 +77,7 @@ def scan(paths: list[str], missing_ok: bool = False) -> Scan:
                 if name := parse_name(path.rpartition(os.sep)[2]):
                     found.files[path] = (name, Signature.of(status))
                 else:
-                    found.strangers.append(path)
+                    found.unrecognised.append(path)
         except OSError as error:
             if not (may_vanish and isinstance(error, FileNotFoundError)):
                 found.errors[path] = error.strerror or str(error)

@@ -19,7 +19,7 @@ _MAX_SILENCES = 200
 _MAX_WHY = 300
 
 
-class Entry(Struct):
+class AlertEntry(Struct):
     """An alert that is firing, or one that has expired or ended and must not fire again."""
 
     alert: Alert
@@ -62,7 +62,7 @@ class SeenHole(Struct, frozen=True, array_like=True):
 class AlertState(State, tag="alerts"):
     """All that one round of the rules hands on to the next, on any replica."""
 
-    entries: list[Entry] = []
+    entries: list[AlertEntry] = []
     resolved: list[Alert] = []  # The last few, for the page.
     ended: list[EndedAlert] = []
     expected_since: dict[str, float] = {}  # By satellite.

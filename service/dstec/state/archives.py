@@ -17,7 +17,7 @@ from dstec.state.runners import Unfetched
 
 ALL_PROGRESS = "dstec.state.archive.*"
 
-Feed = tuple[str, str]  # Product and satellite.
+FeedId = tuple[str, str]  # Product and satellite.
 
 
 def progress_subject(label: str, selection: Iterable[str]) -> str:
@@ -63,11 +63,11 @@ class Progress(State, tag="archive"):
     def is_left(self, name: FileName) -> bool:
         return name.satellite in self.left.get(name.day, {}).get(name.product, ())
 
-    def left_on(self, day: date) -> set[Feed]:
+    def left_on(self, day: date) -> set[FeedId]:
         products = self.left.get(day, {})
         return {(product, satellite) for product in products for satellite in products[product]}
 
-    def set_left(self, day: date, feeds: Iterable[Feed]) -> None:
+    def set_left(self, day: date, feeds: Iterable[FeedId]) -> None:
         """Replace the files of a day that are left. One that was dismissed stays so."""
         before = self.left.pop(day, {})
         for product, satellite in feeds:

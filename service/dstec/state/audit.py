@@ -12,13 +12,12 @@ bytes have gone bad, though it cannot deliver it. So the daemon also reads every
 """
 
 import asyncio
-import functools
 import heapq
 import math
 import time
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable
-from datetime import date, datetime
+from datetime import date
 from typing import NamedTuple
 
 import msgspec
@@ -31,8 +30,8 @@ from dstec.bus.stream import stream_info
 from dstec.bus.subjects import STREAM
 from dstec.errors import DstecError
 from dstec.messages import Published
-from dstec.parsing.names import FileName
-from dstec.state.archives import Feed
+from dstec.parsing.names import FileName, day_in_key
+from dstec.state.archives import FeedId
 from dstec.state.checkpoint import UNACCOUNTED, ArcMessageKey, FileStatus
 from dstec.state.format import State
 from dstec.state.repair import verify_stream_tail
@@ -97,7 +96,7 @@ class Unexpired(NamedTuple):
     records: int
 
 
-class Findings(NamedTuple):
+class CountCheck(NamedTuple):
     """What the counts say, before any file is read."""
 
     unexpired: dict[FileName, Unexpired]
@@ -108,8 +107,8 @@ class Findings(NamedTuple):
 
 
 async def count_messages(
-    bus: Bus, statuses: Iterable[tuple[int, FileStatus]], only: Feed | None = None
-) -> Findings:
+    bus: Bus, statuses: Iterable[tuple[int, FileStatus]], only: FeedId | None = None
+) -> CountCheck:
     """Compare the broker's counts with what has been published, for one feed or for all.
 
     `statuses` are those in the stream, each with its sequence.
@@ -118,14 +117,16 @@ async def count_messages(
     # The index is read first, so that no sound checkpoint is older than it says.
     reached = (await read_state(bus, INDEX, CheckpointIndex))[1].reached
     subjects, producer = await _subjects(bus), (await stream_info(bus)).producer
-    horizon, findings = await horizon_of(bus), Findings({}, set(), {})
-    names: dict[Feed, set[FileName]] = defaultdict(set)
+    horizon, counts = await horizon_of(bus), CountCheck({}, set(), {})
+    names: dict[FeedId, set[FileName]] = defaultdict(set)
     for name in rows:
         names[name.product, name.satellite].add(name)
     for subject in subjects | reached.keys():
         match subject.split(".")[1:]:
             case ["state", "checkpoint" | "status", product, satellite, day]:
-                names[product, satellite].add(FileName(_day(day), product, satellite, producer))
+                names[product, satellite].add(
+                    FileName(day_in_key(day), product, satellite, producer)
+                )
             case [kind, product, satellite, *_] if kind in (*ARC_KINDS, "file"):
                 names.setdefault((product, satellite), set())
     for feed in [only] if only else sorted(names):
@@ -139,19 +140,19 @@ async def count_messages(
             else:
                 states[name] = await file_state(bus, name)
                 if states[name].sequence < due:
-                    findings.unaccounted.add(name)
-        await _FeedCount(bus, feed, producer, findings).check(states, expired, horizon)
-    return findings
+                    counts.unaccounted.add(name)
+        await _FeedCount(bus, feed, producer, counts).check(states, expired, horizon)
+    return counts
 
 
 class _FeedCount:
-    """Checks the counts of one feed, and adds to `findings`."""
+    """Checks the counts of one feed, and adds to `counts`."""
 
-    def __init__(self, bus: Bus, feed: Feed, producer: str, findings: Findings) -> None:
+    def __init__(self, bus: Bus, feed: FeedId, producer: str, counts: CountCheck) -> None:
         self._bus = bus
         self._producer = producer
         self._feed = feed
-        self._findings = findings
+        self._counts = counts
         self._data_subject = "dstec.*.{}.{}.*".format(*feed)  # Records, arcs and retractions.
         self._file_subject = "dstec.file.{}.{}".format(*feed)
         self._published = Counter[int]()  # By the sequence of the message that tells of them.
@@ -166,8 +167,8 @@ class _FeedCount:
 
         `expired` has the status sequences of the feed's other files.
         """
-        findings = self._findings
-        findings.unaccounted.update(name for name, each in states.items() if each.is_damaged)
+        counts = self._counts
+        counts.unaccounted.update(name for name, each in states.items() if each.is_damaged)
         unexpired = {
             name: each
             for name, each in states.items()
@@ -181,7 +182,7 @@ class _FeedCount:
         for after, through, _ in stretches:
             await self._note_files_in(after, through)
         for name, state in unexpired.items():
-            findings.unexpired[name] = Unexpired(state.sequence, state.status.records)
+            counts.unexpired[name] = Unexpired(state.sequence, state.status.records)
             arcs = state.checkpoint.arcs.values()
             own = [
                 each for each in stretches if each[0] < state.sequence and starts[name] <= each[1]
@@ -189,12 +190,12 @@ class _FeedCount:
             # A whole version may be lost along with the file message that tells of it.
             untold = max(0, sum(arc.count for arc in arcs) - self._records[name])
             if own or untold or any(arc.digest == UNACCOUNTED for arc in arcs):
-                findings.doubts[name] = (own, untold)
+                counts.doubts[name] = (own, untold)
         for name, sequence in self._last_seen.items():
             known = states[name].sequence if name in states else expired.get(name, 0)
             # The checkpoint is fetched again, since a writer may have moved it on.
             if sequence > known and sequence > (await file_state(self._bus, name)).sequence:
-                findings.unaccounted.add(name)
+                counts.unaccounted.add(name)
 
     async def _read_published(self, after: int, states: dict[FileName, FileState]) -> None:
         """Add up the file messages, and what the checkpoints have yet to report in one."""
@@ -247,7 +248,7 @@ class _FeedCount:
             if stored.subject.split(".")[1] in ARC_KINDS:
                 last[decode(stored.payload).arc.split("_")[2]] = stored.sequence
         for day, sequence in last.items():
-            name = FileName(_day(day), *self._feed, self._producer)
+            name = FileName(day_in_key(day), *self._feed, self._producer)
             self._last_seen[name] = max(sequence, self._last_seen.get(name, 0))
 
 
@@ -267,20 +268,20 @@ class Auditor:
         With `read_all`, no count is trusted. By default that is so for a small stream.
         """
         await self._statuses.catch_up()
-        findings = await count_messages(self._bus, list(self._statuses.rows.values()))
-        self._unexpired = unexpired = findings.unexpired
+        counts = await count_messages(self._bus, list(self._statuses.rows.values()))
+        self._unexpired = unexpired = counts.unexpired
         if read_all is None:
             read_all = sum(it.records for it in unexpired.values()) < _SMALL_STREAM_RECORDS
         told = (await read_state(self._bus, LOSSES, Losses))[1].files
         earlier, verdicts = self._verdicts, dict[FileName, tuple[object, bool]]()
         for name, state in unexpired.items():
             was_lost = name in earlier and earlier[name][1]
-            if read_all or was_lost or name in told or name in findings.doubts:
-                evidence = state.sequence, findings.doubts.get(name), name in told
+            if read_all or was_lost or name in told or name in counts.doubts:
+                evidence = state.sequence, counts.doubts.get(name), name in told
                 known = not read_all and name in earlier and earlier[name][0] == evidence
                 verdicts[name] = evidence, was_lost if known else await self._is_lost(name)
         self._verdicts = verdicts
-        self.lost = sorted(findings.unaccounted | {k for k, v in verdicts.items() if v[1]})
+        self.lost = sorted(counts.unaccounted | {k for k, v in verdicts.items() if v[1]})
         return self.lost
 
     async def watch(self, interval_s: float) -> None:
@@ -351,11 +352,6 @@ def _rest_s(began: float) -> float:
 def _first_current_sequence(state: FileState) -> int:
     status = state.checkpoint.status
     return status.lifetime.first_sequence if status.lifetime else status.first_sequence
-
-
-@functools.cache  # Each count meets every day of the history, for every feed.
-def _day(text: str) -> date:
-    return datetime.strptime(text, "%Y%j").date()
 
 
 async def _subjects(bus: Bus) -> set[str]:

@@ -1,5 +1,7 @@
 """What the stream remembers of each file: its checkpoint, and the status that is part of it."""
 
+from typing import Literal
+
 from msgspec import Struct, field
 
 from dstec.messages import Published
@@ -8,6 +10,9 @@ from dstec.state.format import DERIVED_FORMAT, State
 
 UNACCOUNTED = "?"  # It matches no rows, so the arc comes again as its next revision.
 DELIVERIES_KEPT = 12
+
+# Whether a feed's file comes whole, once a day, or in pieces.
+Cadence = Literal["daily", "growing", "unknown"]
 
 _DAY_OVER_S = 1.5 * 3600  # A whole day can end this early, with its satellite over an ocean.
 
@@ -99,7 +104,7 @@ class FileStatus(State, tag="status"):
     unfinished_since: float | None = None
     refused_since: float | None = None
     problem: str | None = None
-    sightings: list[SiteStats] = []
+    sightings: list[SiteStats] = []  # One for each site that it has seen.
     disturbances: list[Disturbance] = []
     offers: list[Offer] = []
     shrinkage: Shrinkage | None = None

@@ -7,7 +7,6 @@ only be the last in the stream, since no writer adds to the stream before this c
 
 import contextlib
 import time
-from datetime import datetime
 
 import msgspec
 import structlog
@@ -20,9 +19,9 @@ from dstec.bus.reader import Reader
 from dstec.bus.stream import check_readable, check_server, stream_info
 from dstec.messages import Activity, Alert
 from dstec.parsing.arc import arc_prefix
-from dstec.parsing.names import FileName
+from dstec.parsing.names import FileName, day_in_key
 from dstec.state.activity import ActivityState, DayReadings
-from dstec.state.alerts import AlertState, Entry
+from dstec.state.alerts import AlertEntry, AlertState
 from dstec.state.checkpoint import UNACCOUNTED, ArcMessageKey, ArcState, Checkpoint, FileStatus
 from dstec.state.format import State, load_state
 from dstec.state.subjects import (
@@ -110,7 +109,7 @@ async def _mend(bus: Bus, last: Stored) -> str | None:
     if kind in ARC_KINDS:
         product, satellite, day, _ = msgspec.json.decode(last.payload)["arc"].split("_", 3)
         producer = (await stream_info(bus)).producer
-        name = FileName(datetime.strptime(day, "%Y%j").date(), product, satellite, producer)
+        name = FileName(day_in_key(day), product, satellite, producer)
     elif kind == "file":
         name = msgspec.json.decode(last.payload, type=FileName)
     elif last.subject.startswith("dstec.state.status."):
@@ -198,7 +197,7 @@ def _adopt(state: AlertState, alert: Alert) -> None:
     if alert.state == "firing":
         # Gaps are matched by their feed, with which their key begins, since a gap can move.
         feed = ".".join(alert.key.split("_")[:2]) if alert.kind == "data_gap" else None
-        state.entries.append(Entry(alert, "The trouble has ended.", feed))
+        state.entries.append(AlertEntry(alert, "The trouble has ended.", feed))
         return
     state.resolved.append(alert)
     for entry in list(state.entries):

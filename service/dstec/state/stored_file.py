@@ -25,7 +25,7 @@ from dstec.state.checkpoint import UNACCOUNTED, ArcMessageKey, ArcState, Checkpo
 from dstec.state.format import load_state
 from dstec.state.subjects import ARC_KINDS, checkpoint_subject, status_subject
 
-Condition = Literal["whole", "expired", "lost"]
+Completeness = Literal["whole", "expired", "lost"]
 
 _EXPIRY_SLACK_S = 2  # The broker expires messages by whole seconds.
 _ARC_ID_WITHIN = 100  # Bytes from the start of a payload.
@@ -112,7 +112,7 @@ async def file_state(bus: Bus, name: FileName) -> FileState:
 class StoredFile(Struct, frozen=True):
     """What a read of one file has found."""
 
-    condition: Condition
+    condition: Completeness
     missing: frozenset[str]  # The labels of the arcs that lack a message.
     found: Counter[ArcMessageKey]
     position: int  # The stream is read up to here.
@@ -160,7 +160,7 @@ async def read_file(
     return StoredFile(condition, missing, found, through)
 
 
-async def cause_of_shortfall(bus: Bus, state: FileState) -> Condition:
+async def cause_of_shortfall(bus: Bus, state: FileState) -> Completeness:
     """Why the stream lacks some of a file, given that it does."""
     if state.is_damaged:
         return "lost"

@@ -18,7 +18,7 @@ from dstec.alerts.rules import RULES
 from dstec.alerts.rules.feeds import EVERY_SATELLITE
 from dstec.alerts.rules.files import missing_files
 from dstec.alerts.rules.sources import source_key
-from dstec.bus.connection import Bus, Cause, cause_of
+from dstec.bus.connection import Bus, OutageCode, outage_code_of
 from dstec.bus.stream import StreamInfo
 from dstec.bus.subjects import token
 from dstec.config import DAY, NEWS_KINDS
@@ -34,7 +34,7 @@ Tone = Literal["good", "info", "warn", "bad"]
 FeedState = Literal["live", "late", "history"]
 
 # The codes that can fail /readyz, which are the labels of the metric dstec_problem.
-UNREADY_CODES = ("disconnected", "stream_unavailable", *get_args(Cause), "commit_failing")
+UNREADY_CODES = ("disconnected", "stream_unavailable", *get_args(OutageCode), "commit_failing")
 
 
 class Headline(StrEnum):
@@ -181,13 +181,15 @@ def broker_problems(
         cause = f"the broker is not answering: {cause}"
         return [problem("disconnected", Headline.BROKER_DOWN, cause, cure)]
     found = []
-    by_code = {cause_of(error): error for error in (stream_failure, *commit_failures) if error}
+    by_code = {
+        outage_code_of(error): error for error in (stream_failure, *commit_failures) if error
+    }
     for code, error in by_code.items():
         if code:
             blocked = code == "file_blocked"
             headline = Headline.FILE_BLOCKED if blocked else Headline.CANNOT_PUBLISH
             found.append(problem(code, headline, str(error), _UNBLOCK if blocked else _RESUMES))
-    if stream_failure and not cause_of(stream_failure):
+    if stream_failure and not outage_code_of(stream_failure):
         cause = f"the stream is not available ({stream_failure})"
         cure = (
             "If this lasts, check that JetStream is on, and that most servers of a cluster can "
@@ -225,7 +227,7 @@ STUCK = Problem(
 
 
 def clock_problems(clock: ClockWatch) -> Iterator[Problem]:
-    """A clock that disagrees with the broker's is an info, since data still flows."""
+    """The problem of a clock that disagrees with the broker's. It is an info, as data flows."""
     if clock.warning:
         yield Problem("clock_skew", "info", "clock", clock.warning, SKEW_CURE, Headline.LIVE)
 
@@ -234,7 +236,7 @@ def clock_problems(clock: ClockWatch) -> Iterator[Problem]:
 
 
 def stream_problems(stream: StreamInfo) -> Iterator[Problem]:
-    """A broker that still compresses is an info: data is at risk, but none is missing."""
+    """The problem of a broker that still compresses. It is an info, as no data is missing."""
     if stream.restart_advice:
         cure = "Do that once no replica of release 1.1.0 is left."
         yield Problem(
@@ -322,7 +324,7 @@ def _stopped_daemon(context: RuleContext, alerts: Sequence[Alert]) -> Iterator[P
 
 
 def _catching_up(context: RuleContext) -> Iterator[Problem]:
-    """A stop that was a fault stays one until the sources have been read again."""
+    """The problem that a daemon has yet to read its sources again, after a long stop."""
     since = context.behind_since
     if since and context.now - since >= context.settings.down_after:
         cause = f"The daemon is still fetching what came after it stopped at {moment(since)}."

@@ -17,6 +17,7 @@ from dstec.bus.stream import StreamInfo
 from dstec.ionosphere.activity import STORM_ZONE
 from dstec.messages import Activity, Alert
 from dstec.parsing.gpstime import utc
+from dstec.state.checkpoint import Cadence
 from dstec.state.runners import SourceState
 from dstec.status.problems import (
     FeedState,
@@ -51,7 +52,7 @@ _STATES: dict[Headline, StreamState] = {
 class Expectation(Struct, frozen=True):
     """When a live NRT feed should deliver, and the thresholds that it is held to."""
 
-    cadence: Literal["daily", "growing", "unknown"]
+    cadence: Cadence
     every_s: float | None  # The usual time between deliveries.
     lag_s: float  # The usual age of a delivery's newest record.
     next_due: datetime | None

@@ -60,7 +60,7 @@ class Texts(NamedTuple):
 
 
 class ColumnTable(NamedTuple):
-    """Times are microseconds since 1970 on their own clock, and a null number is NaN."""
+    """A table, by column. Times are microseconds since 1970 on their own clock. Null is NaN."""
 
     numbers: dict[str, NDArray[Any]]
     texts: dict[str, Texts]

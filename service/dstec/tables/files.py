@@ -59,7 +59,7 @@ def _may_hold_data(path: Path) -> bool:
         from dstec.sources.folder import scan
 
         listing = scan([str(path)])
-        misnamed = (each for each in listing.strangers if _is_misnamed(Path(each)))
+        misnamed = (each for each in listing.unrecognised if _is_misnamed(Path(each)))
         return bool(listing.files or listing.errors or any(misnamed))
     return not is_temporary(path.name) and bool(parse_name(path.name) or _is_misnamed(path))
 
@@ -81,7 +81,7 @@ def dstec_files(paths: Iterable[str | os.PathLike[str]]) -> list[str]:
         for place, cause in listing.errors.items():
             raise DstecError(f"{printable(place)}: {cause}")
         # Whoever loads a misnamed file refuses it, so that its day is not silently left out.
-        found += sorted(each for each in listing.strangers if _is_misnamed(Path(each)))
+        found += sorted(each for each in listing.unrecognised if _is_misnamed(Path(each)))
         if not listing.files:
             raise DstecError(f"{printable(path)}: it holds no file named like {NAME_FORM}")
         found += sorted(listing.files, key=lambda file: (listing.files[file][0], file))

@@ -131,10 +131,10 @@ class Stream:
 
         async def find_names() -> list[FileName]:
             known = {status.name for status in await statuses.refresh()}
-            findings = await count_messages(self.bus, statuses.rows.values())
-            for name in findings.unaccounted:
+            check = await count_messages(self.bus, statuses.rows.values())
+            for name in check.unaccounted:
                 self._unaccounted[name] = (await file_state(self.bus, name)).sequence
-            return sorted(known | findings.unaccounted)
+            return sorted(known | check.unaccounted)
 
         return await outlasting_election(find_names)
 

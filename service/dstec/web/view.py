@@ -213,9 +213,9 @@ def overview_of(daemon: Replica, shown: TimeRange, now: float) -> dict[str, obje
         "sites": [
             {
                 "name": site.label,
-                "lat": site.sighting.lat,
-                "lon": site.sighting.lon,
-                "last_seen": site.sighting.last_seen,
+                "lat": site.latest.lat,
+                "lon": site.latest.lon,
+                "last_seen": site.latest.last_seen,
                 "silent": site.key in silent,
             }
             for site in daemon.alerts.index.sites

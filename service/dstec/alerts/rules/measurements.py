@@ -25,7 +25,7 @@ def beacon_silent(context: RuleContext) -> Iterator[Condition]:
     settings, index = context.settings, context.index
     firing = {each.key: each for each in context.state.firing() if each.kind == "beacon_silent"}
     for site in index.sites:
-        last_seen = site.sighting.last_seen
+        last_seen = site.latest.last_seen
         alert = firing.get(site.key) if firing else None
         overdue = site.established and site.unseen_s >= settings.beacon_silent_after
         if overdue or (alert and last_seen <= alert.start.timestamp() + 1):

@@ -29,7 +29,7 @@ from dstec.messages import Arc, Score, decode
 from dstec.parsing.names import FileName
 from dstec.state.checkpoint import FileStatus
 from dstec.state.scores import ScoreState
-from dstec.state.stored_file import Condition, file_state, read_file
+from dstec.state.stored_file import Completeness, file_state, read_file
 from dstec.state.subjects import score_state_subject
 from dstec.state.tables import Commit, StateTable, Statuses
 
@@ -53,7 +53,7 @@ class _DayTallies(Struct):
 
     fingerprint: str
     tallies: dict[FileName, tuple[int, Tallies]] = {}
-    conditions: dict[FileName, Condition] = {}
+    conditions: dict[FileName, Completeness] = {}
 
 
 class Scorer:
@@ -137,7 +137,7 @@ class Scorer:
 
     async def _tallies(
         self, day: MapDay, comparison: MapComparison, files: _Files, gim_of: Callable[[Map], Gim]
-    ) -> tuple[Tallies, set[Condition]]:
+    ) -> tuple[Tallies, set[Completeness]]:
         """Add up the files' tallies, and give their conditions. Only changed files are read."""
         fingerprint = day.fingerprint + comparison.maps[-1].digest
         work = self._work.pop(day.day, None)
@@ -155,7 +155,7 @@ class Scorer:
             total.merge(work.tallies[status.name][1])
         return total, {work.conditions[status.name] for _, status in files}
 
-    async def _read_arcs(self, name: FileName, through: int) -> tuple[list[Arc], Condition]:
+    async def _read_arcs(self, name: FileName, through: int) -> tuple[list[Arc], Completeness]:
         """A file's arcs as of the status at `through`, so never half of a version."""
         fold, state = Fold(), await file_state(self._bus, name)
 

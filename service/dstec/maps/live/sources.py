@@ -122,7 +122,7 @@ class MapFolder:
     def _signatures(self) -> tuple[dict[str, Signature], dict[str, str]]:
         """Each file's signature, and the cause for each unreadable path. This blocks."""
         listing, found = scan([str(self.path)], missing_ok=self._may_be_missing), {}
-        for path in listing.strangers:  # To a scan for dSTEC files, that is every other file.
+        for path in listing.unrecognised:  # To a scan for dSTEC files, that is every other file.
             report_progress()
             if signature := Signature.at(path):  # Otherwise it has just gone.
                 found[path] = signature

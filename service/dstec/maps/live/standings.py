@@ -14,7 +14,7 @@ from dstec.state.scores import ScoreState
 _CURRENT_DAYS = 7
 _DAYS_SHOWN = 30
 
-History = Mapping[str, Mapping[date, DayScore]]  # The fitted days of each series.
+ScoresBySeries = Mapping[str, Mapping[date, DayScore]]  # The fitted days of each series.
 
 
 class Standing(Struct, frozen=True):
@@ -41,7 +41,7 @@ def comparable(states: Iterable[ScoreState]) -> list[Score]:
     return [score for groups in days.values() for score in max(reversed(groups.values()), key=len)]
 
 
-def history_of(scores: Iterable[Score]) -> History:
+def history_of(scores: Iterable[Score]) -> ScoresBySeries:
     """Each series' scores by day. Several maps of one day are pooled."""
     parts: dict[str, dict[date, list[DayScore]]] = defaultdict(lambda: defaultdict(list))
     for score in scores:
@@ -58,7 +58,7 @@ def history_of(scores: Iterable[Score]) -> History:
     }
 
 
-def on_shared_days(history: History) -> dict[str, list[DayScore]]:
+def on_shared_days(history: ScoresBySeries) -> dict[str, list[DayScore]]:
     """Each series' scores on the days that all have, since days differ far more than maps.
 
     If there is no such day, the series with the fewest days drop out until there is one.

@@ -18,9 +18,9 @@ import structlog
 from dstec.parsing.names import FileName
 from dstec.retry import Retry
 from dstec.sources.archive.schedule import RECENT_DAYS, Need, Schedule, day_at
-from dstec.sources.archive.sides import Download, Entry, Holdings, Remote
+from dstec.sources.archive.sides import Download, Holdings, ListedFile, Remote
 from dstec.sources.source import NotTakenError, SourceTracker, Take, Version, digest_of, is_urgent
-from dstec.state.archives import Feed, Progress, Seen
+from dstec.state.archives import FeedId, Progress, Seen
 
 log = structlog.get_logger()
 
@@ -33,7 +33,7 @@ _LISTED_BUT_ABSENT = "a file is listed, but the server does not have it (HTTP 40
 # "once" is `run --once`, and "compare" is `backfill --dry-run`.
 Mode = Literal["daemon", "once", "backfill", "compare"]
 Lane = Literal["urgent", "window", "recent", "old"]
-Job = Callable[[], Awaitable[None]]
+LookJob = Callable[[], Awaitable[None]]
 
 # The lanes of each worker, in order. Three keep to urgent files, and each other is first for one.
 _WORKERS: list[list[Lane]] = [
@@ -50,7 +50,7 @@ class Workers:
     """A few tasks that run queued jobs. The lanes keep a backlog from holding up live data."""
 
     def __init__(self) -> None:
-        self._lanes = defaultdict[Lane, deque[Job]](deque)
+        self._lanes = defaultdict[Lane, deque[LookJob]](deque)
         self._queued = asyncio.Event()
         self._unfinished = 0
         self.idle = asyncio.Event()
@@ -63,7 +63,7 @@ class Workers:
             for task in tasks:
                 task.cancel()
 
-    def add(self, lane: Lane, job: Job, first: bool = False) -> None:
+    def add(self, lane: Lane, job: LookJob, first: bool = False) -> None:
         (self._lanes[lane].appendleft if first else self._lanes[lane].append)(job)
         self._unfinished += 1
         self.idle.clear()
@@ -80,17 +80,17 @@ class Workers:
             await self._queued.wait()
 
 
-class _Day:
+class _DayInHand:
     """A day that is in the window, in hand or failing. No other takes any memory here."""
 
     def __init__(self, day: date) -> None:
         self.day = day
-        self.entries: list[Entry] = []
+        self.entries: list[ListedFile] = []
         self.listed_at = -math.inf  # By the loop's time.
         self.seen: dict[str, Seen] = {}
         self.recalled: dict[str, Seen] | None = None
         self.was_listed = False
-        self.left: set[Feed] | None = None  # What this look leaves, until that is stored.
+        self.left: set[FeedId] | None = None  # What this look leaves, until that is stored.
         self.in_hand: set[str] = set()  # The folder and the places whose jobs are not done.
         self.first_look: set[str] = set()  # Those of them that must end for the day to be read.
         self.retries: dict[str, tuple[Retry, float]] = {}  # By path, with the loop's time for it.
@@ -117,11 +117,13 @@ class Looks:
         self._health = health
         self._clock = clock
         self._on_end = on_end
-        self._days: dict[date, _Day] = {}
+        self._days: dict[date, _DayInHand] = {}
         self._failed_in_a_row = 0
         self.workers = Workers()
         self.mode: Mode = "daemon"
-        self.on_file: Callable[[Entry], None] = lambda entry: None  # Told of each that is there.
+        self.on_file: Callable[[ListedFile], None] = lambda entry: (
+            None
+        )  # Told of each that is there.
         self.progress = Progress()  # As it was last read or stored.
         self.owed_before: set[date] = set()  # Days that an earlier process could not finish.
         self.read: set[date] = set()  # Days that this process has been through.
@@ -156,13 +158,13 @@ class Looks:
 
     def begin(self, day: date, now: float) -> None:
         """Queue a look at a day."""
-        state, lane = self._days.setdefault(day, _Day(day)), self._lane(day, now)
+        state, lane = self._days.setdefault(day, _DayInHand(day)), self._lane(day, now)
         state.in_hand.add(self._remote.folder(day))
         first = lane == "urgent" and not state.was_listed
         self.workers.add(lane, partial(self._list, state), first)
 
     def _lane(self, day: date, now: float) -> Lane:
-        """A command that ends has one lane, so that it takes days in their order."""
+        """The lane that a day's work waits in. A one-off command has one, to keep days in order."""
         if self.mode != "daemon":
             return "recent"
         if not self._schedule.is_polled(day, now):
@@ -170,14 +172,14 @@ class Looks:
         urgent = any(is_urgent(FileName(day, each, ""), now) for each in self._rates.windows)
         return "urgent" if urgent else "window"
 
-    def _is_free(self, state: _Day, path: str) -> bool:
+    def _is_free(self, state: _DayInHand, path: str) -> bool:
         """Whether a folder or a file is neither in hand nor waiting after a failure."""
         waits = path in state.retries and state.retries[path][1] > loop_time()
         return not waits and path not in state.in_hand
 
     # One day
 
-    async def _list(self, state: _Day) -> None:
+    async def _list(self, state: _DayInHand) -> None:
         """List a day, and queue its due files.
 
         The first time, they go ahead of other days. Later they wait their turn, or on a slow server
@@ -210,7 +212,7 @@ class Looks:
         is_down = self._failed_in_a_row >= _DOWN_AFTER
         return is_down and not self._is_polled(day, now)
 
-    async def _renew_listing(self, state: _Day, now: float) -> bool:
+    async def _renew_listing(self, state: _DayInHand, now: float) -> bool:
         """Bring a day's entries up to date, and end the failures of those that have gone."""
         day, health, folder = state.day, self._health, self._remote.folder(state.day)
         names, age_s = (entry.name for entry in state.entries), loop_time() - state.listed_at
@@ -232,7 +234,7 @@ class Looks:
                 health.saw(entry.name)
         return True
 
-    def _due_entries(self, state: _Day, now: float) -> list[Entry]:
+    def _due_entries(self, state: _DayInHand, now: float) -> list[ListedFile]:
         return [
             entry
             for entry in state.entries
@@ -240,7 +242,7 @@ class Looks:
             and (entry.place in state.retries or self._schedule.is_due(entry.name, state.day, now))
         ]
 
-    def _leave_missed(self, state: _Day, entries: list[Entry]) -> list[Entry]:
+    def _leave_missed(self, state: _DayInHand, entries: list[ListedFile]) -> list[ListedFile]:
         """Note the listed files that will not be fetched, and give the rest of `entries`."""
         first_look = state.day not in self.read and self._schedule.may_have_missed(state.day)
         if not (first_look or state.day in self.progress.left):
@@ -253,7 +255,7 @@ class Looks:
         }
         return [entry for entry in entries if _feed_of(entry) not in state.left]
 
-    def _is_to_be_left(self, state: _Day, name: FileName) -> bool:
+    def _is_to_be_left(self, state: _DayInHand, name: FileName) -> bool:
         """Whether the stream lacks a file, and it is only to be told of."""
         if state.day != name.day or self._holdings.status(name):
             return False
@@ -261,7 +263,7 @@ class Looks:
             return True
         return state.day not in self.read and self._schedule.was_missed(name)
 
-    def _past(self, state: _Day, entries: list[Entry], now: float) -> list[Entry]:
+    def _past(self, state: _DayInHand, entries: list[ListedFile], now: float) -> list[ListedFile]:
         """Those that are outside the window. The stream remembers their validators.
 
         A file in the window is offered afresh by each process, as it may have arcs to complete.
@@ -271,7 +273,7 @@ class Looks:
         in_window = self._schedule.in_window
         return [each for each in entries if not in_window(each.name.product, state.day, now)]
 
-    async def _finish(self, state: _Day, path: str) -> None:
+    async def _finish(self, state: _DayInHand, path: str) -> None:
         """End one job of a day. The last one stores what the look has learnt.
 
         So does the last of the first look, since on a slow server later ones may overlap for ever.
@@ -295,7 +297,7 @@ class Looks:
     def _is_polled(self, day: date, now: float) -> bool:
         return self.mode == "daemon" and self._schedule.is_polled(day, now)
 
-    async def _store(self, state: _Day, now: float) -> None:
+    async def _store(self, state: _DayInHand, now: float) -> None:
         """Store a day's new validators, and the files that it leaves."""
         day, left, state.left = state.day, state.left, None
         if self.mode == "compare":
@@ -315,7 +317,7 @@ class Looks:
 
     # One file
 
-    async def _check(self, state: _Day, entry: Entry) -> None:
+    async def _check(self, state: _DayInHand, entry: ListedFile) -> None:
         """Offer a file if it has changed.
 
         A download can catch a file half written or half replaced. So what cannot be taken as
@@ -337,7 +339,7 @@ class Looks:
                 break
         await self._finish(state, entry.place)
 
-    async def _offer(self, state: _Day, entry: Entry) -> bool:
+    async def _offer(self, state: _DayInHand, entry: ListedFile) -> bool:
         """Fetch a file, and hand it over if the stream may lack it. True if it is pending."""
         name, before = entry.name, state.seen.get(entry.place)
         lacking = not self._holdings.status(name) or self._holdings.is_lost(name)
@@ -386,7 +388,7 @@ class Looks:
         return pending
 
     def _version(
-        self, entry: Entry, found: Download, detected: float, seen: Seen | None
+        self, entry: ListedFile, found: Download, detected: float, seen: Seen | None
     ) -> Version:
         digest = digest_of(found.data)
         return Version(
@@ -406,7 +408,11 @@ class Looks:
     # Requests that may fail
 
     async def _attempt(
-        self, state: _Day, path: str, request: Callable[[], Awaitable[None]], tests_server: bool
+        self,
+        state: _DayInHand,
+        path: str,
+        request: Callable[[], Awaitable[None]],
+        tests_server: bool,
     ) -> bool:
         """Make a request. A command tries again at once, and a daemon in a later round."""
         is_daemon, round_s = self.mode == "daemon", self._rates.round_s
@@ -445,7 +451,7 @@ class Looks:
         )
 
 
-def _feed_of(entry: Entry) -> Feed:
+def _feed_of(entry: ListedFile) -> FeedId:
     return entry.name.product, entry.name.satellite
 
 

@@ -15,7 +15,7 @@ from dstec.parsing.names import FileName
 from dstec.retry import jittered
 from dstec.sources.archive.looks import Looks, loop_time
 from dstec.sources.archive.schedule import Rates, Schedule, day_at, days_between
-from dstec.sources.archive.sides import Entry, Holdings, Remote
+from dstec.sources.archive.sides import Holdings, ListedFile, Remote
 from dstec.sources.source import NotTakenError, SourceTracker, Take
 from dstec.state.archives import Progress
 
@@ -84,7 +84,7 @@ class Reconciler:
         self._health.polls += 1
 
     async def take_days(
-        self, days: list[date], on_file: Callable[[Entry], None], compare: bool
+        self, days: list[date], on_file: Callable[[ListedFile], None], compare: bool
     ) -> list[date]:
         """Offer each file of these days, and give the days that could not be fully fetched.
 

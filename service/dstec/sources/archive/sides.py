@@ -26,7 +26,7 @@ _SETTLED_S = 2  # A file that was this old when it was fetched cannot change wit
 # The archive, whatever kind of server it is on
 
 
-class Entry(NamedTuple):
+class ListedFile(NamedTuple):
     """A file that a day lists."""
 
     name: FileName
@@ -59,11 +59,11 @@ class Remote(Protocol):
     def folder(self, day: date) -> str:
         """Where a day's files lie, for people."""
 
-    async def list_day(self, day: date) -> list[Entry]:
+    async def list_day(self, day: date) -> list[ListedFile]:
         """The wanted files of a day. One that is not there yet has none. Raises NotTakenError."""
 
     async def fetch(
-        self, entry: Entry, seen: Seen | None
+        self, entry: ListedFile, seen: Seen | None
     ) -> Download | Literal["unchanged", "absent"]:
         """Download a file, unless the validators of `seen` still hold. Raises NotTakenError."""
 
@@ -89,7 +89,7 @@ class Holdings(Protocol):
     async def refresh(self) -> list[FileStatus]:
         """The statuses that have changed, or been lost, since the last call. At first, all."""
 
-    async def recall(self, day: date, entries: list[Entry]) -> dict[str, Seen]:
+    async def recall(self, day: date, entries: list[ListedFile]) -> dict[str, Seen]:
         """What these files gave when they were last fetched, by place."""
 
     async def remember(self, day: date, files: dict[str, Seen]) -> None:
@@ -141,7 +141,7 @@ class StreamHoldings:
         lost = [self._lost[key] for key in self._lost.keys() - before.keys()]
         return changed + [self.status(name) or FileStatus(name, 0) for name in lost]
 
-    async def recall(self, day: date, entries: list[Entry]) -> dict[str, Seen]:
+    async def recall(self, day: date, entries: list[ListedFile]) -> dict[str, Seen]:
         subject = fetched_subject(self._label, day)
         stored = (await self._ask(partial(read_state, self._bus, subject, FetchedDay)))[1].files
         known = {}
@@ -150,7 +150,7 @@ class StreamHoldings:
                 known[entry.place] = seen
         return known
 
-    async def _from_status(self, entry: Entry) -> Seen | None:
+    async def _from_status(self, entry: ListedFile) -> Seen | None:
         """For a file with no stored validators, use the time of the version that is published.
 
         The table of statuses drops the offers of old days, so the stream is asked.
@@ -203,7 +203,7 @@ class NoHoldings:
     async def refresh(self) -> list[FileStatus]:
         return []
 
-    async def recall(self, day: date, entries: list[Entry]) -> dict[str, Seen]:
+    async def recall(self, day: date, entries: list[ListedFile]) -> dict[str, Seen]:
         return {}
 
     async def remember(self, day: date, files: dict[str, Seen]) -> None:

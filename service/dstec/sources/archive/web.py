@@ -15,7 +15,7 @@ from dstec.parsing.names import NAME_FORM, PREFIXES, FileName, day_folder, is_te
 from dstec.parsing.unpack import GZIP_MAGIC, TOO_LARGE
 from dstec.sources.archive.reconciler import Reconciler
 from dstec.sources.archive.schedule import Rates, days_between
-from dstec.sources.archive.sides import Download, Entry, Holdings, Search
+from dstec.sources.archive.sides import Download, Holdings, ListedFile, Search
 from dstec.sources.http import FetchError, Reply, Tree, UnreadableListingError, label_of, open_http
 from dstec.sources.listing import Listing
 from dstec.sources.source import SourceTracker, Take, looks_like_data
@@ -103,11 +103,11 @@ class WebFolders:
     def folder(self, day: date) -> str:
         return f"{self._root}{day_folder(day)}/"
 
-    async def list_day(self, day: date) -> list[Entry]:
+    async def list_day(self, day: date) -> list[ListedFile]:
         return self._entries(await self._tree.listing(self._tree.day_url(day)), day)
 
     async def fetch(
-        self, entry: Entry, seen: Seen | None
+        self, entry: ListedFile, seen: Seen | None
     ) -> Download | Literal["unchanged", "absent"]:
         reply = await self._download(entry, seen)
         if reply.status != 200:
@@ -121,12 +121,12 @@ class WebFolders:
     def doubt(self) -> str | None:
         return None
 
-    def _entries(self, listing: Listing | None, day: date) -> list[Entry]:
+    def _entries(self, listing: Listing | None, day: date) -> list[ListedFile]:
         files = listing.files.items() if listing else ()
         named = ((self._name_of(file, day), url) for file, url in files if not is_temporary(file))
         return [_entry(name, url) for name, url in named if name][:_MAX_FILES]
 
-    async def _download(self, entry: Entry, seen: Seen | None) -> Reply:
+    async def _download(self, entry: ListedFile, seen: Seen | None) -> Reply:
         url = URL(entry.link, encoded=True)
         return await self._tree.download(url, seen.validators if seen else {})
 
@@ -147,7 +147,7 @@ class WebArchive(WebFolders):
         """A bucket says 403 for an absent name. That is believed only while other names work."""
         return None if self._names_work else min(self._doubts.values(), default=None)
 
-    async def list_day(self, day: date) -> list[Entry]:
+    async def list_day(self, day: date) -> list[ListedFile]:
         """List a day's files, and tell the tracker of them and of the names that are ignored."""
         listing = await self._listing(day)
         if isinstance(listing, list):
@@ -196,7 +196,7 @@ class WebArchive(WebFolders):
                 return True
         return False
 
-    async def _listing(self, day: date) -> Listing | list[Entry]:
+    async def _listing(self, day: date) -> Listing | list[ListedFile]:
         """A day's listing, or the names to try if it has none. Raises FetchError."""
         if not self._settings.listings:
             return self._by_name(day, "remote.listings is off")
@@ -213,7 +213,7 @@ class WebArchive(WebFolders):
         self._doubts.pop(day, None)
         return listing or Listing("absent")
 
-    def _by_name(self, day: date, why: str) -> list[Entry]:
+    def _by_name(self, day: date, why: str) -> list[ListedFile]:
         settings, folder = self._settings, self._tree.day_url(day)
         if not settings.satellites:
             raise FetchError(f"{why}; with remote.satellites set, files are fetched by name")
@@ -227,7 +227,7 @@ class WebArchive(WebFolders):
         ]
         return [_entry(name, folder / name.spelt(number), guessed=True) for name, number in names]
 
-    async def _download(self, entry: Entry, seen: Seen | None) -> Reply:
+    async def _download(self, entry: ListedFile, seen: Seen | None) -> Reply:
         """Take a 403 for a guessed name as its absence, and note whether any name works."""
         try:
             reply = await super()._download(entry, seen)
@@ -277,8 +277,8 @@ def _refuse_unknown_names(listing: Listing) -> None:
         )
 
 
-def _entry(name: FileName, url: URL, guessed: bool = False) -> Entry:
-    return Entry(name, printable(url.name), _place_of(url), str(url), guessed)
+def _entry(name: FileName, url: URL, guessed: bool = False) -> ListedFile:
+    return ListedFile(name, printable(url.name), _place_of(url), str(url), guessed)
 
 
 def _place_of(url: URL) -> str:

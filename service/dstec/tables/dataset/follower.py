@@ -20,7 +20,7 @@ from dstec.config import Settings
 from dstec.errors import BrokerError, DstecError
 from dstec.parsing.names import FileName
 from dstec.state.subjects import ALL_STATUSES
-from dstec.tables.dataset.store import Dataset, Signature, StorageError
+from dstec.tables.dataset.store import Dataset, DaySignature, StorageError
 from dstec.tables.dataset.update import KEPT, Updater
 from dstec.tables.days import MissingReason, describe_missing
 from dstec.tables.query import Query
@@ -43,7 +43,7 @@ _CHECKING_S = 5  # How long stored days are checked before the stream has its tu
 _DEFAULT_PORT = 8081  # The daemon has 8080.
 
 
-class Follower:
+class DatasetFollower:
     """Writes each day that changes in the stream, and puts back each that changes in storage."""
 
     def __init__(
@@ -60,7 +60,7 @@ class Follower:
         self._due: dict[FileName, None] = {}  # In the order in which they are to be tried.
         self._in_stream: set[FileName] = set()
         self._to_check: dict[FileName, bool] = {}  # Stored days, and whether to read their rows.
-        self._listed: dict[FileName, Signature] | None = None
+        self._listed: dict[FileName, DaySignature] | None = None
         self._sweep_at = clock()
         self._incomplete: dict[FileName, MissingReason] = {}
         self._current_at = clock()
@@ -204,7 +204,7 @@ async def follow(settings: Settings, location: str, query: Query) -> None:
     async with contextlib.AsyncExitStack() as stack:
         bus = Bus(running_broker(settings))
         stack.push_async_callback(bus.close)
-        follower = Follower(Stream(bus, site_table(settings)), updater, query)
+        follower = DatasetFollower(Stream(bus, site_table(settings)), updater, query)
         probes = Probes(
             follower.registry, follower.why_dead, follower.why_not_ready, follower.warnings
         )

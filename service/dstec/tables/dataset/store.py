@@ -33,7 +33,7 @@ from dstec.tables.writers import ParquetWriter, arrow_schema, from_arrow, requir
 from dstec.wording import is_url, printable, without_secrets
 
 T = TypeVar("T")
-Signature = dict[Kind, tuple[int, int]]  # The size and the time in ns of each file of a day.
+DaySignature = dict[Kind, tuple[int, int]]  # The size and the time in ns of each file of a day.
 
 _PATIENCE_S = 600
 _FOOTER_BYTES = 2**17  # The longest stamp makes a footer of about half this.
@@ -99,7 +99,7 @@ class StoredDay(NamedTuple):
     """What a dataset has of one day. A file that is absent or damaged has no stamp."""
 
     name: FileName
-    signature: Signature
+    signature: DaySignature
     stamps: dict[Kind, Stamp]
     tables: dict[Kind, ColumnTable]  # Migrated. Empty if only the footers were read.
 
@@ -155,7 +155,7 @@ class Dataset:
     async def day(self, name: FileName) -> "DatasetDay":
         return DatasetDay(self, name)
 
-    def signatures(self) -> dict[FileName, Signature]:
+    def signatures(self) -> dict[FileName, DaySignature]:
         """List every day. On S3 that is one request for 1,000 files, and once one for a footer."""
         days = self._list()
         producer = (self._provenance(days) or Provenance()).producer
@@ -175,11 +175,11 @@ class Dataset:
             self._held = next((each.provenance for each in stamps), None)
         return self._held
 
-    def _list(self) -> dict[FileName, Signature]:
+    def _list(self) -> dict[FileName, DaySignature]:
         """Every day, by a name that has yet to be given its producer."""
         from pyarrow.fs import FileSelector
 
-        days: dict[FileName, Signature] = {}
+        days: dict[FileName, DaySignature] = {}
         with self._storage():
             for kind in KINDS:
                 below = FileSelector(f"{self._root}/{kind}s", allow_not_found=True, recursive=True)
@@ -261,7 +261,7 @@ class Dataset:
                     remove_leftovers(root)
             yield
 
-    def _signature(self, name: FileName) -> Signature:
+    def _signature(self, name: FileName) -> DaySignature:
         with self._storage():
             found = self._files.get_file_info([self._path(name, kind) for kind in KINDS])
         files = zip(KINDS, found, strict=True)
@@ -385,7 +385,7 @@ class DatasetDay:
 
     @property
     def origin(self) -> Origin:
-        """A day whose file's time was not stored counts as older than any other."""
+        """Where its rows came from. With no stored time, it counts as older than any other day."""
         origin = self._stamps["record"].origin if "record" in self._stamps else Origin()
         return replace(origin, modified=origin.modified or 0)
 
