@@ -24,6 +24,7 @@ from dstec.ionosphere.activity import HISTORY_S, STORM_ZONE, ZONES, Reading
 from dstec.messages import ActiveSite, Activity
 from dstec.parsing.gpstime import utc
 from dstec.parsing.names import FileName
+from dstec.retry import Retry
 from dstec.state.activity import ActivityState, DayReadings, FileLevels, Storm
 from dstec.state.repair import verify_stream_tail
 from dstec.state.stored_file import file_state
@@ -69,12 +70,8 @@ class ActivityEngine:
                         log.error("activity_failed", cause=failure, will_retry=True)
 
     async def run_once(self) -> None:
-        """Publish all that is due. Raises BrokerError."""
-        while True:
-            try:
-                return await self._update()
-            except FenceLostError:
-                await asyncio.sleep(0.2)  # Another process is doing the same work.
+        """Publish all that is due, beside any other process that does. Raises BrokerError."""
+        await Retry(0.25, 0.25).call(self._update, on=FenceLostError)
 
     async def _update(self) -> None:
         """Take in the files that have changed, and then work out the pending days."""
