@@ -3,7 +3,7 @@ import os
 import time
 
 from tests.support.audit import breaches, folded, of_type, rows_of, stored
-from tests.support.command import json_lines
+from tests.support.command import dstec, json_lines
 from tests.support.files import (
     EXAMPLE,
     EXAMPLE_NAME,
@@ -96,9 +96,17 @@ async def test_a_renamed_and_recompressed_file_is_the_same_file(broker, drop, on
 async def test_simulated_and_real_data_never_share_a_stream(broker, drop, once):
     day = simulated()
     put(drop, day.name.spelt(), day.gzipped(day.rows(3600)))
-    assert "marks it as simulated" in (await once(expect=1)).stderr
+    refusal = (await once(expect=1)).stderr
+    assert "marks it as simulated" in refusal
+    assert "nats.simulated = true" in refusal
     assert "never mix" in (await once(expect=2, nats_simulated=True)).stderr
     assert not await stored(broker.url, "record")
+
+
+async def test_a_run_that_names_no_source_says_which_folder_it_takes(tmp_path, broker, once):
+    unnamed = await dstec(tmp_path, "run", "--once", "--nats", broker.url)
+    assert (unnamed.returncode, "no_source_named" in unnamed.stderr) == (0, True)
+    assert "no_source_named" not in (await once()).stderr
 
 
 async def test_an_open_arc_completes_when_its_file_has_been_quiet(broker, drop, start):

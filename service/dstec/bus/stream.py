@@ -137,10 +137,10 @@ def _check_stream(bus: Bus, config: dict[str, Any], info: StreamInfo) -> None:
             f"{wanted}. Correct it, or delete it so that it is made anew"
         )
     if info.simulated != settings.simulated:
-        holds = "simulated" if info.simulated else "real"
+        kind = "simulated" if info.simulated else "real"
         raise DstecError(
-            f"the stream at {bus.label} holds {holds} data, and real and simulated data never "
-            "mix: use another broker"
+            f"the stream at {bus.label} is for {kind} data, and real and simulated data never "
+            "mix: change nats.simulated, or use another broker or data folder"
         )
     if settings.max_bytes != config["max_bytes"] and 0 < settings.max_bytes < 1.1 * info.size_bytes:
         raise DstecError(

@@ -83,6 +83,8 @@ async def _with_a_source(settings: Settings, once: bool) -> Settings:
     """Fall back on ./drop if no source is named, and make the drop folder if it is missing."""
     named = settings.drop.path
     if not named and not settings.remote.url:
+        hint = "give --drop, --remote or --config; no settings file is read unless it is named"
+        log.warning("no_source_named", using="./drop", hint=hint)
         settings = replace(settings, drop=replace(settings.drop, path="drop"))
     if settings.drop.path:
         await prepare_folder(settings.drop, must_exist=once and bool(named))

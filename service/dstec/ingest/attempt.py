@@ -74,7 +74,7 @@ class Attempt:
     async def check_may_report_refusal(self, reason: str) -> None:
         """Raise DstecError if reporting a broken derived file would claim an empty stream."""
         if self.checkpoint.status.name.producer != CAS and not await producer_held(self._bus):
-            raise DstecError(f"it is refused, and the stream has no file yet: {reason}")
+            raise DstecError(reason)
 
     async def commit_all_but_last(self, batches: Iterable[Batch], pause: Pause) -> Batch:
         """Send the batches, each made while the one before is stored. Return the last, unsent."""

@@ -91,7 +91,10 @@ class StepParser:
             parse: ResumableParse = finished.value
         content = parse.content
         if content.simulated and not self._simulated:
-            cause = "its header marks it as simulated, and this stream holds real data"
+            cause = (
+                "its header marks it as simulated, and this stream is for real data: give it a "
+                "new stream, with nats.simulated = true"
+            )
             raise FileRefusedError(version.file, cause)
         if self._remember and version.name.product == "NRT":
             self._keep(parse)
