@@ -133,7 +133,7 @@ def metrics() -> Iterator[str]:
 
 def alerts() -> Iterator[str]:
     yield (
-        "[Alerts](../alerts.md) says which of these page, and what a feed's rhythm is. "
+        "[Alerts](../alerts.md) says which of these notify, and what a feed's rhythm is. "
         "The thresholds are [settings](settings.md#alerts)."
     )
     for name, kind in RULES.items():

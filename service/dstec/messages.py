@@ -239,13 +239,13 @@ class Alert(Envelope, tag="alert", frozen=True):
     end: Annotated[Utc | None, _is("When it ended. For data_gap, the end of the hole.")]
     summary: Annotated[str, _is("A sentence for a person.")]
     time_utc: Annotated[Utc, _is("When this message was made.")]
-    archival: Annotated[bool, _is("It pages nobody: it is about old data, or is held back.")] = (
+    archival: Annotated[bool, _is("It wakes nobody: it is about old data, or is held back.")] = (
         False
     )
     expired: Annotated[bool, _is("Resolved, but not because the trouble ended.")] = False
     satellite: Annotated[str | None, _is("The one satellite that it is about, if any.")] = None
     explained_by: Annotated[
-        str | None, _is("If it is held back, the alert that paged for its cause, as kind.key.")
+        str | None, _is("If it is held back, the alert that notified of its cause, as kind.key.")
     ] = None
 
     @property

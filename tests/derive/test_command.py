@@ -1,9 +1,11 @@
 import gzip
+import os
 import random
 import re
 import subprocess
 import sys
 from datetime import timedelta
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -27,6 +29,7 @@ from tests.derive.made import (
     truth,
     write,
 )
+from tests.support.command import environment
 from tests.support.files import ROOT
 
 NEXT = DAY + timedelta(1)
@@ -58,11 +61,17 @@ def row_count(folder):
 
 def test_the_guides_first_commands_work(tmp_path):
     commands = re.search(r"```sh\n(.*?)```", (ROOT / "docs/guides/derive.md").read_text(), re.S)[1]
-    for line in commands.splitlines():
-        words = [sys.executable, "-m", *line.removeprefix("python -m ").split()]
-        done = subprocess.run(words, cwd=tmp_path, capture_output=True, text=True)
-        assert (done.returncode, done.stderr) == (0, "")
+    path = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
+    done = subprocess.run(
+        ["sh", "-ec", commands + "dstec export --type arc"],
+        cwd=tmp_path,
+        env=environment(tmp_path) | {"PATH": path},
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0, done.stderr
     assert "flags: none" in done.stdout
+    assert done.stdout.endswith(",DRV\n")
 
 
 def test_a_day_gives_the_truth_with_no_flag_and_says_how_it_was_made(run, out):
