@@ -4,13 +4,15 @@ import asyncio
 import contextlib
 import random
 import shutil
+import subprocess
+import sys
 from types import SimpleNamespace
 
 import pytest
 from msgspec.structs import replace
 from structlog.testing import capture_logs
 
-from dstec.bus.access import open_bus, outlasting_election, prepare_to_write
+from dstec.bus.access import open_bus, outlasting_election, prepare_to_read, prepare_to_write
 from dstec.bus.batch import AtomicBatch
 from dstec.bus.connection import Bus
 from dstec.bus.reader import Reader
@@ -18,6 +20,7 @@ from dstec.bus.store_files import decompress_block, decompress_store
 from dstec.bus.stream import ensure_stream, stream_info
 from dstec.config import EmbeddedSettings, NatsSettings, Period, Settings
 from dstec.errors import BrokerError
+from tests.support.command import environment
 from tests.support.servers import Broker, cluster
 from tests.support.waiting import until
 
@@ -182,6 +185,26 @@ async def test_a_block_that_was_damaged_while_compressed_does_not_cost_the_strea
     async with embedded(store) as bus:
         kept = await records(bus)
     assert (kept[: len(PAYLOADS)], kept[-1]) == (PAYLOADS, FILLING[-1])
+
+
+@pytest.mark.parametrize("crashed", [False, True])
+async def test_nor_does_it_if_the_first_command_only_reads(store, crashed):
+    data = bytearray(block(store, 1).read_bytes())
+    data[-60] ^= 1
+    block(store, 1).write_bytes(data)
+    if crashed:
+        crash_with(store, "plain")
+    async with open_bus(Settings(embedded=EmbeddedSettings(str(store), 0)), "reader") as bus:
+        await prepare_to_read(bus)
+        kept = await records(bus)
+    assert (kept[: len(PAYLOADS)], kept[-1]) == (PAYLOADS, FILLING[-1])
+
+
+def test_a_reader_keeps_the_decompression_out_of_its_table(store):
+    variables = environment(store.parent, embedded_data_dir=store, embedded_port=0)
+    command = [sys.executable, "-m", "dstec", "export"]
+    done = subprocess.run(command, env=variables, cwd=store.parent, capture_output=True, text=True)
+    assert ("store_decompressing" in done.stderr, len(done.stdout.splitlines())) == (True, 1)
 
 
 def test_messages_that_were_appended_to_a_compressed_block_are_kept(original):

@@ -66,8 +66,8 @@ async def open_bus(settings: Settings, role: Role) -> AsyncIterator[Bus]:
     async with contextlib.AsyncExitStack() as stack:
         server = None
         if not url:
-            # A reader changes nothing, and may lack the settings that the daemon runs with.
-            decompress = role != "reader" and not nats.compress
+            # Also for a reader: merely to start on a damaged compressed block deletes the stream.
+            decompress = not nats.compress
             server = await stack.enter_async_context(
                 embedded_server(folder, settings.embedded.port, not nats.simulated, decompress)
             )

@@ -23,16 +23,12 @@ from collections.abc import AsyncIterator, Callable
 from pathlib import Path
 from typing import IO, NamedTuple
 
-import structlog
-
 from dstec.blocking import off_loop, report_progress
-from dstec.bus.store_files import decompress_store
+from dstec.bus.store_files import broker_log, decompress_store
 from dstec.errors import DstecError, describe
 from dstec.locks import LockError, open_lock, take_lock
 from dstec.retry import Retry
 from dstec.wording import printable
-
-log = structlog.get_logger()
 
 _LOCK_FILE = "server.lock"
 # `read` returns when our end of the pipe closes, which the kernel sees to even after kill -9.
@@ -178,9 +174,11 @@ class EmbeddedServer:
             since_s, processes = time.monotonic() - restarted, self._processes
             if not processes or processes[0].poll() is not None:
                 if processes:
-                    log.error("embedded_server_died", log=str(self._log))
+                    broker_log().error("embedded_server_died", log=str(self._log))
             elif self.store_failed and self.has_room and since_s > wait_s:
-                log.warning("embedded_server_restarted", cause="a write failed, and there is room")
+                broker_log().warning(
+                    "embedded_server_restarted", cause="a write failed, and there is room"
+                )
                 if since_s > _CALM_S:  # Otherwise the disk has room and is still failing.
                     retry.reset()
                 restarted, wait_s = time.monotonic(), retry.next_s()
@@ -191,7 +189,7 @@ class EmbeddedServer:
                 logged = False
             except DstecError as error:
                 if not logged:
-                    log.error("embedded_server_failed", cause=str(error))
+                    broker_log().error("embedded_server_failed", cause=str(error))
                 logged = True
 
     async def close(self) -> None:

@@ -11,8 +11,10 @@ since the server checks each message against a checksum of its own.
 
 import contextlib
 import shutil
+import sys
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import structlog
 
@@ -21,8 +23,6 @@ from dstec.bus.subjects import STREAM
 from dstec.output import write_file
 from dstec.wording import counted
 
-log = structlog.get_logger()
-
 _MAGIC = b"cmp\x01"
 _BLOCK_BYTES = 8 * 2**20
 _UNCOMPRESSED_END = 8
@@ -30,6 +30,16 @@ _COMPRESSED_CHUNK, _PLAIN_CHUNK = 0, 1
 _LITERAL, _NEAR_COPY = 0, 1
 # By the length code of a copy that repeats the last offset: its extra bytes, and what they add to.
 _LONG_REPEATS = {5: (1, 8), 6: (2, 260), 7: (3, 65_540)}
+
+
+def broker_log() -> Any:
+    """The log of the embedded broker's events.
+
+    A command that only reads sets up no logs, and structlog would then print into its table.
+    """
+    if structlog.is_configured():
+        return structlog.get_logger()
+    return structlog.wrap_logger(structlog.PrintLogger(sys.stderr))
 
 
 def decompress_store(folder: Path) -> None:
@@ -44,7 +54,7 @@ def decompress_store(folder: Path) -> None:
         return
     room = shutil.disk_usage(folder).free
     if room < (wanted := 2 * len(compressed) * _BLOCK_BYTES):
-        log.warning(
+        broker_log().warning(
             "store_still_compressed",
             cause=f"decompressing it needs {wanted // 10**6:,} MB free, and damage to a "
             "compressed block can delete the whole stream",
@@ -53,7 +63,7 @@ def decompress_store(folder: Path) -> None:
         compressed = compressed[-1:] if room > 2 * _BLOCK_BYTES else []
     else:
         hint = f"this is done once, for {counted(len(compressed), 'block')}, and may take minutes"
-        log.info("store_decompressing", hint=hint)
+        broker_log().info("store_decompressing", hint=hint)
     for path in reversed(compressed):
         # With no index the server checks every message, and drops those that are damaged.
         (messages / "index.db").unlink(missing_ok=True)
