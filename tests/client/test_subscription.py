@@ -1,12 +1,14 @@
 import asyncio
 import json
 import sys
+import threading
 from datetime import UTC, datetime, timedelta
 
 import msgspec
 import pytest
 
 import dstec
+from dstec.blocking import run_blocking
 from tests.support.audit import folded, rows_of, stored
 from tests.support.command import dstec as run
 from tests.support.command import json_lines
@@ -39,6 +41,22 @@ async def test_messages_are_typed_and_start_from_all_now_or_a_time(broker, drop,
         (new,) = await take(from_now, 1)
     assert new.satellite == "JA3"
     assert await first(broker.url, 1, start=between) == [new]
+
+
+async def test_one_that_is_dropped_in_a_thread_that_the_loop_waits_for_is_no_deadlock(
+    broker, example, monkeypatch
+):
+    monkeypatch.setattr("dstec.client.subscription._CLOSING_S", 0.1)
+    held = [dstec.subscribe(broker.url, start="all")]
+    next(held[0])
+    dropping = threading.Thread(target=held.clear, daemon=True)
+
+    async def wait_for_the_thread():  # As `dataframe` waits for the thread that feeds a worker.
+        dropping.start()
+        dropping.join(30)
+        return dropping.is_alive()
+
+    assert not run_blocking(wait_for_the_thread())
 
 
 async def test_filters(broker, drop, once, example):

@@ -1,6 +1,8 @@
 """`dstec.subscribe`: typed messages from the stream, in order, across broker restarts."""
 
+import asyncio
 import atexit
+import concurrent.futures
 import dis
 import os
 import sys
@@ -19,6 +21,8 @@ from dstec.config.loading import load_settings
 from dstec.errors import SubscriptionWarning
 from dstec.messages import Message, decode
 from dstec.times import TimeLike, parse_time
+
+_CLOSING_S = 10  # How long a subscription that is dropped waits for its position to be saved.
 
 
 def subscribe(
@@ -149,7 +153,10 @@ class Subscription:
         elif on_background_thread():
             background_loop().call_soon(self._session.stop, True)
         elif self._process == os.getpid() and not sys.is_finalizing():
-            self.close()
+            # Garbage is collected in any thread, even in one that the loop is waiting for.
+            closing = asyncio.run_coroutine_threadsafe(self._session.close(), background_loop())
+            if concurrent.futures.wait([closing], _CLOSING_S).done:
+                self._warn()
 
     def _use(self, plain: bool) -> None:
         """Fix the subscription as plain or async, at its first use."""
