@@ -74,6 +74,13 @@ def test_a_full_standard_output_is_an_error_and_no_traceback(tmp_path):
     assert (result.returncode, result.stderr) == (2, b"dstec: No space left on device\n")
 
 
+@pytest.mark.parametrize("closing", [">&-", "2>&-"])
+def test_a_closed_standard_stream_is_no_failure(inputs, tmp_path, closing):
+    command = ["sh", "-c", f'"$@" {closing}', "sh", *DSTEC, "export", "day"]
+    result = subprocess.run(command, env=environment(tmp_path), capture_output=True)
+    assert (result.returncode, result.stderr) == (0, b"")
+
+
 async def test_a_command_that_waits_for_a_pipe_to_be_opened_can_be_stopped(inputs, tmp_path):
     os.mkfifo("pipe")
     script = "import dstec.cli.common as it; it._STOP_S = 0.1; import dstec.cli; dstec.cli.main()"

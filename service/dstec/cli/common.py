@@ -46,6 +46,9 @@ class Commands(click.Group):
     def main(self, *args: Any, **kwargs: Any) -> Any:
         register_process(sys.argv[1:], os.environ)
         sys.excepthook = _print_traceback
+        for name in ("stdout", "stderr"):
+            if getattr(sys, name) is None:  # It was closed, as by `>&-`.
+                setattr(sys, name, Path(os.devnull).open("w"))  # noqa: SIM115
         return super().main(*args, **kwargs)
 
     def invoke(self, ctx: click.Context) -> Any:
