@@ -123,7 +123,7 @@ async def test_a_migration_that_stopped_half_way_loses_nothing(tmp_path, drop, d
     same_tables(dataset, drop)
     assert len(pd.read_parquet(dataset / "records")) == 74
     for name in store.signatures():
-        assert await Updater(store).update(name, None) == ("migrated", None)
+        assert await Updater(store).update(name, None) == ("migrated", None, None)
     assert_other_tools_read(dataset, drop)
 
 

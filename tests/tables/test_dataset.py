@@ -42,7 +42,7 @@ async def update(source, dataset, force=False):
     updater = Updater(Dataset(str(dataset)), force)
     async with open_source([str(source)], None, print) as opened:
         days = TableScan(opened, Query()).days("", whole_days=True)
-        return [await updater.update(name, day) async for name, day in days]
+        return [(await updater.update(name, day))[:2] async for name, day in days]
 
 
 def same_tables(one, other):

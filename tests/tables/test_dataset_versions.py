@@ -31,6 +31,7 @@ from tests.tables.test_dataset import UNCHANGED, WRITTEN, aim_at_moto, same_tabl
 KEPT = ("kept", None)
 SHORT, LONG, LONGER = passes(10), passes(10, 20), passes(10, 20, 30)
 MENDED = passes(10, 20, offset=3)
+SHORT_MENDED = passes(10, offset=3)
 RESET = text_of(pass_at(10)[:3] + pass_at(10, offset=1e6)[3:] + pass_at(20))
 
 
@@ -181,6 +182,76 @@ async def test_damage_behind_a_sound_footer_is_an_error_that_an_export_mends(
     assert (result.returncode, "is damaged or gone" in result.stderr) == (1, True)
 
 
+def strip_the_stamps(dataset):
+    for path in dataset.rglob("data.parquet"):
+        pq.write_table(pq.ParquetFile(path).read().replace_schema_metadata(None), path)
+
+
+def lose_the_arcs_and_a_bit(dataset):
+    file_of(dataset, "arc").unlink()
+    flip_a_bit(dataset)
+
+
+@pytest.mark.parametrize("harm", [strip_the_stamps, lose_the_arcs_and_a_bit])
+async def test_what_is_left_of_a_damaged_day_keeps_a_shorter_copy_out(tmp_path, harm):
+    dataset, source = tmp_path / "set", copy(tmp_path / "a", LONG)
+    await update(source, dataset)
+    harm(dataset)
+    assert await update(copy(tmp_path / "b", SHORT), dataset) == [("kept", DAMAGED)]
+    assert await update(source, dataset) == [WRITTEN]
+    same_tables(dataset, source)
+
+
+async def test_part_of_a_day_does_not_replace_rows_that_only_lack_their_stamp(tmp_path):
+    dataset, source = tmp_path / "set", copy(tmp_path / "a", LONG)
+    await update(source, dataset)
+    strip_the_stamps(dataset)
+    await update(copy(tmp_path / "b", packed(SHORT)[:-4]), dataset)
+    assert pq.read_metadata(file_of(dataset, "record")).num_rows == len(stec_in(source))
+
+
+async def test_a_day_that_shrinks_or_may_have_is_named(tmp_path):
+    dataset, longer = tmp_path / "set", copy(tmp_path / "a", LONGER, 60)
+    await update(longer, dataset)
+    result = await run(tmp_path, "export", copy(tmp_path / "b", SHORT_MENDED), "--dataset", "set")
+    assert (result.returncode, "under half of the records" in result.stderr) == (0, True)
+    assert await update(longer, dataset) == [("kept", WITHHELD)]
+    for path in dataset.rglob("data.parquet"):
+        path.write_bytes(path.read_bytes()[:-3])
+    result = await run(tmp_path, "export", longer, "--dataset", "set")
+    assert (result.returncode, "could not be read" in result.stderr) == (0, True)
+    same_tables(dataset, longer)
+
+
+@pytest.mark.parametrize("kind", ["record", "arc"])
+async def test_another_days_file_in_a_days_place_is_damage(tmp_path, kind):
+    dataset, source = tmp_path / "set", copy(tmp_path / "a", LONG)
+    await update(source, dataset)
+    await update(put(tmp_path / "b", EXAMPLE_NAME.replace("H2C", "JA3"), LONGER), tmp_path / "ja3")
+    shutil.copy(file_of(tmp_path / "ja3", kind), file_of(dataset, kind))
+    with pytest.raises(StorageError, match=r"it is damaged \(it has the rows of arc NRT_JA3"):
+        dstec.dataframe(dataset, kind)
+    assert await update(source, dataset) == [WRITTEN]
+    same_tables(dataset, source)
+
+
+@pytest.mark.parametrize("column", ["dstec_tecu", "reference_azimuth_deg", "local_time_h"])
+async def test_a_wrong_value_with_no_checksum_is_found_or_is_mended_by_force(tmp_path, column):
+    dataset, source = tmp_path / "set", copy(tmp_path / "a", LONG)
+    await update(source, dataset)
+    if measured := column != "local_time_h":
+        as_release_1_1_0_wrote_it(dataset)
+    table = pq.ParquetFile(file_of(dataset, "record")).read()
+    first, *rest = table[column].to_pylist()
+    table = table.set_column(table.column_names.index(column), column, [[first + 1, *rest]])
+    pq.write_table(table, file_of(dataset, "record"))
+    if measured:
+        with pytest.raises(StorageError, match="do not match their fingerprint"):
+            dstec.dataframe(dataset)
+    assert await update(source, dataset, force=not measured) == [WRITTEN]
+    same_tables(dataset, source)
+
+
 async def test_old_days_are_read_with_cut_off_and_migrated_with_no_source(tmp_path):
     dataset, source = tmp_path / "set", copy(tmp_path / "a", RESET)
     await update(source, dataset)
@@ -228,8 +299,9 @@ async def test_a_follower_puts_back_what_others_change(
             harm()
             await until(lambda before=before: count("days_written_total") > before)
             assert stec_in(dataset) == stec_in(source)
-        await update(copy(tmp_path / "old", SHORT), dataset, force=True)
-        await until(lambda: stec_in(dataset) == stec_in(source))
+        for text, force in ((SHORT, True), (SHORT_MENDED, False)):
+            assert await update(copy(tmp_path / "old", text), dataset, force) == [WRITTEN]
+            await until(lambda: stec_in(dataset) == stec_in(source))
         lone = dataset / "records/product=FIN/satellite=JA3/day=2020-01-01"
         put(lone, "data.parquet", b"torn")
         await until(lambda: count("incomplete_days") == 1)

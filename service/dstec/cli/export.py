@@ -274,7 +274,7 @@ async def _update_dataset(
     """Bring each selected day of a dataset up to date, and say what was done."""
     from dstec.progress import with_progress
     from dstec.tables.dataset.store import Dataset
-    from dstec.tables.dataset.update import KEPT, DayUpdate, Updater
+    from dstec.tables.dataset.update import Updater
     from dstec.tables.days import describe_missing
     from dstec.tables.scan import TableScan
 
@@ -303,8 +303,8 @@ async def _update_dataset(
     counts = [f"{counted(done['written'], 'day')} written", f"{current:,} already current"]
     counts += [f"{done[action]:,} {action}" for action in ("kept", "migrated") if done[action]]
     click.echo(", ".join(counts), err=True)
-    kept = {name: KEPT for name, each in updates.items() if each == DayUpdate("kept")}
-    for sentence in describe_missing(kept):
+    remarks = {name: each.remark for name, each in updates.items() if each.remark}
+    for sentence in describe_missing(remarks):
         complain(sentence)
     scan.incomplete |= {name: each.missing for name, each in updates.items() if each.missing}
     return scan

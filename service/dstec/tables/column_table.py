@@ -69,6 +69,13 @@ class ColumnTable(NamedTuple):
     def rows(self) -> int:
         return len(next(iter(self.texts.values())).codes)
 
+    def equals(self, other: "ColumnTable") -> bool:
+        """Whether another table has the same cells in each of this one's columns."""
+        return all(
+            np.array_equal(cells, other.numbers[name], equal_nan=True)
+            for name, cells in self.numbers.items()
+        ) and all(each.cells() == other.texts[name].cells() for name, each in self.texts.items())
+
     def take(self, rows: NDArray[Any]) -> "ColumnTable":
         """Some of the rows, by index or by mask."""
         return ColumnTable(

@@ -21,7 +21,7 @@ from dstec.errors import BrokerError, DstecError
 from dstec.parsing.names import FileName
 from dstec.state.subjects import ALL_STATUSES
 from dstec.tables.dataset.store import Dataset, DaySignature, StorageError
-from dstec.tables.dataset.update import KEPT, Updater
+from dstec.tables.dataset.update import Updater
 from dstec.tables.days import MissingReason, describe_missing
 from dstec.tables.query import Query
 from dstec.tables.stream_days import Stream, name_in
@@ -184,13 +184,15 @@ class DatasetFollower:
         day = await self._stream.day(name) if name in self._in_stream else None
         if day and not (day.checkpoint.status.taken or day.unaccounted):
             day = None  # The stream was started afresh, without it.
-        action, missing = await self._updater.update(name, day, verify)
+        action, missing, remark = await self._updater.update(name, day, verify)
         missing = missing if self._query.names_day(name) else None
         self._incomplete.pop(name, None)
         if missing:
             self._incomplete[name] = missing
-        if reason := missing or (action == "kept" and KEPT):
-            event = "day_incomplete" if missing else "day_kept"
+        if reason := missing or remark:
+            event = (
+                "day_incomplete" if missing else "day_kept" if action == "kept" else "day_doubtful"
+            )
             log.warning(event, file=name.spelt(), cause=describe_missing({name: reason})[0])
         if action == "written":
             self._written.inc()

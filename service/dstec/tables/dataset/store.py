@@ -10,6 +10,7 @@ import re
 from collections.abc import Callable, Iterable, Iterator
 from datetime import date
 from functools import cached_property
+from itertools import groupby
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 from urllib.parse import parse_qs, quote, urlencode, urlsplit
@@ -18,13 +19,16 @@ import msgspec
 import numpy as np
 from msgspec import Struct, field
 from msgspec.structs import replace
+from numpy.typing import NDArray
 
+from dstec.arcs.comparison import fingerprint_of
 from dstec.blocking import HungError, off_loop
 from dstec.errors import DstecError, describe
 from dstec.locks import locked_if_possible
 from dstec.output import WriteError, remove_leftovers, write_file
+from dstec.parsing.arc import arc_prefix, digest_of_rows, key_of, label_of
 from dstec.parsing.names import CAS, FileName, Provenance
-from dstec.tables.column_table import ColumnTable, Texts
+from dstec.tables.column_table import MEASURED, REFERENCES, ColumnTable, Texts
 from dstec.tables.columns import COLUMNS, KINDS, Column, Kind
 from dstec.tables.dataset.migrations import MIGRATIONS, migrate_arcs, migrate_records
 from dstec.tables.days import Day, DayRows, MissingReason, Origin
@@ -57,6 +61,10 @@ class ChangedError(Exception):
 
 class _DamagedError(StorageError):
     """A file's bytes were read, and are not a sound table."""
+
+
+class _MisplacedError(_DamagedError):
+    """A file holds another day's rows, so even its footer says nothing of its own day."""
 
 
 class Stamp(Struct, frozen=True, omit_defaults=True):
@@ -102,6 +110,7 @@ class StoredDay(NamedTuple):
     signature: DaySignature
     stamps: dict[Kind, Stamp]
     tables: dict[Kind, ColumnTable]  # Migrated. Empty if only the footers were read.
+    footers: dict[Kind, Stamp]  # Those that are sound, of files whose rows are damaged.
 
     @property
     def damaged(self) -> set[Kind]:
@@ -191,15 +200,22 @@ class Dataset:
 
     def open_day(self, name: FileName, with_rows: bool) -> StoredDay:
         """Read a day's footers, and if asked its rows, which finds any damage in those too."""
-        day = StoredDay(name, self._signature(name), {}, {})
+        day = StoredDay(name, self._signature(name), {}, {}, {})
         for kind, (_, modified_ns) in day.signature.items():
-            with contextlib.suppress(_DamagedError):
+            try:
                 if with_rows:
                     day.tables[kind], stamp = self._read_file(name, kind)
                 else:
                     stamp = self._read_footer(name, kind)
-                if stamp:
-                    day.stamps[kind] = replace(stamp, written=stamp.written or modified_ns / 1e9)
+            except _MisplacedError:
+                continue
+            except _DamagedError:
+                with contextlib.suppress(_DamagedError):
+                    if with_rows and (footer := self._read_footer(name, kind)):
+                        day.footers[kind] = footer
+                continue
+            if stamp:
+                day.stamps[kind] = replace(stamp, written=stamp.written or modified_ns / 1e9)
         if with_rows and "record" in day.outdated:
             day.tables["record"] = migrate_records(
                 day.tables["record"], day.stamps["record"].migrations
@@ -297,6 +313,14 @@ class Dataset:
             parquet = pyarrow.parquet.ParquetFile(data, page_checksum_verification=True)
             stamp = _stamp_in(parquet.metadata, kind)
             table = from_arrow(parquet.read(), _in_file(kind, stamp))
+            ids, prefix = table.texts["arc"].values, arc_prefix(name)
+            if ids and not any((each or "").startswith(prefix) for each in ids):
+                raise _MisplacedError(self._damage(path, f"it has the rows of arc {ids[0]}"))
+            labels = [label_of(key_of((each or "").removeprefix(prefix))) for each in ids]
+            # Release 1.1.0 wrote no page checksums, but its fingerprint covers the measurements.
+            expected = stamp.values if stamp and stamp.whole and not stamp.migrations else ""
+            if kind == "record" and expected and expected != _fingerprint_of(table, labels):
+                raise ValueError("its rows do not match their fingerprint")
         first = np.zeros(table.rows, np.int64)
         table.texts.update({key: Texts([getattr(name, key)], first) for key in _IN_PATH})
         return table, stamp
@@ -327,10 +351,30 @@ class Dataset:
         except MemoryError:
             raise
         except (OSError, ValueError, KeyError, pyarrow.ArrowException) as error:
-            raise _DamagedError(
-                f"{self.label}{path.removeprefix(self._root)}: it is damaged "
-                f"({printable(describe(error).strip())}): export that day again, with --from"
-            ) from None
+            raise _DamagedError(self._damage(path, describe(error).strip())) from None
+
+    def _damage(self, path: str, cause: str) -> str:
+        return (
+            f"{self.label}{path.removeprefix(self._root)}: it is damaged ({printable(cause)}): "
+            "export that day again, with --from"
+        )
+
+
+def _fingerprint_of(records: ColumnTable, labels: list[str]) -> str:
+    """The fingerprint of stored records and their flags. `labels` has one for each arc code."""
+    codes, (flag_sets, flag_codes) = records.texts["arc"].codes, records.texts["flags"]
+    values = np.column_stack([records.numbers[each] for each in ("epoch_gpst", *MEASURED)])
+    references = np.column_stack([records.numbers[each] for each in REFERENCES])
+    flags = [tuple((each or "").split()) for each in flag_sets]
+
+    def digest(rows: NDArray[np.intp]) -> str:
+        angles = groupby(references[rows].tolist())
+        runs: list[Any] = [(*each, len(list(run))) for each, run in angles]
+        return digest_of_rows(values[rows], runs, enumerate(flags[it] for it in flag_codes[rows]))
+
+    return fingerprint_of(
+        (label, digest(np.flatnonzero(codes == code))) for code, label in enumerate(labels)
+    )
 
 
 def _no_rows(kind: Kind) -> ColumnTable:

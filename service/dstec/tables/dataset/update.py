@@ -33,7 +33,15 @@ WITHHELD = MissingReason(
 )
 DAMAGED = MissingReason(
     "a file of the dataset is damaged or gone, and the source does not have all its rows",
-    "export the day from its file, or after `dstec backfill --from {first} --to {last}`",
+    "export the day from its file, or after `dstec backfill --from {first} --to {last}`; "
+    "`--force` takes a whole version even if it is shorter",
+)
+_CHECK = "if that is not meant, export the right file with `--force`"
+SHRUNK = MissingReason(
+    "the version that wins has under half of the records that were stored", _CHECK
+)
+UNCOMPARED = MissingReason(
+    "the stored day could not be read, and may have had more rows than the one now written", _CHECK
 )
 
 _REPLACED_ARCS_KEPT = 1000  # A day has a few hundred arcs.
@@ -48,6 +56,7 @@ class DayUpdate(NamedTuple):
 
     action: Literal["written", "migrated", "kept", "refused", "unchanged"]
     missing: MissingReason | None = None  # Set if the dataset lacks rows that it should have.
+    remark: MissingReason | None = None  # What the user should know, though it is no failure.
 
 
 class Updater:
@@ -85,7 +94,7 @@ class Updater:
         if stored.outdated and not verify:  # Damaged rows cannot be migrated, so look for them.
             return await self._update(name, day, verify=True)
         result = DayUpdate("unchanged")
-        if day and not _holds(stored, day.fingerprint):
+        if day and (self._force or not _holds(stored, day.fingerprint)):
             if not verify:
                 stored = await dataset.run(dataset.open_day, name, True)
             result = await self._offer(stored, day)
@@ -97,7 +106,7 @@ class Updater:
             await dataset.run(dataset.migrate, name)
             result = result._replace(action="kept" if result.action == "kept" else "migrated")
         lost = stored.damaged or not (day or stored.stamps)
-        return result._replace(missing=DAMAGED) if lost else result
+        return DayUpdate(result.action, DAMAGED) if lost else result
 
     async def _offer(self, stored: StoredDay, day: Day) -> DayUpdate:
         """Write the source's day if it may replace what is stored."""
@@ -109,7 +118,12 @@ class Updater:
         }
         if any(each.missing for each in rows.values()):
             return await self._offer_part(stored, rows, stamps)
+        if _holds(stored, day.fingerprint) and all(
+            stored.tables[kind].equals(rows[kind].table) for kind in KINDS
+        ):
+            return DayUpdate("unchanged")  # Even by force.
 
+        count, remark = rows["record"].table.rows, None
         if old := stored.stamps.get("record"):
             tables = stored.tables["record"], day, rows["record"].table
             replacement = await asyncio.to_thread(Replacement, stored.name, old, *tables)
@@ -120,14 +134,21 @@ class Updater:
                 intruded = self._agreed.get(stored.name, old.fingerprint) != old.fingerprint
                 verdict = await asyncio.to_thread(replacement.verdict, self._clock(), intruded)
                 if not (verdict.publish or self._force):
-                    return DayUpdate("kept", WITHHELD if verdict.withheld else None)
+                    lacks_rows = verdict.withheld or replacement.ends_later
+                    return (
+                        DayUpdate("kept", WITHHELD) if lacks_rows else DayUpdate("kept", None, KEPT)
+                    )
                 stamps["record"] = replace(stamps["record"], forced=not verdict.publish)
+                remark = SHRUNK if count < old.rows / 2 else None
             stamps["record"] = replacement.with_history(stamps["record"])
-        elif not self._force and _arcs_show_more(stored, day, rows["record"].table.rows):
-            return DayUpdate("kept")
+        elif stored.signature and not self._force:
+            if (had := _records_before_damage(stored, day)) is None:
+                remark = UNCOMPARED
+            elif had > count:
+                return DayUpdate("kept")
         await self._write(stored, rows, stamps)
         self._agreed[stored.name] = stamps["record"].fingerprint
-        return DayUpdate("written")
+        return DayUpdate("written", None, None if self._force else remark)
 
     async def _offer_part(
         self, stored: StoredDay, rows: dict[Kind, DayRows], stamps: dict[Kind, Stamp]
@@ -138,7 +159,8 @@ class Updater:
             old = stored.stamps.get(kind)
             if not (old and old.whole and new.values and old.values == new.values):
                 missing = missing or rows[kind].missing
-            if not (old and old.whole) and new.rows > (old.rows if old else 0):
+            held = stored.tables[kind].rows if kind in stored.tables else 0  # Stamped or not.
+            if not (old and old.whole) and new.rows > held:
                 better[kind] = new
         records = stored.stamps.get("record")
         if not better or (records and records.whole and records.values != stamps["arc"].values):
@@ -169,12 +191,18 @@ def _improves(arcs: Stamp, stored: StoredDay) -> bool:
     return arcs.rows > held or (arcs.rows == held and arcs.from_stream)
 
 
-def _arcs_show_more(stored: StoredDay, day: Day, records: int) -> bool:
-    """Where the records are lost, whether the arcs show that they were more than `day` has."""
-    stamp = stored.stamps.get("arc")
-    if stamp is None or stamp.values in day.origin.superseded:
-        return False
-    return bool(stored.tables["arc"].numbers["count"].sum() > records)
+def _records_before_damage(stored: StoredDay, day: Day) -> int | None:
+    """How many records a damaged day had, by what can still be read. None if nothing can.
+
+    It is 0 if the source has replaced that version.
+    """
+    stamps = [*stored.stamps.values(), *stored.footers.values()]
+    if any(each.values in day.origin.superseded for each in stamps):
+        return 0
+    counts = [each["record"].rows for each in (stored.tables, stored.footers) if "record" in each]
+    if "arc" in stored.tables:
+        counts.append(int(stored.tables["arc"].numbers["count"].sum()))
+    return max(counts, default=None)
 
 
 class Replacement:
@@ -195,6 +223,8 @@ class Replacement:
         self._old_values, self._new_values = map(values_fingerprint, (self._old, self._new))
         self._new_arcs = {arc.label: arc for arc in self._new.arcs}
         self.same_values = self._old_values == self._new_values
+        self.ends_later = (self._new.newest_epoch or 0) > (self._old.newest_epoch or 0)
+        self._ends_earlier = (self._new.newest_epoch or 0) < (self._old.newest_epoch or 0)
 
     def verdict(self, now: float, intruded: bool) -> Verdict:
         """The verdict on the new day, whose `publish` says whether it replaces the stored one.
@@ -204,11 +234,13 @@ class Replacement:
         stamp, origin = self._stamp, self._origin
         if self._source_has_replaced_it():
             return Verdict("newer", publish=True)
-        if not stamp.whole and (self._new.newest_epoch or 0) < (self._old.newest_epoch or 0):
+        if not stamp.whole and self._ends_earlier:
             return Verdict("stale", withheld=True)  # The stored part has rows that it lacks.
 
-        # A choice made with --force holds against files, but not against the stream.
+        # A choice made with --force holds against files, but not against the stream. Nor does an
+        # intruder's, unless its day reaches further.
         overruled = stamp.forced and self._checkpoint is not None
+        overruled |= intruded and not self._ends_earlier
         dated = stamp.whole and not (intruded or overruled)
         modified = (stamp.origin.modified or stamp.written) if dated else None
         stream = MemoryStream(self._name)
