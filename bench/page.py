@@ -14,9 +14,10 @@ from dstec.bus.connection import Bus
 from dstec.config import NatsSettings
 from dstec.parsing.names import PRODUCTS, FileName
 from dstec.simulator.day import ORBITS, SimulatedDay
+from dstec.state.activity import ActivityState
 from dstec.state.checkpoint import Checkpoint, FileStatus, Lifetime
-from dstec.state.subjects import checkpoint_subject, status_subject
-from dstec.state.tables import Commit
+from dstec.state.subjects import ACTIVITY_STATE, checkpoint_subject, status_subject
+from dstec.state.tables import Commit, write_state
 from tests.support.command import Daemon
 from tests.support.files import put, today
 from tests.support.servers import Broker
@@ -88,7 +89,9 @@ async def store_history(url, last):
         for subject, state in most:
             commit.add_state(subject, state)
         commit.close_with(*final)
-        await commit.send(0)
+        sequence = await commit.send(0)
+    # Or the daemon would spend the measured time working out two years of activity.
+    await write_state(bus, ACTIVITY_STATE, ActivityState(through=sequence), 0)
     await bus.close()
     return len(names)
 

@@ -317,6 +317,16 @@ async def test_status_export_and_a_daemon_tell_of_a_loss_until_it_is_restored(
     assert (await run("status")).returncode == 0
 
 
+async def test_a_run_publishes_a_lost_day_again_from_its_folder(bus, broker, drop, once):
+    for day in DAYS:
+        put(drop, name_of(day), hours(0.5, day=day))
+    await once()
+    await delete(bus, RECORDS, LAST)
+    assert await lost(bus) == [MIDDLE]
+    await once()
+    assert (await lost(bus, True), sorted(folded(await stored(broker.url)))) == ([], truth())
+
+
 async def test_a_run_fetches_a_lost_day_again_from_its_archive(tmp_path, bus, broker, archive):
     for day in DAYS:
         archive.put(name_of(day), hours(0.5, day=day), 1e9)

@@ -21,7 +21,7 @@ from dstec.sources.archive.sides import StreamHoldings
 from dstec.sources.archive.web import ArchiveSource
 from dstec.sources.drop import DropFolder, prepare_folder, root_of
 from dstec.sources.http import label_of
-from dstec.sources.source import Source
+from dstec.sources.source import Outcome, Refetch, Source, Version
 from dstec.state.checkpoint import FileStatus
 from dstec.state.repair import verify_stream_tail, went_back
 from dstec.status.problems import is_well, source_problems
@@ -133,10 +133,15 @@ class _Parts:
             for url in settings.remote.url
         ]
         if settings.drop.path:
-            self._sources.append(DropFolder(settings.drop, take))
+            self._sources.append(DropFolder(settings.drop, self._take_from_folder))
         daemon.sources = [source.health for source in self._sources]
         daemon.commit_failures = self._pipeline.failures
         self._losses = bus.history.losses.total()
+
+    async def _take_from_folder(self, version: Version, refetch: Refetch) -> Outcome:
+        """Take a folder's file, and publish again what the broker is known to have lost of it."""
+        lost = any(name.key == version.name.key for name in self._daemon.auditor.lost)
+        return await self._pipeline.take(replace(version, restore=lost), refetch)
 
     def _holdings(self, url: str) -> StreamHoldings:
         daemon, remote = self._daemon, self._daemon.settings.remote
@@ -152,8 +157,7 @@ class _Parts:
     async def run_once(self) -> bool:
         """Take what is there. Only this run's own files and sources count in the answer."""
         await outlasting_election(lambda: _compare_clocks(self._daemon))
-        if self._daemon.settings.remote.url:  # What the broker has lost is fetched again.
-            await outlasting_election(self._daemon.auditor.check)
+        await outlasting_election(self._daemon.auditor.check)  # What is lost is published again.
         async with asyncio.TaskGroup() as tasks:
             for source in self._sources:
                 tasks.create_task(source.run_once())

@@ -169,7 +169,8 @@ class Pipeline:
                 raise BlockedError(cause) from error
             # A batch may be stored, and the file may have moved on: start again from both.
             # This is outside the lock, so that a slow mirror holds up nothing else.
-            version = (await refetch() if refetch else None) or version
+            if refetch and (latest := await refetch()):
+                version = replace(latest, restore=latest.restore or version.restore)
 
     async def _attempt(
         self, version: Version, by_timer: bool, evidence: _Evidence | None, slot: Slot
