@@ -110,6 +110,8 @@ async def test_a_whole_day_is_never_replaced_by_a_partly_lost_one(
     assert await update(broker.url, dataset) == [UNCHANGED]
     put(drop, EXAMPLE_NAME, passes(10, 20, 30, 40, 50))
     await once()
+    for kind, newest in (("record", 15), ("arc", 3)):  # The first two passes are lost again.
+        await bus.api("STREAM.PURGE.DSTEC", {"filter": f"dstec.{kind}.>", "keep": newest})
     assert await update(broker.url, dataset) == [("unchanged", LOST)]
     assert_frame_equal(dstec.dataframe(dataset), whole)
 

@@ -13,7 +13,7 @@ from dstec.bus.connection import NO_STREAM, JetStreamError
 from dstec.bus.stream import StreamInfo, check_server, stream_info
 from dstec.config import Settings
 from dstec.daemon.state import DaemonState
-from dstec.errors import BrokerError
+from dstec.errors import BrokerError, DstecError
 from dstec.ingest.one_off import one_off
 from dstec.ingest.pipeline import Pipeline, policy_of
 from dstec.retry import Retry
@@ -157,7 +157,12 @@ class _Parts:
     async def run_once(self) -> bool:
         """Take what is there. Only this run's own files and sources count in the answer."""
         await outlasting_election(lambda: _compare_clocks(self._daemon))
-        await outlasting_election(self._daemon.auditor.check)  # What is lost is published again.
+        try:
+            await outlasting_election(self._daemon.auditor.check)  # To publish again what is lost.
+        except BrokerError:
+            raise
+        except DstecError as error:  # A checkpoint that cannot be read blocks only its own file.
+            log.warning("audit_postponed", cause=str(error))
         async with asyncio.TaskGroup() as tasks:
             for source in self._sources:
                 tasks.create_task(source.run_once())
