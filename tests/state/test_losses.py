@@ -209,6 +209,31 @@ async def test_a_version_that_is_lost_whole_is_told_and_restored(
     assert (await lost(bus, True), sorted(folded(await stored(broker.url)))) == ([], truth())
 
 
+@pytest.mark.parametrize("with_its_rows", [True, False])
+async def test_an_older_status_that_comes_back_does_not_pass_for_the_newest(
+    tmp_path, broker, bus, with_its_rows
+):
+    await pipeline_on(bus).take(version(DAYS[1], hours(0.3, day=DAYS[1])), gone)
+    older = await bus.get(last_by_subj=STATUS)
+    await pipeline_on(bus).take(version(DAYS[1], hours(0.5, day=DAYS[1])), gone)
+    if with_its_rows:
+        await delete(bus, RECORDS, LAST)
+    # It is not the broker that brings it back here, so the checkpoint must be put after it.
+    newest = await bus.get(last_by_subj=CHECKPOINT)
+    for subject, payload in (
+        (STATUS, older.payload),
+        ("dstec.state.other", b"{}"),
+        (CHECKPOINT, newest.payload),
+    ):
+        await bus.request(subject.replace("dstec.", "dstec-in."), payload)
+    export = await command(tmp_path, "export", "--nats", broker.url)
+    assert (export.returncode, CURE in export.stderr, await lost(bus)) == (1, True, [MIDDLE])
+    await restore(bus)
+    assert await lost(bus, read_all=True) == []
+    assert sorted(folded(await stored(broker.url))) == sorted(rows_of(hours(0.5, day=DAYS[1])))
+    assert (await Statuses(bus).refresh())[0].records == len(rows_of(hours(0.5, day=DAYS[1])))
+
+
 async def test_a_running_writer_tells_of_a_version_that_is_lost_with_the_index(broker, bus):
     await pipeline_on(bus).take(version(DAYS[1], hours(0.3, day=DAYS[1])), gone)
     offset = broker.newest_block().stat().st_size

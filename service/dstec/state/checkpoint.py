@@ -175,6 +175,13 @@ class Checkpoint(State, tag="checkpoint"):
     def __post_init__(self) -> None:
         self.format = max(self.format, self.status.format)
 
+    def has_outlived(self, status: FileStatus) -> bool:
+        """Whether an earlier stored status is one that the broker brought back for a lost one.
+
+        The batch that ends a version holds both, and only then is `digest` set.
+        """
+        return self.digest is not None and status.taken != self.status.taken
+
     @property
     def has_open_arcs(self) -> bool:
         return any(arc.count and not arc.completed for arc in self.arcs.values())

@@ -24,6 +24,7 @@ from dstec.state.activity import ActivityState, DayReadings
 from dstec.state.alerts import AlertEntry, AlertState
 from dstec.state.checkpoint import UNACCOUNTED, ArcMessageKey, ArcState, Checkpoint, FileStatus
 from dstec.state.format import State, load_state
+from dstec.state.stored_file import file_state
 from dstec.state.subjects import (
     ACTIVITY_STATE,
     ALERT_STATE,
@@ -126,14 +127,11 @@ async def rebuild_checkpoint(bus: Bus, name: FileName, through: int | None = Non
     Gives the checkpoint's subject, or None if another writer has already passed that sequence.
     """
     through = through or (await stream_info(bus)).last_sequence
-    subject = checkpoint_subject(name)
-    stored = await bus.get(last_by_subj=subject)
-    after = stored.sequence if stored else 0
+    state = await file_state(bus, name)
+    checkpoint, after, status_at = state.checkpoint, state.sequence, state.status_sequence
     if after > through:
         return None
-    checkpoint = load_state(stored.payload, Checkpoint) if stored else None
-    status = await bus.get(last_by_subj=status_subject(name))
-    arcs, first, prefix = checkpoint.arcs if checkpoint else {}, through, arc_prefix(name)
+    arcs, first, prefix = checkpoint.arcs, through, arc_prefix(name)
     subjects = [f"dstec.{kind}.{name.product}.{name.satellite}.*" for kind in ARC_KINDS]
     decode, touched = msgspec.json.Decoder(ArcMessageKey).decode, False
     async for message in Reader(bus, subjects, after).stored(through):
@@ -141,15 +139,15 @@ async def rebuild_checkpoint(bus: Bus, name: FileName, through: int | None = Non
             label = key.arc.removeprefix(prefix)
             arcs[label] = _unaccounted(arcs.get(label), key)
             first, touched = min(first, message.sequence), True
-    if not checkpoint:  # It was the file's first batch, or the broker has lost that too.
-        known = load_state(status.payload, FileStatus) if status else FileStatus(name, first)
+    if not after:  # It was the file's first batch, or the broker has lost that too.
+        known = state.status if status_at else FileStatus(name, first)
         checkpoint = Checkpoint(replace(known, offers=[], taken=known.taken or time.time()), arcs)
-    if touched or not stored:
+    if touched or not after:
         checkpoint.digest, checkpoint.half_taken, checkpoint.reported = None, True, False
     batch = AtomicBatch(bus)
-    if status.sequence > after if status else checkpoint.digest or not checkpoint.arcs:
+    if status_at > after if status_at else checkpoint.digest or not checkpoint.arcs:
         batch.add_lasting(status_subject(name), msgspec.json.encode(checkpoint.status))
-    return await _close(batch, subject, checkpoint, after)
+    return await _close(batch, checkpoint_subject(name), checkpoint, after)
 
 
 def _unaccounted(state: ArcState | None, key: ArcMessageKey) -> ArcState:

@@ -94,13 +94,21 @@ async def file_state(bus: Bus, name: FileName) -> FileState:
         return await outlasting_election(lambda: bus.get(last_by_subj=subject))
 
     stored = await last(checkpoint_subject(name))
-    stored_status = await last(status_subject(name))
-    if stored_status and (not stored or stored.sequence < stored_status.sequence):
-        stored = await last(checkpoint_subject(name))  # A commit may have come between the two.
+    while True:  # A commit may come between the two. The status must be the later read.
+        stored_status = await last(status_subject(name))
+        sequence = stored.sequence if stored else 0
+        if not stored_status or stored_status.sequence < sequence:
+            break
+        stored = await last(checkpoint_subject(name))
+        if not stored or stored.sequence == sequence:
+            break
     status = load_state(stored_status.payload, FileStatus) if stored_status else None
     checkpoint = Checkpoint(status or FileStatus(name, first_sequence=1))
     if stored:
         checkpoint = load_state(stored.payload, Checkpoint)
+        is_earlier = stored_status and stored_status.sequence < stored.sequence
+        if status and is_earlier and checkpoint.has_outlived(status):
+            status = stored_status = None
     return FileState(
         status=status or checkpoint.status,
         status_sequence=stored_status.sequence if stored_status else 0,
