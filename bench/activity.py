@@ -15,8 +15,8 @@ import pandas
 from matplotlib.figure import Figure
 
 import dstec
-from dstec.ionosphere.activity import STORM, STORM_ZONE, ArcLevel, readings, zone_at
-from dstec.ionosphere.geometry import magnetic_latitude_deg
+from dstec.extras.activity.meter import STORM, STORM_ZONE, ArcLevel, readings, zone_at
+from dstec.formats.ionosphere.geometry import magnetic_latitude_deg
 
 HOUR, DAY = 3600, 86_400
 QUIET_UNTIL = "2024-05-10 15:00Z"

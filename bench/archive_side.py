@@ -17,16 +17,16 @@ from datetime import UTC, datetime, timedelta
 
 import structlog
 
-from dstec.sources.http import Http, Reply
+from dstec.daemon.sources.http import Http, Reply
 from tests.support.virtual_time import run_virtually
 
 IS_RELEASED = importlib.util.find_spec("dstec.product") is not None
 if IS_RELEASED:
     from dstec.config.sources import RemoteSettings
-    from dstec.sources.remote import RemoteDirectory
+    from dstec.daemon.sources.remote import RemoteDirectory
 else:
     from dstec.config import RemoteSettings
-    from dstec.sources.archive.web import ArchiveSource
+    from dstec.daemon.sources.archive.web import ArchiveSource
     from tests.support.holdings import MemoryStream
 
 SATELLITES = ("H2C", "H2D", "JA3", "S3A", "S3B", "S6A", "CS2", "SRL", "SWO")

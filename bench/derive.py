@@ -7,8 +7,8 @@ import ncompress
 from bench.processes import cost_of
 from bench.results import Result
 from bench.sizes import sized
-from dstec.simulator.day import SimulatedDay
-from dstec.simulator.raw import SimulatedRinex, sp3_text
+from dstec.extras.simulator.day import SimulatedDay
+from dstec.extras.simulator.raw import SimulatedRinex, sp3_text
 from tests.support.files import OLD_DAY, put
 
 

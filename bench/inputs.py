@@ -3,7 +3,7 @@
 from zlib_ng import gzip_ng
 
 from bench.sizes import sized
-from dstec.simulator.day import DAY_S, SimulatedDay
+from dstec.extras.simulator.day import DAY_S, SimulatedDay
 from tests.support.files import OLD_DAY, put
 
 

@@ -16,12 +16,12 @@ from bench.processes import deployed_broker, running
 from bench.results import Result
 from bench.sides import commits_of
 from bench.sizes import sized
-from dstec.bus.access import prepare_to_write
-from dstec.bus.connection import Bus
 from dstec.config import NatsSettings
-from dstec.parsing.names import parse_name
-from dstec.parsing.parser import parse
-from dstec.state.checkpoint import Checkpoint, FileStatus
+from dstec.formats.checkpoint import Checkpoint, FileStatus
+from dstec.formats.parsing.names import parse_name
+from dstec.formats.parsing.parser import parse
+from dstec.stream.bus.access import prepare_to_write
+from dstec.stream.bus.connection import Bus
 from tests.support.files import put, today
 
 ROWS, NEW_ROWS = 45_000, 300

@@ -11,7 +11,7 @@ from bench.inputs import put_days
 from bench.processes import running
 from bench.results import Result
 from bench.sizes import sized
-from dstec.simulator.day import ORBITS, SimulatedDay
+from dstec.extras.simulator.day import ORBITS, SimulatedDay
 from tests.support.archive import ScriptedArchive
 from tests.support.files import ROOT, put, today
 from tests.support.waiting import until

@@ -10,7 +10,7 @@ from bench.live import taken
 from bench.processes import cost_of, deployed_broker, peak_megabytes, running
 from bench.results import Result
 from bench.sizes import sized
-from dstec.simulator.day import DAY_S, ORBITS, SimulatedDay
+from dstec.extras.simulator.day import DAY_S, ORBITS, SimulatedDay
 from tests.support.archive import ScriptedArchive
 from tests.support.files import OLD_DAY, name_of, put, today
 

@@ -9,15 +9,15 @@ import psutil
 
 from bench.live import taken
 from bench.results import Result
-from dstec.bus.access import prepare_to_write
-from dstec.bus.connection import Bus
 from dstec.config import NatsSettings
-from dstec.parsing.names import PRODUCTS, FileName
-from dstec.simulator.day import ORBITS, SimulatedDay
-from dstec.state.activity import ActivityState
-from dstec.state.checkpoint import Checkpoint, FileStatus, Lifetime
-from dstec.state.subjects import ACTIVITY_STATE, checkpoint_subject, status_subject
-from dstec.state.tables import Commit, write_state
+from dstec.extras.simulator.day import ORBITS, SimulatedDay
+from dstec.formats.checkpoint import Checkpoint, FileStatus, Lifetime
+from dstec.formats.parsing.names import PRODUCTS, FileName
+from dstec.stream.bus.access import prepare_to_write
+from dstec.stream.bus.connection import Bus
+from dstec.stream.state.activity import ActivityState
+from dstec.stream.state.subjects import ACTIVITY_STATE, checkpoint_subject, status_subject
+from dstec.stream.state.tables import Commit, write_state
 from tests.support.command import Daemon
 from tests.support.files import put, today
 from tests.support.servers import Broker

@@ -8,7 +8,7 @@ from bench.inputs import moved
 from bench.memory import growth
 from bench.processes import peak_megabytes
 from bench.sizes import sized
-from dstec.simulator.day import SimulatedDay
+from dstec.extras.simulator.day import SimulatedDay
 from tests.support.command import DSTEC, environment
 from tests.support.files import OLD_DAY, name_of, put, today
 from tests.support.servers import Server, unused_port

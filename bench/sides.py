@@ -13,19 +13,19 @@ import sys
 import time
 from pathlib import Path
 
-from dstec.arcs.comparison import Arrival
-from dstec.arcs.transition import Transition
-from dstec.bus.access import prepare_to_write
-from dstec.bus.connection import Bus
 from dstec.config import DropSettings, LogSettings, NatsSettings, Settings
-from dstec.ingest.pipeline import Pipeline, policy_of
-from dstec.parsing.parser import parse
-from dstec.sources.drop import DropFolder
-from dstec.state.checkpoint import Checkpoint, FileStatus
-from dstec.state.subjects import checkpoint_subject
-from dstec.state.tables import Commit
-from dstec.telemetry.logs import configure_logs
-from dstec.telemetry.metrics import Metrics
+from dstec.daemon.ingest.pipeline import Pipeline, policy_of
+from dstec.daemon.metrics import Metrics
+from dstec.daemon.sources.drop import DropFolder
+from dstec.formats.arcs.comparison import Arrival
+from dstec.formats.arcs.transition import Transition
+from dstec.formats.checkpoint import Checkpoint, FileStatus
+from dstec.formats.parsing.parser import parse
+from dstec.logs import configure_logs
+from dstec.stream.bus.access import prepare_to_write
+from dstec.stream.bus.connection import Bus
+from dstec.stream.state.subjects import checkpoint_subject
+from dstec.stream.state.tables import Commit
 
 SUBJECT = "dstec-in.line"
 IN_FLIGHT = 1000

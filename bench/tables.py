@@ -14,7 +14,7 @@ from bench.inputs import long_day, moved, put_days
 from bench.processes import cost_of, deployed_broker
 from bench.results import Result
 from bench.sizes import sized
-from dstec.simulator.day import SimulatedDay
+from dstec.extras.simulator.day import SimulatedDay
 from tests.support.command import DSTEC
 from tests.support.files import OLD_DAY, ROOT, name_of, put
 from tests.support.release import COMMIT, released_python

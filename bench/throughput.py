@@ -9,7 +9,7 @@ import sys
 from bench.inputs import put_days
 from bench.results import Result
 from bench.sizes import sized
-from dstec.simulator.day import DAY_S, ORBITS, SimulatedDay
+from dstec.extras.simulator.day import DAY_S, ORBITS, SimulatedDay
 from tests.support.files import OLD_DAY, put
 from tests.support.servers import Broker
 

@@ -3,9 +3,9 @@ import os
 
 import pytest
 
-from dstec.bus.access import prepare_to_write
-from dstec.bus.connection import Bus
 from dstec.config import NatsSettings
+from dstec.stream.bus.access import prepare_to_write
+from dstec.stream.bus.connection import Bus
 from tests.support import clock
 from tests.support.archive import ScriptedArchive
 from tests.support.command import QUICK, Daemon, dstec

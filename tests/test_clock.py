@@ -14,8 +14,8 @@ PROBE = """
 from tests.support import clock
 clock.start()
 import asyncio, json, pathlib, subprocess, sys, time
-from dstec.bus.access import prepare_to_write
-from dstec.bus.connection import Bus
+from dstec.stream.bus.access import prepare_to_write
+from dstec.stream.bus.connection import Bus
 from dstec.config import NatsSettings
 from tests.support.files import put
 from tests.support.servers import Broker

@@ -17,12 +17,13 @@ from pathlib import Path
 import pytest
 
 import dstec as package
-from dstec.alerts.rules import RULES
 from dstec.cli import main
+from dstec.cli.extras import daemon_extras
 from dstec.config import KINDS, SECTIONS, SETTING_TYPES, Settings
 from dstec.config.loading import load_settings
-from dstec.ionosphere.sites import parse_sites
-from dstec.parsing.names import SATELLITE_NAMES
+from dstec.daemon.extra import rules_with
+from dstec.formats.ionosphere.sites import parse_sites
+from dstec.formats.parsing.names import SATELLITE_NAMES
 from dstec.version import __version__
 from tests.support.audit import of_type, stored
 from tests.support.command import dstec, environment
@@ -155,7 +156,7 @@ def test_the_example_files_load(tmp_path):
 
 
 def test_the_reference_has_every_alert_and_the_metrics_of_every_command():
-    assert set(KINDS) == set(RULES)
+    assert set(KINDS) == set(rules_with(daemon_extras()))
     sources = [path.read_text() for path in (ROOT / "service").rglob("*.py")]
     assert sum(each.count("CollectorRegistry()") for each in sources) == len(reference.registries())
 

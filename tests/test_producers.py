@@ -9,9 +9,9 @@ from datetime import timedelta
 import pytest
 
 import dstec as package
+from dstec.daemon.ingest.attempt import claim_stream
 from dstec.errors import DstecError
-from dstec.ingest.attempt import claim_stream
-from dstec.parsing.names import FileName, parse_name
+from dstec.formats.parsing.names import FileName, parse_name
 from tests.support.audit import of_type, stored
 from tests.support.command import dstec
 from tests.support.files import OLD_DAY, hours, name_of, packed, put, simulated, with_value

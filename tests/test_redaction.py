@@ -4,11 +4,11 @@ from urllib.parse import quote
 
 import pytest
 
+from dstec.base.wording import excerpt, printable, without_secrets
 from dstec.config.loading import load_settings
+from dstec.daemon.sources.source import SourceTracker
 from dstec.errors import DstecError, describe
 from dstec.redaction import register_setting, scrub
-from dstec.sources.source import SourceTracker
-from dstec.wording import excerpt, printable, without_secrets
 from tests.support.command import dstec
 from tests.support.files import ROOT
 from tests.support.servers import unused_port

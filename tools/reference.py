@@ -17,19 +17,20 @@ from msgspec.structs import fields
 from prometheus_client import CollectorRegistry
 from prometheus_client.metrics import MetricWrapperBase
 
-from dstec.alerts.rules import RULES
-from dstec.arcs import verdict
 from dstec.cli import main
+from dstec.cli.extras import daemon_extras
 from dstec.config import DAY, HOUR, MINUTE, SECTIONS, AutoPeriod, Seconds, Size
-from dstec.derive import follow
+from dstec.daemon.extra import rules_with
+from dstec.daemon.status.problem import Headline, Problem
+from dstec.extras.derive import follow
+from dstec.extras.serve.inventory import Inventory
+from dstec.extras.serve.server import registry_of
+from dstec.extras.serve.streaming import Limits, Streamer
+from dstec.extras.tables.columns import COLUMNS, DESCRIPTIONS
+from dstec.extras.tables.dataset.follower import DatasetFollower
+from dstec.formats.arcs import verdict
 from dstec.schema import asyncapi
-from dstec.serve.inventory import Inventory
-from dstec.serve.server import registry_of
-from dstec.serve.streaming import Limits, Streamer
-from dstec.status.problems import Headline, Problem
-from dstec.tables.columns import COLUMNS, DESCRIPTIONS
-from dstec.tables.dataset.follower import DatasetFollower
-from dstec.telemetry.metrics import Metrics
+from tests.support.metrics import daemon_registry
 
 FOLDER = Path(__file__).parents[1] / "docs/reference"
 # What is code in a plain text: `quoted`, a --flag, or a name with an underscore or a placeholder.
@@ -110,7 +111,7 @@ def registries() -> dict[str, CollectorRegistry]:
     Streamer(Limits(), served)
     unused = [Mock() for _ in inspect.signature(DatasetFollower).parameters]
     return {
-        "run": Metrics().registry,
+        "run": daemon_registry(),
         "export --follow": DatasetFollower(*unused).registry,
         "serve": served,
         "derive --follow": follow._Metrics().registry,
@@ -136,7 +137,7 @@ def alerts() -> Iterator[str]:
         "[Alerts](../alerts.md) says which of these notify, and what a feed's rhythm is. "
         "The thresholds are [settings](settings.md#alerts)."
     )
-    for name, kind in RULES.items():
+    for name, kind in rules_with(daemon_extras()).items():
         yield f"## {name}"
         yield prose(inspect.getdoc(kind.rule))
         yield f"**What to do:** {prose(kind.cure)}"

@@ -14,14 +14,14 @@ from dstec.errors import (
     MissingDataWarning,
     SubscriptionWarning,
 )
+from dstec.extras.tables.files import read
 from dstec.messages import Activity, Alert, Arc, File, Message, Record, Retraction, Score
-from dstec.tables.files import read
 from dstec.version import __version__
 
 if TYPE_CHECKING:
     from dstec.client.subscription import Subscription, subscribe
-    from dstec.maps.inputs import score
-    from dstec.tables.dataframe import dataframe
+    from dstec.extras.maps.inputs import score
+    from dstec.extras.tables.dataframe import dataframe
 
 __all__ = [
     "Activity",
@@ -48,8 +48,8 @@ __all__ = [
 
 _LAZY = {
     "Subscription": "dstec.client.subscription",
-    "dataframe": "dstec.tables.dataframe",
-    "score": "dstec.maps.inputs",
+    "dataframe": "dstec.extras.tables.dataframe",
+    "score": "dstec.extras.maps.inputs",
     "subscribe": "dstec.client.subscription",
 }
 

@@ -10,6 +10,8 @@ from typing import Annotated
 import msgspec
 from msgspec import Meta, Struct
 
+STORM_ZONE = "extratropical"  # The zone of `Activity` that tells of storms.
+
 
 def _in(unit: str, description: str) -> Meta:
     return Meta(description=description, extra_json_schema={"x-unit": unit})
@@ -246,6 +248,9 @@ class Alert(Envelope, tag="alert", frozen=True):
     satellite: Annotated[str | None, _is("The one satellite that it is about, if any.")] = None
     explained_by: Annotated[
         str | None, _is("If it is held back, the alert that notified of its cause, as kind.key.")
+    ] = None
+    value: Annotated[
+        float | None, _is("The figure that its rule judges, if it has one. The kind sets the unit.")
     ] = None
 
     @property

@@ -6,7 +6,7 @@ import re
 import signal
 from itertools import chain
 
-from dstec.bus.reader import Reader
+from dstec.stream.bus.reader import Reader
 from tests.chaos.power import killed_at_first_sync
 from tests.chaos.rig import PATIENCE_S
 from tests.support import audit

@@ -4,7 +4,7 @@ import asyncio
 import time
 from functools import cache
 
-from dstec.simulator.day import SimulatedDay
+from dstec.extras.simulator.day import SimulatedDay
 from tests.support.files import put, with_value
 
 HOLE_S = (3600, 3 * 3600)

@@ -8,10 +8,10 @@ import sys
 from datetime import datetime
 from pathlib import Path
 
-from dstec.bus.connection import Bus
 from dstec.config import NatsSettings, Period
 from dstec.errors import BrokerError
-from dstec.parsing import gpstime
+from dstec.formats.parsing import gpstime
+from dstec.stream.bus.connection import Bus
 from tests.chaos import unfenced
 from tests.chaos.power import Ext4Disk, can_mount_ext4
 from tests.chaos.producer import Producer

@@ -1,7 +1,7 @@
 """The dstec command with its fence removed, to show that the suite would notice."""
 
-from dstec.bus.connection import Bus
 from dstec.cli import main
+from dstec.stream.bus.connection import Bus
 
 fenced_request = Bus.request
 

@@ -3,9 +3,9 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 
-from dstec.maps.catalogue import MapLibrary
-from dstec.maps.combination import combine, ionex_bytes
-from dstec.maps.ionex import read_ionex
+from dstec.extras.maps.catalogue import MapLibrary
+from dstec.extras.maps.combination import combine, ionex_bytes
+from dstec.extras.maps.ionex import read_ionex
 from tests.support.command import dstec
 from tests.support.files import OLD_DAY, name_of, put, shared
 from tests.support.maps import (

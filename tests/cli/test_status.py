@@ -5,7 +5,7 @@ import os
 
 import pytest
 
-from tests.alerts.receivers import reaches, states
+from tests.daemon.alerts.receivers import reaches, states
 from tests.support.command import dstec
 from tests.support.files import OLD_DAY, hours, name_of, put, today
 from tests.support.waiting import until

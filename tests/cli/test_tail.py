@@ -7,11 +7,11 @@ from msgspec.structs import replace
 from rich.cells import cell_len
 
 import dstec
-from dstec.arcs.summary import Completion, summaries
 from dstec.cli.tail import HEADING, lines_of, tail
-from dstec.ionosphere.sites import SiteTable
+from dstec.formats.arcs.summary import Completion, summaries
+from dstec.formats.ionosphere.sites import SiteTable
+from dstec.formats.parsing.parser import parse
 from dstec.messages import Alert, Retraction
-from dstec.parsing.parser import parse
 from tests.support.command import dstec as run
 from tests.support.command import json_lines
 from tests.support.files import EXAMPLE, EXAMPLE_NAME, put

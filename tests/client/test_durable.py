@@ -9,10 +9,10 @@ import warnings
 import pytest
 
 import dstec
-from dstec.bus.connection import Position
 from dstec.client import session
 from dstec.client.session import Bookmark, SavedPosition, lifetime_s
 from dstec.client.subscription import AsyncLoop, PlainLoop
+from dstec.stream.bus.connection import Position
 from tests.support.command import environment
 from tests.support.files import EXAMPLE, EXAMPLE_NAME, ROWS, put, text_of
 from tests.support.passes import passes

@@ -8,7 +8,7 @@ import msgspec
 import pytest
 
 import dstec
-from dstec.blocking import run_blocking
+from dstec.base.blocking import run_blocking
 from tests.support.audit import folded, rows_of, stored
 from tests.support.command import dstec as run
 from tests.support.command import json_lines

@@ -5,10 +5,10 @@ import json
 import pytest
 from msgspec.structs import asdict
 
-from dstec.alerts.replicas import thresholds_in_force
 from dstec.config import AlertSettings, AutoPeriod
 from dstec.config.loading import load_settings
-from dstec.state.runners import Runner, Runners
+from dstec.daemon.alerts.replicas import thresholds_in_force
+from dstec.stream.state.runners import Runner, Runners
 from tests.support.files import put
 
 DEFAULTS = asdict(AlertSettings())

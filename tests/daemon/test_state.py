@@ -4,8 +4,8 @@ import json
 import time
 
 from dstec.config import Settings
+from dstec.daemon.metrics import Metrics
 from dstec.daemon.state import DaemonState
-from dstec.telemetry.metrics import Metrics
 from tests.support.files import (
     EXAMPLE,
     EXAMPLE_NAME,

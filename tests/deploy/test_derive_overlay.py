@@ -4,7 +4,7 @@ import subprocess
 import yaml
 
 from tests.deploy.manifests import objects
-from tests.derive.made import DAY, elements_text, files, raw, write
+from tests.extras.derive.made import DAY, elements_text, files, raw, write
 from tests.support.command import DSTEC, environment, http_get
 from tests.support.servers import Server, require, unused_port
 from tests.support.waiting import until

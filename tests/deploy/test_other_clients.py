@@ -11,8 +11,8 @@ import sys
 import nats
 import pytest
 
-from dstec.alerts.notify import OUTBOXES
-from dstec.bus.embedded import server_binary
+from dstec.daemon.alerts.notify import OUTBOXES
+from dstec.stream.bus.embedded import server_binary
 from tests.deploy.manifests import node_module
 from tests.support.audit import stored
 from tests.support.files import EXAMPLE, EXAMPLE_NAME, ROOT, name_of, put, today

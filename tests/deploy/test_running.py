@@ -14,9 +14,9 @@ import nats
 import pytest
 
 import dstec
-from dstec.bus.embedded import server_binary
 from dstec.config.loading import load_settings
-from dstec.serve.server import serving
+from dstec.extras.serve.server import serving
+from dstec.stream.bus.embedded import server_binary
 from tests.deploy.manifests import objects
 from tests.support.audit import breaches, folded, rows_of, stored
 from tests.support.command import dstec as run

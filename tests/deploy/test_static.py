@@ -6,10 +6,10 @@ import pytest
 import yaml
 
 from dstec.config.loading import load_settings
-from dstec.telemetry.metrics import Metrics
 from dstec.version import __version__
 from tests.deploy.manifests import OVERLAYS, node_module, objects, rendered
 from tests.support.files import ROOT, put
+from tests.support.metrics import daemon_registry
 from tests.support.servers import require
 
 
@@ -105,7 +105,7 @@ def test_every_metric_in_the_rules_and_the_dashboard_exists(tmp_path):
     (own,) = [group for group in groups() if group["name"] == "dstec"]
     text = " ".join([*queries, *(rule["expr"] for rule in own["rules"])])
     endings = {"counter": "_total", "histogram": "_bucket"}
-    exported = {each.name + endings.get(each.type, "") for each in Metrics().registry.collect()}
+    exported = {each.name + endings.get(each.type, "") for each in daemon_registry().collect()}
     used = set(re.findall(r"\b(?:dstec|process)_\w+", text))
     assert (used - exported, len(used) > 15) == (set(), True)
     rules = [{"record": f"panel:{number}", "expr": each} for number, each in enumerate(queries)]

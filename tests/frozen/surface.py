@@ -7,9 +7,9 @@ import msgspec
 import dstec
 from dstec.cli import main
 from dstec.config import SETTING_TYPES
-from dstec.metrics import Metrics
+from dstec.daemon.status import SatelliteStatus, Status
 from dstec.schema import asyncapi
-from dstec.status import SatelliteStatus, Status
+from tests.support.metrics import daemon_registry
 
 
 def surface():
@@ -29,7 +29,7 @@ def surface():
     for kind in (Status, SatelliteStatus):
         names |= {f"field {kind.__name__}.{each.name}" for each in msgspec.structs.fields(kind)}
     names |= {f"setting {name}" for name in SETTING_TYPES}
-    metrics = (family.name for family in Metrics().registry.collect())
+    metrics = (family.name for family in daemon_registry().collect())
     return names | {f"metric {name}" for name in metrics if name.startswith("dstec_")}
 
 

@@ -38,7 +38,8 @@ async def restore(bus, stream):
 
 
 def test_no_public_name_has_gone_and_each_new_one_is_deliberate():
-    assert surface() == set((HERE / "surface.txt").read_text().splitlines())
+    lists = HERE.glob("surface*.txt")
+    assert surface() == {name for each in lists for name in each.read_text().splitlines()}
 
 
 def test_a_sample_of_each_message_is_read_and_written_back_whole():

@@ -11,26 +11,26 @@ import ncompress
 import numpy as np
 from yarl import URL
 
-from dstec.arcs.transition import Arrival, Policy, Transition
-from dstec.bus.subjects import inbound
-from dstec.derive.days import Folder
-from dstec.derive.network import read_sinex
-from dstec.derive.orbits import Orbits
-from dstec.derive.rinex import read_rinex
-from dstec.derive.stec import Recipe, derive_rows
+from dstec.daemon.sources.listing import NoListingError, read_listing
 from dstec.errors import FileRefusedError
-from dstec.ionosphere.sites import SiteTable
-from dstec.maps.ionex import read_ionex
+from dstec.extras.derive.days import Folder
+from dstec.extras.derive.network import read_sinex
+from dstec.extras.derive.orbits import Orbits
+from dstec.extras.derive.rinex import read_rinex
+from dstec.extras.derive.stec import Recipe, derive_rows
+from dstec.extras.maps.ionex import read_ionex
+from dstec.extras.simulator.raw import sp3_text
+from dstec.extras.tables.files import records_in
+from dstec.formats.arcs.transition import Arrival, Policy, Transition
+from dstec.formats.checkpoint import Checkpoint, FileStatus
+from dstec.formats.ionosphere.sites import SiteTable
+from dstec.formats.parsing.gpstime import midnight
+from dstec.formats.parsing.parser import parse
 from dstec.messages import decode
-from dstec.parsing.gpstime import midnight
-from dstec.parsing.parser import parse
-from dstec.simulator.raw import sp3_text
-from dstec.sources.listing import NoListingError, read_listing
-from dstec.state.checkpoint import Checkpoint, FileStatus
-from dstec.state.subjects import subject_of
-from dstec.tables.files import records_in
-from tests.derive import made
-from tests.derive.made import elements_text
+from dstec.stream.bus.subjects import inbound
+from dstec.stream.state.subjects import subject_of
+from tests.extras.derive import made
+from tests.extras.derive.made import elements_text
 from tests.support.files import EXAMPLE_NAME, HEAD, ROWS, packed, text_of
 from tests.support.mutations import no_line_is_usual
 from tests.support.outcome import outcome_of
@@ -51,7 +51,7 @@ def dstec_file(data):
     content = parsed([data])
     split = parsed([data[: len(data) // 3], data[len(data) // 3 :]])
     assert (content and records_in(content)) == (split and records_in(split))
-    with patch("dstec.parsing.blocks.read_usual_lines", no_line_is_usual):
+    with patch("dstec.formats.parsing.blocks.read_usual_lines", no_line_is_usual):
         careful = parsed([data])
     assert (content and outcome_of(content)) == (careful and outcome_of(careful))
     if content:

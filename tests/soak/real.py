@@ -11,24 +11,24 @@ from unittest import mock
 
 from yarl import URL
 
-from dstec.alerts.monitor import Monitor
-from dstec.bus.access import prepare_to_write
-from dstec.bus.connection import Bus
-from dstec.bus.reader import Reader
 from dstec.config import AlertSettings, NatsSettings, Period, Settings
-from dstec.ingest.pipeline import Pipeline, policy_of
+from dstec.daemon.alerts.monitor import Monitor
+from dstec.daemon.ingest.pipeline import Pipeline, policy_of
+from dstec.daemon.metrics import Metrics
+from dstec.daemon.sources.archive.reconciler import Reconciler
+from dstec.daemon.sources.archive.schedule import Rates, days_between
+from dstec.daemon.sources.archive.sides import StreamHoldings
+from dstec.daemon.sources.archive.web import WebArchive
+from dstec.daemon.sources.http import Tree, label_of, open_http
+from dstec.daemon.sources.source import SourceTracker
+from dstec.daemon.status.problems import is_well
+from dstec.daemon.status.report import status_of
+from dstec.formats.parsing.names import FileName, day_folder
 from dstec.messages import Alert, Record, decode
-from dstec.parsing.names import FileName, day_folder
-from dstec.sources.archive.reconciler import Reconciler
-from dstec.sources.archive.schedule import Rates, days_between
-from dstec.sources.archive.sides import StreamHoldings
-from dstec.sources.archive.web import WebArchive
-from dstec.sources.http import Tree, label_of, open_http
-from dstec.sources.source import SourceTracker
-from dstec.state.runners import SourceKind
-from dstec.status.problems import is_well
-from dstec.status.report import status_of
-from dstec.telemetry.metrics import Metrics
+from dstec.stream.bus.access import prepare_to_write
+from dstec.stream.bus.connection import Bus
+from dstec.stream.bus.reader import Reader
+from dstec.stream.state.runners import SourceKind
 from tests.soak.files import bytes_of
 from tests.soak.run import live
 from tests.soak.simulated import settings_of

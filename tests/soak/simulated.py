@@ -14,30 +14,30 @@ from unittest import mock
 import msgspec
 from msgspec.structs import replace
 
-from dstec.alerts.engine import AlertEngine, Snapshot
-from dstec.alerts.lifecycle import step
-from dstec.arcs import transition
-from dstec.arcs.ledger import apply_verdict, report
-from dstec.arcs.memory_stream import MemoryStream as MemoryFile
-from dstec.arcs.verdict import judge, judge_unread
-from dstec.bus.connection import Stored
 from dstec.config import AlertSettings, Period, RemoteSettings, Seconds
+from dstec.daemon.alerts.engine import AlertEngine, Snapshot
+from dstec.daemon.alerts.lifecycle import step
+from dstec.daemon.ingest.pipeline import arrival_of, outcome_of
+from dstec.daemon.sources.archive.reconciler import Reconciler
+from dstec.daemon.sources.archive.schedule import Rates, days_between
+from dstec.daemon.sources.archive.sides import Download, ListedFile, Search
+from dstec.daemon.sources.source import NotTakenError, SourceTracker
+from dstec.daemon.status.problems import is_well
+from dstec.daemon.status.report import status_of
 from dstec.errors import FileRefusedError
-from dstec.ingest.pipeline import arrival_of, outcome_of
-from dstec.parsing.names import FileName, day_folder
-from dstec.parsing.parser import parse
-from dstec.sources.archive.reconciler import Reconciler
-from dstec.sources.archive.schedule import Rates, days_between
-from dstec.sources.archive.sides import Download, ListedFile, Search
-from dstec.sources.source import NotTakenError, SourceTracker
-from dstec.state.alerts import AlertState
-from dstec.state.archives import unfetched
-from dstec.state.format import load_state
-from dstec.state.runners import Runners, SourceKind
-from dstec.state.subjects import status_subject
-from dstec.state.tables import Statuses
-from dstec.status.problems import is_well
-from dstec.status.report import status_of
+from dstec.formats.arcs import transition
+from dstec.formats.arcs.ledger import apply_verdict, report
+from dstec.formats.arcs.memory_stream import MemoryStream as MemoryFile
+from dstec.formats.arcs.verdict import judge, judge_unread
+from dstec.formats.parsing.names import FileName, day_folder
+from dstec.formats.parsing.parser import parse
+from dstec.formats.state import load_state
+from dstec.stream.bus.connection import Stored
+from dstec.stream.state.alerts import AlertState
+from dstec.stream.state.archives import unfetched
+from dstec.stream.state.runners import Runners, SourceKind
+from dstec.stream.state.subjects import status_subject
+from dstec.stream.state.tables import Statuses
 from tests.soak.files import bytes_of
 from tests.soak.history import HOUR
 from tests.support.holdings import MemoryStream

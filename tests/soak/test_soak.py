@@ -8,12 +8,12 @@ from datetime import date
 import msgspec
 import pytest
 
-from dstec.alerts import lifecycle, rhythm
-from dstec.alerts.context import Condition
-from dstec.alerts.rules import RULES
-from dstec.sources.archive import schedule
-from dstec.state import archives
-from dstec.status import problems
+from dstec.daemon.alerts import lifecycle, rhythm
+from dstec.daemon.alerts.context import Condition
+from dstec.daemon.alerts.rules import RULES
+from dstec.daemon.sources.archive import schedule
+from dstec.daemon.status import problems
+from dstec.stream.state import archives
 from tests.soak.history import FAULTS, HARMLESS, Event, History, history_of
 from tests.soak.real import run_really
 from tests.soak.run import shrink, simulate

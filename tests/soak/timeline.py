@@ -8,7 +8,7 @@ from typing import NamedTuple
 from msgspec import Struct
 from msgspec.structs import replace
 
-from dstec.parsing.names import FileName
+from dstec.formats.parsing.names import FileName
 from tests.soak.files import ROWS_A_DAY, Copy
 from tests.soak.history import DAY, FILE_FAULTS, HOUR, MINUTE, Event
 

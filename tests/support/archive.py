@@ -10,8 +10,8 @@ from email.utils import formatdate
 from aiohttp import web
 
 from dstec.config import Period, RemoteSettings
-from dstec.parsing.names import day_folder, parse_name
-from dstec.sources.archive.web import ArchiveSource
+from dstec.daemon.sources.archive.web import ArchiveSource
+from dstec.formats.parsing.names import day_folder, parse_name
 from tests.support.holdings import MemoryStream
 
 FAULTS = ("html", "cut", "cut_unframed", "mixed", "stall", "reset", "429", "503", "500", "loop")

@@ -17,7 +17,7 @@ import time
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
-from dstec.times import parse_time
+from dstec.base.times import parse_time
 
 _STARTUP = Path(__file__).with_name("startup")
 _DAY_S = 86_400

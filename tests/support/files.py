@@ -8,8 +8,8 @@ from pathlib import Path
 
 import pytest
 
-from dstec.parsing.names import FileName
-from dstec.simulator.day import SimulatedDay
+from dstec.extras.simulator.day import SimulatedDay
+from dstec.formats.parsing.names import FileName
 from tests.support.clock import today as today
 from tests.support.clock import touch
 

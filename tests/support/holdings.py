@@ -2,8 +2,8 @@
 
 import msgspec
 
-from dstec.state.archives import Progress
-from dstec.state.checkpoint import FileStatus
+from dstec.formats.checkpoint import FileStatus
+from dstec.stream.state.archives import Progress
 
 
 class MemoryStream:

@@ -2,6 +2,7 @@
 
 import pytest
 
+from dstec.cli.extras import once_extras
 from dstec.config.loading import load_settings
 from dstec.daemon import run
 
@@ -13,6 +14,7 @@ def once(broker, drop):
     async def run_once(**settings):
         flags = {name.replace("_", ".", 1): str(value) for name, value in settings.items()}
         flags |= {"nats.url": broker.url, "drop.path": str(drop), "drop.settle": "0.05s"}
-        await run.run_once(load_settings(flags=flags, environment={}), force=False)
+        loaded = load_settings(flags=flags, environment={})
+        await run.run_once(loaded, False, once_extras(loaded))
 
     return run_once

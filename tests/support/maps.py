@@ -5,13 +5,13 @@ from functools import cache
 
 import numpy as np
 
-from dstec.arcs.summary import Completion, summaries
-from dstec.ionosphere.sites import SiteTable
-from dstec.maps.catalogue import MapLibrary, load_map, maps_of
-from dstec.maps.observations import observations_of
-from dstec.maps.scores import MapComparison, Tallies, tallies_of
-from dstec.parsing.parser import parse
-from dstec.simulator.day import SimulatedDay, smooth_vtec
+from dstec.extras.maps.catalogue import MapLibrary, load_map, maps_of
+from dstec.extras.maps.observations import observations_of
+from dstec.extras.maps.scores import MapComparison, Tallies, tallies_of
+from dstec.extras.simulator.day import SimulatedDay, smooth_vtec
+from dstec.formats.arcs.summary import Completion, summaries
+from dstec.formats.ionosphere.sites import SiteTable
+from dstec.formats.parsing.parser import parse
 from tests.support.files import OLD_DAY, name_of, put
 
 EVERY_TWO_HOURS = range(0, 25, 2)

@@ -5,19 +5,19 @@ import json
 import msgspec
 from msgspec.structs import replace
 
-from dstec.arcs import transition
-from dstec.arcs.comparison import Arrival, parsed_of
-from dstec.arcs.ledger import apply_verdict, report
-from dstec.arcs.transition import Batch, Policy, Transition
-from dstec.arcs.verdict import judge
+from dstec.daemon.sources.source import digest_of
 from dstec.errors import FileRefusedError
-from dstec.ionosphere.sites import SiteTable
+from dstec.formats.arcs import transition
+from dstec.formats.arcs.comparison import Arrival, parsed_of
+from dstec.formats.arcs.ledger import apply_verdict, report
+from dstec.formats.arcs.transition import Batch, Policy, Transition
+from dstec.formats.arcs.verdict import judge
+from dstec.formats.checkpoint import Checkpoint, FileStatus
+from dstec.formats.ionosphere.sites import SiteTable
+from dstec.formats.parsing.names import parse_name
+from dstec.formats.parsing.parser import parse
+from dstec.formats.state import load_state
 from dstec.messages import Record
-from dstec.parsing.names import parse_name
-from dstec.parsing.parser import parse
-from dstec.sources.source import digest_of
-from dstec.state.checkpoint import Checkpoint, FileStatus
-from dstec.state.format import load_state
 from tests.support.audit import of_type
 from tests.support.files import EXAMPLE_NAME, packed
 

@@ -6,13 +6,13 @@ from pathlib import Path
 
 import msgspec
 
-from dstec.arcs.summary import Completion, summaries
 from dstec.errors import FileRefusedError
-from dstec.ionosphere.sites import SiteTable
+from dstec.formats.arcs.summary import Completion, summaries
+from dstec.formats.ionosphere.sites import SiteTable
 
 try:
-    from dstec.parsing.arc import records_of
-    from dstec.parsing.parser import parse
+    from dstec.formats.parsing.arc import records_of
+    from dstec.formats.parsing.parser import parse
 except ModuleNotFoundError:  # Where the releases have them.
     from dstec.product.parser import parse
     from dstec.product.records import records_of

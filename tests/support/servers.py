@@ -10,7 +10,7 @@ import time
 
 import pytest
 
-from dstec.bus.embedded import server_binary
+from dstec.stream.bus.embedded import server_binary
 
 _ports = iter(range(10**6))
 _PORTS_A_PROCESS = 200

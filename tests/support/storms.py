@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 
-from dstec.simulator.day import SimulatedDay
+from dstec.extras.simulator.day import SimulatedDay
 from tests.support.files import name_of, packed, put
 
 

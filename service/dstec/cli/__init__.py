@@ -3,17 +3,18 @@
 import click
 
 from dstec.cli.backfill import backfill
-from dstec.cli.common import Commands
-from dstec.cli.compare import compare
-from dstec.cli.derive import derive
-from dstec.cli.doctor import doctor
-from dstec.cli.export import export, serve
 from dstec.cli.files import check, read, schema
 from dstec.cli.run import republish, run
-from dstec.cli.score import combine, score
 from dstec.cli.silence import silence
 from dstec.cli.status import status
 from dstec.cli.tail import tail
+from dstec.command_line import Commands
+from dstec.extras.derive.command import derive
+from dstec.extras.doctor.command import doctor
+from dstec.extras.maps.command import combine, score
+from dstec.extras.serve.command import serve
+from dstec.extras.tables.compare_command import compare
+from dstec.extras.tables.export_command import export
 from dstec.version import __version__
 
 

@@ -9,7 +9,9 @@ from typing import TYPE_CHECKING
 
 import click
 
-from dstec.cli.common import (
+from dstec.base.wording import counted, is_url, printable
+from dstec.cli.extras import stream_extras
+from dstec.command_line import (
     EXIT_BAD_DATA,
     StoppedError,
     broker_options,
@@ -19,10 +21,9 @@ from dstec.cli.common import (
     settings_with_logs,
     split_commas,
 )
-from dstec.wording import counted, is_url, printable
 
 if TYPE_CHECKING:
-    from dstec.ingest.backfill import OriginFiles, Summary
+    from dstec.daemon.backfill import OriginFiles, Summary
 
 
 @click.command()
@@ -96,9 +97,9 @@ def backfill(
     remote = is_url(origin) or origin.lower() == "cas"
     if dismiss and not remote:
         raise click.UsageError("--dismiss needs an archive's address, as `dstec status` gives it")
-    from dstec.ingest import backfill as work
-    from dstec.progress import progress_bar
-    from dstec.sources.archive.schedule import days_between
+    from dstec.base.progress import progress_bar
+    from dstec.daemon import backfill as work
+    from dstec.daemon.sources.archive.schedule import days_between
 
     flags = {
         "nats.url": nats,
@@ -118,7 +119,7 @@ def backfill(
             if dry_run:
                 found, differences = run_until_signalled(work.compare(job))
             else:
-                summary = run_until_signalled(work.publish(job, force))
+                summary = run_until_signalled(work.publish(job, force, stream_extras()))
         except StoppedError:
             complain("interrupted; the same command goes on from here")
             raise

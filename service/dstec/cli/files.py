@@ -7,12 +7,11 @@ from typing import TYPE_CHECKING, Any
 import click
 import msgspec
 
-from dstec.cli.common import EXIT_BAD_DATA, complain, print_json
+from dstec.base.progress import with_progress
+from dstec.base.wording import counted, duration, printable
+from dstec.command_line import EXIT_BAD_DATA, complain, name_option, print_json, site_option
 from dstec.errors import FileRefusedError
-from dstec.parsing import gpstime
-from dstec.parsing.names import CAS, mixed_producers
-from dstec.progress import with_progress
-from dstec.tables.files import (
+from dstec.extras.tables.files import (
     SiteChoice,
     dstec_files,
     load,
@@ -21,22 +20,14 @@ from dstec.tables.files import (
     records_in,
     versions_by_day,
 )
-from dstec.wording import counted, duration, printable
+from dstec.formats.parsing import gpstime
+from dstec.formats.parsing.names import CAS, mixed_producers
 
 if TYPE_CHECKING:
-    from dstec.parsing.content import Content
+    from dstec.formats.parsing.content import Content
 
 _LINES_AT_ONCE = 2000
 _NO_ROWS = "it has no rows"
-name_option = click.option(
-    "--name", metavar="NAME", help="The name that CAS gave the file, if it now has another."
-)
-site_option = click.option(
-    "--site",
-    metavar="NAME",
-    multiple=True,
-    help='Take only this site, such as Toulouse or "12S 77W". It may be repeated.',
-)
 
 
 @click.command()

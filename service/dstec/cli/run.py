@@ -6,14 +6,15 @@ from pathlib import Path
 
 import click
 
-from dstec.cli.common import (
+from dstec.base.wording import counted
+from dstec.cli.extras import daemon_extras, once_extras, stream_extras
+from dstec.command_line import (
     EXIT_BAD_DATA,
     StoppedError,
     broker_options,
     run_until_signalled,
     settings_with_logs,
 )
-from dstec.wording import counted
 
 
 @click.command()
@@ -74,14 +75,15 @@ def run(
     from dstec.daemon import run as daemon
 
     if once:
-        sys.exit(0 if run_until_signalled(daemon.run_once(settings, force)) else EXIT_BAD_DATA)
+        is_whole = run_until_signalled(daemon.run_once(settings, force, once_extras(settings)))
+        sys.exit(0 if is_whole else EXIT_BAD_DATA)
     with contextlib.suppress(StoppedError):
         if demo:
-            from dstec.simulator.demo import run_demo
+            from dstec.extras.simulator.demo import run_demo
 
-            run_until_signalled(run_demo(settings, _say_where))
+            run_until_signalled(run_demo(settings, daemon_extras(), _say_where))
         else:
-            run_until_signalled(daemon.run_forever(settings, _say_where))
+            run_until_signalled(daemon.run_forever(settings, daemon_extras(), _say_where))
     daemon.log.info("stopped")
 
 
@@ -107,10 +109,10 @@ def republish(files: tuple[Path, ...], config: Path | None, nats: str | None) ->
     Each takes the place of the published version, and stands until a source has a version that
     it did not have before. Nothing is published if one of them cannot be read whole.
     """
-    from dstec.ingest.one_off import republish as run_republish
+    from dstec.daemon.one_off import republish as run_republish
 
     settings = settings_with_logs(config, {"nats.url": nats}, quiet=True)
-    results = run_until_signalled(run_republish(settings, files))
+    results = run_until_signalled(run_republish(settings, files, stream_extras()))
     for file, outcome, records in results:
         said = {"accepted": f"published, with {counted(records, 'record')}", "known": "unchanged"}
         click.echo(f"{file}: {said.get(outcome, outcome)}")

@@ -7,15 +7,21 @@ from typing import TYPE_CHECKING
 
 import click
 
-from dstec.cli.common import broker_options, complain, print_json, print_table, run_until_signalled
+from dstec.base.times import parse_duration
+from dstec.base.wording import moment
+from dstec.command_line import (
+    broker_options,
+    complain,
+    print_json,
+    print_table,
+    run_until_signalled,
+)
 from dstec.config import KINDS
-from dstec.times import parse_duration
-from dstec.wording import moment
 
 if TYPE_CHECKING:
     from dstec.config import Settings
     from dstec.messages import Alert
-    from dstec.state.alerts import Silence, Silences
+    from dstec.stream.state.alerts import Silence, Silences
 
 SilenceEdit = Callable[["Silences", float], None]  # It is given the state and the time.
 
@@ -45,10 +51,10 @@ def silence(
     With no KEY, every alert of the KIND is silenced. `dstec status` shows each alert's key in
     square brackets. A silenced alert is still published, and still counts in `dstec status`.
     """
-    from dstec.bus.subjects import token
     from dstec.config.loading import load_settings
-    from dstec.parsing.gpstime import utc
-    from dstec.status.report import SilenceStatus
+    from dstec.daemon.status.report import SilenceStatus
+    from dstec.formats.parsing.gpstime import utc
+    from dstec.stream.bus.subjects import token
 
     setting = length is not None or why is not None
     if setting + end + listing > 1 or (kind is None and (setting or end)):
@@ -96,10 +102,10 @@ async def _apply(
     settings: "Settings", change: SilenceEdit | None
 ) -> tuple[list["Silence"], list["Alert"]]:
     """Store the change, if any. Gives the silences then in force, and the firing alerts."""
-    from dstec.ingest.one_off import one_off
-    from dstec.state.alerts import SILENCES, AlertState, Silences
-    from dstec.state.subjects import ALERT_STATE
-    from dstec.state.tables import change_state, read_state
+    from dstec.daemon.one_off import one_off
+    from dstec.stream.state.alerts import SILENCES, AlertState, Silences
+    from dstec.stream.state.subjects import ALERT_STATE
+    from dstec.stream.state.tables import change_state, read_state
 
     def apply(state: Silences) -> None:
         if change:

@@ -7,14 +7,15 @@ from typing import TYPE_CHECKING
 
 import click
 
-from dstec.cli.common import broker_options, print_json, print_table, run_until_signalled
-from dstec.parsing.names import CAS
-from dstec.wording import capitalised, counted, duration, printable
+from dstec.base.wording import capitalised, counted, duration, printable
+from dstec.cli.extras import stream_extras
+from dstec.command_line import broker_options, print_json, print_table, run_until_signalled
+from dstec.formats.parsing.names import CAS
 
 if TYPE_CHECKING:
     from dstec.config import Settings
+    from dstec.daemon.status.report import Expectation, Ionosphere, SourceStatus, Status
     from dstec.messages import Alert
-    from dstec.status.report import Expectation, Ionosphere, SourceStatus, Status
 
 _COLOURS = {"good": "green", "info": "cyan", "warn": "yellow", "bad": "red"}
 _EXPLANATIONS = {
@@ -37,7 +38,7 @@ def status(as_json: bool, live: bool, verify: bool, config: Path | None, nats: s
     cannot be asked.
     """
     from dstec.config.loading import load_settings
-    from dstec.status.problems import is_well
+    from dstec.daemon.status.problems import is_well
 
     found = run_until_signalled(_fetch(load_settings(config, {"nats.url": nats}), verify))
     if as_json:
@@ -48,22 +49,23 @@ def status(as_json: bool, live: bool, verify: bool, config: Path | None, nats: s
 
 
 async def _fetch(settings: "Settings", verify: bool) -> "Status":
-    from dstec.alerts.monitor import Monitor
-    from dstec.bus.access import open_bus, prepare_to_read
-    from dstec.state.audit import Auditor
-    from dstec.status.problems import loss_problems
-    from dstec.status.report import status_of
+    from dstec.daemon.alerts.monitor import Monitor
+    from dstec.daemon.extra import rules_with
+    from dstec.daemon.status.broker import loss_problems
+    from dstec.daemon.status.report import status_of
+    from dstec.stream.bus.access import open_bus, prepare_to_read
+    from dstec.stream.state.audit import Auditor
 
     async with open_bus(settings, "reader") as bus:
         stream = await prepare_to_read(bus)
-        monitor = Monitor(bus, settings.alerts)
+        monitor = Monitor(bus, settings.alerts, rules=rules_with(stream_extras()))
         context = await monitor.look()
         lost = await Auditor(bus, monitor.statuses).check(read_all=verify or None)
         return status_of(context, stream, loss_problems(lost))
 
 
 def _show(found: "Status") -> None:
-    from dstec.status.problems import tone_of
+    from dstec.daemon.status.problems import tone_of
 
     if found.simulated:
         click.echo("This stream is simulated.")

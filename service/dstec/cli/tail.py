@@ -14,21 +14,21 @@ from typing import TYPE_CHECKING, Literal
 import click
 import msgspec
 
-from dstec.cli.common import (
+from dstec.base.times import parse_time
+from dstec.base.wording import counted, printable
+from dstec.command_line import (
     EXIT_BAD_DATA,
     StoppedError,
     broker_options,
     complain,
     filter_options,
     run_until_signalled,
+    site_option,
     split_commas,
 )
-from dstec.cli.files import site_option
 from dstec.errors import MissingDataWarning
-from dstec.ionosphere.sites import site_name
+from dstec.formats.ionosphere.sites import site_name
 from dstec.messages import TYPES, Activity, Alert, Arc, File, Message, Record, Retraction, Score
-from dstec.times import parse_time
-from dstec.wording import counted, printable
 
 if TYPE_CHECKING:
     from dstec.client.subscription import Subscription

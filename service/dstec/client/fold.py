@@ -5,10 +5,10 @@ from datetime import datetime
 
 from msgspec import Struct
 
+from dstec.base.times import TimeLike, parse_time
+from dstec.base.wording import counted
 from dstec.errors import MissingDataWarning
 from dstec.messages import Arc, Message, Record, Retraction
-from dstec.times import TimeLike, parse_time
-from dstec.wording import counted
 
 
 class _Folded(Struct):

@@ -7,10 +7,10 @@ from collections.abc import Iterable
 from fnmatch import fnmatchcase
 from itertools import product as combinations
 
-from dstec.ionosphere.sites import BEACONS, position_labels
+from dstec.base.wording import excerpt
+from dstec.formats.ionosphere.sites import BEACONS, position_labels
+from dstec.formats.parsing.names import FileName
 from dstec.messages import TYPES, Alert, Message
-from dstec.parsing.names import FileName
-from dstec.wording import excerpt
 
 Choice = str | Iterable[str] | None
 

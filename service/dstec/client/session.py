@@ -15,8 +15,14 @@ from typing import Literal, NamedTuple
 
 from msgspec.structs import replace
 
-from dstec.bus.access import CONNECT_S, NO_BROKER, outlasting_election, prepare_to_read
-from dstec.bus.connection import (
+from dstec.client.selection import Selection
+from dstec.config import NatsSettings, Settings
+from dstec.errors import BrokerError, DstecError, MissingDataWarning, SubscriptionWarning
+from dstec.formats.checkpoint import DELIVERIES_KEPT, FileStatus
+from dstec.formats.parsing.names import FileName
+from dstec.formats.state import load_state
+from dstec.stream.bus.access import CONNECT_S, NO_BROKER, outlasting_election, prepare_to_read
+from dstec.stream.bus.connection import (
     NO_CONSUMER,
     NO_STREAM,
     NS,
@@ -26,17 +32,11 @@ from dstec.bus.connection import (
     Stored,
     outage_code_of,
 )
-from dstec.bus.embedded import find_server
-from dstec.bus.reader import Reader, create_consumer
-from dstec.bus.subjects import STREAM
-from dstec.client.selection import Selection
-from dstec.config import NatsSettings, Settings
-from dstec.errors import BrokerError, DstecError, MissingDataWarning, SubscriptionWarning
-from dstec.parsing.names import FileName
-from dstec.state.checkpoint import DELIVERIES_KEPT, FileStatus
-from dstec.state.format import load_state
-from dstec.state.stored_file import file_state, horizon_of, read_file
-from dstec.state.subjects import ALL_STATUSES
+from dstec.stream.bus.embedded import find_server
+from dstec.stream.bus.reader import Reader, create_consumer
+from dstec.stream.bus.subjects import STREAM
+from dstec.stream.state.stored_file import file_state, horizon_of, read_file
+from dstec.stream.state.subjects import ALL_STATUSES
 
 _SHORTEST_LIFE_S = 30 * 86_400
 _RETENTIONS_IN_A_LIFE = 4

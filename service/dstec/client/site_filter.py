@@ -10,13 +10,19 @@ from pathlib import Path
 
 import numpy as np
 
-from dstec.arcs.site_stats import site_label
 from dstec.client.selection import Selection
 from dstec.config import Settings
 from dstec.config.loading import read_text
 from dstec.errors import DstecError, FileRefusedError
-from dstec.ionosphere.geometry import SHELL_KM, pierce_point_deg
-from dstec.ionosphere.sites import SAME_SITE_KM, KnownSite, SiteTable, distance_km, parse_sites
+from dstec.formats.arcs.site_stats import site_label
+from dstec.formats.ionosphere.geometry import SHELL_KM, pierce_point_deg
+from dstec.formats.ionosphere.sites import (
+    SAME_SITE_KM,
+    KnownSite,
+    SiteTable,
+    distance_km,
+    parse_sites,
+)
 from dstec.messages import Arc, Message, Record, Reference, Retraction
 
 _ARCS_REMEMBERED = 100_000  # Over two weeks of both products of nine satellites.

@@ -13,14 +13,14 @@ from pathlib import Path
 from types import TracebackType
 from typing import Generic, Self, TypeVar
 
-from dstec.blocking import background_loop, on_background_thread, run_blocking
-from dstec.bus.connection import Stored
+from dstec.base.blocking import background_loop, on_background_thread, run_blocking
+from dstec.base.times import TimeLike, parse_time
 from dstec.client.selection import Choice, Selection
 from dstec.client.session import Bookmark, Session, Start, running_broker
 from dstec.config.loading import load_settings
 from dstec.errors import SubscriptionWarning
 from dstec.messages import Message, decode
-from dstec.times import TimeLike, parse_time
+from dstec.stream.bus.connection import Stored
 
 _CLOSING_S = 10  # How long a subscription that is dropped waits for its position to be saved.
 

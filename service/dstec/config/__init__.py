@@ -8,8 +8,8 @@ from typing import Annotated, Literal
 from msgspec import Meta, Struct, field
 from msgspec.structs import fields
 
+from dstec.base.wording import excerpt
 from dstec.errors import DstecError
-from dstec.wording import excerpt
 
 MINUTE, HOUR, DAY = 60, 3600, 86_400
 MIN_ELEVATION_DEG = 10.0

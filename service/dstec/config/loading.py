@@ -12,13 +12,14 @@ from urllib.parse import urlsplit
 
 import msgspec
 
+from dstec.base.addresses import parse_address
+from dstec.base.times import parse_duration
+from dstec.base.wording import excerpt, printable
 from dstec.config import SECTIONS, SETTING_TYPES, AutoPeriod, Period, Seconds, Settings, Size
 from dstec.errors import DstecError
-from dstec.parsing.names import PRODUCTS
-from dstec.parsing.unpack import sniff_encoding
+from dstec.formats.parsing.names import PRODUCTS
+from dstec.formats.parsing.unpack import sniff_encoding
 from dstec.redaction import register_setting
-from dstec.times import parse_duration
-from dstec.wording import excerpt, printable
 
 CAS_URL = "https://data.bdsmart.cn/pub/product/iono/doris/dstec"
 
@@ -83,14 +84,6 @@ def _parse_switch(text: str) -> bool:
     if word not in _SWITCHES:
         raise ValueError(f"{excerpt(text)} is neither true nor false")
     return _SWITCHES[word]
-
-
-def parse_address(text: str) -> tuple[str, int]:
-    """Split HOST:PORT. An empty host means loopback."""
-    host, _, port = text.rpartition(":")
-    if not (port.isascii() and port.isdigit() and int(port) <= 65535):
-        raise ValueError(f"{excerpt(text)} is neither HOST:PORT nor off")
-    return host.strip("[]") or "127.0.0.1", int(port)
 
 
 def read_text(file: Path) -> str:

@@ -3,34 +3,35 @@
 import asyncio
 import time
 from collections.abc import Callable
+from contextlib import AbstractAsyncContextManager
 
 import structlog
-from msgspec.structs import replace
+from aiohttp import web
+from msgspec import json
+from msgspec.structs import asdict, replace
 
-from dstec.arcs.transition import Policy
-from dstec.bus.access import open_bus, outlasting_election, prepare_to_write
-from dstec.bus.connection import NO_STREAM, JetStreamError
-from dstec.bus.stream import StreamInfo, check_server, stream_info
+from dstec.base.probes import Probes, serve_http
+from dstec.base.wording import printable, without_secrets
 from dstec.config import Settings
+from dstec.daemon.extra import Extras
+from dstec.daemon.gauges import Gauges
+from dstec.daemon.ingest.pipeline import Pipeline, policy_of
+from dstec.daemon.metrics import Metrics
+from dstec.daemon.one_off import one_off
+from dstec.daemon.sources.archive.sides import StreamHoldings
+from dstec.daemon.sources.archive.web import ArchiveSource
+from dstec.daemon.sources.drop import DropFolder, prepare_folder, root_of
+from dstec.daemon.sources.http import label_of
+from dstec.daemon.sources.source import Outcome, Refetch, Source, Version
 from dstec.daemon.state import DaemonState
+from dstec.daemon.status.problems import is_well, source_problems
 from dstec.errors import BrokerError, DstecError
-from dstec.ingest.one_off import one_off
-from dstec.ingest.pipeline import Pipeline, policy_of
-from dstec.retry import Retry
-from dstec.sources.archive.sides import StreamHoldings
-from dstec.sources.archive.web import ArchiveSource
-from dstec.sources.drop import DropFolder, prepare_folder, root_of
-from dstec.sources.http import label_of
-from dstec.sources.source import Outcome, Refetch, Source, Version
-from dstec.state.checkpoint import FileStatus
-from dstec.state.repair import verify_stream_tail, went_back
-from dstec.status.problems import is_well, source_problems
-from dstec.telemetry.metrics import Metrics
-from dstec.telemetry.probes import serve_http
+from dstec.formats.arcs.transition import Policy
+from dstec.stream.bus.access import open_bus, outlasting_election, prepare_to_write
+from dstec.stream.bus.connection import NO_STREAM, JetStreamError
+from dstec.stream.bus.stream import StreamInfo, check_server, stream_info
+from dstec.stream.state.repair import verify_stream_tail, went_back
 from dstec.version import __version__
-from dstec.web.server import make_app
-from dstec.web.tracks import Tracks
-from dstec.wording import printable, without_secrets
 
 log = structlog.get_logger()
 
@@ -41,27 +42,28 @@ class _MessagesLostError(Exception):
     """What the daemon remembers may be about messages that the stream no longer has."""
 
 
-async def run_once(settings: Settings, force: bool) -> bool:
+async def run_once(settings: Settings, force: bool, extras: Extras = ()) -> bool:
     """Take what is there now. False if a file is refused or withheld, or a source is no use."""
     policy_of(settings, once=True, force=force)  # A bad setting is told before any waiting.
     settings = await _with_a_source(settings, once=True)
     async with one_off(settings, "once", _source_labels(settings)) as run:
         policy = policy_of(run.settings, once=True, force=force)
-        is_whole = await _Parts(DaemonState(run.settings, run.bus, Metrics()), policy).run_once()
+        is_whole = await _Parts(
+            DaemonState(run.settings, run.bus, Metrics(), extras), policy
+        ).run_once()
         await run.index_files()
         return is_whole
 
 
-async def run_forever(settings: Settings, on_start: Callable[[str, str | None], None]) -> None:
+async def run_forever(
+    settings: Settings, extras: Extras, on_start: Callable[[str, str | None], None]
+) -> None:
     """Follow the sources until cancelled. `on_start` gets the broker's address and the page's."""
     policy = policy_of(settings, once=False, force=False)
     settings = await _with_a_source(settings, once=False)
     async with open_bus(settings, "daemon") as bus:
-        daemon = DaemonState(settings, bus, Metrics())
-        tracks = Tracks(daemon)
-        app = await make_app(daemon, tracks)
-        http = serve_http(settings.http.listen, _DEFAULT_PORT, daemon.probes(), app)
-        async with http as address, asyncio.TaskGroup() as tasks:
+        daemon = DaemonState(settings, bus, Metrics(), extras)
+        async with await _http_port(daemon) as address, asyncio.TaskGroup() as tasks:
             page = address and f"http://{address}/"
             named = settings.drop.path, *map(without_secrets, settings.remote.url)
             sources = [each for each in named if each]
@@ -74,9 +76,30 @@ async def run_forever(settings: Settings, on_start: Callable[[str, str | None], 
                 daemon.stream = await prepare_to_write(bus, True, daemon.stream_failed)
                 daemon.begin_stream()
                 try:
-                    await _Parts(daemon, policy).run(tracks)
+                    await _Parts(daemon, policy).run()
                 except* _MessagesLostError:
                     log.info("sources_read_again")
+
+
+async def _http_port(daemon: DaemonState) -> AbstractAsyncContextManager[str | None]:
+    """The server of the probes, /api/status and the extras' routes."""
+
+    async def status(request: web.Request) -> web.Response:
+        fields = asdict(daemon.status(daemon.now())) | {"broker_connected": daemon.bus.connected}
+        return web.Response(body=json.encode(fields), content_type="application/json")
+
+    app = web.Application()
+    app.router.add_get("/api/status", status)
+    for extra in daemon.extras:
+        await extra.add_routes(app)
+    probes = Probes(
+        daemon.metrics.registry,
+        daemon.why_dead,
+        daemon.why_not_ready,
+        daemon.warnings,
+        Gauges(daemon).update,
+    )
+    return serve_http(daemon.settings.http.listen, _DEFAULT_PORT, probes, app)
 
 
 async def _with_a_source(settings: Settings, once: bool) -> Settings:
@@ -126,7 +149,7 @@ class _Parts:
         settings, bus, metrics = daemon.settings, daemon.bus, daemon.metrics
         self._daemon = daemon
         self._once = policy.once
-        self._pipeline = Pipeline(bus, policy, metrics, settings.alerts.live_window)
+        self._pipeline = Pipeline(bus, policy, metrics, settings.alerts.live_window, daemon.now)
         take = self._pipeline.take
         self._sources: list[Source] = [
             ArchiveSource(url, settings.remote, take, self._holdings(url))
@@ -135,6 +158,7 @@ class _Parts:
         if settings.drop.path:
             self._sources.append(DropFolder(settings.drop, self._take_from_folder))
         daemon.sources = [source.health for source in self._sources]
+        daemon.is_busy = self._is_busy
         daemon.commit_failures = self._pipeline.failures
         self._losses = bus.history.losses.total()
 
@@ -166,8 +190,8 @@ class _Parts:
         async with asyncio.TaskGroup() as tasks:
             for source in self._sources:
                 tasks.create_task(source.run_once())
-        await self._daemon.maps.run_once()
-        await self._daemon.activity.run_once()
+        for extra in self._daemon.extras:
+            await extra.run_once()
         await self._daemon.alerts.run_once(self._daemon.all_sources)
         self._pipeline.check_nothing_lost()
         outcomes = self._pipeline.outcomes
@@ -183,31 +207,28 @@ class _Parts:
         lacking = outcomes["refused"] or outcomes["withheld"] or unfetched
         return is_well(problems) and not (lacking or barren)
 
-    async def run(self, tracks: Tracks) -> None:
+    async def run(self) -> None:
         """Run every part, until the broker loses messages."""
         async with asyncio.TaskGroup() as tasks:
             for source in self._sources:
                 tasks.create_task(source.run())
             tasks.create_task(self._pipeline.complete_quiet_arcs())
-            tasks.create_task(tracks.run(self._statuses))
-            tasks.create_task(self._daemon.maps.run())
             tasks.create_task(self._daemon.auditor.watch(self._daemon.settings.alerts.interval))
-            interval_s = self._daemon.settings.alerts.interval
-            tasks.create_task(self._daemon.activity.run(interval_s, self._is_busy))
+            for extra in self._daemon.extras:
+                tasks.create_task(extra.run())
             await self._watch(tasks)
 
     def _is_busy(self) -> bool:
         return self._pipeline.busy or any(source.busy for source in self._sources)
 
     async def _watch(self, tasks: asyncio.TaskGroup) -> None:
-        """At each `alerts.interval`, check the stream, run the rules and read the scores."""
+        """At each `alerts.interval`, check the stream and run the alert rules."""
         daemon = self._daemon
         while True:
             busy = self._is_busy()
             try:
                 await self._check_stream()
                 await daemon.alerts.turn(daemon.all_sources, busy, tasks)
-                await daemon.maps.refresh()
             except BrokerError as error:
                 daemon.stream_failed(error)
             else:
@@ -241,7 +262,3 @@ class _Parts:
         if bus.history.losses.total() != self._losses:
             raise _MessagesLostError
         daemon.stream = stream
-
-    async def _statuses(self) -> list[FileStatus]:
-        """Every file's status, once the broker gives them."""
-        return await Retry(1, 2).call(self._daemon.alerts.statuses.refresh, on=BrokerError)

@@ -1,1 +1,1 @@
-"""Simulated DORIS data, for the demo, the tests and the benchmark. None of it is measured."""
+"""The names of the simulator that the guides use. Its code is in `dstec.extras.simulator`."""

@@ -1,0 +1,224 @@
+"""What the commands share: options, exit codes, and stopping on a signal."""
+
+import contextlib
+import gc
+import io
+import os
+import signal
+import sys
+import threading
+import traceback
+from collections.abc import Callable, Coroutine, Iterable, Mapping, Sequence
+from datetime import date
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import click
+import msgspec
+
+from dstec.base.output import is_stdout
+from dstec.base.times import parse_day
+from dstec.base.wording import printable
+from dstec.errors import DstecError, FileRefusedError, describe
+from dstec.redaction import register_process, scrub
+
+if TYPE_CHECKING:
+    from dstec.config import Settings
+
+T = TypeVar("T")
+F = TypeVar("F", bound=Callable[..., Any])
+
+EXIT_BAD_DATA = 1
+EXIT_CANNOT_RUN = 2
+_STOP_S = 4.5
+
+
+class StoppedError(Exception):
+    """SIGINT or SIGTERM came, and the command has cleaned up."""
+
+
+class Commands(click.Group):
+    """The group of commands. It turns each error into a line without secrets, and an exit code."""
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(self.commands)
+
+    def main(self, *args: Any, **kwargs: Any) -> Any:
+        register_process(sys.argv[1:], os.environ)
+        sys.excepthook = _print_traceback
+        for name in ("stdout", "stderr"):
+            if getattr(sys, name) is None:  # It was closed, as by `>&-`.
+                setattr(sys, name, Path(os.devnull).open("w"))  # noqa: SIM115
+        return super().main(*args, **kwargs)
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except click.ClickException as error:  # It may quote an argument.
+            error.show(shown := io.StringIO())
+            click.echo(scrub(shown.getvalue()), err=True, nl=False)
+            ctx.exit(error.exit_code)
+        except DstecError as error:
+            complain(str(error))
+            ctx.exit(EXIT_BAD_DATA if isinstance(error, FileRefusedError) else EXIT_CANNOT_RUN)
+        except StoppedError:
+            ctx.exit(128 + signal.SIGINT)
+        except BrokenPipeError:  # As in `dstec read FILE | head`.
+            _discard_stdout()
+            ctx.exit(0)
+        except OSError as error:  # As when standard output is on a full disk.
+            place = f"{error.filename}: " if error.filename else ""
+            complain(f"{place}{error.strerror or describe(error)}")
+            _discard_stdout()
+            ctx.exit(EXIT_CANNOT_RUN)
+
+
+def _discard_stdout() -> None:
+    """Drop what cannot be written to standard output, or Python would try again as it exits."""
+    try:
+        sys.stdout.flush()
+    except OSError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+def _print_traceback(kind: type[BaseException], error: BaseException, _: object) -> None:
+    sys.stderr.write(scrub("".join(traceback.format_exception(error))))
+
+
+def complain(text: str) -> None:
+    """Print a warning or an error on standard error."""
+    click.echo(f"dstec: {printable(text)}", err=True)
+
+
+def print_json(value: object) -> None:
+    """Print a value as indented JSON."""
+    click.echo(msgspec.json.format(msgspec.json.encode(value)))
+
+
+def print_table(
+    headings: Sequence[str], rows: Iterable[Sequence[str]], left: Sequence[int]
+) -> None:
+    """Print rows under bold headings. Columns are aligned right, but for those in `left`."""
+    lines = [list(headings), *([printable(cell) for cell in row] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    for number, line in enumerate(lines):
+        cells = [
+            cell.ljust(width) if index in left else cell.rjust(width)
+            for index, (cell, width) in enumerate(zip(line, widths, strict=True))
+        ]
+        click.secho("  ".join(cells).rstrip(), bold=number == 0)
+
+
+def run_until_signalled(work: Coroutine[Any, Any, T]) -> T:
+    """Run a command's coroutine, and cancel it on SIGINT or SIGTERM.
+
+    Raises StoppedError after a signal. From a task group it raises the first DstecError, bare.
+    """
+    import asyncio
+
+    async def guarded() -> T:
+        task = asyncio.ensure_future(work)
+
+        loop = asyncio.get_running_loop()
+        # A call that is stuck, on a dead mount or a pipe with no reader, cannot be cancelled.
+        # Commits are atomic, so it is safe to exit in the middle of one.
+        last_resort = threading.Timer(_STOP_S, os._exit, [EXIT_CANNOT_RUN])
+        last_resort.daemon = True
+
+        def cancel() -> None:
+            if not task.cancelling():
+                task.cancel()
+
+        def start_last_resort(*_: object) -> None:
+            if last_resort.ident is None:
+                last_resort.start()
+
+        for number in (signal.SIGINT, signal.SIGTERM):
+            loop.add_signal_handler(number, cancel)
+            # The loop still hears of the signal. This handler runs even if the loop is stuck.
+            signal.signal(number, start_last_resort)
+        try:
+            return await task
+        except asyncio.CancelledError:
+            raise StoppedError from None
+
+    gc.freeze()  # A full collection would walk every imported module, and stall the loop.
+    try:
+        return asyncio.run(guarded())
+    except BaseExceptionGroup as group:
+        error: BaseException | None = group.subgroup(DstecError)
+        while isinstance(error, BaseExceptionGroup):
+            error = error.exceptions[0]
+        if error is None:
+            raise
+        raise error from None
+
+
+config_option = click.option(
+    "--config",
+    type=click.Path(path_type=Path),
+    metavar="FILE",
+    help="Read the settings from this TOML file.",
+)
+name_option = click.option(
+    "--name", metavar="NAME", help="The name that CAS gave the file, if it now has another."
+)
+site_option = click.option(
+    "--site",
+    metavar="NAME",
+    multiple=True,
+    help='Take only this site, such as Toulouse or "12S 77W". It may be repeated.',
+)
+
+
+def broker_options(command: F) -> F:
+    """Add --config and --nats to a command."""
+    command = click.option(
+        "--nats", metavar="URL", help="Use the broker at this address, and not dstec's own."
+    )(command)
+    return config_option(command)
+
+
+def filter_options(command: F) -> F:
+    """Add --product, --satellite and --beacon to a command."""
+    for flags, noun, example in (
+        (("--beacon", "--prn", "beacon"), "beacon", "L152"),
+        (("--satellite",), "satellite", "H2C"),
+        (("--product",), "product", "NRT"),
+    ):
+        help_text = f"Keep only this {noun}, such as {example}. It may be repeated."
+        command = click.option(*flags, multiple=True, callback=split_commas, help=help_text)(
+            command
+        )
+    return command
+
+
+def split_commas(ctx: click.Context, param: click.Parameter, values: Sequence[str]) -> list[str]:
+    """The callback of a flag that may be repeated, or be given a list with commas."""
+    return [part.strip() for value in values for part in value.split(",")]
+
+
+def settings_with_logs(
+    config: Path | None, flags: Mapping[str, object], quiet: bool = False
+) -> "Settings":
+    """Load the settings, and set up logging by them. `quiet` leaves out the info events."""
+    from dstec.config.loading import load_settings
+    from dstec.logs import configure_logs
+
+    settings = load_settings(config, flags)
+    configure_logs(settings.log, quiet=quiet)
+    return settings
+
+
+def day_flag(ctx: click.Context, param: click.Parameter, text: str | None) -> date | None:
+    """The callback of a flag that names a day. For --to, a month stands for its last day."""
+    try:
+        return None if text is None else parse_day(text, end="--to" in param.opts)
+    except ValueError as error:
+        raise click.BadParameter(str(error)) from None
+
+
+def report_beside(*outputs: Path | None) -> contextlib.AbstractContextManager[object]:
+    """Within this, what is printed goes to standard error if an output file is standard output."""
+    taken = any(path and is_stdout(path) for path in outputs)
+    return contextlib.redirect_stdout(sys.stderr if taken else sys.stdout)

@@ -1,0 +1,237 @@
+"""The rules about single files, and why the stream lacks a file as its source has it."""
+
+import shlex
+from collections.abc import Container, Iterator
+from functools import lru_cache
+from typing import Literal
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+from dstec.base.wording import moment
+from dstec.daemon.alerts.context import NOT_DUE, Cause, Condition, RuleContext
+from dstec.daemon.alerts.feed import Hole
+from dstec.formats.checkpoint import FileStatus, Offer
+from dstec.formats.parsing.gpstime import utc
+from dstec.formats.parsing.names import NAME_FORM, FileName
+from dstec.stream.bus.subjects import token
+from dstec.stream.state.runners import SourceKind, SourceState
+
+Reason = Literal[
+    "withheld", "refused", "unfinished", "ignored", "shrunk", "stale"
+]  # Gravest first.
+
+_OLD_COPY = "If it is an old copy, replace it or take it away."
+_LOSSES = ("rejected", "thin", "few_sites")  # The flaws that can leave holes.
+
+
+class Missing(Struct, frozen=True):
+    """A file that the stream does not have as its source does. `place` is its path or address."""
+
+    file: str
+    source: str
+    problem: Reason
+    since: float
+    cause: str
+    cure: str
+    place: str = ""
+
+
+def missing_files(context: RuleContext) -> Iterator[tuple[Missing, FileStatus | None]]:
+    """All that is missing, each with its status. A file whose name is ignored has none."""
+    for status in context.index.doubtful.values():
+        found = (broken(status), _shrunk(status), *_passed_over(status, context.gone))
+        yield from ((each, status) for each in found if each)
+    for source in context.data_sources:
+        yield from ((each, None) for each in ignored(source))
+
+
+def broken(status: FileStatus) -> Missing | None:
+    """The file, if its last version is refused or unfinished."""
+    where, cause = (status.file, status.source), status.problem or ""
+    place = f"{status.source}/{status.file}"  # A status does not say in which folder it lies.
+    if status.refused_since is not None:
+        cure = "Fetch it again, or tell its producer."
+        return Missing(*where, "refused", status.refused_since, cause, cure, place)
+    if status.unfinished_since is not None:
+        cure = "If it is not still being written, fetch it again."
+        return Missing(*where, "unfinished", status.unfinished_since, cause, cure, place)
+    return None
+
+
+def _passed_over(status: FileStatus, gone: Container[str]) -> list[Missing]:
+    """The versions that have lost to the published one, but for those at places in `gone`."""
+    return [
+        Missing(
+            offer.file,
+            offer.source,
+            "withheld" if offer.withheld else "stale",
+            offer.since,
+            offer.passed_over,
+            _how_to_publish(offer) if offer.withheld else f"{_OLD_COPY} {_how_to_publish(offer)}",
+            offer.place,
+        )
+        for offer in status.offers
+        if offer.passed_over and offer.place not in gone
+    ]
+
+
+def _how_to_publish(offer: Offer) -> str:
+    if SourceKind.of_label(offer.source).is_archive:
+        return f"To publish it, download it and run: dstec republish {shlex.quote(offer.file)}"
+    return f"To publish it, run: dstec republish {shlex.quote(offer.place or offer.file)}"
+
+
+def _shrunk(status: FileStatus) -> Missing | None:
+    """The file, if a version has retracted over half of its records."""
+    if not (loss := status.shrinkage):
+        return None
+    cause = f"a version has retracted {loss.retracted:,} of its {loss.before:,} records"
+    cure = (
+        "If the archive's files hold only the latest passes, set arcs.rolling = true. "
+        "To bring the records back, run dstec republish on a whole copy."
+    )
+    return Missing(status.file, status.source, "shrunk", loss.at, cause, cure)
+
+
+def ignored(source: SourceState) -> list[Missing]:
+    """A source's files that look like dSTEC data, but whose names are not understood."""
+    cause, cure = "its name is not understood", f"Name it as {NAME_FORM}, or take it away."
+    since = source.ignored_since or source.since
+    return [Missing(name, source.label, "ignored", since, cause, cure) for name in source.ignored]
+
+
+# The rules.
+
+
+@lru_cache(maxsize=1024)
+def file_causes(name: FileName) -> tuple[Cause, ...]:
+    """The alerts about a file that would explain why its day lacks data."""
+    kinds = ("bad_file", "file_withheld", "file_shrank", "low_quality")
+    return tuple(Cause(kind, token(name.key)) for kind in kinds)
+
+
+def gap_key(hole: Hole) -> str:
+    """The key of a hole's `data_gap`."""
+    name = hole.files[0].name
+    return f"{name.product}_{name.satellite}_{utc(hole.start):%Y%m%dT%H%M%S}"
+
+
+def bad_file(context: RuleContext) -> Iterator[Condition]:
+    """A version was refused, or has been unfinished for `unfinished_after`.
+
+    What was published before still stands. The alert gives the line and the cause. Only a whole
+    version resolves it: deleting the file leaves it to expire.
+    """
+    for status in _recently_changed(context):
+        if found := broken(status):
+            what, due = "is refused", found.since
+            if found.problem == "unfinished":
+                what = f"has been unfinished since {moment(found.since)}"
+                due += context.settings.unfinished_after
+            summary = f"{status.file} {what}: {found.cause}. It is in {found.source}. {found.cure}"
+            yield _about_file("bad_file", status, context, summary, found.since, due)
+
+
+def file_withheld(context: RuleContext) -> Iterator[Condition]:
+    """A version that was passed over has rows that the stream lacks.
+
+    It fires after `stale_after`, and does not expire while the source of the rows is followed.
+    """
+    for status in context.index.doubtful.values():
+        held = [each for each in _passed_over(status, context.gone) if each.problem == "withheld"]
+        if found := min(held, key=lambda each: each.source not in context.followed, default=None):
+            what = "has rows that the stream lacks, and is withheld"
+            condition = _about_offer("file_withheld", status, context, found, what)
+            lasting = found.source in context.followed
+            yield replace(condition, expires=None) if lasting else condition
+
+
+def file_stale(context: RuleContext) -> Iterator[Condition]:
+    """The followed sources have only versions of a file that were passed over.
+
+    An old copy is an example. It fires after `stale_after`.
+    """
+    for status in context.index.doubtful.values():
+        stale = _passed_over(status, context.gone)
+        backed = any(
+            each.published and each.source in context.followed
+            for each in status.offers
+            if each.place not in context.gone
+        )
+        if stale and not backed and all(each.problem == "stale" for each in stale):
+            what = "is passed over, and no source has the published version"
+            yield _about_offer("file_stale", status, context, stale[0], what)
+
+
+def file_shrank(context: RuleContext) -> Iterator[Condition]:
+    """A version has retracted over half of its file's records.
+
+    It resolves when half of those are back.
+    """
+    for status in _recently_changed(context):
+        if found := _shrunk(status):
+            summary = f"{status.file}: {found.cause}. {found.cure}"
+            yield _about_file("file_shrank", status, context, summary, found.since, found.since)
+
+
+def low_quality(context: RuleContext) -> Iterator[Condition]:
+    """A file has too many bad rows, or is thin or dead beside its feed's usual.
+
+    Too many is over `rejected_share` or `flagged_share`. Thin or dead is under 60% of the usual
+    rows an hour, sites that can be located, or values that change from row to row. Less is asked of
+    part of a day, and nothing of its first 6 hours. The usual is the third best of the feed's 60
+    files before. So a slow decline is caught, and a lasting change fires for two months: silence it
+    if you accept it. It resolves once the file is a quarter clear of each threshold.
+    """
+    for feed in context.index.feeds:
+        for status, flaw in feed.flaws(context.now - context.settings.expire_after):
+            name, due = status.name, status.taken if flaw.excess > 1 else NOT_DUE
+            causes = [Cause("file_shrank", token(name.key))]
+            if flaw.code in _LOSSES:  # A growing file shows holes before it can be judged thin.
+                holes = (hole for hole in feed.holes.get(name.day, ()) if len(hole.files) == 1)
+                causes += (Cause("data_gap", gap_key(hole)) for hole in holes)
+            yield replace(
+                _about_file("low_quality", status, context, flaw.text, name.start_unix_s, due),
+                causes=causes,
+                fault=f"{name.product} {'loss' if flaw.code in _LOSSES else flaw.code}",
+            )
+
+
+def _recently_changed(context: RuleContext) -> Iterator[FileStatus]:
+    oldest = context.now - context.settings.expire_after
+    return (status for status in context.index.doubtful.values() if status.taken > oldest)
+
+
+def _about_offer(
+    kind: str, status: FileStatus, context: RuleContext, found: Missing, what: str
+) -> Condition:
+    settings = context.settings
+    summary = f"{found.file} {what}: {found.cause}. It is in {found.source}. {found.cure}"
+    return replace(
+        _about_file(
+            kind, status, context, summary, found.since, found.since + settings.stale_after
+        ),
+        ending=f"It is settled which version of {status.name.spelt()} stands.",
+        expires=found.since + settings.expire_after,
+    )
+
+
+def _about_file(
+    kind: str, status: FileStatus, context: RuleContext, summary: str, start: float, due: float
+) -> Condition:
+    name = status.name
+    return Condition(
+        kind=kind,
+        key=token(name.key),
+        severity="warning",
+        summary=summary,
+        ending=f"A good version of {name.spelt()} has arrived.",
+        start=start,
+        satellite=name.satellite,
+        archival=context.is_archival(status),
+        due=due,
+        expires=status.taken + context.settings.expire_after,
+        fault=name.product,
+        span=(name.start_unix_s, name.end_unix_s),
+    )

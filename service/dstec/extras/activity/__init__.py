@@ -1,0 +1,1 @@
+"""Ionospheric activity: its measure, its messages and its alerts."""

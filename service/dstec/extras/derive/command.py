@@ -1,0 +1,211 @@
+"""`dstec derive`."""
+
+import contextlib
+import sys
+from datetime import date
+from pathlib import Path
+
+import click
+
+from dstec.base.progress import with_progress
+from dstec.base.wording import printable
+from dstec.command_line import (
+    EXIT_BAD_DATA,
+    StoppedError,
+    complain,
+    config_option,
+    day_flag,
+    run_until_signalled,
+    settings_with_logs,
+    split_commas,
+)
+from dstec.formats.parsing.names import PRODUCTS
+
+_PATH = click.Path(path_type=Path)
+
+
+class _Derive(click.Command):
+    """Lets --orbit and --sinex take all the files that follow them, as a shell pattern gives."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        spread: list[str] = []
+        flag = None
+        for argument in args:
+            if argument.startswith("-"):
+                flag = argument if argument in ("--orbit", "--sinex") else None
+            elif flag and spread[-1] != flag:
+                spread.append(flag)
+            spread.append(argument)
+        found = self.make_parser(ctx).parse_args(spread.copy())[0]
+        # The RINEX may have come after the orbit, and have been taken for more of them.
+        took_the_rinex = not any(
+            isinstance(found.get(it), tuple | str) and found[it] for it in ("rinex", "remote")
+        )
+        return super().parse_args(ctx, args if took_the_rinex else spread)
+
+
+@click.command(cls=_Derive)
+@click.argument("rinex", nargs=-1, type=_PATH)
+@click.option(
+    "--orbit",
+    multiple=True,
+    metavar="FILE...",
+    help="SP3 orbits or two-line elements, or folders of them. With --follow it may be an address "
+    "of elements, in which {catalogue} stands for a satellite's number.",
+)
+@click.option(
+    "--output",
+    "-o",
+    required=True,
+    type=click.Path(path_type=Path, file_okay=False),
+    metavar="DIR",
+    help="The folder that holds the days, as YYYY/DDD/.",
+)
+@click.option(
+    "--sinex",
+    multiple=True,
+    type=_PATH,
+    metavar="FILE...",
+    help="SINEX files, whose positions go before those of the bundled beacons.",
+)
+@click.option(
+    "--skip-beacon",
+    multiple=True,
+    callback=split_commas,
+    metavar="CODE",
+    help="Do without this beacon, such as the test beacon TSTC. It may be repeated.",
+)
+@click.option(
+    "--cut-off",
+    type=float,
+    default=10.0,
+    metavar="DEGREES",
+    help="The lowest elevation that is kept. The default is 10.",
+)
+@click.option(
+    "--product",
+    type=click.Choice(PRODUCTS, case_sensitive=False),
+    default="NRT",
+    help="The product to write. The default is NRT. Use FIN for days that will not grow.",
+)
+@click.option(
+    "--force", is_flag=True, help="Drop what DIR holds for the hours that the RINEX covers."
+)
+@click.option(
+    "--remote",
+    metavar="URL",
+    help="Take the RINEX from this archive: ign, an FTP or HTTP address, or a folder.",
+)
+@click.option(
+    "--follow", is_flag=True, help="Keep DIR current from the archive's NRT folders until stopped."
+)
+@click.option(
+    "--from",
+    "first",
+    callback=day_flag,
+    metavar="DAY",
+    help="The first day whose daily files are fetched. With --follow, older files are passed over.",
+)
+@click.option(
+    "--to", "last", callback=day_flag, metavar="DAY", help="The last day that is fetched."
+)
+@click.option(
+    "--satellite",
+    multiple=True,
+    callback=split_commas,
+    help="Fetch only this satellite, such as JA3. It may be repeated.",
+)
+@click.option(
+    "--http", metavar="HOST:PORT|off", help="Where --follow serves its probes and metrics."
+)
+@config_option
+def derive(
+    rinex: tuple[Path, ...],
+    orbit: tuple[str, ...],
+    output: Path,
+    sinex: tuple[Path, ...],
+    skip_beacon: list[str],
+    cut_off: float,
+    product: str,
+    force: bool,
+    remote: str | None,
+    follow: bool,
+    first: date | None,
+    last: date | None,
+    satellite: list[str],
+    http: str | None,
+    config: Path | None,
+) -> None:
+    """Make daily dSTEC files from DORIS RINEX 3: files, folders or an archive.
+
+    The rows are added to those that DIR already holds. The exit code is 1 if a file is refused or
+    missing, or if rows are left out for a bad line, a beacon with no position or the want of an
+    orbit. What there is, is still written.
+    """
+    from dstec.extras.derive.batch import OneOffDerivation
+    from dstec.extras.derive.days import Folder
+    from dstec.extras.derive.files import files_in
+    from dstec.extras.derive.network import FLYING, SATELLITES, read_positions
+    from dstec.extras.derive.orbits import Orbits, is_address
+    from dstec.extras.derive.stec import Recipe
+
+    codes = dict.fromkeys(code.upper() for code in satellite)
+    for wrong, cure in (
+        (not 0 <= cut_off < 90, "--cut-off must be from 0 to under 90 degrees"),
+        (bool(rinex) == bool(remote), "give either RINEX files or --remote"),
+        (not orbit, "give SP3 orbits or two-line elements with --orbit"),
+        (
+            rinex and (follow or first or last or codes),
+            "--follow, --from, --to and --satellite need --remote",
+        ),
+        (
+            remote and not (follow or (first and last)),
+            "--remote needs --follow, or --from and --to",
+        ),
+        (first and last and first > last, "--from must not be after --to"),
+        (
+            follow and (last or force or product != "NRT"),
+            "--follow takes no --to, --force or --product FIN",
+        ),
+        (
+            not follow and (http or any(map(is_address, orbit))),
+            "--http and an address as --orbit need --follow",
+        ),
+        (codes.keys() - SATELLITES.keys(), f"--satellite must be one of {', '.join(SATELLITES)}"),
+    ):
+        if wrong:
+            raise click.UsageError(cure)
+    recipe = Recipe(
+        Orbits(), read_positions(sinex), {each.upper() for each in skip_beacon}, cut_off
+    )
+    satellites = [SATELLITES[code] for code in codes] or [
+        *(FLYING if follow else SATELLITES.values())
+    ]
+    folder = Folder(output, product, "keep" if follow else "force" if force else "update")
+    batch = OneOffDerivation(folder, recipe, complain)
+
+    async def take_from(address: str) -> None:
+        from dstec.extras.derive.archive import Wanted, fetch_days, open_mirror
+        from dstec.extras.derive.follow import RinexFollower
+
+        settings = settings_with_logs(config, {"http.listen": http}, quiet=not follow)
+        wanted = Wanted(satellites, bool(codes), first or date.min, last or date.max)
+        async with open_mirror(address, settings.remote) as mirror:
+            if follow:
+                await RinexFollower(mirror, wanted, folder, recipe, orbit, settings).run()
+            else:
+                await fetch_days(mirror, wanted, batch)
+
+    if remote and follow:
+        with contextlib.suppress(StoppedError):
+            run_until_signalled(take_from(remote))
+        return
+    batch.add_files(files_in(map(Path, orbit)), recipe.orbits.add)
+    if remote:
+        run_until_signalled(take_from(remote))
+    else:
+        files = files_in(rinex, "???rx[0-9]*")
+        batch.add_files(with_progress(files, "Deriving"), batch.add_rinex)
+    for line in batch.finish():
+        click.echo(printable(line))
+    sys.exit(0 if batch.sound else EXIT_BAD_DATA)

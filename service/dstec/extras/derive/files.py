@@ -1,0 +1,85 @@
+"""Finding and reading RINEX, orbit and SINEX files, whether they are plain, gzip or .Z."""
+
+import os
+from collections.abc import Iterable
+from fnmatch import fnmatch
+from pathlib import Path
+
+from dstec.errors import ContentError, DstecError, FileRefusedError
+from dstec.formats.parsing.names import is_temporary
+from dstec.formats.parsing.unpack import Unpacker, without_lzw
+
+MAX_BYTES = 64 * 2**20
+TOO_LARGE = "it is larger than 64 MiB, which is the limit; split it"
+MEND_LINE = "fetch the file again, or mend the line"
+_MAX_LINES = 2_000_000
+
+
+def files_in(paths: Iterable[Path], pattern: str = "") -> list[tuple[Path, bool]]:
+    """Files, and the files in folders at any depth, each with whether it must be of use.
+
+    One must be if it was named itself, or if its name fits `pattern`. A folder may hold others.
+    They come in the order of their names, so that of the arguments makes no difference, and a
+    later version of a file comes later. Raises DstecError or OSError.
+    """
+
+    def refuse(error: OSError) -> None:
+        raise error
+
+    found: dict[Path, bool] = {}
+    for path in paths:
+        if not path.is_dir():
+            found[path] = True
+            continue
+        inside = []
+        for folder, folders, names in os.walk(path, onerror=refuse, followlinks=True):
+            folders[:] = [name for name in folders if not name.startswith(".")]
+            inside += [Path(folder, name) for name in names if not is_aside(name)]
+        if not inside:
+            raise DstecError(f"{path}: it holds no file")
+        found = {each: fnmatch(each.name.lower(), pattern) for each in inside} | found
+    return sorted(found.items(), key=lambda item: (item[0].name, item[0]))
+
+
+def is_aside(name: str) -> bool:
+    """Whether a file is hidden, half copied, a checksum, or one that was derived."""
+    return is_temporary(name) or name.startswith("DRV0") or name.endswith((".md5", ".sha256"))
+
+
+def read_bytes(path: Path) -> bytes:
+    """A file's bytes, or enough of them to show that it is too large. Raises FileRefusedError."""
+    try:
+        with path.open("rb") as file:
+            return file.read(MAX_BYTES + 1)
+    except OSError as error:
+        raise FileRefusedError(str(path), error.strerror or "it cannot be read") from None
+
+
+def text_of(data: bytes, expected: str) -> tuple[str, bool]:
+    """A file's text, and whether its gzip stream stops short. Raises ContentError."""
+    if len(data) > MAX_BYTES:
+        raise ContentError(TOO_LARGE)
+    unpacker, pieces, size = Unpacker(expected), [], 0
+    for piece in unpacker.feed(without_lzw(data), last=True):
+        pieces.append(piece)
+        size += len(piece)
+        if size > MAX_BYTES:
+            raise ContentError(TOO_LARGE)
+    text = "".join(pieces)
+    if not text or text.isspace():
+        raise ContentError("it is empty", code="empty")
+    if text.count("\n") > _MAX_LINES:
+        raise ContentError(f"it has more than {_MAX_LINES:,} lines, which is the limit; split it")
+    return text, unpacker.truncated
+
+
+def lines_of(data: bytes, expected: str) -> list[str]:
+    """The lines of a file that is of use only if it is whole. Raises ContentError."""
+    text, truncated = text_of(data, expected)
+    if truncated:
+        raise ContentError("its gzip stream stops before the trailer; fetch it again")
+    return text.removesuffix("\n").split("\n")
+
+
+def says_simulated(comment: str) -> bool:
+    return "simulated" in comment.lower()

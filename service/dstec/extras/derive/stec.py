@@ -1,0 +1,295 @@
+"""From the phases of one RINEX file to rows of STEC and geometry, with the orbit checked."""
+
+from collections.abc import Collection, Mapping
+from itertools import pairwise
+
+import numpy as np
+from msgspec import Struct
+
+from dstec.base.wording import counted, excerpt
+from dstec.errors import FileRefusedError
+from dstec.extras.derive.arcs import ROW, EpochSpan, Rows, codes_in, pass_starts
+from dstec.extras.derive.network import SATELLITES, Satellite, antenna_m
+from dstec.extras.derive.orbits import Orbits
+from dstec.extras.derive.rinex import PhaseRecords
+from dstec.formats.ionosphere import geometry
+from dstec.formats.ionosphere.sites import BEACONS, Beacon
+from dstec.formats.parsing import gpstime
+from dstec.formats.parsing.blocks import Floats, Integers, Mask
+from dstec.formats.parsing.gpstime import SECOND
+
+LIGHT_M_S = 299_792_458.0
+DELAY_M_HZ2 = 40.3e16  # One TECU shortens a phase path by this over the frequency squared.
+
+_TICK = SECOND // 100  # The product gives times to this.
+_STALE_DAYS = 7
+# An orbit or a position is wrong if the range rate misses the measured one by this.
+_GROSS_M_S = 150.0
+_PASS_QUANTILE = 0.5  # Of the misses of one pass, which may have unflagged slips.
+_ORBIT_QUANTILE = 0.75  # An error along the track hardly shows in low passes.
+_STEPS_TO_JUDGE = 4
+
+
+class Recipe(Struct):
+    """What goes into a derivation besides the RINEX."""
+
+    orbits: Orbits
+    sinex: Mapping[str, Beacon] = {}  # These go before the bundled table.
+    skipped: Collection[str] = ()  # Codes of beacons that are not wanted.
+    cut_off_deg: float = 10.0
+
+
+class DroppedRows(Struct, frozen=True):
+    """Rows that are left out, though they might have been in the product."""
+
+    reason: str  # A label for metrics.
+    text: str  # With the cure, but without the count.
+    rows: int
+
+
+class Derived(Struct):
+    """What one RINEX file gives."""
+
+    satellite: Satellite
+    simulated: bool
+    rows: Rows
+    span: EpochSpan  # The first and last epoch that was measured and had an orbit.
+    cut_off_deg: float
+    method: dict[str, set[str]]  # For the header.
+    losses: list[DroppedRows]
+    warnings: list[str]
+    unused: dict[str, int]  # The records that are not meant to give a row, by reason.
+
+
+def frequencies_hz(shift: Integers) -> Floats:
+    """A beacon's two frequencies, by row, from its shift factor k."""
+    base = 5e6 * (3 / 4 + 87 * shift / (5 * 2**26))
+    return np.column_stack([543 * base, 107 * base])
+
+
+def shift_as_m_s(hz: Floats) -> Floats:
+    """The range rate whose Doppler would give these frequencies in place of the nominal ones."""
+    rate: Floats = LIGHT_M_S * (1 - hz[:, 0] / frequencies_hz(np.array([0]))[0, 0])
+    return rate
+
+
+def derive_rows(file: str, found: PhaseRecords, recipe: Recipe) -> Derived:
+    """Work out the rows above the cut-off. Raises FileRefusedError if no orbit fits the file."""
+    if not len(found.epoch):
+        cause = found.faults[0] if found.faults else "it has no record with both L1 and L2"
+        raise FileRefusedError(file, cause)
+    signal = _Signal(found, recipe)
+    orbit = _ChosenOrbit(file, found, signal, recipe.orbits)
+    losses = _unplaced(found, signal)
+    covered = signal.placed & orbit.covered
+    if (uncovered := signal.placed & ~covered).any():
+        text = f"no orbit covers {_times(found.epoch[uncovered])}; give one with --orbit"
+        losses.append(DroppedRows("no_orbit", text, int(uncovered.sum())))
+    at_odds = signal.passes_at_odds(orbit.km)
+    for code in np.unique(signal.code[at_odds]):
+        own = at_odds & (signal.code == code)
+        text = (
+            f"the Doppler of {code.decode()} is at odds with its position and the orbit, "
+            f"{_times(found.epoch[own])}; check --sinex and --orbit"
+        )
+        losses.append(DroppedRows("doppler", text, int(own.sum())))
+    rows = signal.rows(covered & ~at_odds, orbit.km)
+    above = rows["elevation"] >= recipe.cut_off_deg
+    positions = {"SINEX" if code in recipe.sinex else "bundled table" for code in codes_in(rows)}
+    epochs = _in_ticks(found.epoch[orbit.covered])
+    return Derived(
+        found.satellite,
+        found.simulated or orbit.simulated,
+        rows[above],
+        (int(epochs.min()), int(epochs.max())),
+        recipe.cut_off_deg,
+        {"Orbit": orbit.kinds, "Positions": positions, "Cut-off": {f"{recipe.cut_off_deg:g} deg"}},
+        losses,
+        [*found.warnings, *orbit.warnings],
+        {
+            "below the cut-off": int((~above).sum()),
+            "without both phases": found.incomplete,
+            "of skipped beacons": int(signal.skipped.sum()),
+        },
+    )
+
+
+class _Signal:
+    """The two paths from beacon to satellite, in metres, and the beacon's place, by record."""
+
+    def __init__(self, found: PhaseRecords, recipe: Recipe) -> None:
+        self._found = found
+        codes, index = [each.code for each in found.stations], found.station
+        beacons = [recipe.sinex.get(code) or BEACONS.get(code) for code in codes]
+        places = [(it.lat, it.lon, it.height_m) if it else (np.nan,) * 3 for it in beacons]
+        lat, lon, height_m = np.array(places)[index].T
+        self.code = np.array(codes, "S4")[index]
+        self.skipped = np.array([code in recipe.skipped for code in codes])[index]
+        self.placed = np.isfinite(lat) & ~self.skipped
+        self._place = np.radians(lat), np.radians(lon), height_m / 1000
+        self._antenna_m = np.array([antenna_m(code) for code in codes])[index]
+        self._hz = frequencies_hz(np.array([each.shift for each in found.stations]))[index]
+        self._paths_m = found.cycles * LIGHT_M_S / self._hz
+        self._starts = pass_starts(self.code, found.epoch)
+        self._unbroken = ~self._starts & ~found.lost_lock & self.placed
+        self._unbroken[1:] &= np.diff(found.epoch) > 0
+
+    def misses_m_s(self, satellite_km: Floats) -> Floats:
+        """By how much the range rate misses the measured one, up to each record, or NaN.
+
+        The oscillators add up to 34 m/s in the real samples. There the phase is counted against
+        the nominal frequency, so a beacon's shift looks like motion. Either way of counting passes.
+        """
+        range_m = 1000 * np.linalg.norm(self._line_km(satellite_km), axis=0)
+        steps_m = np.diff(self._paths_m[:, 0] - range_m, prepend=np.nan)
+        steps_s = np.diff(self._found.epoch, prepend=0) / SECOND
+        misses = steps_m / np.where(self._unbroken, steps_s, np.nan)
+        nearest: Floats = np.minimum(abs(misses), abs(misses - shift_as_m_s(self._hz)))
+        return nearest
+
+    def orbit_miss_m_s(self, satellite_km: Floats) -> float:
+        """One figure for how badly an orbit fits, or 0 if there is too little to judge by."""
+        return _quantile(self.misses_m_s(satellite_km), _ORBIT_QUANTILE)
+
+    def passes_at_odds(self, satellite_km: Floats) -> Mask:
+        """The records of each pass whose Doppler the geometry cannot explain."""
+        misses = self.misses_m_s(satellite_km)
+        at_odds = np.zeros(len(misses), np.bool_)
+        for first, end in pairwise([*np.flatnonzero(self._starts).tolist(), len(misses)]):
+            at_odds[first:end] = _quantile(misses[first:end], _PASS_QUANTILE) > _GROSS_M_S
+        return at_odds & np.isfinite(satellite_km[:, 0])
+
+    def rows(self, chosen: Mask, satellite_km: Floats) -> Rows:
+        """The chosen records, rounded as the product writes them."""
+        line = self._line_km(satellite_km)[:, chosen]
+        east, north, up = line / np.linalg.norm(line, axis=0)
+        lat, lon, height_km = (each[chosen] for each in self._place)
+        x, y, z = geometry.pierce_point_km(lat, lon, height_km, (east, north, up))
+        (path1, path2), (hz1, hz2) = self._paths_m[chosen].T, self._hz[chosen].T
+        antennas_m = self._antenna_m[chosen] + self._found.satellite.antenna_m
+        tec = (path1 - path2 + antennas_m * up) / (DELAY_M_HZ2 * (1 / hz2**2 - 1 / hz1**2))
+        rows = np.zeros(len(tec), ROW)
+        rows["beacon"] = self.code[chosen]
+        rows["epoch"] = _in_ticks(self._found.epoch[chosen])
+        rows["lost_lock"] = self._found.lost_lock[chosen]
+        # Adding 0 turns -0.0 into 0.0.
+        rows["stec"] = np.round(-tec, 2) + 0  # CAS's sign is the opposite of the true one.
+        rows["elevation"] = np.round(np.degrees(np.arctan2(up, np.hypot(east, north))), 4) + 0
+        rows["azimuth"] = np.rint(np.degrees(np.arctan2(east, north)) * 100) % 36_000 / 100
+        rows["lat"] = np.round(np.degrees(np.arctan2(z, np.hypot(x, y))), 2) + 0
+        rows["lon"] = np.round(np.degrees(np.arctan2(y, x)), 2) + 0
+        return rows
+
+    def _line_km(self, satellite_km: Floats) -> Floats:
+        """The vector from the beacon to the satellite, as east, north and up."""
+        lat, lon, height_km = self._place
+        x, y, z = satellite_km.T
+        level = x * np.cos(lon) + y * np.sin(lon)
+        own_north, own_up = geometry.beacon_offset_km(lat, height_km)
+        return np.array(
+            [
+                y * np.cos(lon) - x * np.sin(lon),
+                z * np.cos(lat) - level * np.sin(lat) - own_north,
+                z * np.sin(lat) + level * np.cos(lat) - own_up,
+            ]
+        )
+
+
+class _ChosenOrbit:
+    """The satellite's position at each record: from SP3 where that fits, and else from elements.
+
+    The measured Doppler chooses among the SP3 orbits, so no table of their ids is needed.
+    Raises FileRefusedError if nothing fits.
+    """
+
+    def __init__(self, file: str, found: PhaseRecords, signal: _Signal, orbits: Orbits) -> None:
+        self.km = np.full((len(found.epoch), 3), np.nan)
+        self.covered = np.zeros(len(found.epoch), np.bool_)
+        self.kinds: set[str] = set()
+        self.warnings: list[str] = []
+        self.simulated = False
+        self._misfits: list[tuple[float, str]] = []
+        epochs, index = np.unique(found.epoch, return_inverse=True)
+        fits = []
+        for name, track in orbits.tracks.items():
+            km = track.positions_km(epochs)[index]
+            if np.isfinite(km).any():
+                fits.append((signal.orbit_miss_m_s(km), name, km))
+        # Where the Doppler is too scant to judge by, only a sole orbit can be the right one.
+        if judged := [each for each in fits if each[0] or len(fits) == 1]:
+            miss, name, km = min(judged)
+            if self._take(km, miss, "SP3"):
+                self.simulated = orbits.tracks[name].simulated
+        elements = orbits.elements.get(found.satellite.catalogue)
+        if elements and not self.covered.all():
+            age_days = elements.age_days(found.epoch[~self.covered])
+            age = f"{age_days:.1f} days from the data"
+            km = elements.positions_km(epochs)[index]
+            if self._take(km, signal.orbit_miss_m_s(km), "two-line elements", f" ({age})"):
+                self.simulated |= elements.simulated
+                if age_days > _STALE_DAYS:
+                    self.warnings.append(
+                        f"the elements are over a week old ({age}), so elevations may be over "
+                        "0.3 degrees off; give nearer ones with --orbit"
+                    )
+        if not self.covered.any():
+            raise FileRefusedError(file, self._refusal(found, orbits))
+
+    def _take(self, km: Floats, miss_m_s: float, kind: str, detail: str = "") -> bool:
+        """Use these positions where there are none yet, unless they miss the Doppler."""
+        if miss_m_s > _GROSS_M_S:
+            self._misfits.append((miss_m_s, kind + detail))
+            return False
+        new = ~self.covered & np.isfinite(km).all(axis=1)
+        self.km[new] = km[new]
+        self.covered |= new
+        self.kinds.add(kind)
+        return True
+
+    def _refusal(self, found: PhaseRecords, orbits: Orbits) -> str:
+        name, cure = found.satellite.name, "give the right one with --orbit"
+        if not self._misfits:
+            others = [it.name for it in SATELLITES.values() if it.catalogue in orbits.elements]
+            if others and name not in others:
+                cure = f"the elements are those of {', '.join(others)}, so {cure}"
+            return f"no orbit of {name} covers its data, {_times(found.epoch)}; {cure}"
+        miss, kind = min(self._misfits)
+        return (
+            f"the orbit from {kind} misses the measured Doppler by {miss:,.0f} m/s, so it is not "
+            f"that of {name} at this time; {cure}"
+        )
+
+
+def _quantile(misses: Floats, share: float) -> float:
+    """A quantile of those that are known, or 0 if they are too few to judge by."""
+    known = np.sort(misses[np.isfinite(misses)])
+    return float(known[int(len(known) * share)]) if len(known) >= _STEPS_TO_JUDGE else 0.0
+
+
+def _unplaced(found: PhaseRecords, signal: _Signal) -> list[DroppedRows]:
+    """A loss for each beacon that has records, and no position."""
+    counts = np.bincount(found.station[~signal.placed & ~signal.skipped])
+    return [
+        DroppedRows(
+            "no_position",
+            f"the beacon {station.code}, {excerpt(station.name)}, has no position; give a SINEX "
+            f"file that has it with --sinex, or do without it by --skip-beacon {station.code}",
+            int(count),
+        )
+        for station, count in zip(found.stations, counts, strict=False)
+        if count
+    ]
+
+
+def _in_ticks(epochs: Integers) -> Integers:
+    return (epochs + _TICK // 2) // _TICK * _TICK
+
+
+def _times(epochs: Integers) -> str:
+    first, last = (gpstime.to_gpst(int(each)) for each in (epochs.min(), epochs.max()))
+    return f"{first:%F %T} to {last:%F %T} GPS time"
+
+
+def left_out(rows: int, text: str) -> str:
+    """The sentence for a loss."""
+    return f"{counted(rows, 'row')} left out: {text}"

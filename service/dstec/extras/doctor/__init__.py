@@ -1,0 +1,1 @@
+"""`dstec doctor`: a first look at an archive."""

@@ -1,0 +1,228 @@
+"""All that a daemon does with maps."""
+
+import asyncio
+import math
+import time
+from pathlib import Path
+
+import structlog
+from msgspec import Struct
+
+from dstec.base.blocking import HungError
+from dstec.base.wording import printable
+from dstec.config import Settings
+from dstec.daemon.sources.source import SourceTracker
+from dstec.errors import BrokerError, FileRefusedError
+from dstec.extras.maps.catalogue import COMBINED, Map, MapFile, MapLibrary
+from dstec.extras.maps.gim import USUAL_LAT, USUAL_LON, Gim
+from dstec.extras.maps.live.combiner import Combiner
+from dstec.extras.maps.live.scorer import Scorer
+from dstec.extras.maps.live.sources import (
+    MapArchive,
+    MapCache,
+    MapDay,
+    MapFolder,
+    archives_of,
+    days_of,
+)
+from dstec.extras.maps.live.standings import Standing, recent, standings_of
+from dstec.extras.maps.scores import rank, score_day
+from dstec.formats.parsing.gpstime import utc
+from dstec.messages import Score
+from dstec.stream.bus.connection import Bus
+from dstec.stream.state.scores import ScoreState
+from dstec.stream.state.subjects import ALL_SCORE_STATES
+from dstec.stream.state.tables import StateTable, Statuses
+
+log = structlog.get_logger()
+
+_MAPS_SHOWN = 12
+_GRIDS_KEPT = 16
+
+
+class Grid(Struct, frozen=True):
+    """A map at one time, on the usual global grid."""
+
+    name: str
+    time: float  # Unix seconds.
+    lats: list[float]  # From north to south.
+    lons: list[float]  # From -180 to 180.
+    vtec: list[list[float | None]]  # TECU by latitude and longitude. None where missing.
+
+
+class LiveMaps:
+    """Fetches, scores and combines maps. With none of its own, it shows other replicas' scores."""
+
+    def __init__(self, bus: Bus, settings: Settings, statuses: Statuses) -> None:
+        self._settings = score = settings.score
+        self._statuses = statuses
+        self._table = StateTable(bus, ALL_SCORE_STATES, ScoreState)
+        self._library = MapLibrary(self._read_in_worker)
+        self._scorer = Scorer(bus, score, statuses, self._table, self._library)
+        self._combiner = Combiner(self._library, score.combine_days, settings.nats.simulated)
+        self._folders = [MapFolder(Path(score.maps).expanduser())] if score.maps else []
+        cache_folder = Path(score.cache or Path(settings.embedded.data_dir, "maps")).expanduser()
+        cache = MapCache(cache_folder, score.cache_size)
+        self._archives = [MapArchive(url, settings, cache) for url in archives_of(score.remote)]
+        if self._archives:
+            self._folders.append(MapFolder(cache.folder, may_be_missing=True))
+        self.health: list[SourceTracker] = [each.health for each in self._folders]
+        self.health += [each.health for each in self._archives]
+        if score.combine and not self._folders:
+            log.warning("combination_waiting", cause="it needs score.maps or score.remote")
+        self._files: list[MapFile] = []
+        self._days: list[MapDay] = []
+        self._by_day: dict[int, list[Map]] = {}  # By each day since 1970 that a map touches.
+        self._looked_at: tuple[int, int] | None = None
+        self._shown_at = 0
+        self._leaderboard: list[Score] = []
+        self._standings: list[Standing] = []
+        self._grids: dict[tuple[str, float], Grid] = {}
+        self._one_grid_at_a_time = asyncio.Lock()
+
+    async def run(self) -> None:
+        """Follow the archives and folders of maps until cancelled."""
+        async with asyncio.TaskGroup() as tasks:
+            for archive in self._archives:
+                tasks.create_task(archive.downloads.run())
+            while self._folders:
+                try:
+                    await self._round()
+                except BrokerError as error:
+                    log.debug("scoring_postponed", cause=str(error))
+                await asyncio.sleep(self._settings.interval)
+
+    async def run_once(self) -> None:
+        """Fetch and score what is there now."""
+        async with asyncio.TaskGroup() as tasks:
+            for archive in self._archives:
+                tasks.create_task(archive.downloads.run_once())
+        if self._folders:
+            await self._round()
+
+    async def refresh(self) -> None:
+        """Read the scores in the stream. Raises BrokerError."""
+        await self._table.refresh()
+        if self._shown_at != self._table.position:
+            self._shown_at = self._table.position
+            states = recent(self._states(), utc(time.time()))
+            scores = (each.score for each in states)
+            ranked = sorted(scores, key=lambda each: (-score_day(each).toordinal(), rank(each)))
+            self._leaderboard, self._standings = ranked[:_MAPS_SHOWN], standings_of(states)
+
+    def leaderboard(self) -> list[Score]:
+        """The newest maps, best first within each day."""
+        return self._leaderboard
+
+    def standings(self) -> list[Standing]:
+        """The series of the last 30 scored days, best first."""
+        return self._standings
+
+    def names_at(self, unix_s: float) -> list[str]:
+        """The series that this replica can draw at a time. The combined one comes first."""
+        names = {each.series for each in self._maps_at(unix_s)}
+        return sorted(names, key=lambda name: (name != COMBINED, name))
+
+    async def grid(self, name: str, unix_s: float) -> Grid | None:
+        """A series' map at one time, for the page. None if it has no map of that time."""
+        for each in self._maps_at(unix_s):
+            if each.series == name and (grid := await self._grid(each, unix_s)):
+                return grid
+        return None
+
+    def combined(self) -> tuple[str, bytes] | None:
+        """The name and the gzipped IONEX of the newest combined map."""
+        if not (days := self._combiner.days):
+            return None
+        return days[max(days)].map.name, days[max(days)].data
+
+    async def _round(self) -> None:
+        """Scan the folders, and score again if any map, status or score has changed."""
+        for archive in self._archives:
+            archive.review()
+        files = [file for folder in self._folders for file in await folder.scan()]
+        if files != self._files:
+            self._days = await asyncio.to_thread(days_of, files)
+            self._files, self._by_day, self._looked_at = files, _by_day(self._days), None
+        await self._table.refresh()
+        await self._statuses.refresh()
+        looking_at = (self._statuses.position, self._table.position)
+        if looking_at == self._looked_at:
+            return
+        self._looked_at = looking_at
+        try:
+            await self._score_and_combine()
+        except BrokerError:
+            self._looked_at = None
+            raise
+
+    async def _score_and_combine(self) -> None:
+        """Score the maps, combine them by those scores, and score the result."""
+        await self._scorer.score(self._days, self._combiner.days)
+        if self._settings.combine:
+            await self._table.refresh()
+            await self._combiner.update(self._days, self._states())
+            combined = self._combiner.days
+            await self._scorer.score([day for day in self._days if day.day in combined], combined)
+
+    def _read_in_worker(self, path: Path) -> bytes:
+        """Read a map for a worker thread, which must not be lost to a folder that hangs.
+
+        The next scan finds that folder failing, and the work is tried again at each round.
+        """
+        folder = next(each for each in self._folders if path.is_relative_to(each.path))
+        try:
+            return asyncio.run(folder.read(path))
+        except HungError as error:
+            self._looked_at = None
+            raise FileRefusedError(printable(str(path)), str(error.strerror)) from None
+
+    def _states(self) -> list[ScoreState]:
+        """The stored scores, oldest first."""
+        return [state for _, state in sorted(self._table.rows.values(), key=lambda row: row[0])]
+
+    def _maps_at(self, unix_s: float) -> list[Map]:
+        """The maps that cover a time, the combined ones first."""
+        if not math.isfinite(unix_s):
+            return []
+        near = [each.map for each in self._combiner.days.values()]
+        near += self._by_day.get(int(unix_s // 86_400), [])
+        return [each for each in near if each.span[0] <= unix_s <= each.until]
+
+    async def _grid(self, wanted: Map, unix_s: float) -> Grid | None:
+        """Interpolate one map at a time, and keep the last few results."""
+        key = (wanted.fingerprint, unix_s)
+        made = self._combiner.days.get(wanted.day)
+
+        def draw() -> Grid | None:
+            gim = made.gim if made and wanted.series == COMBINED else self._library.gim_of(wanted)
+            return _grid_of(wanted.series, gim, unix_s)
+
+        async with self._one_grid_at_a_time:  # Browsers must not take every thread from ingest.
+            try:
+                grid = self._grids.pop(key, None) or await asyncio.to_thread(draw)
+            except FileRefusedError:
+                return None  # It has changed since the scan.
+            if grid:
+                self._grids[key] = grid
+                if len(self._grids) > _GRIDS_KEPT:
+                    del self._grids[next(iter(self._grids))]
+            return grid
+
+
+def _by_day(days: list[MapDay]) -> dict[int, list[Map]]:
+    """Index maps by each day since 1970 that they touch."""
+    found: dict[int, list[Map]] = {}
+    for each in (each for day in days for each in day.maps):
+        for number in range(int(each.span[0] // 86_400), int(each.until // 86_400) + 1):
+            found.setdefault(number, []).append(each)
+    return found
+
+
+def _grid_of(name: str, gim: Gim, unix_s: float) -> Grid | None:
+    """A map at one time on the usual grid, or None if it has no value then."""
+    rows = gim.on_grid(unix_s, USUAL_LAT, USUAL_LON).round(1).tolist()
+    vtec = [[None if math.isnan(each) else each for each in row] for row in rows]
+    if all(each is None for row in vtec for each in row):
+        return None
+    return Grid(name, unix_s, USUAL_LAT.points().tolist(), USUAL_LON.points().tolist(), vtec)

@@ -1,0 +1,172 @@
+"""The server: its routes, its errors, its probes, and the task that keeps it current."""
+
+import asyncio
+import contextlib
+from collections.abc import AsyncGenerator, AsyncIterator, Sequence
+from concurrent.futures import Future
+from functools import partial
+
+import structlog
+from aiohttp import web
+from aiohttp.typedefs import Handler
+from prometheus_client import CollectorRegistry, Gauge, ProcessCollector
+
+from dstec.base.blocking import background_loop
+from dstec.base.probes import Probes, serve_http
+from dstec.config import Settings
+from dstec.errors import DstecError
+from dstec.extras.serve.hapi import Hapi, RequestError, error_response
+from dstec.extras.serve.inventory import Inventory, lister_of
+from dstec.extras.serve.streaming import (
+    BusyError,
+    Limits,
+    RequestScan,
+    StreamedAnswer,
+    Streamer,
+    on_loop,
+)
+from dstec.extras.tables.geojson import Area, FeatureEncoder, TrackScan
+from dstec.extras.tables.query import Query
+
+log = structlog.get_logger()
+
+_DEFAULT_PORT = 8083
+_LIMITS = Limits()
+_GEOJSON_FILTERS = ("product", "satellite", "beacon", "site")
+_GEOJSON_ARGUMENTS = ("start", "end", "bbox", *_GEOJSON_FILTERS)
+_CORS = {
+    "Access-Control-Allow-Origin": "*",
+    "Access-Control-Allow-Methods": "GET",
+    "Access-Control-Allow-Headers": "Content-Type",
+    "Access-Control-Expose-Headers": "X-Missing-Data",
+}
+
+
+async def serve(locations: Sequence[str], settings: Settings, listen: str) -> None:
+    """Serve a source until cancelled.
+
+    The setting http.listen is not used: it is the daemon's, and may be open to the network.
+    """
+    async with serving(locations, settings, listen) as address:
+        log.info("serving", hapi=f"http://{address}/hapi", geojson=f"http://{address}/arcs.geojson")
+        await asyncio.Future()
+
+
+def registry_of(inventory: Inventory) -> CollectorRegistry:
+    """The metrics of the process and of its source. The `Streamer` adds its own."""
+    registry = CollectorRegistry()
+    ProcessCollector(registry=registry)
+    lacking = "Days that are known to have expired, or to be lost, refused or short."
+    incomplete = Gauge("dstec_serve_incomplete_days", lacking, registry=registry)
+    incomplete.set_function(lambda: len(inventory.reasons(inventory.names)))
+    ready = Gauge("dstec_serve_ready", "1 if /readyz passes.", registry=registry)
+    ready.set_function(lambda: inventory.why_not_ready() is None)
+    return registry
+
+
+@contextlib.asynccontextmanager
+async def serving(
+    locations: Sequence[str], settings: Settings, listen: str, limits: Limits = _LIMITS
+) -> AsyncIterator[str | None]:
+    """Run the server, and give its HOST:PORT. Raises DstecError."""
+    lister = lister_of(locations, settings)
+    inventory, listed = Inventory(), Future[None]()
+    registry = registry_of(inventory)
+    probes = Probes(registry, inventory.why_dead, inventory.why_not_ready, inventory.warnings)
+    app = _application(inventory, Streamer(limits, registry), listed)
+
+    listed.set_running_or_notify_cancel()  # So that a request that is cancelled leaves it alone.
+    try:
+        async with (
+            serve_http(listen, _DEFAULT_PORT, probes, app) as address,
+            asyncio.TaskGroup() as tasks,
+        ):
+            follow = inventory.follow(lister, on_first_listing=lambda: listed.set_result(None))
+            following = tasks.create_task(on_loop(background_loop(), follow))
+            yield address
+            following.cancel()
+    finally:  # This also waits for a read that is under way, which must not meet Python's exit.
+        await on_loop(background_loop(), lister.close())
+
+
+def _application(inventory: Inventory, streamer: Streamer, listed: Future[None]) -> web.Application:
+    """Every route but the probes. Requests for data wait until the source is first `listed`."""
+
+    @web.middleware
+    async def errors(request: web.Request, handler: Handler) -> web.StreamResponse:
+        """Give every error the form of HAPI's."""
+        try:
+            if request.path.startswith(("/hapi", "/arcs")):
+                await asyncio.wrap_future(listed)
+            return await handler(request)
+        except RequestError as error:
+            return error_response(error.code, str(error))
+        except BusyError as error:
+            response = error_response(1500, str(error), 503)
+            response.headers["Retry-After"] = "10"
+            return response
+        except DstecError as error:
+            return error_response(1501, str(error))
+        except web.HTTPNotFound:
+            status = 400 if request.path.startswith("/hapi/") else 404
+            return error_response(1400, "there is no such endpoint", status)
+        except web.HTTPException:
+            raise
+        except Exception:
+            log.exception("request_failed", request=request.raw_path)
+            return error_response(1500, "the server's log has the cause")
+
+    async def add_headers(request: web.Request, response: web.StreamResponse) -> None:
+        response.headers.update({"X-Content-Type-Options": "nosniff", "Cache-Control": "no-cache"})
+        if request.path.startswith(("/hapi", "/arcs")):
+            response.headers.update(_CORS)
+            response.last_modified = int(inventory.listed_at)
+
+    # A handler is cancelled when its client leaves, and the work on the other loop with it.
+    app = web.Application(middlewares=[errors], handler_args={"handler_cancellation": True})
+    app.on_response_prepare.append(add_headers)
+    Hapi(inventory, streamer).add_to(app)
+    app.router.add_get("/arcs.geojson", partial(_arcs, inventory, streamer))
+    for path in ("/", "/hapi/", "/hapi/{endpoint}/"):
+        app.router.add_get(path, _redirect)
+    return app
+
+
+async def _redirect(request: web.Request) -> web.Response:
+    """Lead to the address with no closing slash. It is relative, so it works behind a proxy."""
+    last = request.rel_url.raw_path.rstrip("/").rpartition("/")[2]
+    query = request.rel_url.raw_query_string
+    raise web.HTTPMovedPermanently(f"../{last}{query and '?'}{query}" if last else "hapi")
+
+
+async def _arcs(
+    inventory: Inventory, streamer: Streamer, request: web.Request
+) -> web.StreamResponse:
+    """Arcs as GeoJSON. The arguments are those of `dstec.dataframe`, and `bbox`."""
+    given = request.query
+    if set(given) - set(_GEOJSON_ARGUMENTS):
+        raise RequestError(1401, f"this endpoint takes {', '.join(_GEOJSON_ARGUMENTS)}")
+    # A site's name may have a comma, so only the others can be lists.
+    product, satellite, beacon = (
+        ",".join(given.getall(name)).split(",") if name in given else None
+        for name in _GEOJSON_FILTERS[:3]
+    )
+    try:
+        area = Area.parse(given["bbox"]) if "bbox" in given else None
+        times = given.get("start"), given.get("end")
+        query = Query(*times, product or "best", satellite, beacon, given.getall("site", None))
+    except ValueError as error:
+        raise RequestError(1400, str(error)) from None
+    scan, encoder = RequestScan(inventory, "arc", query), FeatureEncoder()
+
+    async def pieces() -> AsyncGenerator[bytes, None]:
+        tables = scan.tables(make_scan=partial(TrackScan, area=area))
+        async with contextlib.aclosing(tables):
+            async for table in tables:
+                yield encoder.rows(table)
+
+    def closing() -> bytes:
+        return encoder.closing(scan.missing())
+
+    answer = StreamedAnswer(scan, "application/geo+json", encoder.opening, pieces(), closing)
+    return await streamer.stream(request, answer)

@@ -1,0 +1,311 @@
+"""`dstec export`, which writes tables as files."""
+
+import contextlib
+import csv
+import sys
+from collections import Counter
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from dstec.base.output import writing, writing_text
+from dstec.base.wording import counted
+from dstec.command_line import (
+    EXIT_BAD_DATA,
+    F,
+    StoppedError,
+    broker_options,
+    complain,
+    filter_options,
+    name_option,
+    run_until_signalled,
+    settings_with_logs,
+    site_option,
+)
+from dstec.errors import DstecError
+from dstec.extras.tables.columns import COLUMNS, TABLE_KINDS, TableKind
+from dstec.extras.tables.query import Query
+from dstec.formats.parsing.names import listed
+
+if TYPE_CHECKING:
+    from dstec.extras.tables.column_table import ColumnTable
+    from dstec.extras.tables.days import TableSource
+    from dstec.extras.tables.geojson import Area
+    from dstec.extras.tables.scan import TableScan
+
+_FORMS = {
+    **dict.fromkeys(("", ".csv", ".txt"), "csv"),
+    **dict.fromkeys((".parquet", ".pq"), "parquet"),
+    ".geojson": "geojson",
+}
+
+
+def range_options(command: F) -> F:
+    """Add --from and --to to a command."""
+    command = click.option(
+        "--to",
+        "last",
+        metavar="TIME",
+        help="Where to stop. 2025-09-22 includes all of that day, and 2025-09-22T12:00 stops just "
+        "before noon.",
+    )(command)
+    return click.option(
+        "--from",
+        "first",
+        metavar="TIME",
+        help="Where to start, such as 2025-09-22, 2025-09-22T12:00, or 6h for six hours ago.",
+    )(command)
+
+
+def query_of(*choices: Any, kind: TableKind = "record") -> Query:
+    """Make a Query from flags. A bad value is a usage error."""
+    try:
+        query = Query(*(None if each in ((), []) else each for each in choices))
+        query.check_fits(kind)
+    except ValueError as error:
+        raise click.UsageError(str(error)) from None
+    return query
+
+
+def finish(scan: "TableScan", failed: bool = False) -> None:
+    """Say what the result lacks, and exit."""
+    for sentence in (*scan.remarks(), *scan.missing()):
+        complain(sentence)
+    sys.exit(0 if scan.whole and not failed else EXIT_BAD_DATA)
+
+
+def _area_flag(ctx: click.Context, param: click.Parameter, text: str | None) -> "Area | None":
+    """The callback of --bbox."""
+    if text is None:
+        return None
+    from dstec.extras.tables.geojson import Area
+
+    try:
+        return Area.parse(text)
+    except ValueError as error:
+        raise click.BadParameter(str(error)) from None
+
+
+@click.command()
+@click.argument("sources", nargs=-1, metavar="[SOURCE]...")
+@range_options
+@click.option(
+    "--output",
+    "-o",
+    type=click.Path(path_type=Path),
+    help="The file to write. By default, CSV is printed.",
+)
+@click.option(
+    "--format",
+    "form",
+    type=click.Choice(["csv", "parquet", "geojson"]),
+    help="The format of the output. By default, its name's ending decides.",
+)
+@click.option(
+    "--type", "kind", type=click.Choice(TABLE_KINDS), help="What a row is. The default is record."
+)
+@filter_options
+@site_option
+@click.option(
+    "--bbox",
+    "area",
+    metavar="W,S,E,N",
+    callback=_area_flag,
+    help="For GeoJSON, keep only the arcs that pass through this area, in degrees.",
+)
+@click.option(
+    "--dataset",
+    metavar="DIR",
+    help="Bring a Parquet dataset up to date, in a folder or at s3://BUCKET/PREFIX.",
+)
+@click.option(
+    "--force", is_flag=True, help="Replace the dataset's days even with older or shorter versions."
+)
+@click.option(
+    "--follow", is_flag=True, help="Keep the dataset up to date with the stream until stopped."
+)
+@click.option(
+    "--http", metavar="HOST:PORT|off", help="Where --follow serves its probes and metrics."
+)
+@name_option
+@broker_options
+def export(
+    sources: tuple[str, ...],
+    first: str | None,
+    last: str | None,
+    output: Path | None,
+    form: str | None,
+    kind: TableKind | None,
+    product: list[str],
+    satellite: list[str],
+    beacon: list[str],
+    site: tuple[str, ...],
+    area: "Area | None",
+    dataset: str | None,
+    force: bool,
+    follow: bool,
+    http: str | None,
+    name: str | None,
+    config: Path | None,
+    nats: str | None,
+) -> None:
+    """Write records, arcs or activity as CSV, Parquet or a dataset, or arcs as GeoJSON.
+
+    They come from the stream, with revisions and retractions applied, unless SOURCE names files,
+    folders, globs or a dataset. Times are of measurement, in UTC. With --product best, each
+    satellite's day comes from FIN where there is one, and else from NRT. That is GeoJSON's default.
+
+    The exit code is 1 if data has expired or been lost, or a file is refused or unfinished.
+    What there is, is still written.
+    """
+    from dstec.extras.tables.geojson import TrackScan
+    from dstec.extras.tables.scan import TableScan, is_broker, open_source
+
+    output = None if output == Path("-") and dataset is None else output
+    written_as = form or _FORMS.get(output.suffix.lower() if output else "")
+    if written_as == "geojson":
+        if kind not in (None, "arc"):
+            raise click.UsageError("GeoJSON holds arcs, so it takes no other --type")
+        kind, product = "arc", product or ["best"]
+    elif area:
+        raise click.UsageError("--bbox needs --format geojson")
+    query = query_of(first, last, product, satellite, beacon, site, kind=kind or "record")
+    if dataset is not None and (not dataset or output or form or kind or beacon or site):
+        raise click.UsageError(
+            "--dataset needs a folder, and holds whole days of both types: it takes no --output, "
+            "--format, --type, --beacon or --site"
+        )
+    if force and (follow or not dataset):
+        raise click.UsageError("--force needs --dataset, and does not go with --follow")
+    if follow and query.best:
+        raise click.UsageError("--follow keeps a day once written, so it takes no --product best")
+    if http and not follow:
+        raise click.UsageError("--http needs --follow")
+    if follow:
+        if not dataset or len(sources) > (not nats) or not all(map(is_broker, sources)):
+            raise click.UsageError("--follow needs --dataset, and reads one broker and no files")
+        from dstec.extras.tables.dataset.follower import follow as follow_stream
+
+        flags = {"nats.url": nats or next(iter(sources), None), "http.listen": http}
+        with contextlib.suppress(StoppedError):
+            run_until_signalled(follow_stream(settings_with_logs(config, flags), dataset, query))
+        return
+    if written_as is None:
+        raise click.UsageError("--output must end in .csv, .parquet or .geojson, or give --format")
+
+    async def write() -> "TableScan":
+        async with open_source(sources, config, complain, name, nats) as source:
+            if getattr(source, "simulated", False):
+                complain("this stream is simulated")
+            if dataset:
+                return await _update_dataset(source, query, dataset, force)
+            scan = TableScan(source, query, complain)
+            if written_as == "geojson":
+                scan = TrackScan(source, query, complain, area)
+            await _write_table(scan, query, kind or "record", output, written_as)
+            return scan
+
+    finish(run_until_signalled(write()))
+
+
+async def _write_table(
+    scan: "TableScan", query: Query, kind: TableKind, output: Path | None, form: str
+) -> None:
+    """Write the selected rows to one file, or else to standard output, a day at a time."""
+    import asyncio
+    from concurrent.futures import Future, ThreadPoolExecutor
+
+    written, bar_shown = 0, bool(output) or not sys.stdout.isatty()
+    with _writer(scan, kind, output, form) as write, ThreadPoolExecutor(1) as thread:
+        # One day is written while the next is read.
+        last_write: Future[object] = thread.submit(lambda: None)
+        async for table in scan.tables(kind, "Exporting", bar_shown):
+            await asyncio.wrap_future(last_write)
+            last_write = thread.submit(write, table)
+            written += table.rows
+        await asyncio.wrap_future(last_write)
+    if output or not written:
+        click.echo(
+            f"{counted(written, 'reading' if kind == 'activity' else kind)} written", err=True
+        )
+    if not written and scan.whole and (query.start or query.end):
+        complain("the range is of measurement, not of publication; `dstec status` shows the newest")
+
+
+@contextlib.contextmanager
+def _writer(
+    scan: "TableScan", kind: TableKind, output: Path | None, form: str
+) -> Iterator[Callable[["ColumnTable"], object]]:
+    """Open the table's file, or standard output if there is none, and give what writes a day."""
+    from dstec.extras.tables.geojson import FeatureEncoder
+    from dstec.extras.tables.writers import ParquetWriter, arrow_schema, csv_rows, require
+
+    if form == "geojson":
+        with writing(output) if output else contextlib.nullcontext(sys.stdout.buffer) as file:
+            encoder = FeatureEncoder()
+            file.write(encoder.opening())
+            yield lambda table: file.write(encoder.rows(table))
+            # The end is not written after a failure, or a part would look like the whole.
+            missing = scan.missing()
+            if scan.refused:
+                missing.append(f"the file is refused, for {listed(sorted(scan.refused))}")
+            file.write(encoder.closing(missing))
+            file.flush()
+        return
+    if form == "csv":
+        with writing_text(output) if output else contextlib.nullcontext(sys.stdout) as text:
+            lines = csv.writer(text, lineterminator="\n")
+            lines.writerow([column.name for column in COLUMNS[kind]])
+            yield lambda table: lines.writerows(csv_rows(table, COLUMNS[kind]))
+            text.flush()
+        return
+    require("Parquet", "parquet", "pyarrow")
+    if output is None:
+        raise DstecError("Parquet needs --output")
+    schema = arrow_schema(COLUMNS[kind])
+    with writing(output) as file, contextlib.closing(ParquetWriter(file, schema)) as writer:
+        yield writer.write
+
+
+async def _update_dataset(
+    source: "TableSource", query: Query, location: str, force: bool
+) -> "TableScan":
+    """Bring each selected day of a dataset up to date, and say what was done."""
+    from dstec.base.progress import with_progress
+    from dstec.extras.tables.dataset.store import Dataset
+    from dstec.extras.tables.dataset.update import Updater
+    from dstec.extras.tables.days import describe_missing
+    from dstec.extras.tables.scan import TableScan
+
+    dataset = Dataset(location)
+    scan, updater = TableScan(source, query, complain), Updater(dataset, force)
+    # Every stored day is migrated, selected or not, since other tools need one set of columns.
+    # They take it from the first file by path, so that goes last, in case this is stopped.
+    stored = await dataset.run(dataset.signatures)
+    names = sorted(stored, key=lambda name: (name.product, name.satellite, name.day), reverse=True)
+    checked = {
+        name: await updater.update(name, None, verify=query.names_day(name))
+        for name in with_progress(names, "Checking")
+    }
+    damaged = {name for name, each in checked.items() if each.missing}
+    updates = {
+        name: await updater.update(name, day, verify=name in damaged)
+        async for name, day in scan.days("Exporting", whole_days=True)
+    }
+    current = sum(
+        each.action in ("unchanged", "migrated") and not each.missing for each in updates.values()
+    )
+    updates = {name: checked[name] for name in filter(query.names_day, damaged)} | updates
+
+    done = Counter(each.action for each in updates.values())
+    done["migrated"] = sum(each.action == "migrated" for each in checked.values())
+    counts = [f"{counted(done['written'], 'day')} written", f"{current:,} already current"]
+    counts += [f"{done[action]:,} {action}" for action in ("kept", "migrated") if done[action]]
+    click.echo(", ".join(counts), err=True)
+    remarks = {name: each.remark for name, each in updates.items() if each.remark}
+    for sentence in describe_missing(remarks):
+        complain(sentence)
+    scan.incomplete |= {name: each.missing for name, each in updates.items() if each.missing}
+    return scan

@@ -1,0 +1,272 @@
+"""Opening any source of tables, and going through its days."""
+
+import asyncio
+import contextlib
+import re
+from collections.abc import AsyncIterator, Sequence
+from datetime import UTC, date, datetime, timedelta
+from pathlib import Path
+
+from msgspec.structs import replace
+
+from dstec.base.progress import with_progress
+from dstec.base.wording import counted, is_url
+from dstec.client.site_filter import site_table
+from dstec.config.loading import load_settings
+from dstec.errors import DstecError, FileRefusedError
+from dstec.extras.activity.meter import USUAL_OVER_S
+from dstec.extras.tables.activity import (
+    FileArcs,
+    activity_table,
+    arcs_in_levels,
+    arcs_in_table,
+    files_needed,
+    readings_between,
+)
+from dstec.extras.tables.column_table import ColumnTable
+from dstec.extras.tables.columns import TIME_COLUMN, Kind, TableKind
+from dstec.extras.tables.dataset.store import Dataset, is_dataset
+from dstec.extras.tables.days import (
+    EXPIRED,
+    LOST,
+    UNUSED_COPY,
+    Day,
+    MissingReason,
+    OnWarning,
+    SummarisedDay,
+    TableSource,
+    describe_missing,
+)
+from dstec.extras.tables.file_days import Files
+from dstec.extras.tables.files import matches_of
+from dstec.extras.tables.query import Query
+from dstec.formats.parsing.names import FileName, best_products, mixed_producers
+
+_BROKER = re.compile(r"(nats|tls|wss?)://.*|[\w.-]+:\d+")
+
+
+def is_broker(location: str) -> bool:
+    return bool(_BROKER.fullmatch(location)) and (is_url(location) or not Path(location).exists())
+
+
+@contextlib.asynccontextmanager
+async def open_source(
+    locations: Sequence[str],
+    config: Path | None,
+    on_warning: OnWarning,
+    name: str | None = None,
+    nats: str | None = None,
+) -> AsyncIterator[TableSource]:
+    """Files and folders, one dataset, or one broker. With no location, the usual broker."""
+    locations = [each for location in locations for each in matches_of(location)]
+    alone = [each for each in locations if is_broker(each) or is_dataset(each)]
+    if (alone and len(locations) > 1) or (nats and locations):
+        raise DstecError("give files and folders, or one dataset, or one broker, but no mixture")
+    if locations and not alone:
+        yield Files(locations, site_table(load_settings(config)), on_warning, name)
+    elif locations and not is_broker(locations[0]):
+        yield Dataset(locations[0])
+    else:
+        from dstec.extras.tables.stream_days import Stream
+        from dstec.stream.bus.access import open_bus, prepare_to_read
+
+        settings = load_settings(config, {"nats.url": locations[0] if locations else nats})
+        async with open_bus(settings, "reader") as bus:
+            yield Stream(bus, site_table(settings), (await prepare_to_read(bus)).simulated)
+
+
+def absent_history(query: Query, days: set[date]) -> list[str]:
+    """A sentence if some of the days that give the range its usual levels have no file."""
+    if not (query.start and days):
+        return []
+    first, needed = query.start.astimezone(UTC).date(), USUAL_OVER_S // 86_400
+    absent = sum(first - timedelta(back) not in days for back in range(1, needed + 1))
+    sentence = (
+        f"activity is judged against the {needed} days before, and there is no file for "
+        f"{absent} of those before {first}: levels may be unknown, or differ from those of a "
+        "source that has them"
+    )
+    return [sentence] if absent else []
+
+
+class TableScan:
+    """One pass over a source, which keeps account of what was not there.
+
+    With `on_refusal`, a file that cannot be used is told to it and passed over.
+    """
+
+    def __init__(
+        self, source: TableSource, query: Query, on_refusal: OnWarning | None = None
+    ) -> None:
+        self._source = source
+        self._query = query
+        self._on_refusal = on_refusal
+        self._sites: set[str] = set()
+        self.incomplete: dict[FileName, MissingReason] = {}
+        self._doubts: dict[FileName, MissingReason] = {}
+        self._history: list[str] = []
+        self._days: set[date] = set()
+        self._offered: list[FileName] = []  # With both products, even if the best is chosen.
+        self._spans: dict[FileName, tuple[int, int]] = {}  # The first and last time of its rows.
+        self.refused: set[FileName] = set()
+
+    @property
+    def whole(self) -> bool:
+        return not (self.incomplete or self.refused)
+
+    async def days(
+        self, activity: str, whole_days: bool = False, shown: bool = True
+    ) -> AsyncIterator[tuple[FileName, Day]]:
+        """Open each day that the query may select from, under a progress bar."""
+        names = await self.names(whole_days)
+        with contextlib.closing(with_progress(names, activity, shown)) as progress:
+            for name in progress:
+                if day := await self.open(name):
+                    yield name, day
+
+    async def names(self, whole_days: bool = False) -> list[FileName]:
+        """The days that the query may select from, in order."""
+        wanted = self._query.names_day if whole_days else self._query.touches
+        self._offered = list(filter(wanted, await self._source.names()))
+        self._days.update(name.day for name in self._offered)
+        return best_products(self._offered) if self._query.best else self._offered
+
+    async def open(self, name: FileName) -> Day | None:
+        """Open a day, and note any doubt about it. None if it is refused."""
+        await asyncio.sleep(0)  # Reading a file does not wait, so let a signal in here.
+        try:
+            day = await self._source.day(name)
+        except FileRefusedError as error:
+            if not self._on_refusal:
+                raise
+            self._on_refusal(str(error))
+            self.refused.add(name)
+            return None
+        if day.doubt and self._query.names_day(name):
+            # A copy that was given and not used is a failure, as in `run --once`.
+            reasons = self.incomplete if day.doubt == UNUSED_COPY else self._doubts
+            reasons[name] = day.doubt
+        return day
+
+    @contextlib.asynccontextmanager
+    async def reading_ahead(self, kind: TableKind) -> AsyncIterator[None]:
+        """Within this, `tables` reads files on the spare cores too."""
+        with contextlib.ExitStack() as stack:
+            if isinstance(self._source, Files):
+                if kind == "activity":
+                    names, kind = best_products(await self._names_for_activity()), "arc"
+                else:
+                    names = await self.names()
+                stack.enter_context(self._source.reading_ahead(names, kind))
+            yield
+
+    async def _names_for_activity(self) -> list[FileName]:
+        admitted = filter(self._query.admits_file, await self._source.names())
+        return files_needed(admitted, self._query.low_s)
+
+    async def tables(
+        self, kind: TableKind, description: str, shown: bool = True
+    ) -> AsyncIterator[ColumnTable]:
+        """The selected rows of any kind of table, about a day at a time."""
+        if kind == "activity":
+            async for table in self._activity(description, shown):
+                yield table
+        else:
+            async for name, day in self.days(description, shown=shown):
+                table = await self.rows(name, day, kind)
+                if not table.rows and (nrt := await self._stand_in(name, day, kind)):
+                    table = await self.rows(*nrt, kind)
+                elif table.rows:
+                    last = table.numbers["end_utc" if kind == "arc" else "time_utc"].max()
+                    self._spans[name] = table.numbers[TIME_COLUMN[kind]][0], last
+                yield table
+
+    async def _stand_in(self, name: FileName, day: Day, kind: Kind) -> tuple[FileName, Day] | None:
+        """The NRT day, if the best product is asked for and this FIN day has no row at all."""
+        nrt = replace(name, product="NRT")
+        if not self._query.best or nrt == name or nrt not in self._offered:
+            return None
+        if (await day.rows(kind, Query())).table.rows:
+            return None
+        opened = await self.open(nrt)
+        return (nrt, opened) if opened else None
+
+    async def _activity(self, description: str, shown: bool) -> AsyncIterator[ColumnTable]:
+        """The readings in the range. The days before it are read too, for the usual levels."""
+        query, simulated = self._query, False
+
+        async def read(name: FileName) -> FileArcs:
+            nonlocal simulated
+            if not (day := await self.open(name)):
+                return FileArcs([], whole=False)
+            simulated |= day.simulated
+            if isinstance(day, SummarisedDay):
+                levels = await day.levels()
+                arcs = arcs_in_levels(name, levels)
+                missing = {"expired": EXPIRED, "lost": LOST}.get(levels.condition)
+            else:
+                table, missing = await day.rows("arc", Query())
+                arcs = arcs_in_table(name, table, whole=not missing)
+            if missing and name.start_unix_s < query.high_s:
+                self.incomplete[name] = missing
+            return arcs
+
+        names = await self._names_for_activity()
+        self._days.update(name.day for name in names)
+        for sentence in mixed_producers(names):  # Each pass would count twice.
+            raise DstecError(sentence)
+        self._history = absent_history(query, self._days)
+        with contextlib.closing(with_progress(names, description, shown)) as progress:
+            async for found in readings_between(progress, read, query.low_s, query.high_s):
+                if found:
+                    yield activity_table(found, simulated, names[0].producer)
+
+    async def rows(self, name: FileName, day: Day, kind: Kind) -> ColumnTable:
+        """A day's selected rows. If some are missing, the reason is kept."""
+        table, missing = await day.rows(kind, self._query)
+        if missing:
+            self.incomplete[name] = missing
+        self._sites.update(filter(None, table.texts["site"].values))
+        return self._query.rows_of(table, kind)
+
+    def remarks(self) -> list[str]:
+        """A sentence for each sign that the rows are not the ones that the user meant."""
+        unknown_sites = self._query.selection.unknown_sites(self._sites)
+        return unknown_sites + self._passes_twice() + mixed_producers(self._spans)
+
+    def missing(self) -> list[str]:
+        """A sentence for each kind of data that the result lacks."""
+        reasons = describe_missing(self.incomplete) + describe_missing(self._doubts)
+        return self._absent_days() + reasons + self._history
+
+    def _passes_twice(self) -> list[str]:
+        """A sentence if both products gave rows of the same time, unless both were named."""
+        twice = [
+            name
+            for name, (first, last) in self._spans.items()
+            if name.product == "NRT"
+            and (final := self._spans.get(replace(name, product="FIN")))
+            and max(first, final[0]) <= min(last, final[1])
+        ]
+        if not twice or self._query.selection.products:
+            return []
+        return [
+            f"NRT and FIN hold the same passes, so these are in the table twice for "
+            f"{counted(len({name.day for name in twice}), 'day')}, from {twice[0].day}: choose one "
+            'product, or "best" for FIN where there is one and else NRT'
+        ]
+
+    def _absent_days(self) -> list[str]:
+        """A sentence if some past days of a range with two ends have no selected file at all."""
+        start, end = self._query.start, self._query.end
+        if not (start and end) or self._query.selection.is_empty:
+            return []
+        last = (min(end, datetime.now(UTC)) - timedelta(microseconds=1)).astimezone(UTC).date()
+        first = start.astimezone(UTC).date()
+        days = (first + timedelta(each) for each in range((last - first).days + 1))
+        absent = [day for day in days if day not in self._days]
+        if not absent:
+            return []
+        return [
+            f"there is no file for {counted(len(absent), 'day')} of the range, from {absent[0]}"
+        ]

@@ -1,0 +1,167 @@
+"""Tables as CSV, as Arrow tables and as Parquet."""
+
+import importlib
+from collections.abc import Callable, Iterator, Sequence
+from typing import IO, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dstec.errors import DstecError
+from dstec.extras.tables.column_table import MEASURED, ColumnTable, Texts
+from dstec.extras.tables.columns import Column
+
+
+def require(purpose: str, extra: str, *modules: str) -> None:
+    """Import optional modules, or raise DstecError, which says what to install."""
+    try:
+        for module in modules:
+            importlib.import_module(module)
+    except ImportError:
+        raise DstecError(
+            f"{purpose} needs {' and '.join(modules)}: pip install {' '.join(modules)}, "
+            f"or install doris-dstec[{extra}]"
+        ) from None
+
+
+def csv_rows(table: ColumnTable, columns: Sequence[Column]) -> Iterator[tuple[Any, ...]]:
+    """A table's rows, with the cells that a CSV file has."""
+    return zip(*(plain_cells(table, each, spell=spreadsheet_text) for each in columns), strict=True)
+
+
+def plain_cells(
+    table: ColumnTable,
+    column: Column,
+    null: str | None = None,
+    spell: Callable[[str | None], str | None] = lambda text: text,
+) -> list[Any]:
+    """A column as Python's own values, with times in ISO 8601.
+
+    `null` stands for a number that is null, and `spell` is applied to each text.
+    """
+    if column.form == "text":
+        values, codes = table.texts[column.name]
+        cells = np.array(list(map(spell, values)), object)[codes]
+    elif column.form in ("utc", "gpst"):
+        # Always with a fraction, since pandas parses a column by the form of its first value.
+        times = table.numbers[column.name].view("datetime64[us]")
+        cells = np.datetime_as_string(times, timezone="UTC" if column.form == "utc" else "naive")
+    else:
+        cells = table.numbers[column.name]
+        cells = np.where(np.isnan(cells), np.array(null, object), cells)
+    return list(cells.tolist())
+
+
+def spreadsheet_text(text: str | None) -> str | None:
+    """Put a quote before text that a spreadsheet would not take as text.
+
+    It would run =A1 as a formula, and read a satellite named 1E5 as a number.
+    """
+    if text and (
+        text[0] in "=+-@\t\r" or (len(text) == 3 and text[0].isdigit() and text[2].isdigit())
+    ):
+        return "'" + text
+    return text
+
+
+def arrow_schema(columns: Sequence[Column]) -> Any:
+    """The Arrow schema of some columns, with their units."""
+    import pyarrow as pa
+
+    types = {
+        "text": pa.string(),
+        "integer": pa.int64(),
+        "number": pa.float64(),
+        "boolean": pa.bool_(),
+        "utc": pa.timestamp("us", "UTC"),
+        "gpst": pa.timestamp("us"),
+    }
+    return pa.schema(
+        pa.field(name, types[form], metadata=unit and {"unit": unit})
+        for name, form, unit in columns
+    )
+
+
+def arrow_texts(texts: Texts) -> Any:
+    """A text column as an Arrow array."""
+    import pyarrow as pa
+
+    distinct = list(dict.fromkeys(texts.values))
+    if len(distinct) == 1:  # As a day's product is, which then needs no look-up.
+        return pa.repeat(_arrow_strings(distinct)[0], len(texts.codes))
+    codes = _arrow_numbers(texts.codes.astype(np.int64, copy=False), pa.int64())
+    return _arrow_strings(texts.values).take(codes)
+
+
+def _arrow_strings(values: Sequence[str | None]) -> Any:
+    import pyarrow as pa
+
+    encoded = [(each or "").encode() for each in values]
+    offsets = np.cumsum([0, *map(len, encoded)], dtype=np.int64)
+    valid = _bits(np.array([each is not None for each in values], bool))
+    buffers = [pa.py_buffer(each) for each in (valid, offsets, b"".join(encoded))]
+    return pa.Array.from_buffers(pa.large_string(), len(encoded), buffers)
+
+
+def _arrow_numbers(cells: NDArray[Any], arrow_type: Any) -> Any:
+    import pyarrow as pa
+
+    valid = pa.py_buffer(_bits(~np.isnan(cells))) if cells.dtype.kind == "f" else None
+    data = _bits(cells) if cells.dtype.kind == "b" else np.ascontiguousarray(cells)
+    return pa.Array.from_buffers(arrow_type, len(cells), [valid, pa.py_buffer(data)])
+
+
+def _bits(mask: NDArray[np.bool_]) -> NDArray[np.uint8]:
+    return np.packbits(mask, bitorder="little")
+
+
+def from_arrow(arrow: Any, columns: Sequence[Column]) -> ColumnTable:
+    """Some columns of an Arrow table, as numpy columns."""
+    table = ColumnTable({}, {})
+    for name, form, _ in columns:
+        cells = arrow[name].combine_chunks()
+        if form == "text":
+            coded = cells.cast("string").dictionary_encode(null_encoding="encode")
+            table.texts[name] = Texts(coded.dictionary.to_pylist(), coded.indices.to_numpy())
+        else:
+            cells = cells.cast("int64") if form in ("utc", "gpst") else cells
+            table.numbers[name] = cells.to_numpy(zero_copy_only=False)
+    return table
+
+
+class ParquetWriter:
+    """Writes Parquet, with zstd compression."""
+
+    def __init__(self, output: IO[bytes], schema: Any) -> None:
+        import pyarrow.parquet
+
+        self._schema = schema
+        # A dictionary helps only where values repeat, and statistics only where rows are in order.
+        varied = (*MEASURED, "time_utc", "epoch_gpst")
+        self._writer = pyarrow.parquet.ParquetWriter(
+            output,
+            schema,
+            compression="zstd",
+            write_page_checksum=True,
+            use_dictionary=[name for name in schema.names if name not in varied],
+            write_statistics=[*schema.names[:2], *{"product", "satellite"} & {*schema.names}],
+        )
+
+    def write(self, table: ColumnTable) -> None:
+        """Add a table's rows.
+
+        It goes by buffers, as pyarrow.array imports pandas, which takes longer than most exports.
+        """
+        import pyarrow as pa
+
+        def cells(field: Any) -> Any:
+            if field.name in table.texts:
+                return arrow_texts(table.texts[field.name]).cast(field.type)
+            return _arrow_numbers(table.numbers[field.name], field.type)
+
+        if table.rows:
+            arrays = list(map(cells, self._schema))
+            self._writer.write_table(pa.Table.from_arrays(arrays, schema=self._schema))
+
+    def close(self) -> None:
+        self._writer.close()

@@ -1,0 +1,183 @@
+"""The page's routes. All are read-only, and none is part of the public interface."""
+
+from datetime import date
+from importlib.resources import files
+from typing import Annotated, Literal, TypeVar
+
+import msgspec
+from aiohttp import web
+from aiohttp.typedefs import Handler
+from msgspec import Meta, Raw, Struct
+
+from dstec.base.blocking import off_loop
+from dstec.base.wording import printable
+from dstec.daemon.state import DaemonState
+from dstec.errors import BrokerError
+from dstec.extras.maps.live.extra import MapsExtra
+from dstec.extras.web.tracks import Tracks
+from dstec.extras.web.view import (
+    PassRatios,
+    TimeRange,
+    overview_of,
+    readings_in,
+    scope_of,
+    time_range_of,
+)
+from dstec.formats.parsing.checks import with_cut_off
+from dstec.messages import Arc
+
+Q = TypeVar("Q", bound=Struct)
+
+_HEADERS = {
+    "Content-Security-Policy": "default-src 'self'; base-uri 'none'; form-action 'none'",
+    "X-Content-Type-Options": "nosniff",
+    "Cache-Control": "no-cache",
+}
+_MEDIA_TYPES = {
+    "html": "text/html",
+    "css": "text/css",
+    "js": "text/javascript",
+    "json": "application/json",
+    "svg": "image/svg+xml",
+}
+
+
+class _RangeQuery(Struct, kw_only=True):
+    product: Literal["NRT", "FIN"] | None = None
+    day: date | None = None
+
+    def __post_init__(self) -> None:
+        if self.day and not 1980 <= self.day.year <= 2200:
+            raise ValueError("day must lie between 1980 and 2200")
+
+
+class _ViewQuery(_RangeQuery):
+    after: Annotated[int, Meta(ge=0, le=2**62)] = 0
+
+
+class _SiteQuery(_RangeQuery):
+    lat: Annotated[float, Meta(ge=-90, le=90)]
+    lon: Annotated[float, Meta(ge=-180, le=180)]
+
+
+class _GridQuery(Struct):
+    map: str
+    at: Annotated[float, Meta(ge=0, le=2**33)]
+
+
+async def add_page(app: web.Application, daemon: DaemonState, tracks: Tracks) -> None:
+    """Add the page's routes. Its files are read here, so that no request reads a disk."""
+    routes = _Routes(daemon, tracks, await off_loop(__file__, _read_static_files, patience_s=60))
+    app.middlewares.append(_answer_broker_errors)
+    app.on_response_prepare.append(_add_headers)
+    app.router.add_get("/", routes.file)
+    app.router.add_get("/static/{name}", routes.file)
+    app.router.add_get("/page/view", routes.view)
+    app.router.add_get("/page/activity", routes.activity)
+    app.router.add_get("/page/site", routes.site)
+    app.router.add_get("/page/vtec", routes.vtec)
+    app.router.add_get("/page/arc/{sequence:[1-9][0-9]{0,17}}", routes.arc)
+
+
+def _read_static_files() -> dict[str, tuple[bytes, str]]:
+    """The body and the media type of each of the page's files, by name."""
+    return {
+        file.name: (file.read_bytes(), media_type)
+        for file in (files("dstec.extras.web") / "static").iterdir()
+        if (media_type := _MEDIA_TYPES.get(file.name.rpartition(".")[2]))
+    }
+
+
+@web.middleware
+async def _answer_broker_errors(request: web.Request, handler: Handler) -> web.StreamResponse:
+    try:
+        return await handler(request)
+    except BrokerError:
+        raise web.HTTPServiceUnavailable(text="the broker is not answering\n") from None
+
+
+async def _add_headers(request: web.Request, response: web.StreamResponse) -> None:
+    response.headers.update(_HEADERS)
+
+
+class _Routes:
+    """The handlers of the requests."""
+
+    def __init__(
+        self, daemon: DaemonState, tracks: Tracks, static: dict[str, tuple[bytes, str]]
+    ) -> None:
+        self._daemon = daemon
+        self._tracks = tracks
+        self._ratios = PassRatios(daemon)
+        self._static = static
+        self._second = 0
+        self._overviews: dict[tuple[str, float], Raw] = {}  # Those made within that second.
+
+    async def file(self, request: web.Request) -> web.Response:
+        name = request.match_info.get("name", "index.html")
+        if name not in self._static:
+            raise web.HTTPNotFound
+        body, media_type = self._static[name]
+        return web.Response(body=body, content_type=media_type, charset="utf-8")
+
+    async def view(self, request: web.Request) -> web.Response:
+        """The overview, and the tracks that have changed since the browser's position."""
+        query = _query_of(request, _ViewQuery)
+        shown = self._time_range(query)
+        overview = self._overview(shown)
+        changes = await self._tracks.changes(shown, query.after)
+        return _json_response({"overview": overview, "changes": changes})
+
+    async def activity(self, request: web.Request) -> web.Response:
+        """The readings of a range, and the ratios of its passes."""
+        shown = self._time_range(_query_of(request, _RangeQuery))
+        readings = await readings_in(self._daemon, shown)
+        return _json_response({"readings": readings, "ratios": await self._ratios.of(shown)})
+
+    async def site(self, request: web.Request) -> web.Response:
+        """One site's passes over the last days."""
+        query = _query_of(request, _SiteQuery)
+        return _json_response(
+            await self._tracks.at_site(self._time_range(query), query.lat, query.lon)
+        )
+
+    async def vtec(self, request: web.Request) -> web.Response:
+        """One series of maps at one time, as a grid."""
+        query = _query_of(request, _GridQuery)
+        grid = await self._daemon.extra(MapsExtra).maps.grid(query.map, query.at)
+        if grid is None:
+            raise web.HTTPNotFound(text="this replica has no such map for that time\n")
+        return _json_response(grid)
+
+    async def arc(self, request: web.Request) -> web.Response:
+        """One whole arc message, by its stream sequence."""
+        stored = await self._daemon.bus.get(seq=int(request.match_info["sequence"]))
+        if stored is None or not stored.subject.startswith("dstec.arc."):
+            raise web.HTTPNotFound
+        return _json_response(with_cut_off(msgspec.json.decode(stored.payload, type=Arc)))
+
+    def _time_range(self, query: _RangeQuery) -> TimeRange:
+        feeds = self._daemon.alerts.index.feeds
+        return time_range_of(feeds, query.product, query.day, self._daemon.now())
+
+    def _overview(self, shown: TimeRange) -> Raw:
+        """The encoded overview. All browsers that look at the same thing share one a second."""
+        now = self._daemon.now()
+        if int(now) != self._second:
+            self._second, self._overviews = int(now), {}
+        key = scope_of(self._daemon, shown), shown.end // 1
+        if key not in self._overviews:
+            self._overviews[key] = Raw(msgspec.json.encode(overview_of(self._daemon, shown, now)))
+        return self._overviews[key]
+
+
+def _query_of(request: web.Request, kind: type[Q]) -> Q:
+    """The checked query string. A bad one is answered with 400 and the cause."""
+    try:
+        return msgspec.convert(dict(request.query), kind, strict=False)
+    except msgspec.ValidationError as error:
+        raise web.HTTPBadRequest(text=f"{printable(str(error))}\n") from None
+
+
+def _json_response(value: object) -> web.Response:
+    return web.Response(body=msgspec.json.encode(value), content_type="application/json")

@@ -1,5 +1,0 @@
-"""The problems and the state of the stream, for `dstec status`, the probes and the page."""
-
-from dstec.status.report import SatelliteStatus, Status
-
-__all__ = ["SatelliteStatus", "Status"]

@@ -1,0 +1,1 @@
+"""NATS, and the state that is stored in the stream."""

@@ -1,1 +1,0 @@
-"""Logs, metrics, the probes, and the watch on the clock."""

@@ -1,0 +1,92 @@
+"""The measure of activity, on simulated arcs whose irregularities scatter as real ones do."""
+
+import random
+
+import pytest
+
+from dstec.extras.activity.meter import HISTORY_S, STORM_ZONE, ArcLevel, readings, zone_at
+from dstec.formats.ionosphere.sites import bundled_sites
+
+HOUR, DAY = 3600, 86_400
+SITES = [(site, zone_at(site.lat, site.lon)) for site in bundled_sites()]
+
+
+def passes(days, satellite="JA3", factor=lambda time, site, zone: 1, noise=1, a_day=6):
+    """Each site has a level of its own. `factor` multiplies it."""
+    chance, arcs = random.Random(satellite), []
+    for number, (site, zone) in enumerate(SITES):
+        level, end = 0.1 * (1 + number % 9) * noise, chance.uniform(0, DAY / a_day)
+        while end < days * DAY:
+            value = level * chance.lognormvariate(0, 0.4) * factor(end, site, zone)
+            lat, lon = site.lat + chance.gauss(0, 0.02), site.lon + chance.gauss(0, 0.02)
+            arcs.append(ArcLevel(end, end - 600, satellite, lat, lon, value, site.name))
+            end += DAY / a_day
+    return sorted(arcs)
+
+
+def during(start, end, times, where=lambda site, zone: True):
+    return lambda time, site, zone: times if start < time < end and where(site, zone) else 1
+
+
+def levels(arcs, zone=STORM_ZONE, after=0):
+    return {each.level for each in readings(arcs) if each.zone == zone and each.time > after}
+
+
+@pytest.mark.parametrize("a_day", [4, 6])
+def test_the_level_is_unknown_on_the_first_day_and_known_after_two(a_day):
+    arcs = passes(3, a_day=a_day)
+    assert {(x.level, x.activity) for x in readings(arcs) if x.time <= DAY} == {("unknown", None)}
+    assert "unknown" not in levels(arcs, after=2 * DAY)
+
+
+def test_a_storm_is_found_within_its_window_and_ends():
+    arcs = passes(5, factor=during(3 * DAY, 3.5 * DAY, 5))
+    storm = [x.time for x in readings(arcs) if (x.zone, x.level) == (STORM_ZONE, "storm")]
+    assert 3 * DAY < storm[0] <= 3 * DAY + 3 * HOUR
+    assert 3.5 * DAY <= storm[-1] <= 3.5 * DAY + 3 * HOUR
+    assert "storm" not in levels(arcs, "equatorial")
+
+
+@pytest.mark.parametrize(("zone", "times"), [("equatorial", 10), ("high", 2.5)])
+def test_a_restless_zone_alone_is_shown_and_is_no_storm(zone, times):
+    arcs = passes(4, factor=during(3 * DAY, 3.3 * DAY, times, lambda site, its: its == zone))
+    assert "active" in levels(arcs, zone)
+    assert "storm" not in {each.level for each in readings(arcs)}
+
+
+def test_one_faulty_beacon_is_named_and_is_no_storm():
+    faulty = during(3 * DAY, 4 * DAY, 1e12, lambda site, zone: site.name == "Toulouse")
+    found = [each for each in readings(passes(4, factor=faulty)) if each.zone == STORM_ZONE]
+    worst = max(found, key=lambda each: each.activity or 0)
+    assert (worst.activity > 2, worst.level, worst.sites[0].site) == (True, "active", "Toulouse")
+
+
+def test_a_noisier_satellite_that_joins_is_no_storm():
+    joined = [arc for arc in passes(6, "CS2", noise=8) if arc.end > 3 * DAY]
+    assert levels(sorted(passes(6) + joined), after=2 * DAY) == {"quiet"}
+
+
+def test_too_few_arcs_are_unknown_and_never_quiet():
+    few = [arc for index, arc in enumerate(passes(4)) if arc.end < 3 * DAY or index % 20 == 0]
+    assert levels(few, after=3 * DAY + 3 * HOUR) == {"unknown"}
+    frozen = passes(4, factor=during(3 * DAY, 4 * DAY, 0))
+    assert levels(frozen, after=3 * DAY + 3 * HOUR) == {"unknown"}
+
+
+def test_later_data_changes_no_reading_and_none_is_ahead_of_its_data():
+    arcs = passes(4, factor=during(3 * DAY, 4 * DAY, 5))
+    early = [arc for arc in arcs if arc.end < 3.1 * DAY]
+    so_far = list(readings(early))
+    assert so_far == list(readings(arcs))[: len(so_far)]
+    assert early[-1].end - HOUR < so_far[-1].time <= early[-1].end
+
+
+def test_a_pass_that_is_given_twice_counts_once():
+    arcs = passes(3)
+    assert list(readings(sorted(arcs + arcs))) == list(readings(arcs))
+
+
+def test_recent_history_gives_the_same_readings_as_all_of_it():
+    arcs, since = passes(17, a_day=4), 16 * DAY
+    recent = [arc for arc in arcs if arc.end > since - HISTORY_S]
+    assert list(readings(recent, since)) == [x for x in readings(arcs) if x.time >= since]

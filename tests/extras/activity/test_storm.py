@@ -1,0 +1,122 @@
+"""The storm alert, on a simulated clock. Times are hours from the world's start."""
+
+from collections import defaultdict
+
+import pytest
+from yarl import URL
+
+from dstec.config import KINDS
+from dstec.daemon.alerts.notify import Alertmanager
+from dstec.extras.activity.engine import note_day
+from dstec.formats.parsing.gpstime import utc
+from dstec.messages import ActiveSite, Activity
+from dstec.stream.state.activity import ActivityState
+from tests.daemon.alerts import world
+from tests.daemon.alerts.world import HOUR, World, once_each
+
+START = world.START + 18  # Midnight UTC. The world begins at that of GPS time.
+FIRING = [("storm", "firing")]
+
+
+class Sky(World):
+    def __init__(self):
+        super().__init__(("JA3",), off=tuple(kind for kind in KINDS if kind != "storm"))
+        self.activity = ActivityState()
+
+    def shows(self, until_h, *storms, now_h=None, unknown_from=1e9, live=True):
+        """The data now reaches so far, and has these storms. Gives every alert so far."""
+        self.now = START + (now_h or until_h + 1) * HOUR
+        days = defaultdict(list, {name.day: [] for name in self.files})
+        for hour in (half / 2 for half in range(int(until_h * 2) + 1)):
+            level = "storm" if any(a <= hour <= b for a, b in storms) else "quiet"
+            level = "unknown" if hour >= unknown_from else level
+            time, sites = utc(START + hour * HOUR), (ActiveSite("Crozet", -46, 52, 9, 2),)
+            value = {"storm": 3.0, "quiet": 1.0}.get(level)
+            days[time.date()].append(Activity("extratropical", time, value, level, 20, sites))
+        self.activity.pending = sorted(days)
+        for number, day in enumerate(sorted(days)):
+            self.put(number, satellite="JA3", live=live)
+            note_day(self.activity, day, days[day], self.now)
+        for _ in range(3):
+            self.restart()
+            self.look(activity=self.activity)
+        return self.story()
+
+
+def test_a_storm_with_lulls_fires_once_and_resolves_by_the_data():
+    sky, storm = Sky(), ((19.5, 42), (49.5, 54))
+    assert sky.shows(19) == []
+    for hour in range(20, 66, 3):
+        assert sky.shows(hour, *storm) == FIRING
+    assert sky.shows(66, *storm) == sky.shows(200, *storm) == once_each("storm")
+    firing, resolved = sky.alerts
+    assert "began at 2025-12-15 19:30 UTC" in firing.summary
+    assert "newest data is from 2025-12-15 20:00 UTC" in firing.summary
+    assert resolved.end == utc(START + 54.5 * HOUR)
+    assert not resolved.expired
+
+
+def test_a_storm_is_no_problem():
+    sky = Sky()
+    sky.shows(30, (20, 30))
+    status = sky.status()
+    assert ([each.kind for each in status.alerts], status.ionosphere.level) == (["storm"], "storm")
+    assert "storm" not in {each.code for each in status.problems}
+
+
+def test_storms_within_one_late_delivery_are_each_told():
+    sky = Sky()
+    sky.shows(47, (2, 5), (17.5, 20), now_h=72)
+    assert sky.pages() == ["storm 20251215T0200", "storm 20251215T1730"]
+    assert [each.state for each in sky.alerts] == ["firing", "firing", "resolved", "resolved"]
+
+
+def test_alertmanager_is_given_time_to_tell_of_a_storm_that_is_over():
+    sky = Sky()
+    sky.shows(23, (2, 5))
+    (posted,) = Alertmanager(URL("http://127.0.0.1"), 60, "a").body(sky.alerts[1], sky.now)
+    assert posted["endsAt"] == utc(sky.now + 240)
+    assert "2025-12-15 02:00 UTC to 2025-12-15 05:00 UTC" in posted["annotations"]["summary"]
+
+
+def test_revisions_neither_repeat_a_storm_nor_make_it_flap():
+    sky = Sky()
+    assert sky.shows(20, (20, 20)) == sky.shows(21) == sky.shows(24, (22, 24)) == FIRING
+    assert sky.shows(30, (15, 30)) == FIRING
+    assert sky.shows(50, (15, 30)) == once_each("storm")
+    for storm in ((18, 33), (10, 16), (29, 29)):
+        assert sky.shows(50, storm, now_h=500) == once_each("storm")
+
+
+@pytest.mark.parametrize("until_h", [10, 40])
+def test_a_storm_that_is_revised_away_resolves(until_h):
+    sky = Sky()
+    sky.shows(20, (20, 20))
+    assert sky.shows(until_h, now_h=41) == once_each("storm")
+    assert sky.alerts[1].summary == "Revised data no longer shows this storm."
+
+
+@pytest.mark.parametrize("more", [lambda hour: 22, lambda hour: hour])
+def test_a_storm_expires_when_no_more_is_known(more):
+    sky = Sky()
+    for hour in (22, 90):
+        assert sky.shows(more(hour), (20, 22), now_h=hour + 1, unknown_from=22.5) == FIRING
+    for hour in (96, 300):
+        sky.shows(more(hour), (20, 22), now_h=hour + 1, unknown_from=22.5)
+    assert sky.story() == once_each("storm")
+    assert sky.alerts[1].expired
+
+
+def test_an_old_storm_pages_nobody():
+    sky = Sky()
+    assert sky.shows(47, (2, 5), now_h=24 * 30) == once_each("storm")
+    assert sky.pages() == []
+
+
+def test_a_backfilled_storm_pages_once_it_goes_on_live():
+    sky = Sky()
+    sky.shows(22, (20, 22), live=False)
+    assert sky.pages() == []
+    for hour in (25, 28):
+        sky.shows(hour, (20, hour))
+    assert sky.pages() == ["storm 20251215T2000_live"]

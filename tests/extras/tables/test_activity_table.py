@@ -1,0 +1,64 @@
+"""The table of activity, from simulated files and from the real days of Jason-3."""
+
+import warnings
+
+import pandas
+import pytest
+
+import dstec
+from dstec.stream.state.activity import Storm
+from tests.support import command
+from tests.support.files import OLD_DAY, name_of, put, shared
+from tests.support.storms import days_from, put_day, stormy
+
+DAYS = days_from(OLD_DAY, 4)
+
+
+@pytest.fixture
+def files(drop):
+    for day in DAYS:
+        put_day(drop, day, storm=(6, 14) if day == DAYS[3] else (0, 0))
+    return drop
+
+
+def test_a_range_has_the_rows_of_the_whole_and_tells_of_absent_history(files):
+    whole = dstec.dataframe(files, "activity")
+    with pytest.warns(dstec.MissingDataWarning, match="no file for 12 of those before 2024-12-16"):
+        part = dstec.dataframe(files, "activity", start=DAYS[2], end=DAYS[2])
+    expected = whole[whole.time_utc.dt.date == DAYS[2]].reset_index(drop=True)
+    assert "quiet" in set(part.level)
+    pandas.testing.assert_frame_equal(part, expected)
+
+
+def test_no_pass_counts_twice_and_nrt_stands_in_for_an_unfinished_fin(files):
+    expected = dstec.dataframe(files, "activity")
+    put_day(files, DAYS[2], product="FIN")
+    put(files, name_of(DAYS[3], "JA3", "FIN"), stormy(DAYS[3])[:9000])
+    with warnings.catch_warnings(record=True) as told:
+        warnings.simplefilter("always")
+        pandas.testing.assert_frame_equal(dstec.dataframe(files, "activity"), expected)
+    assert any("unfinished" in str(each.message) for each in told)
+
+
+async def test_export_writes_the_same_table_and_refuses_filters_by_place(tmp_path, files):
+    export = ("export", files, "--type", "activity")
+    assert (await command.dstec(tmp_path, *export, "-o", "a.parquet")).returncode == 0
+    written = pandas.read_parquet(tmp_path / "a.parquet")
+    pandas.testing.assert_frame_equal(written, dstec.dataframe(files, "activity"))
+    refused = await command.dstec(tmp_path, *export, "--site", "Crozet")
+    assert refused.returncode == 2
+    assert "cannot be filtered by beacon or site" in refused.stderr
+    with pytest.raises(ValueError, match="cannot be filtered by beacon or site"):
+        dstec.dataframe(files, "activity", beacon="L101")
+
+
+@pytest.mark.filterwarnings("ignore::dstec.MissingDataWarning")
+def test_the_real_days_have_one_storm_which_is_found_by_21_00():
+    table = dstec.dataframe(shared("jason3/dstec/*DSTEC*"), "activity")
+    times = table[table.level == "storm"].time_utc
+    (storm,) = Storm.joined(Storm(each.timestamp(), each.timestamp(), 0, ()) for each in times)
+    assert "2024-05-10 17:05" < f"{times.min():%F %R}" <= "2024-05-10 21:00"
+    assert storm.last < pandas.Timestamp("2024-05-13 06:00Z").timestamp()
+    own = table[table.zone == "extratropical"]
+    assert own[own.time_utc < "2024-05-10 15:00"].activity.max() < 1.8
+    assert "unknown" not in set(own[own.time_utc >= "2024-05-10"].level)
