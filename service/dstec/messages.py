@@ -62,6 +62,13 @@ Irregularity = Annotated[
     float | None,
     _in("TECU/min", "Scatter of the rate of TEC about its smooth trend. Null with too few rows."),
 ]
+TecRatio = Annotated[
+    float | None,
+    _is(
+        "Vertical TEC in that hemisphere over 12 h, as a multiple of the usual. "
+        "Only in extratropical, and null with too little data."
+    ),
+]
 Archival = Annotated[bool, _is("About a backfill, or a day before the live window.")]
 
 
@@ -329,7 +336,7 @@ class Score(Envelope, tag="score", frozen=True):
 
 
 class ActiveSite(Struct, frozen=True):
-    """A site that raises a zone's activity."""
+    """A site that is more irregular than usual."""
 
     name: Annotated[str, _is("The site's name, or else its position, such as 12S 77W.")]
     lat: Annotated[float, _in("degree", "Geodetic latitude, WGS84.")]
@@ -346,13 +353,21 @@ class Activity(Envelope, tag="activity", frozen=True):
     activity: Annotated[
         float | None, _is("Irregularity as a multiple of the usual. Null if the level is unknown.")
     ]
-    level: Annotated[str, _is("unknown, quiet, active or storm.")]
+    level: Annotated[
+        str,
+        _is(
+            "unknown, quiet, active or storm. Quiet means no unusual irregularity: it says "
+            "nothing of Kp, or of the electron content."
+        ),
+    ]
     arcs: Annotated[int, _is("How many arcs it rests on.")]
-    sites: Annotated[tuple[ActiveSite, ...], _is("Up to five, those that raise it most first.")]
+    sites: Annotated[tuple[ActiveSite, ...], _is("Up to five, the highest ratio first.")]
     revision: Annotated[int, _is("From 1. A reading's highest revision replaces the others.")] = 1
     latest: Annotated[bool, _is("It was the zone's newest reading when it was sent.")] = False
     archival: Annotated[bool, _is("About a day before the live window.")] = False
     producer: Producer = "CAS"
+    tec_ratio_north: TecRatio = None
+    tec_ratio_south: TecRatio = None
 
     @property
     def key(self) -> tuple[datetime, str]:
