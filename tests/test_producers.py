@@ -15,7 +15,6 @@ from dstec.formats.parsing.names import FileName, parse_name
 from tests.support.audit import of_type, stored
 from tests.support.command import dstec
 from tests.support.files import OLD_DAY, hours, name_of, packed, put, simulated, with_value
-from tests.support.release import RELEASES
 from tests.test_upgrade import command_of
 
 CAS_NAME, DERIVED_NAME = name_of(OLD_DAY), name_of(OLD_DAY).replace("CAS", "DRV")
@@ -69,7 +68,7 @@ async def test_an_empty_stream_takes_derived_data_and_then_no_release_adds_that_
 
     put(drop, name_of(NEXT_DAY), hours(0.3, day=NEXT_DAY))
     assert "so CAS's data is refused" in (await once(expect=1)).stderr
-    for release in RELEASES:
+    for release in ("1.0.0", "1.1.0"):  # These know nothing of derived data.
         (tmp_path / release).mkdir()
         run = command_of(release, tmp_path / release)
         for command in (("run", "--once", "--drop", drop), ("status",)):

@@ -1,10 +1,10 @@
-"""The tests' clock, which never passes midnight during a run.
+"""The tests' clock. It is the machine's own, unless TEST_CLOCK is set.
 
 A test takes the date from `today()`, and the time from `time.time()` or `datetime.now(UTC)`. The
 daemons, commands and servers that it starts are on the same clock.
 
-The clock starts at TEST_CLOCK if that is set, as in TEST_CLOCK=2028-12-31T12:00. Otherwise it is
-the machine's, but a run that begins within two hours of midnight UTC is moved to noon.
+TEST_CLOCK=2028-12-31T12:00 starts it at that time. TEST_CLOCK=daytime moves it to noon if the run
+begins within two hours of midnight UTC, where a test that needs some hours of today could fail.
 """
 
 import atexit
@@ -33,9 +33,9 @@ def is_moved():
     return "TEST_CLOCK_STATE" in os.environ
 
 
-def start_of_run(now, wanted=None):
+def start_of_run(now, wanted):
     """The Unix time at which the clock starts, when the machine's says `now`."""
-    if wanted:
+    if wanted != "daytime":
         return parse_time(wanted).timestamp()
     of_day_s = now % _DAY_S
     return now if _MARGIN_S <= of_day_s < _DAY_S - _MARGIN_S else now - of_day_s + _DAY_S / 2
@@ -43,13 +43,13 @@ def start_of_run(now, wanted=None):
 
 def start():
     """Set the clock for this process, and for all that it starts. An xdist worker inherits it."""
-    if is_moved():
+    if is_moved() or not os.environ.get("TEST_CLOCK"):
         return
     folder = Path(tempfile.mkdtemp(prefix="dstec-clock-"))
     atexit.register(shutil.rmtree, folder)
     folder.chmod(0o755)  # Some tests run a broker as another user.
     now = time.time()
-    ahead_s = round(start_of_run(now, os.environ.get("TEST_CLOCK")) - now)
+    ahead_s = round(start_of_run(now, os.environ["TEST_CLOCK"]) - now)
     # Under faketime Python's time is not the kernel's, which files and Go programs have.
     ahead_of_kernel_s = ahead_s + round(now - folder.stat().st_mtime)
     if ahead_s or ahead_of_kernel_s:

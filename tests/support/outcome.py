@@ -7,13 +7,15 @@ from pathlib import Path
 import msgspec
 
 from dstec.errors import FileRefusedError
-from dstec.formats.arcs.summary import Completion, summaries
-from dstec.formats.ionosphere.sites import SiteTable
 
 try:
+    from dstec.formats.arcs.summary import Completion, summaries
+    from dstec.formats.ionosphere.sites import SiteTable
     from dstec.formats.parsing.arc import records_of
     from dstec.formats.parsing.parser import parse
-except ModuleNotFoundError:  # Where the releases have them.
+except ModuleNotFoundError:  # Where that release has them.
+    from dstec.arcs.summary import Completion, summaries
+    from dstec.ionosphere.sites import SiteTable
     from dstec.product.parser import parse
     from dstec.product.records import records_of
 

@@ -6,7 +6,7 @@ import sys
 from tests.support.files import ROOT
 from tests.support.servers import absent
 
-RELEASES = {"1.0.0": "666a12e", "1.1.0": "1f1eea6"}
+RELEASES = {"1.0.0": "666a12e", "1.1.0": "1f1eea6", "1.2.0": "9ce6c1e"}
 COMMIT = RELEASES["1.0.0"]
 
 
