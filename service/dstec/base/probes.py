@@ -2,15 +2,51 @@
 
 import asyncio
 import contextlib
-from collections.abc import AsyncIterator, Callable
+import time
+from collections.abc import AsyncIterator, Callable, Iterator
 from typing import NamedTuple
 
 from aiohttp import web
-from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, generate_latest
+from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, Metric, generate_latest
 
 from dstec.base.addresses import free_port, parse_address
 from dstec.base.blocking import off_loop
 from dstec.errors import DstecError
+
+_SENT_BY_PROMETHEUS = "X-Prometheus-Scrape-Timeout-Seconds"
+_NEW_SERIES_S = 300
+
+
+class _CountersFromZero:
+    """A registry as Prometheus is shown it: a new counter reads 0 in its first scrape.
+
+    `increase` counts from a series' first sample. It would miss what happened before the first
+    scrape, such as a repair at start-up, and the first event of a label that nobody could foresee.
+    Each Prometheus of a pair gets its own 0. One that comes much later gets none, since it may be
+    the same one at a new address, and would take the 0 for a restart.
+    """
+
+    def __init__(self, registry: CollectorRegistry) -> None:
+        self._registry = registry
+        self._first_scraped: dict[object, float] = {}  # By series.
+        self._last_scrapes: dict[str | None, float] = {}  # By the scraper's address.
+        self._now = self._new_after = 0.0
+
+    def begin_scrape(self, address: str | None) -> None:
+        self._now = time.monotonic()
+        oldest = self._now - _NEW_SERIES_S
+        recent = {key: at for key, at in self._last_scrapes.items() if at > oldest}
+        self._new_after = recent.get(address, oldest)
+        self._last_scrapes = recent | {address: self._now}
+
+    def collect(self) -> Iterator[Metric]:
+        for family in self._registry.collect():
+            for index, sample in enumerate(family.samples):
+                if family.type in ("counter", "histogram") and not sample.name.endswith("_created"):
+                    series = sample.name, *sample.labels.values()
+                    if self._first_scraped.setdefault(series, self._now) > self._new_after:
+                        family.samples[index] = sample._replace(value=0)
+            yield family
 
 
 class Probes(NamedTuple):
@@ -29,6 +65,7 @@ class Probes(NamedTuple):
 
     def add_to(self, app: web.Application) -> None:
         one_scrape_at_a_time = asyncio.Lock()
+        from_zero = _CountersFromZero(self.registry)
 
         async def healthz(request: web.Request) -> web.Response:
             return _answer(self.why_dead(), [])
@@ -39,8 +76,11 @@ class Probes(NamedTuple):
         async def metrics(request: web.Request) -> web.Response:
             async with one_scrape_at_a_time:
                 self.update_gauges()
+                if by_prometheus := _SENT_BY_PROMETHEUS in request.headers:
+                    from_zero.begin_scrape(request.remote)
+                shown = from_zero if by_prometheus else self.registry
                 # The metrics of the process are read from files.
-                body = await off_loop("/proc", generate_latest, self.registry)
+                body = await off_loop("/proc", generate_latest, shown)
             return web.Response(body=body, headers={"Content-Type": CONTENT_TYPE_LATEST})
 
         app.router.add_get("/healthz", healthz)

@@ -17,6 +17,8 @@ class Gauges:
     def __init__(self, daemon: DaemonState) -> None:
         self._daemon = daemon
         self._counted: dict[CounterMetric, int] = {}
+        # Most kinds are never about old data, so those series begin with their first alert.
+        self._alert_series: set[tuple[str, bool]] = {(kind, False) for kind in KINDS}
 
     def _count_up_to(self, counter: CounterMetric, total: int) -> None:
         """Raise a Prometheus counter to a total that is kept elsewhere."""
@@ -38,9 +40,15 @@ class Gauges:
             self._count_up_to(metrics.repairs.labels(loss), daemon.bus.history.losses[loss])
         self._count_up_to(metrics.clock_jumps, daemon.clock.jumps)
         metrics.clock_skew.set(daemon.clock.skew_s)
+        for gauge in (metrics.replica_up, metrics.replica_current, metrics.replica_lag):
+            gauge.clear()
         if daemon.stream:
             metrics.stream_size.set(daemon.stream.size_bytes)
             metrics.stream_limit.set(daemon.stream.limit_bytes)
+            for replica in daemon.stream.replicas:
+                metrics.replica_up.labels(replica.server).set(replica.state != "offline")
+                metrics.replica_current.labels(replica.server).set(replica.state == "current")
+                metrics.replica_lag.labels(replica.server).set(replica.lag)
         for source in daemon.all_sources:
             metrics.source_up.labels(source.label).set(not source.failing)
             self._count_up_to(metrics.polls.labels(source.label), source.polls)
@@ -52,9 +60,8 @@ class Gauges:
             if feed.latest and feed.latest.arrived:
                 metrics.last_arrival.labels(*labels).set(feed.latest.arrived)
         firing = Counter((alert.kind, alert.archival) for alert in daemon.alerts.state.firing())
-        for kind in KINDS:
-            for archival in (False, True):
-                gauge = metrics.active_alerts.labels(kind, str(archival).lower())
-                gauge.set(firing[kind, archival])
+        self._alert_series.update(firing)
+        for kind, archival in self._alert_series:
+            metrics.active_alerts.labels(kind, str(archival).lower()).set(firing[kind, archival])
         for extra in daemon.extras:
             extra.update_gauges()

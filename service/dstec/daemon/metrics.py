@@ -4,8 +4,9 @@ import math
 from collections import Counter as Tally
 from collections import deque
 from collections.abc import Iterable, Sequence
-from itertools import chain
+from itertools import chain, product
 from operator import attrgetter
+from typing import get_args
 
 from prometheus_client import (
     CollectorRegistry,
@@ -17,7 +18,11 @@ from prometheus_client import (
 )
 
 from dstec.formats.arcs.transition import Run
+from dstec.formats.parsing.checks import FLAGS
+from dstec.formats.parsing.names import PRODUCTS, SATELLITE_NAMES
+from dstec.formats.parsing.rows import REJECTION_REASONS
 from dstec.messages import Arc, File, Record
+from dstec.stream.bus.history import Loss
 from dstec.version import __version__
 
 _MAX_SATELLITES = 32  # They are named by files, which anyone may drop.
@@ -34,40 +39,44 @@ class Metrics:
         registry = self.registry = CollectorRegistry()
         ProcessCollector(registry=registry)
 
-        def counter(name: str, text: str, *labels: str) -> Counter:
-            return Counter(f"dstec_{name}_total", text, labels, registry=registry)
+        def counter(name: str, text: str, **labels: Iterable[str]) -> Counter:
+            """Register a counter, with a series at 0 for each label value that can be foreseen."""
+            made = Counter(f"dstec_{name}_total", text, labels, registry=registry)
+            for values in product(*labels.values()) if labels else ():
+                made.labels(*values)
+            return made
 
         def histogram(name: str, text: str, buckets: Sequence[float]) -> Histogram:
             return Histogram(f"dstec_{name}_seconds", text, buckets=buckets, registry=registry)
 
         gauge = self.gauge
-        feed = ("product", "satellite")
-        self._records = counter("records", "Records published.", *feed)
-        self._arcs = counter("arcs", "Arc messages published.", *feed)
-        self._retractions = counter("retractions", "Arcs retracted.", *feed)
-        self._revisions = counter("revisions", "Arcs published again as a new revision.", *feed)
-        self._flags = counter("flags", "Flags on published records and arcs.", "flag")
+        feed: dict[str, Iterable[str]] = {"product": PRODUCTS, "satellite": SATELLITE_NAMES}
+        self._records = counter("records", "Records published.", **feed)
+        self._arcs = counter("arcs", "Arc messages published.", **feed)
+        self._retractions = counter("retractions", "Arcs retracted.", **feed)
+        self._revisions = counter("revisions", "Arcs published again as a new revision.", **feed)
+        self._flags = counter("flags", "Flags on published records and arcs.", flag=FLAGS)
         self._rejections = counter(
             "rejections",
-            "Rows rejected. A row counts again in each version that holds it.",
-            "reason",
+            "Rows rejected. A row counts once, however often its file grows.",
+            reason=REJECTION_REASONS,
         )
-        self.files = counter("files", "Versions of files, by outcome.", "outcome")
+        self.files = counter("files", "Versions of files, by outcome.", outcome=_FILE_OUTCOMES)
         self.commit_errors = counter(
             "commit_errors",
             "Commits that failed: fence if another replica was first, which is normal; "
             "broker if it is tried again; blocked if it needs you.",
-            "cause",
+            cause=("fence", "broker", "blocked"),
         )
         self.repairs = counter(
             "stream_repairs",
             "Losses by the broker, since mended: torn_batch, went_back or replaced.",
-            "cause",
+            cause=get_args(Loss),
         )
         self.clock_jumps = counter("clock_jumps", "Steps of this machine's clock.")
-        self.polls = counter("source_polls", "Looks at a source.", "source")
-        self.source_errors = counter("source_errors", "Failures of a source.", "source")
-        self.notifications = counter("notifications", "Tries to notify.", "notifier", "result")
+        self.polls = counter("source_polls", "Polls of a source.", source=())
+        self.source_errors = counter("source_errors", "Failures of a source.", source=())
+        self.notifications = counter("notifications", "Tries to notify.", notifier=(), result=())
         self._histograms = {
             "detection_s": histogram(
                 "detection_latency",
@@ -93,6 +102,15 @@ class Metrics:
             "stream_limit_bytes", "The size at which the stream refuses writes, or 0."
         )
         self.stream_size = gauge("stream_size_bytes", "The stream's size before compression.")
+        self.replica_up = gauge(
+            "stream_replica_up", "1 unless this server's copy of the stream is offline.", "server"
+        )
+        self.replica_current = gauge(
+            "stream_replica_current", "1 unless that copy is offline or lagging.", "server"
+        )
+        self.replica_lag = gauge(
+            "stream_replica_lag", "How many writes that copy is behind the leader.", "server"
+        )
         self.newest_epoch = gauge(
             "newest_epoch_timestamp_seconds", "The time of the newest record.", *feed
         )
@@ -104,14 +122,9 @@ class Metrics:
             "event_loop_lag", "How late a timer fires.", (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1, 5)
         )
         gauge("build_info", "Always 1.", "version").labels(__version__).set(1)
-        # increase() misses the first event of a series that does not start at zero.
-        for outcome in _FILE_OUTCOMES:
-            self.files.labels(outcome)
-        for cause in ("fence", "broker", "blocked"):
-            self.commit_errors.labels(cause)
 
         self.published = Tally[str]()
-        self._satellites: set[str] = set()
+        self._satellites = set(SATELLITE_NAMES)
         self._samples = {name: deque[float](maxlen=10_000) for name in self._histograms}
         self._period = {
             name: Tally[str]() for name in ("published", "files", "flags", "rejections")
@@ -146,13 +159,16 @@ class Metrics:
             self._period["published"][kind] += len(run)
         self._add(self._flags, "flags", flags)
 
-    def count_file(self, file: File, commit_s: float) -> None:
-        """Count one version of a file, and its latencies if it is live."""
+    def count_rejections(self, counts: dict[str, int]) -> None:
+        """Count newly rejected rows, by reason."""
+        self._add(self._rejections, "rejections", counts)
+
+    def count_file(self, file: File, commit_s: float, arrived_live: bool) -> None:
+        """Count one version of a file, and its latencies if it arrived while the daemon ran."""
         self._add(self.files, "files", {file.outcome: 1})
-        self._add(self._rejections, "rejections", file.rejections)
         feed = (file.product, self.satellite_label(file.satellite))
         self._revisions.labels(*feed).inc(file.published.revisions)
-        if not file.archival and file.published.records:
+        if arrived_live and not file.archival and file.published.records:
             values = (file.latency.detection, commit_s, file.latency.data_age)
             for name, value in zip(self._histograms, values, strict=True):
                 if value is not None:

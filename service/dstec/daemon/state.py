@@ -131,6 +131,8 @@ class DaemonState:
         if str(error) != str(self._stream_failure):
             log.error("stream_unavailable", cause=str(error))
         self._stream_failure = error
+        if self.stream:  # The state of its copies is no longer known.
+            self.stream = replace(self.stream, replicas=())
 
     async def measure_loop_lag(self) -> None:
         """Time how late the event loop wakes, and look for jumps of the clock, for ever."""

@@ -83,6 +83,14 @@ class Lifetime(Struct, frozen=True, array_like=True, gc=False):
     expires: float  # By the broker's clock.
 
 
+class RejectedLine(Struct, frozen=True, gc=False):
+    """A line of a file that was rejected. `reason` is the code that is counted."""
+
+    line: int
+    reason: str
+    cause: str  # It may quote the file.
+
+
 class FileStatus(State, tag="status"):
     """The small part of a checkpoint that alerts and the status page are made from."""
 
@@ -115,6 +123,7 @@ class FileStatus(State, tag="status"):
     sites: int | None = None  # How many `sightings` it has, which readers drop for old days.
     frozen_share: float | None = None  # Of its rows, those that repeat the value before them.
     lifetime: Lifetime | None = None  # Releases before 1.2.0 drop it.
+    rejected_lines: list[RejectedLine] = []  # The first few of those that `rejections` counts.
 
     def __post_init__(self) -> None:
         if self.name.producer != CAS:

@@ -6,6 +6,7 @@ A stream holds the files of one producer, so a file's first commit checks or cla
 import asyncio
 import contextlib
 import time
+from collections import Counter
 from collections.abc import Callable, Iterable
 
 import msgspec
@@ -52,6 +53,7 @@ class Attempt:
         self._clock = clock
         self.sequence = sequence
         self.checkpoint = checkpoint
+        self._rejections_counted = Counter(checkpoint.status.rejections)
 
     @classmethod
     async def begin(
@@ -121,6 +123,7 @@ class Attempt:
         arrival: Arrival,
         verdict: Verdict,
         content: Content | None,
+        arrived_live: bool,
     ) -> File:
         """Send the last batch with a file message, and log it. `content` is None if refused."""
         message = report(
@@ -134,7 +137,7 @@ class Attempt:
         )
         await self.finish(batch, message)
         commit_s = round(self._clock() - version.detected, 3)
-        self._metrics.count_file(message, commit_s)
+        self._metrics.count_file(message, commit_s, arrived_live)
         rejections = content.rejections.examples if content and verdict.kind != "stale" else []
         for rejection in rejections:
             log.warning("row_rejected", file=message.name, **msgspec.structs.asdict(rejection))
@@ -158,6 +161,10 @@ class Attempt:
             await claim_stream(self._bus, self.checkpoint.status.name)
         self.sequence = await commit.send(self.sequence)
         self._metrics.count_runs(batch.runs)
+        # The writer that stores a higher count adds the difference, so a row counts only once.
+        rejections = Counter(self.checkpoint.status.rejections)
+        self._metrics.count_rejections(rejections - self._rejections_counted)
+        self._rejections_counted = rejections
 
 
 def _log_file(message: File, commit_s: float) -> None:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import structlog
 from msgspec.structs import replace
 
-from dstec.base.retry import Retry, sleep_or_wake
+from dstec.base.retry import Retry
 from dstec.client.site_filter import site_table
 from dstec.config import Settings
 from dstec.daemon.ingest.attempt import Attempt
@@ -71,27 +71,27 @@ class Pipeline:
         self._metrics = metrics
         self._live_window_s = live_window_s
         self._clock = clock
+        self._started = clock()
         self._priority = Priority()
         self._recovery = Recovery(bus)
         self._parser = StepParser(policy.simulated, remember=not policy.once)
         self._locks = weakref.WeakValueDictionary[FileName, asyncio.Lock]()
         self._open: dict[FileName, tuple[float, Version]] = {}
-        self._wake = asyncio.Event()
-        self._in_hand = 0
+        self._in_progress = 0
         self.outcomes: Counter[Outcome] = Counter()
         self.failures: dict[object, BrokerError] = {}  # Of each version that waits for the broker.
 
     @property
     def busy(self) -> bool:
-        return self._in_hand > 0
+        return self._in_progress > 0
 
     async def take(self, version: Version, refetch: Refetch) -> Outcome:
         """Return once the stream holds all that follows from this version, or from a newer one."""
-        self._in_hand += 1
+        self._in_progress += 1
         try:
             outcome = await self._take_with_retries(version, refetch)
         finally:
-            self._in_hand -= 1
+            self._in_progress -= 1
         if self._policy.once:
             self.check_nothing_lost()
         self.outcomes[outcome] += 1
@@ -105,15 +105,13 @@ class Pipeline:
                 "this command again"
             )
 
-    async def complete_quiet_arcs(self) -> None:
-        """Look again at each file with open arcs, when it has been quiet or its day ends."""
+    async def complete_quiet_arcs(self, interval_s: float = 2) -> None:
+        """For ever, complete the open arcs of each file that has been quiet or whose day ends."""
         while True:
-            name = min(self._open, key=lambda name: self._open[name][0], default=None)
-            wait_s = self._open[name][0] - self._clock() if name else 60
-            if name and wait_s <= 0:
-                await self._complete(self._open.pop(name)[1])
-            else:
-                await sleep_or_wake(min(wait_s, 60), self._wake)
+            for name in list(self._open):
+                if name in self._open and self._open[name][0] <= self._clock():
+                    await self._complete(self._open.pop(name)[1])
+            await asyncio.sleep(interval_s)
 
     async def _complete(self, version: Version) -> None:
         """Complete a file's open arcs, and report from here if the file is blocked."""
@@ -214,7 +212,11 @@ class Pipeline:
             last = await attempt.commit_all_but_last(batches, slot.pause)
         message = None
         if verdict.report:
-            message = await attempt.finish_and_report(last, version, arrival, verdict, content)
+            # The wait of a file that was there before the start says nothing of our latency.
+            live = (version.appeared or version.modified or arrival.now) >= self._started
+            message = await attempt.finish_and_report(
+                last, version, arrival, verdict, content, live
+            )
         elif changed or last.runs:
             await attempt.finish(last)
         if verdict.publish:
@@ -244,7 +246,6 @@ class Pipeline:
         due = min((each for each in times if each > now), default=None)
         if due and checkpoint.has_open_arcs and not self._policy.once:
             self._open[version.name] = (due, version)
-            self._wake.set()
         else:
             self._open.pop(version.name, None)
 

@@ -12,6 +12,7 @@ from dstec.stream.bus.stream import StreamInfo
 
 # The codes that can fail /readyz, which are the labels of the metric dstec_problem.
 UNREADY_CODES = ("disconnected", "stream_unavailable", *get_args(OutageCode), "commit_failing")
+_NEARLY_FULL = 0.85
 
 
 def broker_problems(
@@ -55,6 +56,10 @@ def broker_problems(
 
 _RESUMES = "Once that is done, the daemon goes on by itself."
 UNBLOCK_CURE = "Other files go on. Mend that cause, or take the file away."
+_LOSS_CURE = (
+    "Check its disk. Then run dstec backfill {days}, with --remote or --drop for a source that has "
+    "these files. If the broker came back empty and no source has them, run dstec forget {days}."
+)
 
 
 STARTING = Problem(
@@ -86,8 +91,33 @@ def clock_problems(clock: ClockWatch) -> Iterator[Problem]:
 
 
 def stream_problems(stream: StreamInfo) -> Iterator[Problem]:
-    """The problem of a broker that still compresses. It is an info, as no data is missing."""
-    if stream.restart_advice:
+    """What the stream's own info shows: a copy that is offline or behind, or little room left.
+
+    None of these fails a probe, since data still flows.
+    """
+    current = sum(each.state == "current" for each in stream.replicas)
+    copies = f"{current} of {len(stream.replicas)} copies are current"
+    for each in stream.replicas:
+        if each.state == "offline":
+            cause = f"The stream's copy on the NATS server {each.server} is offline: {copies}."
+            cure = "Bring that server back. The stream stops unless most of its copies are online."
+        elif each.state == "lagging":
+            cause = (
+                f"The stream's copy on the NATS server {each.server} is {each.lag:,} writes "
+                f"behind: {copies}."
+            )
+            cure = "It catches up by itself after a restart. If not, check its disk and network."
+        else:
+            continue
+        yield Problem(f"replica_{each.state}", "warning", each.server, cause, cure, Headline.DEGRADED)
+    if 0 < _NEARLY_FULL * stream.limit_bytes < stream.size_bytes:
+        cause = (
+            f"The stream is {stream.size_bytes / stream.limit_bytes:.0%} full, and will refuse "
+            f"new data at {stream.limit_bytes:,} bytes."
+        )
+        cure = "Raise nats.max_bytes if the broker's disk has room, or shorten nats.retention."
+        yield Problem("stream_nearly_full", "warning", "stream", cause, cure, Headline.DEGRADED)
+    if stream.restart_advice:  # It is an info, as no data is missing.
         cure = "Do that once no replica of release 1.1.0 is left."
         yield Problem(
             "broker_restart_needed", "info", "broker", stream.restart_advice, cure, Headline.LIVE
@@ -107,8 +137,7 @@ def loss_problems(lost: Sequence[FileName]) -> list[Problem]:
             severity="critical",
             subject="stream",
             cause=f"The broker has lost data that it had stored, of {listed(names)}.",
-            cure=f"Check its disk. Then run dstec backfill --from {names[0].day} "
-            f"--to {names[-1].day}.",
+            cure=_LOSS_CURE.format(days=f"--from {names[0].day} --to {names[-1].day}"),
             headline=Headline.DATA_LOST,
         )
         for names in runs

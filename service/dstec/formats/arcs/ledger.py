@@ -12,6 +12,7 @@ from dstec.formats.checkpoint import (
     Delivery,
     FileStatus,
     Offer,
+    RejectedLine,
 )
 from dstec.formats.parsing import gpstime
 from dstec.formats.parsing.content import Content, merge_spans
@@ -19,6 +20,8 @@ from dstec.messages import File, Latency, Published
 
 _REFUSALS_KEPT = 8
 _PLACES_KEPT = 8
+_REJECTED_LINES_KEPT = 5
+_CAUSE_CHARACTERS = 200
 SUPERSEDED_KEPT = 300  # Two days of a version every ten minutes.
 _CLOCK_SLACK_S = 300  # A delivery from further ahead was noted under a wrong clock.
 
@@ -181,6 +184,10 @@ def _note_counts(checkpoint: Checkpoint, content: Content, arrival: Arrival) -> 
     status.records, status.arcs = content.records, len(content.arcs)
     status.flagged, status.flags = content.flagged, content.flag_counts()
     status.rejections, status.frozen_share = dict(content.rejections.counts), content.frozen_share()
+    status.rejected_lines = [
+        RejectedLine(each.line, each.reason, each.cause[:_CAUSE_CHARACTERS])
+        for each in content.rejections.examples[:_REJECTED_LINES_KEPT]
+    ]
     newest = status.newest = content.newest_epoch and gpstime.to_unix_s(content.newest_epoch)
     if newest and not content.unfinished:
         _note_delivery(status, Delivery(arrival.now, arrival.written, newest))

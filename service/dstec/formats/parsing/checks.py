@@ -15,6 +15,10 @@ from dstec.formats.parsing.gpstime import SECOND
 from dstec.messages import Arc
 
 CUT_OFF = "cut_off"
+FLAGS = (
+    *("dstec_mismatch", "reference_mismatch", "above_max_elevation", "stec_jump", CUT_OFF),
+    *("future_epoch", "reference_missing", "inner_gap"),
+)
 
 # Three values, each rounded to 0.01, can disagree by 0.015 with nothing wrong.
 _TEC_TOLERANCE = 0.025

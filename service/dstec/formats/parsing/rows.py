@@ -37,6 +37,10 @@ _SAT_ID = re.compile(r"(\d{1,9})(\.0*)?", re.ASCII)
 WIDTH = 7  # Numbers in a row: epoch, STEC, dSTEC, elevation, azimuth, latitude, longitude.
 MAX_LINE = 4096
 MAX_EXAMPLES = 10
+REJECTION_REASONS = (
+    *("column_count", "missing_value", "not_a_number", "out_of_range"),
+    *("bad_epoch", "outside_day", "bad_beacon", "conflicting_duplicate"),
+)
 
 _ARCS_REMEMBERED = 64
 _DAY_MARGIN = 3600 * gpstime.SECOND  # A pass may straddle midnight, and lasts under half of this.

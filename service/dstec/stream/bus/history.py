@@ -55,6 +55,10 @@ class History:
     def __init__(self) -> None:
         self.last_batch: LastBatch | None = None  # The newest that this process has relied on.
         self.batches: dict[str, LastBatch] = {}  # The same, by the subject that closes each.
+        # When each state that the stream is known to have held was stored, by subject. Unlike
+        # `batches` this outlasts a loss, so that what has not come back can be reported.
+        self.ever_stored: dict[str, float] = {}
+        self.rewinds_indexed = 0  # The value of `rewinds` when that was last done.
         self.losses = Counter[Loss]()
         self.checking = asyncio.Lock()
         self.doubts = 1
@@ -81,6 +85,7 @@ class History:
             # A broker that has lost a state brings back the one before it.
             if sequence >= self.batches.get(subject, batch).closing:
                 self.batches[subject] = batch
+                self.ever_stored[subject] = stored_at
             if self.last_batch is None or sequence > self.last_batch.closing:
                 self.last_batch = batch
 

@@ -3,13 +3,13 @@
 import re
 import uuid
 from datetime import datetime
-from typing import Any
+from typing import Any, Literal
 
 import structlog
 from msgspec import Struct
 
 from dstec.errors import BrokerError, DstecError
-from dstec.stream.bus.connection import NO_STREAM, Bus, DiagnosedError, JetStreamError
+from dstec.stream.bus.connection import NO_STREAM, NS, Bus, DiagnosedError, JetStreamError
 from dstec.stream.bus.subjects import STREAM
 
 log = structlog.get_logger()
@@ -35,10 +35,21 @@ _STILL_COMPRESSING = "dstec.compressing_server"
 _RISK = "one bad bit or a power cut can make NATS delete a compressed stream whole"
 # Atomic batches came in 2.12.0, but up to 2.12.7 the fence is checked against the wrong subject.
 _OLDEST_SERVER = (2, 12, 8)
+# NATS takes minutes to call a server offline that was killed. A live one answers every second.
+_OFFLINE_AFTER_S = 15
+_USUAL_LAG = 100  # Entries of the replication log. A sound copy is a few behind during a write.
+
+
+class Replica(Struct, frozen=True):
+    """One NATS server's copy of the stream."""
+
+    server: str
+    state: Literal["current", "lagging", "offline"]
+    lag: int = 0  # How many entries of the replication log it is behind the leader.
 
 
 class StreamInfo(Struct, frozen=True):
-    """The stream's identity, size and limit, as its leader gave them."""
+    """The stream's identity, size, limit and copies, as its leader gave them."""
 
     identity: str  # Differs if the stream is deleted and made again.
     simulated: bool
@@ -49,6 +60,7 @@ class StreamInfo(Struct, frozen=True):
     broker_time: float | None = None  # Unix seconds by the leader's clock, as it answered.
     restart_advice: str = ""  # Set while the server goes on compressing until it is restarted.
     producer: str = "CAS"
+    replicas: tuple[Replica, ...] = ()  # The leader's copy is among them.
 
 
 async def stream_info(bus: Bus) -> StreamInfo:
@@ -226,4 +238,21 @@ def _info(bus: Bus, answer: dict[str, Any]) -> StreamInfo:
         broker_time=datetime.fromisoformat(answer["ts"]).timestamp() if "ts" in answer else None,
         restart_advice=advice,
         producer=metadata.get("dstec.producer", "CAS"),
+        replicas=_replicas(answer.get("cluster", {}), answer["config"]["num_replicas"]),
     )
+
+
+def _replicas(cluster: dict[str, Any], wanted: int) -> tuple[Replica, ...]:
+    """Read the state of each copy from the `cluster` part of the stream's info."""
+    # The name of a lone server is a random id unless it is configured, and changes at each start.
+    found = [Replica(cluster.get("leader", "") if "name" in cluster else "broker", "current")]
+    for peer in cluster.get("replicas", ()):
+        lag, silent_s = peer.get("lag", 0), peer["active"] / NS
+        never_heard = not (silent_s or peer["current"])
+        if peer.get("offline") or never_heard or silent_s > _OFFLINE_AFTER_S:
+            found.append(Replica(peer["name"], "offline", lag))
+        else:
+            found.append(Replica(peer["name"], "lagging" if lag > _USUAL_LAG else "current", lag))
+    # A server that was removed from the cluster leaves a copy that no server holds.
+    found += [Replica(f"unassigned-{n + 1}", "offline") for n in range(wanted - len(found))]
+    return tuple(sorted(found, key=lambda each: each.server))

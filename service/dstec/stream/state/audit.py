@@ -5,7 +5,8 @@ the broker can count a feed's messages after any sequence. Where the two differ,
 the stretches at fault, and only the files in those are given to `read_file`.
 
 A version can be lost whole, with its checkpoint. The broker then brings back the checkpoint before
-it, and every count agrees. So writers keep a `CheckpointIndex` near the end of the stream.
+it, and every count agrees. So writers keep a `CheckpointIndex` near the end of the stream. If the
+broker comes back empty, a running daemon writes the files that it knew into the new index.
 
 Counts miss one more kind of damage. A broker that has started cleanly still counts a message whose
 bytes have gone bad, though it cannot deliver it. So the daemon also reads every file, slowly.
@@ -50,6 +51,8 @@ _LONGEST_REST_WHILE_LOST_S = 10  # So that a cure is soon seen.
 _READ_AGAIN_S = 86_400
 _COUNT_TRIES = 4
 _INDEXED_FILES = 10_000  # At about 60 bytes each, they fit in one message.
+# The index's sequence for a file that went with the stream's store. Any new checkpoint passes it.
+_VANISHED = 1
 
 
 class Losses(State, tag="losses"):
@@ -65,14 +68,24 @@ class CheckpointIndex(State, tag="index"):
 
 
 async def update_index(bus: Bus) -> None:
-    """Add the checkpoints that this process has committed or read, and drop expired ones."""
+    """Add the checkpoints that this process has committed or read, and drop expired ones.
+
+    After the stream was replaced or lost its end, also add every file that it is known to have
+    held. Each then counts as lost until it has a checkpoint again.
+    """
     await verify_stream_tail(bus)  # It forgets the batches of a stream that has gone back.
     stream = await stream_info(bus)
     oldest = (stream.broker_time or time.time()) - (bus.settings.retention or math.inf)
+    history, rewinds = bus.history, bus.history.rewinds
+    history.ever_stored = {key: at for key, at in history.ever_stored.items() if at > oldest}
+    held_before = history.ever_stored if rewinds != history.rewinds_indexed else {}
 
     def update(index: CheckpointIndex) -> None:
         reached = index.reached
-        for subject, batch in bus.history.batches.items():
+        for subject, stored_at in held_before.items():
+            if subject.startswith(CHECKPOINTS):
+                reached.setdefault(subject, (_VANISHED, int(stored_at)))
+        for subject, batch in history.batches.items():
             is_newer = reached.get(subject, (0,))[0] < batch.closing <= stream.last_sequence
             if is_newer and subject.startswith(CHECKPOINTS):
                 reached[subject] = batch.closing, int(batch.stored_at)
@@ -80,6 +93,25 @@ async def update_index(bus: Bus) -> None:
         index.reached = dict(heapq.nlargest(_INDEXED_FILES, unexpired, key=lambda each: each[1]))
 
     await change_state(bus, INDEX, CheckpointIndex, update)
+    history.rewinds_indexed = rewinds
+
+
+async def forget_vanished(bus: Bus, first: date, last: date) -> list[FileName]:
+    """Stop reporting the files of some days that went with the stream's store. Gives them."""
+    producer = (await stream_info(bus)).producer
+    forgotten: dict[str, FileName] = {}
+    for subject, (due, _) in (await read_state(bus, INDEX, CheckpointIndex))[1].reached.items():
+        product, satellite, day = subject.removeprefix(CHECKPOINTS).split(".")
+        name = FileName(day_in_key(day), product, satellite, producer)
+        is_chosen = due == _VANISHED and first <= name.day <= last
+        if is_chosen and not await bus.get(last_by_subj=subject):
+            forgotten[subject] = name
+
+    def update(index: CheckpointIndex) -> None:
+        index.reached = {key: each for key, each in index.reached.items() if key not in forgotten}
+
+    await change_state(bus, INDEX, CheckpointIndex, update)
+    return sorted(forgotten.values())
 
 
 class _FileMessage(Struct):
@@ -116,6 +148,9 @@ async def count_messages(
     rows = {status.name: (sequence, status) for sequence, status in statuses}
     # The index is read first, so that no sound checkpoint is older than it says.
     reached = (await read_state(bus, INDEX, CheckpointIndex))[1].reached
+    # What other writers have stored is remembered too, in case the broker comes back empty.
+    known = {checkpoint_subject(name): it.taken for name, (_, it) in rows.items() if it.records}
+    bus.history.ever_stored |= known | {subject: at for subject, (_, at) in reached.items()}
     subjects, producer = await _subjects(bus), (await stream_info(bus)).producer
     horizon, counts = await horizon_of(bus), CountCheck({}, set(), {})
     names: dict[FeedId, set[FileName]] = defaultdict(set)
