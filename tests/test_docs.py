@@ -81,7 +81,8 @@ async def test_make_run_publishes_the_example_and_the_manuals_examples_work_on_i
                 env=variables,
                 text=True,
             )
-            for code in blocks("guides/subscribe", "python") + blocks("tables", "python")
+            # The monitor never ends, and is tried under a replay.
+            for code in blocks("guides/subscribe", "python")[::2] + blocks("tables", "python")
         ]
         assert [each.split()[0] for each in printed] == ["37", "37", "-18.44"]
     finally:

@@ -90,6 +90,17 @@ def complain(text: str) -> None:
     click.echo(f"dstec: {printable(text)}", err=True)
 
 
+def say_where(broker: str, page: str | None) -> None:
+    """Print where a daemon that has just started can be reached."""
+    from dstec.messages import TYPES
+
+    click.echo(f"\n  NATS       {broker}   (stream DSTEC)")
+    click.echo(f"  Subjects   {'  '.join(f'dstec.{kind}.>' for kind in TYPES)}")
+    if page:
+        click.echo(f"  Live page  {page}")
+    click.echo("  Subscribe  dstec tail --start all\n")
+
+
 def print_json(value: object) -> None:
     """Print a value as indented JSON."""
     click.echo(msgspec.json.format(msgspec.json.encode(value)))
@@ -159,6 +170,11 @@ config_option = click.option(
     type=click.Path(path_type=Path),
     metavar="FILE",
     help="Read the settings from this TOML file.",
+)
+http_option = click.option(
+    "--http",
+    metavar="HOST:PORT|off",
+    help='Serve the live page, the probes and the metrics at this address, or "off" for none.',
 )
 name_option = click.option(
     "--name", metavar="NAME", help="The name that CAS gave the file, if it now has another."

@@ -12,7 +12,9 @@ from dstec.command_line import (
     EXIT_BAD_DATA,
     StoppedError,
     broker_options,
+    http_option,
     run_until_signalled,
+    say_where,
     settings_with_logs,
 )
 
@@ -28,11 +30,7 @@ from dstec.command_line import (
     multiple=True,
     help='Poll the archive at this address, or "cas" for CAS\'s own. It may be repeated.',
 )
-@click.option(
-    "--http",
-    metavar="HOST:PORT|off",
-    help='Serve the live page, the probes and the metrics at this address, or "off" for none.',
-)
+@http_option
 @click.option("--poll", metavar="SECONDS", help="Look at each source this often.")
 @click.option(
     "--once",
@@ -41,7 +39,7 @@ from dstec.command_line import (
     "has no file, a file was refused, or a version with new rows was withheld as stale.",
 )
 @click.option("--force", is_flag=True, help="With --once, publish stale versions too.")
-@click.option("--demo", is_flag=True, help="Follow a simulated archive, on a broker of its own.")
+@click.option("--demo", is_flag=True, help="Replay simulated days, on a broker of its own.")
 def run(
     config: Path | None,
     nats: str | None,
@@ -79,23 +77,12 @@ def run(
         sys.exit(0 if is_whole else EXIT_BAD_DATA)
     with contextlib.suppress(StoppedError):
         if demo:
-            from dstec.extras.simulator.demo import run_demo
+            from dstec.extras.replay.demo import run_demo
 
-            run_until_signalled(run_demo(settings, daemon_extras(), _say_where))
+            run_until_signalled(run_demo(settings, daemon_extras(), say_where))
         else:
-            run_until_signalled(daemon.run_forever(settings, daemon_extras(), _say_where))
+            run_until_signalled(daemon.run_forever(settings, daemon_extras(), say_where))
     daemon.log.info("stopped")
-
-
-def _say_where(broker: str, page: str | None) -> None:
-    """Print where a daemon that has just started can be reached."""
-    from dstec.messages import TYPES
-
-    click.echo(f"\n  NATS       {broker}   (stream DSTEC)")
-    click.echo(f"  Subjects   {'  '.join(f'dstec.{kind}.>' for kind in TYPES)}")
-    if page:
-        click.echo(f"  Live page  {page}")
-    click.echo("  Subscribe  dstec tail --start all\n")
 
 
 @click.command()

@@ -33,7 +33,11 @@ class _Folded(Struct):
 
 
 class Fold:
-    """The current state of the messages applied to it. Applying one twice changes nothing."""
+    """The current state of the messages applied to it. Applying one twice changes nothing.
+
+    It lives in memory. After a restart, fill it again from a subscription with a `start`, and not
+    from a `durable` one, which resumes without the messages that the last run was given.
+    """
 
     def __init__(self) -> None:
         self._arcs: dict[str, _Folded] = {}

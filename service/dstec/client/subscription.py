@@ -45,7 +45,8 @@ def subscribe(
 
     `start` is "now", "all", or a time of publication (UTC if it has no zone), such as "2h" for two
     hours ago. With a `durable` name, it applies only the first time: after that the subscription
-    resumes where it stopped.
+    resumes where it stopped. So `durable` is for a program that stores what it has handled, and not
+    for one that keeps a `Fold`, which would begin empty after each restart.
 
     With `follow=False` the loop ends at the stream's present end, and `start` is "all" unless it
     is given. Otherwise it is "now".

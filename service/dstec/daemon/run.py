@@ -22,7 +22,7 @@ from dstec.daemon.sources.archive.sides import StreamHoldings
 from dstec.daemon.sources.archive.web import ArchiveSource
 from dstec.daemon.sources.drop import DropFolder, prepare_folder, root_of
 from dstec.daemon.sources.http import label_of
-from dstec.daemon.sources.source import Outcome, Refetch, Source, Version
+from dstec.daemon.sources.source import Outcome, Refetch, Source, Take, Version
 from dstec.daemon.state import DaemonState
 from dstec.daemon.status.problems import is_well, source_problems
 from dstec.errors import BrokerError, DstecError
@@ -36,6 +36,9 @@ from dstec.version import __version__
 log = structlog.get_logger()
 
 _DEFAULT_PORT = 8080
+
+OnStart = Callable[[str, str | None], None]  # It is given the broker's address and the page's.
+MakeSources = Callable[[DaemonState, Take], list[Source]]
 
 
 class _MessagesLostError(Exception):
@@ -56,13 +59,21 @@ async def run_once(settings: Settings, force: bool, extras: Extras = ()) -> bool
 
 
 async def run_forever(
-    settings: Settings, extras: Extras, on_start: Callable[[str, str | None], None]
+    settings: Settings,
+    extras: Extras,
+    on_start: OnStart,
+    now: Callable[[], float] = time.time,
+    make_sources: MakeSources | None = None,
 ) -> None:
-    """Follow the sources until cancelled. `on_start` gets the broker's address and the page's."""
+    """Follow the sources until cancelled.
+
+    `now` and `make_sources` stand in for the machine's clock and the sources in the settings.
+    """
     policy = policy_of(settings, once=False, force=False)
-    settings = await _with_a_source(settings, once=False)
+    if make_sources is None:
+        settings = await _with_a_source(settings, once=False)
     async with open_bus(settings, "daemon") as bus:
-        daemon = DaemonState(settings, bus, Metrics(), extras)
+        daemon = DaemonState(settings, bus, Metrics(), extras, now)
         async with await _http_port(daemon) as address, asyncio.TaskGroup() as tasks:
             page = address and f"http://{address}/"
             named = settings.drop.path, *map(without_secrets, settings.remote.url)
@@ -76,7 +87,7 @@ async def run_forever(
                 daemon.stream = await prepare_to_write(bus, True, daemon.stream_failed)
                 daemon.begin_stream()
                 try:
-                    await _Parts(daemon, policy).run()
+                    await _Parts(daemon, policy, make_sources).run()
                 except* _MessagesLostError:
                     log.info("sources_read_again")
 
@@ -145,7 +156,9 @@ async def _compare_clocks(daemon: DaemonState) -> StreamInfo:
 class _Parts:
     """The pipeline and the sources. They are built anew if the broker loses messages."""
 
-    def __init__(self, daemon: DaemonState, policy: Policy) -> None:
+    def __init__(
+        self, daemon: DaemonState, policy: Policy, make_sources: MakeSources | None = None
+    ) -> None:
         settings, bus, metrics = daemon.settings, daemon.bus, daemon.metrics
         self._daemon = daemon
         self._once = policy.once
@@ -157,6 +170,8 @@ class _Parts:
         ]
         if settings.drop.path:
             self._sources.append(DropFolder(settings.drop, self._take_from_folder))
+        if make_sources:
+            self._sources += make_sources(daemon, take)
         daemon.sources = [source.health for source in self._sources]
         daemon.is_busy = self._is_busy
         daemon.commit_failures = self._pipeline.failures

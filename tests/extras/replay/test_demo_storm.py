@@ -3,7 +3,7 @@
 from datetime import UTC, datetime, timedelta
 
 import dstec
-from dstec.extras.simulator.demo import BEHIND_S, HISTORY_S, demo_day
+from dstec.extras.replay.demo import HISTORY_S, STORM_S, demo_day
 from dstec.formats.parsing.names import FileName
 from tests.support.files import put
 
@@ -19,6 +19,6 @@ def test_the_demo_is_quiet_for_a_day_and_has_a_storm_once_it_has_caught_up(tmp_p
             put(tmp_path, name.spelt(), day.gzipped(rows, level=1))
     table = dstec.dataframe(tmp_path, "activity")
     levels = table[table.zone == "extratropical"].set_index("time_utc").level
-    onset = start - timedelta(seconds=BEHIND_S)
+    onset = start - timedelta(seconds=STORM_S)
     assert set(levels[start - timedelta(1) : onset]) == {"quiet"}
     assert levels.iloc[-1] == "storm"

@@ -1,0 +1,176 @@
+"""Plays deliveries to the real daemon, on a clock of their own time that runs fast.
+
+The clock never runs past a delivery that has not been taken, nor far past the last time at which
+the daemon had done all its work. So a slow machine makes the replay slower, and nothing late.
+"""
+
+import asyncio
+import math
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+from msgspec.structs import replace
+
+from dstec.config import DAY, MINUTE, EmbeddedSettings, Period, Settings
+from dstec.daemon.extra import Extras
+from dstec.daemon.run import OnStart, run_forever
+from dstec.daemon.sources.source import (
+    NotTakenError,
+    Source,
+    SourceTracker,
+    Take,
+    Version,
+    digest_of,
+)
+from dstec.daemon.state import DaemonState
+from dstec.errors import DstecError
+from dstec.extras.replay.pieces import Delivery
+from dstec.formats.parsing.gpstime import utc
+from dstec.stream.state.runners import SourceKind
+
+_LABEL = "replay"
+_LONGEST_STEP_S = 15 * MINUTE  # Of the replay's clock, between two rounds of the alert rules.
+_SHORTEST_ROUND_S = 0.01  # Of the machine's clock.
+_LONGEST_SILENCE_S = 2 * DAY  # Every alert about a silence has fired by then. The rest is skipped.
+_LINGER_S = 10  # Of the machine's clock, for subscribers and notifiers to get the last messages.
+
+
+class Outage(NamedTuple):
+    """The source fails from this time until its next delivery."""
+
+    time: float
+    cause: str
+
+
+class _FinishedError(Exception):
+    """The data has ended, and so does the daemon."""
+
+
+class Player:
+    """The daemon's clock and its only source. Times are Unix seconds.
+
+    The clock starts at `start`, runs `speed` times as fast as the machine's, and never overtakes
+    `ceiling`. `on_time` is given its time as it moves. With `on_end` the daemon stays up after the
+    data, and the clock stands still.
+    """
+
+    busy = False  # The clock waits for each delivery, so none is ever overdue.
+
+    def __init__(
+        self,
+        events: Iterator[Delivery | Outage],
+        start: float,
+        speed: float,
+        on_time: Callable[[float], None] = lambda now: None,
+        on_end: Callable[[], None] | None = None,
+        ceiling: Callable[[], float] = lambda: math.inf,
+    ) -> None:
+        self._events = events
+        self._now = self._checked_until = start
+        self._speed, self._ceiling = speed, ceiling
+        self._on_time, self._on_end = on_time, on_end
+        self._moved = time.monotonic()
+        self.health = SourceTracker.start(SourceKind.FOLDER, _LABEL, start)
+        self.left_out: dict[str, str] = {}  # The outcome of each file that is not in whole.
+
+    async def play(self, settings: Settings, extras: Extras, on_start: OnStart) -> None:
+        """Run the daemon on a simulated stream. With no broker named, its own is thrown away."""
+        round_s = max(_SHORTEST_ROUND_S, _LONGEST_STEP_S / self._speed / 2)
+        interval = Period(min(round_s, settings.alerts.interval))
+        with tempfile.TemporaryDirectory(prefix="dstec-replay-") as folder:
+            settings = replace(
+                settings,
+                nats=replace(settings.nats, simulated=True),
+                # Not 4222, where a real subscriber may be waiting for its broker to return.
+                embedded=EmbeddedSettings(data_dir=folder, port=0),
+                alerts=replace(settings.alerts, interval=interval),
+            )
+            try:
+                await run_forever(settings, extras, on_start, lambda: self._now, self._attach)
+            except* _FinishedError:
+                pass
+
+    def _attach(self, daemon: DaemonState, take: Take) -> list[Source]:
+        self._daemon, self._take = daemon, take
+        return [self]
+
+    async def run(self) -> None:
+        """Play everything, and then end the daemon, unless it is to stay up."""
+        await self.run_once()
+        if self._on_end:
+            self._on_end()
+            return
+        await self._wait_for_readers()
+        raise _FinishedError
+
+    async def run_once(self) -> None:
+        """Play every event, and wait until all that follows from the last is published."""
+        await self._refuse_used_stream()
+        while event := await asyncio.to_thread(next, self._events, None):
+            await self._advance(min(event.time, self._now + _LONGEST_SILENCE_S), self._speed)
+            if event.time > self._now:
+                await self._advance(event.time, math.inf, _LONGEST_SILENCE_S)
+            if isinstance(event, Outage):
+                self.health.failed(_LABEL, event.cause, self._now)
+            else:
+                await self._deliver(event)
+        settings = self._daemon.settings  # Open arcs complete, and the last hole is confirmed.
+        await self._advance(self._now + max(settings.arcs.quiet_after, settings.alerts.gap_confirm))
+        await self._advance(self._now + 2 * _LONGEST_STEP_S)
+
+    async def _refuse_used_stream(self) -> None:
+        """Raise DstecError if the stream has files of these days, which would outrank ours."""
+        statuses = await self._daemon.alerts.statuses.refresh()
+        if self.health.files:
+            raise DstecError("the broker has lost messages of this replay: start it again")
+        if later := [each.name.day for each in statuses if each.name.end_unix_s > self._now]:
+            raise DstecError(
+                f"the stream at {self._daemon.bus.label} already has data up to {max(later)}, and "
+                f"this replay starts on {utc(self._now):%F}: use an empty broker, or none"
+            )
+
+    async def _advance(
+        self, until: float, speed: float = math.inf, step_s: float = _LONGEST_STEP_S
+    ) -> None:
+        """Move the clock to a time, at most `step_s` ahead of the daemon's finished work."""
+        while self._now < until:
+            await asyncio.sleep(self._daemon.settings.alerts.interval / 2)
+            alerts = self._daemon.alerts
+            context = alerts.context
+            if not (context.catching_up or context.activity.is_behind(alerts.statuses.position)):
+                self._checked_until = context.now
+            elapsed_s, self._moved = time.monotonic() - self._moved, time.monotonic()
+            limit = min(until, self._checked_until + step_s, self._ceiling())
+            self._now = max(self._now, min(limit, self._now + speed * elapsed_s))
+            self._on_time(self._now)
+
+    async def _deliver(self, delivery: Delivery) -> None:
+        """Offer a version to the daemon, and note it if the stream does not take it whole."""
+        name, data, now = delivery.name, delivery.data, self._now
+        version = Version(name, name.spelt(), _LABEL, data, digest_of(data), now, now, settled=True)
+
+        async def unchanged() -> None:
+            """Nothing newer arrives while the clock stands still."""
+
+        try:
+            outcome = await self._take(version, unchanged)
+        except NotTakenError as error:
+            raise DstecError(f"{version.file}: {error}") from None
+        self.health.files += 1
+        self.health.saw(name)
+        self.health.worked(_LABEL, now)
+        if outcome in ("accepted", "unchanged", "known"):
+            self.left_out.pop(version.file, None)
+        else:
+            self.left_out[version.file] = outcome
+
+    async def _wait_for_readers(self) -> None:
+        """Wait a little, until no consumer of the stream has messages left to get."""
+        deadline = time.monotonic() + _LINGER_S
+        while time.monotonic() < deadline:
+            consumers = (await self._daemon.bus.api("CONSUMER.LIST.DSTEC"))["consumers"]
+            if not any(each["num_pending"] or each["num_ack_pending"] for each in consumers):
+                return
+            await asyncio.sleep(0.1)
