@@ -11,12 +11,6 @@ from tests.support.archive import ScriptedArchive
 from tests.support.command import QUICK, Daemon, dstec
 from tests.support.servers import Broker
 
-# These frozen tests count the six types of release 1.1.0. test_later_types.py checks the same.
-_PIN_THE_NUMBER_OF_TYPES = (
-    "test_a_sample_of_each_message_is_read_and_written_back_whole",
-    "test_the_asyncapi_parser_takes_the_document",
-)
-
 
 def pytest_configure():
     clock.start()
@@ -29,9 +23,6 @@ def pytest_collection_modifyitems(items):
             item.add_marker("server")
         if item.path.parent.name in ("chaos", "deploy"):
             item.add_marker("slow")
-        if item.path.name == "test_compatibility.py" and item.name in _PIN_THE_NUMBER_OF_TYPES:
-            reason = "it pins six types of message, and `activity` is a seventh"
-            item.add_marker(pytest.mark.xfail(reason=reason, raises=AssertionError, strict=True))
 
 
 @pytest.fixture(autouse=True)

@@ -12,10 +12,10 @@ import dstec as package
 from dstec.daemon.ingest.attempt import claim_stream
 from dstec.errors import DstecError
 from dstec.formats.parsing.names import FileName, parse_name
+from tests.releases.test_upgrade import command_of
 from tests.support.audit import of_type, stored
 from tests.support.command import dstec
 from tests.support.files import OLD_DAY, hours, name_of, packed, put, simulated, with_value
-from tests.test_upgrade import command_of
 
 CAS_NAME, DERIVED_NAME = name_of(OLD_DAY), name_of(OLD_DAY).replace("CAS", "DRV")
 NEXT_DAY = OLD_DAY + timedelta(1)

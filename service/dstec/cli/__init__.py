@@ -4,6 +4,7 @@ import click
 
 from dstec.cli.backfill import backfill
 from dstec.cli.files import check, read, schema
+from dstec.cli.forget import forget
 from dstec.cli.replay import replay
 from dstec.cli.run import republish, run
 from dstec.cli.silence import silence
@@ -22,7 +23,7 @@ from dstec.version import __version__
 @click.group(
     cls=Commands,
     commands=[
-        *(doctor, run, replay, backfill, republish, status, silence, tail),
+        *(doctor, run, replay, backfill, republish, status, silence, forget, tail),
         *(read, check, export, serve, compare, score, combine, derive, schema),
     ],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},

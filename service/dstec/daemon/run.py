@@ -18,7 +18,7 @@ from dstec.daemon.gauges import Gauges
 from dstec.daemon.ingest.pipeline import Pipeline, policy_of
 from dstec.daemon.metrics import Metrics
 from dstec.daemon.one_off import one_off
-from dstec.daemon.sources.archive.sides import StreamHoldings
+from dstec.daemon.sources.archive.holdings import StreamHoldings
 from dstec.daemon.sources.archive.web import ArchiveSource
 from dstec.daemon.sources.drop import DropFolder, prepare_folder, root_of
 from dstec.daemon.sources.http import label_of
@@ -224,11 +224,12 @@ class _Parts:
 
     async def run(self) -> None:
         """Run every part, until the broker loses messages."""
+        interval_s = self._daemon.settings.alerts.interval
         async with asyncio.TaskGroup() as tasks:
             for source in self._sources:
                 tasks.create_task(source.run())
-            tasks.create_task(self._pipeline.complete_quiet_arcs())
-            tasks.create_task(self._daemon.auditor.watch(self._daemon.settings.alerts.interval))
+            tasks.create_task(self._pipeline.complete_quiet_arcs(interval_s))
+            tasks.create_task(self._daemon.auditor.watch(interval_s))
             for extra in self._daemon.extras:
                 tasks.create_task(extra.run())
             await self._watch(tasks)

@@ -13,7 +13,7 @@ from dstec.extras.activity.engine import ActivityEngine
 from dstec.stream.bus.connection import Bus
 from dstec.stream.state.tables import Statuses
 from tests.frozen import test_release_1_1_0 as release
-from tests.frozen.test_compatibility import restore
+from tests.releases.test_frozen import restore
 from tests.stream.state.test_repair import lose_from
 from tests.support import command
 from tests.support.audit import breaches, folded, of_type, rows_of, stored

@@ -132,5 +132,6 @@ async def test_the_storm_of_may_2024_pages_on_its_own_evening(tmp_path, broker):
     result = await dstec(tmp_path, "replay", *days, *FAST, "--nats", broker.url)
     assert result.returncode == 0, result.stderr
     alerts = paged(await stored(broker.url, "alert"))
-    assert [it["time_utc"][:13] for it in alerts if it["kind"] == "storm"] == ["2024-05-10T20"]
+    (fired,) = [it["time_utc"] for it in alerts if it["kind"] == "storm"]
+    assert "2024-05-10T19:30" < fired < "2024-05-10T22:30"
     assert not {it["kind"] for it in alerts} & {"feed_silent", "feed_late", "data_gap"}

@@ -13,7 +13,7 @@ from dstec.extras.tables.dataset.store import Dataset
 from dstec.extras.tables.dataset.update import Updater
 from dstec.formats.ionosphere.geometry import magnetic_latitude_deg
 from tests.extras.tables.test_dataset import assert_other_tools_read, same_tables
-from tests.frozen.test_release_1_1_0 import HERE, RESET
+from tests.releases.test_release_1_1_0 import HERE, RESET
 from tests.support.command import DSTEC, environment
 from tests.support.command import dstec as run
 from tests.support.files import EXAMPLE, EXAMPLE_NAME, OLD_DAY, hours, name_of, put

@@ -109,7 +109,9 @@ def stream_problems(stream: StreamInfo) -> Iterator[Problem]:
             cure = "It catches up by itself after a restart. If not, check its disk and network."
         else:
             continue
-        yield Problem(f"replica_{each.state}", "warning", each.server, cause, cure, Headline.DEGRADED)
+        yield Problem(
+            f"replica_{each.state}", "warning", each.server, cause, cure, Headline.DEGRADED
+        )
     if 0 < _NEARLY_FULL * stream.limit_bytes < stream.size_bytes:
         cause = (
             f"The stream is {stream.size_bytes / stream.limit_bytes:.0%} full, and will refuse "

@@ -1,12 +1,7 @@
-"""What a release published and stored. Add to these files, and never change what they hold.
-
-format-1.jsonl is a whole stream: CAS's example cut to 30 rows, beside a copy of its arc that is
-then retracted; a refused file; and a score against a simulated map.
-"""
+"""The names and the stored data in tests/frozen still work. Its README says what they are."""
 
 import json
 import subprocess
-from pathlib import Path
 
 import jsonschema
 import msgspec
@@ -14,15 +9,16 @@ import pytest
 
 from dstec.messages import TYPES, decode
 from dstec.schema import asyncapi
-from tests.frozen.surface import surface
+from tests.releases.surface import surface
 from tests.support.audit import breaches, folded, of_type, rows_of, stored
 from tests.support.command import dstec, json_lines
 from tests.support.files import EXAMPLE, EXAMPLE_NAME, OLD_DAY, ROOT, hours, name_of, put
 from tests.support.servers import absent, require
 
-HERE = Path(__file__).parent
-STREAM = json_lines((HERE / "format-1.jsonl").read_text())
+FROZEN = ROOT / "tests/frozen"
+STREAM = json_lines((FROZEN / "format-1.jsonl").read_text())
 PUBLIC = [each["payload"] for each in STREAM if ".state." not in each["subject"]]
+SAMPLES = PUBLIC + json_lines((FROZEN / "later-types.jsonl").read_text())
 
 
 def includes(new, old):
@@ -38,13 +34,13 @@ async def restore(bus, stream):
 
 
 def test_no_public_name_has_gone_and_each_new_one_is_deliberate():
-    lists = HERE.glob("surface*.txt")
+    lists = FROZEN.glob("surface*.txt")
     assert surface() == {name for each in lists for name in each.read_text().splitlines()}
 
 
 def test_a_sample_of_each_message_is_read_and_written_back_whole():
-    assert {message["type"] for message in PUBLIC} == set(TYPES)
-    for message in PUBLIC:
+    assert {message["type"] for message in SAMPLES} == set(TYPES)
+    for message in SAMPLES:
         assert includes(
             json.loads(msgspec.json.encode(decode(json.dumps(message).encode()))), message
         )
@@ -78,7 +74,7 @@ async def test_frozen_and_fresh_messages_fit_the_json_schema(tmp_path, broker, d
     validator = jsonschema.Draft202012Validator(schema)
     put(drop, name_of(OLD_DAY), hours(2, without=[(0.2, 1.8)]))
     await once()
-    for message in PUBLIC + await stored(broker.url):
+    for message in SAMPLES + await stored(broker.url):
         validator.validate(message)
     with pytest.raises(jsonschema.ValidationError):
         validator.validate(of_type(PUBLIC, "record")[0] | {"dstec": "0.0"})
@@ -91,6 +87,6 @@ async def test_the_asyncapi_parser_takes_the_document(tmp_path):
     command = [require("node"), ROOT / ".ci/check-asyncapi.cjs"]
     document = (await dstec(tmp_path, "schema", "--format", "asyncapi")).stdout
     good = subprocess.run(command, input=document, capture_output=True, text=True)
-    assert (good.stderr, good.stdout) == ("", "6 channels\n")
+    assert (good.stderr, good.stdout) == ("", f"{len(TYPES)} channels\n")
     broken = json.dumps(asyncapi() | {"channels": {}})
     assert subprocess.run(command, input=broken, capture_output=True, text=True).returncode == 1

@@ -1,4 +1,4 @@
-"""The public names of this release. `python -m tests.frozen.surface` prints them."""
+"""The public names of this release. `python -m tests.releases.surface` prints them."""
 
 import inspect
 

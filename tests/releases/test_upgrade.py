@@ -45,7 +45,8 @@ async def test_its_stream_is_carried_on_and_its_client_and_daemon_still_work(
     await once()
     after = await stored(broker.url)
     assert after[: len(before)] == before
-    assert {each["type"] for each in after[len(before) :]} == {"activity"}
+    assert {each["type"] for each in after[len(before) :]} <= {"activity"}
+    assert of_type(after, "activity")
 
     for count in (0.5, 2):  # An old copy, and then more of the day.
         put(drop, name_of(OLD_DAY), hours(count))
@@ -55,7 +56,8 @@ async def test_its_stream_is_carried_on_and_its_client_and_daemon_still_work(
     assert {each["revision"] for each in of_type(messages, "record")} == {1}
     assert [each["outcome"] for each in of_type(messages, "file")[2:]] == ["stale", "accepted"]
 
-    known = [each["type"] for each in messages if each["type"] != "activity"]
+    unknown = ["activity"] if release < "1.2.0" else []
+    known = [each["type"] for each in messages if each["type"] not in unknown]
     heard = json_lines(await released("tail", "--start", "all", "--count", len(known)))
     assert [each["type"] for each in heard] == known
     assert folded(heard) == folded(messages)

@@ -1,25 +1,19 @@
-"""What release 1.1.0 (commit 1f1eea6) stored. Add to these files, and never change what they hold.
-
-That release took CAS's example, and the file in 1.1.0/: the same rows a day later, with a simulated
-phase reset before the last 12. stream.jsonl is its whole stream, and dataset/ is what its
-`export --dataset` then wrote. It had no `cut_off` flag.
-"""
+"""What release 1.1.0 stored, before there was a `cut_off` flag."""
 
 import json
 import shutil
-from pathlib import Path
 
 import msgspec
 import pytest
 
 import dstec as package
 from dstec.messages import decode
-from tests.frozen.test_compatibility import includes, restore
+from tests.releases.test_frozen import FROZEN, includes, restore
 from tests.support.audit import breaches, folded, of_type, rows_of, stored
 from tests.support.command import dstec, json_lines
 from tests.support.files import EXAMPLE, EXAMPLE_NAME, put
 
-HERE = Path(__file__).parent / "1.1.0"
+HERE = FROZEN / "1.1.0"
 RESET = HERE / "CAS0OPSNRT_20252660000_DRs_H2C_ION.DSTEC"
 STREAM = json_lines((HERE / "stream.jsonl").read_text())
 PUBLIC = [each["payload"] for each in STREAM if ".state." not in each["subject"]]
