@@ -123,12 +123,12 @@ def test_the_help_of_every_flag_is_a_sentence():
 
 def test_the_architecture_page_names_every_package_and_only_real_files():
     source, page = ROOT / "service/dstec", PAGES["architecture"]
-    packages = [path.parent.name for path in source.glob("*/__init__.py")]
+    packages = [
+        it.parent.name for top in ("", "extras/") for it in source.glob(top + "*/__init__.py")
+    ]
     assert [name for name in packages if f"`{name}/`" not in page] == []
-    files = re.findall(r"`(\w+/\w+\.py)`", page)
-    assert [
-        each for each in files if not ((source / each).exists() or (ROOT / each).exists())
-    ] == []
+    files = re.findall(r"`(\w+/\w+\.py)`", page + PAGES["developing"])
+    assert [each for each in files if not any(source.rglob(each))] == []
 
 
 def test_the_reference_is_up_to_date():
