@@ -32,9 +32,11 @@ KINDS = (
     "beacon_silent",
     "disturbance",
     "storm",
+    "severe_storm",
+    "depletion",
 )
-# These tell of the ionosphere, and not of a fault. They change no health and no exit code.
-NEWS_KINDS = ("disturbance", "storm")
+# The operator cannot mend what these report, so they change no health and no exit code.
+NEWS_KINDS = ("beacon_silent", "disturbance", "storm", "severe_storm", "depletion")
 
 
 class Seconds(float):

@@ -62,6 +62,7 @@ class Condition(Struct, frozen=True, kw_only=True, eq=False):
     start: float
     end: float | None = None
     satellite: str | None = None
+    value: float | None = None  # The figure that the rule judges, in the unit that it states.
     archival: bool = False
     due: float  # It fires once this time has come.
     expires: float | None = None

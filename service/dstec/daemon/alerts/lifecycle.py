@@ -84,6 +84,7 @@ class _Step:
             return
         if conditions:
             entry.expires = last_expiry([each.expires for each in conditions])
+            alert = entry.alert = replace(alert, value=conditions[0].value)
             hold_s = conditions[0].hold_s
             if hold_s and entry.held_until < now + hold_s * 2 / 3:  # Renewed thrice a hold.
                 entry.held_until = now + hold_s
@@ -254,6 +255,7 @@ class _Step:
             archival=archival,
             satellite=condition.satellite,
             explained_by=explained_by,
+            value=condition.value,
             simulated=self._simulated,
         )
         ending, held_until = _cut(condition.ending, _MAX_ENDING_BYTES), self._now + condition.hold_s

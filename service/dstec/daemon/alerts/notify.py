@@ -22,7 +22,7 @@ from yarl import URL
 
 from dstec.base.retry import Retry
 from dstec.base.wording import excerpt
-from dstec.config import NotifySettings
+from dstec.config import DAY, NEWS_KINDS, NotifySettings
 from dstec.daemon.alerts.clocks import is_ahead
 from dstec.daemon.sources.http import USER_AGENT, ProxyError, proxy_for, retry_after_s
 from dstec.errors import BrokerError, describe
@@ -44,6 +44,8 @@ log = structlog.get_logger()
 
 POST_S = 10
 _RESENDS_TO_OUTLAST = 4
+# Alertmanager ignores a resolution that lies in its own future, and our clock may be ahead of its.
+_CLOCK_MARGIN_S = 7 * DAY
 _NEVER_ACCEPTED = (400, 413, 422)  # Sending it again would only hold up those behind it.
 _REASON_CHARACTERS = 300
 _REASON_BYTES_READ = 8192  # Well past the cut, so that no secret is halved before it is scrubbed.
@@ -80,19 +82,27 @@ class Alertmanager(Struct, frozen=True):
         return self.batch([alert], now)
 
     def batch(self, alerts: Sequence[Alert], now: float) -> object:
-        lease = utc(now + _RESENDS_TO_OUTLAST * self.resend_s)
-        # A storm may resolve as soon as it fires. Alertmanager would then tell nobody of it, so
-        # it is left to lapse.
+        lease, past = utc(now + _RESENDS_TO_OUTLAST * self.resend_s), utc(now - _CLOCK_MARGIN_S)
         return [
-            _postable(it, lease if it.state == "firing" or it.kind == "storm" else utc(now), now)
-            for it in alerts
+            _postable(alert, lease, utc(now)) if _lapses(alert) else _postable(alert, past, past)
+            for alert in alerts
         ]
 
 
 Notifier = Webhook | Alertmanager
 
 
-def _postable(alert: Alert, ends: datetime, now: float) -> dict[str, object]:
+def _lapses(alert: Alert) -> bool:
+    """True if Alertmanager is left to end the alert by itself, once it is no longer resent.
+
+    News that ended before its data came may resolve as soon as it fires. If Alertmanager got that
+    resolution, it would notify nobody.
+    """
+    ended_earlier = alert.kind in NEWS_KINDS and alert.end != alert.time_utc
+    return alert.state == "firing" or ended_earlier
+
+
+def _postable(alert: Alert, ends: datetime, latest_start: datetime) -> dict[str, object]:
     """An alert in Alertmanager's form."""
     labels = {
         "alertname": "Dstec" + alert.kind.title().replace("_", ""),
@@ -106,7 +116,7 @@ def _postable(alert: Alert, ends: datetime, now: float) -> dict[str, object]:
     return {
         "labels": labels,
         "annotations": {"summary": alert.summary},
-        "startsAt": min(alert.start, utc(now)),
+        "startsAt": min(alert.start, latest_start),
         "endsAt": ends,
     }
 
