@@ -116,7 +116,7 @@ async def test_expired_arcs_still_serve_as_history(broker, bus, drop, once):
 
 
 async def test_a_file_with_too_many_arcs_to_store_still_counts(broker, drop, once, monkeypatch):
-    monkeypatch.setattr("dstec.activity._MAX_ARCS", 5)
+    monkeypatch.setattr("dstec.extras.activity.engine._MAX_ARCS", 5)
     for until_h in (4, 8):
         put_day(drop, DAYS[0], until_h=until_h)
         await once()

@@ -6,7 +6,6 @@ import pandas
 import pytest
 
 import dstec
-from dstec.stream.state.activity import Storm
 from tests.support import command
 from tests.support.files import OLD_DAY, name_of, put, shared
 from tests.support.storms import days_from, put_day, stormy
@@ -53,12 +52,17 @@ async def test_export_writes_the_same_table_and_refuses_filters_by_place(tmp_pat
 
 
 @pytest.mark.filterwarnings("ignore::dstec.MissingDataWarning")
-def test_the_real_days_have_one_storm_which_is_found_by_21_00():
+def test_the_real_days_show_the_storm_and_its_depletion_and_no_daily_cycle():
     table = dstec.dataframe(shared("jason3/dstec/*DSTEC*"), "activity")
-    times = table[table.level == "storm"].time_utc
-    (storm,) = Storm.joined(Storm(each.timestamp(), each.timestamp(), 0, ()) for each in times)
+    own = table[table.zone == "extratropical"].set_index("time_utc")
+    times = own.index[own.level == "storm"]
     assert "2024-05-10 17:05" < f"{times.min():%F %R}" <= "2024-05-10 21:00"
-    assert storm.last < pandas.Timestamp("2024-05-13 06:00Z").timestamp()
-    own = table[table.zone == "extratropical"]
-    assert own[own.time_utc < "2024-05-10 15:00"].activity.max() < 1.8
-    assert "unknown" not in set(own[own.time_utc >= "2024-05-10"].level)
+    assert f"{times.max():%F %R}" < "2024-05-13 06:00"  # Kp was 5 or more until then.
+    assert "unknown" not in set(own["2024-05-10":].level)
+    quiet = own[:"2024-05-10 15:00"]
+    activity = quiet.activity.dropna()
+    assert activity.max() < 1.8
+    assert activity.groupby(activity.index.hour).transform("mean").var() < 0.1 * activity.var()
+    assert own.tec_ratio_north["2024-05-11"].min() < 0.5
+    assert own.tec_ratio_north["2024-05-12"].min() < 0.5
+    assert min(quiet.tec_ratio_north.min(), own.tec_ratio_south.min()) > 0.7

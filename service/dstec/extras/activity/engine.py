@@ -177,7 +177,16 @@ def revised(published: Iterable[Activity], current: Iterable[Activity]) -> list[
     """
     before = {each.key: each for each in published}
     after = {
-        key: replace(old, activity=None, level="unknown", arcs=0, sites=())
+        key: Activity(
+            old.zone,
+            old.time_utc,
+            None,
+            "unknown",
+            0,
+            (),
+            producer=old.producer,
+            simulated=old.simulated,
+        )
         for key, old in before.items()
     }
     after |= {each.key: each for each in current}
@@ -189,8 +198,9 @@ def revised(published: Iterable[Activity], current: Iterable[Activity]) -> list[
     return sorted(changed, key=lambda each: each.time_utc)
 
 
-def _values(reading: Activity) -> tuple[object, ...]:
-    return reading.activity, reading.level, reading.arcs, reading.sites
+def _values(reading: Activity) -> Activity:
+    """A reading without the fields that tell how it was sent."""
+    return replace(reading, revision=1, latest=False, archival=False)
 
 
 def _message(reading: Reading, stream: StreamInfo) -> Activity:
@@ -201,6 +211,8 @@ def _message(reading: Reading, stream: StreamInfo) -> Activity:
         level=reading.level,
         arcs=reading.arcs,
         sites=tuple(ActiveSite(*site) for site in reading.sites),
+        tec_ratio_north=reading.tec_ratio_north,
+        tec_ratio_south=reading.tec_ratio_south,
         simulated=stream.simulated,
         producer=stream.producer,
     )

@@ -7,6 +7,7 @@ from dstec.daemon.state import DaemonState
 from dstec.extras.activity.engine import ActivityEngine
 from dstec.extras.activity.meter import ZONES, Level
 from dstec.extras.activity.rules import RULES
+from dstec.messages import STORM_ZONE
 
 
 class ActivityExtra(Extra):
@@ -19,6 +20,9 @@ class ActivityExtra(Extra):
         gauge = daemon.metrics.gauge
         self._activity = gauge("activity", "The newest activity. Absent while unknown.", "zone")
         self._level = gauge("activity_level", "1 for the newest level.", "zone", "level")
+        self._tec_ratio = gauge(
+            "tec_ratio", "The newest vertical TEC over the usual. Absent if unknown.", "hemisphere"
+        )
         self._time = gauge(
             "activity_timestamp_seconds", "The time of the newest activity's data.", "zone"
         )
@@ -37,6 +41,12 @@ class ActivityExtra(Extra):
     def update_gauges(self) -> None:
         by_zone = {each.zone: each for each in self.daemon.alerts.context.activity.latest}
         self._activity.clear()
+        self._tec_ratio.clear()
+        if newest := by_zone.get(STORM_ZONE):
+            ratios = {"north": newest.tec_ratio_north, "south": newest.tec_ratio_south}
+            for hemisphere, ratio in ratios.items():
+                if ratio is not None:
+                    self._tec_ratio.labels(hemisphere).set(ratio)
         for zone in ZONES:
             reading = by_zone.get(zone)
             for level in get_args(Level):

@@ -1,8 +1,9 @@
 """Ionospheric activity: how much more irregular than usual the arcs of a zone are.
 
 Each arc's irregularity is divided by the usual level of its site, as its own satellite has seen
-it before. The geometric mean of those ratios over three hours is a zone's activity. Times are
-Unix seconds. docs/ionosphere.md has the calibration behind each number.
+it before. The geometric mean of those ratios over three hours is a zone's activity. Vertical TEC is
+compared with the usual in the same way, for each hemisphere. Times are Unix seconds.
+docs/ionosphere.md has the calibration behind each number.
 """
 
 import math
@@ -17,20 +18,33 @@ from dstec.messages import STORM_ZONE
 
 Level = Literal["unknown", "quiet", "active", "storm"]
 
+DAY_S = 86_400
 STEP_S = 1800
 WINDOW_S = 3 * 3600
-USUAL_OVER_S = 14 * 86_400
+USUAL_OVER_S = 14 * DAY_S
 HISTORY_S = USUAL_OVER_S + WINDOW_S  # No reading depends on an arc that ended longer before it.
 STORM = 2.0
+SEVERE_STORM = 5.0
+DEPLETION = 0.6  # A hemisphere's TEC ratio is far below usual if it is this or less.
 
 # A site's usual level must have met every hour of the day, or a first noon looks like a storm.
 _USUAL_MIN_ARCS = 4
-_USUAL_MIN_SPAN_S = 86_400
+_USUAL_MIN_SPAN_S = DAY_S
+_LIKE_HOUR_S = 3 * 3600  # Passes are at a like local time if their times of day are this close.
+_LIKE_HOUR_MIN_DAYS = 4  # One day's passes share its weather, so days are counted and not passes.
 _EQUATORIAL_DEG = 25
 _HIGH_DEG = 50
 # High latitudes are restless on quiet days too, and a polar orbit sees little else.
 _MAX_HIGH_SHARE = 0.5
+_NIGHT_FROM_H, _NIGHT_UNTIL_H = 19, 5  # The local times at which the tropics can be disturbed.
 _SITES_NAMED = 5
+
+_TEC_WINDOW_S = 12 * 3600
+_TEC_WINDOW_MIN_ARCS = 5
+_TEC_MAX_DEG = 65  # Of magnetic latitude. The polar caps have patches, and no steady usual value.
+_USUAL_TEC_OVER_S = 10 * DAY_S
+_USUAL_TEC_MIN_ARCS = 2
+_USUAL_TEC_FLOOR_TECU = 6  # Below it, the fit's error alone would look like a depletion.
 
 
 class Zone(NamedTuple):
@@ -56,6 +70,8 @@ class ArcLevel(NamedTuple):
     lon: float
     irregularity: float
     site: str  # Its label, which is only shown. Sites are told apart by position.
+    id: str = ""
+    vertical_tec: float = 0.0  # In TECU, or 0 if the pass does not give it.
 
 
 class SiteRatio(NamedTuple):
@@ -76,7 +92,9 @@ class Reading(NamedTuple):
     activity: float | None  # None while the level is unknown.
     level: Level
     arcs: int
-    sites: tuple[SiteRatio, ...]  # Those that raise the activity most.
+    sites: tuple[SiteRatio, ...]  # Those with the highest ratios.
+    tec_ratio_north: float | None = None
+    tec_ratio_south: float | None = None
 
 
 class _Judged(NamedTuple):
@@ -86,8 +104,14 @@ class _Judged(NamedTuple):
     log_ratio: float
 
 
+class _TecRatio(NamedTuple):
+    end: float
+    is_north: bool
+    ratio: float
+
+
 class UsualLevels:
-    """The recent irregularities of each site, for each satellite. Give arcs in order of their end.
+    """The recent arcs of each site, for each satellite. Give arcs in order of their end.
 
     Satellites are kept apart because they differ in height, speed and noise.
     """
@@ -117,19 +141,41 @@ class UsualLevels:
         history = self._history[arc.satellite, self.site_number(arc)]
         return arc.irregularity > 0 and not (history and arc.start < history[-1].end)
 
-    def ratio(self, arc: ArcLevel) -> float | None:
-        """The arc's irregularity over the median of those added before. None if they are few."""
+    def irregularity(self, arc: ArcLevel) -> float | None:
+        """The usual level for an arc: the median of those added before. None if they are few.
+
+        Those at a like local time are taken if enough days have one, and else all.
+        """
         history = self._history[arc.satellite, self.site_number(arc)]
         earlier = [each for each in history if each.end >= arc.end - USUAL_OVER_S]
         if len(earlier) < _USUAL_MIN_ARCS or arc.end - earlier[0].end < _USUAL_MIN_SPAN_S:
             return None
-        return arc.irregularity / median(each.irregularity for each in earlier)
+        alike = _at_like_hour(earlier, arc)
+        days = {round((arc.end - each.end) / DAY_S) for each in alike}
+        chosen = alike if len(days) >= _LIKE_HOUR_MIN_DAYS else earlier
+        return median(each.irregularity for each in chosen)
+
+    def vertical_tec(self, arc: ArcLevel) -> float | None:
+        """The usual vertical TEC at an arc's site and local time. None if unknown, or small."""
+        history = self._history[arc.satellite, self.site_number(arc)]
+        earlier = [
+            it for it in history if it.vertical_tec and arc.end - it.end <= _USUAL_TEC_OVER_S
+        ]
+        values = [each.vertical_tec for each in _at_like_hour(earlier, arc)]
+        usual = median(values) if len(values) >= _USUAL_TEC_MIN_ARCS else 0
+        return usual if usual > _USUAL_TEC_FLOOR_TECU else None
 
     def add(self, arc: ArcLevel) -> None:
         history = self._history[arc.satellite, self.site_number(arc)]
         history.append(arc)
         while history[0].end < arc.end - USUAL_OVER_S:
             history.popleft()
+
+
+def _at_like_hour(earlier: Iterable[ArcLevel], arc: ArcLevel) -> list[ArcLevel]:
+    """Those of a site's arcs that are at about the same time of day as `arc`, on earlier days."""
+    first, last = arc.end - _LIKE_HOUR_S, arc.end + _LIKE_HOUR_S
+    return [it for it in earlier if it.end < first and (last - it.end) % DAY_S <= last - first]
 
 
 def zone_at(lat: float, lon: float) -> str:
@@ -150,29 +196,51 @@ class ActivityMeter:
         self._since = since
         self._usual = UsualLevels()
         self._window = deque[_Judged]()
+        self._tec_window = deque[_TecRatio]()
         self._due = math.inf
 
     def add(self, arc: ArcLevel) -> list[Reading]:
         """Take an arc. Gives the readings of a half hour once the data has passed its end."""
-        usual, window, finished = self._usual, self._window, []
-        if arc.end > self._due >= self._since:
-            while window and window[0].arc.end <= self._due - WINDOW_S:
-                window.popleft()
-            finished = list(_readings_of(window, self._due))
+        usual = self._usual
+        finished = self._readings() if arc.end > self._due >= self._since else []
         self._due = math.ceil(arc.end / STEP_S) * STEP_S
         if not usual.counts(arc):
             return finished
-        if arc.end > self._since - WINDOW_S and (ratio := usual.ratio(arc)):
-            zone = zone_at(arc.lat, arc.lon)
-            window.append(_Judged(arc, usual.site_number(arc), zone, math.log(ratio)))
+        if arc.end > self._since - WINDOW_S and (level := usual.irregularity(arc)):
+            zone, log_ratio = zone_at(arc.lat, arc.lon), math.log(arc.irregularity / level)
+            self._window.append(_Judged(arc, usual.site_number(arc), zone, log_ratio))
+        if arc.vertical_tec and arc.end > self._since - _TEC_WINDOW_S:
+            magnetic = float(magnetic_latitude_deg(arc.lat, arc.lon))
+            if _EQUATORIAL_DEG < abs(magnetic) <= _TEC_MAX_DEG and (tec := usual.vertical_tec(arc)):
+                self._tec_window.append(_TecRatio(arc.end, magnetic > 0, arc.vertical_tec / tec))
         usual.add(arc)
         return finished
+
+    def _readings(self) -> list[Reading]:
+        """The readings of the half hour that is due."""
+        window, tec_window = self._window, self._tec_window
+        while window and window[0].arc.end <= self._due - WINDOW_S:
+            window.popleft()
+        while tec_window and tec_window[0].end <= self._due - _TEC_WINDOW_S:
+            tec_window.popleft()
+        north, south = (_tec_ratio(tec_window, is_north) for is_north in (True, False))
+        return [
+            it._replace(tec_ratio_north=north, tec_ratio_south=south)
+            if it.zone == STORM_ZONE
+            else it
+            for it in _readings_of(window, self._due)
+        ]
 
 
 def readings(arcs: Iterable[ArcLevel], since: float = -math.inf) -> list[Reading]:
     """All that an ActivityMeter makes of some sorted arcs."""
     meter = ActivityMeter(since)
     return [reading for arc in arcs for reading in meter.add(arc)]
+
+
+def _tec_ratio(window: Iterable[_TecRatio], is_north: bool) -> float | None:
+    ratios = [each.ratio for each in window if each.is_north == is_north]
+    return round(median(ratios), 2) if len(ratios) >= _TEC_WINDOW_MIN_ARCS else None
 
 
 def _readings_of(window: Sequence[_Judged], time: float) -> Iterator[Reading]:
@@ -187,15 +255,23 @@ def _readings_of(window: Sequence[_Judged], time: float) -> Iterator[Reading]:
         level: Level = "active" if activity >= zone.active else "quiet"
         if is_storm and name != "equatorial" and activity >= STORM:
             level = "storm"
-        sites = [_site_ratio(each) for each in _by_contribution(arcs)[:_SITES_NAMED]]
-        raised = tuple(each for each in sites if each.ratio > 1)
+        sites = sorted(map(_site_ratio, _by_contribution(arcs)), key=lambda site: -site.ratio)
+        raised = tuple(each for each in sites[:_SITES_NAMED] if each.ratio > 1)
         yield Reading(time, name, activity, level, len(arcs), raised)
 
 
 def _is_enough(arcs: Sequence[_Judged], zone: str) -> bool:
-    middle = sum(each.zone == "middle" for each in arcs)
-    has_middle = zone != STORM_ZONE or middle >= ZONES["middle"].min_arcs
-    return has_middle and len(arcs) >= ZONES[zone].min_arcs
+    """Whether a zone's arcs could have shown a disturbance, so that its level is known."""
+    if len(arcs) < ZONES[zone].min_arcs:
+        return False
+    if zone == STORM_ZONE:
+        return sum(each.zone == "middle" for each in arcs) >= ZONES["middle"].min_arcs
+    return zone != "equatorial" or any(_is_at_night(each.arc) for each in arcs)
+
+
+def _is_at_night(arc: ArcLevel) -> bool:
+    local_time_h = ((arc.start + arc.end) / 2 / 3600 + arc.lon / 15) % 24
+    return not _NIGHT_UNTIL_H < local_time_h < _NIGHT_FROM_H
 
 
 def _is_storm(arcs: Sequence[_Judged]) -> bool:

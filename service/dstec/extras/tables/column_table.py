@@ -16,6 +16,7 @@ from dstec.formats.ionosphere.irregularity import (
     row_variances,
 )
 from dstec.formats.ionosphere.sites import site_name
+from dstec.formats.ionosphere.vertical import vertical_tec_of_message
 from dstec.formats.parsing import gpstime
 from dstec.formats.parsing.arc import arc_prefix, key_of
 from dstec.formats.parsing.blocks import Floats, Integers
@@ -25,6 +26,7 @@ from dstec.messages import Arc, Site
 Unnamed = list[tuple[float, float]]  # As `site_label` keeps it.
 MEASURED = ("stec_tecu", "dstec_tecu", *(f"{angle}_deg" for angle in ANGLES))
 REFERENCES = tuple(f"reference_{angle}_deg" for angle in ANGLES)
+VERTICAL_TEC = "vertical_tec_tecu"  # Of an arc, for activity. No table that is written has it.
 
 _UNIX_ORIGIN = datetime(1970, 1, 1, tzinfo=UTC)
 _HOUR = 3600 * gpstime.SECOND
@@ -172,6 +174,7 @@ def arc_table(
     for field in ("rot_mean", "roti"):
         numbers[f"{field}_tecu_per_min"] = np.array([getattr(arc, field) for arc in arcs], float)
     numbers["irregularity_tecu_per_min"] = np.array(list(map(irregularity_of_message, arcs)), float)
+    numbers[VERTICAL_TEC] = np.array(list(map(vertical_tec_of_message, arcs)), float)
     for column, angle in zip(REFERENCES, ANGLES, strict=True):
         numbers[column] = np.array([getattr(arc.reference, angle) for arc in arcs], float)
     texts["flags"] = Texts.of([" ".join(arc.flags) for arc in arcs])

@@ -43,6 +43,8 @@ _SOLAR_AND_MAGNETIC = [
     *_measured("hour", "h", "local_time"),
     *_measured("degree", "deg", "magnetic_lat"),
 ]
+# It changes with the files of earlier days, so it is worked out when a table is read.
+IRREGULARITY_RATIO = Column("irregularity_ratio", "number")
 COLUMNS: dict[TableKind, list[Column]] = {
     "record": [
         *_plain("utc", "time_utc"),
@@ -79,7 +81,11 @@ COLUMNS: dict[TableKind, list[Column]] = {
         *_plain("text", "sites"),
         *_plain("boolean", "simulated"),
         *_plain("text", "producer"),
+        *_plain("number", "tec_ratio_north", "tec_ratio_south"),
     ],
+}
+STORED_COLUMNS = {  # Those that a dataset's files have.
+    kind: [each for each in COLUMNS[kind] if each != IRREGULARITY_RATIO] for kind in KINDS
 }
 TIME_COLUMN: dict[TableKind, str] = {
     "record": "time_utc",
@@ -120,12 +126,15 @@ DESCRIPTIONS = {
     "rot_mean_tecu_per_min": "The mean rate of TEC, in CAS's sign.",
     "roti_tecu_per_min": "The standard deviation of the rate of TEC.",
     "irregularity_tecu_per_min": "The scatter of the rate of TEC about its smooth trend.",
+    "irregularity_ratio": "Irregularity over the site's usual level, from the 14 days before.",
     "local_time_h": "Mean solar time at the pierce point. An arc's is at its reference epoch.",
     "magnetic_lat_deg": "The pierce point's magnetic latitude. An arc's is at its reference epoch.",
     "producer": "CAS, or DRV for data that is derived from DORIS RINEX and is not CAS's.",
     "zone": "The zone of magnetic latitude: extratropical, high, middle or equatorial.",
     "activity": "The zone's irregularity, as a multiple of its sites' usual levels.",
-    "level": "quiet, active, storm or unknown.",
+    "level": "quiet (no unusual irregularity, whatever Kp is), active, storm or unknown.",
     "arcs": "How many arcs the reading pools.",
-    "sites": "The sites that raise the activity most, separated by semicolons.",
+    "sites": "The sites with the highest ratios, separated by semicolons.",
+    "tec_ratio_north": "Northern vertical TEC in 12 h, over the usual. Only in extratropical.",
+    "tec_ratio_south": "Southern vertical TEC in 12 h, over the usual. Only in extratropical.",
 }

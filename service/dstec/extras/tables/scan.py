@@ -7,6 +7,7 @@ from collections.abc import AsyncIterator, Sequence
 from datetime import UTC, date, datetime, timedelta
 from pathlib import Path
 
+import numpy as np
 from msgspec.structs import replace
 
 from dstec.base.progress import with_progress
@@ -21,16 +22,19 @@ from dstec.extras.tables.activity import (
     arcs_in_levels,
     arcs_in_table,
     files_needed,
+    pass_ratios,
     readings_between,
+    with_vertical_tec,
 )
-from dstec.extras.tables.column_table import ColumnTable
-from dstec.extras.tables.columns import TIME_COLUMN, Kind, TableKind
-from dstec.extras.tables.dataset.store import Dataset, is_dataset
+from dstec.extras.tables.column_table import VERTICAL_TEC, ColumnTable
+from dstec.extras.tables.columns import IRREGULARITY_RATIO, TIME_COLUMN, Kind, TableKind
+from dstec.extras.tables.dataset.store import Dataset, StorageError, is_dataset
 from dstec.extras.tables.days import (
     EXPIRED,
     LOST,
     UNUSED_COPY,
     Day,
+    DayRows,
     MissingReason,
     OnWarning,
     SummarisedDay,
@@ -40,7 +44,7 @@ from dstec.extras.tables.days import (
 from dstec.extras.tables.file_days import Files
 from dstec.extras.tables.files import matches_of
 from dstec.extras.tables.query import Query
-from dstec.formats.parsing.names import FileName, best_products, mixed_producers
+from dstec.formats.parsing.names import FileName, best_products, listed, mixed_producers
 
 _BROKER = re.compile(r"(nats|tls|wss?)://.*|[\w.-]+:\d+")
 
@@ -89,6 +93,54 @@ def absent_history(query: Query, days: set[date]) -> list[str]:
     return [sentence] if absent else []
 
 
+async def arcs_for_activity(day: Day) -> DayRows:
+    """A day's table of arcs, with the vertical TEC of each."""
+    table, missing = await day.rows("arc", Query())
+    if VERTICAL_TEC not in table.numbers:
+        table = with_vertical_tec(table, (await day.rows("record", Query())).table)
+    return DayRows(table, missing)
+
+
+class ArcRatios:
+    """Adds `irregularity_ratio` to days' tables of arcs. It is quickest with the days in order.
+
+    Earlier days are read from `source` whatever the query is, so no filter changes a ratio.
+    """
+
+    def __init__(self, source: TableSource) -> None:
+        self._source = source
+        self._names: list[FileName] = []
+        self._kept: dict[FileName, FileArcs] = {}
+        self.unreadable: set[FileName] = set()
+
+    async def keep(self, name: FileName, day: Day, rows: DayRows | None = None) -> None:
+        """Keep a day's arcs, and forget those that are too old for it. `rows` saves a reading."""
+        if isinstance(day, SummarisedDay):
+            self._kept[name] = arcs_in_levels(name, await day.levels())
+        else:
+            table, missing = rows or await day.rows("arc", Query())
+            self._kept[name] = arcs_in_table(name, table, whole=not missing)
+        self._kept = {it: self._kept[it] for it in files_needed(self._kept, name.start_unix_s)}
+
+    async def added_to(self, table: ColumnTable, name: FileName) -> ColumnTable:
+        """Some of a day's arcs, with their ratios."""
+        ratios = {}
+        if table.rows:
+            self._names = self._names or await self._source.names()
+            ratios = await pass_ratios(name, self._names, self._read)
+        found = (ratios.get(arc) for arc in table.texts["arc"].cells())
+        column = np.array([each and each.ratio for each in found], float)
+        return ColumnTable(table.numbers | {IRREGULARITY_RATIO.name: column}, table.texts)
+
+    async def _read(self, name: FileName) -> FileArcs:
+        if name not in self._kept and name not in self.unreadable:
+            try:
+                await self.keep(name, await self._source.day(name))
+            except (FileRefusedError, StorageError):
+                self.unreadable.add(name)
+        return self._kept.get(name, FileArcs([], whole=False))
+
+
 class TableScan:
     """One pass over a source, which keeps account of what was not there.
 
@@ -109,6 +161,7 @@ class TableScan:
         self._offered: list[FileName] = []  # With both products, even if the best is chosen.
         self._spans: dict[FileName, tuple[int, int]] = {}  # The first and last time of its rows.
         self.refused: set[FileName] = set()
+        self.ratios = ArcRatios(source)
 
     @property
     def whole(self) -> bool:
@@ -205,7 +258,7 @@ class TableScan:
                 arcs = arcs_in_levels(name, levels)
                 missing = {"expired": EXPIRED, "lost": LOST}.get(levels.condition)
             else:
-                table, missing = await day.rows("arc", Query())
+                table, missing = await arcs_for_activity(day)
                 arcs = arcs_in_table(name, table, whole=not missing)
             if missing and name.start_unix_s < query.high_s:
                 self.incomplete[name] = missing
@@ -227,12 +280,19 @@ class TableScan:
         if missing:
             self.incomplete[name] = missing
         self._sites.update(filter(None, table.texts["site"].values))
-        return self._query.rows_of(table, kind)
+        selected = self._query.rows_of(table, kind)
+        if kind != "arc":
+            return selected
+        await self.ratios.keep(name, day, DayRows(table, missing))
+        return await self.ratios.added_to(selected, name)
 
     def remarks(self) -> list[str]:
         """A sentence for each sign that the rows are not the ones that the user meant."""
         unknown_sites = self._query.selection.unknown_sites(self._sites)
-        return unknown_sites + self._passes_twice() + mixed_producers(self._spans)
+        remarks = unknown_sites + self._passes_twice() + mixed_producers(self._spans)
+        if unreadable := sorted(self.ratios.unreadable - self.refused):
+            remarks.append(f"irregularity_ratio lacks the unreadable file of {listed(unreadable)}")
+        return remarks
 
     def missing(self) -> list[str]:
         """A sentence for each kind of data that the result lacks."""

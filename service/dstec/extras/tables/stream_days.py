@@ -13,6 +13,7 @@ from typing import NamedTuple
 import msgspec
 import numpy as np
 from msgspec import Struct
+from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from dstec.client.fold import Fold
@@ -42,6 +43,7 @@ from dstec.formats.checkpoint import UNACCOUNTED, ArcMessageKey, ArcState
 from dstec.formats.ionosphere.irregularity import irregularity_of_message
 from dstec.formats.ionosphere.locate import located_sites
 from dstec.formats.ionosphere.sites import SiteTable
+from dstec.formats.ionosphere.vertical import vertical_tec_of_message
 from dstec.formats.parsing import gpstime
 from dstec.formats.parsing.arc import arc_prefix, digest_of_rows, key_of
 from dstec.formats.parsing.checks import CUT_OFF, cut_off, with_cut_off
@@ -358,6 +360,8 @@ def _joined(rows: Iterable[ArcValues]) -> list[np.ndarray]:
 
 async def updated_levels(bus: Bus, state: FileState, stored: FileLevels) -> FileLevels:
     """Bring a file's levels up to its checkpoint. Only the messages after `stored` are read."""
+    if stored.through and not stored.has_vertical_tec:
+        stored = await _with_vertical_tec(bus, state, stored)
     if stored.through and (stored.through >= state.sequence or not state.between_versions):
         return stored
     prefix, arcs = arc_prefix(state.status.name), dict(stored.arcs)
@@ -374,7 +378,22 @@ async def updated_levels(bus: Bus, state: FileState, stored: FileLevels) -> File
         for label, arc in state.checkpoint.arcs.items()
         if label in arcs and (arcs[label].revision, arcs[label].count) == (arc.revision, arc.count)
     }
-    return FileLevels(read.position, current, read.condition, state.status.first_whole is None)
+    unfinished = state.status.first_whole is None
+    return FileLevels(read.position, current, read.condition, unfinished, has_vertical_tec=True)
+
+
+async def _with_vertical_tec(bus: Bus, state: FileState, stored: FileLevels) -> FileLevels:
+    """Add vertical TEC to levels that were stored without it, from the arcs that are still held."""
+    prefix, arcs = arc_prefix(state.status.name), dict(stored.arcs)
+
+    def take(message: Stored) -> None:
+        arc = _decode_arc(message.payload)
+        old = arcs.get(label := arc.arc.removeprefix(prefix))
+        if old and (old.revision, old.count) == (arc.revision, arc.count):
+            arcs[label] = _stored_arc(arc)
+
+    await read_file(bus, state, ["arc"], None, take)
+    return replace(stored, arcs=arcs, has_vertical_tec=True)
 
 
 def _stored_arc(arc: Arc) -> StoredArc:
@@ -383,4 +402,4 @@ def _stored_arc(arc: Arc) -> StoredArc:
         return StoredArc(arc.revision, arc.count, None)
     start, end = arc.start.timestamp(), arc.end.timestamp()
     level = (start, end, site.lat, site.lon, irregularity, site_label(site))
-    return StoredArc(arc.revision, arc.count, level)
+    return StoredArc(arc.revision, arc.count, level, vertical_tec_of_message(arc) or 0.0)

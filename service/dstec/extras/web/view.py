@@ -18,10 +18,10 @@ from dstec.daemon.state import DaemonState
 from dstec.daemon.status.problem import Headline
 from dstec.daemon.status.problems import Tone, tone_of
 from dstec.daemon.status.report import Status
-from dstec.extras.activity.meter import USUAL_OVER_S, WINDOW_S, ArcLevel, UsualLevels
+from dstec.extras.activity.meter import USUAL_OVER_S, WINDOW_S
 from dstec.extras.maps.catalogue import COMBINED
 from dstec.extras.maps.live.extra import MapsExtra
-from dstec.extras.tables.activity import FileArcs, arcs_in_levels, best_arcs
+from dstec.extras.tables.activity import FileArcs, arcs_in_levels, pass_ratios
 from dstec.formats.checkpoint import FileStatus
 from dstec.formats.parsing.arc import arc_prefix
 from dstec.formats.parsing.content import merge_spans
@@ -43,7 +43,6 @@ _GAP_DAYS = 30  # How far to look for the far end of a gap that reaches into the
 
 _HISTORY = timedelta(days=1, seconds=USUAL_OVER_S)
 _MAX_KEPT = 60  # Each is one satellite's ratios in one view, about 10 kB.
-_ARCS_A_STEP = 200
 
 
 # The stretch of time, and the files that hold it
@@ -300,22 +299,10 @@ class PassRatios:
         async def read(name: FileName) -> FileArcs:
             return arcs_in_levels(name, await self._levels(name))
 
-        ids: dict[ArcLevel, tuple[str, str]] = {}
+        ratios = {}
         for name in names:
-            levels, prefix = await self._levels(name), arc_prefix(name)
-            labels = [(prefix, label) for label, arc in levels.arcs.items() if arc.level]
-            ids.update(zip(arcs_in_levels(name, levels).arcs, labels, strict=True))
-        ratios: dict[str, dict[str, float]] = {arc_prefix(name): {} for name in names}
-        usual = UsualLevels()
-        for number, arc in enumerate(sorted([*await best_arcs(earlier, read), *ids])):
-            if number % _ARCS_A_STEP == 0:
-                await asyncio.sleep(0)  # Ingest shares this loop.
-            if not usual.counts(arc):
-                continue
-            if arc in ids and (ratio := usual.ratio(arc)):
-                prefix, label = ids[arc]
-                ratios[prefix][label] = float(f"{ratio:.3g}")
-            usual.add(arc)
+            found, prefix = await pass_ratios(name, [*earlier, *names], read), arc_prefix(name)
+            ratios[prefix] = {arc.removeprefix(prefix): it.ratio for arc, it in found.items()}
         return ratios
 
     async def _levels(self, name: FileName) -> FileLevels:

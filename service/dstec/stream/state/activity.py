@@ -19,6 +19,7 @@ class StoredArc(Struct, frozen=True, array_like=True, gc=False):
     count: int
     # Start, end, the site's latitude and longitude, irregularity, and the site's label.
     level: tuple[float, float, float, float, float, str] | None  # None if the arc has no level.
+    vertical_tec: float = 0.0  # In TECU, or 0 if the pass does not give it.
 
 
 class FileLevels(State, tag="levels"):
@@ -28,6 +29,8 @@ class FileLevels(State, tag="levels"):
     arcs: dict[str, StoredArc] = {}  # By label.
     condition: str = "whole"  # Or expired or lost, if some arcs were gone before they were read.
     unfinished: bool = False  # The file has had no whole version.
+    # Release 1.2.0 ignores this and the arcs' vertical TEC, and drops both when it writes.
+    has_vertical_tec: bool = False
 
 
 class DayReadings(State, tag="readings"):
