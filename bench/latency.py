@@ -1,29 +1,25 @@
-"""From a file's rename to a subscriber that holds its new rows."""
+"""From a file's rename to a subscriber that holds its new rows, beside an earlier release."""
 
 import asyncio
 import contextlib
 import gzip
-import math
+import random
 import statistics
 import time
 import zlib
-from itertools import accumulate, pairwise
+from itertools import pairwise
 
 import dstec
 from bench.inputs import long_day
 from bench.live import taken
-from bench.processes import deployed_broker, running
+from bench.processes import peak_megabytes, running
 from bench.results import Result
-from bench.sides import commits_of
 from bench.sizes import sized
-from dstec.config import NatsSettings
-from dstec.formats.checkpoint import Checkpoint, FileStatus
-from dstec.formats.parsing.names import parse_name
-from dstec.formats.parsing.parser import parse
-from dstec.stream.bus.access import prepare_to_write
-from dstec.stream.bus.connection import Bus
+from tests.support.command import DSTEC
 from tests.support.files import put, today
+from tests.support.release import released_python
 
+BASELINE = "1.2.0"
 ROWS, NEW_ROWS = 45_000, 300
 PAUSE_S = 0.15
 
@@ -54,71 +50,61 @@ def parts_of(satellite):
 
 async def latency(work):
     files = [parts_of(each) for each in sized(("JA3", "S6A", "H2C", "H2D"), ("JA3",))]
+    commands = {
+        "ours": DSTEC,
+        BASELINE: [*released_python(work / "release", BASELINE), "-m", "dstec"],
+    }
+    peaks = dict.fromkeys(commands, 0)
     for form, writer in (("a rewritten gzip", rewritten), ("appended members", appended)):
-        times, gunzips = await renames(work / writer.__name__, files, writer)
-        share, detail = share_of_budget(times, gunzips)
-        measure = f"Rename to subscriber, p99 over 3 gunzips + 50 ms, for {form}"
-        yield Result(measure, "<= 1", f"{share:.2f}", share <= 1, detail)
-    share, detail = share_of_budget(await commits_alone(work / "alone", files), gunzips)
-    yield Result("The same from commits made beforehand", "none", f"{share:.2f}", None, detail)
-
-
-def share_of_budget(times, gunzips):
-    p99 = sorted(times)[math.ceil(0.99 * len(times)) - 1]
-    gunzip = statistics.median(gunzips)
-    return p99 / (3 * gunzip + 0.05), (
-        f"p99 {p99 * 1e3:.0f} ms, median {statistics.median(times) * 1e3:.0f} ms, "
-        f"gunzip {gunzip * 1e3:.0f} ms, {len(times)} versions"
+        times, megabytes = await renames(work / writer.__name__, commands, files, writer)
+        peaks = {side: max(peaks[side], megabytes[side]) for side in commands}
+        ours, theirs = (statistics.median(times[side]) for side in commands)
+        yield Result(
+            f"Rename to subscriber, median over that of {BASELINE}, for {form}",
+            "<= 2.5x",
+            f"{ours / theirs:.2f}x",
+            ours <= 2.5 * theirs,
+            f"{ours * 1e3:.0f} and {theirs * 1e3:.0f} ms, {len(times['ours'])} versions",
+        )
+    ours, theirs = peaks.values()
+    yield Result(
+        f"The daemon's peak memory, over that of {BASELINE}",
+        "<= 1x",
+        f"{ours / theirs:.2f}x",
+        ours <= theirs,
+        f"{ours:.0f} and {theirs:.0f} MB, with {len(files)} growing files",
     )
 
 
-async def commits_alone(store, files):
-    """What the broker and the subscriber take, with no daemon."""
-    times = []
-    with deployed_broker(store) as broker:
-        bus = Bus(NatsSettings(url=broker.url, simulated=True))
-        async with asyncio.timeout(240), contextlib.AsyncExitStack() as stack:
-            stack.push_async_callback(bus.close)
-            await prepare_to_write(bus, patient=False)
-            for name, parts in files:
-                versions, sequence = commits_by_version(bus, name, parts), 0
-                for commit in next(versions):
-                    sequence = await commit.send(sequence)
-                async with dstec.subscribe(broker.url, types="record") as records:
-                    for (commit,) in versions:
-                        await asyncio.sleep(PAUSE_S)
-                        began = time.perf_counter()
-                        sequence = await commit.send(sequence)
-                        for _ in range(NEW_ROWS):
-                            await anext(records)
-                        times.append(time.perf_counter() - began)
-    return times
-
-
-def commits_by_version(bus, name, parts):
-    checkpoint = Checkpoint(FileStatus(parse_name(name), 1))
-    for text in accumulate(parts):
-        yield list(commits_of(bus, parse(name, [text]), checkpoint))
-
-
-async def renames(work, files, writer):
-    times, gunzips, count = [], [], 0
-    async with running(work) as (daemon, broker):
+async def renames(work, commands, files, writer):
+    """Each side's latencies and peak memory. They take turns, so a slow spell falls on both."""
+    times, count = {side: [] for side in commands}, 0
+    async with contextlib.AsyncExitStack() as stack:
+        sides = {
+            side: await stack.enter_async_context(running(work / side, command=command))
+            for side, command in commands.items()
+        }
         for name, parts in files:
-            first, *versions = writer(parts)
-            put(work / "drop", name, first)
-            await taken(daemon, count + 1)
-            async with asyncio.timeout(120), dstec.subscribe(broker.url, types="record") as records:
-                for data in versions:
-                    began = time.perf_counter()
-                    gzip.decompress(data)
-                    gunzips.append(time.perf_counter() - began)
-                    (work / "drop/.next").write_bytes(data)
-                    await asyncio.sleep(PAUSE_S)
-                    began = time.perf_counter()
-                    (work / "drop/.next").replace(work / "drop" / name)
-                    for _ in range(NEW_ROWS):
-                        await anext(records)
-                    times.append(time.perf_counter() - began)
-            await taken(daemon, count := count + len(parts))
-    return times, gunzips
+            for side, (daemon, broker) in sides.items():
+                first, *versions = writer(parts)
+                put(work / side / "drop", name, first)
+                await taken(daemon, count + 1)
+                times[side] += await timed(work / side / "drop" / name, broker, versions)
+                await taken(daemon, count + len(parts))
+            count += len(parts)
+        return times, {side: peak_megabytes(it.process.pid) for side, (it, _) in sides.items()}
+
+
+async def timed(path, broker, versions):
+    """The seconds from each version's rename until a subscriber has its new rows."""
+    times, hidden = [], path.with_name(".next")
+    async with asyncio.timeout(120), dstec.subscribe(broker.url, types="record") as records:
+        for data in versions:
+            hidden.write_bytes(data)
+            await asyncio.sleep(PAUSE_S * random.uniform(1, 1.5))  # Out of step with the watcher.
+            began = time.perf_counter()
+            hidden.replace(path)
+            for _ in range(NEW_ROWS):
+                await anext(records)
+            times.append(time.perf_counter() - began)
+    return times

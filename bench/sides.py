@@ -57,13 +57,13 @@ async def raw(bus, folder):
         content = parse(path.name, [path.read_bytes()])
         checkpoint = Checkpoint(FileStatus(content.name, 1))
         for commit in commits_of(bus, content, checkpoint):
-            frames = commit.batch.frames
+            batch = commit.batch
             headers = (
-                f"NATS/1.0\r\nNats-Batch-Id: {frames.batch_id}\r\nNats-Batch-Commit: 1\r\n"
-                f"Nats-Batch-Sequence: {frames.count + 1}\r\n\r\n"
+                f"NATS/1.0\r\nNats-Batch-Id: {batch.id}\r\nNats-Batch-Commit: 1\r\n"
+                f"Nats-Batch-Sequence: {len(batch.frames) + 1}\r\n\r\n"
             )
             last = f"HPUB {SUBJECT} ack {len(headers)} {len(headers)}\r\n{headers}\r\n"
-            batches.append(frames.joined() + last.encode())
+            batches.append(b"".join(batch.frames) + last.encode())
     with socket.create_connection(("127.0.0.1", bus.client.connected_url.port)) as connection:
         connection.sendall(b'CONNECT {"verbose":false,"headers":true}\r\nSUB ack 1\r\n')
         replies = (line for line in connection.makefile("rb") if re.search(rb'"seq":', line))

@@ -1,10 +1,12 @@
 """The probes that every long-running command serves."""
 
 import asyncio
+import sys
 import threading
 
+import aiohttp
 import pytest
-from prometheus_client import CollectorRegistry, Gauge
+from prometheus_client import CollectorRegistry, Counter, Gauge
 
 from dstec.base.probes import Probes, serve_http
 from dstec.errors import DstecError
@@ -40,6 +42,30 @@ async def test_metrics_are_updated_and_then_collected_off_the_event_loop():
     ) as address:
         lines = (await get(address, "/metrics"))[1].splitlines()
     assert {"updates 1.0", "on_loop 0.0"} <= set(lines)
+
+
+async def test_each_prometheus_sees_a_new_counter_at_zero_first_and_a_person_never_does():
+    registry = CollectorRegistry()
+    events = Counter("events", "", ["kind"], registry=registry)
+    Gauge("level", "", registry=registry).set(7)
+
+    async def scrape(own_address):
+        connector = aiohttp.TCPConnector(local_addr=(own_address, 0))
+        headers = {"X-Prometheus-Scrape-Timeout-Seconds": "10"}
+        async with aiohttp.ClientSession(connector=connector, headers=headers) as session:
+            text = await (await session.get(f"http://{address}/metrics")).text()
+        lines = [it for it in text.splitlines() if it.startswith(("events_total", "level"))]
+        return [float(it.split()[-1]) for it in lines]
+
+    async with serve_http("", unused_port(), probes(registry)) as address:
+        events.labels("early").inc(2)
+        assert 'events_total{kind="early"} 2.0' in (await get(address, "/metrics"))[1]
+        assert await scrape("127.0.0.1") == [0, 7]
+        events.labels("unforeseen").inc(3)
+        assert await scrape("127.0.0.1") == [2, 0, 7]
+        assert await scrape("127.0.0.1") == [2, 3, 7]
+        if sys.platform == "linux":  # Elsewhere loopback has one address.
+            assert [await scrape("127.0.0.2") for _ in range(2)] == [[0, 0, 7], [2, 3, 7]]
 
 
 async def test_a_taken_port_is_avoided_by_default_and_an_error_if_it_was_asked_for():

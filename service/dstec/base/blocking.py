@@ -13,7 +13,8 @@ import os
 import threading
 import time
 from collections.abc import Callable, Coroutine
-from functools import cache
+from concurrent.futures import Executor, Future
+from functools import cache, partial
 from typing import Any, TypeVar
 
 T = TypeVar("T")
@@ -88,6 +89,17 @@ async def off_loop(
     if errors:
         raise errors.pop()
     return results.pop()
+
+
+class OffLoopExecutor(Executor):
+    """`off_loop` for a library that takes an executor, as aiofiles does. Use it from the loop."""
+
+    def __init__(self, place: str) -> None:
+        self._place = place
+
+    def submit(self, fn: Callable[..., T], /, *args: Any, **kwargs: Any) -> Future[T]:
+        call = off_loop(self._place, partial(fn, *args, **kwargs))
+        return asyncio.run_coroutine_threadsafe(call, asyncio.get_running_loop())
 
 
 def report_progress() -> None:

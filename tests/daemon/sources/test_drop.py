@@ -1,15 +1,17 @@
 import asyncio
 import gzip
+import io
 import os
 import shutil
 import threading
 from datetime import timedelta
 
+import aiofiles.threadpool
 import pytest
 
 from dstec.base import blocking
 from dstec.config import DropSettings, Period
-from dstec.daemon.sources.drop import DropFolder, by_watchfiles, prepare_folder
+from dstec.daemon.sources.drop import DropFolder, prepare_folder
 from tests.support.audit import breaches, folded, of_type, rows_of, stored
 from tests.support.files import EXAMPLE, EXAMPLE_NAME, OLD_DAY, hours, name_of, packed, put
 from tests.support.waiting import until
@@ -113,7 +115,7 @@ async def test_a_backlog_that_outlasts_many_rescans_is_read_once(drop):
     running.cancel()
 
 
-async def test_the_watcher_of_other_systems_sees_new_subfolders_and_a_returning_folder(drop):
+async def test_events_go_on_after_a_name_that_is_not_text_and_a_replaced_folder(drop):
     taken = set()
 
     async def take(version, refetch):
@@ -121,13 +123,15 @@ async def test_the_watcher_of_other_systems_sees_new_subfolders_and_a_returning_
         return "accepted"
 
     settings = DropSettings(path=str(drop), rescan=Period(3600))
-    folder = DropFolder(settings, take, watcher=by_watchfiles)
+    folder = DropFolder(settings, take)
     running = asyncio.create_task(folder.run())
     await until(lambda: folder.health.polls == 2)
-    put(drop, f"2025/265/{EXAMPLE_NAME}", EXAMPLE)
+    put(drop, os.fsdecode(b"\xff ") + EXAMPLE_NAME, EXAMPLE)
     await until(lambda: taken)
-    shutil.rmtree(drop)
-    await until(lambda: folder.health.failing)
+    polls = folder.health.polls
+    drop.rename(drop.with_name("old"))
+    drop.mkdir()
+    await until(lambda: folder.health.polls > polls)
     put(drop, name_of(OLD_DAY), EXAMPLE)
     await until(lambda: len(taken) == 2)
     running.cancel()
@@ -167,7 +171,7 @@ def hang(drop, monkeypatch):
             answering.wait()
         return stat(path, *arguments, **options)
 
-    monkeypatch.setattr(blocking, "PATIENCE_S", 0.5)
+    monkeypatch.setattr(blocking, "PATIENCE_S", 1)
     with monkeypatch.context() as patch:
         patch.setattr(os, "stat", hanging_stat)
         yield answering
@@ -195,6 +199,27 @@ async def test_a_folder_that_hangs_at_the_start_or_later_fails_and_recovers(drop
         await until(lambda count=count: len(taken) == count and not folder.health.failing)
     running.cancel()
     await asyncio.wait([running])
+
+
+async def test_a_read_that_hangs_fails_its_source_on_a_thread_that_lets_the_process_exit(
+    drop, monkeypatch
+):
+    answering, threads = threading.Event(), []
+
+    class HungFile(io.FileIO):
+        def read(self, size):
+            threads.append(threading.current_thread())
+            answering.wait()
+            self.close()
+
+    put(drop, EXAMPLE_NAME, EXAMPLE)
+    monkeypatch.setattr(blocking, "PATIENCE_S", 1)
+    monkeypatch.setattr(aiofiles.threadpool, "sync_open", lambda path, **_: HungFile(path))
+    folder = DropFolder(DropSettings(path=str(drop)), None)
+    await folder.run_once()
+    answering.set()
+    assert "has not answered" in folder.health.failing[0]
+    assert [thread.daemon for thread in threads] == [True]
 
 
 async def test_one_pass_over_a_folder_that_hangs_ends_as_a_failure(drop, hang):

@@ -1,4 +1,4 @@
-"""A version that is read on from the one before gives what it would give alone."""
+"""A version that is parsed with the blocks of the one before gives what it would give alone."""
 
 import gzip
 import io
@@ -9,7 +9,6 @@ import pytest
 from dstec.errors import FileRefusedError
 from dstec.formats.parsing import parser
 from dstec.formats.parsing.parser import parse, parse_in_steps, run_steps
-from dstec.formats.parsing.unpack import Unpacker
 from tests.support.files import OLD_DAY, name_of, simulated
 
 NAME = name_of(OLD_DAY)
@@ -58,41 +57,36 @@ def essence_or_refusal(parse_it):
         return str(error)
 
 
-@pytest.fixture
-def unpacked(monkeypatch):
-    """The sizes of the pieces of the file that have been unpacked."""
-    sizes, feed = [], Unpacker.feed
-    monkeypatch.setattr(
-        Unpacker,
-        "feed",
-        lambda self, data, **how: sizes.append(len(data)) or feed(self, data, **how),
-    )
-    return sizes
-
-
 @pytest.mark.parametrize("writer", WRITERS)
-def test_a_growing_file_is_unpacked_from_near_its_old_end(writer, unpacked):
-    reading = read(WRITERS[writer](13_000))
-    for count in (13_300, 13_600, 14_500):
-        data = WRITERS[writer](count)
-        unpacked.clear()
-        reading = read(data, reading)
-        assert sum(unpacked) < len(data) * 0.6
-        assert reading.content.records == count
-        assert essence(reading.content) == essence(parse(NAME, [data]))
+def test_of_a_growing_file_only_the_last_blocks_are_parsed_again(writer):
+    before = read(WRITERS[writer](13_000))
+    after = read(data := WRITERS[writer](13_300), before)
+    kept = [each for digest, each in after.blocks.items() if each is before.blocks.get(digest)]
+    assert len(kept) == len(before.blocks) - 1 > 0
+    assert after.content.records == 13_300
+    assert essence(after.content) == essence(parse(NAME, [data]))
 
 
 @pytest.mark.parametrize("writer", WRITERS)
 def test_a_change_at_any_byte_is_noticed(writer):
     chance, data = random.Random(writer), WRITERS[writer](13_000)
     before = read(data)
-    edges = [
-        point.proof_end + step for point in before.resume_points[-1:] for step in (-1, 0, 19, 20)
-    ]
-    for at in [2, 3, len(data) - 6, *edges, *chance.sample(range(len(data)), 3)]:
+    for at in [3, len(data) - 6, *chance.sample(range(len(data)), 3)]:
         for changed in (data[:at] + b"7" + data[at + 1 :], data[:at]):
             alone = essence_or_refusal(lambda new=changed: parse(NAME, [new]))
             assert essence_or_refusal(lambda new=changed: read(new, before).content) == alone
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_damaged_gzip_is_called_so_whatever_it_inflates_to(seed):
+    good = gzip.compress(text_until(13_000).encode(), 6, mtime=0) if seed % 2 else appended(13_300)
+    at = (len(good) - 200) * seed // 11
+    data = good[:at] + random.Random(seed).randbytes(200) + good[at + 200 :]
+    chunks = [data[start : start + 50_000] for start in range(0, len(data), 50_000)]
+    refusal = essence_or_refusal(lambda: parse(NAME, chunks))
+    # Damage in the last bytes can look just like a file that is still being written.
+    assert "gzip" in (refusal if isinstance(refusal, str) else refusal[-1])
+    assert refusal == essence_or_refusal(lambda: read(data).content)
 
 
 def test_after_a_change_in_the_header_the_same_blocks_are_not_parsed_again(monkeypatch):

@@ -11,7 +11,7 @@ from dstec.daemon.sources.source import Version
 from dstec.errors import FileRefusedError
 from dstec.formats.parsing.content import Content
 from dstec.formats.parsing.names import FileName
-from dstec.formats.parsing.parser import ResumableParse, parse_in_steps
+from dstec.formats.parsing.parser import KeptParse, parse_in_steps
 
 Pause = Callable[[], Awaitable[None]]
 
@@ -66,12 +66,12 @@ class Priority:
 
 
 class StepParser:
-    """Parses between other work. It keeps each growing file's last parse, to resume from."""
+    """Parses between other work. It keeps each growing file's last parse, for the next."""
 
     def __init__(self, simulated: bool, remember: bool) -> None:
         self._simulated = simulated
         self._remember = remember
-        self._kept: dict[FileName, ResumableParse] = {}
+        self._kept: dict[FileName, KeptParse] = {}
 
     async def parse(self, version: Version, pause: Pause) -> Content:
         """Parse a version, awaiting `pause` every few milliseconds. Raises FileRefusedError."""
@@ -88,7 +88,7 @@ class StepParser:
                     next(steps)
                 await pause()
         except StopIteration as finished:
-            parse: ResumableParse = finished.value
+            parse: KeptParse = finished.value
         content = parse.content
         if content.simulated and not self._simulated:
             cause = (
@@ -100,7 +100,7 @@ class StepParser:
             self._keep(parse)
         return content
 
-    def _keep(self, parse: ResumableParse) -> None:
+    def _keep(self, parse: KeptParse) -> None:
         """Remember a parse, and forget the oldest days beyond the limits."""
         kept = self._kept
         kept[parse.content.name] = parse

@@ -1,24 +1,20 @@
-"""The drop folder. Events make it quick; rescans make it right, as NFS sends no events.
-
-A watcher of events yields its root once it is watching, and then paths that change. It ends when it
-must be made anew. Linux has its own, as watchfiles wakes at a fixed step to look for events: a
-short step costs most of 1% of a core, and a long one delays every file.
-"""
+"""The drop folder. File events make it quick, and rescans make it right, as NFS sends no events."""
 
 import asyncio
 import contextlib
 import os
-import sys
+import threading
 import time
 import weakref
-from collections.abc import AsyncGenerator, Callable
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import structlog
 from msgspec import Struct
 
 from dstec.base.blocking import HungError, off_loop, report_progress
-from dstec.base.retry import sleep_or_wake
+from dstec.base.retry import Retry, sleep_or_wake
 from dstec.base.wording import printable
 from dstec.config import DropSettings
 from dstec.daemon.sources.folder import Scan, Signature, is_ignored, read_version, scan
@@ -37,74 +33,43 @@ from dstec.stream.state.runners import FailureCode, SourceKind
 log = structlog.get_logger()
 
 _REREAD_S = 0.2  # The shortest time between two reads of a file that is being written.
-FolderWatcher = Callable[[str], AsyncGenerator[str, None]]
-
-_CHECK_S = 2
-
-
-async def inode_of(root: str) -> int | None:
-    """The folder's inode, by which a replacement is noticed. None if it is gone or hangs."""
-    try:
-        return (await off_loop(root, Path(root).stat)).st_ino
-    except OSError:
-        return None
+_REWATCH_S = 0.5
+# watchfiles reports a change one or two steps after it. Shorter steps cost more CPU at idle.
+_WATCH_STEP_MS = 25
 
 
-async def by_watchfiles(root: str) -> AsyncGenerator[str, None]:
-    """Watch with watchfiles. Its `awatch` would walk the tree on the event loop."""
+def _watch_folder(root: str, on_change: Callable[[str], object], stop: threading.Event) -> None:
+    """Report the root once it is watched, and then each path that changes. This blocks.
+
+    It returns at `stop`, or when another folder has taken the root's place. watchfiles' own
+    `awatch` is not used, since it walks the tree on the event loop.
+    """
     import watchfiles
 
-    inode, watching = await inode_of(root), False
-    events = watchfiles.watch(
-        root, watch_filter=None, debounce=100, step=25, rust_timeout=500, yield_on_timeout=True
-    )
-    while (changes := await off_loop(root, next, events, None)) is not None:
-        if await inode_of(root) != inode or (watchfiles.Change.deleted, root) in changes:
+    inode, watching = Path(root).stat().st_ino, False
+    # watchfiles stops every Python thread while it walks the tree. If a mount in it has hung, this
+    # scan meets it first, and stops only this thread.
+    scan([root])
+    # Its walk also ends at a folder that it may not read, such as lost+found, so name the others.
+    with os.scandir(root) as entries:
+        folders = [it.path for it in entries if not is_ignored(it.name) and it.is_dir()]
+    for changes in watchfiles.watch(
+        root,
+        *folders,
+        watch_filter=lambda _, path: not any(map(is_ignored, path.removeprefix(root).split("/"))),
+        debounce=4 * _WATCH_STEP_MS,
+        step=_WATCH_STEP_MS,
+        stop_event=stop,
+        rust_timeout=500,
+        yield_on_timeout=True,
+        ignore_permission_denied=True,
+    ):
+        report_progress()
+        if Path(root).stat().st_ino != inode or (watchfiles.Change.deleted, root) in changes:
             return
-        for path in [path for _, path in changes] if watching else [root]:
-            if not any(map(is_ignored, path.removeprefix(root).split("/"))):
-                yield path
+        for path in {path for _, path in changes} if watching else [root]:
+            on_change(path)
         watching = True
-
-
-async def by_inotify(root: str) -> AsyncGenerator[str, None]:
-    """Watch each folder of the tree with Linux's inotify."""
-    from asyncinotify import Inotify, Mask
-
-    of_files = Mask.CLOSE_WRITE | Mask.MODIFY | Mask.ATTRIB | Mask.CREATE | Mask.MOVED_TO
-    of_the_tree = Mask.ISDIR | Mask.DELETE_SELF | Mask.MOVE_SELF | Mask.UNMOUNT | Mask.Q_OVERFLOW
-
-    def watch_tree(inotify: Inotify) -> None:
-        for folder, folders, _ in os.walk(root):
-            report_progress()
-            with contextlib.suppress(FileNotFoundError, PermissionError):
-                inotify.add_watch(folder, of_files | Mask.DELETE_SELF | Mask.MOVE_SELF)
-                # Listed again, for a folder made before the watch on this one began.
-                with os.scandir(folder) as entries:
-                    folders[:] = [e.name for e in entries if e.is_dir() and not is_ignored(e.name)]
-
-    inode = await inode_of(root)
-    with Inotify(cache_size=100) as inotify:
-        await off_loop(root, watch_tree, inotify)
-        yield root
-        checked = time.monotonic()
-        while True:
-            if time.monotonic() - checked >= _CHECK_S:
-                if await inode_of(root) != inode:
-                    return
-                checked = time.monotonic()
-            try:
-                async with asyncio.timeout(_CHECK_S):
-                    event = await inotify.get()
-            except TimeoutError:
-                continue
-            if not (event.name and is_ignored(event.name.name)):
-                if event.mask & of_the_tree:
-                    return
-                yield str(event.path)
-
-
-WATCHER: FolderWatcher = by_inotify if sys.platform == "linux" else by_watchfiles
 
 
 class _Seen(Struct, frozen=True, gc=False):
@@ -137,17 +102,12 @@ class DropFolder:
     """The source that follows a local folder. One that hangs is failing until it answers again."""
 
     def __init__(
-        self,
-        settings: DropSettings,
-        take: Take,
-        clock: Callable[[], float] = time.time,
-        watcher: FolderWatcher = WATCHER,
+        self, settings: DropSettings, take: Take, clock: Callable[[], float] = time.time
     ) -> None:
         self._settings = settings
         self._root = root_of(settings)
         self._take = take
         self._clock = clock
-        self._watcher = watcher
         self.health = SourceTracker.start(SourceKind.FOLDER, self._root, clock())
         # These bound the files in memory. Urgent ones have their own, so no backlog holds them up.
         self._lanes = {urgent: asyncio.Semaphore(3) for urgent in (True, False)}
@@ -325,23 +285,38 @@ class DropFolder:
         return _Seen(signature, None if pending else version.digest), version.settled
 
     async def _watch(self) -> None:
-        """Pass on file events, and watch anew whenever the folder goes, hangs or changes shape."""
+        """Pass on file events, and watch anew whenever the folder goes, hangs or is replaced."""
+        retry = Retry(_REWATCH_S, self._settings.rescan)
         while True:
+            began = time.monotonic()
             try:
-                async with contextlib.aclosing(self._watcher(self._root)) as paths:
-                    async for path in paths:
-                        self._look_at(path)
+                await self._watch_once()
             except (FileNotFoundError, HungError):
-                pass  # The rescan reports it.
-            except (OSError, RuntimeError) as error:
+                retry.reset()
+                if not self.health.is_failing(self._root):
+                    self._note_change(self._root)  # The rescan reports it.
+            except (OSError, RuntimeError, UnicodeError) as error:
                 log.warning("watch_failed", source=self.health.label, cause=describe(error))
-                await asyncio.sleep(self._settings.rescan)
-            self._look_at(self._root)
-            await asyncio.sleep(0.1)
-            while await inode_of(self._root) is None:
-                await asyncio.sleep(0.5)
+            if time.monotonic() - began > self._settings.rescan:
+                retry.reset()
+            await asyncio.sleep(retry.next_s())
 
-    def _look_at(self, path: str) -> None:
+    async def _watch_once(self) -> None:
+        """Run `_watch_folder` in a thread, and stop that if this is cancelled."""
+        on_change = partial(asyncio.get_running_loop().call_soon_threadsafe, self._note_change)
+        stop = threading.Event()
+        thread = asyncio.create_task(
+            off_loop(self._root, _watch_folder, self._root, on_change, stop)
+        )
+        try:
+            await asyncio.shield(thread)
+        finally:
+            stop.set()
+            # Python can abort at its exit if a thread is still inside watchfiles.
+            await asyncio.wait([thread], timeout=_REWATCH_S)
+            thread.cancel()
+
+    def _note_change(self, path: str) -> None:
         if path == self._root:
             self._rescan_at = 0
         else:

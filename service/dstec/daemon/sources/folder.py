@@ -1,19 +1,21 @@
 """Finding and reading the product's files in a local folder. Nothing here changes a file."""
 
+import contextlib
 import os
 import stat
 from collections.abc import Callable
 from pathlib import Path
 
+import aiofiles
 from msgspec import Struct
 
-from dstec.base.blocking import off_loop, report_progress
+from dstec.base.blocking import HungError, OffLoopExecutor, off_loop, report_progress
 from dstec.base.wording import printable
 from dstec.daemon.sources.source import Version, digest_of
 from dstec.formats.parsing.names import FileName, is_temporary, parse_name
 from dstec.formats.parsing.unpack import MAX_TEXT_BYTES, TOO_LARGE
 
-_CHUNK_BYTES = 2**18
+_CHUNK_BYTES = 2**18  # A slow mount must give this much in each time-out of `off_loop`.
 
 
 class Signature(Struct, frozen=True, gc=False):
@@ -94,7 +96,7 @@ async def read_version(
 ) -> tuple[Version, Signature] | None:
     """Read a file of the folder `source`, off the loop. None if it has gone. Raises OSError."""
     try:
-        data, before, after = await off_loop(source, _read, path)
+        data, before, after = await _read(path, source)
     except FileNotFoundError:
         return None
     version = Version(
@@ -113,13 +115,18 @@ async def read_version(
     return version, before
 
 
-def _read(path: str) -> tuple[bytes, Signature, Signature]:
+async def _read(path: str, source: str) -> tuple[bytes, Signature, Signature]:
     """A file's bytes, or none if it is too large, and its signature before and after the read."""
-    with Path(path).open("rb") as file:
-        before = Signature.of(os.fstat(file.fileno()))
+    # Not `async with`: that closes the file on the loop's own executor, which holds up an exit.
+    file = await aiofiles.open(path, "rb", buffering=0, executor=OffLoopExecutor(source))
+    try:
+        before = Signature.of(await off_loop(source, os.fstat, file.fileno()))
         chunks, left = [], before.size if before.size <= MAX_TEXT_BYTES else 0
-        while left and (chunk := file.read(min(left, _CHUNK_BYTES))):
-            report_progress()
+        while left and (chunk := await file.read(min(left, _CHUNK_BYTES))):
             chunks.append(chunk)
             left -= len(chunk)
-        return b"".join(chunks), before, Signature.of(os.fstat(file.fileno()))
+        after = Signature.of(await off_loop(source, os.fstat, file.fileno()))
+        return b"".join(chunks), before, after
+    finally:
+        with contextlib.suppress(HungError):  # The hung call closes it, if it ever returns.
+            await file.close()

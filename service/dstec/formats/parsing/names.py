@@ -30,6 +30,7 @@ SATELLITE_NAMES = {
     "S3A": "Sentinel-3A",
     "S3B": "Sentinel-3B",
     "S6A": "Sentinel-6A",
+    "S6B": "Sentinel-6B",
     "SRL": "SARAL",
     "SWO": "SWOT",
 }

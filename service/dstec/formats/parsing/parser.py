@@ -1,16 +1,13 @@
 """The incremental parser: bytes in, in any split, and the file's content out.
 
-It can resume a file's next version from its first change. A gzip file that is written again with
-more rows differs only in its header, which has the time of writing, and near its end. So does one
-with a further member, and so does plain text.
+Text is parsed in blocks. Given the parse of a file's last version, only the blocks that differ are
+parsed again.
 """
 
 import contextlib
 import hashlib
-import re
-from collections import Counter, deque
-from collections.abc import Generator, Iterable, Iterator, Sequence
-from itertools import islice
+from collections import Counter
+from collections.abc import Generator, Iterable, Iterator
 from typing import NamedTuple, TypeVar
 
 from dstec.errors import ContentError, refusing
@@ -20,88 +17,24 @@ from dstec.formats.parsing.content import Content
 from dstec.formats.parsing.names import NAME_FORM, FileName, as_marked, parse_name
 from dstec.formats.parsing.preamble import Preamble, is_filler, refuse_other_product
 from dstec.formats.parsing.rows import MAX_LINE, ArcKey, Rejections, RowReader, line_too_long
-from dstec.formats.parsing.unpack import Unpacker
-
-_STEP_BYTES = 2**15
-_RESUME_POINTS_KEPT = 4  # A block apart, so they cover the last hours of a day. Each takes 50 KB.
-# With or without a file name. Any other header has to be the same, as the rest has.
-_GZIP_HEADER = re.compile(rb"\x1f\x8b\x08(?:\x00.{6}|\x08.{6}[^\0]{0,1024}\0)", re.DOTALL)
+from dstec.formats.parsing.unpack import GzipError, Unpacker
 
 MAX_ARCS = 10_000
 _MAX_REJECTIONS = 100_000
 _MAX_ROWS_WITH_REPEATS = 4 * MAX_ARC_ROWS
-_BLOCK_CHARACTERS = 2**19
-_KEPT_BLOCK_CHARACTERS = 2**18  # A tenth slower, but the daemon needs less memory and redoes less.
+_BLOCK_CHARACTERS = 2**22  # Long numpy calls free the GIL, so threads that parse run side by side.
+_KEPT_BLOCK_CHARACTERS = 2**18  # Slower, but the daemon needs less memory and redoes less.
 _ARCS_A_STEP = 50
 
 _Result = TypeVar("_Result")
 Steps = Generator[None, None, _Result]
 
 
-class ResumePoint(NamedTuple):
-    """The end of a block, from which a later version can be read. Offsets skip the gzip header."""
-
-    blocks: int  # So many lie before it.
-    unpacker: Unpacker  # As it stood at `offset`.
-    offset: int
-    skip: int  # The characters from there to the point.
-    proof_end: int  # The bytes up to here settle all that lies before the point.
-    proof: bytes  # Their digest.
-
-
-class ResumedText:
-    """The text of a version, from the last resume point that holds for it, or from its start."""
-
-    def __init__(self, data: bytes, resume_points: Sequence[ResumePoint]) -> None:
-        header = _GZIP_HEADER.match(data)
-        self._header = header[0] if header else b""
-        self._body = memoryview(data)[len(self._header) :]
-        self._hash, self._hashed = hashlib.sha256(b"gzip" if header else b"text"), 0
-        self.resume_points = deque[ResumePoint](maxlen=_RESUME_POINTS_KEPT)
-        for point in resume_points:
-            tried = self._hash.copy()
-            tried.update(self._body[self._hashed : point.proof_end])
-            if tried.digest() != point.proof:
-                break
-            self._hash, self._hashed = tried, point.proof_end
-            self.resume_points.append(point)
-        self.start = self.resume_points[-1] if self.resume_points else None
-        self.unpacker = self.start.unpacker.copy() if self.start else Unpacker()
-        self._before_step, self._offset, self._characters = self.unpacker, 0, 0
-
-    def __iter__(self) -> Iterator[str]:
-        """Inflate and decode the rest of the bytes, in small steps."""
-        offset, skip = (self.start.offset, self.start.skip) if self.start else (0, 0)
-        if not self.start:
-            yield from self.unpacker.feed(self._header)
-        for start in range(offset, len(self._body), _STEP_BYTES):
-            self._before_step, self._offset, self._characters = self.unpacker.copy(), start, 0
-            for text in self.unpacker.feed(bytes(self._body[start : start + _STEP_BYTES])):
-                self._characters += len(text)
-                yield text[skip:]
-                skip = max(0, skip - len(text))
-
-    def add_point(self, blocks: int, characters_back: int) -> None:
-        """Note that a block ends so far before the end of the text that has been given."""
-        skip = self._characters - characters_back
-        end = min(self._offset + _STEP_BYTES, len(self._body))
-        if skip >= 0 and end > self._hashed:
-            self._hash.update(self._body[self._hashed : end])
-            self._hashed = end
-            proof = self._hash.digest()
-            self.resume_points.append(
-                ResumePoint(blocks, self._before_step, self._offset, skip, end, proof)
-            )
-
-
-class ResumableParse(NamedTuple):
-    """A version's content, and what saves work on the next version of the same file."""
+class KeptParse(NamedTuple):
+    """A version's content, and the blocks that save work on the next version of the same file."""
 
     content: Content
-    preamble: Preamble
-    first_body_line: int
-    blocks: dict[bytes, Block]  # By digest, in the file's order.
-    resume_points: list[ResumePoint]
+    blocks: dict[bytes, Block]  # By digest.
 
 
 def parse(file: str, chunks: Iterable[bytes], *, settled: bool = True) -> Content:
@@ -110,37 +43,56 @@ def parse(file: str, chunks: Iterable[bytes], *, settled: bool = True) -> Conten
     `settled` says that the bytes have stopped changing. Plain text has no trailer, so nothing
     else shows that it is whole.
     """
-    unpacker, parser = Unpacker(), _TextParser(parse_name(file))
     with refusing(file):
-        for chunk in chunks:
-            for text in unpacker.feed(chunk):
-                run_steps(parser.feed(text))
-        return run_steps(parser.finish(unpacker, settled))
+        return run_steps(_parse(_TextParser(parse_name(file)), chunks, settled))
 
 
 def parse_in_steps(
-    file: str, data: bytes, *, settled: bool = True, previous: ResumableParse | None = None
-) -> Steps[ResumableParse]:
+    file: str, data: bytes, *, settled: bool = True, previous: KeptParse | None = None
+) -> Steps[KeptParse]:
     """As `parse`, but yield every few milliseconds so that the caller can let other work run.
 
-    Bytes that `previous` also starts with are not inflated again. After those, a block of text
-    that it also holds is not parsed again, and an arc of the same blocks is not checked again.
+    A block of text that `previous` also holds is not parsed again, and an arc of the same blocks
+    is not checked again.
     """
     parser = _TextParser(parse_name(file), previous, keep_blocks=True)
-    texts = ResumedText(data, previous.resume_points if previous else ())
     with refusing(file):
-        if previous and texts.start:
-            parser.take_start_of(previous, texts.start.blocks)
+        content = yield from _parse(parser, [data], settled)
+    return KeptParse(content, parser.blocks)
+
+
+def _parse(parser: "_TextParser", chunks: Iterable[bytes], settled: bool) -> Steps[Content]:
+    """Unpack a file's bytes and give the text to `parser`. Raises ContentError."""
+    unpacker = Unpacker()
+    texts = unpacker.texts(chunks)
+    try:
         for text in texts:
-            blocks = len(parser.blocks)
             yield from parser.feed(text)
-            if len(parser.blocks) > blocks:
-                texts.add_point(len(parser.blocks), parser.unread_characters)
             yield
-        content = yield from parser.finish(texts.unpacker, settled)
-    return ResumableParse(
-        content, parser.preamble, parser.first_body_line, parser.blocks, [*texts.resume_points]
-    )
+        return (yield from parser.finish(unpacker, settled))
+    except ContentError as error:
+        if unpacker.compressed and not isinstance(error, GzipError):
+            yield from _blame_gzip_if_damaged(error, unpacker, texts)
+        raise
+
+
+def _blame_gzip_if_damaged(
+    error: ContentError, unpacker: Unpacker, rest: Iterator[str]
+) -> Steps[None]:
+    """Inflate the rest of a file whose text has a fault, and raise GzipError if that is the cause.
+
+    Damaged gzip inflates to garbage, and only the checksum at its end shows it.
+    """
+    try:
+        for _ in rest:
+            yield
+    except GzipError:
+        raise
+    except ContentError:
+        return  # The first fault in the text stands.
+    if unpacker.truncated:
+        cause = f"{error.cause}; its gzip stream also stops before the trailer, so may be damaged"
+        raise GzipError(cause, error.line, error.code)
 
 
 def name_in_header(name: FileName, chunks: Iterable[bytes]) -> FileName:
@@ -148,9 +100,9 @@ def name_in_header(name: FileName, chunks: Iterable[bytes]) -> FileName:
 
     A fault in the file is left for the parse to report.
     """
-    unpacker, parser = Unpacker(), _TextParser(name)
+    parser = _TextParser(name)
     with contextlib.suppress(ContentError):
-        for text in (text for chunk in chunks for text in unpacker.feed(chunk)):
+        for text in Unpacker().texts(chunks):
             if parser.feed_preamble(text):
                 break
     return as_marked(name, parser.preamble.header)
@@ -172,7 +124,7 @@ class _TextParser:
     def __init__(
         self,
         name: FileName | None,
-        previous: ResumableParse | None = None,
+        previous: KeptParse | None = None,
         keep_blocks: bool = False,
     ) -> None:
         self._name = name
@@ -180,7 +132,6 @@ class _TextParser:
         self._block_characters = _KEPT_BLOCK_CHARACTERS if keep_blocks else _BLOCK_CHARACTERS
         self._previous = previous
         self.preamble = Preamble()
-        self.first_body_line = 0
         self.blocks: dict[bytes, Block] = {}
         self._reader: RowReader | None = None
         self._text = ""
@@ -190,17 +141,6 @@ class _TextParser:
         self._rejections = Rejections()
         self._last_epoch = 0.0
         self._in_time_order = True
-
-    @property
-    def unread_characters(self) -> int:
-        return len(self._text)
-
-    def take_start_of(self, previous: ResumableParse, blocks: int) -> None:
-        """Begin with the preamble and the first blocks of the previous version."""
-        self.preamble, self._line = previous.preamble, previous.first_body_line
-        self._begin_body()
-        for digest, block in islice(previous.blocks.items(), blocks):
-            self._add(digest, block)
 
     def feed_preamble(self, text: str) -> bool:
         """Take more text, and parse none of its rows. True once the body has begun."""
@@ -222,7 +162,6 @@ class _TextParser:
 
     def finish(self, unpacker: Unpacker, settled: bool) -> Steps[Content]:
         """Parse the rest, decide whether the file is unfinished, and give its content."""
-        yield from self.feed("".join(unpacker.feed(b"", last=True)))
         unfinished = None
         if unpacker.truncated:
             unfinished = "its gzip stream stops before the trailer"
@@ -281,16 +220,12 @@ class _TextParser:
             if end < 0:
                 break
             if not self.preamble.take(line, self._line):
-                self._begin_body()
+                layout, header = self.preamble.layout(), self.preamble.header
+                self._reader = RowReader(layout, self._file_name().day, header)
                 break
             start = end + 1
             self._line += 1
         self._text = self._text[start:]
-
-    def _begin_body(self) -> None:
-        layout = self.preamble.layout()
-        self._reader = RowReader(layout, self._file_name().day, self.preamble.header)
-        self.first_body_line = self._line
 
     def _read_block(self, reader: RowReader, end: int) -> Steps[None]:
         """Parse the text up to `end`, unless the previous version had the same block."""

@@ -35,6 +35,10 @@ _OTHER_PRODUCTS = (
     (re.compile(r"\A#[a-d][PV]\d{4}"), "an SP3 orbit file"),
     (re.compile("[\0-\x08]"), "binary data"),
 )
+_HINTS = {
+    "an HTML page": ", probably a server's error page",
+    "binary data": ", perhaps gzip whose first bytes are damaged",
+}
 
 
 def _folded(name: str) -> str:
@@ -116,7 +120,7 @@ def what_it_is(first_line: str) -> str:
 
 def refuse_other_product(line: str, number: int) -> None:
     if what := other_product(line):
-        hint = ", probably a server's error page" if "HTML" in what else ""
+        hint = _HINTS.get(what, "")
         raise ContentError(f"it is not a dSTEC file: it is {what}{hint}", number, "other_format")
 
 

@@ -1,9 +1,8 @@
 """Bytes to text, a piece at a time: gzip and the encoding are told by content."""
 
 import codecs
-import copy
 import io
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import ncompress
 from zlib_ng import zlib_ng  # Three times as quick as zlib.
@@ -35,6 +34,10 @@ def plain_symbols(text: str) -> str:
     return text if text.isascii() else text.translate(_TWINS)
 
 
+class GzipError(ContentError):
+    """The gzip data itself is damaged, whatever its text may look like."""
+
+
 class Gunzip:
     """Inflates gzip with any number of members, and passes anything else through."""
 
@@ -47,11 +50,6 @@ class Gunzip:
     def mid_member(self) -> bool:
         """Whether the bytes so far stop short of a gzip trailer."""
         return self._member is not None or self._held == GZIP_MAGIC[:1]
-
-    def copy(self) -> "Gunzip":
-        twin = copy.copy(self)
-        twin._member = copy.copy(self._member)
-        return twin
 
     def feed(self, data: bytes, last: bool = False) -> Iterator[bytes]:
         """Take more bytes, and yield what they inflate to. Raises ContentError."""
@@ -71,14 +69,14 @@ class Gunzip:
                     self._held = data
                     return
                 if not data.startswith(GZIP_MAGIC):
-                    raise ContentError("other data follows the end of its gzip stream")
+                    raise GzipError("other data follows the end of its gzip stream")
                 self._member = zlib_ng.decompressobj(wbits=31)
             try:
                 piece = self._member.decompress(data, _PIECE_BYTES)
             except zlib_ng.error as error:  # type: ignore[misc]  # Its stub calls it an instance.
                 detail = str(error).rpartition(": ")[2]
                 detail = "the CRC check failed" if "data check" in detail else detail
-                raise ContentError(f"its gzip data is corrupt ({detail}); fetch it again") from None
+                raise GzipError(f"its gzip data is corrupt ({detail}); fetch it again") from None
             yield piece
             if self._member.eof:
                 data, self._member = self._member.unused_data, None
@@ -125,11 +123,6 @@ def sniff_encoding(start: bytes) -> str:
     return "utf-8-sig"
 
 
-def _decoder_for(start: bytes) -> io.IncrementalNewlineDecoder:
-    decoder = codecs.getincrementaldecoder(sniff_encoding(start))(errors="replace")
-    return io.IncrementalNewlineDecoder(decoder, translate=True)
-
-
 class Unpacker:
     """File bytes in, text with plain newlines out, in pieces of bounded size.
 
@@ -141,6 +134,7 @@ class Unpacker:
         # Two layers, since a web server may compress a .gz file once more.
         self._outer, self._inner = Gunzip(), Gunzip()
         self._size = 0
+        self._ended = False
         self._start = b""
         self._decoder: io.IncrementalNewlineDecoder | None = None
 
@@ -150,16 +144,14 @@ class Unpacker:
 
     @property
     def truncated(self) -> bool:
-        return self._outer.mid_member or self._inner.mid_member
+        """Whether the last bytes have come, and stop short of a gzip trailer."""
+        return self._ended and (self._outer.mid_member or self._inner.mid_member)
 
-    def copy(self) -> "Unpacker":
-        """An unpacker that goes on from the same place. Not while a `feed` is under way."""
-        twin = copy.copy(self)
-        twin._outer, twin._inner = self._outer.copy(), self._inner.copy()
-        if self._decoder:
-            twin._decoder = _decoder_for(self._start)
-            twin._decoder.setstate(self._decoder.getstate())
-        return twin
+    def texts(self, chunks: Iterable[bytes]) -> Iterator[str]:
+        """Yield the text of a whole file. Raises ContentError."""
+        for chunk in chunks:
+            yield from self.feed(chunk)
+        yield from self.feed(b"", last=True)
 
     def feed(self, data: bytes, last: bool = False) -> Iterator[str]:
         """Take more bytes, and yield their text. Raises ContentError."""
@@ -169,6 +161,7 @@ class Unpacker:
             yield from self._unwrap(b"", last=True)
             for piece in self._inner.feed(b"", last=True):
                 yield self._decode(piece, last=False)
+            self._ended = True
             yield self._decode(b"", last=True)
 
     def _unwrap(self, data: bytes, last: bool) -> Iterator[str]:
@@ -190,5 +183,6 @@ class Unpacker:
                 if piece.startswith(magic):
                     cause = f"it is not {self._expected}: it is {what}"
                     raise ContentError(cause, code="other_format")
-            self._decoder = _decoder_for(piece)
+            decoder = codecs.getincrementaldecoder(sniff_encoding(piece))(errors="replace")
+            self._decoder = io.IncrementalNewlineDecoder(decoder, translate=True)
         return plain_symbols(self._decoder.decode(piece, final=last))

@@ -7,7 +7,6 @@ it replaces. Of two writers who start from the same state, the server takes only
 import math
 import secrets
 import time
-from itertools import groupby
 
 from dstec.errors import BrokerError, DstecError
 from dstec.stream.bus.connection import (
@@ -22,40 +21,6 @@ from dstec.stream.bus.connection import (
 from dstec.stream.bus.history import BatchMark
 from dstec.stream.bus.stream import stream_info
 from dstec.stream.bus.subjects import inbound
-
-_NUMBERS = [b"%d" % number for number in range(1001)]  # A batch holds 1,000 messages.
-
-
-class Frames:
-    """A batch's messages in NATS's wire form. nats-py's publish costs several times as much."""
-
-    def __init__(self, batch_id: str) -> None:
-        self.batch_id = batch_id
-        self.count = 0
-        self._parts: list[bytes] = []
-
-    def add(self, subject: str, payloads: list[bytes], more_headers: bytes) -> None:
-        """Frame messages of one subject. Each of the five parts is filled in for all at once."""
-        before = b"NATS/1.0\r\nNats-Batch-Id: %b\r\nNats-Batch-Sequence: " % self.batch_id.encode()
-        after = b"\r\n%b\r\n" % more_headers
-        first, self.count = self.count + 1, self.count + len(payloads)
-        numbers = _NUMBERS[first : self.count + 1]
-        numbers += [b"%d" % number for number in range(first + len(numbers), self.count + 1)]
-        sizes = list(map(len, payloads))
-        heads: list[bytes] = []
-        for digits, run in groupby(map(len, numbers)):
-            own = sizes[len(heads) : len(heads) + len(list(run))]
-            headers = len(before) + digits + len(after)
-            start = b"HPUB %b %d " % (subject.encode(), headers)
-            head_of = {size: b"%b%d\r\n%b" % (start, headers + size, before) for size in set(own)}
-            heads += map(head_of.__getitem__, own)
-        parts = [b"", b"", after, b"", b"\r\n"] * len(payloads)
-        parts[0::5], parts[1::5], parts[3::5] = heads, numbers, payloads
-        self._parts += parts
-
-    def joined(self) -> bytes:
-        return b"".join(self._parts)
-
 
 _WRONG_SEQUENCE = (10071, 10164)
 _INCOMPLETE = 10176
@@ -73,8 +38,9 @@ class AtomicBatch:
 
     def __init__(self, bus: Bus) -> None:
         self._bus = bus
-        self._id = secrets.token_hex(6)
-        self.frames = Frames(self._id)
+        self.id = secrets.token_hex(6)
+        # The messages in NATS's wire form. nats-py's publish costs several times as much.
+        self.frames: list[bytes] = []
         self._state = ("", b"")
         retention_s = math.ceil(bus.settings.retention)
         self._ttl = b"Nats-TTL: %d\r\n" % retention_s if retention_s else b""
@@ -96,23 +62,23 @@ class AtomicBatch:
         """Commit, and give the new state's sequence. After a time-out it may be stored."""
         bus, (subject, state) = self._bus, self._state
         headers = {
-            "Nats-Batch-Id": self._id,
-            "Nats-Batch-Sequence": str(self.frames.count + 1),
+            "Nats-Batch-Id": self.id,
+            "Nats-Batch-Sequence": str(len(self.frames) + 1),
             "Nats-Batch-Commit": "1",
             "Nats-Rollup": "sub",
             "Nats-Expected-Last-Subject-Sequence": str(replaces),
         }
         try:
-            if self.frames.count:
+            if self.frames:
                 async with bus.deadline():
-                    await bus.client._send_command(self.frames.joined())
+                    await bus.client._send_command(b"".join(self.frames))
             sequence: int = (await bus.request(inbound(subject), state, headers))["seq"]
         except BrokerError as error:
             if isinstance(error, JetStreamError) and error.code in _WRONG_SEQUENCE:
                 raise self._lost_fence(replaces) from None
             bus.history.doubt()
             raise await self._diagnosed(error, replaces) from None
-        mark = BatchMark(self._id, self.frames.count + 1, closes=True)
+        mark = BatchMark(self.id, len(self.frames) + 1, closes=True)
         bus.history.saw(subject, sequence, mark, time.time())
         if bus.own_server:
             bus.own_server.store_failed = False
@@ -163,7 +129,12 @@ class AtomicBatch:
 
     def _frame(self, subject: str, payloads: list[bytes], more_headers: bytes) -> None:
         self._check_size(subject, max(map(len, payloads)))
-        self.frames.add(inbound(subject), payloads, more_headers)
+        address = inbound(subject).encode()
+        start = b"NATS/1.0\r\nNats-Batch-Id: %b\r\nNats-Batch-Sequence: " % self.id.encode()
+        for number, payload in enumerate(payloads, len(self.frames) + 1):
+            headers = b"%b%d\r\n%b\r\n" % (start, number, more_headers)
+            sizes = len(headers), len(headers) + len(payload)
+            self.frames.append(b"HPUB %b %d %d\r\n%b%b\r\n" % (address, *sizes, headers, payload))
 
     def _check_size(self, subject: str, size: int) -> None:
         """Refuse a message that is too large. The server would only call the batch incomplete."""
