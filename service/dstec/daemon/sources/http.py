@@ -119,18 +119,33 @@ class Http:
     def is_paused(self) -> bool:
         return self._quiet_until > time.monotonic()
 
-    async def get(self, url: URL, limit: int, validators: dict[str, str] | None = None) -> Reply:
-        """Fetch up to `limit` bytes, unless the validators still hold. Raises FetchError."""
+    async def get(
+        self,
+        url: URL,
+        limit: int,
+        validators: dict[str, str] | None = None,
+        *,
+        redirects: bool = True,
+    ) -> Reply:
+        """Fetch up to `limit` bytes, unless the validators still hold. Raises FetchError.
+
+        Without `redirects`, a redirect is an error like any other status.
+        """
         async with self._connections:
             while (wait_s := self._quiet_until - time.monotonic()) > 0:
                 await asyncio.sleep(wait_s)
             try:
-                return await self._follow(url, limit, validators or {})
+                return await self._follow(url, limit, validators or {}, redirects)
+            except aiohttp.ConnectionTimeoutError:
+                cause = f"the server stalled for {self._settings.timeout:g} s while connecting"
+                raise UnreachableError(cause) from None
             except TimeoutError:
                 cause = f"the server stalled for {self._settings.timeout:g} s, or was too slow"
             except aiohttp.ClientPayloadError:
                 cause = "the body was cut short"
-            except (aiohttp.ClientSSLError, ssl.SSLError) as error:
+            except aiohttp.ClientSSLError as error:
+                raise UnreachableError(f"TLS failed: {error}") from None
+            except ssl.SSLError as error:
                 cause = f"TLS failed: {error}"
             except aiohttp.ClientProxyConnectionError as error:
                 raise UnreachableError(f"the proxy at {_unreachable(error)}") from None
@@ -142,7 +157,9 @@ class Http:
                 cause = describe(error)
             raise FetchError(cause)
 
-    async def _follow(self, url: URL, limit: int, validators: dict[str, str]) -> Reply:
+    async def _follow(
+        self, url: URL, limit: int, validators: dict[str, str], redirects: bool
+    ) -> Reply:
         """Make the request, and follow its redirects."""
         for _ in range(_MAX_REDIRECTS + 1):
             if self.budget is not None and self.requests >= self.budget:
@@ -155,7 +172,8 @@ class Http:
             ) as response:
                 url = url.with_user(None)
                 self._note_clock(response)
-                if response.status in (301, 302, 303, 307, 308) and "Location" in response.headers:
+                is_redirect = response.status in (301, 302, 303, 307, 308)
+                if redirects and is_redirect and "Location" in response.headers:
                     url = self._redirect(url, response.headers["Location"])
                     continue
                 if response.status in (404, 410) or (response.status == 304 and validators):
@@ -216,7 +234,7 @@ async def open_http(root: URL, settings: RemoteSettings) -> AsyncIterator[Http]:
             raise DstecError(
                 f"remote.ca_file {settings.ca_file} cannot be loaded: {error}"
             ) from None
-    login = (root.user, root.password) if root.user else await _netrc_login(root)
+    login = (root.user, root.password) if root.user else await netrc_login(root)
     async with aiohttp.ClientSession(
         connector=aiohttp.TCPConnector(limit=MAX_CONNECTIONS, ssl=tls),
         timeout=aiohttp.ClientTimeout(
@@ -250,7 +268,8 @@ def _trusting(ca_file: str) -> ssl.SSLContext:
     return context
 
 
-async def _netrc_login(root: URL) -> _Login:
+async def netrc_login(root: URL) -> _Login:
+    """The user and password that ~/.netrc, or the file in NETRC, has for a host."""
     path = os.environ.get("NETRC")
     try:
         entries = await off_loop(path or "~/.netrc", netrc.netrc, path)
