@@ -11,7 +11,7 @@ import nats.js.errors
 from nats.js.api import AckPolicy, ConsumerConfig
 
 VALUES = ("stec", "dstec", "elevation", "azimuth", "ipp_lat", "ipp_lon")
-READING = ("activity", "level", "arcs", "sites")
+READING = ("activity", "level", "arcs", "sites", "tec_ratio_north", "tec_ratio_south")
 
 
 async def stored(url, kind="", **options):
@@ -91,7 +91,7 @@ def breaches(messages):
                 found["alert_repeated"].append(name)
             (firing.add if message["state"] == "firing" else firing.discard)(name)
         if kind == "activity":
-            name, values = (message["zone"], message["time_utc"]), [message[k] for k in READING]
+            name, values = (message["zone"], message["time_utc"]), list(map(message.get, READING))
             if message["revision"] != revisions[name] + 1 or readings.get(name) == values:
                 found["activity_repeated"].append(name)
             revisions[name], readings[name] = message["revision"], values

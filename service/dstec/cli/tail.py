@@ -190,10 +190,13 @@ def _detail(message: Message) -> list[str]:
         return [f"{message.state.upper()} {message.kind}:", *message.summary.split()]
     if isinstance(message, Activity):
         sites = [f"{site.name} {site.ratio:.1f}" for site in message.sites[:2]]
+        level = "quiet (no unusual irregularity)" if message.level == "quiet" else message.level
+        ratios = {"north": message.tec_ratio_north, "south": message.tec_ratio_south}
         return [
-            f"{message.zone} {message.level}:",
+            f"{message.zone} {level}:",
             f"{_number(message.activity)} times usual,",
             counted(message.arcs, "arc"),
+            *(f" TEC {side} {ratio:.2f}" for side, ratio in ratios.items() if ratio is not None),
             *(f" {each}" for each in sites),
             *([f" revision {message.revision}"] if message.revision > 1 else []),
         ]
