@@ -1,11 +1,15 @@
 """Files on disk as a source of tables."""
 
+import asyncio
 import contextlib
 import hashlib
-from collections import deque
 from collections.abc import Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
+from itertools import islice
 from pathlib import Path
+
+import numpy as np
 
 from dstec.extras.tables.column_table import (
     ArcAttributes,
@@ -20,7 +24,6 @@ from dstec.extras.tables.columns import Kind
 from dstec.extras.tables.days import REJECTED, UNFINISHED, UNUSED_COPY, DayRows, OnWarning, Origin
 from dstec.extras.tables.files import LoadedDay, dstec_files, load_day, modified_at, versions_by_day
 from dstec.extras.tables.query import Query
-from dstec.extras.tables.read_ahead import keep_freed_memory, read_ahead, spare_cores
 from dstec.formats.arcs.comparison import values_fingerprint
 from dstec.formats.arcs.summary import Completion, summaries
 from dstec.formats.ionosphere.locate import located_sites
@@ -28,7 +31,7 @@ from dstec.formats.ionosphere.sites import SiteTable
 from dstec.formats.parsing.arc import reference_values_of, table_of
 from dstec.formats.parsing.names import FileName
 
-_BYTES_FOR_A_WORKER = 2**21  # About four days of gzip. Less is read before a worker has started.
+_THREADS = 2  # Half of the work needs the GIL, so more would only wait.
 
 
 class FileDay:
@@ -84,13 +87,13 @@ class FileDay:
         )
 
 
-class DayReadAhead:
-    """One table of a day, and its warnings. It is made on its own, perhaps in another process."""
+class _ReadAheadDay:
+    """One table of a day, and its warnings. It shares nothing, so any thread can make it."""
 
     checkpoint, fingerprint, origin = None, "", Origin()
 
     def __init__(
-        self, kind: Kind, sites: SiteTable, name: str | None, copies: Sequence[str]
+        self, copies: Sequence[str], kind: Kind, sites: SiteTable, name: str | None
     ) -> None:
         self.warnings: list[str] = []
         day = FileDay(load_day(copies, self.warnings.append, name), sites, [])
@@ -118,40 +121,39 @@ class Files:
         self._on_warning = on_warning
         self._name = name
         self._unnamed: Unnamed = []
-        self._coming = deque[FileName]()
-        self._ahead: Iterator[DayReadAhead | None] = iter(())
+        self._ahead: dict[FileName, Future[_ReadAheadDay]] = {}
+        self._coming: Iterator[tuple[FileName, Future[_ReadAheadDay]]] = iter(())
 
     async def names(self) -> list[FileName]:
         return list(self._versions)
 
     @contextlib.contextmanager
     def reading_ahead(self, names: Sequence[FileName], kind: Kind) -> Iterator[None]:
-        """Use the spare cores for these days. They must be opened in order, and for that table."""
-        keep_freed_memory()
-        jobs = [self._versions[name] for name in names]
-        workers = min(spare_cores(), len(jobs) - 1, _plain_bytes(jobs) // _BYTES_FOR_A_WORKER)
-        function = partial(DayReadAhead, kind, self._sites, self._name)
-        with contextlib.closing(read_ahead(function, jobs, workers)) as self._ahead:
-            self._coming = deque(names if workers > 0 else ())
+        """Read these days in threads, a few ahead of `day`. They will give only that table."""
+        # glibc reuses freed blocks up to the size of the largest so far, so this spares each new
+        # array its page faults.
+        np.empty(30 * 2**20, np.uint8)
+        pool = ThreadPoolExecutor(_THREADS)
+        start = partial(pool.submit, _ReadAheadDay, kind=kind, sites=self._sites, name=self._name)
+        self._coming = ((name, start(self._versions[name])) for name in names)
+        self._start_reading(2 * _THREADS)
+        try:
             yield
+        finally:
+            pool.shutdown(wait=False, cancel_futures=True)
 
-    async def day(self, name: FileName) -> FileDay | DayReadAhead:
+    def _start_reading(self, count: int) -> None:
+        with contextlib.suppress(RuntimeError):  # No thread starts once the main one has returned.
+            self._ahead.update(islice(self._coming, count))
+
+    async def day(self, name: FileName) -> FileDay | _ReadAheadDay:
         """Read one day. Raises FileRefusedError."""
-        if self._coming and self._coming[0] == name:
-            self._coming.popleft()
-            if day := next(self._ahead, None):
-                for warning in day.warnings:
-                    self._on_warning(warning)
-                day.label_sites(self._unnamed)
-                return day
-        loaded = load_day(self._versions[name], self._on_warning, self._name)
-        return FileDay(loaded, self._sites, self._unnamed)
-
-
-def _plain_bytes(days: Sequence[Sequence[str]]) -> int:
-    """The size of the days' files, or 0 if one is not a plain file, as a pipe can be read once."""
-    paths = [Path(path) for copies in days for path in copies]
-    with contextlib.suppress(OSError):
-        if all(path.is_file() for path in paths):
-            return sum(path.stat().st_size for path in paths)
-    return 0
+        if name not in self._ahead:
+            loaded = load_day(self._versions[name], self._on_warning, self._name)
+            return FileDay(loaded, self._sites, self._unnamed)
+        self._start_reading(1)
+        day = await asyncio.wrap_future(self._ahead.pop(name))
+        for warning in day.warnings:
+            self._on_warning(warning)
+        day.label_sites(self._unnamed)
+        return day
