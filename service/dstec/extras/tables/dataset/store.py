@@ -10,7 +10,6 @@ import re
 from collections.abc import Callable, Iterable, Iterator
 from datetime import date
 from functools import cached_property
-from itertools import groupby
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 from urllib.parse import parse_qs, quote, urlencode, urlsplit
@@ -19,27 +18,30 @@ import msgspec
 import numpy as np
 from msgspec import Struct, field
 from msgspec.structs import replace
-from numpy.typing import NDArray
 
 from dstec.base.blocking import HungError, off_loop
 from dstec.base.locks import locked_if_possible
 from dstec.base.output import WriteError, remove_leftovers, write_file
 from dstec.base.wording import is_url, printable, without_secrets
 from dstec.errors import DstecError, describe
-from dstec.extras.tables.column_table import MEASURED, REFERENCES, ColumnTable, Texts
-from dstec.extras.tables.columns import COLUMNS, KINDS, Column, Kind
-from dstec.extras.tables.dataset.migrations import MIGRATIONS, migrate_arcs, migrate_records
+from dstec.extras.tables.column_table import ColumnTable, Texts
+from dstec.extras.tables.columns import KINDS, STORED_COLUMNS, Column, Kind
+from dstec.extras.tables.dataset.older_formats import (
+    LAYOUT,
+    fingerprint_of_records,
+    migrated_arcs,
+    migrated_records,
+)
 from dstec.extras.tables.days import Day, DayRows, MissingReason, Origin
 from dstec.extras.tables.query import Query
 from dstec.extras.tables.writers import ParquetWriter, arrow_schema, from_arrow, require
-from dstec.formats.arcs.comparison import fingerprint_of
-from dstec.formats.parsing.arc import arc_prefix, digest_of_rows, key_of, label_of
+from dstec.formats.parsing.arc import arc_prefix, key_of, label_of
 from dstec.formats.parsing.names import CAS, FileName, Provenance
 
 T = TypeVar("T")
 DaySignature = dict[Kind, tuple[int, int]]  # The size and the time in ns of each file of a day.
 
-_PATIENCE_S = 600
+_TIMEOUT_S = 600
 _FOOTER_BYTES = 2**17  # The longest stamp makes a footer of about half this.
 # These columns are only in the path. pandas reads a path's keys as categories, and pyarrow.dataset
 # as strings, and each refuses a file that has the same column with the other type.
@@ -59,11 +61,11 @@ class ChangedError(Exception):
     """Another process has written a day since it was read."""
 
 
-class _DamagedError(StorageError):
+class DamagedError(StorageError):
     """A file's bytes were read, and are not a sound table."""
 
 
-class _MisplacedError(_DamagedError):
+class _MisplacedError(DamagedError):
     """A file holds another day's rows, so even its footer says nothing of its own day."""
 
 
@@ -74,8 +76,8 @@ class Stamp(Struct, frozen=True, omit_defaults=True):
     whole: bool
     rows: int
     simulated: bool
-    columns: int  # How many of COLUMNS the table has, with those that are in the path.
-    migrations: int = 0  # How many of MIGRATIONS its rows have had.
+    columns: int  # How many of STORED_COLUMNS the table has, with those in the path.
+    migrations: int = 0  # LAYOUT, unless its rows must be migrated.
     written: float = 0  # When this version was first stored, in Unix seconds.
     origin: Origin = field(default_factory=Origin)
     replaced_arcs: list[str] = []  # The digests of the arcs that the day has had before.
@@ -98,9 +100,9 @@ class Stamp(Struct, frozen=True, omit_defaults=True):
 
 def stamp_of(kind: Kind, name: FileName, day: Day, rows: DayRows, now: float) -> Stamp:
     """The stamp for a source's rows. Only the records' carries the day's origin."""
-    shape = (not rows.missing, rows.table.rows, day.simulated, len(COLUMNS[kind]))
+    shape = (not rows.missing, rows.table.rows, day.simulated, len(STORED_COLUMNS[kind]))
     origin = day.origin if kind == "record" else Origin()
-    return Stamp(day.fingerprint, *shape, len(MIGRATIONS), now, origin, producer=name.producer)
+    return Stamp(day.fingerprint, *shape, LAYOUT, now, origin, producer=name.producer)
 
 
 class StoredDay(NamedTuple):
@@ -121,7 +123,7 @@ class StoredDay(NamedTuple):
     @property
     def outdated(self) -> list[Kind]:
         """The files that are due a migration."""
-        return [kind for kind, each in self.stamps.items() if each.migrations < len(MIGRATIONS)]
+        return [kind for kind, each in self.stamps.items() if each.migrations < LAYOUT]
 
 
 def is_dataset(location: str) -> bool:
@@ -152,7 +154,7 @@ class Dataset:
     async def run(self, method: Callable[..., T], *arguments: object) -> T:
         """Call a method that blocks, off the event loop."""
         try:
-            return await off_loop(self._root, method, *arguments, patience_s=_PATIENCE_S)
+            return await off_loop(self._root, method, *arguments, patience_s=_TIMEOUT_S)
         except HungError as error:
             raise StorageError(f"{self.label}: {error.strerror}") from None
 
@@ -209,42 +211,35 @@ class Dataset:
                     stamp = self._read_footer(name, kind)
             except _MisplacedError:
                 continue
-            except _DamagedError:
-                with contextlib.suppress(_DamagedError):
+            except DamagedError:
+                with contextlib.suppress(DamagedError):
                     if with_rows and (footer := self._read_footer(name, kind)):
                         day.footers[kind] = footer
                 continue
             if stamp:
                 day.stamps[kind] = replace(stamp, written=stamp.written or modified_ns / 1e9)
         if with_rows and "record" in day.outdated:
-            day.tables["record"] = migrate_records(
-                day.tables["record"], day.stamps["record"].migrations
-            )
+            day.tables["record"] = migrated_records(day.tables["record"])
         if with_rows and "arc" in day.outdated:
-            done = day.stamps["arc"].migrations
-            records = day.tables["record"] if "record" in day.tables else _no_rows("record")
-            day.tables["arc"] = migrate_arcs(day.tables["arc"], done, records)
+            records = day.tables.get("record") or _no_rows("record")
+            day.tables["arc"] = migrated_arcs(day.tables["arc"], records)
         return day
 
     def read(self, name: FileName, kind: Kind) -> DayRows:
         """One table of a day, as this release would have written it."""
         table, stamp = self._read_file(name, kind)
-        done = stamp.migrations if stamp else 0
-        if kind == "record":
-            table = migrate_records(table, done)
-        elif done < len(MIGRATIONS):
-            table = migrate_arcs(table, done, self.read(name, "record").table)
+        if not (stamp and stamp.migrations >= LAYOUT):
+            records = self.read(name, "record").table if kind == "arc" else None
+            table = migrated_arcs(table, records) if records else migrated_records(table)
         return DayRows(table, None if stamp and stamp.whole else _PARTIAL)
 
-    def migrate(self, name: FileName) -> None:
-        """Write a day's outdated files again, from their own rows. Raises ChangedError."""
-        day, files = self.open_day(name, with_rows=True), {}
-        for kind in day.outdated:
-            stamp = replace(
-                day.stamps[kind], migrations=len(MIGRATIONS), columns=len(COLUMNS[kind])
-            )
-            files[kind] = day.tables[kind], stamp
-        self.write(day, files)
+    def migrate(self, day: StoredDay) -> None:
+        """Write the outdated files of a day whose rows have been read. Raises ChangedError."""
+        stamps = {
+            kind: replace(day.stamps[kind], migrations=LAYOUT, columns=len(STORED_COLUMNS[kind]))
+            for kind in day.outdated
+        }
+        self.write(day, {kind: (day.tables[kind], stamp) for kind, stamp in stamps.items()})
 
     def write(self, day: StoredDay, files: dict[Kind, tuple[ColumnTable, Stamp]]) -> None:
         """Replace some files of a day. Raises ChangedError if it is no longer as it was read.
@@ -317,9 +312,9 @@ class Dataset:
             if ids and not any((each or "").startswith(prefix) for each in ids):
                 raise _MisplacedError(self._damage(path, f"it has the rows of arc {ids[0]}"))
             labels = [label_of(key_of((each or "").removeprefix(prefix))) for each in ids]
-            # Release 1.1.0 wrote no page checksums, but its fingerprint covers the measurements.
+            # A file that is not migrated has no checksums, but its fingerprint covers the values.
             expected = stamp.values if stamp and stamp.whole and not stamp.migrations else ""
-            if kind == "record" and expected and expected != _fingerprint_of(table, labels):
+            if kind == "record" and expected and expected != fingerprint_of_records(table, labels):
                 raise ValueError("its rows do not match their fingerprint")
         first = np.zeros(table.rows, np.int64)
         table.texts.update({key: Texts([getattr(name, key)], first) for key in _IN_PATH})
@@ -351,7 +346,7 @@ class Dataset:
         except MemoryError:
             raise
         except (OSError, ValueError, KeyError, pyarrow.ArrowException) as error:
-            raise _DamagedError(self._damage(path, describe(error).strip())) from None
+            raise DamagedError(self._damage(path, describe(error).strip())) from None
 
     def _damage(self, path: str, cause: str) -> str:
         return (
@@ -360,31 +355,16 @@ class Dataset:
         )
 
 
-def _fingerprint_of(records: ColumnTable, labels: list[str]) -> str:
-    """The fingerprint of stored records and their flags. `labels` has one for each arc code."""
-    codes, (flag_sets, flag_codes) = records.texts["arc"].codes, records.texts["flags"]
-    values = np.column_stack([records.numbers[each] for each in ("epoch_gpst", *MEASURED)])
-    references = np.column_stack([records.numbers[each] for each in REFERENCES])
-    flags = [tuple((each or "").split()) for each in flag_sets]
-
-    def digest(rows: NDArray[np.intp]) -> str:
-        angles = groupby(references[rows].tolist())
-        runs: list[Any] = [(*each, len(list(run))) for each, run in angles]
-        return digest_of_rows(values[rows], runs, enumerate(flags[it] for it in flag_codes[rows]))
-
-    return fingerprint_of(
-        (label, digest(np.flatnonzero(codes == code))) for code, label in enumerate(labels)
-    )
-
-
 def _no_rows(kind: Kind) -> ColumnTable:
-    return from_arrow(arrow_schema(COLUMNS[kind]).empty_table(), COLUMNS[kind])
+    return from_arrow(arrow_schema(STORED_COLUMNS[kind]).empty_table(), STORED_COLUMNS[kind])
 
 
 def _in_file(kind: Kind, stamp: Stamp | None) -> list[Column]:
     """The columns to read from a file. One with no stamp needs those that no migration adds."""
-    count = stamp.columns if stamp else [each.name for each in COLUMNS[kind]].index("site") + 1
-    return [each for each in COLUMNS[kind][:count] if each.name not in _IN_PATH]
+    count = (
+        stamp.columns if stamp else [each.name for each in STORED_COLUMNS[kind]].index("site") + 1
+    )
+    return [each for each in STORED_COLUMNS[kind][:count] if each.name not in _IN_PATH]
 
 
 def _encode(kind: Kind, table: ColumnTable, stamp: Stamp) -> bytes:

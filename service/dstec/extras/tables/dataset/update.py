@@ -84,26 +84,24 @@ class Updater:
             )
         while True:
             try:
-                return await self._update(name, day, verify)
+                return await self._update(name, day, verify or self._force)
             except ChangedError:
                 continue  # Another writer came first, so the verdict must be given again.
 
     async def _update(self, name: FileName, day: Day | None, verify: bool) -> DayUpdate:
         dataset = self.dataset
         stored = await dataset.run(dataset.open_day, name, verify)
-        if stored.outdated and not verify:  # Damaged rows cannot be migrated, so look for them.
-            return await self._update(name, day, verify=True)
+        if not verify and (stored.outdated or (day and not _holds(stored, day.fingerprint))):
+            stored = await dataset.run(dataset.open_day, name, True)
         result = DayUpdate("unchanged")
         if day and (self._force or not _holds(stored, day.fingerprint)):
-            if not verify:
-                stored = await dataset.run(dataset.open_day, name, True)
             result = await self._offer(stored, day)
         elif day:
             self._agreed[name] = stored.stamps["record"].fingerprint
         if result.action == "written":
             return result
         if stored.outdated:
-            await dataset.run(dataset.migrate, name)
+            await dataset.run(dataset.migrate, stored)
             result = result._replace(action="kept" if result.action == "kept" else "migrated")
         lost = stored.damaged or not (day or stored.stamps)
         return DayUpdate(result.action, DAMAGED) if lost else result
