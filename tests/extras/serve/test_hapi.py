@@ -75,6 +75,24 @@ async def test_activity_is_that_of_the_table_and_each_zone_is_a_dataset(served, 
     assert "14 days before" in (await client.data("activity", *span)).headers["X-Missing-Data"]
 
 
+@pytest.mark.parametrize("days", ["one pass", "hours, then a pass, then a refused file"])
+async def test_a_sample_range_has_rows_and_an_empty_dataset_has_none(served, drop, put_day, days):
+    put_day(22)
+    if days != "one pass":
+        put(drop, name_of(OLD_DAY), hours(2))
+        put_day(23).write_text("<html>")
+    client, without = await served(drop), set()
+    for entry in (await client.get("/hapi/catalog", depth="all")).json["catalog"]:
+        info = entry["info"]
+        if "sampleStartDate" not in info:
+            without.add(entry["id"].partition("_")[0])
+            continue
+        sample = info["sampleStartDate"], info["sampleStopDate"]
+        assert info["startDate"] <= sample[0] < sample[1] <= info["stopDate"]
+        assert (await client.data(entry["id"], *sample)).lines[0].startswith("202")
+    assert without == ({"activity"} if days == "one pass" else set())
+
+
 def test_each_column_has_a_description():
     assert set(DESCRIPTIONS) == {each.name for columns in COLUMNS.values() for each in columns}
 

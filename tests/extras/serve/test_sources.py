@@ -111,15 +111,23 @@ async def test_refused_absent_and_misnamed_files_are_told(served, drop, put_day)
     await until(mended)
 
 
-async def test_a_damaged_day_of_a_dataset_is_told_and_the_rest_served(
-    served, drop, put_day, tmp_path
+@pytest.mark.parametrize("damaged", ["records", "arcs"])
+async def test_a_damaged_file_of_a_dataset_costs_only_its_day(
+    served, drop, put_day, tmp_path, damaged
 ):
-    put_day(22), put_day(23)
+    for day in range(20, 25):
+        put_day(day)
     await export(drop, tmp_path / "set")
-    next((tmp_path / "set/records").rglob("day=2025-09-23/*")).write_bytes(b"PAR1")
-    reply = await (await served(tmp_path / "set")).data()
-    assert len(reply.lines) == 37
-    assert "cannot be read, for NRT H2C 2025-09-23" in reply.headers["X-Missing-Data"]
+    next((tmp_path / "set" / damaged).rglob("day=2025-09-22/*")).write_bytes(b"PAR1")
+    client, sentence = await served(tmp_path / "set"), "cannot be read, for NRT H2C 2025-09-22"
+    records, arcs = await client.data("records"), await client.data("arcs")
+    assert (len(records.lines), len(arcs.lines)) == (37 * (4 + (damaged == "arcs")), 4)
+    assert (sentence in records.headers["X-Missing-Data"]) == (damaged == "records")
+    tracks, later = await client.get("/arcs.geojson"), await client.data("activity", "2025-09-23Z")
+    assert (len(tracks.json["features"]), len(later.lines)) == (4, 4)
+    for reply in (arcs, tracks, later):
+        assert sentence in reply.headers["X-Missing-Data"]
+    assert sentence in await ready(client)
 
 
 async def test_loss_and_an_outage_of_the_broker_are_told(served, broker, bus, once, put_day):

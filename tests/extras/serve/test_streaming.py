@@ -102,9 +102,9 @@ async def test_probes_answer_others_wait_and_work_stops_with_its_client(week, mo
     assert (max(read), await week.ended("left")) == (3, 1)
 
 
-async def test_a_client_that_stalls_loses_its_place(served, drop):
+async def test_a_client_that_stalls_loses_a_place_that_others_need(served, drop):
     put(drop, name_of(OLD_DAY), hours(8))
-    client = await served(drop, limits=Limits(stall_s=0.2))
+    client = await served(drop, limits=Limits(at_once=1, stall_s=0.2))
 
     async def dropped():
         return await client.ended("left") == 1
@@ -112,6 +112,20 @@ async def test_a_client_that_stalls_loses_its_place(served, drop):
     async with raw_request(client.address, MEGABYTES):
         await until(dropped)
         assert await client.metric(ACTIVE) == 0
+
+
+@pytest.mark.parametrize(("at_once", "pause_s"), [(1, 0.05), (2, 2)], ids=["full", "with room"])
+async def test_a_slow_client_gets_all_of_its_answer(served, drop, at_once, pause_s):
+    """On a full server it must keep reading, and on one with room it may even stall."""
+    put(drop, name_of(OLD_DAY), hours(8))
+    client = await served(drop, limits=Limits(at_once=at_once, stall_s=1))
+    async with raw_request(client.address, MEGABYTES, "1.0") as connection:
+        answer = connection.makefile("rb")
+        for _ in range(round(2 / pause_s)):
+            await asyncio.to_thread(answer.read, 2**15)
+            await asyncio.sleep(pause_s)
+        assert len(await asyncio.to_thread(answer.read)) > 2**21
+    assert await client.ended("left") == 0
 
 
 async def test_a_server_that_is_killed_does_not_end_its_answer(drop, tmp_path):

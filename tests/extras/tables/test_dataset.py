@@ -55,6 +55,7 @@ def assert_other_tools_read(dataset, source):
     database = duckdb.connect(config={"autoinstall_known_extensions": False})
     for kind, time in (("record", "time_utc"), ("arc", "start_utc")):
         folder, expected = dataset / f"{kind}s", dstec.dataframe(source, kind)
+        expected = expected.drop(columns="irregularity_ratio", errors="ignore")  # It is not stored.
         for frame in (
             pd.read_parquet(folder),
             polars.scan_parquet(folder).collect().to_pandas(),

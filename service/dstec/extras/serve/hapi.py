@@ -1,12 +1,11 @@
 """HAPI 3.2, the Heliophysics Application Programmer's Interface: its endpoints and formats."""
 
-import contextlib
 import csv
 import html
 import io
 import math
 import re
-from collections.abc import AsyncGenerator, Callable, Sequence
+from collections.abc import AsyncIterator, Callable, Sequence
 from datetime import UTC, datetime, timedelta
 from fractions import Fraction
 from typing import Any, NamedTuple
@@ -20,7 +19,8 @@ from dstec.base.wording import counted
 from dstec.errors import DstecError
 from dstec.extras.activity.meter import STEP_S, ZONES
 from dstec.extras.serve.inventory import Inventory, absent_days
-from dstec.extras.serve.streaming import RequestScan, StreamedAnswer, Streamer
+from dstec.extras.serve.request_scan import RequestScan
+from dstec.extras.serve.streaming import StreamedAnswer, Streamer
 from dstec.extras.tables.column_table import ColumnTable
 from dstec.extras.tables.columns import COLUMNS, DESCRIPTIONS, KINDS, Column, TableKind
 from dstec.extras.tables.query import Query
@@ -52,7 +52,8 @@ _HAPI_2_NAMES = {"id": "dataset", "time.min": "start", "time.max": "stop"}
 _ABOUT_ROWS: dict[TableKind, str] = {
     "record": "A row is one measurement of a DORIS beacon. Several rows may have the same time.",
     "arc": "A row sums up one pass over a DORIS beacon, and is selected by its start.",
-    "activity": "A row is one zone's ionospheric activity in the three hours up to its time.",
+    "activity": "A row is one zone's ionospheric activity in the three hours up to its time. "
+    "The level quiet means no unusual irregularity, and says nothing of Kp.",
 }
 _CADENCES = {"record": "PT5S", "activity": f"PT{STEP_S // 60}M"}  # Records: 3 and 7 s in turn.
 _SAMPLE_S = 3 * 3600
@@ -243,15 +244,14 @@ class Hapi:
                 return header.removesuffix(b"\n}") + b',\n  "data": [\n'
             return b"".join(b"#" + line + b"\n" for line in header.split(b"\n"))
 
-        async def pieces() -> AsyncGenerator[bytes, None]:
+        async def pieces() -> AsyncIterator[bytes]:
             separator = b""
-            async with contextlib.aclosing(scan.in_time_order(columns)) as tables:
-                async for table in tables:
-                    if dataset.zone:
-                        table = table.take(table.texts["zone"].where(dataset.zone.__eq__))
-                    if table.rows:
-                        yield separator + _FORMATS[form].encode(table, columns)
-                        separator = _FORMATS[form].separator
+            async for table in scan.in_time_order():
+                if dataset.zone:
+                    table = table.take(table.texts["zone"].where(dataset.zone.__eq__))
+                if table.rows:
+                    yield separator + _FORMATS[form].encode(table, columns)
+                    separator = _FORMATS[form].separator
 
         answer = StreamedAnswer(
             scan,
@@ -294,26 +294,30 @@ class Hapi:
         """The body of /hapi/info. `x_missing` has what the whole dataset is known to lack."""
         inventory = self._inventory
         names = inventory.used(inventory.names, dataset.query())
-        if not (spans := inventory.spans(names)):
+        if not names:
             raise DstecError("the dataset has just lost its last file")
-        start_s, stop_s = min(spans)[0], max(last for _, last in spans) + 1
+        start_s, last_s = inventory.extent(names)
+        stop_s = last_s + 1
         missing = absent_days(names, start_s, stop_s)
-        missing += inventory.describe(inventory.reasons(names, dataset.kind))
+        missing += inventory.describe(inventory.reasons(names, [dataset.kind]))
         if unchecked := inventory.unchecked(names):
             missing.append(f"{counted(len(unchecked), 'file')} may lack data: not yet checked")
-        sample_s = _SAMPLE_S * (8 if dataset.kind == "activity" else 1)
         best = "" if dataset.product else " A satellite's day is FIN where there is one, else NRT."
         described: Document = {
             "startDate": _spell_time(start_s),
             "stopDate": _spell_time(stop_s),
-            "sampleStartDate": _spell_time(max(start_s, stop_s - sample_s)),
-            "sampleStopDate": _spell_time(stop_s),
             "description": f"{self._title(dataset)}. {_ABOUT_ROWS[dataset.kind]}{best}",
             "timeStampLocation": {"arc": "begin", "activity": "end"}.get(dataset.kind, "center"),
             "x_simulated": inventory.simulated(names),
             "x_producers": sorted({name.producer for name in names}),
             "x_missing": missing,
         }
+        # The sample ends with the newest row. A dataset that has no row has no sample.
+        newest_s = max((end for _, end in inventory.spans(names, dataset.kind).values()), default=0)
+        if newest_s >= start_s:
+            first_s = max(start_s, newest_s - _SAMPLE_S * (8 if dataset.kind == "activity" else 1))
+            described["sampleStartDate"] = _spell_time(first_s)
+            described["sampleStopDate"] = _spell_time(newest_s + 1)
         if cadence := _CADENCES.get(dataset.kind):
             described["cadence"] = cadence
         return described | {"parameters": list(map(_parameter_of, columns))}

@@ -2,8 +2,7 @@
 
 import asyncio
 import contextlib
-from collections.abc import AsyncGenerator, AsyncIterator, Sequence
-from concurrent.futures import Future
+from collections.abc import AsyncIterator, Sequence
 from functools import partial
 
 import structlog
@@ -11,19 +10,19 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 from prometheus_client import CollectorRegistry, Gauge, ProcessCollector
 
-from dstec.base.blocking import background_loop
 from dstec.base.probes import Probes, serve_http
 from dstec.config import Settings
 from dstec.errors import DstecError
 from dstec.extras.serve.hapi import Hapi, RequestError, error_response
-from dstec.extras.serve.inventory import Inventory, lister_of
+from dstec.extras.serve.inventory import Inventory
+from dstec.extras.serve.listing import Lister
+from dstec.extras.serve.request_scan import RequestScan
 from dstec.extras.serve.streaming import (
     BusyError,
     Limits,
-    RequestScan,
     StreamedAnswer,
     Streamer,
-    on_loop,
+    on_reading_loop,
 )
 from dstec.extras.tables.geojson import Area, FeatureEncoder, TrackScan
 from dstec.extras.tables.query import Query
@@ -69,27 +68,28 @@ async def serving(
     locations: Sequence[str], settings: Settings, listen: str, limits: Limits = _LIMITS
 ) -> AsyncIterator[str | None]:
     """Run the server, and give its HOST:PORT. Raises DstecError."""
-    lister = lister_of(locations, settings)
-    inventory, listed = Inventory(), Future[None]()
+    lister = Lister(locations, settings)
+    inventory, listed = Inventory(), asyncio.Event()
     registry = registry_of(inventory)
     probes = Probes(registry, inventory.why_dead, inventory.why_not_ready, inventory.warnings)
     app = _application(inventory, Streamer(limits, registry), listed)
 
-    listed.set_running_or_notify_cancel()  # So that a request that is cancelled leaves it alone.
+    on_listed = partial(asyncio.get_running_loop().call_soon_threadsafe, listed.set)
     try:
         async with (
             serve_http(listen, _DEFAULT_PORT, probes, app) as address,
             asyncio.TaskGroup() as tasks,
         ):
-            follow = inventory.follow(lister, on_first_listing=lambda: listed.set_result(None))
-            following = tasks.create_task(on_loop(background_loop(), follow))
+            following = tasks.create_task(on_reading_loop(inventory.follow(lister, on_listed)))
             yield address
             following.cancel()
     finally:  # This also waits for a read that is under way, which must not meet Python's exit.
-        await on_loop(background_loop(), lister.close())
+        await on_reading_loop(lister.close())
 
 
-def _application(inventory: Inventory, streamer: Streamer, listed: Future[None]) -> web.Application:
+def _application(
+    inventory: Inventory, streamer: Streamer, listed: asyncio.Event
+) -> web.Application:
     """Every route but the probes. Requests for data wait until the source is first `listed`."""
 
     @web.middleware
@@ -97,7 +97,7 @@ def _application(inventory: Inventory, streamer: Streamer, listed: Future[None])
         """Give every error the form of HAPI's."""
         try:
             if request.path.startswith(("/hapi", "/arcs")):
-                await asyncio.wrap_future(listed)
+                await listed.wait()
             return await handler(request)
         except RequestError as error:
             return error_response(error.code, str(error))
@@ -157,16 +157,12 @@ async def _arcs(
         query = Query(*times, product or "best", satellite, beacon, given.getall("site", None))
     except ValueError as error:
         raise RequestError(1400, str(error)) from None
-    scan, encoder = RequestScan(inventory, "arc", query), FeatureEncoder()
-
-    async def pieces() -> AsyncGenerator[bytes, None]:
-        tables = scan.tables(make_scan=partial(TrackScan, area=area))
-        async with contextlib.aclosing(tables):
-            async for table in tables:
-                yield encoder.rows(table)
+    scan = RequestScan(inventory, "arc", query, partial(TrackScan, area=area))
+    encoder = FeatureEncoder()
+    pieces = (encoder.rows(table) async for table in scan.tables())
 
     def closing() -> bytes:
         return encoder.closing(scan.missing())
 
-    answer = StreamedAnswer(scan, "application/geo+json", encoder.opening, pieces(), closing)
+    answer = StreamedAnswer(scan, "application/geo+json", encoder.opening, pieces, closing)
     return await streamer.stream(request, answer)

@@ -1,4 +1,4 @@
-"""Answering one request for rows: reading them a day at a time, and sending them as they are made.
+"""Sending the answer to a request for rows, piece by piece as it is made.
 
 Answers are bounded in number, stop with their client, and are never cut silently. Reading and
 encoding block, so they run on a loop in another thread. The loop that serves HTTP only passes
@@ -11,176 +11,25 @@ import re
 import socket
 import struct
 import time
-from collections.abc import AsyncGenerator, Awaitable, Callable, Coroutine, Sequence
-from functools import partial
-from itertools import groupby
+from collections.abc import AsyncIterator, Callable, Coroutine
 from typing import Any, NamedTuple, TypeVar
 
-import numpy as np
 import structlog
 from aiohttp import web
 from prometheus_client import CollectorRegistry, Counter, Gauge
 
 from dstec.base.blocking import background_loop
 from dstec.errors import DstecError, describe
-from dstec.extras.serve.inventory import REFUSED, Inventory, absent_days, log_warning
-from dstec.extras.tables.column_table import ColumnTable, Texts
-from dstec.extras.tables.columns import TIME_COLUMN, Column, TableKind
-from dstec.extras.tables.days import EXPIRED, LOST, Day, MissingReason, OnWarning, TableSource
-from dstec.extras.tables.query import DAY_MARGIN_S, Query
-from dstec.extras.tables.scan import TableScan, absent_history
-from dstec.formats.parsing.names import FileName
+from dstec.extras.serve.request_scan import RequestScan
 
 log = structlog.get_logger()
 
-MakeScan = Callable[[TableSource, Query, OnWarning], TableScan]
 T = TypeVar("T")
 
-_ROWS_A_PIECE = 2000  # Some tens of milliseconds to encode, after which others get a turn.
 _HELD_BYTES = 2**20  # Until there are more, nothing is sent, and a failure gets its own status.
 _WRITE_BYTES = 2**16
 _HEADER_CHARACTERS = 2000  # Proxies refuse long headers.
 _GZIP = re.compile(r"\bgzip\b(?!\s*;\s*q=0(?![.\d]*[1-9]))", re.I)
-
-
-class _SomeDays(NamedTuple):
-    """A source with only some of another's days."""
-
-    chosen: list[FileName]
-    open_day: Callable[[FileName], Awaitable[Day]]
-
-    async def names(self) -> list[FileName]:
-        return self.chosen
-
-    async def day(self, name: FileName) -> Day:
-        return await self.open_day(name)
-
-
-class RequestScan:
-    """One request's pass over the source. Call `check`, and then go through its tables."""
-
-    def __init__(self, inventory: Inventory, kind: TableKind, query: Query) -> None:
-        """Choose the files that the query admits.
-
-        Raises DstecError while the source cannot be read.
-        """
-        self._inventory = inventory
-        self._listing = listing = inventory.current()
-        self._kind = kind
-        self._query = query
-        self._names = sorted(filter(query.admits_file, listing.signatures))
-        self._touched = list(filter(query.touches, self._names))
-        self._unreadable: set[FileName] = set()
-        self.reasons: dict[FileName, MissingReason] = {}  # Of the days that the range names.
-        self.rows = 0
-
-    async def check(self) -> None:
-        """Learn what the days of the range lack, so that it can be told before their rows."""
-        inventory, checked = self._inventory, set[FileName]()
-        # A FIN day may prove to be empty, and then its NRT day is used as well.
-        while due := sorted(set(inventory.used(self._touched, self._query)) - checked):
-            for name in due:
-                await inventory.check(self._listing, name, retry=True)
-            checked.update(due)
-        reasons = inventory.reasons(checked, self._kind)
-        self._unreadable = {name for name, reason in reasons.items() if reason == REFUSED}
-        self.reasons = {name: it for name, it in reasons.items() if self._query.names_day(name)}
-
-    def missing(self) -> list[str]:
-        """A sentence for each kind of data that the answer is so far known to lack."""
-        absent, query = [], self._query
-        if spans := self._inventory.spans(self._names):
-            first_s = query.low_s if query.start else min(spans)[0]
-            last_s = query.high_s if query.end else max(last for _, last in spans)
-            absent = absent_days(self._names, first_s, last_s)
-        if self._kind == "activity":
-            absent += absent_history(query, {name.day for name in self._names})
-        return absent + self._inventory.describe(self.reasons)
-
-    def refuse_if_all_gone(self) -> None:
-        """Raise DstecError if there is no row, although the range should have some."""
-        if not self.rows and {EXPIRED, LOST, REFUSED} & set(self.reasons.values()):
-            raise DstecError("; ".join(self.missing()))
-
-    async def in_time_order(self, columns: Sequence[Column]) -> AsyncGenerator[ColumnTable, None]:
-        """Some columns of all the rows in small pieces, in time order across files and days."""
-        time_column, waiting = TIME_COLUMN[self._kind], list[ColumnTable]()
-        if self._kind == "activity":  # It is made in order.
-            async with contextlib.aclosing(self.tables()) as tables:
-                async for table in tables:
-                    yield table
-            return
-        days = [list(group) for _, group in groupby(self._touched, lambda name: name.day)]
-        for names in days:
-            async with contextlib.aclosing(self.tables(names)) as tables:
-                waiting += [_only(table, columns) async for table in tables]
-            if not waiting:
-                continue
-            joined = _joined(waiting)
-            times = joined.numbers[time_column]
-            order = times.argsort(kind="stable")
-            # The next day's files may have rows from before this day's end.
-            safe_us = np.inf if names is days[-1] else (names[0].end_unix_s - DAY_MARGIN_S) * 1e6
-            ready = order[: np.count_nonzero(times < safe_us)]
-            for start in range(0, len(ready), _ROWS_A_PIECE):
-                yield _rows(joined, ready[start : start + _ROWS_A_PIECE])
-            waiting = [_rows(joined, order[len(ready) :])]
-            del joined, times, order, ready  # Or two days would be in memory.
-
-    async def tables(
-        self, names: Sequence[FileName] = (), make_scan: MakeScan = TableScan
-    ) -> AsyncGenerator[ColumnTable, None]:
-        """Scan some days, or all, in the order of `dstec export`. Note what proves missing."""
-        readable = [name for name in names or self._names if name not in self._unreadable]
-        kept_day = partial(self._inventory.day_of_arcs, self._listing)
-        open_day = kept_day if self._kind == "activity" else self._listing.source.day
-        scan = make_scan(_SomeDays(readable, open_day), self._query, log_warning)
-        async for table in scan.tables(self._kind, "", shown=False):
-            self.rows += table.rows
-            self._note(scan)
-            yield table
-        self._note(scan)
-
-    def _note(self, scan: TableScan) -> None:
-        """Keep what a scan has found to be missing, for this request and for later ones."""
-        for name, reason in (scan.incomplete | dict.fromkeys(scan.refused, REFUSED)).items():
-            # Activity rests on the days before the range too.
-            matters = self._kind == "activity" or self._query.names_day(name)
-            if matters and name not in self.reasons:
-                self.reasons[name] = reason
-                self._inventory.note_missing(name, reason)
-
-
-def _only(table: ColumnTable, columns: Sequence[Column]) -> ColumnTable:
-    """Some columns of a table. It keeps `product`, as a table counts its rows by a text column."""
-    names = {"product", *(column.name for column in columns)}
-    return ColumnTable(
-        {name: cells for name, cells in table.numbers.items() if name in names},
-        {name: cells for name, cells in table.texts.items() if name in names},
-    )
-
-
-def _joined(tables: list[ColumnTable]) -> ColumnTable:
-    """One table after another. It empties them, so that no column is in memory twice for long."""
-    joined = ColumnTable({}, {})
-    for name in list(tables[0].numbers):
-        joined.numbers[name] = np.concatenate([each.numbers.pop(name) for each in tables])
-    for name in list(tables[0].texts):
-        values, codes = list[str | None](), []
-        for texts in (each.texts.pop(name) for each in tables):
-            codes.append(texts.codes.astype(np.int32) + len(values))
-            values += texts.values
-        joined.texts[name] = Texts(values, np.concatenate(codes))
-    return joined
-
-
-def _rows(table: ColumnTable, indices: np.ndarray) -> ColumnTable:
-    """Some rows of a table, with only the texts that they use."""
-    taken = table.take(indices)
-    for name, (values, codes) in taken.texts.items():
-        used, codes = np.unique(codes, return_inverse=True)
-        taken.texts[name] = Texts([values[each] for each in used.tolist()], codes)
-    return taken
 
 
 class Limits(NamedTuple):
@@ -188,7 +37,7 @@ class Limits(NamedTuple):
 
     at_once: int = 4
     queue_s: float = 10
-    stall_s: float = 30
+    stall_s: float = 30  # It holds only while every place is taken.
 
 
 class BusyError(Exception):
@@ -201,14 +50,14 @@ class StreamedAnswer(NamedTuple):
     scan: RequestScan
     content_type: str
     opening: Callable[[], bytes]
-    pieces: AsyncGenerator[bytes, None]
+    pieces: AsyncIterator[bytes]
     closing: Callable[[], bytes]
     reason: Callable[[], str] = lambda: "OK"  # The words in the HTTP status line.
 
 
-async def on_loop(loop: asyncio.AbstractEventLoop, work: Coroutine[Any, Any, T]) -> T:
-    """Run a coroutine on another thread's loop. It is cancelled with the caller."""
-    return await asyncio.wrap_future(asyncio.run_coroutine_threadsafe(work, loop))
+async def on_reading_loop(work: Coroutine[Any, Any, T]) -> T:
+    """Run a coroutine on the loop that reads. It is cancelled with the caller."""
+    return await asyncio.wrap_future(asyncio.run_coroutine_threadsafe(work, background_loop()))
 
 
 class Streamer:
@@ -216,7 +65,7 @@ class Streamer:
 
     def __init__(self, limits: Limits, registry: CollectorRegistry) -> None:
         self._limits = limits
-        self._slots = asyncio.Semaphore(limits.at_once)
+        self._places = asyncio.Semaphore(limits.at_once)
         self._active = Gauge("dstec_serve_active_requests", "Answers under way.", registry=registry)
         ended = "Requests for rows, by how they ended: whole, partial, busy, failed or left."
         self._ended = Counter("dstec_serve_requests", ended, ["outcome"], registry=registry)
@@ -224,32 +73,25 @@ class Streamer:
             self._ended.labels(outcome)
 
     async def stream(self, request: web.Request, answer: StreamedAnswer) -> web.StreamResponse:
-        """Send an answer piece by piece.
-
-        Raises BusyError or DstecError, but only while an error can still be the answer.
-        """
-        sender, began = _Sender(request, self._limits.stall_s), time.monotonic()
+        """Send an answer. Raises BusyError or DstecError, but only before its status is sent."""
+        response, began = web.StreamResponse(), time.monotonic()
         outcome, cause = "left", None
         try:
-            await self._take_slot()
-            try:
-                with self._active.track_inprogress():
-                    await on_loop(background_loop(), _produce(answer, sender))
-            finally:
-                self._slots.release()
-        except BusyError:
-            outcome = "busy"
-            raise
+            async with self._place():
+                await self._send(request, response, answer)
+            await response.write_eof()
+            _set_socket(request, reset_on_close=False)
+            outcome = "partial" if "X-Missing-Data" in response.headers else "whole"
+        except ConnectionError as error:
+            cause = describe(error)
         except Exception as error:
-            outcome, cause = "left" if sender.client_left else "failed", describe(error)
-            if not sender.response.prepared:
+            outcome, cause = "busy" if isinstance(error, BusyError) else "failed", describe(error)
+            if not response.prepared:
                 raise
-            if not (sender.client_left or isinstance(error, DstecError)):
+            if not isinstance(error, DstecError):
                 log.exception("request_failed", request=request.raw_path)
         finally:
-            if sender.ended:  # A client may leave at once, and so cancel this.
-                outcome = "partial" if sender.told_missing else "whole"
-            elif sender.response.prepared and request.transport:
+            if outcome in ("left", "failed") and response.prepared and request.transport:
                 request.transport.abort()
             self._ended.labels(outcome).inc()
             (log.error if outcome == "failed" else log.info)(
@@ -260,89 +102,84 @@ class Streamer:
                 took_s=round(time.monotonic() - began, 3),
                 cause=cause,
             )
-        return sender.response
+        return response
 
-    async def _take_slot(self) -> None:
+    @contextlib.asynccontextmanager
+    async def _place(self) -> AsyncIterator[None]:
         try:
-            async with asyncio.timeout(self._limits.queue_s):
-                await self._slots.acquire()
+            await asyncio.wait_for(self._places.acquire(), self._limits.queue_s)
         except TimeoutError:
             raise BusyError(f"{self._limits.at_once} requests are under way: try again") from None
-
-
-class _Sender:
-    """One response. Its coroutines must run on `loop`, which is that of HTTP."""
-
-    def __init__(self, request: web.Request, stall_s: float) -> None:
-        self._request = request
-        self._stall_s = stall_s
-        self.loop = asyncio.get_running_loop()
-        self.response = web.StreamResponse(headers={"Vary": "Accept-Encoding"})
-        self.wants_body = request.method != "HEAD"
-        self.told_missing = self.ended = self.client_left = False
-
-    async def begin(self, answer: StreamedAnswer, missing: list[str]) -> None:
-        """Send the status and the headers."""
-        response = self.response
-        response.set_status(200, answer.reason())
-        response.headers["Content-Type"] = answer.content_type
-        if missing:
-            told = "; ".join(missing).encode("ascii", "backslashreplace").decode()
-            response.headers["X-Missing-Data"] = told[:_HEADER_CHARACTERS]
-        if self.wants_body and _GZIP.search(self._request.headers.get("Accept-Encoding", "")):
-            response.enable_compression(web.ContentCoding.gzip)
-        self.told_missing = bool(missing)
-        self._reset_on_close(True)
-        await self._unless_stalled(self.response.prepare(self._request))
-        if not self.wants_body:
-            await self.end()
-
-    async def send(self, data: bytes) -> None:
-        for start in range(0, len(data), _WRITE_BYTES):
-            await self._unless_stalled(self.response.write(data[start : start + _WRITE_BYTES]))
-
-    async def end(self) -> None:
-        await self._unless_stalled(self.response.write_eof())
-        self._reset_on_close(False)
-        self.ended = True
-
-    async def _unless_stalled(self, sending: Coroutine[Any, Any, object]) -> None:
         try:
-            async with asyncio.timeout(self._stall_s):
-                await sending
-        except OSError:  # As a time-out is.
-            self.client_left = True
-            raise
+            with self._active.track_inprogress():
+                yield
+        finally:
+            self._places.release()
 
-    def _reset_on_close(self, reset: bool) -> None:
-        """Have the kernel reset the connection if it is closed, even by the process's death.
-
-        In HTTP/1.0, which proxies may speak, an ordinary close marks the end of a whole answer.
-        """
-        if transport := self._request.transport:
-            with contextlib.suppress(OSError):
-                linger = (socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", reset, 0))
-                transport.get_extra_info("socket").setsockopt(*linger)
-
-
-async def _produce(answer: StreamedAnswer, sender: _Sender) -> None:
-    """Make and send an answer. It is ended only if it lacks no more than its headers said."""
-    scan, held = answer.scan, bytearray()
-    await scan.check()
-    async with contextlib.aclosing(answer.pieces) as pieces:
-        async for piece in pieces:
-            held += piece
-            if len(held) > _HELD_BYTES:
-                break
+    async def _send(
+        self, request: web.Request, response: web.StreamResponse, answer: StreamedAnswer
+    ) -> None:
+        """Send all but the end of an answer. Raises DstecError if it lacks more than it said."""
+        scan = answer.scan
+        await on_reading_loop(scan.check())
+        data = await on_reading_loop(_more_than(_HELD_BYTES, answer.pieces))
         scan.refuse_if_all_gone()
-        told, opening = set(scan.reasons), answer.opening()
-        await on_loop(sender.loop, sender.begin(answer, scan.missing()))
-        if not sender.wants_body:
-            return
-        await on_loop(sender.loop, sender.send(opening + held))
-        async for piece in pieces:
-            await on_loop(sender.loop, sender.send(piece))
-    if scan.reasons.keys() - told:  # The next request will tell of it from the start.
-        raise DstecError(f"data went missing meanwhile: {'; '.join(scan.missing())}")
-    await on_loop(sender.loop, sender.send(answer.closing()))
-    await on_loop(sender.loop, sender.end())
+        announced, data = set(scan.reasons), answer.opening() + data
+        _set_headers(request, response, answer)
+        _set_socket(request, reset_on_close=True)
+        await self._write(response.prepare(request))
+        if request.method != "HEAD":
+            while data:
+                for start in range(0, len(data), _WRITE_BYTES):
+                    await self._write(response.write(data[start : start + _WRITE_BYTES]))
+                data = await on_reading_loop(_more_than(0, answer.pieces))
+            if scan.reasons.keys() - announced:  # The next request will say so from the start.
+                raise DstecError(f"data went missing meanwhile: {'; '.join(scan.missing())}")
+            await self._write(response.write(answer.closing()))
+
+    async def _write(self, writing: Coroutine[Any, Any, object]) -> None:
+        """Wait for the client to take some bytes. It may stall for as long as a place is free."""
+        task = asyncio.create_task(writing)
+        try:
+            while not task.done():
+                await asyncio.wait([task], timeout=self._limits.stall_s)
+                if self._places.locked() and not task.done():
+                    raise ConnectionAbortedError("the client has stalled, and the server is full")
+            task.result()
+        finally:
+            task.cancel()
+
+
+async def _more_than(count: int, pieces: AsyncIterator[bytes]) -> bytes:
+    """The next pieces, until they have more than `count` bytes. Empty at the end."""
+    data = bytearray()
+    async for piece in pieces:
+        data += piece
+        if len(data) > count:
+            break
+    return bytes(data)
+
+
+def _set_headers(
+    request: web.Request, response: web.StreamResponse, answer: StreamedAnswer
+) -> None:
+    response.set_status(200, answer.reason())
+    response.headers.update({"Content-Type": answer.content_type, "Vary": "Accept-Encoding"})
+    if missing := answer.scan.missing():
+        text = "; ".join(missing).encode("ascii", "backslashreplace").decode()
+        response.headers["X-Missing-Data"] = text[:_HEADER_CHARACTERS]
+    if request.method != "HEAD" and _GZIP.search(request.headers.get("Accept-Encoding", "")):
+        response.enable_compression(web.ContentCoding.gzip)
+
+
+def _set_socket(request: web.Request, reset_on_close: bool) -> None:
+    """Have the kernel queue little, and reset the connection if it closes before the answer ends.
+
+    With megabytes queued, a slow client would seem to have stalled. And in HTTP/1.0, which proxies
+    may speak, an ordinary close marks the end of a whole answer, even at the process's death.
+    """
+    if request.transport:
+        with contextlib.suppress(OSError):
+            set_option = request.transport.get_extra_info("socket").setsockopt
+            set_option(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", reset_on_close, 0))
+            set_option(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, _WRITE_BYTES)

@@ -78,8 +78,8 @@ class ColumnTable(NamedTuple):
             for name, cells in self.numbers.items()
         ) and all(each.cells() == other.texts[name].cells() for name, each in self.texts.items())
 
-    def take(self, rows: NDArray[Any]) -> "ColumnTable":
-        """Some of the rows, by index or by mask."""
+    def take(self, rows: NDArray[Any] | slice) -> "ColumnTable":
+        """Some of the rows, by index, mask or slice."""
         return ColumnTable(
             {name: column[rows] for name, column in self.numbers.items()},
             {name: Texts(values, codes[rows]) for name, (values, codes) in self.texts.items()},

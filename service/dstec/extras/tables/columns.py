@@ -71,6 +71,7 @@ COLUMNS: dict[TableKind, list[Column]] = {
         *_plain("text", "site"),
         *_SOLAR_AND_MAGNETIC,
         *_plain("text", "producer"),
+        IRREGULARITY_RATIO,
     ],
     "activity": [
         *_plain("utc", "time_utc"),

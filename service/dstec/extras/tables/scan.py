@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import re
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator, Iterator, Sequence
 from datetime import UTC, date, datetime, timedelta
 from pathlib import Path
 
@@ -144,7 +144,7 @@ class ArcRatios:
 class TableScan:
     """One pass over a source, which keeps account of what was not there.
 
-    With `on_refusal`, a file that cannot be used is told to it and passed over.
+    With `on_refusal`, a file that cannot be used is reported to it and passed over.
     """
 
     def __init__(
@@ -161,7 +161,8 @@ class TableScan:
         self._offered: list[FileName] = []  # With both products, even if the best is chosen.
         self._spans: dict[FileName, tuple[int, int]] = {}  # The first and last time of its rows.
         self.refused: set[FileName] = set()
-        self.ratios = ArcRatios(source)
+        self._ratios = ArcRatios(source)
+        self.current: FileName | None = None  # The day that `tables` has reached.
 
     @property
     def whole(self) -> bool:
@@ -187,23 +188,29 @@ class TableScan:
     async def open(self, name: FileName) -> Day | None:
         """Open a day, and note any doubt about it. None if it is refused."""
         await asyncio.sleep(0)  # Reading a file does not wait, so let a signal in here.
-        try:
+        with self._refusing(name):
             day = await self._source.day(name)
-        except FileRefusedError as error:
+            if day.doubt and self._query.names_day(name):
+                # A copy that was given and not used is a failure, as in `run --once`.
+                reasons = self.incomplete if day.doubt == UNUSED_COPY else self._doubts
+                reasons[name] = day.doubt
+            return day
+        return None
+
+    @contextlib.contextmanager
+    def _refusing(self, name: FileName) -> Iterator[None]:
+        """Pass over a day that cannot be read, if there is an `on_refusal` to report it to."""
+        try:
+            yield
+        except (FileRefusedError, StorageError) as error:
             if not self._on_refusal:
                 raise
             self._on_refusal(str(error))
             self.refused.add(name)
-            return None
-        if day.doubt and self._query.names_day(name):
-            # A copy that was given and not used is a failure, as in `run --once`.
-            reasons = self.incomplete if day.doubt == UNUSED_COPY else self._doubts
-            reasons[name] = day.doubt
-        return day
 
     @contextlib.asynccontextmanager
     async def reading_ahead(self, kind: TableKind) -> AsyncIterator[None]:
-        """Within this, `tables` reads files on the spare cores too."""
+        """Within this, `tables` reads the next few files in threads."""
         with contextlib.ExitStack() as stack:
             if isinstance(self._source, Files):
                 if kind == "activity":
@@ -224,31 +231,37 @@ class TableScan:
         if kind == "activity":
             async for table in self._activity(description, shown):
                 yield table
-        else:
-            async for name, day in self.days(description, shown=shown):
+            return
+        with contextlib.closing(with_progress(await self.names(), description, shown)) as names:
+            for name in names:
+                self.current = name
+                if rows := await self._table(name, kind):
+                    yield rows
+
+    async def _table(self, name: FileName, kind: Kind) -> ColumnTable | None:
+        """A day's selected rows. For the best product, NRT stands in for a FIN day with no row."""
+        nrt = replace(name, product="NRT")
+        has_stand_in = self._query.best and nrt != name and nrt in self._offered
+        with self._refusing(name):
+            if day := await self.open(name):
                 table = await self.rows(name, day, kind)
-                if not table.rows and (nrt := await self._stand_in(name, day, kind)):
-                    table = await self.rows(*nrt, kind)
-                elif table.rows:
+                if table.rows:
                     last = table.numbers["end_utc" if kind == "arc" else "time_utc"].max()
                     self._spans[name] = table.numbers[TIME_COLUMN[kind]][0], last
-                yield table
-
-    async def _stand_in(self, name: FileName, day: Day, kind: Kind) -> tuple[FileName, Day] | None:
-        """The NRT day, if the best product is asked for and this FIN day has no row at all."""
-        nrt = replace(name, product="NRT")
-        if not self._query.best or nrt == name or nrt not in self._offered:
-            return None
-        if (await day.rows(kind, Query())).table.rows:
-            return None
-        opened = await self.open(nrt)
-        return (nrt, opened) if opened else None
+                if table.rows or not has_stand_in or (await day.rows(kind, Query())).table.rows:
+                    return table
+        return await self._table(nrt, kind) if has_stand_in else None
 
     async def _activity(self, description: str, shown: bool) -> AsyncIterator[ColumnTable]:
         """The readings in the range. The days before it are read too, for the usual levels."""
         query, simulated = self._query, False
 
         async def read(name: FileName) -> FileArcs:
+            with self._refusing(name):
+                return await read_or_raise(name)
+            return FileArcs([], whole=False)
+
+        async def read_or_raise(name: FileName) -> FileArcs:
             nonlocal simulated
             if not (day := await self.open(name)):
                 return FileArcs([], whole=False)
@@ -283,14 +296,14 @@ class TableScan:
         selected = self._query.rows_of(table, kind)
         if kind != "arc":
             return selected
-        await self.ratios.keep(name, day, DayRows(table, missing))
-        return await self.ratios.added_to(selected, name)
+        await self._ratios.keep(name, day, DayRows(table, missing))
+        return await self._ratios.added_to(selected, name)
 
     def remarks(self) -> list[str]:
         """A sentence for each sign that the rows are not the ones that the user meant."""
         unknown_sites = self._query.selection.unknown_sites(self._sites)
         remarks = unknown_sites + self._passes_twice() + mixed_producers(self._spans)
-        if unreadable := sorted(self.ratios.unreadable - self.refused):
+        if unreadable := sorted(self._ratios.unreadable - self.refused):
             remarks.append(f"irregularity_ratio lacks the unreadable file of {listed(unreadable)}")
         return remarks
 
