@@ -15,7 +15,7 @@ from bench import sizes
 from bench.results import Result
 
 PARTS = {  # Each is the function of that name in the module given.
-    "dataframe": "tables",
+    "report": "tables",
     "month": "tables",
     "latency": "latency",
     "throughput": "throughput",
