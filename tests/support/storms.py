@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 
-from dstec.extras.simulator.day import SimulatedDay
+from dstec.extras.simulator.day import SimulatedDay, depletion
 from tests.support.files import name_of, packed, put
 
 
@@ -26,6 +26,14 @@ def stormy(day, storm=(0, 0), until_h=24):
             each.values[first : first + 10],
         )
     return packed(source.text(source.rows(until_h * 3600), marked=False))
+
+
+@cache
+def whole_passes(day, depleted=False):
+    """A day of the passes that give vertical TEC. The north may have lost most of it."""
+    source = SimulatedDay("JA3", day, sparse=True, structure=lambda *at: depleted * depletion(*at))
+    source.passes = [each for each in source.passes if each.values[:, 1].max() > 35]
+    return packed(source.text(marked=False))
 
 
 def put_day(folder, day, storm=(0, 0), until_h=24, product="NRT"):

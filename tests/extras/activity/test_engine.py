@@ -12,7 +12,7 @@ from dstec.config import NatsSettings
 from dstec.extras.activity.engine import ActivityEngine
 from dstec.stream.bus.connection import Bus
 from dstec.stream.state.tables import Statuses
-from tests.frozen import test_release_1_1_0 as release
+from tests.releases import test_release_1_1_0 as release
 from tests.releases.test_frozen import restore
 from tests.stream.state.test_repair import lose_from
 from tests.support import command
@@ -20,7 +20,7 @@ from tests.support.audit import breaches, folded, of_type, rows_of, stored
 from tests.support.files import EXAMPLE, EXAMPLE_NAME, OLD_DAY, name_of, put, today
 from tests.support.in_process import once as once
 from tests.support.release import released_python
-from tests.support.storms import days_from, put_day
+from tests.support.storms import days_from, put_day, whole_passes
 from tests.support.waiting import until
 
 DAYS = days_from(OLD_DAY, 5)
@@ -34,6 +34,7 @@ async def table(source, **filters):
             row.level,
             row.arcs,
             row.sites,
+            *(None if pandas.isna(it) else it for it in (row.tec_ratio_north, row.tec_ratio_south)),
         )
         for row in frame.itertuples()
     }
@@ -49,6 +50,8 @@ async def published(broker):
             it["level"],
             it["arcs"],
             "; ".join(site["name"] for site in it["sites"]),
+            it.get("tec_ratio_north"),
+            it.get("tec_ratio_south"),
         )
         for it in messages
     }
@@ -71,11 +74,18 @@ async def test_messages_and_tables_agree_whatever_the_order_of_days(tmp_path, br
         put_day(drop, DAYS[index], storm=(6, 14) if index == 3 else (0, 0))
         await once()
     expected = await table(drop)
-    assert {"unknown", "quiet", "storm"} <= {level for _, level, _, _ in expected.values()}
+    assert {"unknown", "quiet", "storm"} <= {level for _, level, *_ in expected.values()}
     assert await published(broker) == expected == await table(broker.url)
     made = await command.dstec(tmp_path, "export", "--nats", broker.url, "--dataset", "set")
     assert made.returncode == 0
     assert await table(tmp_path / "set") == expected
+    ratios = [
+        (await asyncio.to_thread(dstec.dataframe, source, "arc", start=DAYS[3])).irregularity_ratio
+        for source in (drop, broker.url, tmp_path / "set")
+    ]
+    assert ratios[0].max() > 8
+    assert ratios[0].equals(ratios[1])
+    assert ratios[0].equals(ratios[2])
 
     count = len(await stored(broker.url, "activity"))
     await once()
@@ -99,9 +109,11 @@ async def test_fin_replaces_nrt_and_only_what_changes_comes_again(broker, drop, 
     assert min(each["time_utc"] for each in added) >= f"{DAYS[2]}T18"
     (drop / name_of(DAYS[0], "JA3", "FIN")).unlink()
     expected, got = await table(drop), await published(broker)
-    assert {got.pop(key) for key in got.keys() - expected.keys()} == {(None, "unknown", 0, "")}
+    assert {got.pop(key) for key in got.keys() - expected.keys()} == {
+        (None, "unknown", 0, "", None, None)
+    }
     assert got == expected
-    assert "storm" not in {level for _, level, _, _ in got.values()}
+    assert "storm" not in {level for _, level, *_ in got.values()}
 
 
 async def test_expired_arcs_still_serve_as_history(broker, bus, drop, once):
@@ -148,14 +160,41 @@ async def test_a_torn_batch_repeats_and_loses_nothing(broker, drop, once, lost):
     assert await published(broker) == await table(drop)
 
 
+async def run_released(release, tmp_path, broker, drop):
+    run = ["-m", "dstec", "run", "--once", "--drop", drop, "--nats", broker.url]
+    python = released_python(tmp_path / "old", release)
+    old = await asyncio.create_subprocess_exec(
+        *python, *run, cwd=tmp_path, env=command.environment(tmp_path)
+    )
+    assert await old.wait() == 0
+
+
+async def test_a_depletion_is_seen_after_each_turn_of_release_1_2_0(tmp_path, broker, drop, start):
+    *earlier, last = days_from(today() - timedelta(4), 4)
+    for day in earlier:
+        put(drop, name_of(day, "JA3"), whole_passes(day))
+    await run_released("1.2.0", tmp_path, broker, drop)
+    flags = ("--drop", drop, "--nats", broker.url)
+    daemon = start(*flags, alerts_off="feed_silent,feed_late,data_gap")
+    await daemon.ready()
+    await until(lambda: daemon.metric("dstec_tec_ratio", hemisphere="north"))
+
+    other = tmp_path / "other"
+    put(other, name_of(last, "JA3"), whole_passes(last, depleted=True))
+    await run_released("1.2.0", tmp_path, broker, other)
+    await until(lambda: daemon.metric("dstec_active_alerts", kind="depletion"))
+    assert await daemon.metric("dstec_tec_ratio", hemisphere="north") == pytest.approx(0.4, abs=0.1)
+    assert await daemon.metric("dstec_tec_ratio", hemisphere="south") == pytest.approx(1, abs=0.1)
+    expected = await table([drop, other])
+    assert await published(broker) == expected == await table(broker.url)
+    await command.dstec(tmp_path, "export", "--nats", broker.url, "--dataset", "set")
+    assert await table(tmp_path / "set") == expected
+
+
 async def test_a_stream_of_release_1_0_0_gives_the_same_readings(tmp_path, broker, drop, once):
     for day in DAYS[:3]:
         put_day(drop, day)
-    run = ["-m", "dstec", "run", "--once", "--drop", drop, "--nats", broker.url]
-    old = await asyncio.create_subprocess_exec(
-        *released_python(tmp_path / "old"), *run, cwd=tmp_path, env=command.environment(tmp_path)
-    )
-    assert await old.wait() == 0
+    await run_released("1.0.0", tmp_path, broker, drop)
     await once()
     values = [
         {key: row[:3] for key, row in each.items()}

@@ -61,6 +61,45 @@ def test_one_faulty_beacon_is_named_and_is_no_storm():
     assert (worst.activity > 2, worst.level, worst.sites[0].site) == (True, "active", "Toulouse")
 
 
+def test_the_sites_named_are_those_with_the_highest_ratios():
+    arcs = passes(4, factor=during(3 * DAY, 4 * DAY, 5))
+    tight = [x._replace(end=x.end + 700, start=x.start + 700) for x in arcs if x.site != "Crozet"]
+    worse = [
+        x._replace(irregularity=x.irregularity * 4) if x.site == "Crozet" and x.end > 3 * DAY else x
+        for x in arcs
+    ]
+    found = [x for x in readings(sorted(worse + tight)) if x.zone == STORM_ZONE and x.sites]
+    assert all(list(x.sites) == sorted(x.sites, key=lambda site: -site.ratio) for x in found)
+    assert any(x.sites[0].site == "Crozet" and x.sites[0].arcs < x.sites[1].arcs for x in found)
+
+
+def test_a_daily_cycle_is_usual_once_four_days_have_shown_it():
+    arcs = passes(6, factor=lambda time, site, zone: 3 if time % DAY < 8 * HOUR else 1)
+    assert "storm" in levels([arc for arc in arcs if arc.end < 4 * DAY], after=2 * DAY)
+    assert levels(arcs, after=4 * DAY + 3 * HOUR) == {"quiet"}
+
+
+def test_the_tropics_are_unknown_with_no_pass_at_night():
+    arcs = passes(4)
+    by_day = [x for x in arcs if x.end < 3 * DAY or 6 < (x.end / HOUR + x.lon / 15) % 24 < 18]
+    late = [x for x in readings(by_day) if x.zone == "equatorial" and x.time > 3 * DAY + 3 * HOUR]
+    assert max(each.arcs for each in late) >= 5
+    assert {each.level for each in late} == {"unknown"}
+    assert "quiet" in levels(arcs, "equatorial", after=3 * DAY)
+
+
+@pytest.mark.parametrize(("usual_tecu", "expected"), [(20, (0.4, 1.0)), (3, (None, None))])
+def test_tec_is_compared_with_its_local_time_unless_there_is_little(usual_tecu, expected):
+    def tec(arc):
+        loss = 0.4 if arc.end > 3 * DAY and arc.lat > 0 else 1
+        return usual_tecu * loss * (1.5 if arc.end % DAY < 8 * HOUR else 1)
+
+    found = readings(arc._replace(vertical_tec=tec(arc)) for arc in passes(4))
+    *_, last = (each for each in found if each.zone == STORM_ZONE)
+    assert (last.tec_ratio_north, last.tec_ratio_south) == expected
+    assert {x.tec_ratio_north for x in found if x.time < DAY or x.zone != STORM_ZONE} == {None}
+
+
 def test_a_noisier_satellite_that_joins_is_no_storm():
     joined = [arc for arc in passes(6, "CS2", noise=8) if arc.end > 3 * DAY]
     assert levels(sorted(passes(6) + joined), after=2 * DAY) == {"quiet"}

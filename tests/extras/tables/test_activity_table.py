@@ -39,6 +39,32 @@ def test_no_pass_counts_twice_and_nrt_stands_in_for_an_unfinished_fin(files):
     assert any("unfinished" in str(each.message) for each in told)
 
 
+@pytest.mark.parametrize("until_h", [1, 20])
+def test_a_fin_file_that_lacks_hours_does_not_displace_nrt(files, until_h):
+    expected = dstec.dataframe(files, "activity")
+    put_day(files, DAYS[3], until_h=until_h, product="FIN")
+    pandas.testing.assert_frame_equal(dstec.dataframe(files, "activity"), expected)
+
+
+def test_no_filter_changes_an_arcs_ratio(files):
+    put_day(files, DAYS[3], storm=(6, 14), product="FIN")
+    ratios = dstec.dataframe(files, "arc", product=["NRT", "FIN"]).set_index("arc")
+    assert ratios[ratios.end_utc.dt.date == DAYS[0]].irregularity_ratio.isna().all()
+    worst = ratios.loc[ratios.irregularity_ratio.idxmax()]
+    assert (worst.irregularity_ratio > 8, worst.end_utc.date()) == (True, DAYS[3])
+    for product in ("NRT", "FIN"):
+        some = dstec.dataframe(files, "arc", start=DAYS[3], product=product, site=worst.site)
+        assert list(some.irregularity_ratio) == list(ratios.irregularity_ratio[some.arc])
+        assert some.irregularity_ratio.max() == worst.irregularity_ratio
+
+
+def test_an_unreadable_earlier_day_is_named_and_fails_no_table_of_arcs(files):
+    put(files, name_of(DAYS[1], "JA3"), b"no dSTEC file")
+    with pytest.warns(UserWarning, match=f"irregularity_ratio lacks .* NRT JA3 {DAYS[1]}"):
+        arcs = dstec.dataframe(files, "arc", start=DAYS[3])
+    assert arcs.irregularity_ratio.notna().any()
+
+
 async def test_export_writes_the_same_table_and_refuses_filters_by_place(tmp_path, files):
     export = ("export", files, "--type", "activity")
     assert (await command.dstec(tmp_path, *export, "-o", "a.parquet")).returncode == 0

@@ -18,6 +18,7 @@ from msgspec.structs import replace
 
 from dstec.base.retry import Retry
 from dstec.errors import BrokerError, DstecError
+from dstec.extras.activity.episodes import THRESHOLDS, with_day
 from dstec.extras.activity.meter import HISTORY_S, ZONES, Reading
 from dstec.extras.tables.activity import FileArcs, arcs_in_levels, files_needed, readings_between
 from dstec.extras.tables.stream_days import updated_levels
@@ -27,7 +28,7 @@ from dstec.messages import STORM_ZONE, ActiveSite, Activity
 from dstec.stream.bus.batch import FenceLostError
 from dstec.stream.bus.connection import Bus
 from dstec.stream.bus.stream import StreamInfo, stream_info
-from dstec.stream.state.activity import ActivityState, DayReadings, FileLevels, Storm
+from dstec.stream.state.activity import ActivityState, DayReadings, FileLevels
 from dstec.stream.state.repair import verify_stream_tail
 from dstec.stream.state.stored_file import file_state
 from dstec.stream.state.subjects import ACTIVITY_STATE, levels_subject, readings_subject
@@ -59,7 +60,7 @@ class ActivityEngine:
         self._rewinds = bus.history.rewinds
         self._sequence, self._state = 0, ActivityState()
         self._is_busy: Callable[[], bool] = lambda: False
-        self._patient_until = 0.0
+        self._pause_deadline = 0.0
 
     async def run(self, interval_s: float, is_busy: Callable[[], bool]) -> None:
         """Follow `statuses`, which the daemon refreshes. While idle, it asks the broker nothing."""
@@ -82,20 +83,31 @@ class ActivityEngine:
 
     async def _update(self) -> None:
         """Take in the files that have changed, and then work out the pending days."""
-        self._patient_until = time.monotonic() + _LONGEST_PAUSE_S
+        self._pause_deadline = time.monotonic() + _LONGEST_PAUSE_S
         await self._pause()
         self._sequence, self._state = await read_state(self._bus, ACTIVITY_STATE, ActivityState)
         names = sorted(status.name for status in await self._statuses.refresh())
         days = sorted({name.day for name in names})
+        if self._state.runs is None:
+            await self._redo_recent_days(names, days)
         for sequence, status in self._statuses.since(self._state.through):
             await self._take_file(status.name, sequence, days)
         while self._state.pending:
             await self._publish_days(_first_run(self._state.pending), names)
 
+    async def _redo_recent_days(self, names: list[FileName], days: list[date]) -> None:
+        """Take over from an older release, whose readings and levels lack vertical TEC."""
+        state = self._state
+        recent = files_needed(names, state.known) if state.through else []
+        state.runs = {}
+        state.pending = sorted({*state.pending, *(name.day for name in recent)})
+        for name in recent:
+            await self._take_file(name, state.through, days)
+
     async def _pause(self) -> None:
         """Let other tasks run, and wait while files are being published, but not for ever."""
         await asyncio.sleep(0)
-        while self._is_busy() and time.monotonic() < self._patient_until:
+        while self._is_busy() and time.monotonic() < self._pause_deadline:
             await asyncio.sleep(0.05)
 
     async def _take_file(self, name: FileName, sequence: int, days: list[date]) -> None:
@@ -119,10 +131,10 @@ class ActivityEngine:
         await self._send(commit)
 
     async def _read_arcs(self, name: FileName) -> FileArcs:
-        """A file's stored levels, or those of its messages if they are lost or were too many."""
+        """A file's stored levels, or those of its messages if they are lost, old or too many."""
         await self._pause()
         _, levels = await read_state(self._bus, levels_subject(name), FileLevels)
-        if not levels.through:
+        if not levels.has_vertical_tec:
             levels = await updated_levels(self._bus, await file_state(self._bus, name), levels)
         return arcs_in_levels(name, levels)
 
@@ -243,9 +255,11 @@ def note_day(state: ActivityState, day: date, readings: list[Activity], now: flo
     if readings and all(each.time_utc <= readings[-1].time_utc for each in state.latest):
         state.latest = readings[-len(ZONES) :]
     own = [each for each in readings if each.zone == STORM_ZONE]
-    storms = Storm.joined(Storm.of(each) for each in own if each.level == "storm")
-    storms += (each for each in state.storms if utc(each.first).date() != day)
-    state.storms = sorted(storms)[-_STORMS_KEPT:]
+    state.runs = {
+        name: with_day((state.runs or {}).get(name, ()), day, own, threshold)
+        for name, threshold in THRESHOLDS.items()
+    }
+    state.storms = [run for run in state.runs["storm"] if run.is_beyond]
     known = max((it.time_utc.timestamp() for it in own if it.level != "unknown"), default=0)
     if known > state.known:
         state.known, state.heard = known, now

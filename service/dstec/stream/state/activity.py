@@ -4,12 +4,9 @@ from collections.abc import Iterable
 from datetime import date
 
 from msgspec import Struct
-from msgspec.structs import replace
 
 from dstec.formats.state import State
 from dstec.messages import Activity
-
-STORM_LULL_S = 12 * 3600  # A storm has ended only once the data has been below its level so long.
 
 
 class StoredArc(Struct, frozen=True, array_like=True, gc=False):
@@ -44,30 +41,20 @@ class DayReadings(State, tag="readings"):
         self.readings = sorted(by_key.values(), key=lambda each: each.time_utc)
 
 
-class Storm(Struct, frozen=True, order=True):
-    """Readings at storm level, with no long lull between them. Times are of the data."""
+class Run(Struct, frozen=True):
+    """Successive known readings of one day that are all beyond a threshold, or all calm."""
 
     first: float
     last: float
-    peak: float
-    sites: tuple[str, ...]  # Those that raised the peak most.
+    readings: int = 0
+    # Of the worst reading. They are not set in a calm run.
+    peak: float = 0.0
+    peak_at: float = 0.0
+    sites: tuple[str, ...] = ()
 
-    @classmethod
-    def of(cls, reading: Activity) -> "Storm":
-        time = reading.time_utc.timestamp()
-        return cls(time, time, reading.activity or 0, tuple(it.name for it in reading.sites[:3]))
-
-    @classmethod
-    def joined(cls, parts: Iterable["Storm"], lull_s: float = STORM_LULL_S) -> list["Storm"]:
-        """Join the parts, which are in order, that are no more than `lull_s` apart."""
-        storms: list[Storm] = []
-        for part in parts:
-            if storms and part.first - storms[-1].last <= lull_s:
-                greater = max(storms[-1], part, key=lambda each: each.peak)
-                storms[-1] = replace(greater, first=storms[-1].first, last=part.last)
-            else:
-                storms.append(part)
-        return storms
+    @property
+    def is_beyond(self) -> bool:
+        return bool(self.peak_at)
 
 
 class ActivityState(State, tag="activity"):
@@ -76,10 +63,18 @@ class ActivityState(State, tag="activity"):
     through: int = 0  # The files' levels take in every status up to this sequence.
     pending: list[date] = []  # The days whose readings may be out of date.
     latest: list[Activity] = []  # The newest reading of each zone.
-    storms: list[Storm] = []  # The last few, in order, and cut at each midnight.
+    # In order, by the name of a threshold. None if release 1.2.0 wrote this state last: it has
+    # another measure, and drops this field. It reads `storms`, so that is kept up for it.
+    runs: dict[str, list[Run]] | None = None
+    storms: list[Run] = []
     known: float = 0.0  # The time of the newest reading that could have shown a storm.
     heard: float = 0.0  # When that last advanced.
 
+    @property
+    def is_settled(self) -> bool:
+        """Whether the readings and runs agree with the files that have been taken in."""
+        return not self.pending and (self.runs is not None or not self.through)
+
     def is_behind(self, statuses_position: int) -> bool:
         """Whether there is work to do. If not, no process will change this state."""
-        return bool(self.pending) or self.through < statuses_position
+        return not self.is_settled or self.through < statuses_position
