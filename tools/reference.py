@@ -19,7 +19,7 @@ from prometheus_client.metrics import MetricWrapperBase
 
 from dstec.cli import main
 from dstec.cli.extras import daemon_extras
-from dstec.config import DAY, HOUR, MINUTE, SECTIONS, AutoPeriod, Seconds, Size
+from dstec.config import DAY, HOUR, MINUTE, SECTIONS, SETTING_TYPES, AutoPeriod, Seconds, Size
 from dstec.daemon.extra import rules_with
 from dstec.daemon.status.problem import Headline, Problem
 from dstec.extras.derive import follow
@@ -85,6 +85,7 @@ def settings() -> Iterator[str]:
         rows = (
             (code(f"{name}.{key.name}"), code(as_toml(key.default)), docs[key.name])
             for key in fields(section)
+            if f"{name}.{key.name}" in SETTING_TYPES
         )
         yield table(("Setting", "Default", "Meaning"), rows)
 

@@ -24,7 +24,6 @@ from dstec.daemon.sources.drop import DropFolder, prepare_folder, root_of
 from dstec.daemon.sources.http import label_of
 from dstec.daemon.sources.source import Outcome, Refetch, Source, Take, Version
 from dstec.daemon.state import DaemonState
-from dstec.daemon.status.problems import is_well, source_problems
 from dstec.errors import BrokerError, DstecError
 from dstec.formats.arcs.transition import Policy
 from dstec.stream.bus.access import open_bus, outlasting_election, prepare_to_write
@@ -212,7 +211,7 @@ class _Parts:
         outcomes = self._pipeline.outcomes
         del outcomes["pending"]
         log.info("finished", files=dict(outcomes), published=dict(self._daemon.metrics.published))
-        problems = [it for source in self._daemon.all_sources for it in source_problems(source)]
+        failing = any(source.failing for source in self._daemon.all_sources)
         context, own = self._daemon.alerts.context, {each.label for each in self._daemon.sources}
         unfetched = any(it.unfetched for it in context.sources if it.label in own)
         # A drop folder may well be empty. An archive that has nothing has a wrong address.
@@ -220,7 +219,7 @@ class _Parts:
             each.files or each.newest_day for each in self._daemon.sources
         )
         lacking = outcomes["refused"] or outcomes["withheld"] or unfetched
-        return is_well(problems) and not (lacking or barren)
+        return not (failing or lacking or barren)
 
     async def run(self) -> None:
         """Run every part, until the broker loses messages."""
