@@ -17,7 +17,8 @@ from dstec.daemon.extra import Extras, rules_with
 from dstec.daemon.ingest.pipeline import Pipeline
 from dstec.daemon.metrics import Metrics
 from dstec.daemon.one_off import one_off
-from dstec.daemon.sources.archive.sides import ListedFile, StreamHoldings
+from dstec.daemon.sources.archive.holdings import StreamHoldings
+from dstec.daemon.sources.archive.protocols import ListedFile
 from dstec.daemon.sources.archive.web import ArchiveSource, is_wanted
 from dstec.daemon.sources.drop import DropFolder
 from dstec.daemon.sources.http import label_of

@@ -6,17 +6,17 @@ import inspect
 import random
 from collections import Counter, defaultdict
 from datetime import UTC, datetime, timedelta
-from itertools import product
 
+import msgspec
 import pytest
 
 from dstec.config import DAY, HOUR, MINUTE
+from dstec.daemon.sources.archive.protocols import Download, ListedFile
 from dstec.daemon.sources.archive.reconciler import Reconciler
-from dstec.daemon.sources.archive.schedule import Need, Rates, Schedule, Window, day_at, period_s
-from dstec.daemon.sources.archive.sides import Download, ListedFile, Search
+from dstec.daemon.sources.archive.schedule import Rates, Window, day_at
 from dstec.daemon.sources.source import NotTakenError, SourceTracker
 from dstec.formats.parsing.names import FileName
-from dstec.stream.state.archives import unfetched
+from dstec.stream.state.archives import Progress, unfetched
 from dstec.stream.state.runners import SourceKind
 from tests.support.holdings import MemoryStream
 from tests.support.virtual_time import run_virtually
@@ -50,6 +50,7 @@ class World:
         self.failing = set()  # Days that cannot be listed, and names that cannot be fetched.
         self.slow = set()  # Names whose download takes a day.
         self.requests = Counter()
+        self.clock_error_s = 0
         self.put(*(aged(age, each) for age in range(1, days + 1) for each in SATELLITES))
 
     def put(self, *names, data=b"a whole day"):
@@ -68,10 +69,16 @@ class World:
     def reconciler(self):
         self.health = SourceTracker.start(SourceKind.ARCHIVE, LABEL, now())
         stream = self.stream
-        return Reconciler(self, stream.holdings(), stream.take, self.rates, self.health, now)
+        self.last = Reconciler(
+            self, stream.holdings(), stream.take, self.rates, self.health, self.clock
+        )
+        return self.last
+
+    def clock(self):
+        return now() + self.clock_error_s
 
     @contextlib.asynccontextmanager
-    async def running(self, cron_s=None):
+    async def running(self, cron_s=None, after_s=MINUTE):
         """A daemon, or a job that starts afresh at this interval."""
 
         async def cron():
@@ -81,7 +88,7 @@ class World:
 
         async with asyncio.TaskGroup() as group:
             task = group.create_task(cron() if cron_s else self.reconciler().run())
-            await asyncio.sleep(MINUTE)
+            await asyncio.sleep(after_s)
             yield
             task.cancel()
 
@@ -114,7 +121,7 @@ class World:
 
     async def find_newest(self, product, last, after):
         days = [day for day, files in self.files.items() if files and day <= last]
-        return Search(max((day for day in days if not after or day > after), default=None), 2)
+        return max((day for day in days if not after or day > after), default=None)
 
 
 def virtual(test):
@@ -125,22 +132,6 @@ def virtual(test):
 
     run.__signature__ = inspect.signature(test)
     return run
-
-
-@pytest.mark.parametrize("poll", [0.3, MINUTE, 2 * HOUR, 30 * DAY])
-@pytest.mark.parametrize("fin_poll", [1, HOUR, 2 * DAY, 30 * DAY])
-def test_a_period_keeps_its_bound_grows_with_age_and_shrinks_with_need(poll, fin_poll):
-    given = rates(poll, fin_poll)
-    late_s = given.round_s * 1.1
-    for in_window, need in product((True, False), Need):
-        periods = [period_s(given, "NRT", age, in_window, need, late_s) for age in (4, 90, 91, 999)]
-        assert periods == sorted(periods)
-        assert periods[1] + late_s <= 6 * fin_poll
-        assert periods[3] + late_s <= 7 * DAY
-        if in_window:
-            assert periods[3] <= poll
-        elif need is not Need.USUAL:
-            assert periods[0] < period_s(given, "NRT", 4, False, Need.USUAL, late_s)
 
 
 @pytest.mark.parametrize(
@@ -173,19 +164,6 @@ async def test_a_restart_asks_only_for_what_is_due_and_downloads_only_the_window
         async with world.running():
             assert world.requests["check"] <= most_checks
             assert world.requests["download"] <= 8
-
-
-@virtual
-async def test_a_satellite_that_slips_out_of_the_window_is_taken_promptly():
-    world = World(10, poll=5 * MINUTE, fin_poll=DAY)
-    for age in range(1, 7):
-        del world.files[aged(age).day][aged(age)]
-    async with world.running():
-        for _ in range(3):
-            world.put(aged(6), aged(0, "JA3"))
-            await asyncio.sleep(HOUR)
-            assert not world.lacks()
-            await asyncio.sleep(DAY - HOUR)
 
 
 @pytest.mark.parametrize("cron_s", [None, HOUR], ids=["daemon", "cron"])
@@ -236,7 +214,7 @@ async def test_in_an_outage_only_the_window_is_tried_and_afterwards_all_is_taken
         await asyncio.sleep(9 * DAY)
         world.requests.clear()
         await asyncio.sleep(DAY)
-        assert world.requests.total() < 200
+        assert world.requests.total() < 11 * 55  # Today's window, and that of its newest day.
         world.put(*map(aged, range(211)), data=b"reprocessed")
         world.failing = set()
         await asyncio.sleep(4 * HOUR)
@@ -263,26 +241,80 @@ async def test_a_slow_download_holds_up_no_other_file_of_its_day():
         assert not world.lacks()
 
 
+@pytest.mark.parametrize("cron_s", [None, HOUR], ids=["daemon", "cron"])
+@pytest.mark.parametrize("days_behind", [-400, -2, 2, 9, 120, 20_000])
 @virtual
-async def test_the_days_that_a_satellites_new_file_passes_over_are_taken_at_once():
-    world = World(12, poll=5 * MINUTE, fin_poll=DAY)
-    for age in range(1, 11):
-        del world.files[aged(age).day][aged(age)]
+async def test_a_wrong_clock_at_a_restart_changes_no_followed_day(days_behind, cron_s):
+    world = World(200)
+    world.stream.progress = Progress()
+    async with world.running(cron_s):
+        await asyncio.sleep(2 * HOUR)
+    unwanted, world.clock_error_s = world.lacks(), -days_behind * DAY
+    assert unwanted == {aged(age, each) for age in range(4, 201) for each in SATELLITES}
+    async with world.running(cron_s, after_s=3):
+        world.clock_error_s = 0
+        world.put(aged(0), aged(3), data=b"new")
+        await asyncio.sleep(2 * HOUR)
+    async with world.running(cron_s):
+        await asyncio.sleep(DAY)
+    assert (world.lacks(), world.told(), world.health.failing) == (unwanted, 0, [])
+
+
+@pytest.mark.parametrize("days_behind", [120, 20_000])
+@virtual
+async def test_a_first_start_with_a_clock_far_behind_takes_no_months(days_behind):
+    world = World(200)
+    world.stream.progress, world.clock_error_s = Progress(), -days_behind * DAY
+    async with world.running(after_s=3):
+        world.clock_error_s = 0
+        await asyncio.sleep(2 * HOUR)
+    async with world.running():
+        await asyncio.sleep(8 * HOUR)
+    assert not world.lacks() & {aged(age) for age in range(4)}
+    assert (len(world.stream.statuses) <= 14, world.told()) == (True, 0)
+
+
+@virtual
+async def test_a_wrong_clock_does_not_lengthen_the_catch_up_after_a_long_stop():
+    world = World(5, catch_up_days=10)
     async with world.running():
         await asyncio.sleep(HOUR)
-        world.put(*(aged(age) for age in range(1, 11)))
-        await asyncio.sleep(20 * MINUTE)
-        assert not world.lacks()
+    await asyncio.sleep(100 * DAY)
+    world.put(*map(aged, range(1, 101)))
+    world.clock_error_s = -100 * DAY
+    async with world.running(after_s=3):
+        world.clock_error_s = 0
+        await asyncio.sleep(8 * HOUR)
+    assert world.told() == len(world.lacks()) == 86
 
 
 @virtual
-async def test_a_day_that_the_archive_has_leapt_over_is_listed_afresh():
-    stream, newest, day = MemoryStream(now), {"NRT": aged(30).day}, aged(28).day
-    schedule = Schedule(rates(), LABEL, stream.holdings(), newest)
-    stream.progress.first["NRT"] = newest["NRT"]
-    schedule.resume(stream.progress, [], now())
-    schedule.update([], now())
-    schedule.looked(day, now())
-    newest["NRT"] = aged(20).day
-    schedule.update([], now())
-    assert schedule.must_list(day, [], 1, now())
+async def test_stored_progress_carries_on_with_its_owed_and_left_days():
+    world = World(120)
+    owed, left = aged(100), aged(110)
+    stored = {
+        "first": {"NRT": aged(120).day},
+        "newest": {"NRT": aged(1).day},
+        "checked": now(),
+        "owed": [owed.day],
+        "left": {left.day: {"NRT": {"H2C": False}}},
+    }
+    world.stream.progress = msgspec.json.decode(msgspec.json.encode(stored), type=Progress)
+    async with world.running():
+        assert (owed in world.lacks(), world.requests["listing"]) == (False, 5)
+        await asyncio.sleep(4 * DAY)
+    assert (world.lacks(), world.told()) == ({left}, 1)
+
+
+@virtual
+async def test_after_an_outage_it_is_failing_or_busy_until_it_has_caught_up():
+    world = World(60)
+    async with world.running():
+        world.failing = {"all"}
+        await asyncio.sleep(2 * DAY)
+        world.put(*map(aged, range(60)), data=b"reprocessed")
+        world.failing = set()
+        for _ in range(4 * 60):
+            assert world.health.failing or world.last.busy or not world.lacks()
+            await asyncio.sleep(MINUTE)
+        assert (world.health.failing, world.last.busy) == ([], False)

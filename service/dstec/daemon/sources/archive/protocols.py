@@ -1,4 +1,4 @@
-"""The two things that the reconciler compares: an archive (`Remote`) and the stream (`Holdings`)."""
+"""What the reconciler compares: an archive (`Remote`) and the stream (`Holdings`)."""
 
 from collections.abc import Callable
 from datetime import date

@@ -1,28 +1,34 @@
 """The one loop that compares what an archive lists with what the stream holds.
 
-Each round asks `schedule.py` which days are due, and has `looks.py` read them. The archive and the
-stream are behind the protocols of `sides.py`, and all waiting is by the event loop's time, so the
-loop runs as well on a virtual clock.
+Each round asks `schedule.py` which days are due, and has `poller.py` read them. The archive and the
+stream are behind `protocols.py`, and all waiting is by the event loop's time, so the loop runs as
+well on a virtual clock.
 """
 
 import asyncio
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterable
 from datetime import date, timedelta
 
 import structlog
 
 from dstec.base.retry import jittered
-from dstec.daemon.sources.archive.looks import Looks, loop_time
-from dstec.daemon.sources.archive.schedule import Rates, Schedule, day_at, days_between
-from dstec.daemon.sources.archive.sides import Holdings, ListedFile, Remote
+from dstec.config import DAY, MINUTE
+from dstec.daemon.sources.archive.poller import DayPoller
+from dstec.daemon.sources.archive.protocols import Holdings, ListedFile, Remote
+from dstec.daemon.sources.archive.schedule import ProductDay, Rates, Schedule, day_at
 from dstec.daemon.sources.source import NotTakenError, SourceTracker, Take
+from dstec.formats.checkpoint import FileStatus
 from dstec.formats.parsing.names import FileName
 from dstec.stream.state.archives import Progress
 
 log = structlog.get_logger()
 
-_SEARCH_REQUESTS_A_ROUND = 2
-_SAVE_EVERY_S = 600
+_RETRY_ROUNDS = 4  # A failing day that is not polled in each round is retried in one of this many.
+_SAVE_EVERY_S = 10 * MINUTE
+# A clock that steps so far, so soon after the start, was wrong and has just been set.
+_CLOCK_STEP_S = 30 * DAY
+_CLOCK_SETTLES_S = MINUTE
 
 
 class Reconciler:
@@ -42,199 +48,244 @@ class Reconciler:
         self._rates = rates
         self._health = health
         self._clock = clock
-        self._schedule = Schedule(rates, health.label, holdings, health.newest_day)
-        self._looks = Looks(remote, holdings, take, self._schedule, health, clock, self._look_ended)
-        self._workers = self._looks.workers
-        self._this_round: set[date] = set()  # The days that it has queued.
-        self._saved_at = 0.0
-        self._search_at = dict.fromkeys(rates.windows if rates.history else (), 0.0)
-        self._searching = False
+        self._schedule = Schedule(rates, health.label)
+        self._poller = DayPoller(remote, holdings, take, self._schedule, health, clock)
+        self._polls: dict[asyncio.Task[bool], date] = {}  # Those that have not ended.
+        self._catching_up: set[asyncio.Task[bool]] = set()  # Those of them that are overdue.
+        self._postponed = False  # Overdue days wait for the server to come back.
+        self._flawed: set[FileName] = set()  # Files that are broken, or that lost to another copy.
+        self._reviewed = False  # The window has been polled once, and the archive judged by it.
         self._located = False  # The archive has answered, and its newest days have been sought.
+        self._search_at: dict[str, float] = {}  # By product, in the loop's time.
+        self._saved_at = -math.inf
 
     @property
     def busy(self) -> bool:
         """Whether files may be there that have not been taken yet."""
-        locating = self._searching and not self._located
-        return not self._health.polls or bool(self._looks.unread()) or locating
+        is_waiting = (self._postponed or self._schedule.missed) and not self._health.failing
+        return not self._reviewed or bool(self._catching_up or is_waiting)
 
     async def run(self) -> None:
         """Follow the archive for ever."""
-        await self._resume()
-        async with self._workers.running():
+        progress, statuses = await self._resume()
+        settles_at, last_round_at = _loop_time() + _CLOCK_SETTLES_S, self._clock()
+        is_settled = False
+        review: asyncio.Task[None] | None = None
+        async with asyncio.TaskGroup() as tasks:
             while True:
-                self._this_round.clear()
-                if self._health.polls:
-                    self._queue_search()
-                await self._queue_due_days()
+                now = self._clock()
+                if review and not is_settled and abs(now - last_round_at) > _CLOCK_STEP_S:
+                    review.cancel()
+                    self._schedule.resume(progress, statuses, now)
+                    self._reviewed = self._located = False
+                    self._search_at.clear()
+                is_settled, last_round_at = _loop_time() >= settles_at, now
+                await self._start_round(tasks)
+                if not review or review.done() or review.cancelling():
+                    review = tasks.create_task(self._review_round(tasks))
                 self._health.polls += 1
-                await self._save()
+                await self._save(with_first_days=is_settled)
                 await asyncio.sleep(jittered(self._rates.round_s))
 
     async def run_once(self) -> None:
-        """Make each look that has come due since the last run, as a cron job must."""
-        self._looks.mode = "once"
+        """Make each poll that has come due since the last run, as a cron job must."""
+        self._poller.mode = "once"
         await self._resume()
-        async with self._workers.running():
-            await self._queue_due_days()
-            await self._workers.idle.wait()
-            await self._search()
-            while await self._queue_due_days():  # Each day that is taken may make the next due.
-                await self._workers.idle.wait()
-        await self._save()
+        done = set[ProductDay]()
+
+        async def poll_due_days() -> None:
+            """Each day that is polled may move the window, and so make others due."""
+            while due := [key for key in await self._due() if key not in done]:
+                done.update(due)
+                await self._poll_all({day for day, _ in due})
+
+        await poll_due_days()
+        await self._review()
+        await poll_due_days()
+        await self._save(with_first_days=True)
+        self._reviewed = True
         self._health.polls += 1
 
     async def take_days(
         self, days: list[date], on_file: Callable[[ListedFile], None], compare: bool
     ) -> list[date]:
-        """Offer each file of these days, and give the days that could not be fully fetched.
+        """Offer each file of these days, and return the days that could not be fully fetched.
 
-        `on_file` is told of each file that is there. To `compare`, only those that the stream has
-        and that may have changed are offered, and nothing is stored.
+        `on_file` is called for each file that is there. To `compare`, only those that the stream
+        has and that may have changed are offered, and nothing is stored.
         """
-        self._looks.mode, self._looks.on_file = "compare" if compare else "backfill", on_file
+        self._poller.mode, self._poller.on_file = "compare" if compare else "backfill", on_file
         await self._holdings.refresh()
         self._schedule.choose(days)
-        async with self._workers.running():
-            for day in days:
-                self._looks.begin(day, self._clock())
-            await self._workers.idle.wait()
-        if self._report_doubt(days[-1]):
+        listed = await self._poll_all(days)
+        if self._report_doubt():
             return days
-        fetched = self._looks.read - self._looks.failing()
-        return [day for day in days if day not in fetched]
+        return [day for day in days if day not in listed or day in self._poller.failing]
 
-    async def _resume(self) -> None:
-        """Set the schedule going from what the stream holds."""
+    async def _resume(self) -> tuple[Progress, list[FileStatus]]:
+        """Set the schedule going from what the stream holds, and return that."""
         statuses = await self._holdings.refresh()
-        self._looks.progress = await self._holdings.progress()
+        progress = self._poller.progress = await self._holdings.progress()
+        self._poller.owed_before = set(progress.owed)
         schedule, now = self._schedule, self._clock()
-        self._looks.owed_before = set(self._looks.progress.owed)
-        if self._looks.mode == "once" and self._looks.progress.checked:
-            schedule.late_s = max(schedule.late_s, now - self._looks.progress.checked)
-        schedule.resume(self._looks.progress, statuses, now)
-        if days := [day for day in schedule.due(now) if not schedule.is_polled(day, now)]:
-            log.info("catching_up", source=self._health.label, days=len(days), since=days[0])
+        schedule.resume(progress, statuses, now)
+        self._note_statuses(statuses)
+        if days := {day for day, _ in schedule.due(now) if not schedule.in_window(day)}:
+            log.info("catching_up", source=self._health.label, days=len(days), since=min(days))
+        return progress, statuses
 
-    # A round
+    # Polling the days that are due
 
-    async def _update_schedule(self) -> None:
+    async def _due(self) -> list[ProductDay]:
+        """Bring the schedule up to date, and return what is due."""
         changed = await self._holdings.refresh()
         self._schedule.update(changed, self._clock())
+        self._note_statuses(changed)
+        self._forget_finished_days()
+        # The archive's newest day decides what is too old to catch up on, so those days wait.
+        waiting = set() if self._located else {day for day, _ in self._schedule.missed}
+        return [key for key in self._schedule.due(self._clock()) if key[0] not in waiting]
 
-    async def _queue_due_days(self) -> bool:
-        """Queue each day that is due, at most once a round. False if there was none."""
-        await self._update_schedule()
-        schedule, now, queued = self._schedule, self._clock(), False
-        for day in sorted({*schedule.due(now), *self._looks.failing()} - self._this_round):
-            # The archive's newest day decides what is too old to catch up on.
-            must_wait = not self._located and schedule.may_have_missed(day)
-            if not must_wait and self._looks.can_begin(day, now):
-                self._looks.begin(day, now)
-                self._this_round.add(day)
-                queued = True
-        return queued
+    def _note_statuses(self, statuses: list[FileStatus]) -> None:
+        """Fetch again what the broker has lost, and note which files are flawed."""
+        for status in statuses:
+            if self._holdings.is_lost(status.name):
+                self._schedule.poll_again(status.name)
+            is_flawed = status.problem or any(offer.passed_over for offer in status.offers)
+            (self._flawed.add if is_flawed else self._flawed.discard)(status.name)
+
+    def _forget_finished_days(self) -> None:
+        """Free the memory of days outside the window.
+
+        The listing of a day with a flawed file is kept, to show when that file is taken away.
+        """
+        kept = {*self._polls.values(), *(name.day for name in self._flawed)}
+        for day in self._poller.seen.keys() - kept:
+            if not (self._schedule.in_window(day) or self._is_troubled(day)):
+                del self._poller.seen[day]
+                self._health.drop_listing(self._remote.folder(day))
+
+    def _is_troubled(self, day: date) -> bool:
+        """Whether a day fails, or lists names that are not understood."""
+        return day in self._poller.failing or self._health.ignores(self._remote.folder(day))
+
+    async def _start_round(self, tasks: asyncio.TaskGroup, only_overdue: bool = False) -> None:
+        """Start a poll of each day that is due, or whose failure is to be retried."""
+        due, schedule, failing = await self._due(), self._schedule, self._poller.failing
+        now, polling = self._clock(), set(self._polls.values())
+        overdue = {key[0] for key in due if not self._health.polls or schedule.is_overdue(key, now)}
+        retries = self._health.polls % _RETRY_ROUNDS == 0
+        days = (
+            overdue if only_overdue else {*(day for day, _ in due), *(failing if retries else ())}
+        )
+        self._postponed = any(map(self._poller.is_given_up, overdue))
+        for day in sorted(days):
+            must_wait = day in polling or (day in failing and not retries)
+            in_each_round = schedule.shortest_period_s(day, now) <= self._rates.round_s
+            if self._poller.is_given_up(day) or (must_wait and not in_each_round):
+                continue
+            task = tasks.create_task(self._poller.poll(day))
+            self._polls[task] = day
+            task.add_done_callback(self._polls.pop)
+            if day in overdue and day not in failing:
+                self._catching_up.add(task)
+                task.add_done_callback(self._catching_up.discard)
+
+    async def _poll_all(self, days: Iterable[date]) -> set[date]:
+        """Poll these days, oldest first, and return those that could be listed."""
+        async with asyncio.TaskGroup() as tasks:
+            polls = {day: tasks.create_task(self._poller.poll(day)) for day in sorted(days)}
+        return {day for day, poll in polls.items() if poll.result()}
 
     # The archive as a whole
 
-    def _look_ended(self) -> None:
-        """A daemon's first search need not wait for the next round."""
-        if self._looks.mode == "daemon" and not self._located and self._has_answered():
-            self._queue_search()
+    async def _review_round(self, tasks: asyncio.TaskGroup) -> None:
+        """Review the archive once the window has been polled, and start what that makes due."""
+        if window := [task for task, day in self._polls.items() if self._schedule.in_window(day)]:
+            await asyncio.wait(window)
+        was_located = self._located
+        await self._review()
+        if self._located and not was_located:
+            await self._start_round(tasks, only_overdue=True)
+        self._reviewed = True
 
-    def _queue_search(self) -> None:
-        """Queue `_search`, unless days are still being read for the first time."""
-        if not (self._searching or self._looks.unread()):
-            self._searching = True
-            self._workers.add("window", self._search)
-
-    async def _search(self) -> None:
-        """Seek the newest day of each product that is late, and judge the archive as a whole."""
-        health, was_located = self._health, self._located
-        if self._has_answered():
-            for product, search_at in self._search_at.items():
-                if not self._schedule.is_late(product, self._clock()):
-                    health.forget(_search_path(product), self._clock())
-                elif loop_time() >= search_at:
-                    await self._find_newest(product)
+    async def _review(self) -> None:
+        """Seek the newest day of each product that is late, and judge the archive's address."""
+        health, is_first = self._health, not self._located
+        if health.last_success or self._remote.doubt():
+            for product in self._rates.windows:
+                await self._find_newest(product)
+            if is_first:
+                self._schedule.limit_catch_up()
             self._located = True
-        self._report_doubt(day_at(self._clock()), warn=not was_located and self._located)
-        if self._looks.mode == "daemon" and self._located and not was_located:
-            await self._queue_due_days()
-        self._searching = False
-
-    def _has_answered(self) -> bool:
-        return bool(self._health.last_success or self._remote.doubt())
+        self._report_doubt()
+        if is_first and self._rates.history and not (health.newest_day or health.failing):
+            hint = "the address must be that of the folder which holds the years"
+            folder = self._remote.folder(day_at(self._clock()))
+            log.warning("no_files_found", source=health.label, tried=folder, hint=hint)
 
     async def _find_newest(self, product: str) -> None:
-        health, window, now = self._health, self._rates.windows[product], self._clock()
-        before, last = health.newest_day.get(product), day_at(now) - timedelta(window.days_back + 1)
-        await self._update_schedule()
-        found = await self._remote.find_newest(product, last, before)
-        newest = found.newest or before
-        # Another product's window may have shown it, before this product followed that day.
-        if newest and (found.newest or newest < self._schedule.first[product]):
-            health.saw(FileName(newest, product, ""))
-            self._schedule.found_late(product, newest, now)
-            self._this_round.difference_update(days_between(before or newest, newest))
-            self._looks.read.discard(newest)
-        if newest and not (before and self._search_at[product]):
-            lag_days = (day_at(now) - newest).days
-            log.info(
-                "archive_late",
-                source=health.label,
-                product=product,
-                newest=newest,
-                lag_days=lag_days,
-            )
-        if found.error:
-            self._looks.failed(_search_path(product), found.error)
-        else:
-            health.forget(_search_path(product), now)
-        wait_s = found.requests / _SEARCH_REQUESTS_A_ROUND * self._rates.round_s
-        self._search_at[product] = loop_time() + max(wait_s, 0 if found.error else window.period_s)
-
-    def _report_doubt(self, tried: date, warn: bool = True) -> bool:
-        """Fail the whole source if its address is in doubt, and say whether it is.
-
-        One missing day is normal. With all missing, the address is probably wrong.
-        """
-        health, doubt = self._health, self._remote.doubt()
-        if doubt:
-            self._looks.failed(health.label, NotTakenError(doubt))
-            return True
-        health.forget(health.label, self._clock())
-        if warn and self._rates.history and not (health.newest_day or health.failing):
-            hint = "the address must be that of the folder which holds the years"
-            folder = self._remote.folder(tried)
-            log.warning("no_files_found", source=health.label, tried=folder, hint=hint)
-        return False
-
-    async def _save(self) -> None:
-        """Store how far the comparison has come: now and then, and when a day begins to fail."""
-        schedule, now, stored = self._schedule, self._clock(), self._looks.progress
-        troubled = self._looks.troubled()
-        is_news = stored.first != schedule.first or not troubled <= {*stored.owed}
-        seen = self._health.newest_day.items()
-        newer = {
-            product: day for product, day in seen if day > stored.newest.get(product, date.min)
-        }
-        is_news |= self._located and bool(newer)
-        recent = abs(now - self._saved_at) < min(_SAVE_EVERY_S, self._rates.fin_poll_s)
-        if recent and not is_news and self._looks.mode == "daemon":
+        """Search for a late product's newest day, as often as a recent day is polled."""
+        health, schedule = self._health, self._schedule
+        path = f"the search for the newest {product} day"
+        if not schedule.is_late(product):
+            health.forget(path, self._clock())
             return
-        checked, owed = schedule.checked(now, troubled | self._looks.in_hand())
-        unread = (day for day in (*owed, *schedule.due(now)) if day not in self._looks.read)
-        caught_up = self._located and not any(map(schedule.may_have_missed, unread))
+        if _loop_time() < self._search_at.get(product, -math.inf):
+            return
+        last = day_at(self._clock()) - timedelta(self._rates.windows[product].days_back + 1)
+        known = schedule.newest[product]
+        after = known if known >= schedule.first[product] else None
+        try:
+            newest = await self._remote.find_newest(product, last, after)
+        except NotTakenError as error:
+            self._poller.report_failure(path, error)
+            self._search_at[product] = _loop_time() + _RETRY_ROUNDS * self._rates.round_s
+            return
+        health.forget(path, self._clock())
+        self._search_at[product] = _loop_time() + self._rates.history_period_s()
+        if newest:
+            health.saw(name := FileName(newest, product, ""))
+            schedule.follow_from(name, self._clock())
+        if newest := newest or (None if self._located else after):
+            lag = {"newest": newest, "lag_days": (day_at(self._clock()) - newest).days}
+            log.info("archive_late", source=health.label, product=product, **lag)
+
+    def _report_doubt(self) -> bool:
+        """Fail the whole source if its answers cannot be believed, and return True if so."""
+        if doubt := self._remote.doubt():
+            self._poller.report_failure(self._health.label, NotTakenError(doubt))
+        else:
+            self._health.forget(self._health.label, self._clock())
+        return bool(doubt)
+
+    async def _save(self, with_first_days: bool) -> None:
+        """Store how far the comparison has come: now and then, and whenever there is news.
+
+        The first days come from the clock, so they are stored only once that has settled. The
+        newest days are stored only once each missed day before them is accounted for.
+        """
+        schedule, stored, now = self._schedule, self._poller.progress, self._clock()
+        troubled = set(filter(self._is_troubled, {*self._poller.seen, *self._poller.failing}))
+        first = schedule.first if with_first_days else {}
+        newest = {
+            product: day
+            for product, day in schedule.newest.items()
+            if self._located and not schedule.missed and day > stored.newest.get(product, date.min)
+        }
+        is_news = newest or troubled - {*stored.owed} or first.items() - stored.first.items()
+        if not is_news and abs(now - self._saved_at) < min(_SAVE_EVERY_S, self._rates.fin_poll_s):
+            return
+        checked, owed = schedule.checked(now, troubled | set(self._polls.values()))
 
         def change(progress: Progress) -> None:
             progress.checked, progress.owed = checked, owed
-            for product, first in schedule.first.items():
-                progress.first[product] = min(first, progress.first.get(product, first))
-            if caught_up:
-                progress.newest |= newer
+            progress.newest |= newest
+            for product, day in first.items():
+                progress.first[product] = min(day, progress.first.get(product, day))
 
-        self._looks.progress, self._saved_at = await self._holdings.change_progress(change), now
+        self._poller.progress, self._saved_at = await self._holdings.change_progress(change), now
 
 
-def _search_path(product: str) -> str:
-    return f"the search for the newest {product} day"
+def _loop_time() -> float:
+    return asyncio.get_running_loop().time()

@@ -1,34 +1,34 @@
-"""Which days of an archive are followed, and when each file is due for a look. No I/O or clock.
+"""Which days of an archive are followed, and when each is due to be polled. No I/O or clock.
 
-A file with a period P is due whenever the time passes a multiple of P, shifted by an offset of its
-day. So the looks are spread evenly, and one stored time tells a new process which are overdue.
+A day's age alone sets its rate. There are three bands:
+
+    the window          today and a few days before it, at the product's own period
+    the last 90 days    a change is taken within six fin_polls
+    older days          within a week
+
+Outside the window, a day with the period P is due whenever the time passes a multiple of P, shifted
+by an offset of its own. So the requests are spread evenly, and one stored time tells a new process
+which days are overdue.
 """
 
 import math
 import zlib
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from datetime import date, timedelta
-from enum import Enum, auto
 from typing import NamedTuple, Self
 
 from dstec.config import DAY, HOUR, RemoteSettings
-from dstec.daemon.sources.archive.sides import Holdings
-from dstec.formats.checkpoint import FileStatus, may_grow
+from dstec.formats.checkpoint import FileStatus
 from dstec.formats.parsing.names import FileName
 from dstec.stream.state.archives import Progress
 
-RECENT_DAYS = 90
-
-_RECENT_FIN_POLLS = 6  # A change to a recent day is taken within this many fin_polls.
-_OLD_FIN_POLLS = 7 * 24  # And to an older one within this many, or a week if that is less.
-_SHARE_OF_BOUND = 11 / 12  # A period leaves this much room for the look itself to be late.
-_NEXT_FILE_POLLS = 10
-_NEXT_FILE_LONGEST_S = 2 * HOUR  # With slow polls, a longer wait would seem the feed's silence.
-
-_RELIST_POLLS = 5
-_SHORT = 0.8  # Of the records of the day before or after.
+_RECENT_DAYS = 90
+_RECENT_FIN_POLLS = 6
+_OLD_FIN_POLLS = 7 * 24  # A week at the default rate. No bound is ever longer than a week.
 _AHEAD_DAYS = 3  # How far past a late archive's newest day the window reaches.
 _UNIX_DAY = date(1970, 1, 1).toordinal()
+
+ProductDay = tuple[date, str]  # The files of one product on one day, which are polled together.
 
 
 class Window(NamedTuple):
@@ -61,35 +61,13 @@ class Rates(NamedTuple):
         periods = (window.period_s for window in self.windows.values())
         return min(*periods, self.fin_poll_s, 12 * HOUR)
 
+    def history_period_s(self, age_days: int = 0) -> float:
+        """How often a day outside the window is polled.
 
-class Need(Enum):
-    """What the stream's copy of a file says about how soon to look at the archive's."""
-
-    USUAL = auto()  # It is whole, or none is expected.
-    NEXT = auto()  # It will bring its satellite's next data: the newest file, or the one after.
-    MISSING = auto()  # Its satellite has files before and after it, or the broker has lost it.
-    SHORT = auto()
-    BROKEN = auto()  # It was refused, unfinished or passed over.
-    CHANGED = auto()  # It was revised within the last day.
-
-
-def period_s(
-    rates: Rates, product: str, age_days: int, in_window: bool, need: Need, late_s: float = 0
-) -> float:
-    """How often to look at one file. A look may come `late_s` after it is due, as a cron job's."""
-    bound_s = min(_OLD_FIN_POLLS * rates.fin_poll_s, 7 * DAY)
-    if age_days <= RECENT_DAYS:
-        bound_s = min(_RECENT_FIN_POLLS * rates.fin_poll_s, bound_s)
-    period = bound_s * _SHARE_OF_BOUND
-    # Halving keeps each time that was due, so cron jobs at uneven intervals miss none.
-    while period + late_s > bound_s and period > late_s:
-        period /= 2
-    full_s = rates.windows[product].period_s
-    if in_window:
-        return min(full_s, period)
-    if need is Need.NEXT and age_days <= RECENT_DAYS:
-        return min(_NEXT_FILE_POLLS * full_s, max(full_s, _NEXT_FILE_LONGEST_S), period / 4)
-    return period if need is Need.USUAL else period / 4
+        It is half of the band's bound. The other half lets a poll be late, as a cron job's is.
+        """
+        fin_polls = _RECENT_FIN_POLLS if age_days <= _RECENT_DAYS else _OLD_FIN_POLLS
+        return min(fin_polls * self.fin_poll_s, 7 * DAY) / 2
 
 
 def days_between(first: date, last: date) -> list[date]:
@@ -100,65 +78,65 @@ def day_at(unix_s: float) -> date:
     return date.fromordinal(_UNIX_DAY + int(unix_s // DAY))
 
 
+class _Wait(NamedTuple):
+    """A day rests between these two times. Before them, the clock has been put back."""
+
+    polled_at: float
+    due_at: float
+
+
+_OWED = _Wait(-math.inf, -math.inf)  # It is due whatever the time.
+
+
 class Schedule:
-    """The looks that one archive is owed. It is told the time, and of each look that is made.
+    """When each followed day of one archive is next due. It is told of each poll."""
 
-    `newest` is the newest day of each product that the archive has been seen with.
-    """
-
-    def __init__(
-        self, rates: Rates, label: str, held: Holdings, newest: Mapping[str, date]
-    ) -> None:
+    def __init__(self, rates: Rates, label: str) -> None:
         self.rates = rates
         self._label = label
-        self._held = held
-        self._seen = newest
-        self._seen_before: dict[str, date] = {}  # The same, by earlier processes.
         self.first: dict[str, date] = {}  # The first day that is followed, by product.
-        self._round_s = rates.round_s
-        self.late_s = rates.round_s * 1.1  # A round's jitter is up to a tenth.
-        self._resumed_at = 0.0  # Each look that was due by then was made by an earlier process.
-        self._missed: dict[str, tuple[date, date]] = {}  # The days between these are not caught up.
-        # The first and last day that the stream holds, by product and satellite.
-        self._spans: dict[str, dict[str, tuple[date, date]]] = {each: {} for each in rates.windows}
-        self._looked: dict[date, float | None] = {}  # By this process. None: all of it is due.
-        self._due: dict[date, float] = {}  # Of each day that is followed.
-        self._fronts: dict[str, date] = {}  # `newest` as of the last update.
+        self.newest = dict.fromkeys(rates.windows, date.min)  # That the archive is known to have.
+        # Days of a long stop that are too old to catch up on, until their files have been noted.
+        self.missed: set[ProductDay] = set()
+        self._waits: dict[ProductDay, _Wait] = {}
+        self._window: set[ProductDay] = set()
         self._today = date.min
 
     # Which days are followed
 
     def resume(self, progress: Progress, statuses: list[FileStatus], now: float) -> None:
-        """Begin where earlier processes have stopped, or else from what the stream holds."""
-        today = self._today = day_at(now)
-        if progress.checked is not None and progress.checked < now + HOUR:  # Clocks differ.
-            self._resumed_at = min(progress.checked, now)
-        owed = set(progress.owed)
+        """Start afresh from the stored progress, or else from the files that the stream holds."""
+        self._today, self._waits, self._window, self.missed = day_at(now), {}, set(), set()
+        checked = progress.checked or math.inf
         for product, window in self.rates.windows.items():
-            start = today - timedelta(window.days_back)
+            start = self._today - timedelta(window.days_back)
             horizon = start - timedelta(self.rates.catch_up_days)
-            held = [it for it in statuses if it.name.product == product and it.name.day <= today]
-            days = self._followed_before(held, horizon, (today - horizon).days * DAY)
-            # Days that are followed now, and were not before, are owed a look.
-            stored = progress.first.get(product, today + timedelta(1))
-            first = self.first[product] = min(start, stored, *days)
-            owed.update(days_between(first, stored - timedelta(1)))
-            # So is the newest day of before the stop, which may have been incomplete.
-            if front := progress.newest.get(product) or max(days, default=None):
-                owed.add(min(front, today))
-            own = (each.name.day for each in held if each.source == self._label)
-            self._seen_before[product] = progress.newest.get(product) or max(own, default=date.min)
-            self._missed[product] = (front or first - timedelta(1), horizon)
-        self._looked = dict.fromkeys(owed)
-        followed = days_between(min(self.first.values()), today)
-        self._plan({*self._take_in(statuses), *owed, *followed}, now)
+            held = [each for each in statuses if each.name.product == product]
+            own = [each.name.day for each in held if each.source == self._label]
+            followed = self._days_followed(held, horizon)
+            self.first[product] = progress.first.get(product) or min([start, *followed])
+            self.newest[product] = progress.newest.get(product) or max(own, default=date.min)
+            days = {*days_between(self.first[product], self._today), *own}
+            # Replicas' clocks differ a little. A later time than that proves nothing.
+            is_checked = product in progress.first and checked < now + HOUR
+            for day in days:
+                wait = self._wait_after((day, product), min(checked, now)) if is_checked else _OWED
+                self._waits[day, product] = wait
+            # The newest day from before the stop may have been incomplete.
+            stopped_on = progress.newest.get(product) or max(followed, default=start)
+            self._owe(product, days & {*progress.owed, stopped_on})
+            passed = days_between(max(stopped_on, self.first[product]), horizon)[1:-1]
+            self.missed.update((day, product) for day in passed)
+        self.update([], now)
 
-    def _followed_before(self, held: list[FileStatus], horizon: date, reach_s: float) -> list[date]:
-        """Days that show since when, and until when, this archive has been followed.
+    def _days_followed(self, held: list[FileStatus], horizon: date) -> list[date]:
+        """The days of those files that show which days were followed, if no progress is stored.
 
-        A backfill of long ago is no such sign. Nor is a new mirror asked for years of files
-        that came from elsewhere.
+        A backfill of long ago does not count. Nor is a new mirror asked for years of files that
+        came from elsewhere: of those before the horizon, only the newest counts.
         """
+        held = [each for each in held if each.name.day <= self._today]
+        reach_s = (self._today - horizon).days * DAY
         own = [
             each.name.day
             for each in held
@@ -169,233 +147,132 @@ class Schedule:
         return [*own, *(day for day in others if day >= horizon), *sorted(others)[-1:]]
 
     def choose(self, days: list[date]) -> None:
-        """Have all of these days looked at, and no others, in place of `resume`."""
-        self.first = dict.fromkeys(self.rates.windows, days[0])
-        self._looked = dict.fromkeys(days)
-        self._due = dict.fromkeys(days, -math.inf)
+        """Make these days due, and no others. A backfill calls this in place of `resume`."""
+        self.first, self._today = dict.fromkeys(self.rates.windows, days[0]), days[-1]
+        self._waits = {(day, product): _OWED for day in days for product in self.rates.windows}
 
     def update(self, changed: list[FileStatus], now: float) -> None:
-        """Take in the statuses that have changed, and the days that have begun."""
-        owed = {day for each in changed for day in self._overtaken(each.name, now)}
-        today, days = day_at(now), self._take_in(changed)
+        """Move the window to the present, and follow the files that a backfill has taken."""
+        next_day, self._today = self._today + timedelta(1), day_at(now)
+        # A clock that is behind the archive's own files must not make more days followed.
+        is_behind = self._today < max(self.newest.values())
         for product, window in self.rates.windows.items():
-            self.first[product] = min(self.first[product], today - timedelta(window.days_back))
-            days.update(day for day in self.window(product, now) if self._due.get(day, now) >= now)
-            owed.update(self._leap(product, now))
-        days.update(days_between(self._today, today)[1:])
-        # A look in the future means that the clock has been put back.
-        owed.update(day for day, at in self._looked.items() if at and at > now)
-        self._looked.update(dict.fromkeys(owed))
-        self._today = today
-        self._plan(days | owed, now)
+            self._owe(product, days_between(max(next_day, self.first[product]), self._today))
+            if not is_behind:
+                start = self._today - timedelta(window.days_back)
+                self.first[product] = min(self.first[product], start)
+        before = self._window
+        self._window = {(day, it) for it in self.rates.windows for day in self._window_of(it)}
+        self._waits.update(dict.fromkeys(self._window - before, _OWED))
+        for status in changed:
+            key = status.name.day, status.name.product
+            if status.source == self._label and key[1] in self.first and key not in self._waits:
+                self._waits[key] = self._wait_after(key, now)
 
-    def _overtaken(self, name: FileName, now: float) -> list[date]:
-        """The days outside the window from a satellite's newest file up to this later one.
-
-        They may have come with it, and at their usual rate they would show as a gap meanwhile.
-        """
-        spans = self._spans.get(name.product, {})
-        if name.satellite not in spans or name.day > self._today:
-            return []
-        newest = max(spans[name.satellite][1], self.first[name.product])
-        days = days_between(newest, name.day - timedelta(1))
-        return [day for day in days if not self.in_window(name.product, day, now)]
-
-    def _take_in(self, statuses: Iterable[FileStatus]) -> set[date]:
-        """Note each satellite's first and last day. Gives the days whose needs may have changed."""
-        days = set[date]()
-        for status in statuses:
-            name = status.name
-            if name.product in self._spans and name.day <= self._today:
-                spans = self._spans[name.product]
-                first, last = spans.get(name.satellite, (name.day, name.day))
-                spans[name.satellite] = min(first, name.day), max(last, name.day)
-                days.update((name.day, name.day + timedelta(1)))
-                if self._held.is_lost(name):
-                    self._looked[name.day] = None
-        return days
-
-    def found_late(self, product: str, newest: date, now: float) -> None:
-        """Follow a late archive from the newest day, which a search has found."""
-        known, self.first[product] = self.first[product], min(self.first[product], newest)
-        empty = days_between(newest + timedelta(1 + _AHEAD_DAYS), known - timedelta(1))
-        self._looked.update((day, now) for day in empty if day not in self._due)
-        self._looked[newest] = None
-        self._plan([*empty, newest], now)
-
-    def _leap(self, product: str, now: float) -> list[date]:
-        """The days outside the window that the archive's newest day has just passed over."""
-        before, newest = self._fronts.get(product), self._newest(product)
-        if newest == self._seen.get(product):
-            self._fronts[product] = newest
-        if not (before and self.rates.history):
-            return []
-        passed = days_between(before + timedelta(1), newest - timedelta(1))
-        return [day for day in passed if not self.in_window(product, day, now)]
-
-    # The window
-
-    def _newest(self, product: str) -> date:
-        """The archive's newest day, or the earliest date if it has never been seen with one."""
-        return max(self._seen.get(product, date.min), self._seen_before.get(product, date.min))
-
-    def is_late(self, product: str, now: float) -> bool:
-        """Whether no file is known in the usual window."""
-        return (day_at(now) - self._newest(product)).days > self.rates.windows[product].days_back
-
-    def window(self, product: str, now: float) -> list[date]:
-        """The days that are polled at the full rate, with those around a late archive's newest."""
-        today, back = day_at(now), timedelta(self.rates.windows[product].days_back)
-        days, newest = days_between(today - back, today), self._newest(product)
-        if newest > date.min and self.is_late(product, now):
+    def _window_of(self, product: str) -> list[date]:
+        """The days of a product's window, with those around the newest day of a late archive."""
+        back, newest = timedelta(self.rates.windows[product].days_back), self.newest[product]
+        days = days_between(self._today - back, self._today)
+        if self.is_late(product) and newest >= self.first[product]:
             days += days_between(newest - back, newest + timedelta(_AHEAD_DAYS))
-        return [day for day in days if self.in_window(product, day, now)]
+        return [day for day in days if self.first[product] <= day <= self._today]
 
-    def in_window(self, product: str, day: date, now: float) -> bool:
-        """Whether a day is in the product's `window`."""
-        back, today = self.rates.windows[product].days_back, day_at(now)
-        if (today - day).days <= back:
-            return True
-        newest = self._newest(product)
-        if not (self.rates.history and (today - newest).days > back):
-            return False
-        return day >= self.first[product] and -_AHEAD_DAYS <= (newest - day).days <= back
+    def in_window(self, day: date, product: str | None = None) -> bool:
+        """Whether a day is in the window of this product, or else of any."""
+        products = [product] if product else self.rates.windows
+        return any((day, each) in self._window for each in products)
 
-    def is_polled(self, day: date, now: float) -> bool:
-        """Whether a day is in any product's window."""
-        return any(self.in_window(product, day, now) for product in self.rates.windows)
+    def is_late(self, product: str) -> bool:
+        """Whether the archive has no known file in the product's usual window."""
+        lag_days = (self._today - self.newest[product]).days
+        return self.rates.history and lag_days > self.rates.windows[product].days_back
 
-    # What is due
+    def is_followed(self, name: FileName, day: date, status: FileStatus | None) -> bool:
+        """Whether a file listed under `day` is followed. Before the first day, backfills are."""
+        is_backfilled = status is not None and status.source == self._label
+        return day >= self.first[name.product] or is_backfilled
 
-    def due(self, now: float) -> list[date]:
-        """The days that have a file due, oldest first."""
-        return sorted([day for day, due in self._due.items() if due <= now])
+    def saw(self, name: FileName) -> None:
+        """Note that the archive has a file. If its newest day has leapt, those between are due."""
+        product, known = name.product, self.newest[name.product]
+        if name.day > known >= self.first[product]:
+            self._owe(product, days_between(known, name.day)[1:-1])
+        if name.day >= self.first[product]:
+            self.newest[product] = max(name.day, known)
 
-    def is_due(self, name: FileName, day: date, now: float) -> bool:
-        """Whether a look at `day` takes in this file, which it lists."""
-        return self._is_followed(name, day) and self._due_at(name, day, now) <= now
+    def follow_from(self, name: FileName, now: float) -> None:
+        """Follow a late archive from its newest file, which a search has found."""
+        product = name.product
+        for day in days_between(name.day, self.first[product]):
+            self._waits.setdefault((day, product), self._wait_after((day, product), now))
+        self.first[product] = min(self.first[product], name.day)
+        self.saw(name)
 
-    def is_owed(self, day: date) -> bool:
-        """Whether there is news that makes all of a day due, such as a leap over it."""
-        return day in self._looked and self._looked[day] is None
+    def limit_catch_up(self) -> None:
+        """Settle which days were missed, once the archive's newest days are known.
 
-    def must_list(self, day: date, names: Iterable[FileName], age_s: float, now: float) -> bool:
-        """Whether a look needs a new listing, given the last one and its age.
-
-        A day before yesterday that has a file of each current satellite is listed at every fifth
-        poll. That saves most of the requests that the days outside the window cost.
+        A late archive is caught up from its own newest day.
         """
-        listed, today = {(name.product, name.satellite) for name in names}, day_at(now)
-        wait_s = min(_RELIST_POLLS * self._round_s, self.rates.fin_poll_s)
-        if (today - day).days <= 1 or age_s >= wait_s or self.is_owed(day):
-            return True
-        polled = [
-            product
-            for product, window in self.rates.windows.items()
-            if window.period_s < wait_s and self.in_window(product, day, now)
-        ]
-        for product in polled:
-            spans = self._spans[product]
-            current = [each for each in spans if (day - spans[each][1]).days <= RECENT_DAYS]
-            if not current or any((product, each) not in listed for each in current):
-                return True
-        return not polled
+        limit = self.rates.catch_up_days
+        self.missed = {(day, it) for day, it in self.missed if (self.newest[it] - day).days > limit}
+        self._waits.update(dict.fromkeys(self.missed, _OWED))
 
-    def looked(self, day: date, now: float) -> None:
-        """Note that a day has been listed, and that its due files are in hand."""
-        self._looked[day] = now
-        self._plan([day], now)
+    # When each is due
 
-    def was_missed(self, name: FileName) -> bool:
-        """Whether a file is of a day that passed while nobody looked, and too old to catch up."""
-        front, horizon = self._missed.get(name.product, (date.max, date.min))
-        behind_days = (self._newest(name.product) - name.day).days
-        return front < name.day < horizon and behind_days > self.rates.catch_up_days
+    def due(self, now: float) -> list[ProductDay]:
+        """The days that are due, oldest first."""
+        due = (key for key, (since, until) in self._waits.items() if not since <= now < until)
+        return sorted(key for key in due if key[0] <= self._today)
 
-    def may_have_missed(self, day: date) -> bool:
-        """Whether `was_missed` may hold for a file of this day."""
-        return any(front < day < horizon for front, horizon in self._missed.values())
+    def due_products(self, day: date, now: float) -> set[str]:
+        """The products that are due on one day."""
+        waits = {it: self._waits.get((day, it)) for it in self.rates.windows if day <= self._today}
+        return {it for it, wait in waits.items() if wait and not wait[0] <= now < wait[1]}
+
+    def is_overdue(self, key: ProductDay, now: float) -> bool:
+        """Whether a day is owed a poll or has missed some, so that it may well have new files."""
+        return now - self._waits[key].due_at > 2 * self.period_s(key, now)
+
+    def period_s(self, key: ProductDay, now: float) -> float:
+        """How often a day is polled, by its band."""
+        day, product = key
+        window, age_days = self.rates.windows[product], (day_at(now) - day).days
+        period_s = self.rates.history_period_s(age_days)
+        in_window = age_days <= window.days_back or key in self._window
+        return min(window.period_s, period_s) if in_window else period_s
+
+    def shortest_period_s(self, day: date, now: float) -> float:
+        return min(self.period_s((day, product), now) for product in self.rates.windows)
+
+    def polled(self, key: ProductDay, now: float) -> None:
+        """Note that a day has been listed, and that its files are being fetched."""
+        if self.rates.history or key in self._window:
+            self._waits[key] = self._wait_after(key, now)
+        else:
+            self._waits.pop(key, None)
+
+    def poll_again(self, name: FileName) -> None:
+        """Make a file's day due at once, if it is followed."""
+        if (name.day, name.product) in self._waits:
+            self._owe(name.product, [name.day])
 
     def checked(self, now: float, unfinished: set[date]) -> tuple[float, list[date]]:
-        """A time by which each look that was due has been made, and the days excepted from that."""
-        owed = unfinished | {day for day, due in self._due.items() if due == -math.inf}
-        waiting = (due - 0.001 for day, due in self._due.items() if due <= now and day not in owed)
-        return min(waiting, default=now), sorted(owed)
+        """A time by which each poll that was due has been made, and the days excepted from that."""
+        due = {key: self._waits[key] for key in self.due(now)}
+        owed = unfinished | {day for (day, _), wait in due.items() if wait is _OWED}
+        waiting = (wait.due_at - 0.001 for (day, _), wait in due.items() if day not in owed)
+        return min([now, *waiting]), sorted(owed)
 
-    def need(self, name: FileName, now: float) -> Need:
-        """Judge the stream's copy of a file."""
-        status = self._held.status(name)
-        first, last = self._spans[name.product].get(name.satellite, (date.max, date.min))
-        if status is None:
-            if (name.day - last).days == 1:
-                return Need.NEXT
-            return Need.MISSING if first < name.day < last else Need.USUAL
-        if name.day == last and may_grow(name, status.newest):
-            return Need.NEXT
-        if status.problem or any(offer.passed_over for offer in status.offers):
-            return Need.BROKEN
-        if self._held.is_lost(name):
-            return Need.MISSING
-        was_revised = status.taken > (status.first_whole or math.inf)
-        if was_revised and now - status.taken < DAY:
-            return Need.CHANGED
-        for step in (-1, 1):
-            beside = FileName(name.day + timedelta(step), name.product, name.satellite)
-            if (other := self._held.status(beside)) and status.records < _SHORT * other.records:
-                return Need.SHORT
-        return Need.USUAL
+    def _owe(self, product: str, days: Iterable[date]) -> None:
+        self._waits.update(((day, product), _OWED) for day in days)
 
-    # When each day is next due
+    def _wait_after(self, key: ProductDay, polled_at: float) -> _Wait:
+        """Plan the next poll by the band of the last, so that no change of band delays it.
 
-    def _plan(self, days: Iterable[date], now: float) -> None:
-        """Work out when each of these days is next due, and drop it if it is not followed."""
-        for day in days:
-            names = self._files(day, now)
-            due = min((self._due_at(name, day, now) for name in names), default=math.inf)
-            if due < math.inf and day <= self._today:
-                self._due[day] = due
-            else:
-                self._due.pop(day, None)
-                self._looked.pop(day, None)
-
-    def _files(self, day: date, now: float) -> Iterator[FileName]:
-        """The followed files that a day may have.
-
-        That of satellite "" stands for any new one, and in the window for all, as they are alike.
+        The days of a window are due together, so that a batch of them is taken in order.
         """
-        for product, spans in self._spans.items():
-            alike = day >= self.first[product] and self.in_window(product, day, now)
-            for satellite in ("",) if alike else ("", *spans):
-                if self._is_followed(name := FileName(day, product, satellite), day):
-                    yield name
-
-    def _is_followed(self, name: FileName, day: date) -> bool:
-        """Whether a file is followed.
-
-        Before the first day, only the files that a backfill took from this archive are.
-        """
-        if day >= self.first[name.product]:
-            return True
-        status = self._held.status(name)
-        return status is not None and status.source == self._label
-
-    def _due_at(self, name: FileName, day: date, now: float) -> float:
-        """When a file that is listed under `day` is next due.
-
-        Its age counts as of the last look, so a day that leaves the window is read once more.
-        """
-        since = self._looked.get(day, self._resumed_at)
-        if not since:
-            return -math.inf
-        product, age_days = name.product, (day_at(since) - day).days
-        in_window = self.in_window(product, day, since) or self.in_window(product, day, now)
-        if not (in_window or self.rates.history):
-            return math.inf
-        need = Need.USUAL if in_window else self.need(name, now)
-        period = period_s(self.rates, product, age_days, in_window, need, self.late_s)
-        is_wanting = need is not Need.USUAL and age_days <= RECENT_DAYS
-        is_first_look = day not in self._looked
-        if period <= self._round_s or (is_first_look and (in_window or is_wanting)):
-            return since
-        offset_s = zlib.crc32(day.isoformat().encode()) / 1000
-        return ((since + offset_s) // period + 1) * period - offset_s
+        period_s = self.period_s(key, polled_at)
+        if period_s <= self.rates.round_s:
+            return _Wait(polled_at, polled_at)
+        offset_s = 0 if key in self._window else zlib.crc32(key[0].isoformat().encode()) / 1000
+        return _Wait(polled_at, ((polled_at + offset_s) // period_s + 1) * period_s - offset_s)

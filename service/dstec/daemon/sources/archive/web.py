@@ -12,9 +12,9 @@ from yarl import URL
 
 from dstec.base.wording import excerpt, printable, without_secrets
 from dstec.config import RemoteSettings
+from dstec.daemon.sources.archive.protocols import Download, Holdings, ListedFile, Remote
 from dstec.daemon.sources.archive.reconciler import Reconciler
 from dstec.daemon.sources.archive.schedule import Rates, days_between
-from dstec.daemon.sources.archive.sides import Download, Holdings, ListedFile, Search
 from dstec.daemon.sources.http import (
     FetchError,
     Reply,
@@ -106,7 +106,7 @@ class UnknownNamesError(FetchError):
     """A day seems to have data, but under no name that is understood."""
 
 
-class WebFolders:
+class WebFolders(Remote):
     """The files in URL/YYYY/DDD/ of any kind. `name_of` gives None for one that is not wanted."""
 
     def __init__(self, tree: Tree, name_of: Callable[[str, date], FileName | None]) -> None:
@@ -128,12 +128,6 @@ class WebFolders:
             return "unchanged" if reply.status == 304 else "absent"
         refusal = TOO_LARGE if reply.too_large else None
         return Download(reply.body, reply.modified, reply.validators, refusal)
-
-    async def find_newest(self, product: str, last: date, after: date | None) -> Search:
-        return Search(None, 0)
-
-    def doubt(self) -> str | None:
-        return None
 
     def _entries(self, listing: Listing | None, day: date) -> list[ListedFile]:
         files = listing.files.items() if listing else ()
@@ -176,8 +170,8 @@ class WebArchive(WebFolders):
             self._health.found_in(folder, places)
         return self._entries(listing, day)
 
-    async def find_newest(self, product: str, last: date, after: date | None) -> Search:
-        errors, requests, newest = list[FetchError](), self._tree.http.requests, None
+    async def find_newest(self, product: str, last: date, after: date | None) -> date | None:
+        errors = list[FetchError]()
 
         async def has_files(day: date) -> bool:
             try:
@@ -191,12 +185,11 @@ class WebArchive(WebFolders):
                 return False
 
         requests_a_day = len(self._settings.satellites) if self._guessing else 1
-        with contextlib.suppress(FetchError):
-            days = await candidate_days(self._tree, last, after)
-            one_by_one = self._settings.catch_up_days // requests_a_day
-            newest = await newest_of(days, has_files, one_by_one)
-        error = errors[0] if errors and not newest else None
-        return Search(newest, self._tree.http.requests - requests, error)
+        days = await candidate_days(self._tree, last, after)
+        newest = await newest_of(days, has_files, self._settings.catch_up_days // requests_a_day)
+        if errors and not newest:
+            raise errors[0]
+        return newest
 
     async def _holds(self, day: date, product: str) -> bool:
         """Whether a day has a wanted file of this product. Raises FetchError."""

@@ -20,8 +20,8 @@ from dstec.base.output import write_file
 from dstec.base.wording import printable
 from dstec.config import Settings
 from dstec.config.loading import CAS_URL
+from dstec.daemon.sources.archive.protocols import NoHoldings
 from dstec.daemon.sources.archive.schedule import Rates, Window
-from dstec.daemon.sources.archive.sides import NoHoldings
 from dstec.daemon.sources.archive.web import ArchiveSource
 from dstec.daemon.sources.folder import Signature, scan
 from dstec.daemon.sources.source import (
