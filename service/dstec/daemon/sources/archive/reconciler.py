@@ -120,6 +120,7 @@ class Reconciler:
         listed = await self._poll_all(days)
         if self._report_doubt():
             return days
+        self._warn_if_empty(days[-1])
         return [day for day in days if day not in listed or day in self._poller.failing]
 
     async def _resume(self) -> tuple[Progress, list[FileStatus]]:
@@ -219,9 +220,15 @@ class Reconciler:
                 self._schedule.limit_catch_up()
             self._located = True
         self._report_doubt()
-        if is_first and self._rates.history and not (health.newest_day or health.failing):
+        if is_first:
+            self._warn_if_empty(day_at(self._clock()))
+
+    def _warn_if_empty(self, tried: date) -> None:
+        """One missing day is normal. With all missing, the address is probably wrong."""
+        health = self._health
+        if self._rates.history and not (health.newest_day or health.failing):
             hint = "the address must be that of the folder which holds the years"
-            folder = self._remote.folder(day_at(self._clock()))
+            folder = self._remote.folder(tried)
             log.warning("no_files_found", source=health.label, tried=folder, hint=hint)
 
     async def _find_newest(self, product: str) -> None:
