@@ -1,10 +1,12 @@
+import asyncio
+import time
 from datetime import timedelta
 
 import aiohttp
 import ncompress
 import pytest
 
-from dstec.config import ScoreSettings, Settings
+from dstec.config import DAY, Period, ScoreSettings, Settings
 from dstec.errors import DstecError
 from dstec.extras.maps.ionex import read_ionex
 from dstec.extras.maps.live.sources import MapArchive, MapCache, archives_of
@@ -23,8 +25,9 @@ def cached(folder):
     return sorted(path.name for path in folder.rglob("*") if path.is_file())
 
 
-def follower(archive, folder, **score):
-    return MapArchive(archive.url, Settings(score=ScoreSettings(**score)), MapCache(folder, 10**7))
+def follower(archive, folder, clock=time.time, **score):
+    settings = Settings(score=ScoreSettings(**score))
+    return MapArchive(archive.url, settings, MapCache(folder, 10**7), clock)
 
 
 def test_fetching_is_off_by_default_and_cas_stands_for_two_trees():
@@ -53,32 +56,44 @@ async def test_only_wanted_and_readable_maps_are_kept_and_a_bad_one_is_a_failure
     serve(archive, day, "aaag0010.24i.Z.md5", b"0")
     serve(archive, today(-9), "old.inx", good)
     maps = follower(archive, tmp_path / "all")
-    await maps.downloads.run_once()
+    await maps.run_once()
     assert [name[:4] for name in cached(tmp_path / "all")] == ["BBB0", "aaag"]
-    await follower(archive, tmp_path / "some", remote_filter=("bbb0*",)).downloads.run_once()
+    await follower(archive, tmp_path / "some", remote_filter=("bbb0*",)).run_once()
     assert [name[:4] for name in cached(tmp_path / "some")] == ["BBB0"]
 
     serve(archive, day, "aaag0010.24i.Z", good[:9000])
-    await maps.downloads.run_once()
+    await maps.run_once()
     (kept,) = (tmp_path / "all").rglob("aaag*")
     assert ncompress.decompress(kept.read_bytes()) == good
     assert maps.health.failing[0].startswith("aaag0010.24i.Z: line")
     serve(archive, day, "aaag0010.24i.Z", packed(good))
-    await maps.downloads.run_once()
+    await maps.run_once()
     assert maps.health.failing == []
+
+
+async def test_a_broken_map_stops_failing_when_its_day_leaves_the_window(tmp_path, archive):
+    now = [time.time()]
+    serve(archive, today(-1), "bad.inx", ionex(hours=[0, 2], day=today(-1)).encode()[:9000])
+    serve(archive, today(), "good.inx", ionex(hours=[0, 2], day=today()).encode())
+    maps = follower(archive, tmp_path, lambda: now[0], remote_days=1, remote_poll=Period(0.05))
+    running = asyncio.create_task(maps.run())
+    await until(lambda: "bad.inx" in str(maps.health.failing))
+    now[0] += DAY
+    await until(lambda: not maps.health.failing)
+    running.cancel()
+    await asyncio.wait([running])
+    assert cached(tmp_path) == ["good.inx"]
 
 
 async def test_an_empty_archive_is_failing_and_epochs_under_one_name_are_all_kept(
     tmp_path, archive
 ):
     maps, day = follower(archive, tmp_path), today(-1)
-    await maps.downloads.run_once()
-    maps.review()
+    await maps.run_once()
     assert "it has no map since" in maps.health.failing[0]
     for hour in (1, 2):
         serve(archive, day, "latest.inx", ionex(hours=[hour], day=day).encode())
-        await maps.downloads.run_once()
-    maps.review()
+        await maps.run_once()
     assert (maps.health.failing, cached(tmp_path)) == ([], ["latest.inx"] * 2)
 
 

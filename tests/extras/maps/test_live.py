@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import threading
+import time
 from datetime import timedelta
 from functools import partial
 from pathlib import Path
@@ -100,7 +101,7 @@ async def test_a_score_by_the_first_release_is_fitted_and_that_release_then_lets
 
 
 def live_maps(bus, **score):
-    return LiveMaps(bus, Settings(score=ScoreSettings(**score)), Statuses(bus))
+    return LiveMaps(bus, Settings(score=ScoreSettings(**score)), Statuses(bus), time.time)
 
 
 @pytest.mark.parametrize("hangs_from", ["the scan", "the scoring"])

@@ -1,4 +1,4 @@
-"""An archive on a web server or in a bucket: the daemon's `Source`, the reconciler's `Remote`."""
+"""An archive on a web server or in a bucket, as a source of the daemon and as a `Remote`."""
 
 import contextlib
 import re
@@ -52,7 +52,9 @@ _STRIDE = 1.5
 
 
 class ArchiveSource:
-    """Follows the dSTEC files of an archive, or its maps if it is given their rates and names."""
+    """Follows the dSTEC files of an archive. A subclass may follow files of another kind."""
+
+    kind = SourceKind.ARCHIVE
 
     def __init__(
         self,
@@ -61,18 +63,15 @@ class ArchiveSource:
         take: Take,
         holdings: Holdings,
         clock: Callable[[], float] = time.time,
-        maps: tuple[Rates, Callable[[str, date], FileName | None]] | None = None,
     ) -> None:
         self._url = url
         self._settings = settings
         self._take = take
         self._holdings = holdings
         self._clock = clock
-        self._rates = maps[0] if maps else Rates.of(settings)
-        self._map_name_of = maps[1] if maps else None
+        self._rates = Rates.of(settings)
         self._reconciler: Reconciler | None = None
-        kind = SourceKind.MAP_ARCHIVE if maps else SourceKind.ARCHIVE
-        self.health = SourceTracker.start(kind, label_of(url), clock())
+        self.health = SourceTracker.start(self.kind, label_of(url), clock())
 
     @property
     def busy(self) -> bool:
@@ -90,16 +89,14 @@ class ArchiveSource:
     async def open(self) -> AsyncIterator[Reconciler]:
         """A new reconciler, whose connections last as long as the context."""
         async with open_http(URL(self._url), self._settings) as http:
-            tree, name_of = Tree(self._url, http), self._map_name_of
-            remote = (
-                WebFolders(tree, name_of)
-                if name_of
-                else WebArchive(tree, self._settings, self.health)
-            )
+            remote = self._remote_of(Tree(self._url, http))
             self._reconciler = Reconciler(
                 remote, self._holdings, self._take, self._rates, self.health, self._clock
             )
             yield self._reconciler
+
+    def _remote_of(self, tree: Tree) -> Remote:
+        return WebArchive(tree, self._settings, self.health)
 
 
 class UnknownNamesError(FetchError):
@@ -140,7 +137,7 @@ class WebFolders(Remote):
 
 
 class WebArchive(WebFolders):
-    """An archive of dSTEC files. Where a day cannot be listed, their names are guessed."""
+    """An archive of dSTEC files. Where a day cannot be listed, the files are asked for by name."""
 
     def __init__(self, tree: Tree, settings: RemoteSettings, health: SourceTracker) -> None:
         super().__init__(tree, lambda file, day: _wanted_name(file, settings))

@@ -1,7 +1,6 @@
 """The daemon's combined maps of the newest days, weighted by trailing scores."""
 
 import asyncio
-import time
 from collections.abc import Sequence
 from datetime import date, timedelta
 
@@ -73,12 +72,14 @@ class Combiner:
         self._waiting = False
         self.days: dict[date, CombinedDay] = {}
 
-    async def update(self, days: Sequence[MapDay], states: Sequence[ScoreState]) -> None:
+    async def update(
+        self, days: Sequence[MapDay], states: Sequence[ScoreState], now: float
+    ) -> None:
         """Combine again each day whose maps or weights have changed."""
-        today = utc(time.time()).date()
+        today = utc(now).date()
         wanted = [each for each in days if each.day <= today and len(_series(each)) > 1]
         wanted = wanted[-_DAYS_COMBINED:]
-        oldest = utc(min((each.span[0] for each in wanted), default=time.time()))
+        oldest = utc(min((each.span[0] for each in wanted), default=now))
         horizon = oldest - timedelta(self._trailing_days + 1)
         scores = comparable(each for each in states if each.score.end > horizon)
         made = {}
@@ -90,7 +91,7 @@ class Combiner:
             elif weighting:
                 try:
                     made[each.day] = await asyncio.to_thread(
-                        self._combine, each, weighting, scores[-1].producer
+                        self._combine, each, weighting, scores[-1].producer, now
                     )
                 except FileRefusedError:  # It has changed since the scan, which will come again.
                     made.update({each.day: known} if known else {})
@@ -100,14 +101,14 @@ class Combiner:
             log.info("combination_waiting", cause="it needs two series with a trailing score")
         self._waiting = waiting
 
-    def _combine(self, day: MapDay, weighting: Weighting, producer: str) -> CombinedDay:
+    def _combine(self, day: MapDay, weighting: Weighting, producer: str, now: float) -> CombinedDay:
         """Make one day's map and its file. This blocks."""
         name, weights = f"{COMBINED}_{day.day:%Y%j}.INX.gz", weighting.weights
         maps = [each for each in day.maps if weights[each.series]]
         # With a margin it covers the arcs that cross midnight, as its inputs do.
         wide = combine(name, maps, weights, self._library.gim_of, reach_s(0))
         written = wide.within(span_of(maps))
-        data = ionex_bytes(written, utc(time.time()), self._simulated, producer)
+        data = ionex_bytes(written, utc(now), self._simulated, producer)
         gim, digest = written.gim, digest_of(f"{day.fingerprint} {weighting}".encode())
         entry = Map(name, COMBINED, gim.span, gim.height_km, gim.interval_s, digest, gim.span[1])
         log.info("maps_combined", map=name, weights=weights, in_sample=weighting.in_sample)

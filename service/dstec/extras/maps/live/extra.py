@@ -27,7 +27,8 @@ class MapsExtra(Extra):
         self._weight = gauge("series_weight", "Its weight in the newest combined map.", "series")
 
     def begin_stream(self) -> None:
-        self.maps = LiveMaps(self.daemon.bus, self.daemon.settings, self.daemon.alerts.statuses)
+        daemon = self.daemon
+        self.maps = LiveMaps(daemon.bus, daemon.settings, daemon.alerts.statuses, daemon.now)
         self.sources = self.maps.health
 
     async def add_routes(self, app: web.Application) -> None:

@@ -128,8 +128,8 @@ class Scorer:
     def _is_due(self, name: str, basis: _ScoreInputs) -> bool:
         """Whether a map's stored score was made from other maps or older data than these."""
         _, stored = self._stored(name)
-        if stored and not stored.comparison:
-            return True  # Release 1.0.0 wrote it, with no fit.
+        if stored and stored.lacks_fit:
+            return True
         if self._done.get(name) == basis:
             return False
         current = stored and (stored.inputs, stored.comparison) == (basis.inputs, basis.comparison)

@@ -1,8 +1,8 @@
-"""All that a daemon does with maps."""
+"""Fetch, score and combine maps in the daemon, and give the page its maps and leaderboard."""
 
 import asyncio
 import math
-import time
+from collections.abc import Callable
 from pathlib import Path
 
 import structlog
@@ -37,7 +37,6 @@ from dstec.stream.state.tables import StateTable, Statuses
 log = structlog.get_logger()
 
 _MAPS_SHOWN = 12
-_GRIDS_KEPT = 16
 
 
 class Grid(Struct, frozen=True):
@@ -53,38 +52,41 @@ class Grid(Struct, frozen=True):
 class LiveMaps:
     """Fetches, scores and combines maps. With none of its own, it shows other replicas' scores."""
 
-    def __init__(self, bus: Bus, settings: Settings, statuses: Statuses) -> None:
+    def __init__(
+        self, bus: Bus, settings: Settings, statuses: Statuses, clock: Callable[[], float]
+    ) -> None:
+        self._clock = clock
         self._settings = score = settings.score
         self._statuses = statuses
         self._table = StateTable(bus, ALL_SCORE_STATES, ScoreState)
         self._library = MapLibrary(self._read_in_worker)
         self._scorer = Scorer(bus, score, statuses, self._table, self._library)
         self._combiner = Combiner(self._library, score.combine_days, settings.nats.simulated)
-        self._folders = [MapFolder(Path(score.maps).expanduser())] if score.maps else []
+        self._folders = [MapFolder(Path(score.maps).expanduser(), clock)] if score.maps else []
         cache_folder = Path(score.cache or Path(settings.embedded.data_dir, "maps")).expanduser()
         cache = MapCache(cache_folder, score.cache_size)
-        self._archives = [MapArchive(url, settings, cache) for url in archives_of(score.remote)]
+        self._archives = [
+            MapArchive(url, settings, cache, clock) for url in archives_of(score.remote)
+        ]
         if self._archives:
-            self._folders.append(MapFolder(cache.folder, may_be_missing=True))
+            self._folders.append(MapFolder(cache.folder, clock, may_be_missing=True))
         self.health: list[SourceTracker] = [each.health for each in self._folders]
         self.health += [each.health for each in self._archives]
         if score.combine and not self._folders:
             log.warning("combination_waiting", cause="it needs score.maps or score.remote")
         self._files: list[MapFile] = []
         self._days: list[MapDay] = []
-        self._by_day: dict[int, list[Map]] = {}  # By each day since 1970 that a map touches.
-        self._looked_at: tuple[int, int] | None = None
+        self._scored_at: tuple[int, int] | None = None  # The statuses' and scores' positions.
         self._shown_at = 0
         self._leaderboard: list[Score] = []
         self._standings: list[Standing] = []
-        self._grids: dict[tuple[str, float], Grid] = {}
         self._one_grid_at_a_time = asyncio.Lock()
 
     async def run(self) -> None:
         """Follow the archives and folders of maps until cancelled."""
         async with asyncio.TaskGroup() as tasks:
             for archive in self._archives:
-                tasks.create_task(archive.downloads.run())
+                tasks.create_task(archive.run())
             while self._folders:
                 try:
                     await self._round()
@@ -96,7 +98,7 @@ class LiveMaps:
         """Fetch and score what is there now."""
         async with asyncio.TaskGroup() as tasks:
             for archive in self._archives:
-                tasks.create_task(archive.downloads.run_once())
+                tasks.create_task(archive.run_once())
         if self._folders:
             await self._round()
 
@@ -105,7 +107,7 @@ class LiveMaps:
         await self._table.refresh()
         if self._shown_at != self._table.position:
             self._shown_at = self._table.position
-            states = recent(self._states(), utc(time.time()))
+            states = recent(self._states(), utc(self._clock()))
             scores = (each.score for each in states)
             ranked = sorted(scores, key=lambda each: (-score_day(each).toordinal(), rank(each)))
             self._leaderboard, self._standings = ranked[:_MAPS_SHOWN], standings_of(states)
@@ -138,22 +140,20 @@ class LiveMaps:
 
     async def _round(self) -> None:
         """Scan the folders, and score again if any map, status or score has changed."""
-        for archive in self._archives:
-            archive.review()
         files = [file for folder in self._folders for file in await folder.scan()]
         if files != self._files:
             self._days = await asyncio.to_thread(days_of, files)
-            self._files, self._by_day, self._looked_at = files, _by_day(self._days), None
+            self._files, self._scored_at = files, None
         await self._table.refresh()
         await self._statuses.refresh()
-        looking_at = (self._statuses.position, self._table.position)
-        if looking_at == self._looked_at:
+        positions = (self._statuses.position, self._table.position)
+        if positions == self._scored_at:
             return
-        self._looked_at = looking_at
+        self._scored_at = positions
         try:
             await self._score_and_combine()
         except BrokerError:
-            self._looked_at = None
+            self._scored_at = None
             raise
 
     async def _score_and_combine(self) -> None:
@@ -161,7 +161,7 @@ class LiveMaps:
         await self._scorer.score(self._days, self._combiner.days)
         if self._settings.combine:
             await self._table.refresh()
-            await self._combiner.update(self._days, self._states())
+            await self._combiner.update(self._days, self._states(), self._clock())
             combined = self._combiner.days
             await self._scorer.score([day for day in self._days if day.day in combined], combined)
 
@@ -174,7 +174,7 @@ class LiveMaps:
         try:
             return asyncio.run(folder.read(path))
         except HungError as error:
-            self._looked_at = None
+            self._scored_at = None
             raise FileRefusedError(printable(str(path)), str(error.strerror)) from None
 
     def _states(self) -> list[ScoreState]:
@@ -183,15 +183,13 @@ class LiveMaps:
 
     def _maps_at(self, unix_s: float) -> list[Map]:
         """The maps that cover a time, the combined ones first."""
-        if not math.isfinite(unix_s):
-            return []
+        days = (day for day in self._days if day.span[0] <= unix_s <= day.span[1])
         near = [each.map for each in self._combiner.days.values()]
-        near += self._by_day.get(int(unix_s // 86_400), [])
+        near += (each for day in days for each in day.maps)
         return [each for each in near if each.span[0] <= unix_s <= each.until]
 
     async def _grid(self, wanted: Map, unix_s: float) -> Grid | None:
-        """Interpolate one map at a time, and keep the last few results."""
-        key = (wanted.fingerprint, unix_s)
+        """Interpolate one map at a time."""
         made = self._combiner.days.get(wanted.day)
 
         def draw() -> Grid | None:
@@ -200,23 +198,9 @@ class LiveMaps:
 
         async with self._one_grid_at_a_time:  # Browsers must not take every thread from ingest.
             try:
-                grid = self._grids.pop(key, None) or await asyncio.to_thread(draw)
+                return await asyncio.to_thread(draw)
             except FileRefusedError:
                 return None  # It has changed since the scan.
-            if grid:
-                self._grids[key] = grid
-                if len(self._grids) > _GRIDS_KEPT:
-                    del self._grids[next(iter(self._grids))]
-            return grid
-
-
-def _by_day(days: list[MapDay]) -> dict[int, list[Map]]:
-    """Index maps by each day since 1970 that they touch."""
-    found: dict[int, list[Map]] = {}
-    for each in (each for day in days for each in day.maps):
-        for number in range(int(each.span[0] // 86_400), int(each.until // 86_400) + 1):
-            found.setdefault(number, []).append(each)
-    return found
 
 
 def _grid_of(name: str, gim: Gim, unix_s: float) -> Grid | None:

@@ -4,9 +4,8 @@ import asyncio
 import contextlib
 import shutil
 import threading
-import time
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from datetime import date, timedelta
 from fnmatch import fnmatchcase
 from pathlib import Path
@@ -20,10 +19,11 @@ from dstec.base.output import write_file
 from dstec.base.wording import printable
 from dstec.config import Settings
 from dstec.config.loading import CAS_URL
-from dstec.daemon.sources.archive.protocols import NoHoldings
-from dstec.daemon.sources.archive.schedule import Rates, Window
-from dstec.daemon.sources.archive.web import ArchiveSource
+from dstec.daemon.sources.archive.protocols import NoHoldings, Remote
+from dstec.daemon.sources.archive.schedule import Rates, Window, day_at
+from dstec.daemon.sources.archive.web import ArchiveSource, WebFolders
 from dstec.daemon.sources.folder import Signature, scan
+from dstec.daemon.sources.http import Tree
 from dstec.daemon.sources.source import (
     NotTakenError,
     Outcome,
@@ -57,7 +57,6 @@ _DAY_FOLDERS = "archive-*/[0-9][0-9][0-9][0-9]/[0-9][0-9][0-9]"
 
 _CAS_TREES = ("/pub/product/iono/ionex", "/pub/product/rts/iono")  # Rapid and final; real-time.
 _PRODUCT = "map"
-_NOTHING_FOUND = "nothing found"
 
 
 class MapDay(Struct, frozen=True):
@@ -72,11 +71,14 @@ class MapDay(Struct, frozen=True):
 class MapFolder:
     """A folder of maps, as a source. It remembers the time span of each map, and not the map."""
 
-    def __init__(self, path: Path, may_be_missing: bool = False) -> None:
+    def __init__(
+        self, path: Path, clock: Callable[[], float], may_be_missing: bool = False
+    ) -> None:
         self.path = path
+        self._clock = clock
         self._may_be_missing = may_be_missing
         self._known: dict[str, tuple[Signature, MapFile | FileRefusedError]] = {}
-        self.health = SourceTracker.start(SourceKind.MAP_FOLDER, str(path), time.time())
+        self.health = SourceTracker.start(SourceKind.MAP_FOLDER, str(path), clock())
 
     async def scan(self) -> list[MapFile]:
         """List the folder's maps, and update its health. While it hangs, the last list stands."""
@@ -94,7 +96,7 @@ class MapFolder:
                 files.append(file)
             elif not is_unrecognised(file):
                 problems[path] = str(file)
-        now = time.time()
+        now = self._clock()
         self.health.polls += 1
         self.health.has_given_files |= bool(files)
         self.health.worked("", now)
@@ -219,77 +221,73 @@ def archives_of(entries: Iterable[str]) -> list[str]:
     )
 
 
-class MapArchive:
-    """Follows an archive of maps, and keeps them in the cache.
+class _MapFolders(WebFolders):
+    """The maps in an archive's day folders. An archive with none in the window is failing."""
+
+    def __init__(self, tree: Tree, archive: "MapArchive") -> None:
+        super().__init__(tree, archive.name_of)
+        self._archive = archive
+
+    def doubt(self) -> str | None:
+        health, first = self._archive.health, self._archive.first_day()
+        if not health.last_success or health.newest_day.get(_PRODUCT, date.min) >= first:
+            return None
+        return (
+            f"it has no map since {first} that matches score.remote_filter; "
+            "the address must be that of the folder which holds the years"
+        )
+
+
+class MapArchive(ArchiveSource):
+    """Follows an archive of maps with the daemon's reconciler, and keeps them in the cache.
 
     Only a map that can be read goes into the cache, so a bad version never replaces a good.
     """
 
-    def __init__(self, url: str, settings: Settings, cache: MapCache) -> None:
-        self._settings = score = settings.score
+    kind = SourceKind.MAP_ARCHIVE
+
+    def __init__(
+        self, url: str, settings: Settings, cache: MapCache, clock: Callable[[], float]
+    ) -> None:
+        super().__init__(url, settings.remote, self._take_map, NoHoldings(), clock)
+        self._score = score = settings.score
         self._cache = cache
         windows = {_PRODUCT: Window(score.remote_days, score.remote_poll)}
-        rates = Rates(windows, score.remote_poll, history=False)
-        self.downloads = ArchiveSource(
-            url, settings.remote, self._take, NoHoldings(), maps=(rates, self._name_of)
-        )
-        self.health = self.downloads.health
+        self._rates = Rates(windows, score.remote_poll, history=False)
         self._key = digest_of(self.health.address.encode())[:8]
-        self._refused: dict[str, date] = {}
-        self._newest = date.min
         self._one_at_a_time = asyncio.Lock()
 
-    def review(self) -> None:
-        """Forget old refusals, and fail the source if it has no map in the days followed."""
-        health, now, first = self.health, time.time(), self._first_day()
-        for place in [place for place, day in self._refused.items() if day < first]:
-            del self._refused[place]
-            health.forget(place, now)
-        if self._newest >= first:
-            health.forget(_NOTHING_FOUND, now)
-        elif not self.downloads.busy and not health.failing:
-            cause = (
-                f"it has no map since {first} that matches score.remote_filter; "
-                "the address must be that of the folder which holds the years"
-            )
-            health.failed(_NOTHING_FOUND, cause, now)
-            log.warning("no_maps_found", source=health.label, cause=cause)
+    def _remote_of(self, tree: Tree) -> Remote:
+        return _MapFolders(tree, self)
 
-    def _first_day(self) -> date:
-        return utc(time.time()).date() - timedelta(self._settings.remote_days)
+    def first_day(self) -> date:
+        return day_at(self._clock()) - timedelta(self._score.remote_days)
 
-    def _name_of(self, file: str, day: date) -> FileName | None:
+    def name_of(self, file: str, day: date) -> FileName | None:
         """The name by which a wanted map is followed, which has the day of its folder."""
-        patterns = self._settings.remote_filter
-        wanted = any(fnmatchcase(file.lower(), each.lower()) for each in patterns)
+        wanted = any(fnmatchcase(file.lower(), each.lower()) for each in self._score.remote_filter)
         return FileName(day, _PRODUCT, "") if wanted else None
 
-    async def _take(self, version: Version, refetch: Refetch) -> Outcome:
-        """Put a map in the cache. One that cannot be read may be half written, until it settles."""
-        if version.refusal:
-            raise NotTakenError(f"{version.file}: {version.refusal}")
-        day = version.name.day
-        place = f"{day_folder(day)}/{version.file}"
-        self._newest = max(self._newest, day)
+    async def _take_map(self, version: Version, refetch: Refetch) -> Outcome:
+        """Put a map in the cache. A broken one fails the source until its day leaves the window."""
         try:
             async with self._one_at_a_time:
                 dropped = await self._store(version)
         except FileRefusedError as error:
-            if version.settled:
-                source = self.health.label
-                log.warning("map_refused", source=source, file=error.file, problem=error.problem)
-                self._refused[place] = day
-                self.health.failed(place, str(error), time.time())
-            return "refused" if version.settled else "pending"
+            if not version.settled:  # It may be half written.
+                return "pending"
+            if version.name.day < self.first_day():
+                return "refused"
+            raise NotTakenError(str(error)) from None
         except DstecError as error:
             raise NotTakenError(printable(str(error))) from None
-        if followed := [day for day in dropped if day >= day_folder(self._first_day())]:
+        if followed := [day for day in dropped if day >= day_folder(self.first_day())]:
             log.warning("map_cache_too_small", dropped=followed, hint="raise score.cache_size")
-        self._refused.pop(place, None)
-        self.health.forget(place, time.time())
         return "accepted"
 
     async def _store(self, version: Version) -> list[str]:
+        if version.refusal:
+            raise FileRefusedError(version.file, version.refusal)
         gim = await asyncio.to_thread(read_ionex, version.file, version.data)
         first, last = gim.span
         # A server may give each new epoch the name of the last one. They must all be kept.
