@@ -1,6 +1,6 @@
 """The page's routes. All are read-only, and none is part of the public interface."""
 
-from datetime import date
+import time
 from importlib.resources import files
 from typing import Annotated, Literal, TypeVar
 
@@ -11,18 +11,14 @@ from msgspec import Meta, Raw, Struct
 
 from dstec.base.blocking import off_loop
 from dstec.base.wording import printable
+from dstec.config import DAY
 from dstec.daemon.state import DaemonState
 from dstec.errors import BrokerError
 from dstec.extras.maps.live.extra import MapsExtra
+from dstec.extras.web.readings import PassRatios, readings_in
+from dstec.extras.web.span import Span, span_of
 from dstec.extras.web.tracks import Tracks
-from dstec.extras.web.view import (
-    PassRatios,
-    TimeRange,
-    overview_of,
-    readings_in,
-    scope_of,
-    time_range_of,
-)
+from dstec.extras.web.view import overview_of, scope_of
 from dstec.formats.parsing.checks import with_cut_off
 from dstec.messages import Arc
 
@@ -42,20 +38,17 @@ _MEDIA_TYPES = {
 }
 
 
-class _RangeQuery(Struct, kw_only=True):
+class _SpanQuery(Struct, kw_only=True):
     product: Literal["NRT", "FIN"] | None = None
-    day: date | None = None
-
-    def __post_init__(self) -> None:
-        if self.day and not 1980 <= self.day.year <= 2200:
-            raise ValueError("day must lie between 1980 and 2200")
+    until: Annotated[float, Meta(ge=2**28, le=2**33)] | None = None
+    length_s: Annotated[float, Meta(ge=60, le=5 * DAY)] = DAY
 
 
-class _ViewQuery(_RangeQuery):
+class _ViewQuery(_SpanQuery):
     after: Annotated[int, Meta(ge=0, le=2**62)] = 0
 
 
-class _SiteQuery(_RangeQuery):
+class _SiteQuery(_SpanQuery):
     lat: Annotated[float, Meta(ge=-90, le=90)]
     lon: Annotated[float, Meta(ge=-180, le=180)]
 
@@ -111,7 +104,7 @@ class _Routes:
         self._ratios = PassRatios(daemon)
         self._static = static
         self._second = 0
-        self._overviews: dict[tuple[str, float], Raw] = {}  # Those made within that second.
+        self._overviews: dict[tuple[str, float, float], Raw] = {}  # Those made within that second.
 
     async def file(self, request: web.Request) -> web.Response:
         name = request.match_info.get("name", "index.html")
@@ -123,22 +116,22 @@ class _Routes:
     async def view(self, request: web.Request) -> web.Response:
         """The overview, and the tracks that have changed since the browser's position."""
         query = _query_of(request, _ViewQuery)
-        shown = self._time_range(query)
-        overview = self._overview(shown)
-        changes = await self._tracks.changes(shown, query.after)
+        span = self._span(query)
+        overview = self._overview(span)
+        changes = await self._tracks.changes(span, query.after)
         return _json_response({"overview": overview, "changes": changes})
 
     async def activity(self, request: web.Request) -> web.Response:
-        """The readings of a range, and the ratios of its passes."""
-        shown = self._time_range(_query_of(request, _RangeQuery))
-        readings = await readings_in(self._daemon, shown)
-        return _json_response({"readings": readings, "ratios": await self._ratios.of(shown)})
+        """The readings of a span, and the ratios of its passes."""
+        span = self._span(_query_of(request, _SpanQuery))
+        readings = await readings_in(self._daemon, span)
+        return _json_response({"readings": readings, "ratios": await self._ratios.of(span)})
 
     async def site(self, request: web.Request) -> web.Response:
-        """One site's passes over the last days."""
+        """One site's passes over some days."""
         query = _query_of(request, _SiteQuery)
         return _json_response(
-            await self._tracks.at_site(self._time_range(query), query.lat, query.lon)
+            await self._tracks.at_site(self._span(query), query.lat, query.lon)
         )
 
     async def vtec(self, request: web.Request) -> web.Response:
@@ -156,18 +149,17 @@ class _Routes:
             raise web.HTTPNotFound
         return _json_response(with_cut_off(msgspec.json.decode(stored.payload, type=Arc)))
 
-    def _time_range(self, query: _RangeQuery) -> TimeRange:
+    def _span(self, query: _SpanQuery) -> Span:
         feeds = self._daemon.alerts.index.feeds
-        return time_range_of(feeds, query.product, query.day, self._daemon.now())
+        return span_of(feeds, query.product, query.until, query.length_s, self._daemon.now())
 
-    def _overview(self, shown: TimeRange) -> Raw:
+    def _overview(self, span: Span) -> Raw:
         """The encoded overview. All browsers that look at the same thing share one a second."""
-        now = self._daemon.now()
-        if int(now) != self._second:
-            self._second, self._overviews = int(now), {}
-        key = scope_of(self._daemon, shown), shown.end // 1
+        if (second := int(time.monotonic())) != self._second:
+            self._second, self._overviews = second, {}
+        key = scope_of(self._daemon, span), span.start, span.end
         if key not in self._overviews:
-            self._overviews[key] = Raw(msgspec.json.encode(overview_of(self._daemon, shown, now)))
+            self._overviews[key] = Raw(msgspec.json.encode(overview_of(self._daemon, span)))
         return self._overviews[key]
 
 

@@ -17,7 +17,7 @@ from msgspec import Raw, Struct
 from dstec.base.retry import Retry, sleep_or_wake
 from dstec.daemon.state import DaemonState
 from dstec.errors import BrokerError
-from dstec.extras.web.view import TimeRange
+from dstec.extras.web.span import Span
 from dstec.formats.arcs.site_stats import site_label
 from dstec.formats.checkpoint import FileStatus
 from dstec.formats.ionosphere.sites import SAME_SITE_KM, distance_km, site_name
@@ -30,11 +30,10 @@ from dstec.stream.state.stored_file import StoredFile, file_state, read_file
 from dstec.stream.state.subjects import status_subject
 
 _POINTS = 14  # Of a track.
-_SITE_DAYS = 5
 _MAX_TRACKS = 6000  # Over two days of nine satellites, in about 6 MB.
 _MAX_FILES = 400
 _MAX_WAITING = 200
-_PATIENCE_S = 1.0
+_TIMEOUT_S = 1.0
 _EXPIRY_CHECK_S = 60
 _IN_USE_S = 10
 _UNUSED_S = 600
@@ -114,7 +113,6 @@ class _Kept(Struct, gc=False):
     """A track, encoded once for all browsers."""
 
     sequence: int
-    end: float  # 0 if there is nothing to draw.
     site: tuple[float, float] | None
     encoded: Raw
     status_sequence: int = 0  # Of the first status that accounts for it.
@@ -141,10 +139,10 @@ class Tracks:
         self._waiting: dict[FileName, asyncio.Future[None]] = {}
         self._wanted = asyncio.Event()
 
-    async def changes(self, shown: TimeRange, after: int) -> Changes:
-        """The tracks that a browser lacks, if it has all those up to the sequence `after`."""
+    async def changes(self, span: Span, after: int) -> Changes:
+        """The tracks of a span's files that have changed since the sequence `after`."""
         position = self._daemon.alerts.statuses.position
-        sequences = self._sequences(shown.files())
+        sequences = self._sequences(span.files())
         news = [name for name, sequence in sequences.items() if sequence > after]
         await self._bring_up_to_date(sequences, news)
         files = {name: self._files[name] for name in sequences if name in self._files}
@@ -153,20 +151,19 @@ class Tracks:
         for name in news:
             if files[name].status_sequence < sequences[name]:
                 position = min(position, files[name].status_sequence)
-        since = 0 if shown.day else shown.start
         tracks = [
             track.encoded
             for name in news
             for track in files[name].tracks.values()
-            if track.status_sequence > after and (track.end >= since or not track.end)
+            if track.status_sequence > after
         ]
         known = len(files) == len(sequences)
         expired = sum(file.expired for file in files.values()) if known else None
         return Changes(max(after, position), False, expired, tracks)
 
-    async def at_site(self, shown: TimeRange, lat: float, lon: float) -> Changes:
-        """One site's passes over the days that end with the range, as far as they are read."""
-        sequences = self._sequences(shown.files(_SITE_DAYS))
+    async def at_site(self, span: Span, lat: float, lon: float) -> Changes:
+        """One site's passes in the files of a span, as far as they are read."""
+        sequences = self._sequences(span.files())
         await self._bring_up_to_date(sequences, sorted(sequences))
         files = [self._files[name] for name in sequences if name in self._files]
         tracks = [
@@ -222,7 +219,7 @@ class Tracks:
         for name in list(self._waiting)[:-_MAX_WAITING]:
             del self._waiting[name]
         self._wanted.set()
-        await asyncio.wait(reads, timeout=_PATIENCE_S)
+        await asyncio.wait(reads, timeout=_TIMEOUT_S)
 
     async def _read(self, name: FileName) -> None:
         """Bring a file's tracks up to its newest status."""
@@ -234,7 +231,7 @@ class Tracks:
         if file is None or await self._has_begun_to_expire(file):
             file = _File(checked=self._clock())
         if file.status_sequence < sequence:
-            await self._read_on(name, file)
+            await self._read_new_arcs(name, file)
             for track in file.tracks.values():
                 if track.sequence > file.status_sequence:
                     track.status_sequence = sequence
@@ -252,7 +249,7 @@ class Tracks:
         file.checked = self._clock()
         return False
 
-    async def _read_on(self, name: FileName, file: _File) -> None:
+    async def _read_new_arcs(self, name: FileName, file: _File) -> None:
         """Read what is new of a file's arcs, up to its checkpoint."""
         bus, unnamed = self._daemon.bus, list(self._daemon.alerts.state.unnamed_sites)
         state, messages = await file_state(bus, name), list[Stored]()
@@ -285,4 +282,4 @@ def _take(file: _File, stored: Stored, unnamed: list[tuple[float, float]]) -> No
     else:
         return
     site = None if track.lat is None or track.lon is None else (track.lat, track.lon)
-    file.tracks[track.arc] = _Kept(track.sequence, track.end, site, Raw(msgspec.json.encode(track)))
+    file.tracks[track.arc] = _Kept(track.sequence, site, Raw(msgspec.json.encode(track)))

@@ -70,7 +70,7 @@ function drawSheet(canvas, sheet, geography, { camera, time, grid }) {
   context.restore();
   stroke(outline, "line", 1);
   if (!sheet.name) return;
-  const [x, y] = camera.place([sheet.project(0, sheet.outline[0][1])[0] - 0.23, 0.07]);
+  const [x, y] = camera.place(sheet.corner);
   context.font = `600 ${13 * devicePixelRatio}px system-ui, sans-serif`;
   context.fillStyle = themeValue("quiet");
   context.fillText(sheet.name, x * width, y * height);

@@ -1,32 +1,38 @@
-// The controls that choose the product, the time, the colours and the map beneath.
+// The controls that choose the product, the time, the site, the colours and the map beneath.
 
-import { byId, clock, day, fill, html, write } from "./dom.js";
+import { LIVE, endGesture } from "./address.js";
+import { DAY_S, byId, fill, html, isDay, seconds, write } from "./dom.js";
 import { MAX_ZOOM } from "./projection.js";
 
-const MINUTES = 1440;
-const ELSEWHEN = { until: null, arc: null }; // These mean nothing on another day or product.
-const RESETS = { product: ELSEWHEN, projection: { zoom: 1, lon: 0, lat: 0 } };
+const ELSEWHEN = { copied: null, arc: null, reading: null }; // These mean nothing in another span.
+const CHANGES = {
+  product: (product) => ({ product, ...ELSEWHEN }),
+  hours: (hours) => ({ hours: Number(hours), copied: null }),
+  projection: (projection) => ({ projection, zoom: 1, lon: 0, lat: 0 }),
+  colour: (colour) => ({ colour }),
+};
 
-// `choose(changes, isStep)` changes the view. `current()` gives the overview.
-export function listenToControls(choose, current) {
-  const on = (id, event, action) => byId(id).addEventListener(event, ({ target }) => current() && action(target));
-  const goTo = (date) => choose({ day: date, ...ELSEWHEN });
+// `choose(changes, gesture)` changes the view, and `currentView()` gives it.
+export function listenToControls(choose, currentView, poller) {
+  const on = (id, event, action) => byId(id).addEventListener(event, ({ target }) => poller.span && action(target));
+  // Another day is shown whole, unless a few of its hours have been chosen.
+  const goTo = (date) => {
+    if (!isDay(date)) return; // A year that is half typed is a change too.
+    const { until, hours } = currentView();
+    const isShort = hours <= 6;
+    const timeOfDay = (isShort && until % DAY_S) || DAY_S;
+    choose({ until: seconds(date) + timeOfDay, hours: isShort ? hours : 24, ...ELSEWHEN });
+  };
   for (const group of document.querySelectorAll("[data-choice]")) {
-    const name = group.dataset.choice;
-    group.addEventListener("click", ({ target }) => {
-      if (target.value) choose({ [name]: target.value, ...RESETS[name] });
-    });
+    group.addEventListener("click", ({ target }) => target.value && choose(CHANGES[group.dataset.choice](target.value)));
   }
-  on("previous-day", "click", () => goTo(current().days.previous));
-  on("next-day", "click", () => goTo(current().days.next));
-  on("latest", "click", () => goTo(null));
-  // A year that is half typed is a change too.
-  on("day", "change", ({ value }) => (!value || (value >= "1980" && value.length === 10 && value < "2201")) && goTo(value || null));
+  on("previous-day", "click", () => goTo(poller.overview.days.previous));
+  on("next-day", "click", () => goTo(poller.overview.days.next));
+  on("day", "change", ({ value }) => goTo(value));
   on("layer", "change", ({ value }) => choose({ map: value || null }));
-  on("until-slider", "input", ({ valueAsNumber }) => {
-    const time = 600 * Math.round((current().start + 60 * valueAsNumber) / 600);
-    choose({ until: valueAsNumber < MINUTES ? `${day(time)}T${clock(time)}Z` : null, arc: null }, false);
-  });
+  on("until-slider", "input", ({ valueAsNumber }) => choose({ until: poller.span.dayStart + 60 * valueAsNumber, ...ELSEWHEN }, "slider"));
+  on("until-slider", "change", endGesture);
+  for (const id of ["live", "copied-live"]) byId(id).addEventListener("click", () => choose(LIVE));
   document.addEventListener("click", ({ target }) => closeHelp(target.closest(".help")));
   document.addEventListener("keydown", ({ key }) => key === "Escape" && closeHelp(null));
 }
@@ -35,29 +41,37 @@ function closeHelp(but) {
   for (const help of document.querySelectorAll(".help")) if (help !== but) help.open = false;
 }
 
-export function drawControls(view, overview, span, { camera, colour }) {
-  const chosen = { ...view, product: view.product ?? overview.product, colour };
+function drawSelect(id, none, values, chosen, textOf) {
+  const all = [...new Set([...values, chosen].filter(Boolean))];
+  fill(byId(id), [html("option", { value: "" }, none), ...all.map((value) => html("option", { value }, textOf(value)))]);
+  if (byId(id).value !== (chosen ?? "")) byId(id).value = chosen ?? "";
+  byId(id).hidden = !all.length;
+}
+
+export function drawControls(view, { overview, span, isCurrent }, { camera, colour }, siteNames) {
+  const chosen = { ...view, product: view.product ?? span.product, colour };
   for (const button of document.querySelectorAll("[data-choice] button")) {
-    button.setAttribute("aria-pressed", button.value === chosen[button.parentNode.dataset.choice]);
+    button.setAttribute("aria-pressed", button.value === String(chosen[button.parentNode.dataset.choice]));
   }
-  const { first, last, previous, next } = overview.days;
-  const setValue = (id, value) => document.activeElement === byId(id) || (byId(id).value = value);
-  Object.assign(byId("day"), byId("day").min === (first ?? "") && byId("day").max === (last ?? "") ? {} : { min: first ?? "", max: last ?? "" });
-  setValue("day", view.day ?? span.day);
-  byId("previous-day").disabled = !previous;
-  byId("next-day").disabled = !next;
-  byId("latest").setAttribute("aria-pressed", !view.day && !view.until);
-  setValue("until-slider", (span.until - overview.start) / 60);
+  // A control is left alone while it is being moved or typed in.
+  const setValue = (id, value) => {
+    const isInUse = byId(id).matches(":active") || !isCurrent || (id === "day" && byId(id).matches(":focus") && !isDay(byId(id).value));
+    if (!isInUse && byId(id).value !== String(value)) byId(id).value = value;
+  };
+  setValue("day", span.day);
+  setValue("until-slider", (span.until - span.dayStart) / 60);
   byId("until-slider").setAttribute("aria-valuetext", `${span.day} ${span.clock} UTC`);
   write("until-text", `${span.clock} UTC`);
+  byId("previous-day").setAttribute("aria-disabled", !overview.days.previous);
+  byId("next-day").setAttribute("aria-disabled", !overview.days.next);
+  byId("live").setAttribute("aria-pressed", Object.entries({ ...LIVE, product: view.product && "NRT" }).every(([name, value]) => view[name] === value));
 
-  const layers = [...new Set([...overview.layers, view.map].filter(Boolean))];
-  byId("layer").hidden = !layers.length;
-  fill(byId("layer"), ["", ...layers].map((value) => html("option", { value }, value ? `Map: ${value}` : "No map beneath")));
-  if (byId("layer").value !== (view.map ?? "")) byId("layer").value = view.map ?? "";
+  drawSelect("layer", "No map beneath", overview.layers, view.map, (name) => `Map: ${name}`);
+  drawSelect("site-choice", "Choose a site", siteNames.toSorted(new Intl.Collator("en").compare), view.site, String);
   byId("roti-warning").hidden = view.colour !== "roti";
   byId("equator-key").hidden = camera.projection !== "world";
   byId("zoom-in").setAttribute("aria-disabled", camera.zoom === MAX_ZOOM);
   byId("zoom-out").setAttribute("aria-disabled", camera.zoom === 1);
+  byId("map").dataset.projection = camera.projection;
   byId("map-top").classList.toggle("zoomed", camera.zoom > 1);
 }

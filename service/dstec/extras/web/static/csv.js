@@ -37,6 +37,7 @@ export function downloadTracks(name, tracks, { product, simulated, producer }) {
     simulated: () => simulated,
     producer: () => producer,
     ratio_to_usual: (track) => track.ratio,
+    usual_irregularity: (track) => track.usual,
   };
   download(name, columns, tracks);
 }

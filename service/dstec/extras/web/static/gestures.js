@@ -12,21 +12,41 @@ export function listenToMap(map, { look, pickTrack, pickSite, stepArc }) {
   const share = (event) => [event.offsetX / canvas.clientWidth, event.offsetY / canvas.clientHeight];
   const zoom = (factor, fixedAt) => map.scene && look(map.scene.camera.zoomed(factor, fixedAt));
   const reset = () => map.scene && look(new Camera(map.scene.camera.projection));
-  let drag = null;
+  // One pointer drags the map, and two also pinch it. Both go by where the gesture began.
+  const pointers = new Map();
+  let began = null;
+  let hasMoved = false;
+  const grip = () => {
+    const [[x, y], [otherX, otherY] = [x, y]] = pointers.values();
+    return { x: (x + otherX) / 2, y: (y + otherY) / 2, spread: Math.hypot(x - otherX, y - otherY) || 1 };
+  };
+  const begin = () => (began = pointers.size && map.scene ? { ...grip(), camera: map.scene.camera } : null);
 
   canvas.addEventListener("pointerdown", (event) => {
-    drag = map.scene && { x: event.offsetX, y: event.offsetY, camera: map.scene.camera, moved: false };
+    pointers.set(event.pointerId, [event.offsetX, event.offsetY]);
+    hasMoved = pointers.size > 1;
+    begin();
     canvas.setPointerCapture(event.pointerId);
   });
   canvas.addEventListener("pointermove", (event) => {
-    if (!drag || !event.buttons) return showTip(map, event);
-    const [right, down] = [drag.x - event.offsetX, drag.y - event.offsetY];
-    drag.moved ||= Math.hypot(right, down) > DRAG_PX;
-    if (drag.moved) look(drag.camera.panned(right / canvas.clientWidth, down / canvas.clientHeight));
+    if (!began || !pointers.has(event.pointerId)) return showTip(map, event);
+    pointers.set(event.pointerId, [event.offsetX, event.offsetY]);
+    const { x, y, spread } = grip();
+    const { clientWidth: width, clientHeight: height } = canvas;
+    hasMoved ||= Math.hypot(began.x - x, began.y - y) > DRAG_PX;
+    if (!hasMoved) return;
+    const zoomed = began.camera.zoomed(spread / began.spread, [began.x / width, began.y / height]);
+    look(zoomed.panned((began.x - x) / width, (began.y - y) / height));
   });
+  canvas.addEventListener("lostpointercapture", (event) => {
+    pointers.delete(event.pointerId);
+    begin();
+  });
+  // One finger may scroll the page past the whole map. Two must not.
+  canvas.addEventListener("touchmove", (event) => event.touches.length > 1 && event.preventDefault(), { passive: false });
   canvas.addEventListener("pointerleave", () => showTip(map, null));
   canvas.addEventListener("click", (event) => {
-    const { site, track } = drag?.moved ? {} : map.find(event.offsetX, event.offsetY);
+    const { site, track } = hasMoved ? {} : map.find(event.offsetX, event.offsetY);
     if (site) pickSite(site);
     if (track) pickTrack(track);
   });

@@ -1,25 +1,23 @@
-// The header: the state of the ionosphere and of the feed, what is wrong, and the totals.
+// The header: the state of the feed, what is wrong, and the totals.
 
-import { drawIonosphere } from "./activity.js";
-import { byId, duration, facts, fill, html, moment, whole, write } from "./dom.js";
+import { byId, duration, facts, fill, html, moment, say, whole, withNames, write } from "./dom.js";
 
-const STALE_MS = 15_000;
-
-// It is drawn every second, so that ages grow even when the daemon is silent. The daemon's last
-// word on the feed is not repeated once it has been lost. `activity` is a Fetched.
-export function drawState({ overview, lost, heardAt }, span, activity) {
-  const silence = Date.now() - heardAt;
-  const gone = lost || (overview && silence > STALE_MS && !document.hidden);
-  if (!gone && !overview) return;
-  const now = overview?.now + silence / 1000;
-  const { state, tone, notices } = gone ? disconnected(overview) : headlineOf(overview, span);
-  const age = overview?.newest && duration(now - overview.newest);
+// The daemon's last word on the feed is not repeated once it has been lost. `ionosphere` is the
+// state of the ionosphere in a few words, for the title.
+export function drawState({ overview, span, lost }, ionosphere) {
+  if (!lost && !overview) return;
+  const { state, tone, notices } = lost ? disconnected(overview) : headlineOf(overview, span);
   byId("state").dataset.tone = tone;
   write("connection", state);
-  write("age", age ? `Newest ${overview.product} record ${age} old` : overview ? `No ${overview.product} record` : "");
-  fill(byId("notice"), notices.map((notice) => html("p", { "data-tone": notice.tone }, notice.text)));
-  const level = overview && drawIonosphere(overview, activity, span, now);
-  document.title = [span?.isHistory ? span.day : level, state, "DORIS dSTEC"].filter(Boolean).join(" · ");
+  write("age", overview ? ageOf(overview, lost) : "");
+  fill(byId("notice"), notices.map((notice) => html("p", { "data-tone": notice.tone }, withNames(notice.text))));
+  document.title = [span?.isHistory ? span.day : ionosphere, state, "DORIS dSTEC"].filter(Boolean).join(" · ");
+}
+
+function ageOf({ known, newest, product, now }, lost) {
+  if (!known) return "Newest record not known";
+  if (!newest) return `No ${product} record`;
+  return `Newest ${product} record ${lost ? `was of ${moment(newest)}` : `${duration(now - newest)} old`}`;
 }
 
 function disconnected(overview) {
@@ -31,17 +29,18 @@ function disconnected(overview) {
 const headlineOf = ({ headline }, span) =>
   span.isHistory && headline.state === "Live" ? { ...headline, state: "History", tone: "info" } : headline;
 
-export function drawTotals(overview, tracks, sites) {
+// `waiting` says why the tracks are not all there, if they are not.
+export function drawTotals(overview, tracks, sites, waiting) {
   const silent = sites.filter((site) => site.silent).length;
+  const count = (text) => (waiting ? "–" : text);
   fill(byId("totals"), facts([
-    ["Satellites", whole(new Set(tracks.map((track) => track.satellite)).size)],
-    ["Beacons", silent ? `${sites.length - silent} of ${sites.length}` : whole(sites.length)],
-    ["Arcs in view", whole(tracks.length)],
-    ["Alerts firing now", whole(overview.firing_count)],
+    ["Satellites", count(whole(new Set(tracks.map((track) => track.satellite)).size))],
+    ["Beacons", count(silent ? `${sites.length - silent} of ${sites.length}` : whole(sites.length))],
+    ["Arcs in view", count(whole(tracks.length))],
+    ["Alerts firing now", overview.known ? whole(overview.firing_count) : "–"],
   ]));
-  byId("simulated").hidden = !overview.simulated;
   const derived = overview.producer !== "CAS";
-  byId("derived").hidden = !derived;
+  say("origin", overview.simulated ? "Simulated data" : derived && "Derived data, not CAS's");
   const credit = derived ? "dSTEC derived by doris-dstec from DORIS RINEX of CNES and the IDS." : "dSTEC product: Chinese Academy of Sciences.";
   write("data-credit", overview.simulated ? "Orbits, ionosphere, storm and maps are simulated." : credit);
 }

@@ -103,7 +103,7 @@ export class WorldMap {
   }
 
   get #unit() {
-    return Math.max(0.7 * devicePixelRatio, this.#backdrop.width / 1050) * this.scene.camera.zoom ** 0.3;
+    return Math.max(0.7 * devicePixelRatio, this.#backdrop.height / 550) * this.scene.camera.zoom ** 0.3;
   }
 
   #drawTracks() {

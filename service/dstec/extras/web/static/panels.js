@@ -1,6 +1,6 @@
-// The lists and tables: alerts, silences, sources, withheld files, validation and map scores.
+// The lists and tables: alerts, silences, sources, withheld files, the broker, validation and map scores.
 
-import { byId, clock, counted, day, duration, fill, fixed, html, moment, seconds, svg, whole, write } from "./dom.js";
+import { NOT_KNOWN, byId, capitalised, clock, counted, day, duration, fill, fixed, html, moment, seconds, spelt, svg, whole, withNames, write } from "./dom.js";
 
 const TONES = { critical: "bad", warning: "warn", info: "info" };
 const [TREND_WIDTH, TREND_HEIGHT] = [120, 24];
@@ -14,40 +14,45 @@ const item = (attributes, name, note, ...lines) =>
 const remark = (text) => html("li", { class: "quiet" }, text);
 const more = (count, shown) => (count > shown ? [remark(`${whole(count - shown)} not shown here: see dstec status.`)] : []);
 
-export function drawAlerts({ firing, firing_count, resolved, silences, news_kinds, now }, span) {
+// Kinds and keys are made for programs, as in beacon_silent.Marion_Island.
+const inWords = (name) => spelt(name).replaceAll("_", " ");
+
+export function drawAlerts({ known, firing, firing_count, resolved, silences, news_kinds, now }, span) {
   // The latest view hides nothing that is wrong now. History has the alerts that are about its hours.
   const isInView = ({ state, start, end, time_utc }) =>
     span.isHistory
       ? span.overlaps(seconds(start), end ? seconds(end) : state === "firing" ? Infinity : seconds(time_utc))
       : state === "firing" || seconds(time_utc) >= span.from;
   const shown = firing.filter(isInView);
+  const ended = resolved.filter((alert) => alert.kind !== "beacon_silent" && isInView(alert));
   const alertItem = (alert) => {
     const time = seconds(alert.time_utc);
     const when = day(time) === day(now) ? `${clock(time)} UTC` : moment(time);
     const silenced = silences.some(({ kind, key }) => kind === alert.kind && (!key || key === alert.key));
     const notes = [
       `${alert.expired ? "expired" : alert.state} ${when}`,
-      alert.archival && (alert.explained_by ? `held back by ${alert.explained_by}` : "archival"),
+      alert.archival && (alert.explained_by ? `held back by “${inWords(alert.explained_by.split(".")[0])}”` : "about old data"),
       silenced && alert.state === "firing" && "silenced",
     ];
     const firingTone = news_kinds.includes(alert.kind) ? "info" : (TONES[alert.severity] ?? "warn");
     const tone = alert.state === "firing" ? firingTone : alert.expired ? "quiet" : "good";
-    return item({ "data-tone": tone, class: alert.state }, alert.kind, notes.filter(Boolean).join(", "), alert.summary);
+    return item({ "data-tone": tone, class: alert.state }, capitalised(inWords(alert.kind)), notes.filter(Boolean).join(", "), withNames(alert.summary));
   };
-  const items = [...shown.map(alertItem), ...more(firing_count, shown.length), ...resolved.filter(isInView).map(alertItem)];
+  const items = [...shown.map(alertItem), ...more(firing_count, shown.length), ...ended.map(alertItem)];
   const silenceItem = ({ kind, key, until, why }) =>
-    item({ "data-tone": "quiet" }, `Silence: ${kind} ${key ?? ""}`, `until ${moment(seconds(until))}`, why);
-  write("alert-count", `${firing_count ? whole(firing_count) : "none"} firing now${silences.length ? `, ${counted(silences.length, "silence")}` : ""}`);
+    item({ "data-tone": "quiet" }, `Silenced: ${inWords(kind)}${key ? `, ${inWords(key)}` : ""}`, `until ${moment(seconds(until))}`, why);
+  const counts = [`${firing_count ? whole(firing_count) : "none"} firing now`, silences.length && counted(silences.length, "silence")];
+  write("alert-count", known ? counts.filter(Boolean).join(", ") : "");
   fill(byId("silences"), silences.map(silenceItem));
-  fill(byId("alerts"), items.length ? items : [remark("None in these hours.")]);
+  fill(byId("alerts"), items.length ? items : [remark(known ? "None in these hours." : NOT_KNOWN)]);
 }
 
-export function drawSources({ sources, file_problems: files, file_problem_count, now }) {
+export function drawSources({ known, sources, file_problems: files, file_problem_count, now }) {
   const ago = (time) => `${duration(now - seconds(time))} ago`;
   const sourceItem = ({ source, failing, last_success, last_error, last_error_time, has_given_files }) => {
     const success = last_success ? `last success ${ago(last_success)}` : "no success yet";
     const error = last_error && html("span", { class: "quiet" }, `Last error${last_error_time ? `, ${ago(last_error_time)}` : ""}: ${last_error}`);
-    const empty = !has_given_files;
+    const empty = known && !has_given_files;
     const tone = failing.length ? "bad" : empty || !last_success ? "quiet" : "good";
     const notes = [failing.length && "failing", empty && "has given no file", success].filter(Boolean);
     return item({ "data-tone": tone }, source, notes.join(", "), ...(failing.length ? failing : [error]));
@@ -55,22 +60,39 @@ export function drawSources({ sources, file_problems: files, file_problem_count,
   const fileItem = ({ file, source, problem, since, cause, cure }) =>
     item({ "data-tone": "warn" }, file, `${problem} since ${moment(seconds(since))}, at ${source}`, `${cause.replace(/\.$/, "")}. ${cure}`);
   fill(byId("sources"), sources.map(sourceItem));
-  fill(byId("withheld"), files.length ? [...files.map(fileItem), ...more(file_problem_count, files.length)] : [remark("No file is withheld.")]);
+  fill(byId("withheld"), files.length ? [...files.map(fileItem), ...more(file_problem_count, files.length)] : [remark(known ? "No file is withheld." : NOT_KNOWN)]);
+}
+
+const size = (bytes) => (bytes < 2 ** 30 ? `${fixed(bytes / 2 ** 20, 1)} MiB` : `${fixed(bytes / 2 ** 30, 1)} GiB`);
+
+// What the broker last said is not repeated while it does not answer.
+export function drawBroker({ readable, stream: { bytes, limit_bytes: limit, replicas } }) {
+  const fullness = limit ? `${size(bytes)} of ${size(limit)} (${fixed((100 * bytes) / limit, 0)}% full)` : `${size(bytes)}, with no limit`;
+  const replicaItem = ({ server, state, lag }) =>
+    item({ "data-tone": { current: "good", lagging: "warn" }[state] ?? "bad" }, server, state === "lagging" ? `lagging by ${counted(lag, "operation")}` : state);
+  write("fullness", readable ? `The stream holds ${fullness}.` : "Not known until the broker answers.");
+  fill(byId("replicas"), readable ? replicas.map(replicaItem) : []);
 }
 
 // A rejected row has no time, so it is counted only for the whole files.
-export function drawValidation({ product, files, records, flags, rejections }, tracks) {
-  const sum = (countOf) => whole(tracks.reduce((total, track) => total + countOf(track), 0));
+export function drawValidation({ known, product, files, records, flags, rejections, spoilt_files }, tracks, waiting) {
+  const sum = (countOf) => (waiting ? "–" : whole(tracks.reduce((total, track) => total + countOf(track), 0)));
   const names = [...new Set([...Object.keys(flags), ...tracks.flatMap((track) => Object.keys(track.flagged ?? {}))])].sort();
   const flagged = names.map((name) => [`Flagged: ${name}`, sum((track) => track.flagged?.[name] ?? 0), whole(flags[name] ?? 0)]);
   const rejected = Object.entries(rejections).sort().map(([name, count]) => [`Rejected: ${name}`, "–", whole(count)]);
   const rows = [
     ["Records", sum((track) => track.count), whole(records)],
-    ...(flagged.length ? flagged : [["Flagged", "0", "0"]]),
+    ...(flagged.length ? flagged : [["Flagged", sum(() => 0), "0"]]),
     ...(rejected.length ? rejected : [["Rejected", "–", "0"]]),
   ];
-  write("validation-span", `${counted(files, `${product} file`)} in view`);
-  fill(byId("validation"), [row("th", ["Rows", "Arcs in view", "Whole files"]), ...rows.map((cells) => row("td", cells))]);
+  write("validation-span", known ? `${counted(files, `${product} file`)} in view` : "not known");
+  fill(byId("validation"), known ? [row("th", ["Rows", "Arcs in view", "Whole files"]), ...rows.map((cells) => row("td", cells))] : []);
+  fill(byId("rejected"), spoilt_files.map(spoiltItem));
+}
+
+function spoiltItem({ file, count, lines }) {
+  const rest = count > lines.length && `dstec check on the file lists ${lines.length ? "the others" : "them"}.`;
+  return item({ "data-tone": "warn" }, file, `${counted(count, "line")} rejected`, ...lines.map(({ line, cause }) => `Line ${line}: ${cause}`), rest);
 }
 
 export function drawLeaderboard({ standings, combined }, span) {

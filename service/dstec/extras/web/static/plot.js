@@ -15,12 +15,12 @@ function roundStep(span, count) {
 export function clearArc(note) {
   write("arc-title", "Arc");
   write("arc-note", note);
-  byId("plot").setAttribute("hidden", "");
+  delete byId("plot").dataset.arc;
   fill(byId("plot"), []);
   fill(byId("arc-facts"), []);
 }
 
-export function drawArc(arc, { site, ratio }) {
+export function drawArc(arc, { site, ratio, start: first, end: last }, span) {
   const { dstec, elevation, flags, irregularity = [] } = arc.series;
   // A row from the future would stretch the time axis.
   const offset = arc.series.offset.filter((_, row) => !flags[row].includes("future_epoch"));
@@ -69,8 +69,7 @@ export function drawArc(arc, { site, ratio }) {
   parts.push(...bars(offset, irregularity, x));
 
   write("arc-title", `${spelt(arc.satellite)} over ${site ?? "a beacon not located"}`);
-  write("arc-note", `${moment(start)} · ${arc.product} · ${arc.prn} · revision ${arc.revision}`);
-  byId("plot").removeAttribute("hidden");
+  write("arc-note", `${moment(start)} · ${arc.product} · ${arc.prn} · revision ${arc.revision}${span.overlaps(first, last) ? "" : " · outside the hours in view"}`);
   byId("plot").dataset.arc = arc.arc;
   fill(byId("plot"), parts);
   fill(byId("arc-facts"), facts([

@@ -3,9 +3,9 @@
 import { clamp } from "./dom.js";
 
 const RADIAN = Math.PI / 180;
-const ASPECT = 1.92; // Of the map, as in panels.css.
+const WIDE = 1.92; // The map's width over its height, as in panels.css. One pole alone is square.
 const POLAR_EDGE = 30; // The latitude of a polar view's rim.
-const POLAR_RADIUS = 0.235; // As a share of the map's width.
+const POLAR_RADIUS = 0.45; // As a share of the map's height.
 
 export const range = (from, to, step) =>
   Array.from({ length: Math.round((to - from) / step) + 1 }, (_, index) => from + index * step);
@@ -24,19 +24,20 @@ export function unproject(x, y) {
 }
 
 // Azimuthal equidistant, seen from above the pole. `sign` is 1 for the north and -1 for the south.
-function polarSheet(name, sign, centre) {
+function polarSheet(name, sign, centre, aspect) {
   const perDegree = POLAR_RADIUS / (90 - POLAR_EDGE);
   return {
     name,
+    corner: [centre - POLAR_RADIUS / aspect, 0.07], // Where its name is written.
     outline: parallel(sign * POLAR_EDGE),
     turns: [0],
     shows: (lat) => sign * lat >= POLAR_EDGE,
     project(lon, lat) {
       const radius = perDegree * (90 - sign * lat);
-      return [centre + radius * Math.sin(lon * RADIAN), 0.5 + sign * ASPECT * radius * Math.cos(lon * RADIAN)];
+      return [centre + (radius / aspect) * Math.sin(lon * RADIAN), 0.5 + sign * radius * Math.cos(lon * RADIAN)];
     },
     unproject(x, y) {
-      const [right, down] = [x - centre, (y - 0.5) / ASPECT];
+      const [right, down] = [(x - centre) * aspect, y - 0.5];
       return [Math.atan2(right, sign * down) / RADIAN, sign * (90 - Math.hypot(right, down) / perDegree)];
     },
   };
@@ -47,9 +48,11 @@ function polarSheet(name, sign, centre) {
 const worldOutline = [...meridian(-180), ...meridian(180).reverse(), [-180, -90]];
 const PROJECTIONS = {
   world: [{ outline: worldOutline, turns: [-360, 0, 360], shows: () => true, project, unproject }],
-  poles: [polarSheet("North", 1, 0.25), polarSheet("South", -1, 0.75)],
+  poles: [polarSheet("North", 1, 0.25, WIDE), polarSheet("South", -1, 0.75, WIDE)],
+  north: [polarSheet("North", 1, 0.5, 1)],
+  south: [polarSheet("South", -1, 0.5, 1)],
 };
-const projected = { world: new WeakMap(), poles: new WeakMap() };
+const projected = Object.fromEntries(Object.keys(PROJECTIONS).map((name) => [name, new WeakMap()]));
 
 // A track as projected segments, none of which crosses the date line.
 function segmentsOf(track, sheets) {

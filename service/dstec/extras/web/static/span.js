@@ -1,29 +1,39 @@
-// The hours that the view has chosen, which every panel follows, and the time axis over them.
+// The span of time in view, from which every panel and download is drawn, and the axis over it.
 
-import { clamp, clock, day, html, moment, seconds } from "./dom.js";
-
-const HOUR_S = 3600;
+import { DAY_S, HOUR_S, clamp, clock, day, dayAndMonth, html, minute, moment } from "./dom.js";
 
 export class Span {
-  constructor(view, overview) {
-    // A file's day is one of GPS time, which begins a few seconds before midnight.
-    const [start, end] = [overview.start, overview.end].map((time) => (overview.day ? 60 * Math.round(time / 60) : time));
-    this.until = view.until ? clamp(seconds(view.until), start + 600, end) : end;
-    this.from = Math.max(start, this.until - view.hours * HOUR_S);
-    this.day = overview.day ?? day(this.until);
-    this.clock = day(this.until) > this.day ? "24:00" : clock(this.until);
-    this.now = overview.now;
-    this.isHistory = Boolean(overview.day) || this.until < end || overview.product !== "NRT";
-    this.isWholeDay = Boolean(overview.day) && !view.until && view.hours === "24";
+  // The daemon works out the span that a view means. `asked` is what it was given.
+  constructor({ product, start, end, now }, asked) {
+    Object.assign(this, { product, from: start, until: end, now });
+    this.isFixed = asked.until !== null;
+    this.isHistory = this.isFixed || product !== "NRT";
+    // Midnight is the end of the day before.
+    this.day = day(end - 1);
+    this.dayStart = DAY_S * Math.floor((end - 1) / DAY_S);
+    this.clock = end % DAY_S ? clock(end) : "24:00";
+    this.isWholeDay = start === this.dayStart && end === start + DAY_S;
   }
 
   overlaps = (start, end) => start <= this.until && end >= this.from;
+
+  // A query for the whole days that the span touches, or for so many days that end with it. It
+  // stays the same while the span moves within them.
+  wholeDays(count = day(this.from) === this.day ? 1 : 2) {
+    return { product: this.product, until: this.dayStart + DAY_S, length_s: count * DAY_S };
+  }
 
   get text() {
     const { from, until } = this;
     if (day(from) === this.day) return `${this.day} ${clock(from)} to ${this.clock} UTC`;
     return `${day(from)} ${clock(from)} to ${moment(until)}`;
   }
+
+  // For the name of a download, such as NRT-20240510T1900Z-20240511T0100Z.
+  name = (from = this.from) => [this.product, ...[from, this.until].map((time) => minute(time).replace(/[-:]/g, ""))].join("-");
+
+  // A time in or near the span, with its date only where that could be mistaken.
+  when = (time) => (day(this.from) === this.day && day(time) === this.day ? clock(time) : `${dayAndMonth(time)} ${clock(time)}`);
 
   // The style that lays an element over a stretch of a timeline.
   stretch(start, end) {
@@ -37,7 +47,7 @@ export class Span {
     const axis = html("div", { class: "axis" });
     for (let time = Math.ceil(this.from / step) * step; time < this.until; time += step) {
       const attributes = { class: (time / step) % 2 ? "minor" : "", style: `left: ${this.#percent(time).toFixed(1)}%` };
-      axis.append(html("span", attributes, time % 86400 ? clock(time) : new Date(time * 1000).toUTCString().slice(5, 11)));
+      axis.append(html("span", attributes, time % DAY_S ? clock(time) : dayAndMonth(time)));
     }
     return axis;
   }
