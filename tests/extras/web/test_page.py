@@ -1,17 +1,19 @@
 """The page in Chromium, on a real daemon."""
 
 import csv
+import gzip
 import json
 import re
 import subprocess
 import time
 from datetime import UTC, datetime, timedelta
 from statistics import geometric_mean
+from urllib.parse import parse_qs, urlsplit
 
 import pytest
 from playwright.async_api import expect
 
-from dstec.extras.simulator.demo import simulated_map
+from dstec.extras.simulator.maps import simulated_map
 from tests.support.command import dstec, environment
 from tests.support.files import (
     EXAMPLE,
@@ -22,13 +24,16 @@ from tests.support.files import (
     hours,
     name_of,
     put,
+    shared,
     text_of,
+    today,
     with_value,
 )
 from tests.support.passes import passes
 from tests.support.release import released_python
 from tests.support.servers import absent
 from tests.support.storms import days_from, put_day
+from tests.support.waiting import until
 
 AXE = ROOT / ".ci/node_modules/axe-core/axe.min.js"
 # Whether the highlight is drawn anywhere between two fractions of the map's width.
@@ -56,10 +61,20 @@ async def click_at(page, lon, lat):
     await page.locator("#map-top").click(position={"x": x * box["width"], "y": y * box["height"]})
 
 
-async def downloaded(page, button):
-    async with page.expect_download() as download:
+async def downloaded(page, button, name=None):
+    """The rows of the CSV that a button gives. The file must have this name, if one is given."""
+    await expect(page.locator(button)).to_have_attribute("aria-disabled", "false")
+    async with page.expect_download() as started:
         await page.click(button)
-    return list(csv.DictReader((await (await download.value).path()).read_text().splitlines()))
+    download = await started.value
+    assert name in (None, download.suggested_filename)
+    return list(csv.DictReader((await download.path()).read_text().splitlines()))
+
+
+async def shows(page, span):
+    """Wait until the map and the timeline are of this span."""
+    await expect(page.locator("#timeline-span")).to_have_text(f"{span} UTC")
+    await expect(page.locator("#map-span")).to_contain_text(f"{span} UTC")
 
 
 async def says(page, state, tone):
@@ -69,10 +84,20 @@ async def says(page, state, tone):
 
 @pytest.mark.slow
 async def test_the_header_is_green_only_while_nothing_is_missing(page, broker, drop, start):
-    daemon = await start("--drop", drop, "--nats", broker.url).ready()
+    broker.kill()
+    daemon = start("--drop", drop, "--nats", broker.url)
+    await until(lambda: daemon.get("/healthz"))
     await page.goto(daemon.page)
+    await says(page, "Broker down", "bad")
+    for part in ("#level", "#age", "#map-empty", "#coverage", "#alerts", "#ranking", "#fullness"):
+        await expect(page.locator(part)).to_contain_text("not known", ignore_case=True)
+    await expect(page.locator("body")).not_to_contain_text(re.compile("No (record|satellite|data)"))
+
+    broker.start()
     await says(page, "No data yet", "warn")
     await expect(page.locator("#notice")).to_contain_text(str(drop))
+    await expect(page.locator("#map-empty")).to_contain_text("No data yet")
+    await expect(page.locator("#fullness")).to_contain_text("The stream holds 0.0 MiB")
     await expect(page.locator("#sources")).to_contain_text("has given no file")
 
     put(drop, EXAMPLE_NAME, EXAMPLE)
@@ -87,15 +112,16 @@ async def test_the_header_is_green_only_while_nothing_is_missing(page, broker, d
     day, minute = lately.date(), 60 * lately.hour + lately.minute
     put(drop, name_of(day), passes(minute, day=day))
     await says(page, "Live", "good")
-    await page.locator("#until-slider").fill("0")
+    await expect(page.locator("#coverage .age")).to_contain_text(re.compile("min old.*usual lag"))
+    await page.fill("#day", str(day))
     await says(page, "History", "info")
-    await page.click("#latest")
+    await page.click("#live")
     await page.click("button[value=FIN]")
     await says(page, "History", "info")
     await page.click("button[value=NRT]")
 
     refused = put(drop, name_of(day, "JA3"), "<html>Please log in</html>")
-    await says(page, "Late", "warn")
+    await says(page, "Data missing", "warn")
     (problem,) = json.loads((await daemon.get("/api/status"))[1])["files"]
     for words in (refused.name, problem["cause"], problem["cure"]):
         await expect(page.locator("#notice")).to_contain_text(words)
@@ -105,7 +131,7 @@ async def test_the_header_is_green_only_while_nothing_is_missing(page, broker, d
 
     put(drop, name_of(OLD_DAY), hours(4, without=[(1, 2.5)]))
     await says(page, "Data missing", "warn")
-    await expect(page.locator("#notice")).to_contain_text("H2C has no NRT data")
+    await expect(page.locator("#notice")).to_contain_text("HY-2C has no NRT data")
     put(drop, name_of(OLD_DAY), hours(4))
     await says(page, "Live", "good")
 
@@ -114,7 +140,7 @@ async def test_the_header_is_green_only_while_nothing_is_missing(page, broker, d
     await page.click("#previous-day")
     await expect(page.locator("#ionosphere-title")).to_contain_text("History")
     await says(page, "Source failing", "bad")
-    await page.click("#latest")
+    await page.click("#live")
     away.rename(drop)
 
     daemon.kill()
@@ -179,12 +205,93 @@ async def test_pointer_and_keyboard_choose_a_view_that_lives_in_the_address(
 
     await page.click("button[value=NRT]")
     await page.click("#previous-day")
-    await expect(page.locator("#map-span")).to_have_text(f"NRT · {OLD_DAY} 00:00 to 24:00 UTC")
+    await shows(page, f"{OLD_DAY} 00:00 to 24:00")
     await expect(page.locator("#validation-span")).to_have_text("1 NRT file in view")
     await page.fill("#day", str(OLD_DAY + timedelta(1)))
     await expect(page.locator("#map-empty")).to_contain_text("no NRT file for 2024-12-15")
     await page.go_back()
     await expect(page.locator("#map-empty")).to_be_hidden()
+    await page.goto(f"{daemon.page}/?day={OLD_DAY + timedelta(2)}")
+    await expect(page.locator("#map-empty")).to_have_text("The stream has no file for 2024-12-16.")
+
+
+async def test_a_copied_address_keeps_its_hours_and_pass_while_the_live_view_moves_on(
+    page, broker, drop, start
+):
+    put(drop, name_of(OLD_DAY), hours(2))
+    daemon = await start("--drop", drop, "--nats", broker.url).ready()
+    await page.clock.set_system_time(datetime(2001, 1, 1, tzinfo=UTC))  # It must not matter.
+    await page.goto(f"{daemon.page}/?hours=1")
+    await expect(page).to_have_url(re.compile("from=.*until=.*arc="))
+    span, plot, notice = (page.locator(it) for it in ("#timeline-span", "#plot", "#copied"))
+    await expect(plot).to_have_attribute("data-arc", re.compile("H2C"))
+    address, then, arc = page.url, await span.inner_text(), await plot.get_attribute("data-arc")
+    await expect(page.locator("#age")).to_have_text(re.compile(r"\d (days|years) old"))
+
+    # While no data has come since, the copy is the live view. So is a reload, at any time.
+    await page.goto("about:blank")
+    await page.goto(address)
+    await expect(span).to_have_text(then)
+    put(drop, name_of(OLD_DAY), hours(7))
+    await expect(span).to_contain_text(f"{OLD_DAY} 0")
+    await expect(span).not_to_have_text(then)
+    await expect(page).not_to_have_url(address)
+    later = await span.inner_text()
+    await page.reload()
+    await expect(span).to_have_text(later)
+    await expect(page.locator("#ionosphere-title")).to_have_text("Ionosphere")
+    await expect(notice).to_be_hidden()
+
+    await page.goto(address)
+    await expect(span).to_have_text(then)
+    await expect(plot).to_have_attribute("data-arc", arc)
+    await expect(notice).to_contain_text("copied from a live view")
+    await notice.locator("button").click()
+    await expect(page.locator("#live")).to_have_attribute("aria-pressed", "true")
+    await expect(notice).to_be_hidden()
+    await expect(plot).not_to_have_attribute("data-arc", arc)
+
+    await page.goto(f"{daemon.page}/?arc=gone")
+    await expect(page.locator("#arc-note")).to_contain_text("The chosen pass is not in this view")
+
+    # Today ends now, and not at a midnight that is still to come.
+    await page.goto(f"{daemon.page}/?day={today()}&hours=1")
+    await expect(page).to_have_url(re.compile("from="))
+    end = datetime.fromisoformat(parse_qs(urlsplit(page.url).query)["until"][0])
+    assert end.timestamp() <= time.time() + 60
+
+
+async def test_a_phone_can_pinch_and_tap_and_sees_what_it_opens(phone, broker, drop, start):
+    put(drop, EXAMPLE_NAME, EXAMPLE)
+    daemon = await start("--drop", drop, "--nats", broker.url).ready()
+    await phone.goto(daemon.page)
+    await expect(phone.locator("#map-base")).to_have_attribute("data-tracks", "1")
+    canvas = phone.locator("#map-top")
+
+    async def tap(lon, lat):
+        await canvas.evaluate("canvas => canvas.scrollIntoView({ block: 'end' })")
+        (x, y), box = await place_of(phone, lon, lat), await canvas.bounding_box()
+        await phone.touchscreen.tap(box["x"] + x * box["width"], box["y"] + y * box["height"])
+
+    await tap(140, -66.66)
+    await expect(phone.locator("#site-plot")).to_be_in_viewport(ratio=1)
+    await phone.tap("#site-close")
+    await expect(canvas).to_be_focused()
+    lat, lon = map(float, ROWS[-1].split()[8:10])
+    await tap(lon, lat)
+    await expect(phone.locator("#follow")).to_be_visible()
+    await expect(phone.locator("#plot")).to_be_in_viewport(ratio=1)
+
+    await canvas.scroll_into_view_if_needed()
+    middle = (await canvas.bounding_box())["y"] + 80
+    session = await phone.context.new_cdp_session(phone)
+    for kind, reach in (("touchStart", 30), ("touchMove", 60), ("touchMove", 90), ("touchEnd", 0)):
+        fingers = [{"x": 180 + side * reach, "y": middle} for side in (-1, 1) if reach]
+        await session.send("Input.dispatchTouchEvent", {"type": kind, "touchPoints": fingers})
+    await expect(phone).to_have_url(re.compile("zoom=3&"))
+    await phone.go_back()
+    await expect(phone).not_to_have_url(re.compile("zoom"))
+    await expect(phone.locator("#follow")).to_be_visible()
 
 
 @pytest.mark.slow
@@ -195,7 +302,10 @@ async def test_a_full_page_is_accessible_in_both_themes_and_sizes_and_text_stays
         absent("axe-core")
     markup = "<img src=x onerror=alert(1)>"
     put(tmp_path / "maps", markup + "x" * 60, simulated_map(OLD_DAY))
-    put(drop, name_of(OLD_DAY), hours(9, without=[(1, 2.5)]))
+    lines = gzip.decompress(hours(9, without=[(1, 2.5)])).decode().splitlines()
+    for number in range(100, 107):
+        lines[number - 1] = with_value(lines[number - 1], 3, "<img>")
+    put(drop, name_of(OLD_DAY), "\n".join(lines) + "\n")
     put(drop, name_of(OLD_DAY, "JA3"), markup)
     daemon = await start(
         "--drop", drop, "--nats", broker.url, score_maps="maps", alerts_beacon_silent_after="20m"
@@ -207,6 +317,18 @@ async def test_a_full_page_is_accessible_in_both_themes_and_sizes_and_text_stays
     for panel in ("#alerts", "#silences", "#withheld", "#scores", "#layer"):
         await expect(page.locator(panel)).to_contain_text(markup)
     await expect(page.locator("#totals")).to_contain_text(re.compile(r"Beacons\d+ of \d+"))
+    await expect(page.locator(".gap-times")).to_contain_text(f"00:59 UTC to {OLD_DAY} 02:29")
+    await expect(page.locator("#rejected b")).to_have_text(name_of(OLD_DAY))
+    await expect(page.locator("#rejected small")).to_have_text("7 lines rejected")
+    causes = [re.compile(f"Line {number}: .*<img>") for number in range(100, 105)]
+    await expect(page.locator("#rejected p")).to_have_text([*causes, re.compile("dstec check")])
+
+    alerts = json.loads((await daemon.get("/api/status"))[1])["alerts"]
+    silent = sum(alert["kind"] == "beacon_silent" for alert in alerts)
+    await expect(page.locator("#silent li")).to_have_count(silent)
+    await expect(page.locator("#alerts")).to_contain_text(f"{silent} beacons are silent")
+    internal = re.compile(r"beacon_silent|data_gap|\bH2C\b|\bJA3\b")
+    assert not internal.search(await page.locator("body").inner_text())
     await expect(page.locator("#scores .trend circle")).to_have_count(1)
     assert await page.locator("main img").count() == 0
 
@@ -252,12 +374,12 @@ async def test_a_storm_leads_the_page_and_every_panel_follows_the_hours(
     worst = max(arcs, key=lambda row: float(row["ratio_to_usual"]))
     await expect(page.locator("#ranking button").first).to_have_attribute("value", worst["arc"])
     zones = json.loads((await daemon.get("/api/status"))[1])["ionosphere"]["zones"]
-    site, until = zones[0]["sites"][0], datetime.fromisoformat(zones[0]["time_utc"])
+    site, end = zones[0]["sites"][0], datetime.fromisoformat(zones[0]["time_utc"])
     ratios = [
         float(row["ratio_to_usual"])
         for row in arcs
         if row["site"] == site["name"]
-        and until - timedelta(hours=3) < datetime.fromisoformat(row["end_utc"]) <= until
+        and end - timedelta(hours=3) < datetime.fromisoformat(row["end_utc"]) <= end
     ]
     assert geometric_mean(ratios) == pytest.approx(site["ratio"], rel=0.01)
 
@@ -266,24 +388,108 @@ async def test_a_storm_leads_the_page_and_every_panel_follows_the_hours(
     assert {float(row["site_lat"]) > 0 for row in polar} == {True, False}
     assert min(abs(float(row["site_lat"])) for row in polar) > 20
 
+    await page.click("button[value=south]")
+    south = [row for row in await downloaded(page, "#download") if row["site"]]
+    assert south == [row for row in polar if float(row["site_lat"]) < 0]
+
+    # Six hours up to 01:00 reach into the day before, and each control is a step for Back.
+    await page.click("button[value=world]")
     await page.click("button[value='6']")
-    await page.locator("#until-slider").fill("360")
-    await expect(title).to_contain_text(f"History · {quiet[-1]} 1")
+    await page.locator("#until-slider").fill("60")
+    night = f"{quiet[-1]} 19:00 to {stormy} 01:00"
+    await shows(page, night)
+    await page.locator("#until-slider").fill("420")
+    await shows(page, f"{stormy} 01:00 to 07:00")
+    await page.go_back()
+    await shows(page, night)
+    await expect(title).to_have_text(f"History · peak of {night} UTC")
     await expect(level).to_have_text("Quiet")
-    await expect(page.locator("#day")).to_have_value(str(quiet[-1]))
+    await expect(page.locator("#quiet-meaning")).to_be_visible()
     await expect(page.locator("#timeline [data-level=storm]")).to_have_count(0)
     await expect(page.locator("#alerts")).not_to_contain_text("storm")
-    rows = sum(int(row["records"]) for row in await downloaded(page, "#download"))
+    name = f"dstec-NRT-{quiet[-1]:%Y%m%d}T1900Z-{stormy:%Y%m%d}T0100Z.csv"
+    arcs = await downloaded(page, "#download", name)
+    assert {row["end_utc"][:10] for row in arcs} == {str(quiet[-1]), str(stormy)}
+    rows = sum(int(row["records"]) for row in arcs)
     await expect(page.locator("#validation td").nth(1)).to_have_text(f"{rows:,}")
+
+    # An address with a day, hours and an end means the same hours.
+    await page.goto(f"{daemon.page}/?day={stormy}&hours=6&until={stormy}T01:00Z&satellite=JA3")
+    await shows(page, night)
+
+    # A site's panel and its CSV have the same passes, each with its own usual level.
+    await page.select_option("#site-choice", site["name"])
+    name = f"dstec-NRT-{stormy - timedelta(4):%Y%m%d}T0000Z-{stormy:%Y%m%d}T0100Z-JA3"
+    name += f"-{site['name']}.csv".replace(" ", "_")
+    at_site = await downloaded(page, "#site-download", name)
+    dots = page.locator("#site-plot .pass")
+    drawn = await dots.evaluate_all("dots => dots.map((dot) => dot.dataset.arc)")
+    assert drawn == [row["arc"] for row in at_site]
+    assert max(row["start_utc"] for row in at_site) < f"{stormy}T01:00"
+    early = next(row for row in at_site if row["ratio_to_usual"])
+    assert early["end_utc"] < f"{quiet[-1]}T19"
+    await dots.nth(at_site.index(early)).dispatch_event("click")
+    await expect(page.locator("#arc-note")).to_contain_text("outside the hours in view")
+    await expect(page.locator("#arc-facts")).to_contain_text("usual)")
+    usual = page.locator("#site-facts dd").last
+    assert float(await usual.inner_text()) == pytest.approx(
+        float(early["irregularity"]) / float(early["ratio_to_usual"]), abs=0.01
+    )
+    await page.locator("#follow").press("Enter")
+    await expect(page.locator("#arc-panel")).to_be_focused()
+    await page.locator("#site-close").press("Enter")
+    await expect(page.locator("#site-choice")).to_be_focused()
+
+    await page.click("#live")
+    await expect(level).to_have_text("Last known: storm")
+    await expect(page.locator("#map-span")).not_to_contain_text("only")
 
     await page.goto(f"{daemon.page}/?day={quiet[0]}")
     await expect(page.locator("#level-text")).to_contain_text("Too little data")
     await expect(level).to_have_text("Unknown")
     await expect(page.locator(".readings span")).to_have_count(0)
+
+    # While a day's readings are on their way, those of the day before do not stand in for them.
+    await page.fill("#day", str(quiet[-1]))
+    await expect(level).to_have_text("Quiet")
+    held = []
+    await page.route("**/page/activity*", lambda route: held.append(route))
     await page.fill("#day", str(stormy))
+    await expect(level).to_have_text("Loading…")
+    await expect(page.locator("#zones")).not_to_contain_text("Quiet")
+    await (await until(lambda: held))[0].continue_()
     await expect(level).to_have_text("Storm")
     await expect(title).to_have_text(f"History · peak of {stormy}")
-    await expect(page.locator("#alerts")).to_contain_text("storm began")
+    await expect(page.locator("#alerts b").filter(has_text=re.compile("^Storm$"))).to_be_visible()
+    for zone in ("high", "middle", "equatorial"):
+        peak = await page.locator(f"#timeline [data-row={zone}] .peak").inner_text()
+        figure = page.locator(f"#zones [data-row={zone}] dd")
+        await expect(figure).to_contain_text(peak.split()[-1], ignore_case=True)
+
+    # The timeline is read by a click and by the keys.
+    strip = page.locator("#timeline .readings").first
+    await strip.click(position={"x": (await strip.bounding_box())["width"] * 9.75 / 24, "y": 5})
+    await expect(page.locator("#reading-note")).to_contain_text(f"up to {stormy} 10:00 UTC")
+    await expect(page.locator("#reading-facts dd").first).to_contain_text("Storm")
+    await page.keyboard.press("ArrowLeft")
+    await expect(page.locator("#reading-note")).to_contain_text(f"up to {stormy} 09:30 UTC")
+
+
+@pytest.mark.slow
+async def test_the_great_storm_shows_its_depletion_beside_the_zones(
+    page, broker, drop, once, start
+):
+    for path in shared("jason3/dstec/*_20241*")[:4]:
+        put(drop, path.name, path.read_bytes())
+    await once()
+    daemon = await start("--nats", broker.url).ready()
+    await page.goto(f"{daemon.page}/?day=2024-05-11")
+    await expect(page.locator("#level")).to_have_text("Storm")
+    await expect(page.locator("#level-text")).to_contain_text(re.compile(r"north fell to [34]\d%"))
+    await expect(page.locator("#zones [data-row=north]")).to_contain_text("Depleted 0.")
+    await expect(page.locator("#zones [data-row=south]")).not_to_contain_text("Depleted")
+    for kind in ("Depletion", "Severe storm"):
+        await expect(page.locator("#alerts")).to_contain_text(kind)
 
 
 async def test_downloads_flag_cut_off_in_arcs_that_release_1_1_0_published(
@@ -319,5 +525,5 @@ async def test_a_day_that_has_expired_says_so(page, broker, drop, once, start, b
     await bus.api("STREAM.PURGE.DSTEC", {"filter": "dstec.arc.>"})
     daemon = await start("--nats", broker.url).ready()
     await page.goto(daemon.page)
-    await expect(page.locator("#expired")).to_contain_text("This day has expired")
+    await expect(page.locator("#expired")).to_contain_text("no longer holds 1 arc")
     await expect(page.locator("#map-empty")).to_have_text("These arcs have expired.")

@@ -3,15 +3,15 @@
 import asyncio
 import json
 import time
-from datetime import timedelta
+from datetime import UTC, datetime, timedelta
 
 import msgspec
 
-from dstec.config import Settings
+from dstec.config import DAY, Settings
 from dstec.daemon.metrics import Metrics
 from dstec.daemon.state import DaemonState
+from dstec.extras.web.span import span_of
 from dstec.extras.web.tracks import Tracks
-from dstec.extras.web.view import time_range_of
 from tests.support.files import OLD_DAY, hours, name_of, put
 from tests.support.waiting import until
 
@@ -59,7 +59,12 @@ async def test_changes_from_any_replica_add_up_and_a_stuck_browser_holds_up_noth
 
     for path in ("/static/..%2fserver.py", "/page/arc/1", "/page/arc/999999", "/maps/combined"):
         assert (await first.get(path))[0] == 404
-    for query in ("view?after=-1", "view?day=9999-12-31", "view?product=x", "site?lat=nan&lon=0"):
+    for query in (
+        "view?after=-1",
+        "view?until=1e12",
+        "view?length_s=1e9",
+        "site?lat=nan&lon=0",
+    ):
         assert (await first.get(f"/page/{query}"))[0] == 400
 
 
@@ -75,10 +80,11 @@ async def test_a_site_has_its_last_days_and_arcs_that_expire_while_in_view_are_c
     tracks = Tracks(daemon, lambda: clock[0])
     reading = asyncio.create_task(tracks.run(daemon.alerts.statuses.refresh))
 
-    async def answer(ask, day, *arguments):
+    async def answer(ask, day, *arguments, days=1):
         async def loaded():
-            shown = time_range_of(daemon.alerts.index.feeds, None, day, time.time())
-            changes = json.loads(msgspec.json.encode(await ask(shown, *arguments)))
+            end = datetime(day.year, day.month, day.day, tzinfo=UTC).timestamp() + DAY
+            span = span_of(daemon.alerts.index.feeds, None, end, days * DAY, time.time())
+            changes = json.loads(msgspec.json.encode(await ask(span, *arguments)))
             return not changes["loading"] and changes
 
         return await until(loaded)
@@ -88,7 +94,7 @@ async def test_a_site_has_its_last_days_and_arcs_that_expire_while_in_view_are_c
     sites = [{track.get("site") for track in found[day]} - {None} for day in days]
     name = min(set.intersection(*sites))
     passes = [track for day in days[1:] for track in found[day] if track.get("site") == name]
-    at_site = await answer(tracks.at_site, None, passes[0]["lat"], passes[0]["lon"])
+    at_site = await answer(tracks.at_site, OLD_DAY, passes[0]["lat"], passes[0]["lon"], days=5)
     assert at_site["tracks"] == passes
 
     for track in [*found[days[0]], *found[days[1]][:3]]:

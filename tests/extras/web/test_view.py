@@ -1,14 +1,14 @@
-"""The time range and the tracks, with no server."""
+"""The span and the tracks, with no server."""
 
-from datetime import UTC, date, datetime, timedelta
+from datetime import UTC, datetime, timedelta
 
 import pytest
 from msgspec.structs import replace
 
-from dstec.config import AlertSettings
+from dstec.config import DAY, HOUR, AlertSettings
 from dstec.daemon.alerts.feed import Feed
+from dstec.extras.web.span import days_around, span_of
 from dstec.extras.web.tracks import track_of
-from dstec.extras.web.view import days_around, time_range_of
 from dstec.formats.arcs.summary import Completion, summaries
 from dstec.formats.checkpoint import FileStatus
 from dstec.formats.ionosphere.sites import SiteTable
@@ -18,6 +18,7 @@ from tests.support.files import EXAMPLE, EXAMPLE_NAME
 
 NOON = datetime(2025, 9, 22, 12, tzinfo=UTC)
 NOW, TODAY = NOON.timestamp(), NOON.date()
+MIDNIGHT = NOW - 12 * HOUR
 
 
 def feed(product, *ages, **counts):
@@ -30,16 +31,21 @@ def feed(product, *ages, **counts):
     return made
 
 
-def ages(shown):
-    return [(TODAY - status.name.day).days for status in shown.files()]
+def ages(span):
+    return [(TODAY - status.name.day).days for status in span.files()]
 
 
-def test_a_window_is_of_one_product_and_ends_with_its_newest_record():
+def whole_day(feeds, age):
+    return span_of(feeds, None, MIDNIGHT + (1 - age) * DAY, DAY, NOW)
+
+
+def test_a_span_is_of_one_product_and_ends_with_its_newest_record():
     feeds = [feed("NRT", 0, 1, 2, 9), feed("FIN", 9, 10, 30)]
-    assert ages(time_range_of(feeds, None, None, NOW)) == [1, 0]
-    assert ages(time_range_of(feeds, "FIN", None, NOW)) == [10, 9]
-    assert time_range_of(feeds[1:], None, None, NOW).product == "FIN"
-    chosen = [time_range_of(feeds, None, TODAY - timedelta(age), NOW) for age in (9, 10, 11)]
+    assert ages(span_of(feeds, None, None, DAY, NOW)) == [1, 0]
+    assert ages(span_of(feeds, None, None, HOUR, NOW)) == [0]
+    assert ages(span_of(feeds, "FIN", None, DAY, NOW)) == [10, 9]
+    assert span_of(feeds[1:], None, None, DAY, NOW).product == "FIN"
+    chosen = [whole_day(feeds, age) for age in (9, 10, 11)]
     assert [(each.product, ages(each)) for each in chosen] == [
         ("NRT", [9]),
         ("FIN", [10]),
@@ -47,19 +53,31 @@ def test_a_window_is_of_one_product_and_ends_with_its_newest_record():
     ]
 
 
+@pytest.mark.parametrize(
+    ("until_h", "length_h", "hours", "files"),
+    [
+        pytest.param(1, 6, (-5, 1), [1, 0], id="across midnight"),
+        pytest.param(0, 6, (-6, 0), [1], id="up to midnight"),
+        pytest.param(24, 24, (0, 12), [0], id="today so far"),
+        pytest.param(24, 6, (6, 12), [0], id="the last hours of today"),
+        pytest.param(18, 24, (-12, 12), [1, 0], id="up to later today"),
+        pytest.param(48, 24, (24, 48), [], id="tomorrow"),
+    ],
+)
+def test_a_span_crosses_midnight_and_ends_no_later_today_than_now(until_h, length_h, hours, files):
+    span = span_of([feed("NRT", 0, 1, 2)], None, MIDNIGHT + until_h * HOUR, length_h * HOUR, NOW)
+    assert ((span.start - MIDNIGHT) / HOUR, (span.end - MIDNIGHT) / HOUR) == hours
+    assert ages(span) == files
+
+
 def test_the_days_on_either_side_are_those_that_have_a_file():
-    days = days_around(time_range_of([feed("NRT", 0, 2, 9, 20)], None, date(2025, 9, 17), NOW))
-    assert {name: (TODAY - day).days for name, day in days.items()} == {
-        "first": 20,
-        "previous": 9,
-        "next": 2,
-        "last": 0,
-    }
+    days = days_around(whole_day([feed("NRT", 0, 2, 5, 9, 20)], 5))
+    assert {name: (TODAY - day).days for name, day in days.items()} == {"previous": 9, "next": 2}
 
 
-def test_a_file_from_the_future_does_not_move_the_time_range():
+def test_a_file_from_the_future_does_not_move_the_span():
     sound, misdated = feed("NRT", 0, 1), feed("NRT", -1, 0, 1)
-    assert time_range_of([misdated], None, None, NOW).end == sound.newest
+    assert span_of([misdated], None, None, DAY, NOW).end == pytest.approx(sound.newest, abs=60)
 
 
 @pytest.fixture

@@ -125,14 +125,13 @@ class _Routes:
         """The readings of a span, and the ratios of its passes."""
         span = self._span(_query_of(request, _SpanQuery))
         readings = await readings_in(self._daemon, span)
-        return _json_response({"readings": readings, "ratios": await self._ratios.of(span)})
+        ratios = [await self._ratios.of(status.name) for status in span.files()]
+        return _json_response({"readings": readings, "ratios": ratios})
 
     async def site(self, request: web.Request) -> web.Response:
         """One site's passes over some days."""
         query = _query_of(request, _SiteQuery)
-        return _json_response(
-            await self._tracks.at_site(self._span(query), query.lat, query.lon)
-        )
+        return _json_response(await self._tracks.at_site(self._span(query), query.lat, query.lon))
 
     async def vtec(self, request: web.Request) -> web.Response:
         """One series of maps at one time, as a grid."""

@@ -12,6 +12,7 @@ from dstec.daemon.state import DaemonState
 from dstec.daemon.status.problem import Headline
 from dstec.daemon.status.problems import Tone, tone_of
 from dstec.daemon.status.report import Status
+from dstec.extras.activity.meter import DEPLETION
 from dstec.extras.maps.catalogue import COMBINED
 from dstec.extras.maps.live.extra import MapsExtra
 from dstec.extras.web.span import Span, days_around, neighbours, newest_among, newest_of
@@ -82,7 +83,7 @@ def overview_of(daemon: DaemonState, span: Span) -> dict[str, object]:
         # A browser asks for the readings and ratios again when this changes.
         "activity_version": f"{activity.through}.{len(activity.pending)}",
         "activity_pending": any(span.days[0] <= day <= span.days[1] for day in activity.pending),
-        "depleted_below": 0.6,
+        "depletion": DEPLETION,
         "satellite_names": SATELLITE_NAMES,
         "newest": newest_among(span.feeds, now),
         "simulated": daemon.settings.nats.simulated,
@@ -92,7 +93,8 @@ def overview_of(daemon: DaemonState, span: Span) -> dict[str, object]:
         "gap_after": float(daemon.settings.alerts.gap_after),
         "feeds": [each for each in timelines if each],
         "firing": firing[:_ALERTS_SHOWN],
-        "firing_count": len(firing),
+        "firing_count": len(status.alerts),
+        "silent_count": len(silent),
         "news_kinds": NEWS_KINDS,
         "resolved": daemon.alerts.state.resolved[::-1],
         "silences": status.silences,

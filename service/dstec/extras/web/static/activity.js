@@ -8,7 +8,7 @@ const ZONES = { extratropical: "Outside the tropics", high: "High latitudes", mi
 const HEMISPHERES = { north: "TEC north", south: "TEC south" };
 const STORM_ZONE = "extratropical";
 const LEVELS = ["quiet", "active", "storm"];
-const ACTIVITY_BAR = [0.5, 12]; // The values of an empty bar and of a full one.
+const ACTIVITY_BAR = [0.5, 20]; // The values of an empty bar and of a full one.
 const TEC_BAR = [0.25, 2];
 
 const timeOf = (reading) => seconds(reading.time_utc);
@@ -17,7 +17,7 @@ const topSites = ({ sites }) =>
 
 // A row is a zone's activity or a hemisphere's TEC ratio. It has a point for each reading in which
 // that is known. Its `extreme` is a zone's peak, of the gravest level, or a hemisphere's lowest.
-function rowsOf(readings, depletedBelow) {
+function rowsOf(readings, depletion) {
   const pointsOf = (zone, field, levelOf) =>
     readings.filter((each) => each.zone === zone && each[field] != null).map((reading) => ({ reading, time: timeOf(reading), value: reading[field], level: levelOf(reading) }));
   const zones = Object.entries(ZONES).map(([key, name]) => {
@@ -27,7 +27,7 @@ function rowsOf(readings, depletedBelow) {
   });
   const hemispheres = Object.entries(HEMISPHERES).map(([key, name]) => {
     const field = `tec_ratio_${key}`;
-    const points = pointsOf(STORM_ZONE, field, (reading) => (reading[field] <= depletedBelow ? "depleted" : "ratio"));
+    const points = pointsOf(STORM_ZONE, field, (reading) => (reading[field] <= depletion ? "depleted" : "ratio"));
     const [extreme] = points.toSorted((one, other) => one.value - other.value);
     return { key, name, points, extreme, extremeName: "low", bar: TEC_BAR, format: (value) => `${value.toFixed(2)}×` };
   });
@@ -49,8 +49,8 @@ function figure({ key, name, format }, point, otherwise) {
 // timeline has them. `activity` is the Fetched of the readings. Gives the state in a few words.
 export function drawIonosphere({ overview, span, lost }, activity) {
   const { isHistory } = span;
-  const inSpan = rowsOf(readingsIn(activity, span), overview.depleted_below);
-  const rows = isHistory ? inSpan : rowsOf(overview.ionosphere, overview.depleted_below);
+  const inSpan = rowsOf(readingsIn(activity, span), overview.depletion);
+  const rows = isHistory ? inSpan : rowsOf(overview.ionosphere, overview.depletion);
   const waiting = (isHistory || !overview.known) && whyWaiting(overview, activity);
   const main = rows[0].extreme;
   const newest = isHistory ? null : overview.ionosphere.find(({ zone }) => zone === STORM_ZONE);
@@ -96,7 +96,7 @@ function cursorOf(readings, span, chosen) {
 
 export function drawTimeline({ overview, span }, activity, chosen) {
   const readings = readingsIn(activity, span);
-  const rows = rowsOf(readings, overview.depleted_below);
+  const rows = rowsOf(readings, overview.depletion);
   const [waiting, cursor] = [whyWaiting(overview, activity), cursorOf(readings, span, chosen)];
   const line = (row) => {
     const { key, name, points, extreme, extremeName, format } = row;

@@ -17,7 +17,7 @@ const more = (count, shown) => (count > shown ? [remark(`${whole(count - shown)}
 // Kinds and keys are made for programs, as in beacon_silent.Marion_Island.
 const inWords = (name) => spelt(name).replaceAll("_", " ");
 
-export function drawAlerts({ known, firing, firing_count, resolved, silences, news_kinds, now }, span) {
+export function drawAlerts({ known, firing, firing_count, resolved, silences, news_kinds, silent_count, now }, span) {
   // The latest view hides nothing that is wrong now. History has the alerts that are about its hours.
   const isInView = ({ state, start, end, time_utc }) =>
     span.isHistory
@@ -38,7 +38,8 @@ export function drawAlerts({ known, firing, firing_count, resolved, silences, ne
     const tone = alert.state === "firing" ? firingTone : alert.expired ? "quiet" : "good";
     return item({ "data-tone": tone, class: alert.state }, capitalised(inWords(alert.kind)), notes.filter(Boolean).join(", "), withNames(alert.summary));
   };
-  const items = [...shown.map(alertItem), ...more(firing_count, shown.length), ...ended.map(alertItem)];
+  const silent = silent_count ? [remark(`${counted(silent_count, "beacon is", "beacons are")} silent now, and listed below.`)] : [];
+  const items = [...shown.map(alertItem), ...more(firing_count - silent_count, shown.length), ...silent, ...ended.map(alertItem)];
   const silenceItem = ({ kind, key, until, why }) =>
     item({ "data-tone": "quiet" }, `Silenced: ${inWords(kind)}${key ? `, ${inWords(key)}` : ""}`, `until ${moment(seconds(until))}`, why);
   const counts = [`${firing_count ? whole(firing_count) : "none"} firing now`, silences.length && counted(silences.length, "silence")];
@@ -71,7 +72,7 @@ export function drawBroker({ readable, stream: { bytes, limit_bytes: limit, repl
   const replicaItem = ({ server, state, lag }) =>
     item({ "data-tone": { current: "good", lagging: "warn" }[state] ?? "bad" }, server, state === "lagging" ? `lagging by ${counted(lag, "operation")}` : state);
   write("fullness", readable ? `The stream holds ${fullness}.` : "Not known until the broker answers.");
-  fill(byId("replicas"), readable ? replicas.map(replicaItem) : []);
+  fill(byId("replicas"), readable && replicas.length > 1 ? replicas.map(replicaItem) : []);
 }
 
 // A rejected row has no time, so it is counted only for the whole files.

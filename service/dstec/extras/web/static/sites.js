@@ -5,7 +5,7 @@ import { SCALES, themeValue } from "./scales.js";
 
 const SAME_SITE_KM = 50;
 const RANKED = 6;
-const [LEFT, RIGHT, TOP, BOTTOM] = [30, 394, 20, 130];
+const [LEFT, RIGHT, TOP, BOTTOM] = [38, 394, 20, 130];
 const scale = SCALES.irregularity;
 
 function isNear(one, other) {

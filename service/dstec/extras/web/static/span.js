@@ -46,7 +46,7 @@ export class Span {
     const step = [600, 1800, HOUR_S].find((each) => this.until - this.from <= 8 * each) ?? 3 * HOUR_S;
     const axis = html("div", { class: "axis" });
     for (let time = Math.ceil(this.from / step) * step; time < this.until; time += step) {
-      const attributes = { class: (time / step) % 2 ? "minor" : "", style: `left: ${this.#percent(time).toFixed(1)}%` };
+      const attributes = { class: (time / step) % 2 || this.#percent(time) < 4 ? "minor" : "", style: `left: ${this.#percent(time).toFixed(1)}%` };
       axis.append(html("span", attributes, time % DAY_S ? clock(time) : dayAndMonth(time)));
     }
     return axis;
