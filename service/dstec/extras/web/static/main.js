@@ -130,7 +130,7 @@ function withRatios(tracks, { value }) {
 
 function passesOver(site, version) {
   const days = poller.span.wholeDays(SITE_DAYS);
-  siteTracks.want(site ? `page/site?${queryOf({ lat: site.lat.toFixed(1), lon: site.lon.toFixed(1), ...days })}` : null);
+  siteTracks.want(site ? `page/site?${queryOf({ lat: site.lat.toFixed(1), lon: site.lon.toFixed(1), ...days })}` : null, { version });
   siteActivity.want(site ? `page/activity?${queryOf(days)}` : null, { version });
   const tracks = (siteTracks.value?.tracks ?? []).filter(({ start }) => start <= poller.span.until);
   return withRatios(tracks.map((track) => ({ ...track, site: site.name })), siteActivity);
