@@ -1,4 +1,4 @@
-"""Data into tables: files into a DataFrame, and the stream into Parquet."""
+"""Data into tables: files into a DataFrame, the stream into Parquet, and the report."""
 
 import gzip
 import statistics
@@ -11,10 +11,11 @@ import pyarrow.parquet
 
 import dstec
 from bench.inputs import moved, put_days
+from bench.memory import growth
 from bench.processes import cost_of, deployed_broker
 from bench.results import Result
 from bench.sizes import sized
-from dstec.extras.simulator.day import SimulatedDay
+from dstec.extras.simulator.day import ORBITS, SimulatedDay
 from tests.support.command import DSTEC
 from tests.support.files import OLD_DAY, ROOT, name_of, put
 from tests.support.release import COMMIT, released_python
@@ -105,3 +106,50 @@ async def export(work):
         ours >= 4 * theirs,
         f"{ours:,.0f} and {theirs:,.0f} records/s, {rows:,} records",
     )
+
+
+async def report(work):
+    """A simulated history of nine satellites whose files come in 2-hour pieces, in a dataset."""
+    counts, days = (
+        sized((30, 365), (1, 3)),
+        [OLD_DAY + timedelta(each) for each in range(sized(365, 3))],
+    )
+    for satellite in ORBITS:
+        source = SimulatedDay(satellite, OLD_DAY)
+        put(work / "files", source.name.spelt(), source.gzipped(source.rows(3600)))
+    with deployed_broker(work / "store") as broker:
+        await cost_of(work, "run", "--once", "--drop", work / "files", "--nats", broker.url)
+        await cost_of(work, "export", "--nats", broker.url, "--dataset", "set")
+    # The report reads no record, so the other days' data are only links to that of the first.
+    data = list((work / "set").glob("*/*/*/*/data.parquet"))
+    template = pandas.read_parquet(work / "set/files")
+    for day in days:
+        for path in data if day != OLD_DAY else []:
+            (folder := path.parent.with_name(f"day={day}")).mkdir()
+            (folder / path.name).hardlink_to(path)
+        midnight = pandas.Timestamp(day, tz="UTC")
+        ends = [midnight + timedelta(hours=hour) for hour in range(2, 25, 2)]
+        hours = [
+            f"{day}T{hour:02}:00:00Z/{day}T{hour:02}:45:00Z" for hour in range(24) if hour != 9
+        ]
+        versions = pandas.concat(
+            template.assign(
+                day=str(day),
+                time_utc=end + timedelta(hours=3),
+                newest_utc=end,
+                coverage=" ".join(hours),
+            )
+            for end in ends
+        )
+        versions = versions.sort_values(["satellite", "time_utc"])
+        versions.to_parquet(work / f"set/files/{day}.parquet", index=False)
+    costs = [
+        await cost_of(work, "report", "set", "--from", days[0], "--to", days[count - 1], "--json")
+        for count in counts
+    ]
+    seconds, rows = costs[-1].seconds, len(days) * len(versions)
+    measure = f"A report on {len(days)} days of {len(ORBITS)} satellites"
+    yield Result(
+        measure, "< 10 s", f"{seconds:.1f} s", seconds < 10, f"{rows:,} simulated versions"
+    )
+    yield growth("Its peak memory", counts, [each.peak_megabytes for each in costs], len(ORBITS))

@@ -26,6 +26,7 @@ from dstec.messages import Arc, Site
 Unnamed = list[tuple[float, float]]  # As `site_label` keeps it.
 MEASURED = ("stec_tecu", "dstec_tecu", *(f"{angle}_deg" for angle in ANGLES))
 REFERENCES = tuple(f"reference_{angle}_deg" for angle in ANGLES)
+NO_TIME = np.iinfo(np.int64).min  # As numpy and pandas store NaT.
 VERTICAL_TEC = "vertical_tec_tecu"  # Of an arc, for activity. No table that is written has it.
 
 _UNIX_ORIGIN = datetime(1970, 1, 1, tzinfo=UTC)
@@ -62,7 +63,11 @@ class Texts(NamedTuple):
 
 
 class ColumnTable(NamedTuple):
-    """A table, by column. Times are microseconds since 1970 on their own clock. Null is NaN."""
+    """A table, by column.
+
+    Times are microseconds since 1970 on their own clock. A null number is NaN, and a null time
+    NO_TIME.
+    """
 
     numbers: dict[str, NDArray[Any]]
     texts: dict[str, Texts]

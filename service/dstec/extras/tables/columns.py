@@ -4,8 +4,9 @@ from typing import Literal, NamedTuple
 
 Kind = Literal["record", "arc"]
 KINDS: tuple[Kind, ...] = ("record", "arc")
-TableKind = Literal[Kind, "activity"]  # Activity is made from arcs, and no dataset stores it.
-TABLE_KINDS: tuple[TableKind, ...] = (*KINDS, "activity")
+HistoryKind = Literal["file", "alert"]  # What the daemon did, which files on disk do not have.
+TableKind = Literal[Kind, "activity", HistoryKind]  # Activity is made from arcs as it is read.
+TABLE_KINDS: tuple[TableKind, ...] = (*KINDS, "activity", "file", "alert")
 Form = Literal["text", "integer", "number", "boolean", "utc", "gpst"]
 ANGLES = ("elevation", "azimuth", "ipp_lat", "ipp_lon")
 
@@ -84,6 +85,24 @@ COLUMNS: dict[TableKind, list[Column]] = {
         *_plain("text", "producer"),
         *_plain("number", "tec_ratio_north", "tec_ratio_south"),
     ],
+    "file": [
+        *_plain("utc", "time_utc"),
+        *_plain("text", "day", "product", "satellite", "name", "source", "outcome", "problem"),
+        *_plain("integer", "records", "rejected", "duplicates", "arcs"),
+        *_plain("integer", "published_records", "revisions", "retractions"),
+        *_plain("utc", "newest_utc"),
+        *_measured("second", "s", "detection_latency", "commit_latency", "data_age"),
+        *_plain("text", "coverage"),
+        *_plain("boolean", "archival", "simulated"),
+        *_plain("text", "producer"),
+    ],
+    "alert": [
+        *_plain("utc", "start_utc", "end_utc", "fired_utc", "resolved_utc"),
+        *_plain("text", "kind", "key", "satellite", "severity", "state"),
+        *_plain("number", "value"),
+        *_plain("text", "summary", "resolution", "explained_by"),
+        *_plain("boolean", "expired", "archival", "simulated"),
+    ],
 }
 STORED_COLUMNS = {  # Those that a dataset's files have.
     kind: [each for each in COLUMNS[kind] if each != IRREGULARITY_RATIO] for kind in KINDS
@@ -94,10 +113,10 @@ TIME_COLUMN: dict[TableKind, str] = {
     "activity": "time_utc",
 }
 DESCRIPTIONS = {
-    "time_utc": "When a record was measured, or the end of the three hours that a reading covers.",
+    "time_utc": "When a record was measured, a reading's three hours ended, or a version came.",
     "epoch_gpst": "When it was measured, in GPS time, as the file gives it.",
-    "start_utc": "The time of the arc's first record.",
-    "end_utc": "The time of the arc's last record.",
+    "start_utc": "The time of an arc's first record, or when an alert's trouble began.",
+    "end_utc": "The time of an arc's last record, or when an alert's trouble ended.",
     "arc": "The arc's id: product, satellite, day, PRN, SAT_ID and reference epoch.",
     "revision": "The arc's revision, from 1. It rises when the stream corrects the arc.",
     "product": "NRT (near real time) or FIN (final).",
@@ -134,8 +153,36 @@ DESCRIPTIONS = {
     "zone": "The zone of magnetic latitude: extratropical, high, middle or equatorial.",
     "activity": "The zone's irregularity, as a multiple of its sites' usual levels.",
     "level": "quiet (no unusual irregularity, whatever Kp is), active, storm or unknown.",
-    "arcs": "How many arcs the reading pools.",
+    "arcs": "How many arcs a reading pools, or a version holds.",
     "sites": "The sites with the highest ratios, separated by semicolons.",
     "tec_ratio_north": "Northern vertical TEC in 12 h, over the usual. Only in extratropical.",
     "tec_ratio_south": "Southern vertical TEC in 12 h, over the usual. Only in extratropical.",
+    "day": "The day in the file's name, such as 2025-09-22.",
+    "name": "The file's name.",
+    "source": "The drop folder or the archive that the version came from.",
+    "outcome": "accepted, unchanged, unfinished, stale or refused, as in the file message.",
+    "problem": "Why the version is refused, stale or unfinished.",
+    "records": "How many records the version holds.",
+    "rejected": "How many of its rows were rejected.",
+    "duplicates": "How many of its rows repeat another.",
+    "published_records": "How many records it added to the stream, with those of revised arcs.",
+    "revisions": "How many arcs it revised.",
+    "retractions": "How many arcs it retracted.",
+    "newest_utc": "The time of its newest record.",
+    "detection_latency_s": "From the file's modification until the daemon saw it.",
+    "commit_latency_s": "From then until the version's last batch was sent.",
+    "data_age_s": "The age of its newest record at that moment.",
+    "coverage": "The stretches of time with data, as START/END. Only a file's last row has it.",
+    "archival": "Whether it is about old data, or is an alert that was held back.",
+    "fired_utc": "When the alert fired. Null if that message expired before it was read.",
+    "resolved_utc": "When the alert resolved.",
+    "kind": "The alert's kind, such as data_gap.",
+    "key": "What the alert is about, such as H2C.",
+    "severity": "critical, warning or info.",
+    "state": "firing, resolved, or unknown if its resolution expired before a dataset got it.",
+    "value": "The figure that the alert's rule judged when it fired. The kind sets the unit.",
+    "summary": "The alert's sentence when it fired.",
+    "resolution": "Its sentence when it resolved.",
+    "explained_by": "The alert that held this one back, as kind.key.",
+    "expired": "Whether it resolved although its trouble had not ended.",
 }

@@ -15,6 +15,7 @@ from dstec.errors import MissingDataWarning
 from dstec.extras.tables.column_table import ColumnTable
 from dstec.extras.tables.columns import COLUMNS, TABLE_KINDS, Column, TableKind
 from dstec.extras.tables.files import Location, locations_in
+from dstec.extras.tables.history_scan import HistoryScan
 from dstec.extras.tables.query import Moment, Query
 from dstec.extras.tables.scan import TableScan, open_source
 from dstec.extras.tables.writers import arrow_schema, arrow_texts, require
@@ -36,7 +37,10 @@ def dataframe(
     name: str | None = None,
     config: Location | None = None,
 ) -> "pandas.DataFrame":
-    """Records, arcs or activity as a pandas DataFrame, with the columns of `dstec export`.
+    """A table as a pandas DataFrame, with the columns of `dstec export`.
+
+    `type` is what a row is: a "record", an "arc", a reading of "activity", a version of a "file",
+    or an "alert". The last two come only from the stream or a dataset.
 
     `source` is a file, a folder, a glob, several of those, a dataset, or a broker's nats://
     address. With none, it is the broker that `subscribe` would use.
@@ -50,7 +54,7 @@ def dataframe(
     cannot be used raises FileRefusedError.
     """
     if type not in TABLE_KINDS:
-        raise ValueError(f'type must be "record", "arc" or "activity", not {type!r}')
+        raise ValueError(f"type must be one of {', '.join(TABLE_KINDS)}, not {type!r}")
     query = Query(start, end, product, satellite, beacon, site)
     query.check_fits(type)
     locations = [] if source is None else locations_in(source)
@@ -60,7 +64,7 @@ def dataframe(
     async def gather() -> tuple[list[ColumnTable], TableScan]:
         settings_file = Path(config) if config else None
         async with open_source(locations, settings_file, remarks.append, name) as opened:
-            scan = TableScan(opened, query)
+            scan = (HistoryScan if type in ("file", "alert") else TableScan)(opened, query)
             async with scan.reading_ahead(type):
                 return [table async for table in scan.tables(type, "Reading")], scan
 

@@ -151,16 +151,18 @@ def export(
     config: Path | None,
     nats: str | None,
 ) -> None:
-    """Write records, arcs or activity as CSV, Parquet or a dataset, or arcs as GeoJSON.
+    """Write a table as CSV, Parquet or a dataset, or arcs as GeoJSON.
 
-    They come from the stream, with revisions and retractions applied, unless SOURCE names files,
-    folders, globs or a dataset. Times are of measurement, in UTC. With --product best, each
-    satellite's day comes from FIN where there is one, and else from NRT. That is GeoJSON's default.
+    A row is a record, an arc, a reading of activity, a version of a file, or an alert. Rows come
+    from the stream, with revisions and retractions applied, unless SOURCE names files, folders,
+    globs or a dataset. Times are of measurement, in UTC. With --product best, each satellite's day
+    comes from FIN where there is one, and else from NRT. That is GeoJSON's default.
 
     The exit code is 1 if data has expired or been lost, or a file is refused or unfinished.
     What there is, is still written.
     """
     from dstec.extras.tables.geojson import TrackScan
+    from dstec.extras.tables.history_scan import HistoryScan
     from dstec.extras.tables.scan import TableScan, is_broker, open_source
 
     output = None if output == Path("-") and dataset is None else output
@@ -174,7 +176,7 @@ def export(
     query = query_of(first, last, product, satellite, beacon, site, kind=kind or "record")
     if dataset is not None and (not dataset or output or form or kind or beacon or site):
         raise click.UsageError(
-            "--dataset needs a folder, and holds whole days of both types: it takes no --output, "
+            "--dataset needs a folder, and holds whole days of every type: it takes no --output, "
             "--format, --type, --beacon or --site"
         )
     if force and (follow or not dataset):
@@ -195,19 +197,21 @@ def export(
     if written_as is None:
         raise click.UsageError("--output must end in .csv, .parquet or .geojson, or give --format")
 
-    async def write() -> "TableScan":
+    async def write() -> tuple["TableScan", bool]:
         async with open_source(sources, config, complain, name, nats) as source:
             if getattr(source, "simulated", False):
                 complain("this stream is simulated")
             if dataset:
                 return await _update_dataset(source, query, dataset, force)
-            scan = TableScan(source, query, complain)
+            scan = (HistoryScan if kind in ("file", "alert") else TableScan)(
+                source, query, complain
+            )
             if written_as == "geojson":
                 scan = TrackScan(source, query, complain, area)
             await _write_table(scan, query, kind or "record", output, written_as)
-            return scan
+            return scan, False
 
-    finish(run_until_signalled(write()))
+    finish(*run_until_signalled(write()))
 
 
 async def _write_table(
@@ -227,9 +231,8 @@ async def _write_table(
             written += table.rows
         await asyncio.wrap_future(last_write)
     if output or not written:
-        click.echo(
-            f"{counted(written, 'reading' if kind == 'activity' else kind)} written", err=True
-        )
+        noun = {"activity": "reading", "file": "version"}.get(kind, kind)
+        click.echo(f"{counted(written, noun)} written", err=True)
     if not written and scan.whole and (query.start or query.end):
         complain("the range is of measurement, not of publication; `dstec status` shows the newest")
 
@@ -271,12 +274,17 @@ def _writer(
 
 async def _update_dataset(
     source: "TableSource", query: Query, location: str, force: bool
-) -> "TableScan":
-    """Bring each selected day of a dataset up to date, and say what was done."""
+) -> tuple["TableScan", bool]:
+    """Bring each selected day of a dataset up to date, and say what was done.
+
+    Also gives whether its history of files and alerts is damaged.
+    """
     from dstec.base.progress import with_progress
+    from dstec.extras.tables.dataset.history import DatasetHistory
     from dstec.extras.tables.dataset.store import Dataset
     from dstec.extras.tables.dataset.update import Updater
     from dstec.extras.tables.days import describe_missing
+    from dstec.extras.tables.history_scan import history_in
     from dstec.extras.tables.scan import TableScan
 
     dataset = Dataset(location)
@@ -308,4 +316,13 @@ async def _update_dataset(
     for sentence in describe_missing(remarks):
         complain(sentence)
     scan.incomplete |= {name: each.missing for name, each in updates.items() if each.missing}
-    return scan
+    damage = []
+    if history := history_in(source):
+        days = (await history.days()).items()
+        chosen = {
+            day: [*filter(query.admits_file, it)] for day, it in days if query.reaches_day(day)
+        }
+        damage = await DatasetHistory(dataset).add(history, chosen)
+    for sentence in damage:
+        complain(sentence)
+    return scan, bool(damage)

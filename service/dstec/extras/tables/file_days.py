@@ -134,8 +134,8 @@ class Files:
         # array its page faults.
         np.empty(30 * 2**20, np.uint8)
         pool = ThreadPoolExecutor(_THREADS)
-        start = partial(pool.submit, _ReadAheadDay, kind=kind, sites=self._sites, name=self._name)
-        self._coming = ((name, start(self._versions[name])) for name in names)
+        read = partial(_ReadAheadDay, kind=kind, sites=self._sites, name=self._name)
+        self._coming = ((name, pool.submit(read, self._versions[name])) for name in names)
         self._start_reading(2 * _THREADS)
         try:
             yield

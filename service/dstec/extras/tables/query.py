@@ -1,6 +1,6 @@
 """Which rows a table is to have."""
 
-from datetime import UTC, datetime
+from datetime import UTC, date, datetime
 from typing import TYPE_CHECKING, TypeAlias
 
 from dstec.base.times import TimeLike, parse_time
@@ -51,6 +51,11 @@ class Query:
                 "activity pools all the sites of a zone, so it cannot be filtered by beacon or "
                 "site: the table of arcs has each site's irregularity"
             )
+        if kind in ("file", "alert"):
+            allowed = {"satellite", "product"} if kind == "file" else {"satellite"}
+            if self.best or self.selection.filters().keys() - allowed:
+                products = " or product (NRT or FIN)" * (kind == "file")
+                raise ValueError(f"{kind}s can be filtered only by time, or satellite{products}")
 
     def admits_file(self, name: FileName) -> bool:
         return self.selection.admits_file(name)
@@ -61,9 +66,12 @@ class Query:
         return self.admits_file(name) and self.overlaps(first_s, last_s)
 
     def names_day(self, name: FileName) -> bool:
-        """Whether the range reaches into the UTC day that has the file's date."""
-        midnight_s = datetime.combine(name.day, datetime.min.time(), UTC).timestamp()
-        return self.admits_file(name) and self.overlaps(midnight_s, midnight_s + 86_399)
+        """Whether the file is admitted, and the range reaches into the day that has its date."""
+        return self.admits_file(name) and self.reaches_day(name.day)
+
+    def reaches_day(self, day: date) -> bool:
+        midnight_s = datetime.combine(day, datetime.min.time(), UTC).timestamp()
+        return self.overlaps(midnight_s, midnight_s + 86_399)
 
     def overlaps(self, first_s: float, last_s: float) -> bool:
         return first_s < self.high_s and last_s >= self.low_s

@@ -6,6 +6,7 @@ import re
 from collections.abc import AsyncIterator, Iterator, Sequence
 from datetime import UTC, date, datetime, timedelta
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 from msgspec.structs import replace
@@ -156,7 +157,7 @@ class TableScan:
         self._sites: set[str] = set()
         self.incomplete: dict[FileName, MissingReason] = {}
         self._doubts: dict[FileName, MissingReason] = {}
-        self._history: list[str] = []
+        self._absent_history: list[str] = []
         self._days: set[date] = set()
         self._offered: list[FileName] = []  # With both products, even if the best is chosen.
         self._spans: dict[FileName, tuple[int, int]] = {}  # The first and last time of its rows.
@@ -217,7 +218,7 @@ class TableScan:
                     names, kind = best_products(await self._names_for_activity()), "arc"
                 else:
                     names = await self.names()
-                stack.enter_context(self._source.reading_ahead(names, kind))
+                stack.enter_context(self._source.reading_ahead(names, cast(Kind, kind)))
             yield
 
     async def _names_for_activity(self) -> list[FileName]:
@@ -227,7 +228,7 @@ class TableScan:
     async def tables(
         self, kind: TableKind, description: str, shown: bool = True
     ) -> AsyncIterator[ColumnTable]:
-        """The selected rows of any kind of table, about a day at a time."""
+        """The selected records, arcs or readings, about a day at a time."""
         if kind == "activity":
             async for table in self._activity(description, shown):
                 yield table
@@ -235,7 +236,7 @@ class TableScan:
         with contextlib.closing(with_progress(await self.names(), description, shown)) as names:
             for name in names:
                 self.current = name
-                if rows := await self._table(name, kind):
+                if rows := await self._table(name, cast(Kind, kind)):
                     yield rows
 
     async def _table(self, name: FileName, kind: Kind) -> ColumnTable | None:
@@ -281,7 +282,7 @@ class TableScan:
         self._days.update(name.day for name in names)
         for sentence in mixed_producers(names):  # Each pass would count twice.
             raise DstecError(sentence)
-        self._history = absent_history(query, self._days)
+        self._absent_history = absent_history(query, self._days)
         with contextlib.closing(with_progress(names, description, shown)) as progress:
             async for found in readings_between(progress, read, query.low_s, query.high_s):
                 if found:
@@ -310,7 +311,7 @@ class TableScan:
     def missing(self) -> list[str]:
         """A sentence for each kind of data that the result lacks."""
         reasons = describe_missing(self.incomplete) + describe_missing(self._doubts)
-        return self._absent_days() + reasons + self._history
+        return self._absent_days() + reasons + self._absent_history
 
     def _passes_twice(self) -> list[str]:
         """A sentence if both products gave rows of the same time, unless both were named."""

@@ -8,8 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dstec.errors import DstecError
-from dstec.extras.tables.column_table import MEASURED, ColumnTable, Texts
+from dstec.extras.tables.column_table import MEASURED, NO_TIME, ColumnTable, Texts
 from dstec.extras.tables.columns import Column
+
+_TIMES = ("utc", "gpst")
 
 
 def require(purpose: str, extra: str, *modules: str) -> None:
@@ -42,10 +44,12 @@ def plain_cells(
     if column.form == "text":
         values, codes = table.texts[column.name]
         cells = np.array(list(map(spell, values)), object)[codes]
-    elif column.form in ("utc", "gpst"):
+    elif column.form in _TIMES:
         # Always with a fraction, since pandas parses a column by the form of its first value.
         times = table.numbers[column.name].view("datetime64[us]")
         cells = np.datetime_as_string(times, timezone="UTC" if column.form == "utc" else "naive")
+        if (unknown := np.isnat(times)).any():
+            cells = np.where(unknown, np.array(None, object), cells)
     else:
         cells = table.numbers[column.name]
         cells = np.where(np.isnan(cells), np.array(null, object), cells)
@@ -106,7 +110,7 @@ def _arrow_strings(values: Sequence[str | None]) -> Any:
 def _arrow_numbers(cells: NDArray[Any], arrow_type: Any) -> Any:
     import pyarrow as pa
 
-    valid = pa.py_buffer(_bits(~np.isnan(cells))) if cells.dtype.kind == "f" else None
+    valid = pa.py_buffer(_bits(~np.isnan(cells) if cells.dtype.kind == "f" else cells != NO_TIME))
     data = _bits(cells) if cells.dtype.kind == "b" else np.ascontiguousarray(cells)
     return pa.Array.from_buffers(arrow_type, len(cells), [valid, pa.py_buffer(data)])
 
@@ -124,8 +128,10 @@ def from_arrow(arrow: Any, columns: Sequence[Column]) -> ColumnTable:
             coded = cells.cast("string").dictionary_encode(null_encoding="encode")
             table.texts[name] = Texts(coded.dictionary.to_pylist(), coded.indices.to_numpy())
         else:
-            cells = cells.cast("int64") if form in ("utc", "gpst") else cells
-            table.numbers[name] = cells.to_numpy(zero_copy_only=False)
+            numbers = cells.to_numpy(zero_copy_only=False)
+            table.numbers[name] = (
+                numbers.astype("M8[us]").view(np.int64) if form in _TIMES else numbers
+            )
     return table
 
 

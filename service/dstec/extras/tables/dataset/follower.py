@@ -17,11 +17,14 @@ from dstec.client.session import running_broker
 from dstec.client.site_filter import site_table
 from dstec.config import Settings
 from dstec.errors import BrokerError, DstecError
+from dstec.extras.tables.dataset.history import DatasetHistory
 from dstec.extras.tables.dataset.store import Dataset, DaySignature, StorageError
 from dstec.extras.tables.dataset.update import Updater
 from dstec.extras.tables.days import MissingReason, describe_missing
+from dstec.extras.tables.history import by_day
 from dstec.extras.tables.query import Query
 from dstec.extras.tables.stream_days import Stream, name_in
+from dstec.extras.tables.stream_history import ALL_ALERTS, StreamHistory
 from dstec.formats.parsing.names import FileName
 from dstec.stream.bus.connection import NS, Bus
 from dstec.stream.bus.reader import Reader
@@ -38,8 +41,7 @@ _LONGEST_SWEEP_S = 600
 _SWEEP_SHARE = 0.01  # Of its time that the follower spends listing a large dataset.
 _READ_AT_START = 300  # Stored days: about two weeks of both products of nine satellites.
 _CHECKING_S = 5  # How long stored days are checked before the stream has its turn again.
-
-
+_WHOLE_HISTORY_S = 3600  # How often all the stream's history is compared with the dataset's.
 _DEFAULT_PORT = 8081  # The daemon has 8080.
 
 
@@ -60,6 +62,9 @@ class DatasetFollower:
         self._due: dict[FileName, None] = {}  # In the order in which they are to be tried.
         self._in_stream: set[FileName] = set()
         self._to_check: dict[FileName, bool] = {}  # Stored days, and whether to read their rows.
+        self._history_due: set[FileName] | None = None  # If it is empty, only alerts are due.
+        self._whole_history_at = clock()
+        self._history_damage: list[str] = []
         self._listed: dict[FileName, DaySignature] | None = None
         self._sweep_at = clock()
         self._incomplete: dict[FileName, MissingReason] = {}
@@ -73,7 +78,7 @@ class DatasetFollower:
         Gauge("dstec_dataset_lag_seconds", lag, registry=registry).set_function(lambda: self.lag_s)
         lacking = "Days that the dataset lacks rows of, and that the stream cannot mend."
         incomplete = Gauge("dstec_dataset_incomplete_days", lacking, registry=registry)
-        incomplete.set_function(self._incomplete.__len__)
+        incomplete.set_function(lambda: len(self._incomplete) + len(self._history_damage))
         self._written = Counter("dstec_dataset_days_written", "Days written.", registry=registry)
         self._errors = Counter("dstec_dataset_errors", "Failed updates.", registry=registry)
 
@@ -97,17 +102,20 @@ class DatasetFollower:
         )
 
     def warnings(self) -> list[str]:
-        """The incomplete days, for /readyz. They do not fail it, as new days still come."""
-        return describe_missing(self._incomplete)
+        """What the dataset lacks, for /readyz. That does not fail it, as new days still come."""
+        return describe_missing(self._incomplete) + self._history_damage
 
     async def run(self) -> None:
         """Follow for ever. A reader that has caught up gives an empty page every few seconds."""
-        reader = Reader(self._stream.bus, [ALL_STATUSES])
+        reader = Reader(self._stream.bus, [ALL_STATUSES, ALL_ALERTS])
         while True:
             try:
                 async with contextlib.aclosing(reader.follow(_PATIENCE_S)) as pages:
                     async for page in pages:
-                        names = list(filter(self._query.names_day, map(name_in, page)))
+                        statuses = (it for it in page if it.subject.startswith("dstec.state."))
+                        names = list(filter(self._query.names_day, map(name_in, statuses)))
+                        if page:
+                            self._history_due = {*names, *(self._history_due or ())}
                         self._in_stream.update(names)
                         self._due |= dict.fromkeys(names)
                         if reader.caught_up:
@@ -134,6 +142,7 @@ class DatasetFollower:
                 self._due[name] = self._due.pop(name)  # If it fails, the others come first.
                 await self._update(name)
                 del self._due[name]
+            await self._keep_history()
             await self._sweep()
             await self._check_some()
             later = await self._stream.bus.get(seq=position + 1, next_by_subj=ALL_STATUSES)
@@ -147,6 +156,22 @@ class DatasetFollower:
             self._caught_up, self._failure = True, None
         finally:
             self._busy_since = None
+
+    async def _keep_history(self) -> None:
+        """Add the new file and alert messages. Now and then add all, to put back deleted rows."""
+        self._busy_since = self._clock()
+        whole = self._clock() >= self._whole_history_at
+        names = self._in_stream if whole else self._history_due
+        if names is None:
+            return
+        history = DatasetHistory(self._updater.dataset)
+        damage = await history.add(StreamHistory(self._stream), by_day(names))
+        for sentence in set(damage) - set(self._history_damage):
+            log.error("history_damaged", cause=sentence)
+        self._history_damage = damage if whole else sorted({*damage, *self._history_damage})
+        self._history_due = None
+        if whole:
+            self._whole_history_at = self._clock() + _WHOLE_HISTORY_S
 
     async def _sweep(self) -> None:
         """When it is time, list the dataset, and queue each day whose files have changed.

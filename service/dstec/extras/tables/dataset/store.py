@@ -47,6 +47,7 @@ _FOOTER_BYTES = 2**17  # The longest stamp makes a footer of about half this.
 # as strings, and each refuses a file that has the same column with the other type.
 _IN_PATH = ("product", "satellite")
 _PLACE = re.compile(r"/product=(NRT|FIN)/satellite=(\w{3})/day=(\d{4}-\d\d-\d\d)/data\.parquet$")
+_EXPORT_AGAIN = "export that day again, with --from"
 _PARTIAL = MissingReason(
     "the dataset has only part of the day",
     "export it again from a whole file, or after `dstec backfill --from {first} --to {last}`",
@@ -188,17 +189,21 @@ class Dataset:
 
     def _list(self) -> dict[FileName, DaySignature]:
         """Every day, by a name that has yet to be given its producer."""
+        days: dict[FileName, DaySignature] = {}
+        for kind in KINDS:
+            for path, signature in self.list_folder(f"{kind}s").items():
+                if place := _PLACE.search(path):
+                    name = FileName(date.fromisoformat(place[3]), place[1], place[2])
+                    days.setdefault(name, {})[kind] = signature
+        return days
+
+    def list_folder(self, folder: str) -> dict[str, tuple[int, int]]:
+        """The size and the time in ns of all that is below a folder, by its whole path."""
         from pyarrow.fs import FileSelector
 
-        days: dict[FileName, DaySignature] = {}
+        below = FileSelector(f"{self._root}/{folder}", allow_not_found=True, recursive=True)
         with self._storage():
-            for kind in KINDS:
-                below = FileSelector(f"{self._root}/{kind}s", allow_not_found=True, recursive=True)
-                for each in self._files.get_file_info(below):
-                    if place := _PLACE.search(each.path):
-                        name = FileName(date.fromisoformat(place[3]), place[1], place[2])
-                        days.setdefault(name, {})[kind] = each.size, each.mtime_ns
-        return days
+            return {it.path: (it.size, it.mtime_ns) for it in self._files.get_file_info(below)}
 
     def open_day(self, name: FileName, with_rows: bool) -> StoredDay:
         """Read a day's footers, and if asked its rows, which finds any damage in those too."""
@@ -246,25 +251,19 @@ class Dataset:
 
         A reader sees each old file or its new one, even if this process is killed.
         """
-        encoded = {self._path(day.name, kind): _encode(kind, *files[kind]) for kind in files}
-        with self._storage(), self._locked():
+        encoded = {_path(day.name, kind): _encode(kind, *files[kind]) for kind in files}
+        with self.locked():
             for _, stamp in files.values():  # Another writer may have found it empty too.
                 self.refuse_other(stamp.provenance)
             if self._signature(day.name) != day.signature:
                 raise ChangedError
             for path, data in encoded.items():
-                if self.local:
-                    Path(path).parent.mkdir(parents=True, exist_ok=True)
-                    # Staged outside records/ and arcs/, where no reader's pattern finds it.
-                    write_file(Path(path), data, staging=Path(self._root))
-                else:
-                    with self._files.open_output_stream(path) as upload:
-                        upload.write(data)  # An object appears when its upload completes.
+                self.save(path, data)
 
     @contextlib.contextmanager
-    def _locked(self) -> Iterator[None]:
+    def locked(self) -> Iterator[None]:
         """Keep other writers out, where the storage has locks."""
-        with contextlib.ExitStack() as stack:
+        with self._storage(), contextlib.ExitStack() as stack:
             if self.local:
                 root = Path(self._root)
                 root.mkdir(parents=True, exist_ok=True)
@@ -272,40 +271,57 @@ class Dataset:
                     remove_leftovers(root)
             yield
 
+    def save(self, path: str, data: bytes) -> None:
+        """Replace one file atomically. Call it within `locked`."""
+        if self.local:
+            Path(self._root, path).parent.mkdir(parents=True, exist_ok=True)
+            # Staged outside the tables' folders, where no reader's pattern finds it.
+            write_file(Path(self._root, path), data, staging=Path(self._root))
+        else:
+            with self._files.open_output_stream(f"{self._root}/{path}") as upload:
+                upload.write(data)  # An object appears when its upload completes.
+
+    @contextlib.contextmanager
+    def parquet(
+        self, path: str, cure: str = _EXPORT_AGAIN, footer_only: bool = False
+    ) -> Iterator[Any]:
+        """Fetch a file, and give it as a ParquetFile, or None if it is absent.
+
+        Within this, any failure to decode it becomes DamagedError, which ends with `cure`.
+        """
+        import pyarrow.parquet
+
+        data = None
+        with (
+            self._storage(f"/{path}"),
+            contextlib.suppress(FileNotFoundError),
+            self._files.open_input_file(f"{self._root}/{path}") as file,
+        ):
+            file.seek(max(0, file.size() - _FOOTER_BYTES) if footer_only else 0)
+            data = pyarrow.BufferReader(file.read())  # One read, so one version of the file.
+        try:
+            yield data and pyarrow.parquet.ParquetFile(data, page_checksum_verification=True)
+        except MemoryError:
+            raise
+        except (OSError, ValueError, KeyError, pyarrow.ArrowException) as error:
+            raise DamagedError(self._damage(path, describe(error).strip(), cure)) from None
+
     def _signature(self, name: FileName) -> DaySignature:
         with self._storage():
-            found = self._files.get_file_info([self._path(name, kind) for kind in KINDS])
+            found = self._files.get_file_info([f"{self._root}/{_path(name, it)}" for it in KINDS])
         files = zip(KINDS, found, strict=True)
         return {kind: (each.size, each.mtime_ns) for kind, each in files if each.is_file}
 
     def _read_footer(self, name: FileName, kind: Kind) -> Stamp | None:
         """The stamp in a file's footer. None if it is absent, or was not written by an export."""
-        import pyarrow.parquet
-
-        path = self._path(name, kind)
-        with self._storage(path):
-            try:
-                with self._files.open_input_file(path) as file:
-                    file.seek(max(0, file.size() - _FOOTER_BYTES))
-                    tail = file.read()
-            except FileNotFoundError:
-                return None
-        with self._decoding(path):
-            return _stamp_in(pyarrow.parquet.read_metadata(pyarrow.BufferReader(tail)), kind)
+        with self.parquet(_path(name, kind), footer_only=True) as parquet:
+            return _stamp_in(parquet.metadata, kind) if parquet else None
 
     def _read_file(self, name: FileName, kind: Kind) -> tuple[ColumnTable, Stamp | None]:
         """A file as it was stored. An absent one has no rows and no stamp."""
-        import pyarrow.parquet
-
-        path = self._path(name, kind)
-        with self._storage(path):
-            try:
-                with self._files.open_input_stream(path) as file:  # One version, whatever happens.
-                    data = pyarrow.BufferReader(file.read())
-            except FileNotFoundError:
+        with self.parquet(path := _path(name, kind)) as parquet:
+            if not parquet:
                 return _no_rows(kind), None
-        with self._decoding(path):
-            parquet = pyarrow.parquet.ParquetFile(data, page_checksum_verification=True)
             stamp = _stamp_in(parquet.metadata, kind)
             table = from_arrow(parquet.read(), _in_file(kind, stamp))
             ids, prefix = table.texts["arc"].values, arc_prefix(name)
@@ -320,12 +336,8 @@ class Dataset:
         table.texts.update({key: Texts([getattr(name, key)], first) for key in _IN_PATH})
         return table, stamp
 
-    def _path(self, name: FileName, kind: Kind) -> str:
-        partition = f"product={name.product}/satellite={name.satellite}/day={name.day}"
-        return f"{self._root}/{kind}s/{partition}/data.parquet"
-
     @contextlib.contextmanager
-    def _storage(self, path: str = "") -> Iterator[None]:
+    def _storage(self, below: str = "") -> Iterator[None]:
         """Turn a failure to reach the files into StorageError."""
         import pyarrow
 
@@ -333,26 +345,14 @@ class Dataset:
             yield
         except (OSError, WriteError, pyarrow.ArrowException) as error:
             cause = getattr(error, "strerror", None) or describe(error)
-            below = path and path.removeprefix(self._root)
             raise StorageError(f"{self.label}{below}: {printable(cause)}") from None
 
-    @contextlib.contextmanager
-    def _decoding(self, path: str) -> Iterator[None]:
-        """Turn a failure to decode bytes in memory into damage. pyarrow raises OSError for some."""
-        import pyarrow
+    def _damage(self, path: str, cause: str, cure: str = _EXPORT_AGAIN) -> str:
+        return f"{self.label}/{path}: it is damaged ({printable(cause)}): {cure}"
 
-        try:
-            yield
-        except MemoryError:
-            raise
-        except (OSError, ValueError, KeyError, pyarrow.ArrowException) as error:
-            raise DamagedError(self._damage(path, describe(error).strip())) from None
 
-    def _damage(self, path: str, cause: str) -> str:
-        return (
-            f"{self.label}{path.removeprefix(self._root)}: it is damaged ({printable(cause)}): "
-            "export that day again, with --from"
-        )
+def _path(name: FileName, kind: Kind) -> str:
+    return f"{kind}s/product={name.product}/satellite={name.satellite}/day={name.day}/data.parquet"
 
 
 def _no_rows(kind: Kind) -> ColumnTable:

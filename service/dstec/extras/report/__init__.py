@@ -1,0 +1,1 @@
+"""`dstec report`: how the feeds have done, from the tables of files and alerts."""

@@ -1,0 +1,108 @@
+"""A dataset's tables of files and alerts: files/DAY.parquet and alerts/episodes.parquet.
+
+Rows are only added and completed, never removed, so they outlive the stream's messages.
+"""
+
+import contextlib
+import io
+import re
+from collections.abc import Callable, Sequence
+from datetime import date
+from functools import partial
+
+from dstec.extras.tables.columns import COLUMNS, HistoryKind
+from dstec.extras.tables.dataset.store import DamagedError, Dataset
+from dstec.extras.tables.days import MissingReason
+from dstec.extras.tables.history import (
+    History,
+    Row,
+    Versions,
+    by_day,
+    merged_episodes,
+    merged_versions,
+    name_of,
+    rows_of_table,
+    table_of_rows,
+)
+from dstec.extras.tables.query import Query
+from dstec.extras.tables.writers import ParquetWriter, arrow_schema, from_arrow
+from dstec.formats.parsing.names import FileName, Provenance
+
+_ALERTS = "alerts/episodes.parquet"
+_VERSIONS = re.compile(r"files/(\d{4}-\d\d-\d\d)\.parquet$")
+_CURE = "they come only from a stream, with `dstec export --dataset`, before they expire there"
+_NOT_KEPT = MissingReason("the dataset has the data, but no rows of its versions", _CURE)
+_IF_DAMAGED = "restore it, or delete it and export again, which brings what the stream still has"
+
+
+class DatasetHistory:
+    """Reads and extends a dataset's history. Its methods raise StorageError."""
+
+    def __init__(self, dataset: Dataset) -> None:
+        self._dataset = dataset
+
+    async def days(self) -> dict[date, list[FileName]]:
+        """A day whose only file was refused has rows here, but no data and so no name."""
+        found = filter(None, map(_VERSIONS.search, self._dataset.list_folder("files")))
+        days: dict[date, list[FileName]] = {date.fromisoformat(each[1]): [] for each in found}
+        return dict(sorted((days | by_day(await self._dataset.names())).items()))
+
+    async def versions(self, day: date, names: Sequence[FileName]) -> Versions:
+        rows = self._read(f"files/{day}.parquet", "file") or []
+        return Versions(rows, dict.fromkeys({*names} - {*map(name_of, rows)}, _NOT_KEPT))
+
+    async def episodes(self, query: Query) -> tuple[list[Row], str | None]:
+        rows = self._read(_ALERTS, "alert")
+        return rows or [], f"the dataset has no alerts: {_CURE}" if rows is None else None
+
+    async def add(self, source: History, days: dict[date, list[FileName]]) -> list[str]:
+        """Add a source's alerts, and its rows for some files. Gives a sentence for each damage.
+
+        A damaged file is left as it is, since it may hold rows that exist nowhere else.
+        """
+        dataset, damage = self._dataset, []
+
+        async def update(
+            path: str, kind: HistoryKind, merge: Callable[[list[Row]], list[Row]]
+        ) -> None:
+            try:
+                await dataset.run(self._update, path, kind, merge)
+            except DamagedError as error:
+                damage.append(str(error))
+
+        for day, names in days.items():
+            if rows := (await source.versions(day, names)).rows:
+                offered = Provenance(rows[0]["simulated"], rows[0]["producer"])
+                await dataset.run(dataset.refuse_other, offered)
+                await update(f"files/{day}.parquet", "file", partial(_with_versions, rows))
+        episodes, lacks = await source.episodes(Query())
+        if not (lacks and isinstance(source, DatasetHistory)):  # That one has no file to copy.
+            await update(_ALERTS, "alert", partial(_with_episodes, episodes))
+        return damage
+
+    def _update(
+        self, path: str, kind: HistoryKind, merge: Callable[[list[Row]], list[Row]]
+    ) -> None:
+        """Write a file again, if `merge` changes its rows."""
+        with self._dataset.locked():
+            stored = self._read(path, kind)
+            if (rows := merge(stored or [])) != stored:
+                data = io.BytesIO()
+                with contextlib.closing(ParquetWriter(data, arrow_schema(COLUMNS[kind]))) as writer:
+                    writer.write(table_of_rows(rows, kind))
+                self._dataset.save(path, data.getvalue())
+
+    def _read(self, path: str, kind: HistoryKind) -> list[Row] | None:
+        """A file's rows, or None if there is no such file."""
+        with self._dataset.parquet(path, _IF_DAMAGED) as parquet:
+            return rows_of_table(from_arrow(parquet.read(), COLUMNS[kind])) if parquet else None
+
+
+def _with_versions(offered: list[Row], stored: list[Row]) -> list[Row]:
+    return merged_versions(stored + offered)
+
+
+def _with_episodes(offered: list[Row], stored: list[Row]) -> list[Row]:
+    """A stored alert goes on firing only if the source says so."""
+    unsure = [it | {"state": "unknown"} if it["state"] == "firing" else it for it in stored]
+    return merged_episodes(unsure + offered)

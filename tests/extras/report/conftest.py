@@ -1,0 +1,3 @@
+from tests.support.in_process import once
+
+__all__ = ["once"]
