@@ -235,4 +235,6 @@ async def test_a_follower_survives_being_killed_while_it_writes(tmp_path, broker
     assert {each.name for each in (tmp_path / "set").rglob("*") if each.is_file()} == {
         "data.parquet",
         ".lock",
+        "episodes.parquet",
+        *(f"{day}.parquet" for day in days),
     }

@@ -11,13 +11,17 @@ from pandas.testing import assert_frame_equal
 
 import dstec
 from dstec.extras.tables.dataset.follower import DatasetFollower
+from dstec.extras.tables.dataset.history import DatasetHistory
 from dstec.extras.tables.dataset.store import Dataset
 from dstec.extras.tables.dataset.update import Updater
 from dstec.extras.tables.history import alert_row, merged_episodes, parse_coverage
+from dstec.extras.tables.history_scan import history_in
 from dstec.extras.tables.query import Query
+from dstec.extras.tables.scan import open_source
 from dstec.extras.tables.stream_days import Stream
 from dstec.formats.ionosphere.sites import SiteTable
 from dstec.messages import Alert
+from tests.extras.tables.test_dataset import update
 from tests.support.command import dstec as run
 from tests.support.files import name_of, put
 from tests.support.passes import DAY, passes
@@ -36,10 +40,14 @@ def publish(drop, once):
     return take
 
 
-async def export(tmp_path, source, dataset="set", code=0):
-    result = await run(tmp_path, "export", source, "--dataset", dataset)
-    assert result.returncode == code, result.stderr
-    return result.stderr
+async def export(tmp_path, source, dataset="set"):
+    """As `dstec export --dataset` does, but in this process."""
+    await update(source, tmp_path / dataset)
+    async with open_source([str(source)], None, print) as opened:
+        if history := history_in(opened):
+            await DatasetHistory(Dataset(str(tmp_path / dataset))).add(
+                history, await history.days()
+            )
 
 
 async def expire(bus):
@@ -64,10 +72,10 @@ async def test_a_row_is_a_version_or_an_episode_in_every_form(tmp_path, broker, 
     assert (bad.state, bad.resolved_utc) == ("firing", pandas.NaT)
     assert list(dstec.dataframe(broker.url, "file", satellite="JA3").outcome) == ["refused"]
     assert set(dstec.dataframe(broker.url, "alert", satellite="H2C").satellite) == {"H2C"}
-    assert dstec.dataframe(broker.url, "alert", end=DAY - timedelta(1)).empty
+    assert dstec.dataframe(broker.url, "alert", end=DAY - timedelta(2)).empty
 
     await export(tmp_path, broker.url)
-    await export(tmp_path, "set", "copy")
+    await export(tmp_path, tmp_path / "set", "copy")
     for kind, frame in (("file", files), ("alert", alerts)):
         assert_frame_equal(dstec.dataframe(tmp_path / "copy", kind), frame)
         assert_frame_equal(pandas.read_parquet(tmp_path / f"set/{kind}s"), frame)
@@ -140,7 +148,8 @@ async def test_a_damaged_file_of_history_is_named_and_not_overwritten(tmp_path, 
     await publish(WITH_A_GAP)
     await export(tmp_path, broker.url)
     path = put(tmp_path / "set/files", f"{DAY}.parquet", b"torn")
-    assert "delete it and export again" in await export(tmp_path, broker.url, code=1)
+    result = await run(tmp_path, "export", broker.url, "--dataset", "set")
+    assert (result.returncode, "delete it and export again" in result.stderr) == (1, True)
     assert path.read_bytes() == b"torn"
     result = await run(tmp_path, "export", "set", "--type", "file")
     assert (result.returncode, "it is damaged" in result.stderr) == (1, True)

@@ -316,13 +316,11 @@ async def _update_dataset(
     for sentence in describe_missing(remarks):
         complain(sentence)
     scan.incomplete |= {name: each.missing for name, each in updates.items() if each.missing}
-    damage = []
+    kept = DatasetHistory(dataset)
     if history := history_in(source):
-        days = (await history.days()).items()
-        chosen = {
-            day: [*filter(query.admits_file, it)] for day, it in days if query.reaches_day(day)
-        }
-        damage = await DatasetHistory(dataset).add(history, chosen)
-    for sentence in damage:
+        days = await history.days()
+        chosen = filter(query.reaches_day, days)
+        await kept.add(history, {day: [*filter(query.admits_file, days[day])] for day in chosen})
+    for sentence in kept.damage.values():
         complain(sentence)
-    return scan, bool(damage)
+    return scan, bool(kept.damage)

@@ -53,7 +53,7 @@ class StreamHistory:
         # A day's FIN files lie far from its NRT files in the stream, so they are read apart.
         for _, group in groupby(sorted(names), lambda name: name.product):
             states = {name: await file_state(self._bus, name) for name in group}
-            for name, own in (await self._read(states)).items():
+            for name, own in (await self._read(states, horizon.oldest_sequence)).items():
                 state = states[name]
                 if horizon.has_reached(state.status, state.sequence):
                     missing[name] = _EXPIRED
@@ -64,12 +64,16 @@ class StreamHistory:
                 rows += own
         return Versions(merged_versions(rows), missing)
 
-    async def _read(self, states: dict[FileName, FileState]) -> dict[FileName, list[Row]]:
-        """Each file's rows, up to its status."""
+    async def _read(
+        self, states: dict[FileName, FileState], oldest: float
+    ) -> dict[FileName, list[Row]]:
+        """Each file's rows, up to its status. The stream has no file message before `oldest`."""
         found: dict[FileName, list[Row]] = {name: [] for name in states}
         ends = {name: state.status_sequence or state.sequence for name, state in states.items()}
         subjects = [f"dstec.file.{name.product}.{name.satellite}" for name in states]
         first = min(state.status.first_sequence for state in states.values())
+        if max(ends.values()) < oldest:
+            return found
         async for stored in Reader(self._bus, subjects, first - 1).stored(max(ends.values())):
             file = msgspec.json.decode(stored.payload, type=File)
             name = FileName(file.day, file.product, file.satellite, file.producer)

@@ -41,7 +41,6 @@ _LONGEST_SWEEP_S = 600
 _SWEEP_SHARE = 0.01  # Of its time that the follower spends listing a large dataset.
 _READ_AT_START = 300  # Stored days: about two weeks of both products of nine satellites.
 _CHECKING_S = 5  # How long stored days are checked before the stream has its turn again.
-_WHOLE_HISTORY_S = 3600  # How often all the stream's history is compared with the dataset's.
 _DEFAULT_PORT = 8081  # The daemon has 8080.
 
 
@@ -62,9 +61,8 @@ class DatasetFollower:
         self._due: dict[FileName, None] = {}  # In the order in which they are to be tried.
         self._in_stream: set[FileName] = set()
         self._to_check: dict[FileName, bool] = {}  # Stored days, and whether to read their rows.
-        self._history_due: set[FileName] | None = None  # If it is empty, only alerts are due.
-        self._whole_history_at = clock()
-        self._history_damage: list[str] = []
+        self._history = DatasetHistory(updater.dataset)
+        self._history_due: set[FileName] | None = set()  # If it is empty, only alerts are due.
         self._listed: dict[FileName, DaySignature] | None = None
         self._sweep_at = clock()
         self._incomplete: dict[FileName, MissingReason] = {}
@@ -78,7 +76,7 @@ class DatasetFollower:
         Gauge("dstec_dataset_lag_seconds", lag, registry=registry).set_function(lambda: self.lag_s)
         lacking = "Days that the dataset lacks rows of, and that the stream cannot mend."
         incomplete = Gauge("dstec_dataset_incomplete_days", lacking, registry=registry)
-        incomplete.set_function(lambda: len(self._incomplete) + len(self._history_damage))
+        incomplete.set_function(lambda: len(self._incomplete) + len(self._history.damage))
         self._written = Counter("dstec_dataset_days_written", "Days written.", registry=registry)
         self._errors = Counter("dstec_dataset_errors", "Failed updates.", registry=registry)
 
@@ -103,7 +101,7 @@ class DatasetFollower:
 
     def warnings(self) -> list[str]:
         """What the dataset lacks, for /readyz. That does not fail it, as new days still come."""
-        return describe_missing(self._incomplete) + self._history_damage
+        return describe_missing(self._incomplete) + list(self._history.damage.values())
 
     async def run(self) -> None:
         """Follow for ever. A reader that has caught up gives an empty page every few seconds."""
@@ -142,9 +140,9 @@ class DatasetFollower:
                 self._due[name] = self._due.pop(name)  # If it fails, the others come first.
                 await self._update(name)
                 del self._due[name]
-            await self._keep_history()
             await self._sweep()
             await self._check_some()
+            await self._keep_history()
             later = await self._stream.bus.get(seq=position + 1, next_by_subj=ALL_STATUSES)
         except (BrokerError, StorageError) as error:
             self._note_failure(error)
@@ -158,20 +156,14 @@ class DatasetFollower:
             self._busy_since = None
 
     async def _keep_history(self) -> None:
-        """Add the new file and alert messages. Now and then add all, to put back deleted rows."""
-        self._busy_since = self._clock()
-        whole = self._clock() >= self._whole_history_at
-        names = self._in_stream if whole else self._history_due
-        if names is None:
+        """Add the stream's alerts, and the versions of the files that have changed."""
+        if self._history_due is None:
             return
-        history = DatasetHistory(self._updater.dataset)
-        damage = await history.add(StreamHistory(self._stream), by_day(names))
-        for sentence in set(damage) - set(self._history_damage):
-            log.error("history_damaged", cause=sentence)
-        self._history_damage = damage if whole else sorted({*damage, *self._history_damage})
+        self._busy_since, known = self._clock(), self._history.damage.copy()
+        await self._history.add(StreamHistory(self._stream), by_day(self._history_due))
         self._history_due = None
-        if whole:
-            self._whole_history_at = self._clock() + _WHOLE_HISTORY_S
+        for path in self._history.damage.keys() - known.keys():
+            log.error("history_damaged", cause=self._history.damage[path])
 
     async def _sweep(self) -> None:
         """When it is time, list the dataset, and queue each day whose files have changed.
@@ -221,6 +213,8 @@ class DatasetFollower:
             log.warning(event, file=name.spelt(), cause=describe_missing({name: reason})[0])
         if action == "written":
             self._written.inc()
+            self._history_due = self._history_due or set()
+            self._history_due.add(name)  # Its history may have been deleted with it.
         if action in ("written", "migrated"):
             log.info(f"day_{action}", file=name.spelt())
 

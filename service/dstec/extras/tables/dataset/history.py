@@ -6,9 +6,8 @@ Rows are only added and completed, never removed, so they outlive the stream's m
 import contextlib
 import io
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from datetime import date
-from functools import partial
 
 from dstec.extras.tables.columns import COLUMNS, HistoryKind
 from dstec.extras.tables.dataset.store import DamagedError, Dataset
@@ -40,6 +39,7 @@ class DatasetHistory:
 
     def __init__(self, dataset: Dataset) -> None:
         self._dataset = dataset
+        self.damage: dict[str, str] = {}  # A sentence for each file that `add` could not read.
 
     async def days(self) -> dict[date, list[FileName]]:
         """A day whose only file was refused has rows here, but no data and so no name."""
@@ -55,38 +55,32 @@ class DatasetHistory:
         rows = self._read(_ALERTS, "alert")
         return rows or [], f"the dataset has no alerts: {_CURE}" if rows is None else None
 
-    async def add(self, source: History, days: dict[date, list[FileName]]) -> list[str]:
-        """Add a source's alerts, and its rows for some files. Gives a sentence for each damage.
-
-        A damaged file is left as it is, since it may hold rows that exist nowhere else.
-        """
-        dataset, damage = self._dataset, []
-
-        async def update(
-            path: str, kind: HistoryKind, merge: Callable[[list[Row]], list[Row]]
-        ) -> None:
-            try:
-                await dataset.run(self._update, path, kind, merge)
-            except DamagedError as error:
-                damage.append(str(error))
-
+    async def add(self, source: History, days: dict[date, list[FileName]]) -> None:
+        """Add a source's alerts, and its rows for some files."""
+        dataset = self._dataset
         for day, names in days.items():
             if rows := (await source.versions(day, names)).rows:
                 offered = Provenance(rows[0]["simulated"], rows[0]["producer"])
                 await dataset.run(dataset.refuse_other, offered)
-                await update(f"files/{day}.parquet", "file", partial(_with_versions, rows))
+                await dataset.run(self._merge, f"files/{day}.parquet", "file", rows)
         episodes, lacks = await source.episodes(Query())
         if not (lacks and isinstance(source, DatasetHistory)):  # That one has no file to copy.
-            await update(_ALERTS, "alert", partial(_with_episodes, episodes))
-        return damage
+            await dataset.run(self._merge, _ALERTS, "alert", episodes)
 
-    def _update(
-        self, path: str, kind: HistoryKind, merge: Callable[[list[Row]], list[Row]]
-    ) -> None:
-        """Write a file again, if `merge` changes its rows."""
+    def _merge(self, path: str, kind: HistoryKind, offered: list[Row]) -> None:
+        """Add rows to a file. A damaged one is left alone, as it may hold the only copy of some."""
         with self._dataset.locked():
-            stored = self._read(path, kind)
-            if (rows := merge(stored or [])) != stored:
+            try:
+                stored = self._read(path, kind)
+            except DamagedError as error:
+                self.damage[path] = str(error)
+                return
+            self.damage.pop(path, None)
+            if kind == "file":
+                rows = merged_versions([*(stored or []), *offered])
+            else:
+                rows = merged_episodes([*map(_in_doubt, stored or []), *offered])
+            if rows != stored:
                 data = io.BytesIO()
                 with contextlib.closing(ParquetWriter(data, arrow_schema(COLUMNS[kind]))) as writer:
                     writer.write(table_of_rows(rows, kind))
@@ -98,11 +92,6 @@ class DatasetHistory:
             return rows_of_table(from_arrow(parquet.read(), COLUMNS[kind])) if parquet else None
 
 
-def _with_versions(offered: list[Row], stored: list[Row]) -> list[Row]:
-    return merged_versions(stored + offered)
-
-
-def _with_episodes(offered: list[Row], stored: list[Row]) -> list[Row]:
+def _in_doubt(episode: Row) -> Row:
     """A stored alert goes on firing only if the source says so."""
-    unsure = [it | {"state": "unknown"} if it["state"] == "firing" else it for it in stored]
-    return merged_episodes(unsure + offered)
+    return episode | {"state": "unknown"} if episode["state"] == "firing" else episode
