@@ -3,6 +3,7 @@
 Each file's footer says what it was made from, so the dataset needs no other state.
 """
 
+import asyncio
 import contextlib
 import io
 import os
@@ -42,6 +43,7 @@ T = TypeVar("T")
 DaySignature = dict[Kind, tuple[int, int]]  # The size and the time in ns of each file of a day.
 
 _TIMEOUT_S = 600
+_STOP_S = 3
 _FOOTER_BYTES = 2**17  # The longest stamp makes a footer of about half this.
 # These columns are only in the path. pandas reads a path's keys as categories, and pyarrow.dataset
 # as strings, and each refuses a file that has the same column with the other type.
@@ -154,8 +156,13 @@ class Dataset:
 
     async def run(self, method: Callable[..., T], *arguments: object) -> T:
         """Call a method that blocks, off the event loop."""
+        call = asyncio.create_task(off_loop(self._root, method, *arguments, patience_s=_TIMEOUT_S))
         try:
-            return await off_loop(self._root, method, *arguments, patience_s=_TIMEOUT_S)
+            return await asyncio.shield(call)
+        except asyncio.CancelledError:
+            # The process aborts if Python exits while another thread is inside pyarrow.
+            await asyncio.wait([call], timeout=_STOP_S)
+            raise
         except HungError as error:
             raise StorageError(f"{self.label}: {error.strerror}") from None
 
