@@ -1,6 +1,5 @@
 import json
 import logging
-import re
 
 import pytest
 import structlog
@@ -45,12 +44,12 @@ def test_an_alert_stands_out_and_foreign_text_stays_on_its_line(capsys):
     assert capsys.readouterr().err[9:] == "ALERT    bad_file K: a\\n\\x1b[2J.\n"
 
 
-async def test_a_backlog_is_summed_up_but_not_a_new_file_or_a_refused_one(drop, once):
-    for age in (0, *range(10, 20)):
-        put(drop, name_of(today(-age)), example_on(today(-age)))
+async def test_each_file_gets_a_sentence(drop, once):
+    put(drop, name_of(today()), example_on(today()))
     put(drop, name_of(today(-30)), "<html>")
+    put(drop, "notes.txt", "")
     written = (await once(expect=1, log_format="text")).stderr
-    assert sum(map(int, re.findall(r"Backlog: took (\d+) files", written))) >= 7
     assert f"H2C NRT {today()}: published 37 records" in written
     assert f"{name_of(today(-30))} is refused" in written
+    assert f"_ION.DSTEC.gz: {drop}/notes.txt." in written
     assert "Finished. Files: " in written

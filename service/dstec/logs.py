@@ -1,6 +1,5 @@
 """Sets up logs on standard error: JSON, or on a terminal a sentence for each event."""
 
-import atexit
 import contextlib
 import logging
 import os
@@ -8,9 +7,9 @@ import sys
 import threading
 import time
 import traceback
-from collections import Counter
 from collections.abc import Callable, Mapping
-from typing import Any, NoReturn
+from functools import partial
+from typing import Any
 
 import click
 import structlog
@@ -21,9 +20,6 @@ from dstec.config import LogSettings
 from dstec.formats.parsing.names import parse_name
 from dstec.redaction import scrub
 
-_SUM_UP_AFTER_S = 5.0
-_FEW = 3  # So few old files are no backlog, and get their own lines.
-_LAST_EVENTS = ("finished", "stopped", "summary")
 _COLOURS = {"debug": "bright_black", "warning": "yellow", "error": "red", "critical": "red"}
 Event = Mapping[str, Any]
 
@@ -40,11 +36,13 @@ _TEMPLATES = {
     "embedded_server_died": "The embedded NATS server died. Its log is {log}",
     "file_stale": "Passed over {file} from {source}, as {cause}",
     "file_still_refused": "{file} is still refused: {problem}",
+    "files_ignored": "Ignored files that are not named like {expected}: {files}",
     "files_not_fetched": "{source} has {files} files of {day} that are too old to catch up on. "
     "See dstec status",
     "library_warning": "{logger} says: {text}",
     "map_refused": "Refused the map {file}: {problem}",
     "no_files_found": "Found no files at {source}. One address tried was {tried}",
+    "notifier_failed": "Could not notify the {notifier} at {host}: {cause}",
     "row_rejected": "Line {line} of {file} is rejected: {cause}",
     "watch_failed": "Cannot watch {source}, so it is only rescanned: {cause}",
 }
@@ -84,8 +82,7 @@ def configure_logs(settings: LogSettings, quiet: bool = False) -> None:
     processors: list[Processor] = [structlog.processors.add_log_level]
     if settings.format == "text" or (settings.format == "auto" and terminal):
         colours = terminal and not os.environ.get("NO_COLOR") and os.environ.get("TERM") != "dumb"
-        text_log = TextLog(_write, colours=colours, sum_up=level == "info")
-        processors += [structlog.processors.format_exc_info, _scrub_event, text_log]
+        processors += [structlog.processors.format_exc_info, _scrub_event, partial(_line, colours)]
     else:
         processors += [
             structlog.processors.TimeStamper(fmt="iso", utc=True),
@@ -127,95 +124,21 @@ def _scrubbed(value: object) -> object:
     return scrub(str(value))
 
 
-class TextLog:
-    """Writes a line for each event, and one line for a backlog of old files.
-
-    It is the last processor of structlog's chain.
-    """
-
-    def __init__(self, write: Callable[[str], None], colours: bool, sum_up: bool) -> None:
-        self._write = write
-        self._colours = colours
-        self._sum_up = sum_up
-        self._backlog: list[EventDict] = []
-        self._lock = threading.RLock()
-        self._timer: threading.Timer | None = None
-        atexit.register(self.flush)
-
-    def __call__(self, logger: object, method: str, event: EventDict) -> NoReturn:
-        with self._lock:
-            if self._sum_up and _is_backlog(event):
-                self._hold(event)
-            else:
-                if event["event"] in _LAST_EVENTS:
-                    self.flush()
-                self._write(self._line(event))
-        raise structlog.DropEvent
-
-    def flush(self) -> None:
-        """Write the backlog that is held: line by line if it is short, and else summed up."""
-        with self._lock:
-            held, self._backlog = self._backlog, []
-            if self._timer:
-                self._timer.cancel()
-            if sum(each["event"] == "file_taken" for each in held) <= _FEW:
-                for event in held:
-                    self._write(self._line(event))
-            else:
-                level = "warning" if any(each["level"] != "info" for each in held) else "info"
-                self._write(self._styled(level, _summary_of(held)))
-
-    def _hold(self, event: EventDict) -> None:
-        if not self._backlog:
-            self._timer = threading.Timer(_SUM_UP_AFTER_S, self.flush)
-            self._timer.daemon = True
-            self._timer.start()
-        self._backlog.append(event)
-
-    def _line(self, event: EventDict) -> str:
-        name, text = event["event"], printable(sentence_of(event))
-        if name == "alert_firing" and not event.get("archival"):
-            line = self._styled("ALERT", text, "red", loud=True)
-        elif name == "alert_resolved":
-            line = self._styled("RESOLVED", text, "green", loud=not event.get("archival"))
-        else:
-            line = self._styled(event["level"], text)
-        trace = str(event.get("exception", "")).splitlines()
-        return "\n".join([line, *(f"    {printable(each)}" for each in trace)])
-
-    def _styled(self, label: str, text: str, colour: str | None = None, loud: bool = False) -> str:
-        stamp, colour = time.strftime("%H:%M:%S", time.gmtime()), colour or _COLOURS.get(label)
-        label = f"{label:8}"
-        if self._colours:
-            stamp = click.style(stamp, dim=True)
-            label = click.style(label, fg=colour, bold=loud, reverse=loud)
-            text = click.style(text, fg=colour, bold=True) if loud else text
-        return f"{stamp} {label} {text}"
-
-
-def _is_backlog(event: EventDict) -> bool:
-    """Whether it is about a sound file from before yesterday, or one of its rows."""
-    if event["event"] not in ("file_taken", "row_rejected") or event.get("problem"):
-        return False
-    name = parse_name(str(event.get("file")))
-    return name is not None and name.days_old(time.time()) > 1
-
-
-def _summary_of(events: list[EventDict]) -> str:
-    """One sentence for a backlog's files, with an example of any rejected rows."""
-    files = [each for each in events if each["event"] == "file_taken"]
-    days = sorted({name.day for each in files if (name := parse_name(each["file"]))})
-    span = str(days[0]) if len(days) == 1 else f"{days[0]} to {days[-1]}"
-    totals = Counter[str]()
-    for each in files:
-        totals.update(each.get("published", {}), rejected=sum(each.get("rejections", {}).values()))
-    text = (
-        f"Backlog: took {counted(len(files), 'file')} of {span}, with "
-        f"{counted(totals['records'], 'new record')} and {counted(totals['arcs'], 'arc')}."
-    )
-    if example := next((each for each in events if each["event"] == "row_rejected"), None):
-        text += f" Rejected {counted(totals['rejected'], 'row')}. {sentence_of(example)}"
-    return printable(text)
+def _line(colours: bool, logger: object, method: str, event: EventDict) -> str:
+    """Render an event as one line for a person, followed by any traceback."""
+    name, text, is_live = event["event"], printable(sentence_of(event)), not event.get("archival")
+    label, colour, loud = event["level"], _COLOURS.get(event["level"]), False
+    if name == "alert_firing" and is_live:
+        label, colour, loud = "ALERT", "red", True
+    elif name == "alert_resolved":
+        label, colour, loud = "RESOLVED", "green", is_live
+    stamp, label = time.strftime("%H:%M:%S", time.gmtime()), f"{label:8}"
+    if colours:
+        stamp = click.style(stamp, dim=True)
+        label = click.style(label, fg=colour, bold=loud, reverse=loud)
+        text = click.style(text, fg=colour, bold=True) if loud else text
+    trace = str(event.get("exception", "")).splitlines()
+    return "\n".join([f"{stamp} {label} {text}", *(f"    {printable(each)}" for each in trace)])
 
 
 # Each event as a sentence. One with no wording here is spelt out from its fields.
@@ -226,7 +149,8 @@ def sentence_of(event: Event) -> str:
     name, text = str(event["event"]), None
     # An event whose fields have changed must still be logged.
     with contextlib.suppress(LookupError, TypeError, ValueError, AttributeError):
-        text = _WRITERS[name](event) if name in _WRITERS else _TEMPLATES[name].format_map(event)
+        fields = {key: _value(value) for key, value in event.items()}
+        text = _WRITERS[name](event) if name in _WRITERS else _TEMPLATES[name].format_map(fields)
     advice = [capitalised(str(event[key])) for key in _ADVICE if event.get(key)]
     *others, last = [text or _spelt_out(event), *advice]
     is_command = "dstec " in last.rpartition(": ")[2]  # A full stop would be pasted with it.
@@ -316,31 +240,10 @@ def _alert_firing(event: Event) -> str:
     return f"{event['kind']} {event['key']}{about}: {event['summary']}"
 
 
-def _source_error(event: Event) -> str:
-    place = event["path"] if event["source"] in event["path"] else event["source"]
-    retry = f" Trying again in {duration(event['retry_in_s'])}" if "retry_in_s" in event else ""
-    return f"Cannot read {place}: {_closed(event['cause'])}{retry}"
-
-
-def _files_ignored(event: Event) -> str:
-    more = ", and more" if event["count"] > _FEW_NAMES else ""
-    names = ", ".join(event["files"][:_FEW_NAMES]) + more
-    return f"Ignored {counted(event['count'], 'file')} not named like {event['expected']}: {names}"
-
-
-def _notifier_failed(event: Event) -> str:
-    retry = "It will be tried again" if event["will_retry"] else "That alert is given up"
-    return f"Could not notify the {event['notifier']} at {event['host']}: {event['cause']}. {retry}"
-
-
-_FEW_NAMES = 3
 _WRITERS: dict[str, Callable[[Event], str]] = {
     "alert_firing": _alert_firing,
     "file_taken": _file_taken,
-    "files_ignored": _files_ignored,
     "finished": _finished,
-    "notifier_failed": _notifier_failed,
-    "source_error": _source_error,
     "started": _started,
     "summary": _summary,
 }

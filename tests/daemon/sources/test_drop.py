@@ -207,7 +207,7 @@ async def test_a_read_that_hangs_fails_its_source_on_a_thread_that_lets_the_proc
     answering, threads = threading.Event(), []
 
     class HungFile(io.FileIO):
-        def read(self, size):
+        def readinto(self, buffer):
             threads.append(threading.current_thread())
             answering.wait()
             self.close()

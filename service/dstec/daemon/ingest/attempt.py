@@ -1,4 +1,4 @@
-"""One try at taking a checkpoint to a version. Any BrokerError ends it.
+"""One try at committing a version of a file. Any BrokerError ends it.
 
 A stream holds the files of one producer, so a file's first commit checks or claims that too.
 """
@@ -100,7 +100,7 @@ class Attempt:
         return batch
 
     async def _begin_lifetime(self) -> Lifetime:
-        """The lifetime of what is about to be published. It may cut short that of the file."""
+        """Compute when these messages expire. Lower the file's stored expiry if that is sooner."""
         stream, status = await stream_info(self._bus), self.checkpoint.status
         expires = (stream.broker_time or time.time()) + (
             self._bus.settings.retention or _FOR_EVER_S

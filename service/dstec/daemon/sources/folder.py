@@ -121,12 +121,13 @@ async def _read(path: str, source: str) -> tuple[bytes, Signature, Signature]:
     file = await aiofiles.open(path, "rb", buffering=0, executor=OffLoopExecutor(source))
     try:
         before = Signature.of(await off_loop(source, os.fstat, file.fileno()))
-        chunks, left = [], before.size if before.size <= MAX_TEXT_BYTES else 0
-        while left and (chunk := await file.read(min(left, _CHUNK_BYTES))):
-            chunks.append(chunk)
-            left -= len(chunk)
+        # One buffer, made here. Chunks made in the threads would each grow a heap of their own.
+        buffer = memoryview(bytearray(before.size if before.size <= MAX_TEXT_BYTES else 0))
+        size = 0
+        while count := await file.readinto(buffer[size : size + _CHUNK_BYTES]):
+            size += count
         after = Signature.of(await off_loop(source, os.fstat, file.fileno()))
-        return b"".join(chunks), before, after
+        return bytes(buffer[:size]), before, after
     finally:
         with contextlib.suppress(HungError):  # The hung call closes it, if it ever returns.
             await file.close()

@@ -75,9 +75,6 @@ class FileName(Struct, frozen=True, order=True, omit_defaults=True):
             f"_DRs_{self.satellite}_ION.DSTEC.gz"
         )
 
-    def days_old(self, now: float) -> int:
-        return (gpstime.utc(now).date() - self.day).days
-
 
 @cache  # A count of the stream meets every day of its history, for every feed.
 def day_in_key(text: str) -> date:

@@ -24,6 +24,7 @@ _MAX_REJECTIONS = 100_000
 _MAX_ROWS_WITH_REPEATS = 4 * MAX_ARC_ROWS
 _BLOCK_CHARACTERS = 2**22  # Long numpy calls free the GIL, so threads that parse run side by side.
 _KEPT_BLOCK_CHARACTERS = 2**18  # Slower, but the daemon needs less memory and redoes less.
+_STEP_BYTES = 2**15
 _ARCS_A_STEP = 50
 
 _Result = TypeVar("_Result")
@@ -56,8 +57,9 @@ def parse_in_steps(
     is not checked again.
     """
     parser = _TextParser(parse_name(file), previous, keep_blocks=True)
+    chunks = (data[at : at + _STEP_BYTES] for at in range(0, len(data), _STEP_BYTES))
     with refusing(file):
-        content = yield from _parse(parser, [data], settled)
+        content = yield from _parse(parser, chunks, settled)
     return KeptParse(content, parser.blocks)
 
 

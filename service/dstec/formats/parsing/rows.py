@@ -247,6 +247,9 @@ class RowReader:
             ):
                 if name in COLUMNS and not cell.strip():
                     raise RowError("missing_value", f"{name} is empty")
+                if name in COLUMNS and len(cell.split()) > width:
+                    cause = f"{name} is {excerpt(cell)}, which has more than its value"
+                    raise RowError("column_count", cause)
                 tokens += cell.split() if name in COLUMNS else [cell] * width
             if len(tokens) == self.token_count:
                 return tokens
@@ -254,10 +257,12 @@ class RowReader:
             return tokens
         if "**" in line:
             raise RowError("not_a_number", "a value has overflowed into asterisks")
+        split_number = separator == "," and len(cells) > len(self.layout.names)
+        hint = "; a comma within a number splits it in two" if split_number else ""
         raise RowError(
             "column_count",
             f"it has {len(tokens)} values where the columns call for {self.token_count} "
-            "(a date and its time count as two)",
+            f"(a date and its time count as two){hint}",
         )
 
     def _epoch(self, column: str, day: str, time: str) -> int:
