@@ -61,4 +61,8 @@ def test_digests_and_messages_are_those_of_the_release(tmp_path):
     released = json.loads(subprocess.check_output(command))
     assert sum("digests" in each for each in released) > 25
     for path, theirs in zip(paths, released, strict=True):
-        assert as_far_as_known(outcome_of_bytes(path.name, path.read_bytes()), theirs) == theirs
+        ours = outcome_of_bytes(path.name, path.read_bytes())
+        for outcome in (ours, theirs):
+            for rejection in outcome.get("rejections", [{}, []])[1]:
+                del rejection["cause"]  # It is for people, and may be reworded.
+        assert as_far_as_known(ours, theirs) == theirs

@@ -251,7 +251,7 @@ async def test_a_running_writer_tells_of_a_version_that_is_lost_with_the_index(b
     assert auditor.lost == await lost(bus) == [MIDDLE]
 
 
-async def test_the_index_forgets_expired_files_and_a_stream_that_went_back(broker, bus):
+async def test_the_index_keeps_the_files_of_a_stream_that_went_back_until_they_expire(broker, bus):
     async def indexed():
         await audit.update_index(bus)
         return set((await read_state(bus, audit.INDEX, audit.CheckpointIndex))[1].reached)
@@ -261,9 +261,10 @@ async def test_the_index_forgets_expired_files_and_a_stream_that_went_back(broke
     broker.tear(broker.newest_block().stat().st_size)
     broker.start()
     await until(lambda: bus.connections == 2)
-    assert await indexed() == set()
+    assert len(await indexed()) == 3
+    assert [name.day for name in await lost(bus)] == DAYS
     await restore(bus, 0.2)
-    assert await indexed() == {CHECKPOINT}
+    assert [name.day for name in await lost(bus)] == DAYS[::2]
     bus.settings = replace(bus.settings, retention=0.001)
     assert await indexed() == set()
 
