@@ -14,6 +14,7 @@ from dstec.command_line import Commands
 from dstec.extras.derive.command import derive
 from dstec.extras.doctor.command import doctor
 from dstec.extras.maps.command import combine, score
+from dstec.extras.report.command import report
 from dstec.extras.serve.command import serve
 from dstec.extras.tables.compare_command import compare
 from dstec.extras.tables.export_command import export
@@ -24,7 +25,7 @@ from dstec.version import __version__
     cls=Commands,
     commands=[
         *(doctor, run, replay, backfill, republish, status, silence, forget, tail),
-        *(read, check, export, serve, compare, score, combine, derive, schema),
+        *(read, check, export, report, serve, compare, score, combine, derive, schema),
     ],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
