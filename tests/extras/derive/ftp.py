@@ -10,26 +10,19 @@ from pyftpdlib.authorizers import DummyAuthorizer
 from pyftpdlib.handlers import FTPHandler
 from pyftpdlib.servers import FTPServer
 
-root, port, old, data_port = sys.argv[1:]
+root, port = sys.argv[1:]
 FTPHandler.authorizer = DummyAuthorizer()
 FTPHandler.authorizer.add_anonymous(root)
-if old:
-    FTPHandler.masquerade_address = old
-    FTPHandler.passive_ports = [int(data_port)]
-    for command in ("EPSV", "MLSD", "MLST"):
-        del FTPHandler.proto_cmds[command]
 FTPServer(("127.0.0.1", int(port)), FTPHandler).serve_forever()
 """
 
 
 class FtpServer(Server):
-    """With `claims`, it is an old server behind NAT, which gives that address in PASV."""
-
-    def __init__(self, root, claims="", data_port=0):
+    def __init__(self, root):
         root.mkdir(parents=True, exist_ok=True)
         port = unused_port()
         self.url, self.transfers = f"ftp://127.0.0.1:{port}", root.with_suffix(".log")
-        command = [sys.executable, "-c", _PROGRAM, str(root), str(port), claims, str(data_port)]
+        command = [sys.executable, "-c", _PROGRAM, str(root), str(port)]
         super().__init__(command, port, self.transfers)
 
     def downloads(self):

@@ -1,11 +1,14 @@
 """Simulated raw files, the command run on them, and what it wrote."""
 
 import math
+import re
 from datetime import date
 from functools import cache
 
 import numpy as np
 from click.testing import CliRunner
+from sgp4.api import Satrec
+from sgp4.exporter import export_omm
 from sgp4.io import fix_checksum
 
 from dstec.cli import main
@@ -35,10 +38,17 @@ def elements_text(satellite, day, ahead_deg=0):
     return "\n".join([f"{known.name} (SIMULATED)", *map(fix_checksum, lines), ""])
 
 
+def omm_text(elements, **changes):
+    """The same elements as OMM in CSV."""
+    name, *lines = elements.splitlines()
+    fields = export_omm(Satrec.twoline2rv(*lines), name) | changes
+    return "".join(",".join(map(str, row)) + "\r\n" for row in (fields, fields.values()))
+
+
 def track_of(elements):
     """The track that `elements_text` describes."""
     sets = Elements()
-    sets.add(*elements.splitlines()[1:])
+    sets.add(tuple(elements.splitlines()[1:]))
     return lambda seconds: sets.positions_km(np.rint(seconds * SECOND).astype(np.int64))
 
 
@@ -52,12 +62,18 @@ def raw(satellite="H2C", day=DAY):
     return SimulatedRinex.of(truth(satellite, day))
 
 
-def sinex(code, x, y, z):
+def sinex(code, x, y, z, domes="00000S000"):
     rows = [
         f"     1 STA{axis}   {code}  A    1 24:094:43200 m    2 {value:21.14E} 0.18002E-02"
         for axis, value in zip("XYZ", (x, y, z), strict=True)
     ]
-    return "\n".join(["%=SNX 2.02", "+SOLUTION/ESTIMATE", *rows, "-SOLUTION/ESTIMATE", ""])
+    site = ["+SITE/ID", f" {code}  A {domes} D SOMEWHERE", "-SITE/ID"]
+    return "\n".join(["%=SNX 2.02", *site, "+SOLUTION/ESTIMATE", *rows, "-SOLUTION/ESTIMATE", ""])
+
+
+def renamed(text, old, code, name="NEW SITE", domes="99901S001"):
+    """RINEX in which the beacon `old` has another code, name and DOMES number."""
+    return re.sub(rf"(?m)^(D\d\d)  {old} .{{39}}", rf"\1  {code} {name:<30}{domes}", text)
 
 
 def write(path, data):

@@ -23,7 +23,9 @@ from tests.extras.derive.made import (
     derive,
     elements_text,
     files,
+    omm_text,
     raw,
+    renamed,
     sinex,
     true_arcs,
     truth,
@@ -71,7 +73,7 @@ def test_the_guides_first_commands_work(tmp_path):
     )
     assert done.returncode == 0, done.stderr
     assert "flags: none" in done.stdout
-    assert done.stdout.endswith(",DRV\n")
+    assert "DRV" in done.stdout.splitlines()[-1].split(",")
 
 
 def test_a_day_gives_the_truth_with_no_flag_and_says_how_it_was_made(run, out):
@@ -173,16 +175,97 @@ def test_real_and_simulated_rows_never_share_a_day(run, out):
 
 
 def test_a_beacon_with_no_position_is_named_and_both_cures_work(run, tmp_path, out):
-    text = raw().text(30_000, 50_000).replace("ADHC", "NEWC")
+    text = renamed(raw().text(30_000, 50_000), "ADHC", "NEWC")
     rows = text.count(f"\n{re.search('(D..)  NEWC', text)[1]} ") - 1
-    assert re.search(f"{rows:,} rows left out: .*NEWC.*--sinex", run(text, expect=1))
+    assert re.search(f"warning: {rows:,} rows left out: .*NEWC.*--sinex", run(text))
     assert f"{rows:,} of skipped beacons" in run(text, flags=["--skip-beacon", "newc"])
     wrong = write(tmp_path / "wrong.snx", sinex("NEWC", ADELIE_M[1], ADELIE_M[0], ADELIE_M[2]))
     assert "Doppler of NEWC" in run(text, flags=["--sinex", wrong], expect=1)
     without = row_count(out)
     run(text, flags=["--sinex", write(tmp_path / "right.snx", sinex("NEWC", *ADELIE_M))])
     assert rows - 3 <= row_count(out) - without <= rows
-    assert "line 5" in run(text, flags=["--sinex", write(wrong, sinex("NEWC", 1, 2, 3))], expect=1)
+    assert "line 8" in run(text, flags=["--sinex", write(wrong, sinex("NEWC", 1, 2, 3))], expect=1)
+
+
+@pytest.mark.parametrize(
+    ("name", "domes", "is_found"),
+    [
+        ("DUMONT D'URVILLE", "91501S009", True),
+        ("TERRE ADELIE", "99901S001", True),
+        ("KNOWN TO SINEX", "99902S002", True),
+        ("TEST-BENCH", "91501S009", False),
+        ("TOULOUSE", "10003S009", False),  # The Doppler shows that it is not there.
+    ],
+)
+def test_a_renewed_beacon_is_found_by_its_site(run, tmp_path, out, name, domes, is_found):
+    start = next(each.seconds[0] for each in truth().passes if each.prn == "L102")
+    text = raw().text(start - 300, start + 600)
+    earlier = write(tmp_path / "s.snx", sinex("OLDC", *ADELIE_M, "99902S001"))
+    run(text, out="known")
+    said = run(renamed(text, "ADHC", "ADIC", name, domes), flags=["--sinex", earlier])
+    assert ("ADIC, " in said and "has no position" in said) != is_found
+    assert (row_count(out) == row_count(tmp_path / "known")) == is_found
+    assert ("beacon of the site" in contents(out)[0].header["Positions"]) == is_found
+
+
+@pytest.mark.parametrize("kind", ["sp3", "omm"])
+def test_an_unknown_satellite_is_derived_if_its_orbit_is_given(tmp_path, out, kind):
+    text = raw().text(0, 1500).replace("HY-2C", "NEW-1").replace("2020-066A", "2030-001A")
+    omm = omm_text(elements_text("H2C", DAY), OBJECT_ID="2030-001A", NORAD_CAT_ID=100_690)
+    orbit = write(tmp_path / "orbit", omm if kind == "omm" else sp3_text(truth().track, DAY))
+    done = derive(write(tmp_path / "ne1rx24349.001", text), "--orbit", orbit, "-o", out)
+    assert done.exit_code == 0, done.output
+    (content,) = contents(out)
+    assert (content.name.satellite, content.header["Satellite(series)"][:5]) == ("NE1", "NEW-1")
+    assert len(content.arcs) == len(true_arcs(truth(), 1500))
+
+
+@pytest.mark.parametrize(
+    "spelt",
+    [
+        lambda sp3: sp3.removesuffix("EOF\n"),
+        lambda sp3: sp3.replace("14  1  0  0.0", "14  0 60  0.0"),
+        lambda sp3: sp3.replace("14  0  0  0.0", "13 23 60  0.0"),
+        lambda sp3: omm_text(elements_text("H2C", DAY), EPOCH=f"{DAY}T00:00:00") * 2,
+    ],
+)
+def test_orbits_are_read_as_their_writers_spell_them(run, out, spelt):
+    sp3 = sp3_text(truth().track, DAY)
+    assert spelt(sp3) != sp3
+    run(raw().text(0, 3700), orbits=[spelt(sp3)])
+    assert_same_arcs(arcs_in(out), true_arcs(truth(), 3700))
+
+
+@pytest.mark.parametrize(
+    "fault",
+    [
+        lambda index, l1, l2: (l1 - index % 2 * 2**22, l2 - index % 2 * 2**22),
+        lambda index, l1, l2: (l1, l2 + index % 3 * 500),
+        lambda index, l1, l2: (l1 + index % 2 * 543e4, l2 + index % 2 * 107e4),
+        lambda index, l1, l2: (1234.5, 678.9),
+    ],
+    ids=["two counters", "one frequency", "both alike", "frozen"],
+)
+def test_a_receivers_fault_costs_only_its_rows_and_is_named(run, out, fault):
+    longest = max(truth().passes, key=lambda it: len(it.seconds))
+    code, count = list(BEACONS)[int(longest.prn[1:]) - 101], len(longest.seconds)
+    only = [(code, np.array(longest.seconds), longest.values[:, 0])]
+    lines = SimulatedRinex("H2C", DAY, only, truth().track).text().split("\n")
+    records = [at for at, line in enumerate(lines) if re.match(r"D01 +-?\d", line)]
+    for index, at in enumerate(records[20:-20]):
+        line = lines[at]
+        l1, l2 = fault(index + 1, float(line[3:17]), float(line[19:33]))
+        lines[at] = f"D01{l1:14.3f} 0{l2:14.3f}{line[33:]}"
+    said = run("\n".join(lines), flags=["--cut-off", "0"])
+    assert re.search(f"warning: .*{code}.*fault of the receiver", said)
+    assert 40 <= row_count(out) <= 42 < count
+    assert not contents(out)[0].flag_counts()
+
+
+def test_the_simulator_gives_its_help_and_writes_nothing(tmp_path):
+    command = [sys.executable, "-m", "dstec.simulator.raw", "--help"]
+    said = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True).stdout
+    assert (said.startswith("Usage"), list(tmp_path.iterdir())) == (True, [])
 
 
 def test_a_prn_depends_on_the_code_alone_unless_two_collide():
@@ -203,6 +286,11 @@ def test_a_prn_depends_on_the_code_alone_unless_two_collide():
         (lambda: elements_text("H2C", DAY).replace("66.0", "67.0"), "line 3: its checksum"),
         (lambda: elements_text("H2C", DAY)[:-30], "line 3: line 2 of a set"),
         (lambda: sp3_text(truth().track, DAY)[:-300], "no EOF"),
+        (lambda: sp3_text(truth().track, DAY)[:-65], "no EOF"),
+        (lambda: sp3_text(truth().track, DAY)[:-25], "no epoch or position"),
+        (lambda: omm_text(elements_text("H2C", DAY), BSTAR="x"), "line 2: this is no set"),
+        (lambda: omm_text(elements_text("H2C", DAY))[:-30], "line 2: this is no set"),
+        (lambda: omm_text(elements_text("H2C", DAY)).replace("BSTAR", "B"), "no column 'BSTAR'"),
         (lambda: sp3_text(truth().track, DAY).replace("PL99 ", "PL99x", 1), "line 6: "),
     ],
 )
@@ -253,7 +341,7 @@ def test_one_folder_may_hold_rinex_and_orbits_and_flags_may_come_first(tmp_path,
         "--remote r --orbit o --from 2024-12-14",
         "--remote r --orbit o --from 2024-12-14 --to 2024-12-13",
         "--remote r --orbit o --follow --product FIN",
-        "--remote r --orbit o --follow --satellite XYZ",
+        "--remote r --orbit o --follow --satellite ../",
     ],
 )
 def test_flags_that_do_not_fit_are_a_usage_error(out, flags):

@@ -37,18 +37,30 @@ def test_cryosat_differs_from_the_other_reduction_by_the_antenna_term(tmp_path):
 
 
 def test_jason_is_found_among_all_orbits_and_an_old_one_does_not_cover_it(tmp_path):
-    (rinex,), orbits = shared("upstream/rinex/ja3rx*"), shared("upstream/orbits/*sp3*")
+    (rinex,), orbits = shared("upstream/rinex/ja3rx24158*"), shared("upstream/orbits/*sp3*")
     assert "no orbit of JASON-3" in derive(rinex, "--orbit", orbits[0], "-o", tmp_path).output
     assert derive(rinex, "--orbit", orbits[0].parent, "-o", tmp_path).exit_code == 0
     assert {arc.key.prn for arc in arcs_in(tmp_path)} == {"L101"}  # The other is too low.
 
 
 def test_the_orbit_of_a_twin_30_s_behind_is_refused(tmp_path):
-    (rinex,), (orbit,) = shared("upstream/rinex/ja3rx*"), shared("upstream/orbits/*b24152*")
+    (rinex,), (orbit,) = shared("upstream/rinex/ja3rx24158*"), shared("upstream/orbits/*b24152*")
     late = re.sub(rb"(?m)^(\*.{19}) 0", rb"\g<1>30", gzip.decompress(orbit.read_bytes()))
     done = derive(rinex, "--orbit", write(tmp_path / "late.sp3", late), "-o", tmp_path)
     assert "misses the measured Doppler" in done.stderr
     assert not contents(tmp_path)
+
+
+def test_two_phase_counters_at_rothera_cost_only_their_rows(tmp_path):
+    (rinex,), (orbit,) = shared("upstream/rinex/*rothera*"), shared("upstream/orbits/*b24122*")
+    done = derive(rinex, "--orbit", orbit, "-o", tmp_path)
+    assert done.exit_code == 0
+    assert re.fullmatch(
+        "dstec: warning: 45 rows left out: .*ROBC.*fault of the receiver\n", done.stderr
+    )
+    arcs = [values_of([arc]) for arc in arcs_in(tmp_path)]
+    assert sum(map(len, arcs)) == 211 - 45
+    assert max(abs(np.diff(each[:, 1])).max(initial=0) for each in arcs) < 4.2
 
 
 def test_sinex_agrees_with_the_bundled_table():
@@ -57,6 +69,7 @@ def test_sinex_agrees_with_the_bundled_table():
     assert len(beacons) > 50
     for code, own in beacons.items():
         assert distance_km(own.lat, own.lon, BEACONS[code].lat, BEACONS[code].lon) < 0.002
+        assert own.site_number == BEACONS[code].site_number
         assert abs(own.height_m - BEACONS[code].height_m) < 1
 
 

@@ -181,7 +181,10 @@ def test_a_file_cut_anywhere_gives_only_true_records_and_says_so(lines):
         (lambda text: text.replace("3.00", "2.11", 1), "line 1: it is not a DORIS RINEX 3"),
         (lambda text: text[:400], "no END OF HEADER"),
         (lambda text: text.replace(" L2 ", " L5 ", 1), "must list the phases"),
-        (lambda text: text.replace("HY-2C", "OTHER").replace("2020-066A", "2030-001A"), "none of"),
+        (
+            lambda text: text.replace("HY-2C", "OTHER").replace("2020-066A", "2030-001A"),
+            "to add it, begin",
+        ),
         (lambda text: text.replace("D01  ", "Dxx  ", 1), "line 7: this STATION REFERENCE"),
         (lambda text: text * 2, "a second header"),
     ],

@@ -40,7 +40,7 @@ def test_the_table_has_each_beacon_of_the_real_files_where_the_ids_puts_it():
             beacon, lon, lat = BEACONS[line[1:5]], degrees(line[44:55]), degrees(line[56:67])
             assert distance_km(beacon.lat, beacon.lon, lat, lon) < 0.01
             assert beacon.height_m == pytest.approx(float(line[68:]), abs=1)
-    first, second = shared("upstream/rinex/*rx*")
+    (first,), (second,) = shared("upstream/rinex/cs2rx*"), shared("upstream/rinex/ja3rx24158*")
     lines = (gzip.decompress(first.read_bytes()).decode() + second.read_text()).splitlines()
     assert {each[5:9] for each in lines if "STATION REFERENCE" in each} - {*BEACONS} == {"TSTC"}
 

@@ -29,7 +29,6 @@ Rows = NDArray[Any]
 EpochSpan = tuple[int, int]  # A first and a last epoch.
 
 _SAME_SAMPLE = SECOND // 2  # Two files can give one sample slightly different times.
-_ORBIT_ERROR_DEG = 3.0  # About the most that an orbit can be off, and still fit the Doppler.
 # A step is a slip if it is further from what its neighbours predict than the floor and so many
 # times their scatter. docs/derivation.md says what these catch.
 _NEIGHBOURS = 6  # On each side.
@@ -73,20 +72,6 @@ def each_once(rows: Rows) -> tuple[Rows, Integers]:
     return chosen, source
 
 
-def without_written(
-    new: Rows, written: Rows, spans: Sequence[EpochSpan], cut_off_deg: float
-) -> Rows:
-    """The new rows, less those by which another orbit would change a written pass.
-
-    Those are its own rows, and the rows just over the cut-off in the `spans` that it came from.
-    """
-    rows, source = each_once(np.concatenate([written, new]))
-    is_new = source >= len(written)
-    marginal = (rows["elevation"] < cut_off_deg + _ORBIT_ERROR_DEG) & within(rows["epoch"], spans)
-    kept: Rows = rows[is_new & ~(marginal & _in_same_pass(rows, ~is_new))]
-    return kept
-
-
 def joined(new: Rows, written: Rows) -> tuple[Rows, Mask]:
     """All rows in arcs, and which of them are new. New rows replace their written copies.
 
@@ -94,16 +79,12 @@ def joined(new: Rows, written: Rows) -> tuple[Rows, Mask]:
     """
     rows, source = each_once(np.concatenate([new, written]))
     is_new = source < len(new)
-    touched = _in_same_pass(rows, is_new)
+    starts = pass_starts(rows["beacon"], rows["epoch"])
+    number = np.cumsum(starts)
+    touched = np.isin(number, number[is_new])
     rows["starts_arc"][touched] = arc_starts(rows[touched])
-    rows["starts_arc"] |= pass_starts(rows["beacon"], rows["epoch"])
+    rows["starts_arc"] |= starts
     return rows, is_new
-
-
-def _in_same_pass(rows: Rows, marked: Mask) -> Mask:
-    """The rows of each pass that has a marked one."""
-    number = np.cumsum(pass_starts(rows["beacon"], rows["epoch"]))
-    return np.isin(number, number[marked])
 
 
 def arc_starts(rows: Rows) -> Mask:

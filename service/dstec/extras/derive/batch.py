@@ -9,7 +9,7 @@ from dstec.errors import FileRefusedError
 from dstec.extras.derive.days import Change, Folder
 from dstec.extras.derive.files import read_bytes
 from dstec.extras.derive.rinex import read_rinex
-from dstec.extras.derive.stec import Derived, Recipe, derive_rows, left_out
+from dstec.extras.derive.stec import Derived, DroppedRows, Recipe, derive_rows
 
 _ROWS_IN_MEMORY = 60_000  # Over a day of one satellite.
 
@@ -20,12 +20,15 @@ class OneOffDerivation:
     `complain` hears of each fault and warning. `sound` says whether nothing was left out.
     """
 
-    def __init__(self, folder: Folder, recipe: Recipe, complain: Callable[[str], None]) -> None:
+    def __init__(
+        self, folder: Folder, recipe: Recipe, force: bool, complain: Callable[[str], None]
+    ) -> None:
+        self._force = force
         self._folder = folder
         self._recipe = recipe
         self.complain = complain
         self._waiting: list[Derived] = []
-        self._losses: Counter[str] = Counter()  # Rows by cause, which many files may share.
+        self._losses: Counter[tuple[str, str]] = Counter()  # Rows by reason and cause.
         self._unused: Counter[str] = Counter()
         self._changes: dict[Path, Change] = {}
         self.sound = True
@@ -46,14 +49,14 @@ class OneOffDerivation:
     def add_rinex(self, file: str, data: bytes) -> None:
         """Derive one file's rows. Raises FileRefusedError."""
         found = read_rinex(file, data)
-        for fault in found.faults if len(found.epoch) else found.faults[1:]:
+        for fault in found.faults:
             self.fail(f"{file}: {fault}")
         part = derive_rows(file, found, self._recipe)
         for warning in part.warnings:
             self.complain(f"warning: {file}: {warning}")
         for loss in part.losses:
             place = part.satellite.name if loss.reason == "no_position" else file
-            self._losses[f"{place}: {loss.text}"] += loss.rows
+            self._losses[loss.reason, f"{place}: {loss.text}"] += loss.rows
         self._unused.update(part.unused)
         self._waiting.append(part)
         if sum(len(each.rows) for each in self._waiting) > _ROWS_IN_MEMORY:
@@ -66,8 +69,11 @@ class OneOffDerivation:
     def finish(self) -> list[str]:
         """Write what is left, and tell of the losses. Gives a line on each day's file."""
         self._write()
-        for text, rows in self._losses.items():
-            self.fail(left_out(rows, text))
+        for (reason, text), rows in self._losses.items():
+            if (loss := DroppedRows(reason, text, rows)).is_warning:
+                self.complain(f"warning: {loss}")
+            else:
+                self.fail(str(loss))
         if not self._changes:
             self.fail("no row was derived")
         lines = []
@@ -95,9 +101,9 @@ class OneOffDerivation:
         self._waiting = []
         for parts in groups.values():
             try:
-                changes = self._folder.add(parts)
+                changes = self._folder.add(parts, self._force)
             except FileRefusedError as error:
-                self._losses[str(error)] += sum(len(part.rows) for part in parts)
+                self._losses["refused", str(error)] += sum(len(part.rows) for part in parts)
                 continue
             for change in changes:
                 if earlier := self._changes.get(change.path):

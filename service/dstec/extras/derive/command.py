@@ -1,6 +1,7 @@
 """`dstec derive`."""
 
 import contextlib
+import re
 import sys
 from datetime import date
 from pathlib import Path
@@ -50,8 +51,8 @@ class _Derive(click.Command):
     "--orbit",
     multiple=True,
     metavar="FILE...",
-    help="SP3 orbits or two-line elements, or folders of them. With --follow it may be an address "
-    "of elements, in which {catalogue} stands for a satellite's number.",
+    help="SP3 orbits, or elements as OMM in CSV or in two lines, or folders of them. With --follow "
+    "it may be an address of elements, in which {catalogue} stands for a satellite's number.",
 )
 @click.option(
     "--output",
@@ -139,13 +140,13 @@ def derive(
     """Make daily dSTEC files from DORIS RINEX 3: files, folders or an archive.
 
     The rows are added to those that DIR already holds. The exit code is 1 if a file is refused or
-    missing, or if rows are left out for a bad line, a beacon with no position or the want of an
-    orbit. What there is, is still written.
+    missing, or if rows are left out for a bad line or for want of an orbit. The rest is still
+    written. A beacon with no position, and a fault of the receiver, are warnings.
     """
     from dstec.extras.derive.batch import OneOffDerivation
     from dstec.extras.derive.days import Folder
     from dstec.extras.derive.files import files_in
-    from dstec.extras.derive.network import FLYING, SATELLITES, read_positions
+    from dstec.extras.derive.network import FLYING, SATELLITES, Satellite, read_positions
     from dstec.extras.derive.orbits import Orbits, is_address
     from dstec.extras.derive.stec import Recipe
 
@@ -153,7 +154,7 @@ def derive(
     for wrong, cure in (
         (not 0 <= cut_off < 90, "--cut-off must be from 0 to under 90 degrees"),
         (bool(rinex) == bool(remote), "give either RINEX files or --remote"),
-        (not orbit, "give SP3 orbits or two-line elements with --orbit"),
+        (not orbit, "give SP3 orbits or elements with --orbit"),
         (
             rinex and (follow or first or last or codes),
             "--follow, --from, --to and --satellite need --remote",
@@ -171,18 +172,21 @@ def derive(
             not follow and (http or any(map(is_address, orbit))),
             "--http and an address as --orbit need --follow",
         ),
-        (codes.keys() - SATELLITES.keys(), f"--satellite must be one of {', '.join(SATELLITES)}"),
+        (
+            not all(re.fullmatch("[A-Z0-9]{3}", it) for it in codes),
+            f"--satellite must be a code of three characters, such as {', '.join(SATELLITES)}",
+        ),
     ):
         if wrong:
             raise click.UsageError(cure)
     recipe = Recipe(
         Orbits(), read_positions(sinex), {each.upper() for each in skip_beacon}, cut_off
     )
-    satellites = [SATELLITES[code] for code in codes] or [
+    satellites = [SATELLITES.get(code) or Satellite(code) for code in codes] or [
         *(FLYING if follow else SATELLITES.values())
     ]
-    folder = Folder(output, product, "keep" if follow else "force" if force else "update")
-    batch = OneOffDerivation(folder, recipe, complain)
+    folder = Folder(output, product)
+    batch = OneOffDerivation(folder, recipe, force, complain)
 
     async def take_from(address: str) -> None:
         from dstec.extras.derive.archive import Wanted, fetch_days, open_mirror

@@ -1,14 +1,14 @@
 """The folder of derived days: reading a day's file back, adding rows to it, and writing it.
 
-The files are the only record of what has been derived. A header has the little that rows cannot
-show, so a later run can go on exactly as if it had been given all the RINEX at once.
+A header has the little that rows cannot show, so a later run can go on exactly as if it had been
+given all the RINEX at once.
 """
 
+import contextlib
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from datetime import date
 from pathlib import Path
-from typing import Literal
 
 import numpy as np
 from msgspec import Struct
@@ -32,11 +32,8 @@ from dstec.formats.parsing.parser import parse
 from dstec.formats.parsing.preamble import COLUMN_LINE
 from dstec.version import __version__
 
-# What becomes of written rows that new RINEX covers too. "update" replaces those that it gives
-# again, "force" replaces them all, and "keep" changes none.
-Overlap = Literal["update", "force", "keep"]
-
 _METHOD = ("Orbit", "Positions", "Cut-off")
+_NEVER_MIX = "real and simulated data never mix; use two folders"
 _LONGEST_PASS = 3600 * SECOND
 _BRIDGE = 60 * SECOND  # Between two files that follow each other.
 _SPAN = re.compile(r"(\d{1,5}\.\d\d)-(\d{1,5}\.\d\d)")
@@ -67,55 +64,81 @@ class Change(Struct):
 class Folder:
     """A folder of derived files of one product, as YYYY/DDD/NAME."""
 
-    def __init__(self, root: Path, product: str, overlap: Overlap) -> None:
+    def __init__(self, root: Path, product: str) -> None:
         self.root = root
         self._product = product
         self.own = root / ".derive"  # The daemon passes over a hidden folder.
-        self._overlap = overlap
 
-    def _path(self, satellite: Satellite, day: date) -> Path:
+    def path(self, satellite: Satellite, day: date) -> Path:
         name = FileName(day, self._product, satellite.code, DERIVED)
         return self.root / day_folder(day) / name.spelt()
 
-    def add(self, parts: Sequence[Derived]) -> list[Change]:
+    def add(self, parts: Sequence[Derived], force: bool = False) -> list[Change]:
         """Add what some files of one satellite give. Of two that overlap, the later one counts.
 
-        An arc goes, whole, into the day in which it begins. Raises FileRefusedError if a day
-        cannot take the rows, and then writes none. Raises DstecError or OSError.
+        With `force`, written rows in the files' hours are dropped. Raises FileRefusedError if a
+        day cannot take the rows, and then writes none. Raises DstecError or OSError.
         """
+        spans = [part.span for part in parts]
+        with self._locked():
+            days = {day: self._load(parts[0], day) for day in days_near(spans)}
+            return self._merge(parts, spans if force else [], days, list(days))
+
+    def rebuild(
+        self, day: date, parts: Sequence[Derived], covered: Sequence[EpochSpan]
+    ) -> list[Change]:
+        """Write one day from all the parts near it. Only written rows outside `covered` are kept.
+
+        Raises DstecError or OSError.
+        """
+        if len({part.simulated for part in parts}) > 1:
+            raise FileRefusedError(str(self.path(parts[0].satellite, day)), _NEVER_MIX)
+        with self._locked():
+            days = {day: self._load(parts[0], day)}
+            for other in days_near(covered):  # A pass may cross midnight.
+                if abs(other - day).days == 1:
+                    with contextlib.suppress(FileRefusedError):
+                        days[other] = self._load(parts[0], other)
+            return self._merge(parts, covered, days, [day])
+
+    @contextlib.contextmanager
+    def _locked(self) -> Iterator[None]:
         self.own.mkdir(parents=True, exist_ok=True)
         with open_lock(self.own / "write.lock") as lock:
             take_lock(lock, wait=True)  # Or one writer might undo another's rows.
             remove_leftovers(self.root)
-            return self._add(parts)
+            yield
 
-    def _add(self, parts: Sequence[Derived]) -> list[Change]:
+    def _merge(
+        self,
+        parts: Sequence[Derived],
+        replaced: Sequence[EpochSpan],
+        days: dict[date, _DayFile],
+        to_write: list[date],
+    ) -> list[Change]:
+        """Join new rows to written ones. An arc goes, whole, into the day in which it begins."""
         satellite, simulated = parts[0].satellite, parts[0].simulated
         new = np.concatenate([part.rows for part in reversed(parts)])
         spans = [part.span for part in parts]
-        days = {day: self._load(satellite, day, simulated) for day in _days_near(spans)}
+        kept = {day: it.rows[~arcs.within(it.rows["epoch"], replaced)] for day, it in days.items()}
+        taken = [span for day, it in days.items() if len(kept[day]) for span in it.spans]
         # After a kill between two writes an arc can be in two days, which `joined` mends.
-        written = np.concatenate([each.rows for each in days.values()])
-        taken = [span for each in days.values() for span in each.spans]
-        if self._overlap == "keep":
-            new = arcs.without_written(new, written, taken, parts[0].cut_off_deg)
-        superseded = arcs.within(written["epoch"], spans) & (self._overlap == "force")
-        rows, is_new = arcs.joined(new, written[~superseded])
+        rows, is_new = arcs.joined(new, np.concatenate(list(kept.values())))
         first_row = np.maximum.accumulate(np.arange(len(rows)) * rows["starts_arc"])
         midnight = rows["epoch"][first_row] // DAY * DAY
-        only_before = ~is_new & arcs.within(rows["epoch"], spans) & (self._overlap == "update")
+        only_before = ~is_new & arcs.within(rows["epoch"], spans)
         changes, texts = [], []
-        for day, before in days.items():
-            own = midnight == gpstime.midnight(day)
+        for day in to_write:
+            before, own = days[day], midnight == gpstime.midnight(day)
             after = _DayFile(rows[own], _clipped([*taken, *spans], day), {}, {}, simulated)
             touched = is_new[own].any() or len(after.rows) != len(before.rows)
             if not (touched or (before.data and after.spans != before.spans)):
                 continue
-            methods = [part.method for part in parts if day in _days_near([part.span])]
+            methods = [part.method for part in parts if day in days_near([part.span])]
             methods += [] if is_new[own].all() else [before.method]
             after.method = {key: {it for each in methods for it in each[key]} for key in _METHOD}
             after.prns = prns_of(arcs.codes_in(after.rows), before.prns)
-            path = self._path(satellite, day)
+            path = self.path(satellite, day)
             texts.append(_packed(path, satellite, day, after))
             changes.append(
                 Change(
@@ -124,7 +147,7 @@ class Folder:
                     rows=len(after.rows),
                     arcs=int(after.rows["starts_arc"].sum()),
                     kept=int(only_before[own].sum()),
-                    dropped=_lacking(before.rows, rows) if self._overlap == "force" else 0,
+                    dropped=_lacking(before.rows, rows) if replaced else 0,
                 )
             )
         # An arc can only move to an earlier day, so in this order a kill loses no row.
@@ -140,9 +163,9 @@ class Folder:
         """The root, where one look finds what a killed writer left, unless it is another disk."""
         return self.root if path.parent.stat().st_dev == self.root.stat().st_dev else None
 
-    def _load(self, satellite: Satellite, day: date, simulated: bool) -> _DayFile:
-        """A day as it was written, or an empty one. Raises FileRefusedError."""
-        path = self._path(satellite, day)
+    def _load(self, part: Derived, day: date) -> _DayFile:
+        """A day of a part's satellite as it was written, or empty. Raises FileRefusedError."""
+        path = self.path(part.satellite, day)
         if not path.exists():
             return _DayFile(np.empty(0, ROW), method={key: set() for key in _METHOD})
         data = read_bytes(path)
@@ -152,13 +175,13 @@ class Folder:
             why = error.problem if isinstance(error, FileRefusedError) else "it has been changed"
             cause = f"no rows can be added to it ({why}); remove it, and derive its day again"
             raise FileRefusedError(str(path), cause) from None
-        if found.simulated != simulated:
-            raise FileRefusedError(str(path), "real and simulated data never mix; use two folders")
+        if found.simulated != part.simulated:
+            raise FileRefusedError(str(path), _NEVER_MIX)
         found.data = data
         return found
 
 
-def _days_near(spans: Sequence[EpochSpan]) -> list[date]:
+def days_near(spans: Sequence[EpochSpan]) -> list[date]:
     """The days whose files can hold a pass that reaches into these spans."""
     numbers = {
         number

@@ -12,6 +12,7 @@ from dstec.formats.parsing.unpack import Unpacker, without_lzw
 MAX_BYTES = 64 * 2**20
 TOO_LARGE = "it is larger than 64 MiB, which is the limit; split it"
 MEND_LINE = "fetch the file again, or mend the line"
+DISK_TIMEOUT_S = 60
 _MAX_LINES = 2_000_000
 
 

@@ -1,25 +1,32 @@
-"""Where a satellite was: from SP3 orbits, or from two-line elements through SGP4.
+"""Where a satellite was: from SP3 orbits, or from orbital elements through SGP4.
 
 Positions are Earth-fixed, in kilometres, and NaN at an epoch that is not covered.
 """
 
+import csv
 import re
 from collections import defaultdict
-from datetime import datetime
+from datetime import datetime, timedelta
 
 import numpy as np
+from msgspec import Struct, field
+from sgp4 import omm
 from sgp4.api import Satrec
 from sgp4.io import compute_checksum
 
 from dstec.base.wording import excerpt
 from dstec.errors import ContentError, refusing
 from dstec.extras.derive.files import MEND_LINE, lines_of, says_simulated
+from dstec.extras.derive.network import Satellite
 from dstec.formats.parsing import gpstime
 from dstec.formats.parsing.blocks import Floats, Integers
 from dstec.formats.parsing.gpstime import DAY, SECOND, TAI_AHEAD_S
 from dstec.formats.parsing.preamble import what_it_is
 
-_EXPECTED = "an SP3 orbit or two-line elements"
+ElementSet = tuple[str, str] | dict[str, str]  # Two lines, or the fields of an OMM.
+
+_EXPECTED = "an SP3 orbit, two-line elements or OMM as CSV"
+_LARGEST_CATALOGUE = 339_999  # That sgp4 takes.
 _POINTS = 8  # Of the polynomial through an SP3 orbit.
 _LONGEST_STEP = 300 * SECOND  # A longer hole in an SP3 orbit is not bridged.
 _SAME_ORBIT_KM = 10.0
@@ -34,18 +41,22 @@ _ELEMENT_LINES = (
 )
 
 
-class Sp3Orbit:
+class Sp3Orbit(Struct):
     """The positions that SP3 files give for one satellite."""
 
-    def __init__(self) -> None:
-        self.simulated = False
-        self._epochs = np.empty(0)
-        self._km = np.empty((0, 3))
+    simulated: bool = False
+    epochs: Floats = field(default_factory=lambda: np.empty(0))
+    km: Floats = field(default_factory=lambda: np.empty((0, 3)))
 
     def add(self, rows: Floats) -> None:
         """Add rows of epoch, x, y and z. They replace those of the same epoch."""
-        self._epochs, first = np.unique(np.append(rows[:, 0], self._epochs), return_index=True)
-        self._km = np.concatenate([rows[:, 1:], self._km])[first]
+        self.epochs, first = np.unique(np.append(rows[:, 0], self.epochs), return_index=True)
+        self.km = np.concatenate([rows[:, 1:], self.km])[first]
+
+    def between(self, first: int, last: int) -> "Sp3Orbit":
+        """The part of this orbit from one epoch to another."""
+        inside = (first <= self.epochs) & (self.epochs <= last)
+        return Sp3Orbit(self.simulated, self.epochs[inside], self.km[inside])
 
     def contradicts(self, rows: Floats) -> bool:
         """Whether such rows put the satellite elsewhere at a time that is already covered."""
@@ -54,7 +65,7 @@ class Sp3Orbit:
 
     def positions_km(self, epochs: Integers) -> Floats:
         """Interpolate by Lagrange's polynomial through the nearest points."""
-        known, km = self._epochs, np.full((len(epochs), 3), np.nan)
+        known, km = self.epochs, np.full((len(epochs), 3), np.nan)
         if len(known) < _POINTS:
             return km
         after = np.clip(known.searchsorted(epochs), 1, len(known) - 1)
@@ -65,28 +76,29 @@ class Sp3Orbit:
         total = np.zeros((len(first), 3))
         for index, node in enumerate(nodes):
             weight = np.prod([other / (other - node) for other in nodes if other is not node], 0)
-            total += weight[:, None] * self._km[first + index]
+            total += weight[:, None] * self.km[first + index]
         km[covered] = total
         return km
 
 
-class Elements:
-    """The sets of two-line elements of one satellite. Each epoch uses the nearest set."""
+class Elements(Struct):
+    """The sets of elements of one satellite. Each epoch uses the nearest set."""
 
-    def __init__(self) -> None:
-        self.simulated = False
-        self._sets: dict[float, tuple[str, str]] = {}  # By their epoch, in GPS microseconds.
+    simulated: bool = False
+    designator: str = ""  # The COSPAR number as elements spell it: 25264A for 2025-264A.
+    sets: dict[float, ElementSet] = {}  # By their epoch, in GPS microseconds.
 
-    def add(self, first: str, second: str) -> None:
-        record = Satrec.twoline2rv(first, second)
+    def add(self, element_set: ElementSet) -> None:
+        record = _record(element_set)
         days = record.jdsatepoch - _UNIX_JULIAN_DAY + record.jdsatepochF
-        self._sets[gpstime.from_unix_s(days * 86_400)] = first, second
+        self.sets[gpstime.from_unix_s(days * 86_400)] = element_set
+        self.designator = record.intldesg.strip()
 
-    def newest(self, count: int) -> str:
-        """The text of the newest sets."""
-        newest = (self._sets[epoch] for epoch in sorted(self._sets)[-count:])
-        name = "SIMULATED\n" if self.simulated else ""
-        return "".join(f"{name}{first}\n{second}\n" for first, second in newest)
+    def between(self, first: int, last: int) -> "Elements":
+        """Only the sets that are used from one epoch to another."""
+        low, high = self._nearest(np.array([first, last]))
+        sets = {epoch: each for epoch, each in self.sets.items() if low <= epoch <= high}
+        return Elements(self.simulated, self.designator, sets)
 
     def age_days(self, epochs: Integers) -> float:
         """The longest time between one of these epochs and its set, before or after."""
@@ -99,8 +111,7 @@ class Elements:
         nearest, km = self._nearest(epochs), np.empty((len(epochs), 3))
         for epoch in np.unique(nearest).tolist():
             own = nearest == epoch
-            record = Satrec.twoline2rv(*self._sets[epoch])
-            errors, found, _ = record.sgp4_array(days[own], fractions[own])
+            errors, found, _ = _record(self.sets[epoch]).sgp4_array(days[own], fractions[own])
             km[own] = np.where(errors[:, None] == 0, found, np.nan)
         sidereal_deg = 280.46061837 + 360.98564736629 * (days - _J2000_JULIAN_DAY + fractions)
         cos, sin = np.cos(np.radians(sidereal_deg)), np.sin(np.radians(sidereal_deg))
@@ -108,20 +119,28 @@ class Elements:
         return np.column_stack([x * cos + y * sin, y * cos - x * sin, z])
 
     def _nearest(self, epochs: Integers) -> Floats:
-        known = np.array(sorted(self._sets))
+        known = np.array(sorted(self.sets))
         nearest: Floats = known[np.searchsorted((known[1:] + known[:-1]) / 2, epochs)]
         return nearest
 
 
-class Orbits:
+class Orbits(Struct):
     """All that some orbit files hold, for any number of satellites."""
 
-    def __init__(self) -> None:
-        self.tracks: dict[str, Sp3Orbit] = {}  # By the satellite's id in SP3.
-        self.elements: dict[int, Elements] = {}  # By catalogue number.
+    tracks: dict[str, Sp3Orbit] = {}  # By the satellite's id in SP3.
+    elements: dict[int, Elements] = {}  # By catalogue number.
+
+    def elements_of(self, satellite: Satellite) -> Elements | None:
+        """A satellite's elements, by its catalogue number, or else by its COSPAR number."""
+        if satellite.catalogue:
+            return self.elements.get(satellite.catalogue)
+        wanted = satellite.cospar[2:].replace("-", "")
+        return next(
+            (it for it in self.elements.values() if wanted and it.designator == wanted), None
+        )
 
     def add(self, file: str, data: bytes) -> None:
-        """Add a file of either kind, whole or not at all. Raises FileRefusedError."""
+        """Add a file of any kind, whole or not at all. Raises FileRefusedError."""
         with refusing(file):
             lines = lines_of(data, _EXPECTED)
             (self._add_sp3 if _SP3_START.match(lines[0]) else self._add_elements)(lines)
@@ -138,9 +157,10 @@ class Orbits:
 
     def _add_elements(self, lines: list[str]) -> None:
         simulated = any(map(says_simulated, lines))
-        for first, second in _read_elements(lines):
-            elements = self.elements.setdefault(Satrec.twoline2rv(first, second).satnum, Elements())
-            elements.add(first, second)
+        is_omm = "MEAN_MOTION" in lines[0] and "," in lines[0]
+        for each in _read_omm(lines) if is_omm else _read_two_lines(lines):
+            elements = self.elements.setdefault(_record(each).satnum, Elements())
+            elements.add(each)
             elements.simulated |= simulated
 
 
@@ -151,8 +171,9 @@ def is_address(orbit: str) -> bool:
 
 def _read_sp3(lines: list[str]) -> dict[str, list[tuple[float, float, float, float]]]:
     """Epoch, x, y and z for each satellite. Raises ContentError."""
-    if not any(line.startswith("EOF") for line in reversed(lines)):
-        raise ContentError("it has no EOF line, so it is cut short; fetch it again", len(lines))
+    if not _is_whole_sp3(lines):
+        cause = "it has no EOF line and lacks epochs, so it is cut short; fetch it again"
+        raise ContentError(cause, len(lines))
     scale = next((line[9:12] for line in lines if line.startswith("%c")), "GPS")
     if scale not in ("TAI", "UTC", "GPS", "ccc"):  # Old files have no scale, and mean GPS time.
         raise ContentError(f"its time system is {excerpt(scale)}, and must be TAI, GPS or UTC")
@@ -176,19 +197,58 @@ def _read_sp3(lines: list[str]) -> dict[str, list[tuple[float, float, float, flo
     return rows
 
 
+def _is_whole_sp3(lines: list[str]) -> bool:
+    """True if it has its EOF line, or each epoch that its first line counts, with all positions."""
+    if any(line.startswith("EOF") for line in reversed(lines)):
+        return True
+    epochs = "".join(line[0] for line in lines if line.startswith(("*", "P"))).split("*")[1:]
+    return bool(epochs) and lines[0][32:39].strip() == str(len(epochs)) and epochs[-1] == epochs[0]
+
+
 def _sp3_epoch(line: str, scale: str) -> float:
     """The GPS time on an epoch line, in microseconds. Raises ValueError."""
     year, month, day, hour, minute, second = line[1:].split()
-    start = datetime(int(year), int(month), int(day), int(hour), int(minute))
-    if not 0 <= float(second) <= 61:
+    # A writer that rounds 59.999 s may carry into minute 60, or hour 24.
+    if not (0 <= int(hour) <= 24 and 0 <= int(minute) <= 60 and 0 <= float(second) <= 61):
         raise ValueError(line)
-    time = gpstime.from_gpst(start) + round(float(second) * SECOND)
+    since_midnight = timedelta(hours=int(hour), minutes=int(minute), seconds=float(second))
+    time = gpstime.from_gpst(datetime(int(year), int(month), int(day)) + since_midnight)
     if scale == "UTC":
         return time + gpstime.ahead_of_utc_s(time) * SECOND
     return time - TAI_AHEAD_S * SECOND if scale == "TAI" else time
 
 
-def _read_elements(lines: list[str]) -> list[tuple[str, str]]:
+def _record(element_set: ElementSet) -> Satrec:
+    """Set up SGP4 for a set of elements."""
+    if isinstance(element_set, tuple):
+        return Satrec.twoline2rv(*element_set)
+    omm.initialize(record := Satrec(), element_set)
+    return record
+
+
+def _read_omm(lines: list[str]) -> list[dict[str, str]]:
+    """The rows of Orbit Mean-Elements Messages as CSV. Raises ContentError."""
+    reader, sets = omm.parse_csv(lines), []
+    try:
+        for row in reader:
+            if None in row or None in row.values():
+                raise ValueError("it has not as many cells as the first line")
+            # Answers may have been joined, each with its line of headings.
+            if row["EPOCH"] != "EPOCH" and int(row["NORAD_CAT_ID"]) <= _LARGEST_CATALOGUE:
+                row["EPOCH"] = f"{datetime.fromisoformat(row['EPOCH']):%FT%T.%f}"
+                _record(row)
+                sets.append(row)
+    except KeyError as error:
+        raise ContentError(f"this OMM has no column {error}", 1) from None
+    except (ValueError, TypeError, OverflowError, csv.Error) as error:
+        cause = f"this is no set of elements: {excerpt(str(error), 80)}; {MEND_LINE}"
+        raise ContentError(cause, reader.line_num) from None
+    if not sets:
+        raise ContentError("it has the headings of OMM, and no elements")
+    return sets
+
+
+def _read_two_lines(lines: list[str]) -> list[tuple[str, str]]:
     """The pairs of element lines. Any other line is a name. Raises ContentError."""
     numbered = [(at, it.rstrip()) for at, it in enumerate(lines, 1) if it.startswith(("1 ", "2 "))]
     if not numbered:

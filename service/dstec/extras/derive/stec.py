@@ -8,18 +8,22 @@ from msgspec import Struct
 
 from dstec.base.wording import counted, excerpt
 from dstec.errors import FileRefusedError
-from dstec.extras.derive.arcs import ROW, EpochSpan, Rows, codes_in, pass_starts
-from dstec.extras.derive.network import SATELLITES, Satellite, antenna_m
+from dstec.extras.derive.arcs import ROW, EpochSpan, Rows, pass_starts
+from dstec.extras.derive.network import SATELLITES, Satellite, antenna_m, find_beacon
 from dstec.extras.derive.orbits import Orbits
 from dstec.extras.derive.rinex import PhaseRecords
 from dstec.formats.ionosphere import geometry
-from dstec.formats.ionosphere.sites import BEACONS, Beacon
+from dstec.formats.ionosphere.sites import Beacon
 from dstec.formats.parsing import gpstime
 from dstec.formats.parsing.blocks import Floats, Integers, Mask
-from dstec.formats.parsing.gpstime import SECOND
+from dstec.formats.parsing.checks import JUMP_TECU
+from dstec.formats.parsing.content import merge_spans
+from dstec.formats.parsing.gpstime import DAY, SECOND
 
 LIGHT_M_S = 299_792_458.0
 DELAY_M_HZ2 = 40.3e16  # One TECU shortens a phase path by this over the frequency squared.
+
+REASONS = ("no_position", "phase_jump", "no_orbit", "doppler", "bad_line", "refused")
 
 _TICK = SECOND // 100  # The product gives times to this.
 _STALE_DAYS = 7
@@ -28,6 +32,15 @@ _GROSS_M_S = 150.0
 _PASS_QUANTILE = 0.5  # Of the misses of one pass, which may have unflagged slips.
 _ORBIT_QUANTILE = 0.75  # An error along the track hardly shows in low passes.
 _STEPS_TO_JUDGE = 4
+_FASTEST_M_S = 20_000.0  # Over twice the range rate of any satellite.
+_JUMPS = "the phase of {} jumps at every sample, {}; this is a fault of the receiver"
+_AT_ODDS = (
+    "the Doppler of {} is at odds with its position and the orbit, {}; check --sinex and --orbit"
+)
+_BORROWED = "another beacon of the site"
+_HOLE = 15 * SECOND  # A longer time with no sample.
+_HOUR = 3600 * SECOND
+_LONGEST_FILE = 8 * _HOUR  # Of those in an NRT folder.
 
 
 class Recipe(Struct):
@@ -42,9 +55,22 @@ class Recipe(Struct):
 class DroppedRows(Struct, frozen=True):
     """Rows that are left out, though they might have been in the product."""
 
-    reason: str  # A label for metrics.
+    reason: str  # One of REASONS, as a label for metrics.
     text: str  # With the cure, but without the count.
-    rows: int
+    rows: int = 0  # 0 if they cannot be counted.
+
+    @property
+    def is_warning(self) -> bool:
+        """True if the cause lies in the network or the receiver, and not in the files given."""
+        return self.reason in ("no_position", "phase_jump")
+
+    @property
+    def blames_orbit(self) -> bool:
+        """True if another orbit might give these rows."""
+        return self.reason in ("no_orbit", "doppler")
+
+    def __str__(self) -> str:
+        return f"{counted(self.rows, 'row')} left out: {self.text}" if self.rows else self.text
 
 
 class Derived(Struct):
@@ -54,7 +80,8 @@ class Derived(Struct):
     simulated: bool
     rows: Rows
     span: EpochSpan  # The first and last epoch that was measured and had an orbit.
-    cut_off_deg: float
+    stretches: list[EpochSpan]  # The span, less its holes.
+    orbits: Orbits  # The orbit that was used, for the whole day on which the file begins.
     method: dict[str, set[str]]  # For the header.
     losses: list[DroppedRows]
     warnings: list[str]
@@ -73,36 +100,43 @@ def shift_as_m_s(hz: Floats) -> Floats:
     return rate
 
 
+def _metres_per_tecu(hz: Floats) -> Floats:
+    """By how much one TECU parts the paths of the two frequencies."""
+    metres: Floats = DELAY_M_HZ2 * (1 / hz[:, 1] ** 2 - 1 / hz[:, 0] ** 2)
+    return metres
+
+
 def derive_rows(file: str, found: PhaseRecords, recipe: Recipe) -> Derived:
     """Work out the rows above the cut-off. Raises FileRefusedError if no orbit fits the file."""
-    if not len(found.epoch):
-        cause = found.faults[0] if found.faults else "it has no record with both L1 and L2"
-        raise FileRefusedError(file, cause)
     signal = _Signal(found, recipe)
     orbit = _ChosenOrbit(file, found, signal, recipe.orbits)
+    signal.drop_wrong_sites(orbit.km)
     losses = _unplaced(found, signal)
     covered = signal.placed & orbit.covered
     if (uncovered := signal.placed & ~covered).any():
         text = f"no orbit covers {_times(found.epoch[uncovered])}; give one with --orbit"
         losses.append(DroppedRows("no_orbit", text, int(uncovered.sum())))
-    at_odds = signal.passes_at_odds(orbit.km)
-    for code in np.unique(signal.code[at_odds]):
-        own = at_odds & (signal.code == code)
-        text = (
-            f"the Doppler of {code.decode()} is at odds with its position and the orbit, "
-            f"{_times(found.epoch[own])}; check --sinex and --orbit"
-        )
-        losses.append(DroppedRows("doppler", text, int(own.sum())))
-    rows = signal.rows(covered & ~at_odds, orbit.km)
+    isolated = covered & signal.isolated
+    at_odds = covered & ~isolated & signal.passes_at_odds(orbit.km)
+    for reason, bad, text in (("phase_jump", isolated, _JUMPS), ("doppler", at_odds, _AT_ODDS)):
+        for code in np.unique(signal.code[bad]):
+            epochs = found.epoch[bad & (signal.code == code)]
+            losses.append(
+                DroppedRows(reason, text.format(code.decode(), _times(epochs)), len(epochs))
+            )
+    good = covered & ~isolated & ~at_odds
+    rows = signal.rows(good, orbit.km)
     above = rows["elevation"] >= recipe.cut_off_deg
-    positions = {"SINEX" if code in recipe.sinex else "bundled table" for code in codes_in(rows)}
-    epochs = _in_ticks(found.epoch[orbit.covered])
+    positions = {signal.sources[index] for index in np.unique(found.station[good])}
+    ticks = np.unique(_in_ticks(found.epoch[orbit.covered])).tolist()
+    stretches = [(int(a), int(b)) for a, b in merge_spans([(it, it) for it in ticks], _HOLE)]
     return Derived(
         found.satellite,
         found.simulated or orbit.simulated,
         rows[above],
-        (int(epochs.min()), int(epochs.max())),
-        recipe.cut_off_deg,
+        (ticks[0], ticks[-1]),
+        stretches,
+        orbit.used,
         {"Orbit": orbit.kinds, "Positions": positions, "Cut-off": {f"{recipe.cut_off_deg:g} deg"}},
         losses,
         [*found.warnings, *orbit.warnings],
@@ -120,7 +154,16 @@ class _Signal:
     def __init__(self, found: PhaseRecords, recipe: Recipe) -> None:
         self._found = found
         codes, index = [each.code for each in found.stations], found.station
-        beacons = [recipe.sinex.get(code) or BEACONS.get(code) for code in codes]
+        beacons = [find_beacon(each, recipe.sinex) for each in found.stations]
+        self.sources = [
+            _BORROWED
+            if it and it.code != code
+            else "SINEX"
+            if code in recipe.sinex
+            else "bundled table"
+            for code, it in zip(codes, beacons, strict=True)
+        ]
+        self._borrowed = np.array(self.sources)[index] == _BORROWED
         places = [(it.lat, it.lon, it.height_m) if it else (np.nan,) * 3 for it in beacons]
         lat, lon, height_m = np.array(places)[index].T
         self.code = np.array(codes, "S4")[index]
@@ -131,8 +174,22 @@ class _Signal:
         self._hz = frequencies_hz(np.array([each.shift for each in found.stations]))[index]
         self._paths_m = found.cycles * LIGHT_M_S / self._hz
         self._starts = pass_starts(self.code, found.epoch)
-        self._unbroken = ~self._starts & ~found.lost_lock & self.placed
-        self._unbroken[1:] &= np.diff(found.epoch) > 0
+        self._steps_s = np.diff(found.epoch, prepend=0) / SECOND
+        follows = ~self._starts & ~found.lost_lock & (self._steps_s > 0)
+        jumps = follows & self._jumps()
+        self._unbroken = follows & ~jumps & self.placed  # The steps that show the Doppler.
+        self.isolated = jumps & np.append(jumps[1:], False)  # Records with a jump on both sides.
+
+    def _jumps(self) -> Mask:
+        """The steps, up to each record, that no motion and no ionosphere can explain.
+
+        No orbit or position goes into this, so it tells a receiver's fault from theirs.
+        """
+        steps_m = np.diff(self._paths_m, axis=0, prepend=0)
+        tec = (steps_m[:, 0] - steps_m[:, 1]) / _metres_per_tecu(self._hz)
+        too_fast = abs(steps_m[:, 0]) > _FASTEST_M_S * self._steps_s
+        jumps: Mask = (abs(tec) > JUMP_TECU) | too_fast | (steps_m == 0).all(axis=1)
+        return jumps
 
     def misses_m_s(self, satellite_km: Floats) -> Floats:
         """By how much the range rate misses the measured one, up to each record, or NaN.
@@ -142,14 +199,25 @@ class _Signal:
         """
         range_m = 1000 * np.linalg.norm(self._line_km(satellite_km), axis=0)
         steps_m = np.diff(self._paths_m[:, 0] - range_m, prepend=np.nan)
-        steps_s = np.diff(self._found.epoch, prepend=0) / SECOND
-        misses = steps_m / np.where(self._unbroken, steps_s, np.nan)
+        misses = steps_m / np.where(self._unbroken, self._steps_s, np.nan)
         nearest: Floats = np.minimum(abs(misses), abs(misses - shift_as_m_s(self._hz)))
         return nearest
 
     def orbit_miss_m_s(self, satellite_km: Floats) -> float:
-        """One figure for how badly an orbit fits, or 0 if there is too little to judge by."""
-        return _quantile(self.misses_m_s(satellite_km), _ORBIT_QUANTILE)
+        """One figure for how badly an orbit fits, or 0 if there is too little to judge by.
+
+        A borrowed position may itself be wrong, so it counts only where there is no other.
+        """
+        misses = self.misses_m_s(satellite_km)
+        by_known = _quantile(misses[~self._borrowed], _ORBIT_QUANTILE)
+        return by_known or _quantile(misses, _ORBIT_QUANTILE)
+
+    def drop_wrong_sites(self, satellite_km: Floats) -> None:
+        """Take a borrowed position away from each beacon whose Doppler does not fit it."""
+        misses = self.misses_m_s(satellite_km)
+        for code in np.unique(self.code[self._borrowed]):
+            if _quantile(misses[self.code == code], _PASS_QUANTILE) > _GROSS_M_S:
+                self.placed &= self.code != code
 
     def passes_at_odds(self, satellite_km: Floats) -> Mask:
         """The records of each pass whose Doppler the geometry cannot explain."""
@@ -157,7 +225,7 @@ class _Signal:
         at_odds = np.zeros(len(misses), np.bool_)
         for first, end in pairwise([*np.flatnonzero(self._starts).tolist(), len(misses)]):
             at_odds[first:end] = _quantile(misses[first:end], _PASS_QUANTILE) > _GROSS_M_S
-        return at_odds & np.isfinite(satellite_km[:, 0])
+        return at_odds
 
     def rows(self, chosen: Mask, satellite_km: Floats) -> Rows:
         """The chosen records, rounded as the product writes them."""
@@ -165,9 +233,9 @@ class _Signal:
         east, north, up = line / np.linalg.norm(line, axis=0)
         lat, lon, height_km = (each[chosen] for each in self._place)
         x, y, z = geometry.pierce_point_km(lat, lon, height_km, (east, north, up))
-        (path1, path2), (hz1, hz2) = self._paths_m[chosen].T, self._hz[chosen].T
+        path1, path2 = self._paths_m[chosen].T
         antennas_m = self._antenna_m[chosen] + self._found.satellite.antenna_m
-        tec = (path1 - path2 + antennas_m * up) / (DELAY_M_HZ2 * (1 / hz2**2 - 1 / hz1**2))
+        tec = (path1 - path2 + antennas_m * up) / _metres_per_tecu(self._hz[chosen])
         rows = np.zeros(len(tec), ROW)
         rows["beacon"] = self.code[chosen]
         rows["epoch"] = _in_ticks(self._found.epoch[chosen])
@@ -208,8 +276,11 @@ class _ChosenOrbit:
         self.kinds: set[str] = set()
         self.warnings: list[str] = []
         self.simulated = False
+        self.used = Orbits()
         self._misfits: list[tuple[float, str]] = []
         epochs, index = np.unique(found.epoch, return_inverse=True)
+        midnight = int(epochs[0]) // DAY * DAY
+        day = midnight - _HOUR, max(midnight + DAY, int(epochs[-1])) + _LONGEST_FILE
         fits = []
         for name, track in orbits.tracks.items():
             km = track.positions_km(epochs)[index]
@@ -219,13 +290,15 @@ class _ChosenOrbit:
         if judged := [each for each in fits if each[0] or len(fits) == 1]:
             miss, name, km = min(judged)
             if self._take(km, miss, "SP3"):
+                self.used.tracks[name] = orbits.tracks[name].between(*day)
                 self.simulated = orbits.tracks[name].simulated
-        elements = orbits.elements.get(found.satellite.catalogue)
+        elements = orbits.elements_of(found.satellite)
         if elements and not self.covered.all():
             age_days = elements.age_days(found.epoch[~self.covered])
             age = f"{age_days:.1f} days from the data"
             km = elements.positions_km(epochs)[index]
             if self._take(km, signal.orbit_miss_m_s(km), "two-line elements", f" ({age})"):
+                self.used.elements[found.satellite.catalogue] = elements.between(*day)
                 self.simulated |= elements.simulated
                 if age_days > _STALE_DAYS:
                     self.warnings.append(
@@ -288,8 +361,3 @@ def _in_ticks(epochs: Integers) -> Integers:
 def _times(epochs: Integers) -> str:
     first, last = (gpstime.to_gpst(int(each)) for each in (epochs.min(), epochs.max()))
     return f"{first:%F %T} to {last:%F %T} GPS time"
-
-
-def left_out(rows: int, text: str) -> str:
-    """The sentence for a loss."""
-    return f"{counted(rows, 'row')} left out: {text}"

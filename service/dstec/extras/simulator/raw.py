@@ -9,6 +9,7 @@ from datetime import date
 from pathlib import Path
 from typing import Self
 
+import click
 import numpy as np
 
 from dstec.base.output import write_file
@@ -121,9 +122,8 @@ class SimulatedRinex:
 
 
 def _station_line(number: str, code: str) -> str:
-    return (
-        f"{number}  {code} {BEACONS[code].name.upper():<30}00000S000  3 {_SHIFTS.get(code, 0):3d}"
-    )
+    name, domes = BEACONS[code].name.upper(), f"{BEACONS[code].site_number}S000"
+    return f"{number}  {code} {name:<30}{domes}  3 {_SHIFTS.get(code, 0):3d}"
 
 
 def sp3_text(
@@ -145,8 +145,10 @@ def sp3_text(
     return "\n".join([*lines, "EOF", ""])
 
 
-def write_example(folder: Path) -> None:
-    """Write a day of Jason-3 as overlapping two-hour RINEX in rinex/, and its SP3 in orbit/."""
+@click.command(context_settings={"help_option_names": ["-h", "--help"]})
+@click.argument("folder", type=click.Path(path_type=Path, file_okay=False), default=".")
+def main(folder: Path) -> None:
+    """Write a simulated day of Jason-3: two-hour RINEX in FOLDER/rinex, SP3 in FOLDER/orbit."""
     day = SimulatedDay("JA3", date(2024, 12, 14))
     rinex = SimulatedRinex.of(day)
     spans = [(start, min(start + 7500, DAY_S)) for start in range(0, DAY_S, 7200)]

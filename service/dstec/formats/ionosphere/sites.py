@@ -55,6 +55,7 @@ class Beacon(Struct, frozen=True):
     lon: float
     height_m: float  # Above the ellipsoid.
     accuracy_m: float  # A rough bound on the error of the position.
+    site_number: str = ""  # The first five digits of its DOMES number, which a renewal keeps.
 
 
 class KnownSite(Struct, frozen=True):
@@ -141,7 +142,8 @@ def _read_beacons() -> dict[str, Beacon]:
     """Read the bundled table."""
     lines = (files("dstec.formats.ionosphere") / "beacons.csv").read_text("utf-8").splitlines()
     return {
-        code: Beacon(code, name, *map(float, rest)) for code, name, *rest in csv.reader(lines[1:])
+        code: Beacon(code, name, float(lat), float(lon), float(height), float(accuracy), site)
+        for code, name, lat, lon, height, accuracy, site in csv.reader(lines[1:])
     }
 
 
