@@ -30,7 +30,7 @@ from dstec.messages import decode
 from dstec.stream.bus.subjects import inbound
 from dstec.stream.state.subjects import subject_of
 from tests.extras.derive import made
-from tests.extras.derive.made import elements_text
+from tests.extras.derive.made import elements_text, omm_text
 from tests.support.files import EXAMPLE_NAME, HEAD, ROWS, packed, text_of
 from tests.support.mutations import no_line_is_usual
 from tests.support.outcome import outcome_of
@@ -116,7 +116,7 @@ def rinex(data):
     except FileRefusedError:
         return
     with tempfile.TemporaryDirectory() as folder:
-        Folder(Path(folder), "NRT", "update").add([part])
+        Folder(Path(folder), "NRT").add([part])
         for content in made.contents(Path(folder)):
             assert (content.flag_counts(), content.rejections.counts) == ({}, {})
 
@@ -148,7 +148,8 @@ def orbit(data):
 
 def orbit_seeds():
     sp3 = sp3_text(made.truth().track, made.DAY).splitlines()[:24]
-    return ["\n".join([*sp3, "EOF"]).encode(), elements_text("H2C", made.DAY).encode() * 2]
+    elements = elements_text("H2C", made.DAY)
+    return [each.encode() for each in ("\n".join([*sp3, "EOF"]), elements * 2, omm_text(elements))]
 
 
 def sinex(data):

@@ -106,8 +106,8 @@ async def sleep_or_wake(seconds: float, wake: asyncio.Event) -> bool:
 def keeping_cancellation() -> Iterator[None]:
     """End a block with CancelledError if its task was cancelled in it, whatever else came of it.
 
-    nats-py swallows a cancellation that comes while it flushes. So does `asyncio.wait_for` in
-    Python 3.11, which aioftp uses, if the result is ready. The caller's loop would then never end.
+    nats-py swallows a cancellation that comes while it flushes. The caller's loop would then never
+    end.
     """
     task = asyncio.current_task()
     before = task.cancelling() if task else 0

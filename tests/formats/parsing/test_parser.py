@@ -208,7 +208,7 @@ REFUSALS = {
     "other data follows": lambda: packed(EXAMPLE) + b"trailing",
     "line 6: the column line lacks Ipp_Lat": lambda: by_cells(lambda c, _: c[:7] + c[8:]),
     "names STEC twice": lambda: by_cells(lambda cells, _: [*cells, cells[3]]),
-    "line 7: STEC is '-1046391.63 TECU'": lambda: re.sub(r"(-104\S+)", r"\1 TECU", EXAMPLE),
+    "STEC is '-1046391.63 TECU'": lambda: re.sub(r"(-104\S+)", r"\1 TECU", EXAMPLE),
     "a comma within a number": lambda: EXAMPLE.replace("\t", ",").replace("-1046", "-1,046,"),
     "not in GPS time": lambda: EXAMPLE.replace("(GPST)", "(UTC)"),
     "second column line differs": lambda: EXAMPLE + by_cells(lambda cells, _: cells[::-1]),

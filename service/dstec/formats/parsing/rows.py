@@ -239,6 +239,8 @@ class RowReader:
         if len(tokens) == self.token_count:
             return tokens
         cells = line.split(separator or "\t")
+        has_stray_comma = separator == "," and len(cells) > len(self.layout.names)
+        hint = "; a comma within a number splits it in two" if has_stray_comma else ""
         if len(cells) == len(self.layout.names):
             # Cell by cell, an extra column may be empty or hold spaces.
             tokens = []
@@ -248,8 +250,7 @@ class RowReader:
                 if name in COLUMNS and not cell.strip():
                     raise RowError("missing_value", f"{name} is empty")
                 if name in COLUMNS and len(cell.split()) > width:
-                    cause = f"{name} is {excerpt(cell)}, which has more than its value"
-                    raise RowError("column_count", cause)
+                    hint = f"; {name} is {excerpt(cell)}"
                 tokens += cell.split() if name in COLUMNS else [cell] * width
             if len(tokens) == self.token_count:
                 return tokens
@@ -257,8 +258,6 @@ class RowReader:
             return tokens
         if "**" in line:
             raise RowError("not_a_number", "a value has overflowed into asterisks")
-        split_number = separator == "," and len(cells) > len(self.layout.names)
-        hint = "; a comma within a number splits it in two" if split_number else ""
         raise RowError(
             "column_count",
             f"it has {len(tokens)} values where the columns call for {self.token_count} "
