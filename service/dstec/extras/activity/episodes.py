@@ -19,6 +19,7 @@ from dstec.stream.state.activity import Run
 LULL_S = 12 * 3600  # An episode ends once readings that add up to this have been calm.
 LONGEST_WAIT_S = 3 * DAY_S  # Readings this long after an episode say nothing more about it.
 
+_RECOVERED = 0.7  # The lowest TEC ratio of quiet days.
 _RUNS_KEPT = 120
 _SITES_NAMED = 3
 
@@ -31,13 +32,23 @@ class Threshold(NamedTuple):
     sign: int = 1  # -1 if lower values are worse.
 
 
+def _depletion(ratio_of: Callable[[Activity], float | None]) -> Threshold:
+    """A ratio just above the threshold is no recovery, so it counts neither way."""
+
+    def value(reading: Activity) -> float | None:
+        ratio = ratio_of(reading)
+        return None if ratio is None or DEPLETION < ratio < _RECOVERED else ratio
+
+    return Threshold(value, lambda _, ratio: ratio <= DEPLETION, sign=-1)
+
+
 THRESHOLDS = {
     "storm": Threshold(lambda it: it.activity, lambda it, _: it.level == "storm"),
     "severe_storm": Threshold(
         lambda it: it.activity, lambda it, value: it.level == "storm" and value >= SEVERE_STORM
     ),
-    "north": Threshold(lambda it: it.tec_ratio_north, lambda _, value: value <= DEPLETION, -1),
-    "south": Threshold(lambda it: it.tec_ratio_south, lambda _, value: value <= DEPLETION, -1),
+    "north": _depletion(lambda it: it.tec_ratio_north),
+    "south": _depletion(lambda it: it.tec_ratio_south),
 }
 
 

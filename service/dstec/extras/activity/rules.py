@@ -54,8 +54,8 @@ def depletion(context: RuleContext) -> Iterator[Condition]:
     """A hemisphere's electron content has fallen to 0.6 times the usual, or less.
 
     That lowers the frequencies that HF radio can use, and may last for days after a storm. The key
-    is the hemisphere and the time of detection, such as `north_20240511T0900`, and `value` is the
-    lowest ratio so far. It ends as `storm` does.
+    is the hemisphere and the time of detection, such as `north_20240511T0700`, and `value` is the
+    lowest ratio so far. It ends as `storm` does, after 12 h of ratios of 0.7 or more.
     """
     for side in ("north", "south"):
         noun = f"depletion of the {side}ern ionosphere"

@@ -52,10 +52,9 @@ def arcs_in_levels(name: FileName, levels: FileLevels) -> FileArcs:
     prefix, arcs = arc_prefix(name), []
     for label, stored in levels.arcs.items():
         if stored.level:
-            start, end, *rest = stored.level
-            arcs.append(
-                ArcLevel(end, start, name.satellite, *rest, prefix + label, stored.vertical_tec)
-            )
+            start, end, lat, lon, level, site = stored.level
+            arc, tec = prefix + label, stored.vertical_tec
+            arcs.append(ArcLevel(end, start, name.satellite, lat, lon, level, site, arc, tec))
     return FileArcs(arcs, levels.condition == "whole" and not levels.unfinished)
 
 
