@@ -93,7 +93,8 @@ def report(table: pandas.DataFrame, arcs: pandas.DataFrame) -> None:
         **{name: own[name][own[name] <= DEPLETION] for name in RATIOS},
     }
     for name, values in spans.items():
-        for _, part in values.groupby((values.index.diff() > pandas.Timedelta("12h")).cumsum()):
+        lull = pandas.Timedelta(hours=24 if name in RATIOS else 12)
+        for _, part in values.groupby((values.index.diff() > lull).cumsum()):
             worst = part.idxmin() if name in RATIOS else part.idxmax()
             print(f"{name}: {part.index[0]} to {part.index[-1]}, {part[worst]} at {worst}")
     calm = own[RATIOS][(own.index < QUIET_UNTIL) | (own.index >= "2024-05-14")]

@@ -28,8 +28,7 @@ class Sky(World):
     def shows(self, until_h, *storms, now_h=None, unknown_from=1e9, live=True, hole=(0, 0), **how):
         """The data now reaches so far, and has these storms. Gives every alert so far.
 
-        `peaks` are activities by hour. `north` and `south` are the hours of a depletion, and
-        `usual` is the TEC ratio at other times.
+        `peaks` are activities by hour. `north` and `south` are the hours of a depletion.
         """
         self.now = START + (now_h or until_h + 1) * HOUR
         days = defaultdict(list, {name.day: [] for name in self.files})
@@ -42,9 +41,7 @@ class Sky(World):
             reading = Activity("extratropical", time, value, level, 20, sites)
             for side in ("north", "south"):
                 first, last = how.get(side, (-1, -1))
-                ratio = (
-                    0.5 - (hour - first) / 100 if first <= hour <= last else how.get("usual", 1.0)
-                )
+                ratio = 0.5 - (hour - first) / 100 if first <= hour <= last else 1.0
                 reading = replace(reading, **{f"tec_ratio_{side}": round(ratio, 2)})
             if not hole[0] < hour < hole[1]:
                 days[time.date()].append(reading)
@@ -102,9 +99,9 @@ def test_each_hemisphere_has_its_own_depletion():
     ]
 
 
-@pytest.mark.parametrize(("usual", "states"), [(0.65, ["firing"]), (0.7, ["firing", "resolved"])])
-def test_a_depletion_ends_only_with_a_recovery(usual, states):
-    assert [state for _, state in Sky().shows(40, north=(10, 12), usual=usual)] == states
+@pytest.mark.parametrize(("hour", "states"), [(35.5, ["firing"]), (36, ["firing", "resolved"])])
+def test_a_depletion_ends_only_after_a_whole_day(hour, states):
+    assert [state for _, state in Sky().shows(hour, north=(10, 12))] == states
 
 
 @pytest.mark.parametrize("hole", [(24, 36), (22, 60)])

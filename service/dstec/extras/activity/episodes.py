@@ -16,10 +16,9 @@ from dstec.formats.parsing.gpstime import utc
 from dstec.messages import Activity
 from dstec.stream.state.activity import Run
 
-LULL_S = 12 * 3600  # An episode ends once readings that add up to this have been calm.
+LULL_S = 12 * 3600  # A storm ends once readings that add up to this have been calm.
 LONGEST_WAIT_S = 3 * DAY_S  # Readings this long after an episode say nothing more about it.
 
-_RECOVERED = 0.7  # The lowest TEC ratio of quiet days.
 _RUNS_KEPT = 120
 _SITES_NAMED = 3
 
@@ -30,16 +29,12 @@ class Threshold(NamedTuple):
     value: Callable[[Activity], float | None]  # None if the reading cannot tell.
     is_passed: Callable[[Activity, float], bool]  # Of a reading and its value.
     sign: int = 1  # -1 if lower values are worse.
+    lull_s: float = LULL_S
 
 
 def _depletion(ratio_of: Callable[[Activity], float | None]) -> Threshold:
-    """A ratio just above the threshold is no recovery, so it counts neither way."""
-
-    def value(reading: Activity) -> float | None:
-        ratio = ratio_of(reading)
-        return None if ratio is None or DEPLETION < ratio < _RECOVERED else ratio
-
-    return Threshold(value, lambda _, ratio: ratio <= DEPLETION, sign=-1)
+    """It takes a whole calm day to end, since the loss differs between day and night."""
+    return Threshold(ratio_of, lambda _, ratio: ratio <= DEPLETION, sign=-1, lull_s=DAY_S)
 
 
 THRESHOLDS = {
@@ -58,7 +53,7 @@ class Episode(NamedTuple):
     first: float
     last: float
     worst: Run
-    calm_s: float  # How much calm has been observed since. Time with no reading is not calm.
+    calm_due_s: float  # How much more calm would end it. Time with no reading is not calm.
 
 
 def with_day(
@@ -89,12 +84,12 @@ def episodes_in(runs: Iterable[Run], threshold: Threshold) -> list[Episode]:
     found: list[Episode] = []
     for run in runs:
         last = found[-1] if found else None
-        if not last or last.calm_s >= LULL_S or run.first > last.last + LONGEST_WAIT_S:
+        if not last or last.calm_due_s <= 0 or run.first > last.last + LONGEST_WAIT_S:
             if run.is_beyond:
-                found.append(Episode(run.first, run.last, run, 0))
+                found.append(Episode(run.first, run.last, run, threshold.lull_s))
         elif run.is_beyond:
             worst = max(last.worst, run, key=lambda each: threshold.sign * each.peak)
-            found[-1] = Episode(last.first, run.last, worst, 0)
+            found[-1] = Episode(last.first, run.last, worst, threshold.lull_s)
         else:
-            found[-1] = last._replace(calm_s=last.calm_s + run.readings * STEP_S)
+            found[-1] = last._replace(calm_due_s=last.calm_due_s - run.readings * STEP_S)
     return found

@@ -55,7 +55,7 @@ def depletion(context: RuleContext) -> Iterator[Condition]:
 
     That lowers the frequencies that HF radio can use, and may last for days after a storm. The key
     is the hemisphere and the time of detection, such as `north_20240511T0700`, and `value` is the
-    lowest ratio so far. It ends as `storm` does, after 12 h of ratios of 0.7 or more.
+    lowest ratio so far. It ends as `storm` does, but after 24 h of higher ratios.
     """
     for side in ("north", "south"):
         noun = f"depletion of the {side}ern ionosphere"
@@ -107,7 +107,7 @@ def _is_archival(episode: Episode, context: RuleContext) -> bool:
 
 def _condition(episode: Episode, news: _News, context: RuleContext) -> Condition:
     activity, worst = context.activity, episode.worst
-    has_ended = activity.is_settled and episode.calm_s >= LULL_S
+    has_ended = activity.is_settled and episode.calm_due_s <= 0
     size = news.size.format(
         peak=worst.peak, time=moment(worst.peak_at), sites=", ".join(worst.sites)
     )
