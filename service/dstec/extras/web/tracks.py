@@ -162,7 +162,7 @@ class Tracks:
         return Changes(max(after, position), False, expired, tracks)
 
     async def at_site(self, span: Span, lat: float, lon: float) -> Changes:
-        """One site's passes in the files of a span, as far as they are read."""
+        """One site's passes in the files of a span, as far as they have been read."""
         sequences = self._sequences(span.files())
         await self._bring_up_to_date(sequences, sorted(sequences))
         files = [self._files[name] for name in sequences if name in self._files]

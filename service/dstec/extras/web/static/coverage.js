@@ -32,7 +32,7 @@ export function drawCoverage(overview, span, onlySatellite) {
 // Data is as old as the usual lag when it arrives, and ages until the next delivery.
 function age({ newest, late, expected }, now) {
   const { lag_s: lag, every_s: every, next_due: due } = expected ?? {};
-  const usual = expected ? `usual lag ${duration(lag)}${every ? `, comes every ${duration(every)}` : ""}` : "";
+  const usual = expected ? `usual lag ${duration(lag)}${every ? `, every ${duration(every)}` : ""}` : "";
   const attributes = { class: late ? "age late" : "age", title: due ? `More is due at ${moment(seconds(due))}` : "" };
   return html("span", attributes, html("b", {}, newest ? `${duration(now - newest)} old` : "no data", late ? ", late" : ""), html("small", {}, usual));
 }

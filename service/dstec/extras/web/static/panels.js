@@ -2,7 +2,8 @@
 
 import { NOT_KNOWN, byId, capitalised, clock, counted, day, duration, fill, fixed, html, moment, seconds, spelt, svg, whole, withNames, write } from "./dom.js";
 
-const TONES = { critical: "bad", warning: "warn", info: "info" };
+const TONES = { critical: "bad", warning: "warn" };
+const NEWS_TONES = { critical: "storm" }; // News never has the colours of a fault.
 const [TREND_WIDTH, TREND_HEIGHT] = [120, 24];
 
 const row = (tag, cells, attributes = {}) =>
@@ -34,7 +35,7 @@ export function drawAlerts({ known, firing, firing_count, resolved, silences, ne
       alert.archival && (alert.explained_by ? `held back by “${inWords(alert.explained_by.split(".")[0])}”` : "about old data"),
       silenced && alert.state === "firing" && "silenced",
     ];
-    const firingTone = news_kinds.includes(alert.kind) ? "info" : (TONES[alert.severity] ?? "warn");
+    const firingTone = (news_kinds.includes(alert.kind) ? NEWS_TONES[alert.severity] : TONES[alert.severity]) ?? "info";
     const tone = alert.state === "firing" ? firingTone : alert.expired ? "quiet" : "good";
     return item({ "data-tone": tone, class: alert.state }, capitalised(inWords(alert.kind)), notes.filter(Boolean).join(", "), withNames(alert.summary));
   };
