@@ -32,6 +32,15 @@ async def readings_in(daemon: DaemonState, span: Span) -> list[Activity]:
     return found
 
 
+def is_pending(daemon: DaemonState, span: Span) -> bool:
+    """Whether the activity engine has yet to finish with a span's files."""
+    state, rows = daemon.alerts.context.activity, daemon.alerts.statuses.rows
+    return any(
+        name.day in state.pending or rows[status_subject(name)][0] > state.through
+        for name in (status.name for status in span.files())
+    )
+
+
 class PassRatios:
     """A cache of each pass's ratio and usual level, worked out once for all browsers."""
 

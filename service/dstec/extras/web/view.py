@@ -15,6 +15,7 @@ from dstec.daemon.status.report import Status
 from dstec.extras.activity.meter import DEPLETION
 from dstec.extras.maps.catalogue import COMBINED
 from dstec.extras.maps.live.extra import MapsExtra
+from dstec.extras.web.readings import is_pending
 from dstec.extras.web.span import Span, days_around, neighbours, newest_among, newest_of
 from dstec.formats.parsing.content import merge_spans
 from dstec.formats.parsing.names import SATELLITE_NAMES
@@ -82,7 +83,7 @@ def overview_of(daemon: DaemonState, span: Span) -> dict[str, object]:
         "ionosphere": status.ionosphere.zones,
         # A browser asks for the readings and ratios again when this changes.
         "activity_version": f"{activity.through}.{len(activity.pending)}",
-        "activity_pending": any(span.days[0] <= day <= span.days[1] for day in activity.pending),
+        "activity_pending": is_pending(daemon, span),
         "depletion": DEPLETION,
         "satellite_names": SATELLITE_NAMES,
         "newest": newest_among(span.feeds, now),

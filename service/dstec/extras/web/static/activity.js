@@ -60,7 +60,7 @@ export function drawIonosphere({ overview, span, lost }, activity) {
   const state = !main ? otherwise : isOld ? `Last known: ${main.level}` : capitalised(main.level);
 
   Object.assign(byId("ionosphere").dataset, { level: main?.level ?? "unknown", old: isOld, history: isHistory });
-  write("ionosphere-title", isHistory ? `History · peak of ${span.isWholeDay ? span.day : span.text}` : overview.simulated ? "Simulated ionosphere" : "Ionosphere");
+  write("ionosphere-title", isHistory ? `History · peak of ${span.isWholeDay ? span.day : span.text}` : overview.simulated ? "Ionosphere, in a replay" : "Ionosphere");
   write("level", state);
   const sentences = [
     main ? sizeOf(main, isHistory || isOld) : !isLoading && (waiting || whyNoLevel(overview, span, newest)),

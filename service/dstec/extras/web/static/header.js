@@ -40,7 +40,7 @@ export function drawTotals(overview, tracks, sites, waiting) {
     ["Alerts firing now", overview.known ? whole(overview.firing_count) : "–"],
   ]));
   const derived = overview.producer !== "CAS";
-  say("origin", overview.simulated ? "Simulated data" : derived && "Derived data, not CAS's");
+  say("origin", overview.simulated ? "Simulated or replayed data" : derived && "Derived data, not CAS's");
   const credit = derived ? "dSTEC derived by doris-dstec from DORIS RINEX of CNES and the IDS." : "dSTEC product: Chinese Academy of Sciences.";
-  write("data-credit", overview.simulated ? "Orbits, ionosphere, storm and maps are simulated." : credit);
+  write("data-credit", overview.simulated ? "This is not the present ionosphere: the data is simulated, or replayed from past files." : credit);
 }

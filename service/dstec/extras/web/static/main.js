@@ -83,7 +83,7 @@ function drawAll() {
 
   map.show({ camera, time, grid: gridAt(time), tracks, sites: dots, colour, span, selected, site });
   const siteWaiting = waiting || (site && whySiteWaiting());
-  const ratiosWaiting = waiting || (!activity.value && !activity.error && "Loading…");
+  const ratiosWaiting = waiting || (activity.error ? "The usual levels cannot be fetched just now." : !activity.value && "Loading…");
   drawState(poller, drawIonosphere(poller, activity));
   drawTimeline(poller, activity, view.reading);
   drawMapNotes(tracks, time, colour, waiting);
