@@ -6,6 +6,7 @@ import json
 import re
 import subprocess
 import time
+from contextlib import ExitStack
 from datetime import UTC, datetime, timedelta
 from statistics import geometric_mean
 from urllib.parse import parse_qs, urlsplit
@@ -31,7 +32,7 @@ from tests.support.files import (
 )
 from tests.support.passes import passes
 from tests.support.release import released_python
-from tests.support.servers import absent
+from tests.support.servers import absent, cluster
 from tests.support.storms import days_from, put_day
 from tests.support.waiting import until
 
@@ -527,3 +528,16 @@ async def test_a_day_that_has_expired_says_so(page, broker, drop, once, start, b
     await page.goto(daemon.page)
     await expect(page.locator("#expired")).to_contain_text("no longer holds 1 arc")
     await expect(page.locator("#map-empty")).to_have_text("These arcs have expired.")
+
+
+@pytest.mark.slow
+async def test_a_server_of_the_broker_that_is_offline_is_named(tmp_path, page, start):
+    with ExitStack() as stack:
+        first, _, last = map(stack.enter_context, cluster(tmp_path))
+        daemon = await start("--nats", first.url, nats_replicas=3, nats_max_bytes=2**30).ready()
+        await page.goto(daemon.page)
+        await expect(page.locator("#fullness")).to_contain_text("of 1.0 GiB (0% full)")
+        await expect(page.locator("#replicas small")).to_have_text(["current"] * 3)
+        last.stop()
+        await expect(page.locator("#replicas [data-tone=bad]")).to_have_text("n2offline")
+        await expect(page.locator("#notice")).to_contain_text("n2 is offline")
