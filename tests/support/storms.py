@@ -30,9 +30,13 @@ def stormy(day, storm=(0, 0), until_h=24):
 
 @cache
 def whole_passes(day, depleted=False):
-    """A day of the passes that give vertical TEC. The north may have lost most of it."""
+    """A day of mid-latitude passes that give vertical TEC. The north may have lost most of it."""
     source = SimulatedDay("JA3", day, sparse=True, structure=lambda *at: depleted * depletion(*at))
-    source.passes = [each for each in source.passes if each.values[:, 1].max() > 35]
+    source.passes = [
+        each
+        for each in source.passes
+        if each.values[:, 1].max() > 35 and 15 < abs(each.values[:, 3].mean()) < 65
+    ]
     return packed(source.text(marked=False))
 
 

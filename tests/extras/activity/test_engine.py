@@ -40,10 +40,13 @@ async def table(source, **filters):
     }
 
 
-async def published(broker):
-    """The highest revision of each reading, in the form of `table`."""
+async def published(broker, may_repeat=False):
+    """The highest revision of each reading, in the form of `table`.
+
+    With `may_repeat`, a revision need not change anything. It must still be the next in number.
+    """
     messages = await stored(broker.url, "activity")
-    assert not breaches(messages)
+    assert not breaches([it | {"arcs": it["revision"]} if may_repeat else it for it in messages])
     return {
         (it["time_utc"], it["zone"]): (
             it["activity"],
@@ -186,7 +189,8 @@ async def test_a_depletion_is_seen_after_each_turn_of_release_1_2_0(tmp_path, br
     assert await daemon.metric("dstec_tec_ratio", hemisphere="north") == pytest.approx(0.4, abs=0.1)
     assert await daemon.metric("dstec_tec_ratio", hemisphere="south") == pytest.approx(1, abs=0.1)
     expected = await table([drop, other])
-    assert await published(broker) == expected == await table(broker.url)
+    # That release forgets which ratios are published, so some are sent again.
+    assert await published(broker, may_repeat=True) == expected == await table(broker.url)
     await command.dstec(tmp_path, "export", "--nats", broker.url, "--dataset", "set")
     assert await table(tmp_path / "set") == expected
 
