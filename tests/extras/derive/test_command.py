@@ -262,6 +262,21 @@ def test_a_receivers_fault_costs_only_its_rows_and_is_named(run, out, fault):
     assert not contents(out)[0].flag_counts()
 
 
+def test_one_pass_that_drifts_costs_its_bad_rows_and_does_not_condemn_the_orbit(run, tmp_path, out):
+    passes = [
+        (list(BEACONS)[int(it.prn[1:]) - 101], np.array(it.seconds), it.values[:, 0])
+        for it in sorted(truth().passes, key=lambda it: len(it.seconds))[-3:]
+    ]
+    lines = SimulatedRinex("H2C", DAY, passes, truth().track).text().split("\n")
+    run("\n".join(lines), out="sound")
+    bad = [at for at, line in enumerate(lines) if re.match(r"D01 +-?\d", line)][10:]
+    for step, at in enumerate(bad, 1):  # Both paths grow by 8 km a step.
+        l1, l2 = float(lines[at][3:17]) + step * 54_300, float(lines[at][19:33]) + step * 10_700
+        lines[at] = f"D01{l1:14.3f} 0{l2:14.3f}{lines[at][33:]}"
+    assert re.search(f"warning: {len(bad)} rows .*of the receiver", run("\n".join(lines)))
+    assert row_count(out) == row_count(tmp_path / "sound") - len(bad)
+
+
 def test_the_simulator_gives_its_help_and_writes_nothing(tmp_path):
     command = [sys.executable, "-m", "dstec.simulator.raw", "--help"]
     said = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True).stdout

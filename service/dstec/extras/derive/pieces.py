@@ -98,7 +98,7 @@ class PieceStore:
         if not parts:
             piece.losses.append(DroppedRows("no_orbit", refusal, len(found.epoch)))
             return None
-        part = min(parts, key=lambda it: sum(loss.rows for loss in it.losses if loss.blames_orbit))
+        part = min(parts, key=lambda it: sum(loss.rows for loss in it.losses))
         piece.losses += part.losses
         piece.warnings = part.warnings
         return part

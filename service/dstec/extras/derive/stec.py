@@ -1,7 +1,6 @@
 """From the phases of one RINEX file to rows of STEC and geometry, with the orbit checked."""
 
 from collections.abc import Collection, Mapping
-from itertools import pairwise
 
 import numpy as np
 from msgspec import Struct
@@ -16,7 +15,7 @@ from dstec.formats.ionosphere import geometry
 from dstec.formats.ionosphere.sites import Beacon
 from dstec.formats.parsing import gpstime
 from dstec.formats.parsing.blocks import Floats, Integers, Mask
-from dstec.formats.parsing.checks import JUMP_TECU
+from dstec.formats.parsing.checks import INNER_GAP_S, JUMP_TECU
 from dstec.formats.parsing.content import merge_spans
 from dstec.formats.parsing.gpstime import DAY, SECOND
 
@@ -32,13 +31,15 @@ _GROSS_M_S = 150.0
 _PASS_QUANTILE = 0.5  # Of the misses of one pass, which may have unflagged slips.
 _ORBIT_QUANTILE = 0.75  # An error along the track hardly shows in low passes.
 _STEPS_TO_JUDGE = 4
+_PASSES_TO_JUDGE = 3
 _FASTEST_M_S = 20_000.0  # Over twice the range rate of any satellite.
-_JUMPS = "the phase of {} jumps at every sample, {}; this is a fault of the receiver"
-_AT_ODDS = (
-    "the Doppler of {} is at odds with its position and the orbit, {}; check --sinex and --orbit"
-)
+_CAUSES = {
+    "phase_jump": "the phase of {} jumps or drifts, {}; this is a fault of the receiver",
+    "doppler": "the Doppler of {} is at odds with its position and the orbit, {}; "
+    "check --sinex and --orbit",
+}
 _BORROWED = "another beacon of the site"
-_HOLE = 15 * SECOND  # A longer time with no sample.
+_HOLE = INNER_GAP_S * SECOND  # A longer time with no sample.
 _HOUR = 3600 * SECOND
 _LONGEST_FILE = 8 * _HOUR  # Of those in an NRT folder.
 
@@ -116,15 +117,15 @@ def derive_rows(file: str, found: PhaseRecords, recipe: Recipe) -> Derived:
     if (uncovered := signal.placed & ~covered).any():
         text = f"no orbit covers {_times(found.epoch[uncovered])}; give one with --orbit"
         losses.append(DroppedRows("no_orbit", text, int(uncovered.sum())))
-    isolated = covered & signal.isolated
-    at_odds = covered & ~isolated & signal.passes_at_odds(orbit.km)
-    for reason, bad, text in (("phase_jump", isolated, _JUMPS), ("doppler", at_odds, _AT_ODDS)):
+    at_odds, drifting = signal.passes_at_odds(signal.misses_m_s(orbit.km))
+    faulty = covered & (signal.isolated | drifting)
+    at_odds &= covered & ~faulty
+    for reason, bad in (("phase_jump", faulty), ("doppler", at_odds)):
         for code in np.unique(signal.code[bad]):
             epochs = found.epoch[bad & (signal.code == code)]
-            losses.append(
-                DroppedRows(reason, text.format(code.decode(), _times(epochs)), len(epochs))
-            )
-    good = covered & ~isolated & ~at_odds
+            text = _CAUSES[reason].format(code.decode(), _times(epochs))
+            losses.append(DroppedRows(reason, text, len(epochs)))
+    good = covered & ~faulty & ~at_odds
     rows = signal.rows(good, orbit.km)
     above = rows["elevation"] >= recipe.cut_off_deg
     positions = {signal.sources[index] for index in np.unique(found.station[good])}
@@ -155,14 +156,11 @@ class _Signal:
         self._found = found
         codes, index = [each.code for each in found.stations], found.station
         beacons = [find_beacon(each, recipe.sinex) for each in found.stations]
-        self.sources = [
-            _BORROWED
-            if it and it.code != code
-            else "SINEX"
-            if code in recipe.sinex
-            else "bundled table"
-            for code, it in zip(codes, beacons, strict=True)
-        ]
+        self.sources = ["SINEX" if code in recipe.sinex else "bundled table" for code in codes]
+        for number, beacon in enumerate(beacons):
+            if beacon and beacon.code != codes[number]:
+                self.sources[number] = _BORROWED
+        self._from_sinex = np.array(self.sources)[index] == "SINEX"
         self._borrowed = np.array(self.sources)[index] == _BORROWED
         places = [(it.lat, it.lon, it.height_m) if it else (np.nan,) * 3 for it in beacons]
         lat, lon, height_m = np.array(places)[index].T
@@ -209,6 +207,7 @@ class _Signal:
         A borrowed position may itself be wrong, so it counts only where there is no other.
         """
         misses = self.misses_m_s(satellite_km)
+        misses[self.passes_at_odds(misses)[1]] = np.nan
         by_known = _quantile(misses[~self._borrowed], _ORBIT_QUANTILE)
         return by_known or _quantile(misses, _ORBIT_QUANTILE)
 
@@ -219,13 +218,18 @@ class _Signal:
             if _quantile(misses[self.code == code], _PASS_QUANTILE) > _GROSS_M_S:
                 self.placed &= self.code != code
 
-    def passes_at_odds(self, satellite_km: Floats) -> Mask:
-        """The records of each pass whose Doppler the geometry cannot explain."""
-        misses = self.misses_m_s(satellite_km)
-        at_odds = np.zeros(len(misses), np.bool_)
-        for first, end in pairwise([*np.flatnonzero(self._starts).tolist(), len(misses)]):
-            at_odds[first:end] = _quantile(misses[first:end], _PASS_QUANTILE) > _GROSS_M_S
-        return at_odds
+    def passes_at_odds(self, misses: Floats) -> tuple[Mask, Mask]:
+        """The passes whose Doppler the geometry cannot explain, and records of a drifting phase.
+
+        If one pass alone is at odds and several fit, the orbit is right. Unless the user gave its
+        beacon's position, the phase is then at fault, and only in the records that miss.
+        """
+        firsts = np.flatnonzero(self._starts)
+        medians = np.array([_quantile(it, _PASS_QUANTILE) for it in np.split(misses, firsts[1:])])
+        at_odds = (medians > _GROSS_M_S)[np.cumsum(self._starts) - 1]
+        is_alone = (medians > _GROSS_M_S).sum() == 1 and (medians > 0).sum() >= _PASSES_TO_JUDGE
+        drifting = at_odds & is_alone & ~self._from_sinex & ~self._borrowed
+        return at_odds & ~drifting, drifting & (misses > _GROSS_M_S)
 
     def rows(self, chosen: Mask, satellite_km: Floats) -> Rows:
         """The chosen records, rounded as the product writes them."""
