@@ -11,7 +11,7 @@ from dstec.daemon.alerts.replicas import thresholds_in_force
 from dstec.stream.state.runners import Runner, Runners
 from tests.support.files import put
 
-DEFAULTS = asdict(AlertSettings())
+DEFAULTS = {name: it for name, it in asdict(AlertSettings()).items() if name != "given"}
 OTHER = {"off": ("data_gap",), "expected": ("H2C",)}
 
 

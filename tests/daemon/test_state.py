@@ -76,6 +76,7 @@ async def test_a_daemon_that_starts_or_hangs_is_not_green_and_blames_no_broker(b
     assert daemon.status(time.time()).headline == "Starting"
     assert "has not read the stream" in daemon.why_not_ready()
     daemon.last_round = time.monotonic()
+    await daemon.alerts.run_once([])
     assert (daemon.status(time.time()).headline, daemon.why_not_ready()) == ("No data yet", None)
     daemon.last_round -= 3600
     assert daemon.status(time.time()).problems[0].code == "daemon_stuck"

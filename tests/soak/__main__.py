@@ -50,7 +50,6 @@ def summary_of(results, seconds):
         *((f"Faults: `{kind}`", faults[kind]) for kind in FAULTS),
         ("Faults that had to page", counts["lasting"]),
         ("Pages", sum(len(result.pages) for result in results)),
-        ("Further pages, for a file that outlasted its group", counts["outlasted"]),
         ("Steps, each with the four checks", counts["steps"]),
         ("Steps at which nothing might fire", counts["calm"]),
         ("Versions found in the stream", counts["versions"]),

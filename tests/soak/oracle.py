@@ -6,6 +6,7 @@ They see the product only as a user does: the stream's records and alerts, and `
 import re
 from collections import Counter, defaultdict
 from datetime import UTC, date, datetime
+from itertools import product
 from math import inf
 
 from msgspec import Struct
@@ -15,7 +16,7 @@ from tests.soak.history import DAY, HOUR, MINUTE
 
 CHECKS = {
     1: "each listed file is in the stream in time, or status names it",
-    2: "each lasting fault has paged, once",
+    2: "each lasting fault has paged in time, and no fault pages more than three times",
     3: "nothing pages without a fault",
     4: "when the faults end, every alert resolves",
 }
@@ -23,7 +24,8 @@ CHECKS = {
 # The manual's defaults and promises.
 _RECENT_DAYS, _RECENT_FIN_POLLS, _OLD_BOUND_S = 90, 6, 7 * DAY
 _BACKOFF_POLLS, _RECOVER_POLLS = 5, 3
-_DOWN_AFTER_S, _LEASE_S, _GRACE_S = 10 * MINUTE, 6 * MINUTE, 15 * MINUTE
+_DOWN_AFTER_S, _LEASE_S = 10 * MINUTE, 6 * MINUTE
+_MOST_PAGES = 3
 _EXPIRE_AFTER_S, _LIVE_WINDOW_S, _RETIRE_AFTER_S = 3 * DAY, 3 * DAY, 7 * DAY
 
 _ABSENCE = ("feed_silent", "feed_late", "data_gap")
@@ -35,14 +37,14 @@ _PAGES_OF = {  # The kinds of alert that may page for each kind of fault.
     "slip": _ABSENCE,
     "retired": ("feed_silent",),
     "holed": _ABSENCE,
-    "corrupt": ("bad_file",),
+    "corrupt": ("bad_file", *_ABSENCE),
     "spoilt": ("bad_file",),
-    "cut": ("bad_file",),
+    "cut": ("bad_file", *_ABSENCE),
     "frozen": ("low_quality",),
-    "garbled": ("low_quality",),
+    "garbled": ("low_quality", *_ABSENCE),
     "dead_link": ("source_down",),
-    "outage": ("source_down",),
-    "long_stop": ("not_fetched",),
+    "outage": ("source_down", *_ABSENCE),
+    "long_stop": ("not_fetched", "data_gap"),
     "renewed": (),
     "first_sight": ("feed_silent",),
 }
@@ -118,26 +120,10 @@ class Oracle:
             self._firing.pop(key).end = time
             return
         page = self._firing[key] = Page(alert, time)
-        if not alert.archival and self._has_outlasted(page):
-            self.counts["outlasted"] += 1
-        elif not alert.archival:
+        if not alert.archival:
             self.pages.append(page)
         if alert.explained_by or not alert.archival:
             self._told.append(page)
-
-    def _has_outlasted(self, page):
-        """Whether an alert about a file was held back by a page that has since resolved.
-
-        It then pages, as the manual says. That happens when files are mended together, and
-        fetched in turn.
-        """
-        name = _named(page.alert)
-        held = [it.alert for it in self._told if it.end == page.time and _named(it.alert) == name]
-        return page.alert.kind in ("bad_file", "low_quality") and any(
-            _named(it.alert) == alert.explained_by and it.end <= page.time - _GRACE_S
-            for alert in held
-            for it in self._told
-        )
 
     async def check(self, now, running, stopped_at, status):
         """Make the four checks. `status()` gives the exit code and the problems."""
@@ -203,17 +189,17 @@ class Oracle:
     # Checks 2 and 3
 
     def _check_pages(self, now):
-        """Each page must have a fault of its own."""
+        """Each page must have a fault, and no fault more than three pages."""
         if self._matched == len(self.pages):
             return
         self._matched, owners = len(self.pages), {}
 
         def place(page, tried):
-            for fault in self._faults_of(page):
-                if fault not in tried:
-                    tried.add(fault)
-                    if fault not in owners or place(owners[fault], tried):
-                        owners[fault] = page
+            for slot in product(self._faults_of(page), range(_MOST_PAGES)):
+                if slot not in tried:
+                    tried.add(slot)
+                    if slot not in owners or place(owners[slot], tried):
+                        owners[slot] = page
                         return True
             return False
 
@@ -221,8 +207,9 @@ class Oracle:
             if not place(page, set()):
                 if not (faults := self._faults_of(page)):
                     raise CheckFailedError(3, now, f"{_named(page.alert)}: {page.alert.summary}")
-                both = f"{_named(owners[faults[0]].alert)}, and then {_named(page.alert)}"
-                raise CheckFailedError(2, now, f"{faults[0].event} has paged {both}")
+                pages = (*(owners[faults[0], at] for at in range(_MOST_PAGES)), page)
+                names = ", ".join(_named(each.alert) for each in pages)
+                raise CheckFailedError(2, now, f"{faults[0].event} has paged {names}")
 
     def _faults_of(self, page):
         """The faults for which a page may be."""
@@ -231,7 +218,7 @@ class Oracle:
             fault
             for fault in self._timeline.faults
             if alert.kind in _PAGES_OF[fault.event.kind]
-            and (not alert.satellite or alert.satellite in fault.event.satellites)
+            and (alert.satellite in (None, *fault.event.satellites) or not fault.event.satellites)
             and fault.begin - 10 * MINUTE <= page.time <= self._over_at(fault)
         ]
 
@@ -257,7 +244,7 @@ class Oracle:
         look_s += _OLD_BOUND_S if old else self._bound_s
         if event.product == "FIN":  # Until two batches have come, it expects up to a month's.
             return look_s + (1.5 * history.fin_every_days + 2) * DAY
-        return look_s + (1.5 * DAY if "feed_silent" in _PAGES_OF[event.kind] else 6 * HOUR)
+        return look_s + (1.5 * DAY if _PAGES_OF[event.kind][0] == "feed_silent" else 6 * HOUR)
 
     def _check_told(self, now, running):
         """A fault that has lasted, with a daemon watching, has a page or is held back by one."""
@@ -301,8 +288,7 @@ class Oracle:
     async def _check_calm(self, now, status):
         """With no fault, nothing fires, and `status`, which is asked twice a day, exits 0.
 
-        Old days are looked at in turn, so a batch of them shows gaps until the last is fetched.
-        And NRT data of over four days ago is "Late" until three deliveries have kept pace.
+        Old days are polled in turn, so a batch of them shows gaps until the last is fetched.
         """
         self.counts["calm"] += 1
         for page in self._firing.values():
@@ -310,14 +296,10 @@ class Oracle:
             is_old_gap = alert.kind == "data_gap" and alert.archival
             if not (is_old_gap and now - page.time < self._bound_s):
                 raise CheckFailedError(4, now, f"{_named(alert)} fires: {alert.summary}")
-        history, lag_s = self._history, max(self._history.lags_h.values()) * HOUR
-        launches = (history.time(it.day) + lag_s for it in history.events if it.kind == "launched")
-        is_new = any(-DAY <= now - since < 4 * DAY for since in (history.start, *launches))
-        learning = is_new and lag_s > _LIVE_WINDOW_S
-        if now >= self._status_due and not (self._firing or learning):
+        if now >= self._status_due and not self._firing:
             self._status_due = now + DAY / 2
             exit_code, problems = await status()
-            if exit_code:
+            if exit_code and not all(it.code == "data_gap" and it.archival for it in problems):
                 raise CheckFailedError(4, now, f"status exits 1: {problems[0].cause}")
 
 

@@ -15,9 +15,9 @@ from dstec.config import AlertSettings, NatsSettings, Period, Settings
 from dstec.daemon.alerts.monitor import Monitor
 from dstec.daemon.ingest.pipeline import Pipeline, policy_of
 from dstec.daemon.metrics import Metrics
+from dstec.daemon.sources.archive.holdings import StreamHoldings
 from dstec.daemon.sources.archive.reconciler import Reconciler
 from dstec.daemon.sources.archive.schedule import Rates, days_between
-from dstec.daemon.sources.archive.sides import StreamHoldings
 from dstec.daemon.sources.archive.web import WebArchive
 from dstec.daemon.sources.http import Tree, label_of, open_http
 from dstec.daemon.sources.source import SourceTracker

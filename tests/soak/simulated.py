@@ -18,9 +18,9 @@ from dstec.config import AlertSettings, Period, RemoteSettings, Seconds
 from dstec.daemon.alerts.engine import AlertEngine, Snapshot
 from dstec.daemon.alerts.lifecycle import step
 from dstec.daemon.ingest.pipeline import arrival_of, outcome_of
+from dstec.daemon.sources.archive.protocols import Download, ListedFile
 from dstec.daemon.sources.archive.reconciler import Reconciler
 from dstec.daemon.sources.archive.schedule import Rates, days_between
-from dstec.daemon.sources.archive.sides import Download, ListedFile, Search
 from dstec.daemon.sources.source import NotTakenError, SourceTracker
 from dstec.daemon.status.problems import is_well
 from dstec.daemon.status.report import status_of
@@ -114,13 +114,10 @@ class _Remote:
         return Download(bytes_of(entry.name.day, copy), modified // 1, {"modified": modified})
 
     async def find_newest(self, product, last, after):
-        try:
-            listed = self._days()
-        except NotTakenError as error:
-            return Search(None, 1, error)
+        listed = self._days()
         days = (day for day in listed if day <= last and (not after or day > after))
         found = (day for day in days if any(name.product == product for name in listed[day]))
-        return Search(max(found, default=None), 3)
+        return max(found, default=None)
 
 
 class _Statuses(Statuses):

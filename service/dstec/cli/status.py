@@ -20,7 +20,8 @@ if TYPE_CHECKING:
 _COLOURS = {"good": "green", "info": "cyan", "warn": "yellow", "bad": "red"}
 _EXPLANATIONS = {
     "Live": "data is arriving as expected.",
-    "Late": "some data is overdue, or a source holds data that the stream lacks.",
+    "Late": "some data is overdue.",
+    "Data missing": "there is a gap, or a source holds data that the stream lacks.",
     "History": "the stream has only past data, and no live feed.",
     "Stopped": "no daemon is running, so no file is being taken.",
 }
@@ -75,6 +76,10 @@ def _show(found: "Status") -> None:
     click.secho(headline + "\n", fg=_COLOURS[tone_of(found.headline, found.problems)], bold=True)
     _show_satellites(found)
     click.echo(f"\nIonosphere: {_ionosphere(found.ionosphere)}")
+    for zone in found.ionosphere.zones:
+        ratios = {"north": zone.tec_ratio_north, "south": zone.tec_ratio_south}
+        if known := [f"{side} {ratio:.2f}" for side, ratio in ratios.items() if ratio is not None]:
+            click.echo(f"Electron content: {', '.join(known)} times the usual.")
     expected = [_expected(row.satellite, row.expected) for row in found.satellites if row.expected]
     if expected:
         click.echo()
@@ -89,11 +94,12 @@ def _show(found: "Status") -> None:
         _indent(f"In {file.source}", f"Cause: {file.cause}", file.cure)
     if found.files_left_out:
         click.echo(f"\nThis list leaves out {counted(found.files_left_out, 'more file')}.")
-    if found.stream_limit_bytes:
-        click.echo(
-            f"\nThe stream holds {found.stream_bytes:,} bytes, and refuses any batch that would "
-            f"take it over {found.stream_limit_bytes:,}."
-        )
+    size, limit = found.stream_bytes, found.stream_limit_bytes
+    room = f"{size / limit:.0%} of its limit of {limit:,}" if limit else "and has no limit"
+    click.echo(f"\nThe stream holds {size:,} bytes, {room}.")
+    if len(found.stream_replicas) > 1:
+        copies = (f"{each.server} is {each.state}" for each in found.stream_replicas)
+        _indent(f"Copies: {', '.join(copies)}")
     _show_problems(found)
 
 
@@ -122,7 +128,8 @@ def _ionosphere(state: "Ionosphere") -> str:
         return "unknown, as there is no reading yet."
     value = "too little data" if state.activity is None else f"{state.activity:.2f} times usual"
     when = f"{_minute(state.time_utc)} UTC, {duration(state.age_s)} ago"
-    return f"{state.level} ({value}) at {when}."
+    note = " Quiet means no unusual irregularity, and is no statement about Kp."
+    return f"{state.level} ({value}) at {when}.{note if state.level == 'quiet' else ''}"
 
 
 def _expected(satellite: str, expected: "Expectation") -> list[str]:

@@ -55,14 +55,6 @@ class Size(int):
     """Bytes. It is written as a number, or as "500MB", "10GB" or "8GiB"."""
 
 
-class _EmptyDefault(tuple[str, ...]):
-    """An empty list that is not the same object as `()`."""
-
-
-# A setting counts as given when its value is not its default's own object, even if the two are
-# equal. Python has only one `()`, so a list whose default is empty uses this in its place.
-NO_ITEMS: tuple[str, ...] = _EmptyDefault()
-
 Days = Annotated[int, Meta(ge=0, le=3660)]
 Share = Annotated[float, Meta(ge=0, le=1)]
 Threshold = Annotated[float, Meta(ge=0)]
@@ -187,11 +179,12 @@ class AlertSettings(Section, frozen=True):
     gap_confirm: Seconds = Seconds(10 * MINUTE)
     """How long a hole must have been known before it fires."""
     gap_limit: Period = Period(30 * DAY)
-    """Files further apart are separate campaigns, with no gap between them."""
+    """Old files further apart are separate campaigns, with no gap between them. A hole that grows
+    while its feed is followed is a gap however long it is."""
     silent_after: AutoPeriod = AutoPeriod(0)
     """A longer wait for new records is `feed_silent`. With `"auto"` it follows the feed's
     rhythm."""
-    expected: tuple[str, ...] = NO_ITEMS
+    expected: tuple[str, ...] = ()
     """Satellites that must deliver, even if they never have."""
     retire_after: Period = Period(7 * DAY)
     """A satellite or beacon that is silent this long is no longer missed, unless it is expected."""
@@ -228,8 +221,10 @@ class AlertSettings(Section, frozen=True):
     """A day that ended longer ago is archival."""
     interval: Period = Period(2)
     """How often the rules run."""
-    off: tuple[str, ...] = NO_ITEMS
+    off: tuple[str, ...] = ()
     """Kinds of alert to switch off."""
+    # No setting: the names of those that the user has given, even at their defaults.
+    given: frozenset[str] = frozenset()
 
     def __post_init__(self) -> None:
         for kind in self.off:
@@ -327,5 +322,8 @@ class Settings(Section, frozen=True):
 
 SECTIONS = {section.name: section.type for section in fields(Settings)}
 SETTING_TYPES = {
-    f"{name}.{key.name}": key.type for name, section in SECTIONS.items() for key in fields(section)
+    f"{name}.{key.name}": key.type
+    for name, section in SECTIONS.items()
+    for key in fields(section)
+    if key.name != "given"
 }

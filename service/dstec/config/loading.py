@@ -67,6 +67,7 @@ def load_settings(
             sections[section][key] = _convert(name, value)
         except (ValueError, msgspec.ValidationError) as error:
             raise DstecError(f"{origin}: {name}: {error}") from None
+    sections["alerts"]["given"] = frozenset(sections["alerts"])
     return Settings(**{name: SECTIONS[name](**keys) for name, keys in sections.items()})
 
 

@@ -1,6 +1,7 @@
-"""A clock runs ahead, and is put right."""
+"""A clock runs ahead or behind, and is put right."""
 
 import pytest
+from msgspec.structs import replace
 
 from dstec.daemon.alerts.clocks import mend_silences
 from dstec.formats.checkpoint import Disturbance, Offer
@@ -11,18 +12,19 @@ from tests.daemon.alerts.world import DAY, HOUR, MINUTE, SOURCE, START, World, o
 def put_right(world, ahead_s):
     world.now -= ahead_s
     world.restart()
-    return world.look()
+    return world.look() + world.look(5 * MINUTE)
 
 
-def test_an_arrival_in_the_future_hides_no_silence_however_often_the_daemon_restarts():
+def test_an_arrival_in_the_future_hides_no_silence_however_often_it_is_run():
     world = World(["H2C"], silent_after=6 * HOUR, late_after=9 * DAY)
     world.run(1)
     world.now += 2 * DAY
     world.deliver("H2C", START + DAY)
     seen = [put_right(world, 2 * DAY)]
     for _ in range(3):
+        world.runners.runners.clear()
         world.restart()
-        seen.append(world.look(2.1 * HOUR))
+        seen.append(world.look(2.1 * HOUR, "once"))
     assert seen == [[], [], [], [("feed_silent", "firing")]]
 
 
@@ -51,6 +53,26 @@ def test_a_source_that_failed_under_a_fast_clock_recovers_in_the_usual_time():
     assert (put_right(world, DAY), world.look(6 * MINUTE)) == ([], [("source_down", "resolved")])
 
 
+@pytest.mark.parametrize("behind_s", [HOUR, 3 * DAY, 400 * DAY])
+@pytest.mark.parametrize("process", ["daemon", "once"])
+def test_a_boot_with_the_clock_behind_changes_no_alert(behind_s, process):
+    """One satellite is silent, one is expected soon, a bad file has expired, and DNS is not up."""
+    world = World(["H2C", "JA3"])
+    world.put(-1, satellite="S3A", records=0, coverage=[], refused_since=START, problem="no")
+    world.delivers = lambda satellite, day: satellite == "H2C" or day < 3.5
+    world.run(4.05)
+    world.settings = replace(world.settings, expected=("SWO",))
+    world.restart()
+    world.look()
+    world.engine.heartbeat.sign_out(world.runners, world.now)
+    before, world.now = world.context.state.firing(), world.now - behind_s
+    world.restart()
+    world.health.failed("/", "no such host", world.now)
+    assert [*world.look(0, process), *world.look(3, process)] == []
+    assert world.look(behind_s, process) + world.look(MINUTE, process) == []
+    assert world.context.state.firing() == before != []
+
+
 AHEAD = START + DAY
 HELD = Offer(SOURCE, "", "", "", None, AHEAD, passed_over="it is older", withheld=True)
 
@@ -66,7 +88,7 @@ HELD = Offer(SOURCE, "", "", "", None, AHEAD, passed_over="it is older", withhel
 def test_waits_and_holds_count_from_when_the_time_was_seen_to_be_wrong(fields, story):
     world = World(disturbance_roti=5)
     world.put(0, **fields)
-    assert world.look() + world.look(3 * HOUR) == story
+    assert world.look() + world.look(5 * MINUTE) + world.look(3 * HOUR) == story
 
 
 def test_a_future_row_that_release_1_0_0_counted_makes_no_gap_and_is_not_the_newest():

@@ -73,7 +73,7 @@ def test_files_that_will_not_be_fetched_page_once_until_they_are_cured():
     days = date(2025, 1, 1), date(2025, 1, 9)
     world.health.unfetched = [Unfetched(each, *days, 9, "old.", "") for each in ("FIN", "NRT")]
     assert world.run(5) == [("not_fetched", "firing")]
-    assert ("18 files" in world.alerts[0].summary, world.alerts[0].archival) == (True, False)
+    assert (world.alerts[0].value, world.alerts[0].archival) == (18, False)
     world.health.unfetched = []
     assert world.look() == [("not_fetched", "resolved")]
 

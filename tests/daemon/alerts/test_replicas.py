@@ -80,12 +80,20 @@ def test_a_daemon_that_was_killed_is_missed_even_if_its_clock_was_ahead():
 def test_a_one_off_neither_raises_nor_resolves_alerts_about_anothers_source():
     world = World(["H2C"])
     world.run(1)
-    stranger = {"role": "once", "own": frozenset(), "daemons": 0}
+    own, stranger = world.healths, [SourceTracker("/other", START)]
+    stranger[0].files = 1
+
+    def run_once(later, healths):
+        world.healths = healths
+        world.restart()
+        return world.look(later, "once")
+
+    world.runners.runners.clear()
     world.health.failed("/", "HTTP 503", world.now)
-    assert world.look(HOUR, **stranger) == []
-    assert world.look() == [("source_down", "firing")]
+    assert run_once(0, own) + run_once(HOUR, stranger) == []
+    assert run_once(0, own) == [("source_down", "firing")]
     world.health.worked("/", world.now)
-    assert world.look(DAY, **stranger) == []
-    assert world.look() == [("source_down", "resolved")]
-    assert world.look(DAY, **stranger) == []
-    assert world.look() == [("feed_silent", "firing")]
+    assert run_once(DAY, stranger) == []
+    assert run_once(0, own) == [("source_down", "resolved")]
+    assert run_once(DAY, stranger) == []
+    assert run_once(0, own) == [("feed_silent", "firing")]

@@ -111,25 +111,37 @@ def test_one_cause_is_one_alert(schedule, only, key):
     assert world.alerts[0].key == key
 
 
-def test_satellites_that_deliver_in_turn_and_all_stop_are_one_alert():
+def test_satellites_that_deliver_in_turn_and_all_stop_are_one_page():
     world = World(THREE)
     story = follow(
         world, DAILY, 9, lambda _, at: 99 * DAY * (at > 5), phases=(0, 8 * HOUR, 16 * HOUR)
     )
-    assert (story, world.alerts[0].key) == ([("feed_silent", "firing")], "all-satellites")
+    assert story == [("feed_silent", "firing")] * 2
+    assert (world.pages(), world.alerts[-1].key) == (["feed_silent H2C"], "all-satellites")
+
+
+def test_fast_feeds_that_stop_beside_a_daily_one_page_in_their_own_time():
+    world = daily_world(THREE)
+    for hour in range(10, 22, 2):
+        world.wait((hour + 0.3) / 24)
+        for satellite in ("H2C", "JA3"):
+            world.take(0, [(0, hour)], satellite)
+    assert world.look(2.9 * HOUR) == []
+    world.look(0.2 * HOUR)
+    assert (world.pages(), len(world.context.state.firing())) == (["feed_silent H2C"], 2)
 
 
 def test_a_daily_file_that_comes_nine_hours_late_is_no_alert():
     assert follow(World(THREE), DAILY, 8, lambda _, at: 9.5 * HOUR * (int(at) in (1, 5))) == []
 
 
-def test_a_pause_that_comes_every_night_is_learnt_after_two_nights():
+def test_a_pause_that_comes_every_night_is_learnt_after_three_nights():
     world = World(["H2C"])
     follow(world, GROWING, 6, lambda _, at: 99 * DAY * (0.3 < at % 1 < 0.5))
-    assert world.story() == once_each("feed_silent", "feed_silent")
+    assert world.story() == once_each(*["feed_silent"] * 3)
 
 
-@pytest.mark.parametrize(("schedule", "hours"), [(DAILY, 45), (PIECES, 9), (GROWING, 9)])
+@pytest.mark.parametrize(("schedule", "hours"), [(DAILY, 45), (PIECES, 13), (GROWING, 13)])
 def test_a_feed_that_stopped_before_the_first_poll_is_silent_at_once(schedule, hours):
     world = World(["H2C"])
     world.now += 22 * HOUR
@@ -212,7 +224,8 @@ def test_a_late_cron_job_or_a_stopped_daemon_is_not_a_late_feed(settings, proces
             world.restart()
         world.take(0, [(0, end_h)], written=written)
         world.look(0, process)
-    assert world.pages() == ["feed_late H2C"] * (written_h == 9)
+    # A last piece that was written on time is followed by 9.5 h of real silence.
+    assert world.pages() == ["feed_late H2C" if written_h == 9 else "feed_silent H2C"]
 
 
 def fin_world(every, days, satellites=THREE):
@@ -241,12 +254,13 @@ def test_a_fin_feed_that_stops_pages_by_its_own_rhythm(every, silent_day):
 def test_fin_files_that_were_only_backfilled_are_not_awaited():
     world = fin_world(1, 1, ["H2C"])
     world.engine = AlertEngine(world.settings, ("NRT",))
+    world.runners.runners.clear()
     world.wait(20, DAY)
     assert world.pages() == []
 
 
-def test_an_archive_that_stops_both_products_is_one_page():
+def test_an_archive_that_stops_both_products_pages_for_each():
     world = fin_world(1, 3, ["H2C"])
     world.take(1)
     world.wait(12, 6 * HOUR)
-    assert world.pages() == ["feed_silent H2C"]
+    assert world.pages() == ["feed_silent H2C", "feed_silent FIN_H2C"]

@@ -33,7 +33,7 @@ def test_one_satellite_alone_raises_none_either(satellite):
 @pytest.mark.slow
 def test_each_outage_in_thirty_days_fires_once_and_resolves_once():
     world = World()
-    world.is_down = lambda day: 2 < day < 3.2
+    world.is_down = lambda day: 2 < day < 3.24
     world.delivers = lambda satellite, day: (
         not (satellite == "JA3" and 5 < day < 5.45) and not 8 < day < 8.45
     )

@@ -7,13 +7,15 @@ from msgspec.structs import replace
 
 from dstec.config import KINDS, NEWS_KINDS
 from dstec.daemon.sources.source import BlockedError, SourceTracker
-from dstec.daemon.status.problems import find_problems, is_well
+from dstec.daemon.status.problem import Headline, Problem
+from dstec.daemon.status.problems import is_well
 from dstec.daemon.status.report import status_of
 from dstec.extras.web.view import header_of
 from dstec.formats.checkpoint import Offer
 from dstec.formats.parsing.gpstime import utc
 from dstec.messages import Alert
 from dstec.stream.bus.stream import StreamInfo
+from dstec.stream.state.alerts import AlertEntry
 from dstec.stream.state.runners import SourceKind, Unfetched
 from tests.daemon.alerts.world import DAY, HOUR, SOURCE, START, World
 
@@ -79,9 +81,9 @@ def leave_unfetched(world):
         (fail, "source_down", "Source failing", "bad", "source_failing", "HTTP 503"),
         (block, "file_blocked", "File blocked", "bad", "source_failing", "max_payload"),
         (fail_maps, "source_down", "Degraded", "warn", "live", "Permission denied"),
-        (refuse, "bad_file", "Late", "warn", "late", "Fetch it again"),
-        (withhold, "file_withheld", "Late", "warn", "late", "dstec republish"),
-        (misname, "files_ignored", "Late", "warn", "late", "h2c_day265.dstec"),
+        (refuse, "bad_file", "Data missing", "warn", "late", "Fetch it again"),
+        (withhold, "file_withheld", "Data missing", "warn", "late", "dstec republish"),
+        (misname, "files_ignored", "Data missing", "warn", "late", "h2c_day265.dstec"),
         (leave_a_gap, "data_gap", "Data missing", "warn", "live", "H2C"),
         (reject_rows, "low_quality", "Degraded", "warn", "live", "rejected"),
         (leave_unfetched, "not_fetched", "Data missing", "warn", "live", "9 NRT files"),
@@ -94,8 +96,6 @@ def test_a_fault_is_one_problem_before_and_after_its_alert(
     harm(world)
     for later in (0, HOUR):
         world.look(later)
-        if not later and harm is leave_a_gap:  # A hole may wait to be confirmed.
-            continue
         status, shown = world.status(), header(world)
         assert (codes(world), status.state, is_well(status.problems)) == ([code], state, False)
         assert (shown.state, shown.tone, words in shown.notices[0].text) == (headline, tone, True)
@@ -115,9 +115,11 @@ def test_every_alert_is_a_fault_unless_it_is_news(world, kind):
     now = utc(world.now)
     fields = {"kind": kind, "key": "a", "state": "firing", "severity": "info", "summary": "A."}
     alert = Alert(**fields, start=now, end=None, time_utc=now)
-    problems = find_problems(world.context, [alert])
-    assert (is_well(problems), not problems) == (kind in NEWS_KINDS,) * 2
-    assert is_well(find_problems(world.context, [replace(alert, archival=True)]), live_only=True)
+    for archival in (False, True):
+        world.context.state.entries = [AlertEntry(replace(alert, archival=archival), "")]
+        problems = world.status().problems
+        assert (is_well(problems), not problems) == (kind in NEWS_KINDS,) * 2
+    assert is_well(problems, live_only=True)
 
 
 def test_a_feed_is_late_while_its_alert_is_held_back(world):
@@ -144,7 +146,25 @@ def test_a_refused_file_outlasts_its_alert_until_it_is_taken_away(folder):
     assert codes(world) == ["bad_file"]
     world.health.found_in(folder, set())
     world.look()
-    assert (codes(world), len(world.status().files)) == ([], 1)
+    assert (codes(world), world.status().files) == ([], [])
+
+
+def test_taking_a_bad_file_away_resolves_its_alert():
+    world = World([], "/drop")
+    world.put(0, file="a.gz", refused_since=START, problem="line 3: no")
+    assert world.look() == [("bad_file", "firing")]
+    world.health.found_in("/drop", set())
+    assert (world.look(2), codes(world)) == ([("bad_file", "resolved")], [])
+
+
+def test_nothing_is_called_empty_or_silent_while_the_stream_cannot_be_read(world):
+    down = Problem("disconnected", "critical", "nats", "Down.", "", Headline.BROKER_DOWN)
+    later = replace(world.context, now=world.now + DAY)
+    assert status_of(later, None, [down]).problems == [down]
+    empty = World([], "/drop")
+    empty.look()
+    assert status_of(replace(empty.context, is_read=False), None).problems == []
+    assert "Put a dSTEC file in /drop, named as " in empty.status().problems[0].cure
 
 
 def test_an_empty_stream_is_not_green_and_no_fault_yet():

@@ -1,48 +1,50 @@
-"""Corrects stored times that lie in the future, because a clock that ran ahead wrote them.
+"""Deals with stored times that lie in the future, because some clock is or was wrong.
 
-Such a time is replaced by the moment at which it was first noticed, and that moment is stored.
-Taking the present in its place, round after round, would hide a silence until the time came true.
+Either this clock is behind, as it may be just after a boot, or the one that wrote them was ahead.
+So alerts first wait for a few minutes, in which nothing is concluded. After that, such a time
+counts as the moment at which it was noticed, but only for as long as it is still in the future.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 
 from msgspec.structs import replace
 
-from dstec.config import AlertSettings
+from dstec.config import MINUTE, AlertSettings
 from dstec.formats.checkpoint import FileStatus
 from dstec.formats.parsing.gpstime import utc
 from dstec.stream.state.alerts import AlertState, Silences
 
-SLACK_S = 10  # The clocks of sound machines agree better than this.
-_ROW_SLACK_S = 300
-_CEILINGS_KEPT = 50
+_SLACK_S = 5 * MINUTE  # A smaller error harms no alert.
 _STAMPS = ("taken", "arrived", "first_whole", "unfinished_since", "refused_since")
 
 
 def is_ahead(time: float, now: float) -> bool:
     """Whether a time is further in the future than sound clocks can differ."""
-    return time > now + SLACK_S
+    return time > now + _SLACK_S
 
 
-def trusted_statuses(
-    rows: list[tuple[int, FileStatus]], state: AlertState, now: float
-) -> Iterator[FileStatus]:
-    """The statuses, with no time in the future. `state` gains a ceiling if one is needed.
+def wait_for_clock_s(settings: AlertSettings) -> float:
+    """How long alerts wait for a clock that seems behind. No threshold of the user's is shorter."""
+    return min(_SLACK_S, settings.down_after, settings.silent_after or _SLACK_S)
 
-    `rows` are in the order of their sequences.
+
+def is_from_the_future(status: FileStatus, now: float) -> bool:
+    return is_ahead(max(_stamps(status)), now)
+
+
+def noticed_at(state: AlertState, sequence: int, last_sequence: int, now: float) -> float:
+    """When the status at a sequence was first seen to be in the future.
+
+    If that is now, `state` notes it for all statuses up to the last. Taking the present in its
+    place, run after run, would hide a silence until the time came true.
     """
-    for sequence, status in rows:
-        latest = max(_stamps(status))
-        ceiling = min((time for last, time in state.ceilings if last >= sequence), default=now)
-        if not is_ahead(latest, ceiling):
-            yield _without_future_data(status)
-            continue
-        if ceiling >= now and (rows[-1][0], now) not in state.ceilings:
-            state.ceilings = [*state.ceilings, (rows[-1][0], now)][-_CEILINGS_KEPT:]
-        yield _without_future_data(_no_later_than(status, min(ceiling, now)))
+    noted = [at for last, at in state.ceilings if last >= sequence and not is_ahead(at, now)]
+    if not noted:
+        state.ceilings = [(last_sequence, now)]
+    return min(noted, default=now)
 
 
-def _stamps(status: FileStatus) -> Iterable[float]:
+def _stamps(status: FileStatus) -> Iterator[float]:
     """Every time in a status that our clock has given."""
     yield from (getattr(status, name) or 0 for name in _STAMPS)
     yield from (offer.since for offer in status.offers if offer.passed_over)
@@ -51,7 +53,7 @@ def _stamps(status: FileStatus) -> Iterable[float]:
     yield status.shrinkage.at if status.shrinkage else 0
 
 
-def _no_later_than(status: FileStatus, ceiling: float) -> FileStatus:
+def no_later_than(status: FileStatus, ceiling: float) -> FileStatus:
     """A copy in which none of `_stamps` is after the ceiling."""
     shrinkage = status.shrinkage
     return replace(
@@ -66,9 +68,9 @@ def _no_later_than(status: FileStatus, ceiling: float) -> FileStatus:
     )
 
 
-def _without_future_data(status: FileStatus) -> FileStatus:
-    """Leave out rows dated after they were taken, which a fast clock or 1.0.0 did not flag."""
-    limit = status.taken + _ROW_SLACK_S
+def without_future_data(status: FileStatus) -> FileStatus:
+    """Leave out rows dated after they were taken, in case they were not flagged."""
+    limit = status.taken + _SLACK_S
     if (status.newest or 0) <= limit:
         return status
     coverage = [(start, min(end, status.taken)) for start, end in status.coverage if start <= limit]
@@ -81,32 +83,15 @@ def _without_future_data(status: FileStatus) -> FileStatus:
     )
 
 
-def mend_alert_state(state: AlertState, settings: AlertSettings, now: float) -> None:
-    """Correct the times in the alert state, in place."""
-    state.ceilings = [each for each in state.ceilings if not is_ahead(each[1], now)]
-    state.expected_since = {
-        name: now if is_ahead(since, now) else since for name, since in state.expected_since.items()
-    }
-    state.ended = [each for each in state.ended if not is_ahead(each.end, now)]
-    state.unwatched = [it for it in state.unwatched if not is_ahead(it[1] or it[0], now)]
-    state.dropped = {kind: it for kind, it in state.dropped.items() if not is_ahead(it[0], now)}
-    for holes in state.holes.values():
-        holes[:] = [replace(it, seen=now) if is_ahead(it.seen, now) else it for it in holes]
+def mend_alert_state(state: AlertState, now: float) -> None:
+    """Correct the times in the alert state that a fast clock has written, in place."""
+    state.resolved = [it for it in state.resolved if not is_ahead(it.time_utc.timestamp(), now)]
     # What a fast clock has expired must be free to fire again.
-    state.entries = [
-        each for each in state.entries if each.firing or not is_ahead(each.expires or 0, now)
-    ]
+    state.entries = [it for it in state.entries if it.firing or not is_ahead(it.expires or 0, now)]
     for entry in state.entries:
-        hold_s = settings.recover_after if entry.alert.kind == "source_down" else 0
-        if is_ahead(entry.held_until - hold_s, now):
-            entry.held_until = now + hold_s
         if is_ahead(entry.alert.time_utc.timestamp(), now):
             start = entry.alert.start if entry.alert.end else min(entry.alert.start, utc(now))
             entry.alert = replace(entry.alert, start=start, time_utc=utc(now))
-    if any(is_ahead(each.time_utc.timestamp(), now) for each in state.resolved):
-        state.resolved = [
-            replace(each, time_utc=min(each.time_utc, utc(now))) for each in state.resolved
-        ]
 
 
 def mend_silences(state: Silences, now: float) -> None:

@@ -1,177 +1,83 @@
-"""What a rule is given (`RuleContext`), and what it reports (`Condition`).
+"""What a rule is given (`RuleContext`), and what it reports (`Condition`)."""
 
-An alert that goes to the notifiers is a *page*. A condition does not become one if
-
-1. one of its `causes` has paged, or is itself held back by a page (`Explanations`), or
-2. it is like another condition of its kind that has paged (`Condition.is_like`).
-
-Both are asked again in every round, so what outlasts its explanation pages then.
-"""
-
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property
 from math import inf
 from typing import Literal, NamedTuple
 
 from msgspec import Struct, field
 
-from dstec.config import DAY, MINUTE, AlertSettings
-from dstec.daemon.alerts.feed import HISTORY_S, Watch, fin_watches, nrt_watches
+from dstec.config import MINUTE, AlertSettings
+from dstec.daemon.alerts.feed import HISTORY_S, Feed, awaited_feeds
 from dstec.daemon.alerts.index import StatusIndex
+from dstec.daemon.alerts.rhythm import Rhythm
 from dstec.formats.checkpoint import FileStatus
 from dstec.messages import Alert
 from dstec.stream.state.activity import ActivityState
-from dstec.stream.state.alerts import AlertEntry, AlertState, EndedAlert, Silences
+from dstec.stream.state.alerts import AlertState, Silences
 from dstec.stream.state.runners import Runner, SourceState
 
 NOT_DUE = inf  # The `due` of a condition that only keeps alive an alert that is already firing.
 GRACE_S = 15 * MINUTE
 NEWS_CURE = "This is news, and there is nothing to mend."
 
-_ENDED_KEPT = 100
-# Who is looking. `status` commits nothing: it shows what is due while no daemon runs.
+# The kind of process that runs the rules. `status` commits nothing.
 Evaluator = Literal["daemon", "once", "backfill", "status"]
 
 
-class Cause(NamedTuple):
-    """An alert that would explain a condition."""
-
-    kind: str
-    key: str
-    # If given, the alert must have lasted for half of this period. It then explains for good.
-    during: tuple[float, float] | None = None
-    # If given, the alert must have begun in this period. That too explains for good.
-    began: tuple[float, float] | None = None
-
-    def fits(self, spell: EndedAlert) -> bool:
-        """Whether one spell of its alert meets `during` and `began`."""
-        if self.began and not self.began[0] <= spell.start <= self.began[1]:
-            return False
-        start, end = self.during or (spell.start, spell.end)
-        return min(end, spell.end) - max(start, spell.start) >= (end - start) / 2
-
-
 class Condition(Struct, frozen=True, kw_only=True, eq=False):
-    """Something that is wrong now. Times are Unix seconds."""
+    """Something that is wrong now. Times are Unix seconds.
+
+    `dstec status` lists it at once, and it becomes an alert when it is due.
+    """
 
     kind: str
     key: str
     severity: str
-    summary: str
-    ending: str  # The sentence for when it is put right.
+    summary: str  # It is stored whenever it changes, so it must not depend on the clock.
+    ending: str  # The summary of its resolution.
     start: float
     end: float | None = None
-    satellite: str | None = None
     value: float | None = None  # The figure that the rule judges, in the unit that it states.
-    archival: bool = False
+    archival: bool = False  # It is about old data, and notifies nobody.
+    subject: str = ""  # The file or source that it is about, for `dstec status`.
+    cure: str = ""  # What to do, if there is more to say than the rule's cure.
     due: float  # It fires once this time has come.
     expires: float | None = None
     ended: float | None = None  # It is over, so it fires if it has not yet, and then resolves.
-    hold_s: float = 0.0  # It resolves only when no replica has seen it for this long.
     feed: str | None = None  # Holes of one feed that overlap are the same hole.
-    causes: Sequence[Cause] = ()
-    grace_s: float = GRACE_S  # At most how long it may outlast its explanation without paging.
-    fault: str | None = None  # Conditions with the same fault and nearby spans are alike.
-    span: tuple[float, float] = (0.0, 0.0)
+    # What inhibition.py compares.
+    product: str | None = None
+    satellite: str | None = None
+    sources: frozenset[str] = frozenset()  # The labels of those that should bring its data.
+    fault: str | None = None  # Tells apart the faults that share a kind.
+    span: tuple[float, float] = (0.0, 0.0)  # The period of data that it affects.
+    grace_s: float = GRACE_S  # How far apart alerts of its kind begin or end, if one cause has all.
 
-    def is_like(self, other: "Condition") -> bool:
-        """Whether both have one fault: at the same time, or within a day on one satellite."""
-        if self.fault is None or self.fault != other.fault:
-            return False
-        apart_s = max(self.span[0] - other.span[1], other.span[0] - self.span[1])
-        return apart_s < (DAY if self.satellite and self.satellite == other.satellite else 0)
+    def has_expired(self, now: float) -> bool:
+        return self.expires is not None and self.expires <= now
 
 
 class AlertRule(NamedTuple):
     """One kind of alert."""
 
     rule: Callable[["RuleContext"], Iterable[Condition]]
-    # An alert about a source or a feed is raised only by a process that follows it, and is not
-    # published if its cause has paged. Any other is always published.
+    # A one-off command raises an alert about a source or a feed only if it follows that source.
     about: Literal["source", "feed", "data"]
     waits_for_backlog: bool  # A waiting file may bring what it misses, or change what it says.
     cure: str  # For `dstec status`, the page and the manual.
+    outlasts_alert: bool = False  # `dstec status` lists its conditions after they expire, too.
 
 
-def name_of(alert: Alert | Condition | Cause) -> str:
+def name_of(alert: Alert | Condition) -> str:
     """An alert's kind and key, as in its subject and in `explained_by`."""
     return f"{alert.kind}.{alert.key}"
 
 
-def last_expiry(expiries: Sequence[float | None]) -> float | None:
-    """The latest of some times of expiry, where None stands for never."""
-    return None if None in expiries else max(filter(None, expiries))
-
-
-class Explanations:
-    """Finds the page behind a cause. It lives for one round, which keeps it up to date."""
-
-    def __init__(self, state: AlertState, now: float) -> None:
-        self._state = state
-        self._now = now
-        self.pending: set[str] = set()  # Conditions that will fire if they last.
-        self.unpublished: dict[str, str] = {}  # Conditions that are held back, with their pages.
-        self._entries: dict[str, AlertEntry] = {}
-        for entry in state.entries:
-            self.add(entry)
-
-    def add(self, entry: AlertEntry) -> None:
-        """Note an entry of the state. An expired one still explains: nothing has mended it."""
-        if not entry.alert.is_about_old_data:
-            self._entries[name_of(entry.alert)] = entry
-        self.pending.discard(name_of(entry.alert))
-
-    def remove(self, entry: AlertEntry, remember: bool) -> None:
-        """Note that an entry has left the state. With `remember` it goes into `state.ended`."""
-        if self._entries.get(name_of(entry.alert)) is entry:
-            del self._entries[name_of(entry.alert)]
-            if remember:
-                self._state.ended = [*self._state.ended, self._so_far(entry)][-_ENDED_KEPT:]
-
-    def page_for(self, causes: Iterable[Cause], grace_s: float) -> str | None:
-        """The page behind the first of the causes that holds."""
-        return next(filter(None, (self._page_for(cause, grace_s) for cause in causes)), None)
-
-    def is_pending(self, causes: Iterable[Cause]) -> bool:
-        """Whether one of the causes is about to fire, and so is worth waiting for."""
-        return any(name_of(it) in self.pending for it in causes if not (it.during or it.began))
-
-    def covers(self, causes: Sequence[Cause], grace_s: float) -> bool:
-        """Whether one of the causes holds, or is about to."""
-        return self.is_pending(causes) or self.page_for(causes, grace_s) is not None
-
-    def stands(self, page: str, grace_s: float) -> bool:
-        """Whether a page is unresolved, or has only just ended."""
-        entry = self._entries.get(page)
-        if entry and not entry.alert.explained_by:
-            return True
-        return self._just_ended(page, grace_s) == page
-
-    def _page_for(self, cause: Cause, grace_s: float) -> str | None:
-        name = name_of(cause)
-        entry = self._entries.get(name)
-        if cause.during or cause.began:
-            spells = [each for each in self._state.ended if each.name == name]
-            for spell in (*spells, *([self._so_far(entry)] if entry else [])):
-                if cause.fits(spell):
-                    return spell.page
-            return None
-        if entry:
-            page = entry.alert.explained_by or name
-            return page if self.stands(page, grace_s) else None
-        return self.unpublished.get(name) or self._just_ended(name, grace_s)
-
-    def _just_ended(self, name: str, grace_s: float) -> str | None:
-        """The page of an alert that is in its grace: as long as it lasted, up to `grace_s`."""
-        for each in reversed(self._state.ended):
-            if each.name == name:
-                in_grace = self._now - each.end < min(grace_s, each.end - each.start)
-                return each.page if in_grace else None
-        return None
-
-    def _so_far(self, entry: AlertEntry) -> EndedAlert:
-        alert, name = entry.alert, name_of(entry.alert)
-        return EndedAlert(name, alert.explained_by or name, alert.start.timestamp(), self._now)
+def last_expiry(conditions: Iterable[Condition]) -> float | None:
+    """When the last of some conditions expires. None stands for never."""
+    times = [each.expires for each in conditions]
+    return None if None in times else max(filter(None, times))
 
 
 class RuleContext(Struct, frozen=True, dict=True):
@@ -181,21 +87,24 @@ class RuleContext(Struct, frozen=True, dict=True):
     settings: AlertSettings
     index: StatusIndex
     state: AlertState
-    sources: list[SourceState] = []  # All that the stream is being run with.
-    own: frozenset[str] = frozenset()  # The labels of those that this process answers for.
+    rules: Mapping[str, AlertRule] = {}  # By kind: those of the core, and then of the extras.
     role: Evaluator = "daemon"
+    is_read: bool = True  # False until the stream has been read, when nothing is known of it.
+    is_clock_behind: bool = False  # The stream has times in the future, so alerts wait.
+    sources: list[SourceState] = []  # All that the stream is being run with.
+    own: frozenset[str] = frozenset()  # The labels of those that this process follows.
+    products: frozenset[str] = frozenset()  # Those that are fetched from the archives.
     catching_up: bool = False  # Files may be waiting, so an absence of data proves nothing.
+    caught_up_at: float = 0.0  # When this daemon had taken the files that it found at its start.
     daemons: int = 0  # How many are running.
     behind_since: float | None = None  # No daemon ran from then, and a new one is catching up.
     stopped: Runner | None = None  # The last daemon, if nothing has taken over from it.
     silences: Silences = field(default_factory=Silences)
     activity: ActivityState = field(default_factory=ActivityState)
-    rules: Mapping[str, AlertRule] = {}  # By kind: those of the core, and then of the extras.
-    products: tuple[str, ...] = ()  # Those that this process fetches from its archives.
 
     @property
-    def last_look(self) -> bool:
-        """Whether this is a one-off command, and no daemon will look after it."""
+    def is_last_round(self) -> bool:
+        """Whether this is a one-off command, and no daemon will run the rules after it."""
         return self.role == "backfill" or (self.role == "once" and not self.daemons)
 
     @cached_property
@@ -210,30 +119,21 @@ class RuleContext(Struct, frozen=True, dict=True):
 
     @cached_property
     def gone(self) -> frozenset[str]:
-        """The places from which a disputed file has been taken away."""
+        """The places from which a broken or disputed file has been taken away."""
         return frozenset(place for source in self.sources for place in source.gone)
 
     @cached_property
-    def watches(self) -> dict[str, Watch]:
-        """The NRT feeds that are expected to deliver, by satellite."""
-        return nrt_watches(self.index.feeds, self.data_sources, self.settings)
-
-    @cached_property
-    def fin_watches(self) -> dict[str, Watch]:
-        """The FIN feeds that are expected to deliver, by satellite."""
-        return fin_watches(self.index.feeds, self.data_sources)
-
-    @cached_property
-    def explanations(self) -> Explanations:
-        return Explanations(self.state, self.now)
+    def awaited(self) -> dict[Feed, Rhythm]:
+        """The feeds that are expected to deliver."""
+        return awaited_feeds(self.index.feeds, self.data_sources, self.products, self.settings)
 
     def is_archival(self, status: FileStatus) -> bool:
         """Whether a file is too old to page for. A late feed's window begins when files come."""
         name, window_s = status.name, float(self.settings.live_window)
-        watch = self.watches.get(name.satellite) if name.product == "NRT" else None
-        day_end = name.end_unix_s
-        if watch is None or watch.rhythm.usual_lag_s > HISTORY_S:
+        feed, day_end = self.index.feed_of(name), name.end_unix_s
+        rhythm = self.awaited.get(feed) if name.product == "NRT" else None
+        if rhythm is None or rhythm.usual_lag_s > HISTORY_S:
             return not status.live or self.now - day_end > window_s
         came_late = status.source in self.followed and status.taken - day_end > window_s
-        window_s += watch.rhythm.usual_lag_s
+        window_s += rhythm.usual_lag_s
         return not (status.live or came_late) or self.now - day_end > window_s

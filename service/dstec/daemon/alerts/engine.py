@@ -13,20 +13,18 @@ from msgspec import Struct, field
 from msgspec.structs import replace
 
 from dstec.config import AlertSettings
-from dstec.daemon.alerts import replicas
-from dstec.daemon.alerts.clocks import is_ahead, mend_alert_state, trusted_statuses
+from dstec.daemon.alerts import clocks, replicas
 from dstec.daemon.alerts.context import AlertRule, Evaluator, RuleContext
 from dstec.daemon.alerts.index import StatusIndex
 from dstec.daemon.alerts.rules import RULES
 from dstec.daemon.sources.source import SourceTracker
 from dstec.formats.checkpoint import FileStatus
+from dstec.formats.parsing.names import FileName
 from dstec.stream.state.activity import ActivityState
 from dstec.stream.state.alerts import AlertState, Silences
 from dstec.stream.state.runners import Runners, Unfetched
 
 LONGEST_CATCH_UP_S = 900  # After this, a backlog no longer holds alerts back.
-
-_UNWATCHED_KEPT = 20
 
 
 class Snapshot(Struct, frozen=True):
@@ -56,9 +54,27 @@ class AlertEngine:
         self.signed_in = False  # The last look has changed `runners`.
         self._products = products
         self._rules = rules
-        self._looked = 0.0
-        self._absence: tuple[float, float] | None = None  # From the last runner's end to our start.
+        self._last_round: float | None = None
+        self._caught_up_at: float | None = None
+        self._clock_behind_since: float | None = None
         self._begin_index()
+
+    def start(
+        self, runners: Runners, now: float, trackers: Sequence[SourceTracker], role: Evaluator
+    ) -> None:
+        """Settle whose thresholds hold, and whether this process is what runs the stream.
+
+        The first `look` does this, unless the caller has needed `settings` sooner.
+        """
+        if self._last_round is not None:
+            return
+        self._last_round = now
+        if role != "daemon":
+            labels = [tracker.label for tracker in trackers]
+            self.settings = replicas.thresholds_in_force(runners, self.settings, labels, now)
+            self._begin_index()
+        if role == "daemon" or (role == "once" and not replicas.running(runners, now)):
+            self.heartbeat = replicas.Heartbeat(role == "daemon", self._products)
 
     def look(
         self,
@@ -71,97 +87,78 @@ class AlertEngine:
         """Take in what has changed, sign in, and give the context for `lifecycle.step`."""
         state, runners = stream.state, stream.runners
         self.start(runners, now, trackers, role)
-        if is_ahead(self._looked, now):  # Our own clock has been put back.
-            self._begin_index()
-        self._looked = now
-        mend_alert_state(state, self.settings, now)
-        if role != "backfill":
-            since = state.expected_since
-            state.expected_since = {name: since.get(name, now) for name in self.settings.expected}
-        self._note_unwatched(state, now, keeping_up=role == "daemon" and not catching_up)
         self._update_index(stream, now)
-        own = []
-        if self.heartbeat:
-            self.heartbeat.observe(trackers, runners, self._index, now)
-            self.signed_in = self.heartbeat.sign_in(runners, self.settings, now)
-            own = self.heartbeat.sources
-        sources = {each.label: each for each in (*replicas.sources_of(runners, now), *own)}
-        for label in stream.unfetched.keys() & sources.keys():
-            sources[label] = replace(sources[label], unfetched=stream.unfetched[label])
+        heartbeat, is_clock_behind = self.heartbeat, self._is_clock_behind(stream, now, role)
+        if role == "daemon" and not (self._caught_up_at or catching_up or is_clock_behind):
+            self._caught_up_at = now
+        self.signed_in = False
+        if not is_clock_behind:
+            clocks.mend_alert_state(state, now)
+            if role != "backfill":
+                since = state.expected_since
+                expected = self.settings.expected
+                state.expected_since = {name: min(since.get(name, now), now) for name in expected}
+        if heartbeat and is_clock_behind:
+            heartbeat.distrust_clock()
+        elif heartbeat:
+            heartbeat.observe(trackers, runners, self._index, now)
+            self.signed_in = heartbeat.sign_in(runners, self.settings, now, catching_up)
+        own = heartbeat.sources if heartbeat else []
         daemons = replicas.running(runners, now)
-        away_since, back = state.unwatched[-1] if state.unwatched else (0, 0)
-        is_new = any(now - each.started < LONGEST_CATCH_UP_S for each in daemons)
         return RuleContext(
             now=now,
             settings=self.settings,
             index=self._index,
             state=state,
-            sources=list(sources.values()),
-            own=frozenset(each.label for each in own),
+            rules=self._rules,
             role=role,
+            is_clock_behind=is_clock_behind,
+            sources=[
+                replace(each, unfetched=stream.unfetched.get(each.label, each.unfetched))
+                for each in replicas.sources_of(runners, now, own)
+            ],
+            own=frozenset(each.label for each in own),
+            products=frozenset(it for each in runners.runners.values() for it in each.products),
             catching_up=catching_up,
+            caught_up_at=self._caught_up_at or 0,
             daemons=len(daemons),
-            behind_since=away_since if away_since and back is None and is_new else None,
+            behind_since=min((each.behind_since or 0 for each in daemons), default=None),
             stopped=replicas.stopped_daemon(runners, now),
             silences=stream.silences,
             activity=stream.activity,
-            products=self._products,
-            rules=self._rules,
         )
-
-    def start(
-        self, runners: Runners, now: float, trackers: Sequence[SourceTracker], role: Evaluator
-    ) -> None:
-        """Settle whose thresholds hold, and whether this process is what runs the stream.
-
-        The first `look` does this, unless the caller has needed `settings` sooner.
-        """
-        if self._looked:
-            return
-        self._looked = now
-        if role != "daemon":
-            labels = [tracker.label for tracker in trackers]
-            self.settings = replicas.thresholds_in_force(runners, self.settings, labels, now)
-            self._begin_index()
-        alone = not replicas.running(runners, now)
-        if role == "daemon" or (role == "once" and alone):
-            self.heartbeat = replicas.Heartbeat(daemon=role == "daemon")
-            if alone:
-                last_seen = max((each.seen for each in runners.runners.values()), default=0)
-                self._absence = min(last_seen, now), now
-
-    def _note_unwatched(self, state: AlertState, now: float, keeping_up: bool) -> None:
-        """Store the period from the last runner's end until a daemon has caught up.
-
-        Under cron it stays open. A file that is taken within it may have waited at its source.
-        """
-        periods = state.unwatched
-        last_start, last_end = periods[-1] if periods else (0, 0)
-        if last_end is None:
-            since, periods = last_start, periods[:-1]
-        elif self._absence and last_end < self._absence[1]:
-            since = self._absence[0]
-        else:
-            self._absence = None  # It is stored, if there was any.
-            return
-        state.unwatched = [*periods, (since, now if keeping_up else None)][-_UNWATCHED_KEPT:]
 
     def _begin_index(self) -> None:
         self._index = StatusIndex([], self.settings)
         self._position = 0
-        # A ceiling that the last round added, and the position from which statuses rest on it.
-        self._unconfirmed: tuple[tuple[int, float], int] | None = None
+        self._future: dict[FileName, FileStatus] = {}  # The statuses with times in the future.
 
     def _update_index(self, stream: Snapshot, now: float) -> None:
-        state, position = stream.state, self._position
-        if self._unconfirmed and self._unconfirmed[0] not in state.ceilings:  # Its commit failed.
-            position = self._unconfirmed[1]
-        rows, ceilings = stream.statuses_since(position), state.ceilings
-        for status in trusted_statuses(rows, state, now):
-            self._index.put(status)
-        self._unconfirmed = (state.ceilings[-1], position) if state.ceilings != ceilings else None
-        self._position = rows[-1][0] if rows else position
+        """Take in the statuses that have changed, and those whose times have come true."""
+        if clocks.is_ahead(self._last_round or now, now):  # Our own clock has been put back.
+            self._begin_index()
+        self._last_round = now
+        came_true = [it for it in self._future.values() if not clocks.is_from_the_future(it, now)]
+        rows = stream.statuses_since(self._position)
+        self._position = rows[-1][0] if rows else self._position
+        for sequence, status in (*((0, each) for each in came_true), *rows):
+            self._future.pop(status.name, None)
+            if clocks.is_from_the_future(status, now):
+                self._future[status.name] = status
+                noticed = clocks.noticed_at(stream.state, sequence, self._position, now)
+                status = clocks.no_later_than(status, noticed)
+            self._index.put(clocks.without_future_data(status))
         self._index.forget(now)
-        self._index.label_sites(state)
-        for feed in self._index.feeds:
-            feed.set_unwatched(state.unwatched)
+        self._index.label_sites(stream.state)
+
+    def _is_clock_behind(self, stream: Snapshot, now: float, role: Evaluator) -> bool:
+        """Whether the stream has times in the future, and alerts should still wait for that."""
+        heartbeats = (each.seen for each in stream.runners.runners.values())
+        if not (self._future or clocks.is_ahead(max(heartbeats, default=0), now)):
+            self._clock_behind_since = None
+            return False
+        since = self._clock_behind_since or now
+        if role != "daemon":  # Its wait began in an earlier run.
+            since = clocks.noticed_at(stream.state, self._position, self._position, now)
+        self._clock_behind_since = min(since, now)
+        return now - self._clock_behind_since < clocks.wait_for_clock_s(self.settings)

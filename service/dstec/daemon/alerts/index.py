@@ -165,7 +165,6 @@ class StatusIndex:
         # The files that are broken, shrunk or disputed, or hold a disturbance.
         self.doubtful: dict[FileName, FileStatus] = {}
         self.givers: set[str] = set()  # The sources that have ever given a file.
-        self.version = 0  # It changes whenever a status does.
         for status in statuses:
             self.put(status)
 
@@ -182,14 +181,16 @@ class StatusIndex:
         if _is_doubtful(status):
             self.doubtful[name] = status
         self.site_index.put(status)
-        self.version += 1
+
+    def feed_of(self, name: FileName) -> Feed:
+        return self._feeds[name.satellite, name.product]
 
     def forget(self, now: float) -> None:
         """Drop the troubles whose alerts have expired, but for files that are still missing."""
         before = now - max(self._settings.expire_after, self._settings.disturbance_hold)
         for feed in self.feeds:
             feed.forget_holes(before)
-        old = [status for status in self.doubtful.values() if last_change(status) < before]
+        old = [status for status in self.doubtful.values() if _last_change(status) < before]
         lasting = sorted((each for each in old if each.problem or each.withheld), key=_gravity)
         kept = {status.name for status in lasting[-_OLD_PROBLEMS_KEPT:]}
         for status in old:
@@ -222,7 +223,7 @@ def _is_doubtful(status: FileStatus) -> bool:
     return bool(status.problem or status.shrinkage or status.disturbances or passed_over)
 
 
-def last_change(status: FileStatus) -> float:
+def _last_change(status: FileStatus) -> float:
     """When a version of a file was last taken, refused or passed over."""
     return max(
         status.taken,

@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
 
 import msgspec
 import structlog
@@ -108,7 +109,7 @@ class Monitor:
         sequence, state = await read_state(self._bus, ALERT_STATE, AlertState)
         before = msgspec.json.encode(state)
         runners_at, runners = await read_state(self._bus, RUNNERS, Runners)
-        silences = await self._silences(role)
+        _, silences = await read_state(self._bus, SILENCES, Silences)
         self._engine.start(runners, self._clock(), sources, role)
         self.statuses.bridge_s = self._engine.settings.gap_after
         await self.statuses.catch_up()
@@ -121,17 +122,12 @@ class Monitor:
             # A daemon tries again in its next round, and a failure here holds up no alert.
             with contextlib.suppress(*([BrokerError] if role == "daemon" else [])):
                 await write_state(self._bus, RUNNERS, runners, runners_at)
-        return sequence, before, context
-
-    async def _silences(self, role: Evaluator) -> Silences:
-        """Read the silences, and correct any that a fast clock has set."""
-        _, silences = await read_state(self._bus, SILENCES, Silences)
-        now = self._clock()
-        if role != "status" and any(is_ahead(each.start, now) for each in silences.silences):
-            return await change_state(
-                self._bus, SILENCES, Silences, lambda it: mend_silences(it, now)
+        is_misdated = any(is_ahead(each.start, context.now) for each in silences.silences)
+        if is_misdated and role != "status" and not context.is_clock_behind:
+            await change_state(
+                self._bus, SILENCES, Silences, partial(mend_silences, now=context.now)
             )
-        return silences
+        return sequence, before, context
 
     async def _commit(self, alerts: list[Alert], state: AlertState, replaces: int) -> None:
         """Publish alerts with their state in one batch, and log them."""
@@ -170,9 +166,10 @@ class AlertRounds:
         self._started = False
         self._calm_at = time.monotonic()
         self.statuses = self._monitor.statuses
-        self.sources: Sequence[SourceTracker] = ()
         index = StatusIndex([], settings.alerts)
-        self.context = RuleContext(clock(), settings.alerts, index, AlertState(), daemons=1)
+        self.context = RuleContext(
+            clock(), settings.alerts, index, AlertState(), rules, is_read=False, daemons=1
+        )
 
     @property
     def index(self) -> StatusIndex:
@@ -194,7 +191,6 @@ class AlertRounds:
         self, sources: Sequence[SourceTracker], busy: bool, tasks: asyncio.TaskGroup
     ) -> None:
         """One round. The first starts the notifiers in `tasks`. Raises BrokerError."""
-        self.sources = sources
         if not self._started:
             self._started = True
             for sender in self._senders:  # Before any alert is raised, for it to be kept.

@@ -55,7 +55,7 @@ _IDLE_S = 10
 _MAX_UNTOLD = 800
 
 # The broker's permissions can keep subscribers from consumers only by their whole names.
-# Those of 1.0.0 are kept, and none is named after an address, so that waiting alerts survive.
+# None is named after an address, so that waiting alerts survive.
 OUTBOXES = ("webhook", *(f"alertmanager-{number}" for number in range(1, 6)))
 
 

@@ -5,14 +5,15 @@ no daemon is run by whatever calls `run --once`, and each such run signs in when
 """
 
 import secrets
-from collections.abc import Callable, Iterable, Sequence
-from functools import partial
+from collections.abc import Iterable, Sequence
+from math import inf
 
 import msgspec
 from msgspec.structs import asdict, replace
 
 from dstec.base.wording import printable
 from dstec.config import KINDS, AlertSettings
+from dstec.daemon.alerts.clocks import is_ahead
 from dstec.daemon.alerts.index import StatusIndex
 from dstec.daemon.alerts.rules.files import broken
 from dstec.daemon.sources.source import SourceTracker
@@ -24,7 +25,7 @@ _MAX_RUNNERS = 30
 _MAX_LISTED = 10
 _MAX_GONE = 200
 _MAX_TEXT = 300
-_DEFAULTS = asdict(AlertSettings())
+_DEFAULTS = {name: it for name, it in asdict(AlertSettings()).items() if name != "given"}
 
 
 def running(runners: Runners, now: float) -> list[Runner]:
@@ -44,19 +45,19 @@ def stopped_daemon(runners: Runners, now: float) -> Runner | None:
     return None if running(runners, now) else max(left, key=lambda each: each.seen, default=None)
 
 
-def sources_of(runners: Runners, now: float) -> list[SourceState]:
+def sources_of(runners: Runners, now: float, own: Iterable[SourceState] = ()) -> list[SourceState]:
     """The sources that the stream is run with. One fails if it does so for any replica."""
-    return _merged(running(runners, now) or runners.runners.values())
+    return _merged(running(runners, now) or runners.runners.values(), own)
 
 
-def _merged(runners: Iterable[Runner]) -> list[SourceState]:
-    """One state for each label: the latest that is failing, or else the latest."""
+def _merged(runners: Iterable[Runner], own: Iterable[SourceState] = ()) -> list[SourceState]:
+    """One state for each label: that which has been failing longest, or else the latest."""
     found: dict[str, SourceState] = {}
-    for runner in sorted(runners, key=lambda each: each.seen):
-        for source in runner.sources:
-            other = found.get(source.label, source)
-            worse = other if other.failing and not source.failing else source
-            found[source.label] = _with_past(_with_past(worse, other), source)
+    stored = (it for runner in sorted(runners, key=lambda it: it.seen) for it in runner.sources)
+    for source in (*stored, *own):
+        other = found.get(source.label, source)
+        worse = min(source, other, key=lambda it: (it.failing_since or inf, it.failing))
+        found[source.label] = _with_past(_with_past(worse, other), source)
     return list(found.values())
 
 
@@ -65,6 +66,7 @@ def _with_past(source: SourceState, past: SourceState) -> SourceState:
     return replace(
         source,
         since=min(source.since, past.since),
+        healthy_since=max(source.healthy_since, past.healthy_since),
         last_success=max(filter(None, (source.last_success, past.last_success)), default=None),
         last_error=max(filter(None, (source.last_error, past.last_error)), default=None),
         has_given_files=source.has_given_files or past.has_given_files,
@@ -88,18 +90,15 @@ def thresholds_in_force(
     )
     if owner is None or (not owner.daemon and {each.label for each in owner.sources} & {*labels}):
         return own
-    return _settings(owner.thresholds | _set_in(own))
+    return replace(_settings(owner.thresholds | _set_in(own)), given=own.given)
 
 
 def _set_in(settings: AlertSettings) -> Thresholds:
-    """The settings that the user has set.
-
-    A value that has been loaded is never the default's own object, even if it equals it.
-    """
+    """The settings that the user has given, and any others that differ from their defaults."""
     return {
         name: value if isinstance(value, tuple) else float(value)
-        for name, value in asdict(settings).items()
-        if value is not _DEFAULTS[name]
+        for name, default in _DEFAULTS.items()
+        if (value := getattr(settings, name)) != default or name in settings.given
     }
 
 
@@ -114,31 +113,37 @@ def _settings(thresholds: Thresholds) -> AlertSettings:
 class Heartbeat:
     """This process's own entry among the runners."""
 
-    def __init__(self, daemon: bool) -> None:
+    def __init__(self, daemon: bool, products: tuple[str, ...] = ()) -> None:
         self._name = secrets.token_hex(6)
         self._daemon = daemon
-        self._noticed: dict[float, float] = {}
+        self._products = products
         self._earlier: dict[str, SourceState] | None = None
+        self._behind_since: float | None = None
+        self._trusted_since: float | None = 0  # None while the clock may be wrong.
         self.sources: list[SourceState] = []
+
+    def distrust_clock(self) -> None:
+        """Let no time that the trackers have noted count from before the next `observe`."""
+        self._trusted_since = None
 
     def observe(
         self, trackers: Sequence[SourceTracker], runners: Runners, index: StatusIndex, now: float
     ) -> None:
         """Bring `sources` up to date, from this run's trackers and what earlier runs stored."""
         if self._earlier is None:
-            self._earlier = {each.label: each for each in _merged(runners.runners.values())}
+            others = runners.runners.values()
+            self._earlier = {each.label: each for each in _merged(others)}
+            if self._daemon and not running(runners, now):
+                self._behind_since = max(
+                    (it.behind_since or it.seen for it in others), default=None
+                )
+        if self._trusted_since is None:
+            self._trusted_since = now
         known = {each.label for each in sources_of(runners, now) if each.has_given_files}
-        noticed, self._noticed = self._noticed, {}
-
-        def past(time: float) -> float:
-            """A time from before the clock was put back counts from when that was noticed."""
-            self._noticed[time] = min(noticed.get(time, time), now)
-            return self._noticed[time]
-
         self.sources = []
         for tracker in trackers:
             before = self._earlier.get(tracker.label) or SourceState(tracker.label, now)
-            source = _joined_to_past(tracker, before, now, past)
+            source = as_it_is_now(tracker, before, now, self._trusted_since)
             source.has_given_files |= tracker.label in index.givers or tracker.label in known
             source.gone = _gone(tracker, index, before.gone)
             if source.failing_since and not self._daemon:  # It has failed since an earlier run.
@@ -146,15 +151,16 @@ class Heartbeat:
             self._earlier[tracker.label] = source
             self.sources.append(source)
 
-    def sign_in(self, runners: Runners, settings: AlertSettings, now: float) -> bool:
+    def sign_in(
+        self, runners: Runners, settings: AlertSettings, now: float, catching_up: bool = False
+    ) -> bool:
         """Put this process in `runners`, and drop dead entries. False if that needs no write."""
+        if not catching_up:
+            self._behind_since = None
+        entry = Runner(self._daemon, now, now, _set_in(settings), self.sources)
+        entry.products, entry.behind_since = self._products, self._behind_since
         mine = runners.runners.get(self._name)
-        fresh = mine and abs(now - mine.seen) < HEARTBEAT_S
-        if (
-            mine
-            and fresh
-            and list(map(_urgent_fields, mine.sources)) == list(map(_urgent_fields, self.sources))
-        ):
+        if mine and abs(now - mine.seen) < HEARTBEAT_S and _urgent(mine) == _urgent(entry):
             return False
         started, labels = mine.started if mine else now, {each.label for each in self.sources}
         kept = {}
@@ -169,7 +175,7 @@ class Heartbeat:
                     started = min(started, other.started)
                 if rest or other.daemon:
                     kept[name] = replace(other, sources=rest)
-        entry = Runner(self._daemon, min(started, now), now, _set_in(settings), self.sources)
+        entry.started = min(started, now)
         runners.runners = dict([*kept.items(), (self._name, entry)][-_MAX_RUNNERS:])
         return True
 
@@ -179,22 +185,19 @@ class Heartbeat:
             mine.seen, mine.stopped, mine.sources = now, True, self.sources
 
 
-def as_it_is_now(tracker: SourceTracker, known: SourceState | None, now: float) -> SourceState:
-    """The state of one of this process's sources, for a look between two rounds."""
-    return _joined_to_past(
-        tracker, known or SourceState(tracker.label, now), now, partial(min, now)
-    )
-
-
-def _joined_to_past(
-    tracker: SourceTracker, before: SourceState, now: float, past: Callable[[float], float]
+def as_it_is_now(
+    tracker: SourceTracker, known: SourceState | None, now: float, trusted_since: float = 0
 ) -> SourceState:
-    """A copy that is small enough to store, with what only earlier runs know.
+    """A copy of a tracker that is small enough to store, with what only earlier runs know.
 
-    `past` corrects a time that lies in the future because the clock has been put back.
+    The clock may have been wrong until `trusted_since`, so the tracker's times count from then.
     """
-    success = tracker.last_success or before.last_success
-    error = tracker.last_error or before.last_error
+
+    def past(time: float) -> float:
+        return (trusted_since or now) if is_ahead(time, now) else min(max(time, trusted_since), now)
+
+    before = known or SourceState(tracker.label, now)
+    error = tracker.last_error
     # Before its first look, a source has no opinion of what was ignored before the restart.
     ignored = tracker.ignored or ([] if tracker.last_success else before.ignored)
     healthy_since = past(tracker.healthy_since)
@@ -207,8 +210,8 @@ def _joined_to_past(
         failure_codes=tracker.failure_codes[:_MAX_LISTED],
         failing_since=past(tracker.failing_since) if tracker.failing_since is not None else None,
         healthy_since=healthy_since,
-        last_success=past(success) if success else None,
-        last_error=(past(error[0]), _short(error[1])) if error else None,
+        last_success=past(tracker.last_success) if tracker.last_success else before.last_success,
+        last_error=(past(error[0]), _short(error[1])) if error else before.last_error,
         has_given_files=before.has_given_files or tracker.has_given_files or tracker.files > 0,
         ignored=[_short(name) for name in ignored[:_MAX_LISTED]],
         ignored_since=min(before.ignored_since or now, now) if ignored else None,
@@ -239,9 +242,10 @@ def _short(text: str) -> str:
     return printable(text)[:_MAX_TEXT]
 
 
-def _urgent_fields(source: SourceState) -> tuple[object, ...]:
+def _urgent(runner: Runner) -> list[object]:
     """The fields whose change is stored at once. Counts and times wait for the next heartbeat."""
-    error = source.last_error and source.last_error[1]
-    looked = source.last_success is not None
-    files = source.has_given_files, source.ignored, source.gone
-    return source.label, set(source.failure_codes), error, looked, files
+    fields: list[object] = [runner.products, runner.behind_since]
+    for it in runner.sources:
+        fields += it.label, set(it.failure_codes), it.last_error and it.last_error[1]
+        fields += it.last_success is None, it.has_given_files, it.ignored, it.gone
+    return fields

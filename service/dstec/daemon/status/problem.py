@@ -28,11 +28,11 @@ class Headline(StrEnum):
     NO_DATA = "No data yet"
     """The stream has no record."""
     LATE = "Late"
-    """A satellite is overdue, or the stream lacks data of a file that a source has offered."""
+    """A satellite is overdue, or its data comes later than it should."""
     DATA_MISSING = "Data missing"
-    """Data arrives, but there is a gap, or days that the stream lacks."""
+    """Data arrives, but there is a gap, or a file or days that the stream lacks."""
     DEGRADED = "Degraded"
-    """Data arrives, but another alert is firing, or a source of maps is failing."""
+    """Data arrives, but it is poor, or the broker or a source of maps needs attention."""
     HISTORY = "History"
     """The stream has only old data. This also stands in for the three above, and is then amber."""
     LIVE = "Live"
@@ -44,7 +44,8 @@ class Problem(Struct, frozen=True):
 
     code: str
     """The kind of alert that tells of it, a cause that fails `/readyz`, or one of `no_data`,
-    `data_lost`, `catching_up`, `clock_skew`, `broker_restart_needed` and `daemon_stuck`."""
+    `data_lost`, `catching_up`, `clock_skew`, `broker_restart_needed`, `replica_offline`,
+    `replica_lagging`, `stream_nearly_full` and `daemon_stuck`."""
     severity: Severity
     """`critical` if it stops data from arriving, `warning`, or `info`, which is no fault."""
     subject: str

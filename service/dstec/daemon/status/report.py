@@ -8,21 +8,23 @@ from typing import Literal, get_args
 from msgspec import Struct
 from msgspec.structs import replace
 
-from dstec.daemon.alerts.context import RuleContext
-from dstec.daemon.alerts.feed import Feed, Watch
+from dstec.daemon.alerts.context import Condition, RuleContext
+from dstec.daemon.alerts.feed import HISTORY_S, Feed
 from dstec.daemon.alerts.lifecycle import step
+from dstec.daemon.alerts.rhythm import Rhythm
 from dstec.daemon.alerts.rules.feeds import EVERY_SATELLITE
 from dstec.daemon.alerts.rules.files import Reason, missing_files
 from dstec.daemon.status.broker import stream_problems
 from dstec.daemon.status.problem import Headline, Problem
-from dstec.daemon.status.problems import FeedState, feed_state, find_problems, headline_of
+from dstec.daemon.status.problems import find_problems, headline_of, present_conditions
 from dstec.formats.checkpoint import Cadence
 from dstec.formats.parsing.gpstime import utc
 from dstec.messages import STORM_ZONE, Activity, Alert
-from dstec.stream.bus.stream import StreamInfo
+from dstec.stream.bus.stream import Replica, StreamInfo
 from dstec.stream.state.runners import SourceState
 
 StreamState = Literal["live", "late", "history", "no_data", "source_failing", "stopped"]
+FeedState = Literal["live", "late", "history"]
 _FILES_LISTED = 100
 # `Status.state` has fewer values than there are headlines, and programs rely on them.
 _STATES: dict[Headline, StreamState] = {
@@ -40,6 +42,7 @@ _STATES: dict[Headline, StreamState] = {
     Headline.HISTORY: "history",
     Headline.LIVE: "live",
 }
+_FILE_CODES = ("bad_file", "file_withheld", "file_shrank", "files_ignored")  # These give "late".
 
 
 class Expectation(Struct, frozen=True):
@@ -136,27 +139,34 @@ class Status(Struct, frozen=True):
     problems: list[Problem] = []  # The gravest first.
     ionosphere: Ionosphere = Ionosphere()
     producer: str = "CAS"
+    stream_replicas: list[Replica] = []  # The broker's copies of the stream.
 
 
 def status_of(
     context: RuleContext, stream: StreamInfo | None, others: Iterable[Problem] = ()
 ) -> Status:
     """Report on the stream, with no I/O. `others` are problems that the caller alone knows of."""
-    firing, now = context.state.firing(), context.now
-    stream = stream or StreamInfo("", False, 0, 0, 0)
-    rows = [_row(feed, firing, context) for feed in context.index.feeds]
-    files, unraised = _files(context), _unraised(context)
-    problems = find_problems(context, [*firing, *unraised], [*others, *stream_problems(stream)])
-    headline = headline_of(problems, context)
+    stream, now = stream or StreamInfo("", False, 0, 0, 0), context.now
+    others = [*others, *stream_problems(stream)]
+    is_known = context.is_read and all(it.headline is not Headline.BROKER_DOWN for it in others)
+    conditions, firing = present_conditions(context, is_known)
+    problems = find_problems(context, conditions, others, is_known)
+    rows, files = (
+        [_row(it, conditions, firing, context) for it in context.index.feeds],
+        _files(context),
+    )
+    headline = headline_of(problems, any(row.state != "history" for row in rows))
+    lacks_a_file = any(each.code in _FILE_CODES for each in problems)
     return Status(
         time_utc=utc(now),
         simulated=stream.simulated,
         producer=stream.producer,
         stream_bytes=stream.size_bytes,
         stream_limit_bytes=stream.limit_bytes,
+        stream_replicas=list(stream.replicas),
         satellites=rows,
         alerts=firing,
-        state=_STATES[headline],
+        state="late" if headline is Headline.DATA_MISSING and lacks_a_file else _STATES[headline],
         sources=[_source(each, now) for each in context.sources],
         files=files[:_FILES_LISTED],
         files_left_out=len(files[_FILES_LISTED:]),
@@ -165,7 +175,7 @@ def status_of(
             for each in context.silences.in_force(now)
         ],
         daemons=context.daemons,
-        unraised=unraised,
+        unraised=_unraised(context),
         headline=headline,
         problems=problems,
         ionosphere=_ionosphere(context),
@@ -184,7 +194,7 @@ def _ionosphere(context: RuleContext) -> Ionosphere:
 def _unraised(context: RuleContext) -> list[Alert]:
     """The alerts that would fire if a daemon were running.
 
-    With no sources known, the stream is run by release 1.0.0 or not at all, and none is due.
+    With no sources known, nothing says what the stream is run with, and none is due.
     """
     if context.daemons or not context.sources:
         return []
@@ -192,9 +202,11 @@ def _unraised(context: RuleContext) -> list[Alert]:
     return [alert for alert in step(trial) if alert.state == "firing"]
 
 
-def _row(feed: Feed, firing: list[Alert], context: RuleContext) -> SatelliteStatus:
-    watch = context.watches.get(feed.satellite) if feed.product == "NRT" else None
-    state = feed_state(watch, context) if watch else "history"
+def _row(
+    feed: Feed, conditions: list[Condition], firing: list[Alert], context: RuleContext
+) -> SatelliteStatus:
+    rhythm = context.awaited.get(feed) if feed.product == "NRT" else None
+    state = _state_of(feed, rhythm, conditions, context.now) if rhythm else "history"
     return SatelliteStatus(
         satellite=feed.satellite,
         product=feed.product,
@@ -208,20 +220,29 @@ def _row(feed: Feed, firing: list[Alert], context: RuleContext) -> SatelliteStat
         rejections=dict(+feed.rejections),
         alerts=sorted({alert.kind for alert in firing if _is_about(alert, feed, state)}),
         state=state,
-        expected=_expectation(watch) if watch and state != "history" else None,
+        expected=_expectation(rhythm) if rhythm and state != "history" else None,
     )
 
 
-def _expectation(watch: Watch) -> Expectation:
-    rhythm = watch.rhythm
+def _state_of(feed: Feed, rhythm: Rhythm, conditions: list[Condition], now: float) -> FeedState:
+    """Whether an awaited NRT feed delivers on time, is overdue or behind, or has only old data."""
+    if now - (feed.newest or now) > HISTORY_S:
+        return "history"
+    keys = {each.key for each in conditions if each.kind in ("feed_silent", "feed_late")}
+    if keys & {feed.satellite, EVERY_SATELLITE}:
+        return "late"
+    return "history" if now >= rhythm.silent_at else "live"  # Silent with no condition is retired.
+
+
+def _expectation(rhythm: Rhythm) -> Expectation:
     return Expectation(
         cadence=rhythm.cadence,
         every_s=rhythm.every_s and round(rhythm.every_s),
         lag_s=round(rhythm.usual_lag_s),
-        next_due=_time(rhythm.every_s and rhythm.heard + rhythm.every_s),
-        silent_at=utc(watch.heard + watch.silent_after_s),
-        silent_after_s=round(watch.silent_after_s),
-        late_after_s=round(watch.late_after_s),
+        next_due=_time(rhythm.every_s and rhythm.delivered_at + rhythm.every_s),
+        silent_at=utc(rhythm.silent_at),
+        silent_after_s=round(rhythm.silent_after_s),
+        late_after_s=round(rhythm.late_after_s),
     )
 
 

@@ -90,7 +90,7 @@ def overview_of(daemon: DaemonState, span: Span) -> dict[str, object]:
         "simulated": daemon.settings.nats.simulated,
         "producer": status.producer,
         "readable": readable,
-        "known": readable or bool(status.satellites),
+        "known": daemon.alerts.context.is_read,
         "gap_after": float(daemon.settings.alerts.gap_after),
         "feeds": [each for each in timelines if each],
         "firing": firing[:_ALERTS_SHOWN],

@@ -1,7 +1,8 @@
 """The stored state of alerts, which is committed with them, and of silences and notifiers.
 
-Older releases drop the fields that they do not know, so the rules must manage with any at its
-default. Times are Unix seconds.
+A release drops the fields that it does not know, so the rules must manage with any at its default.
+Releases up to 1.2.0 also store records of holes, ended alerts and stops, which are not read. Times
+are Unix seconds.
 """
 
 from msgspec import Struct
@@ -11,8 +12,6 @@ from dstec.errors import DstecError
 from dstec.formats.state import State
 from dstec.messages import Alert
 
-# The periods in which no daemon kept up with the sources. The last may have no end yet.
-Unwatched = list[tuple[float, float | None]]
 SILENCES = "dstec.state.silences"
 
 _MAX_SILENCES = 200
@@ -26,8 +25,6 @@ class AlertEntry(Struct):
     ending: str  # The summary of its resolution.
     feed: str | None = None
     expires: float | None = None
-    held_until: float = 0.0  # Some replica saw the trouble lately, so no other may resolve it.
-    due: float = 0.0  # When it became due. The earliest are dropped when the state is full.
 
     @property
     def firing(self) -> bool:
@@ -39,53 +36,25 @@ class AlertEntry(Struct):
         return self.firing and not self.alert.archival
 
 
-class EndedAlert(Struct, frozen=True, array_like=True):
-    """An alert that has resolved, and may still explain what it has left behind."""
-
-    name: str  # As kind.key.
-    page: str  # The alert that paged for it, which is itself unless it was held back.
-    start: float
-    end: float
-
-
-class SeenHole(Struct, frozen=True, array_like=True):
-    """A hole in a feed's data, and when it first appeared."""
-
-    start: float
-    end: float
-    seen: float
-
-    def overlaps(self, start: float, end: float) -> bool:
-        return self.start < end and start < self.end
-
-
 class AlertState(State, tag="alerts"):
     """All that one round of the rules hands on to the next, on any replica."""
 
     entries: list[AlertEntry] = []
     resolved: list[Alert] = []  # The last few, for the page.
-    ended: list[EndedAlert] = []
     expected_since: dict[str, float] = {}  # By satellite.
-    # All that was stored up to each sequence had happened by each time, whatever it says itself.
+    # A sequence and a time: when statuses up to there were seen to have times in the future.
     ceilings: list[tuple[int, float]] = []
     unnamed_sites: list[tuple[float, float]] = []  # Where each was first seen, for its label.
-    holes: dict[str, list[SeenHole]] = {}  # By feed.
-    fills: dict[str, list[float]] = {}  # By feed: the seconds for which its last holes were open.
-    unwatched: Unwatched = []
-    # By kind: the due time and key of the last alert that was dropped to make room.
-    dropped: dict[str, tuple[float, str]] = {}
 
     def firing(self) -> list[Alert]:
         return [entry.alert for entry in self.entries if entry.firing]
 
-    def find(self, kind: str, key: str) -> Alert | None:
-        """The alert of this kind and key, if it is firing."""
-        return next((each for each in self.firing() if each.key == key and each.kind == kind), None)
-
-
-def was_unwatched(periods: Unwatched, time: float) -> bool:
-    """Whether a file that was taken at this time may have waited at its source."""
-    return any(start <= time <= (end or time) for start, end in periods)
+    def find(self, kind: str, key: str) -> AlertEntry | None:
+        """The last entry of this kind and key, whether it is firing or has expired."""
+        found = (
+            it for it in reversed(self.entries) if (it.alert.kind, it.alert.key) == (kind, key)
+        )
+        return next(found, None)
 
 
 class Silence(Struct, frozen=True):

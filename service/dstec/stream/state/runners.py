@@ -125,6 +125,8 @@ class Runner(Struct):
     thresholds: Thresholds = {}
     sources: list[SourceState] = []
     stopped: bool = False
+    products: tuple[str, ...] = ()  # Those that it fetches from its archives.
+    behind_since: float | None = None  # Nothing ran from then until its start. It is catching up.
 
 
 class Runners(State, tag="runners"):

@@ -6,7 +6,7 @@
 from dstec.daemon.alerts.context import NEWS_CURE, AlertRule
 from dstec.daemon.alerts.rules import feeds, files, measurements, sources
 
-# In the order in which they run: a cause comes before what it can explain.
+# In the order in which they run: a cause comes before what it can hold back.
 RULES = {
     "daemon_stopped": AlertRule(
         sources.daemon_stopped,
@@ -43,7 +43,8 @@ RULES = {
         files.bad_file,
         "data",
         waits_for_backlog=False,
-        cure="Fetch the file again, or tell its producer.",
+        cure="Fetch the file again, take it away, or tell its producer.",
+        outlasts_alert=True,
     ),
     "file_withheld": AlertRule(
         files.file_withheld,

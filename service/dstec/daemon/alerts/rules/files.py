@@ -2,27 +2,22 @@
 
 import shlex
 from collections.abc import Container, Iterator
-from functools import lru_cache
 from typing import Literal
 
 from msgspec import Struct
 from msgspec.structs import replace
 
 from dstec.base.wording import moment
-from dstec.daemon.alerts.context import NOT_DUE, Cause, Condition, RuleContext
-from dstec.daemon.alerts.feed import Hole
+from dstec.daemon.alerts.context import NOT_DUE, Condition, RuleContext
 from dstec.formats.checkpoint import FileStatus, Offer
-from dstec.formats.parsing.gpstime import utc
-from dstec.formats.parsing.names import NAME_FORM, FileName
+from dstec.formats.parsing.names import NAME_FORM
 from dstec.stream.bus.subjects import token
 from dstec.stream.state.runners import SourceKind, SourceState
 
-Reason = Literal[
-    "withheld", "refused", "unfinished", "ignored", "shrunk", "stale"
-]  # Gravest first.
+# The gravest first.
+Reason = Literal["withheld", "refused", "unfinished", "ignored", "shrunk", "stale"]
 
 _OLD_COPY = "If it is an old copy, replace it or take it away."
-_LOSSES = ("rejected", "thin", "few_sites")  # The flaws that can leave holes.
 
 
 class Missing(Struct, frozen=True):
@@ -41,7 +36,7 @@ def missing_files(context: RuleContext) -> Iterator[tuple[Missing, FileStatus | 
     """All that is missing, each with its status. A file whose name is ignored has none."""
     for status in context.index.doubtful.values():
         found = (broken(status), _shrunk(status), *_passed_over(status, context.gone))
-        yield from ((each, status) for each in found if each)
+        yield from ((each, status) for each in found if each and each.place not in context.gone)
     for source in context.data_sources:
         yield from ((each, None) for each in ignored(source))
 
@@ -104,33 +99,22 @@ def ignored(source: SourceState) -> list[Missing]:
 # The rules.
 
 
-@lru_cache(maxsize=1024)
-def file_causes(name: FileName) -> tuple[Cause, ...]:
-    """The alerts about a file that would explain why its day lacks data."""
-    kinds = ("bad_file", "file_withheld", "file_shrank", "low_quality")
-    return tuple(Cause(kind, token(name.key)) for kind in kinds)
-
-
-def gap_key(hole: Hole) -> str:
-    """The key of a hole's `data_gap`."""
-    name = hole.files[0].name
-    return f"{name.product}_{name.satellite}_{utc(hole.start):%Y%m%dT%H%M%S}"
-
-
 def bad_file(context: RuleContext) -> Iterator[Condition]:
     """A version was refused, or has been unfinished for `unfinished_after`.
 
-    What was published before still stands. The alert gives the line and the cause. Only a whole
-    version resolves it: deleting the file leaves it to expire.
+    What was published before still stands. The alert gives the line and the cause. It resolves when
+    a whole version comes, or the file is taken away.
     """
-    for status in _recently_changed(context):
-        if found := broken(status):
-            what, due = "is refused", found.since
+    for status in context.index.doubtful.values():
+        if (found := broken(status)) and found.place not in context.gone:
+            what, wait_s = "is refused", 0.0
             if found.problem == "unfinished":
                 what = f"has been unfinished since {moment(found.since)}"
-                due += context.settings.unfinished_after
-            summary = f"{status.file} {what}: {found.cause}. It is in {found.source}. {found.cure}"
-            yield _about_file("bad_file", status, context, summary, found.since, due)
+                wait_s = context.settings.unfinished_after
+            condition = _about_missing("bad_file", status, context, found, what, wait_s)
+            if found.source in context.followed or not condition.has_expired(context.now):
+                ending = f"{status.name.spelt()} has been mended or taken away."
+                yield replace(condition, ending=ending)
 
 
 def file_withheld(context: RuleContext) -> Iterator[Condition]:
@@ -148,9 +132,9 @@ def file_withheld(context: RuleContext) -> Iterator[Condition]:
 
 
 def file_stale(context: RuleContext) -> Iterator[Condition]:
-    """The followed sources have only versions of a file that were passed over.
+    """For `stale_after`, the followed sources have had only versions that were passed over.
 
-    An old copy is an example. It fires after `stale_after`.
+    An old copy of a file is an example.
     """
     for status in context.index.doubtful.values():
         stale = _passed_over(status, context.gone)
@@ -161,18 +145,20 @@ def file_stale(context: RuleContext) -> Iterator[Condition]:
         )
         if stale and not backed and all(each.problem == "stale" for each in stale):
             what = "is passed over, and no source has the published version"
-            yield _about_offer("file_stale", status, context, stale[0], what)
+            condition = _about_offer("file_stale", status, context, stale[0], what)
+            # The stream lacks nothing, so until then this is no problem either.
+            yield condition if condition.due <= context.now else replace(condition, due=NOT_DUE)
 
 
 def file_shrank(context: RuleContext) -> Iterator[Condition]:
     """A version has retracted over half of its file's records.
 
-    It resolves when half of those are back.
+    It resolves when half of those are back. Its value is the number of records retracted.
     """
-    for status in _recently_changed(context):
-        if found := _shrunk(status):
-            summary = f"{status.file}: {found.cause}. {found.cure}"
-            yield _about_file("file_shrank", status, context, summary, found.since, found.since)
+    for status in context.index.doubtful.values():
+        if (found := _shrunk(status)) and status.shrinkage:
+            condition = _about_missing("file_shrank", status, context, found, "has shrunk", 0)
+            yield replace(condition, value=status.shrinkage.retracted)
 
 
 def low_quality(context: RuleContext) -> Iterator[Condition]:
@@ -182,39 +168,33 @@ def low_quality(context: RuleContext) -> Iterator[Condition]:
     rows an hour, sites that can be located, or values that change from row to row. Less is asked of
     part of a day, and nothing of its first 6 hours. The usual is the third best of the feed's 60
     files before. So a slow decline is caught, and a lasting change fires for two months: silence it
-    if you accept it. It resolves once the file is a quarter clear of each threshold.
+    if you accept it. It resolves once the file is a quarter clear of each threshold. Its value is a
+    share from 0 to 1: of the rows that are bad, or of the usual that the file has.
     """
     for feed in context.index.feeds:
         for status, flaw in feed.flaws(context.now - context.settings.expire_after):
-            name, due = status.name, status.taken if flaw.excess > 1 else NOT_DUE
-            causes = [Cause("file_shrank", token(name.key))]
-            if flaw.code in _LOSSES:  # A growing file shows holes before it can be judged thin.
-                holes = (hole for hole in feed.holes.get(name.day, ()) if len(hole.files) == 1)
-                causes += (Cause("data_gap", gap_key(hole)) for hole in holes)
-            yield replace(
-                _about_file("low_quality", status, context, flaw.text, name.start_unix_s, due),
-                causes=causes,
-                fault=f"{name.product} {'loss' if flaw.code in _LOSSES else flaw.code}",
-            )
-
-
-def _recently_changed(context: RuleContext) -> Iterator[FileStatus]:
-    oldest = context.now - context.settings.expire_after
-    return (status for status in context.index.doubtful.values() if status.taken > oldest)
+            start, due = status.name.start_unix_s, status.taken if flaw.excess > 1 else NOT_DUE
+            condition = _about_file("low_quality", status, context, flaw.text, start, due)
+            fault = "loss" if flaw.code in ("rejected", "thin", "few_sites") else flaw.code
+            yield replace(condition, fault=fault, value=flaw.share and round(flaw.share, 4))
 
 
 def _about_offer(
     kind: str, status: FileStatus, context: RuleContext, found: Missing, what: str
 ) -> Condition:
-    settings = context.settings
-    summary = f"{found.file} {what}: {found.cause}. It is in {found.source}. {found.cure}"
     return replace(
-        _about_file(
-            kind, status, context, summary, found.since, found.since + settings.stale_after
-        ),
+        _about_missing(kind, status, context, found, what, context.settings.stale_after),
         ending=f"It is settled which version of {status.name.spelt()} stands.",
-        expires=found.since + settings.expire_after,
+        expires=found.since + context.settings.expire_after,
     )
+
+
+def _about_missing(
+    kind: str, status: FileStatus, context: RuleContext, found: Missing, what: str, wait_s: float
+) -> Condition:
+    summary = f"{found.file} {what}: {found.cause}. It is in {found.source}."
+    condition = _about_file(kind, status, context, summary, found.since, found.since + wait_s)
+    return replace(condition, subject=found.file, cure=found.cure)
 
 
 def _about_file(
@@ -228,10 +208,10 @@ def _about_file(
         summary=summary,
         ending=f"A good version of {name.spelt()} has arrived.",
         start=start,
-        satellite=name.satellite,
         archival=context.is_archival(status),
         due=due,
         expires=status.taken + context.settings.expire_after,
-        fault=name.product,
+        product=name.product,
+        satellite=name.satellite,
         span=(name.start_unix_s, name.end_unix_s),
     )

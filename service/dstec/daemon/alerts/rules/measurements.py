@@ -4,16 +4,16 @@ from collections.abc import Iterator
 
 from dstec.base.wording import duration, moment
 from dstec.config import DAY, AlertSettings
-from dstec.daemon.alerts.context import Cause, Condition, RuleContext
+from dstec.daemon.alerts.context import Condition, RuleContext
 from dstec.daemon.alerts.index import SiteRecord
 from dstec.formats.checkpoint import Disturbance, SiteStats
-from dstec.stream.bus.subjects import token
 
 
 def beacon_silent(context: RuleContext) -> Iterator[Condition]:
     """No satellite has seen a known site in `beacon_silent_after` of data.
 
-    A site is known after three passes. Only the satellites that reach it count.
+    A site is known after three passes. Only the satellites that reach it count. It is news, and
+    does not make the feed unwell. Its value is the seconds of data that lack the site.
     """
     settings, index = context.settings, context.index
     firing = {each.key: each for each in context.state.firing() if each.kind == "beacon_silent"}
@@ -33,30 +33,19 @@ def beacon_silent(context: RuleContext) -> Iterator[Condition]:
                 ending=f"The beacon at {site.label} has been seen again.",
                 start=last_seen,
                 archival=context.is_archival(newest),
-                due=min(newest.taken, context.now),
+                due=min(last_seen + settings.beacon_silent_after, context.now),
                 expires=context.now if retired else newest.taken + settings.retire_after,
-                causes=_poor_files(context),
-                grace_s=settings.beacon_silent_after + DAY,  # Daily files bring it back no sooner.
-                fault="silent",
-                span=(last_seen, last_seen + settings.beacon_silent_after / 2),
+                value=round(site.unseen_s),
+                span=(last_seen, last_seen + settings.beacon_silent_after),
+                grace_s=max(settings.beacon_silent_after, 1.5 * DAY),  # Files may come daily.
             )
-
-
-def _poor_files(context: RuleContext) -> list[Cause]:
-    """The alerts about files of the last days that are of low quality."""
-    newest_day = context.index.site_index.newest_file.name.day
-    return [
-        Cause("low_quality", token(status.name.key))
-        for feed in context.index.feeds
-        for status, flaw in feed.flaws(context.now - context.settings.expire_after)
-        if flaw.excess > 1 and (newest_day - status.name.day).days <= 1
-    ]
 
 
 def disturbance(context: RuleContext) -> Iterator[Condition]:
     """An arc of the last `disturbance_hold` is over one of the user's thresholds.
 
-    The thresholds are off until they are set, and apply to arcs that complete afterwards.
+    The thresholds are off until they are set, and apply to arcs that complete afterwards. Its value
+    is the arc's irregularity in TECU/min, or its ROTI if that is what is over its threshold.
     """
     settings = context.settings
     recent = [
@@ -76,6 +65,7 @@ def disturbance(context: RuleContext) -> Iterator[Condition]:
                 f"at {moment(each.start)}.",
                 ending=f"No further disturbance has been measured over {site.label}.",
                 start=each.start,
+                value=each.roti if each.irregularity is None else each.irregularity,
                 satellite=status.name.satellite,
                 archival=context.is_archival(status),
                 due=min(each.taken, context.now),

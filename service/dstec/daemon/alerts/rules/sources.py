@@ -2,13 +2,15 @@
 
 from collections.abc import Iterator
 
-from dstec.base.wording import counted, excerpt, moment
-from dstec.daemon.alerts.context import NOT_DUE, Cause, Condition, RuleContext
+from msgspec.structs import replace
+
+from dstec.base.wording import counted, duration, excerpt, moment
+from dstec.daemon.alerts.context import NOT_DUE, Condition, RuleContext
 from dstec.daemon.alerts.rhythm import UNKNOWN_SILENCE_S
 from dstec.daemon.alerts.rules.files import ignored
-from dstec.formats.parsing.names import FileName
+from dstec.formats.parsing.names import NAME_FORM, FileName
 from dstec.stream.bus.subjects import token
-from dstec.stream.state.runners import MAPS_PREFIX, SourceKind, SourceState
+from dstec.stream.state.runners import MAPS_PREFIX, FailureCode, SourceKind, SourceState
 
 
 def source_key(label: str) -> str:
@@ -30,64 +32,55 @@ def daemon_stopped(context: RuleContext) -> Iterator[Condition]:
         yield Condition(
             kind="daemon_stopped",
             key="daemon",
-            severity="critical",
+            severity="critical" if is_due else "info",  # A restart is no fault.
             summary=f"No daemon has run since {moment(last.seen)}, so no file is taken and no "
-            "alert is sent. Start it with dstec run.",
+            "alert is sent.",
             ending="A daemon is running again.",
             start=min(last.seen, context.now),
-            due=context.now if is_due else NOT_DUE,
+            due=context.now if is_due else last.seen + context.settings.down_after,
         )
 
 
 def source_down(context: RuleContext) -> Iterator[Condition]:
     """Part of a source has failed for `down_after`, and has not yet worked for `recover_after`.
 
-    That is an archive, a drop folder or a source of maps. A file that the broker's set-up blocks
-    counts as a failure. The log's `source_error` gives the path.
+    That is an archive, a drop folder or a source of maps, on any replica. A file that the broker's
+    set-up blocks counts as a failure. The log's `source_error` gives the path.
     """
     now, settings = context.now, context.settings
-    for source in (each for each in context.sources if each.label in context.own):
-        since = source.failing_since
-        recovering = not context.last_look and now - source.healthy_since < settings.recover_after
-        if since or recovering:
-            severity, start = "warning" if source.kind.is_of_maps else "critical", since or now
-            yield Condition(
-                kind="source_down",
-                key=source_key(source.label),
-                severity=severity,
-                summary=f"The source {source.label} has been failing since {moment(start)}: "
-                f"{source.failing[0] if source.failing else ''}.",
-                ending=f"The source {source.label} works again.",
-                start=start,
-                due=since + settings.down_after if since else NOT_DUE,
-                hold_s=settings.recover_after if since else 0,
-                fault=severity,
-                span=(start, start + settings.down_after),
+    for source in context.sources:
+        if since := source.failing_since:
+            cause = min(source.failures, key=lambda it: it.code is FailureCode.BLOCKED).cause
+            what, due = (
+                f"has been failing since {moment(since)}: {cause}",
+                since + settings.down_after,
             )
+        elif now - source.healthy_since < settings.recover_after and not context.is_last_round:
+            what = f"works again, but has not yet done so for {duration(settings.recover_after)}"
+            since, due = source.healthy_since, NOT_DUE
+        else:
+            continue
+        condition = _about_source("source_down", source, what, "works again", since, due)
+        yield replace(condition, severity="warning" if source.kind.is_of_maps else "critical")
 
 
 def files_ignored(context: RuleContext) -> Iterator[Condition]:
-    """A source has files that look like dSTEC data, but whose names are not understood."""
-    for source in _own(context):
-        found, wait_s = ignored(source), float(context.settings.stale_after)
-        if not source.has_given_files:  # This alert then stands in for source_empty.
-            wait_s = min(wait_s, _empty_after_s(source, context))
-        # A daemon that has just started has not yet seen what it will ignore.
-        if found or context.catching_up:
-            since = found[0].since if found else context.now
-            yield Condition(
-                kind="files_ignored",
-                key=source_key(source.label),
-                severity="warning",
-                summary=f"The source {source.label} has {counted(len(found), 'file')} that the "
-                f"stream lacks, such as {excerpt(found[0].file, 120)}: {found[0].cause}. "
-                f"{found[0].cure}"
-                if found
-                else "",
-                ending=f"The source {source.label} has no file that is not understood.",
-                start=since,
-                due=since + wait_s if found else NOT_DUE,
+    """A source has files that look like dSTEC data, but whose names are not understood.
+
+    Its value is the number of such files, of which only a few are counted.
+    """
+    for source in context.data_sources:
+        if found := ignored(source):
+            first, wait_s = found[0], float(context.settings.stale_after)
+            if not source.has_given_files:  # This alert then stands in for source_empty.
+                wait_s = min(wait_s, _empty_after_s(source, context))
+            what = (
+                f"has {counted(len(found), 'file')} that the stream lacks, such as "
+                f"{excerpt(first.file, 120)}: {first.cause}"
             )
+            ending, since = "has no file that is not understood", first.since
+            condition = _about_source("files_ignored", source, what, ending, since, since + wait_s)
+            yield replace(condition, subject=first.file, cure=first.cure, value=len(found))
 
 
 def source_empty(context: RuleContext) -> Iterator[Condition]:
@@ -97,46 +90,48 @@ def source_empty(context: RuleContext) -> Iterator[Condition]:
     works, the alert about a folder expires.
     """
     fed = any(source.has_given_files for source in context.data_sources)
-    for source in _own(context):
-        if source.has_given_files:
-            continue
-        key = source_key(source.label)
-        cure = "Check its path, and what should write to it."
-        if source.kind.is_archive:
-            cure = f"Check the address: dstec doctor --remote {source.label}"
+    for source in context.data_sources:
         due = source.since + _empty_after_s(source, context)
+        if source.has_given_files or context.now < due:
+            continue
+        what = f"has never given a file, though it has been followed since {moment(source.since)}"
+        ending = "has given a file, or is no longer followed"
         spare = fed and not source.kind.is_archive  # A folder may be kept for files given by hand.
-        yield Condition(
-            kind="source_empty",
-            key=key,
+        yield replace(
+            _about_source("source_empty", source, what, ending, source.since, due),
             severity="warning" if fed else "critical",
-            summary=f"The source {source.label} has never given a file, though it has been "
-            f"followed since {moment(source.since)}. {cure}",
-            ending=f"The source {source.label} has given a file, or is no longer followed.",
-            start=source.since,
-            due=due,
+            cure=cure_for_empty(source),
             expires=due + context.settings.expire_after if spare else None,
-            causes=[Cause("source_down", key), Cause("files_ignored", key)],
         )
 
 
 def not_fetched(context: RuleContext) -> Iterator[Condition]:
-    """An archive lists files that the stream lacks, and that are too old to catch up on."""
-    for source in _own(context):
-        if left := source.unfetched:
-            first, last = min(it.first_day for it in left), max(it.last_day for it in left)
-            start = FileName(first, left[0].product, "").start_unix_s
-            yield Condition(
-                kind="not_fetched",
-                key=source_key(source.label),
-                severity="warning",
-                summary=f"The stream lacks {counted(sum(it.files for it in left), 'file')} of "
-                f"{source.label}, from {first} to {last}: {left[0].cause} The command that "
-                "fetches or dismisses them is shown by dstec status.",
-                ending=f"The old files of {source.label} are fetched, dismissed or gone.",
-                start=start,
-                due=start,
+    """An archive lists files that the stream lacks, and that are too old to catch up on.
+
+    Its value is the number of those files.
+    """
+    for source in context.data_sources:
+        for each in source.unfetched or ():
+            what = (
+                f"has {counted(each.files, f'{each.product} file')} that the stream lacks, "
+                f"from {each.first_day} to {each.last_day}: {each.cause.rstrip('.')}"
             )
+            ending = "has no old files left to fetch"
+            start = FileName(each.first_day, each.product, "").start_unix_s
+            yield replace(
+                _about_source("not_fetched", source, what, ending, start, start),
+                cure=each.cure,
+                value=sum(it.files for it in source.unfetched or ()),
+                product=each.product,
+                span=(start, FileName(each.last_day, each.product, "").end_unix_s),
+            )
+
+
+def cure_for_empty(source: SourceState) -> str:
+    """What to do about a source that has given no file."""
+    if source.kind.is_archive:
+        return f"If this lasts, check the address: dstec doctor --remote {source.label}"
+    return f"Put a dSTEC file in {source.label}, named as {NAME_FORM}."
 
 
 def _empty_after_s(source: SourceState, context: RuleContext) -> float:
@@ -146,5 +141,17 @@ def _empty_after_s(source: SourceState, context: RuleContext) -> float:
     return min(waits) if source.kind.is_archive else max(waits)
 
 
-def _own(context: RuleContext) -> Iterator[SourceState]:
-    return (source for source in context.data_sources if source.label in context.own)
+def _about_source(
+    kind: str, source: SourceState, what: str, ending: str, start: float, due: float
+) -> Condition:
+    return Condition(
+        kind=kind,
+        key=source_key(source.label),
+        severity="warning",
+        summary=f"The source {source.label} {what}.",
+        ending=f"The source {source.label} {ending}.",
+        start=start,
+        subject=source.label,
+        due=due,
+        sources=frozenset([source.label]),
+    )
