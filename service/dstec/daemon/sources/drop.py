@@ -7,7 +7,6 @@ import threading
 import time
 import weakref
 from collections.abc import Callable
-from functools import partial
 from pathlib import Path
 
 import structlog
@@ -303,8 +302,11 @@ class DropFolder:
 
     async def _watch_once(self) -> None:
         """Run `_watch_folder` in a thread, and stop that if this is cancelled."""
-        on_change = partial(asyncio.get_running_loop().call_soon_threadsafe, self._note_change)
-        stop = threading.Event()
+        loop, stop = asyncio.get_running_loop(), threading.Event()
+
+        def on_change(path: str) -> None:
+            loop.call_soon_threadsafe(self._note_change, path)
+
         thread = asyncio.create_task(
             off_loop(self._root, _watch_folder, self._root, on_change, stop)
         )
