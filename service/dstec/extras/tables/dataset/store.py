@@ -305,7 +305,9 @@ class Dataset:
             self._files.open_input_file(f"{self._root}/{path}") as file,
         ):
             file.seek(max(0, file.size() - _FOOTER_BYTES) if footer_only else 0)
-            data = pyarrow.BufferReader(file.read())  # One read, so one version of the file.
+            # One read gives one version of the file. The buffer must be Arrow's own: if one of its
+            # threads frees a Python object while Python exits, the process aborts.
+            data = pyarrow.BufferReader(file.read_buffer())
         try:
             yield data and pyarrow.parquet.ParquetFile(data, page_checksum_verification=True)
         except MemoryError:
