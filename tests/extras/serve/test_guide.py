@@ -19,7 +19,7 @@ def test_the_guides_examples_work(tmp_path):
     place = {"cwd": tmp_path, "env": environment(tmp_path) | {"TMPDIR": str(tmp_path)}}
     with Server([*DSTEC, *serve], port, tmp_path / "log", **place):
         assert len(http_get(*records)[1].splitlines()) == 37
-        code = blocks("serve", "python")[0].replace("8083", str(port))
-        assert subprocess.check_output([sys.executable, "-c", code], **place) == b"[]\n"
+        code = "".join(blocks("serve", "python")).replace("8083", str(port))
+        assert subprocess.check_output([sys.executable, "-c", code], **place) == b"[]\n37\n"
         subprocess.run([*DSTEC, *export], check=True, **place)
         assert http_get(*arcs) == (200, (tmp_path / "arcs.geojson").read_text())

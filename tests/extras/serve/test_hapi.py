@@ -76,21 +76,20 @@ async def test_activity_is_that_of_the_table_and_each_zone_is_a_dataset(served, 
 
 
 @pytest.mark.parametrize("days", ["one pass", "hours, then a pass, then a refused file"])
-async def test_a_sample_range_has_rows_and_an_empty_dataset_has_none(served, drop, put_day, days):
+async def test_each_listed_dataset_has_rows_in_its_sample_range(served, drop, put_day, days):
     put_day(22)
     if days != "one pass":
         put(drop, name_of(OLD_DAY), hours(2))
         put_day(23).write_text("<html>")
-    client, without = await served(drop), set()
-    for entry in (await client.get("/hapi/catalog", depth="all")).json["catalog"]:
+    client = await served(drop)
+    catalog = (await client.get("/hapi/catalog", depth="all")).json["catalog"]
+    for entry in catalog:
         info = entry["info"]
-        if "sampleStartDate" not in info:
-            without.add(entry["id"].partition("_")[0])
-            continue
         sample = info["sampleStartDate"], info["sampleStopDate"]
         assert info["startDate"] <= sample[0] < sample[1] <= info["stopDate"]
         assert (await client.data(entry["id"], *sample)).lines[0].startswith("202")
-    assert without == ({"activity"} if days == "one pass" else set())
+    listed = "activity" in [entry["id"] for entry in catalog]
+    assert listed == ("sampleStartDate" in await client.info("activity")) == (days != "one pass")
 
 
 def test_each_column_has_a_description():

@@ -148,7 +148,7 @@ class HapiDataset(NamedTuple):
 
 
 def _datasets_of(names: Sequence[FileName]) -> dict[str, HapiDataset]:
-    """The catalog of some days, by id."""
+    """The datasets of some days, by id."""
     feeds = {(name.satellite, name.product) for name in names}
     choices = {(sat, product) for it in feeds for sat in ("", it[0]) for product in ("", it[1])}
     found = [
@@ -182,7 +182,7 @@ class Hapi:
         entries = [
             f'<li><a href="hapi/info?dataset={html.escape(each.id)}">{html.escape(each.id)}</a>: '
             f"{html.escape(self._title(each))}"
-            for each in _datasets_of(inventory.names).values()
+            for each in self._listed(inventory.names)
         ]
         page = _LANDING_PAGE.format(
             notes="".join(f"<p><b>Warning:</b> {html.escape(each)}\n" for each in notes),
@@ -210,7 +210,7 @@ class Hapi:
         if depth not in ("dataset", "all"):
             raise RequestError(1413)
         entries: list[Document] = []
-        for dataset in self._datasets().values():
+        for dataset in self._listed(list(self._inventory.current().signatures)):
             entries.append({"id": dataset.id, "title": self._title(dataset)})
             if depth == "all":
                 entries[-1]["info"] = self._described(dataset, COLUMNS[dataset.kind])
@@ -263,14 +263,17 @@ class Hapi:
         )
         return await self._streamer.stream(request, answer)
 
-    def _datasets(self) -> dict[str, HapiDataset]:
-        return _datasets_of(list(self._inventory.current().signatures))
+    def _listed(self, names: Sequence[FileName]) -> list[HapiDataset]:
+        """The catalog. Activity is left out while there is too little data for a single reading."""
+        measured = len({it.day for it in names}) > 1 or self._inventory.spans(names, "activity")
+        return [it for it in _datasets_of(names).values() if measured or it.kind != "activity"]
 
     def _chosen(self, given: dict[str, str]) -> tuple[HapiDataset, list[Column]]:
         """The dataset that a request names, and its columns. The time is always the first."""
         if "dataset" not in given:
             raise RequestError(1400, "dataset is required")
-        if not (dataset := self._datasets().get(given["dataset"])):
+        datasets = _datasets_of(list(self._inventory.current().signatures))
+        if not (dataset := datasets.get(given["dataset"])):
             raise RequestError(1406, "/hapi/catalog lists them")
         columns = COLUMNS[dataset.kind]
         if not given.get("parameters"):
