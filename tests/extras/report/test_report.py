@@ -3,6 +3,7 @@ from datetime import timedelta
 
 import pytest
 
+from tests.extras.tables.test_dataset import update
 from tests.support.command import dstec as run
 from tests.support.files import name_of, put, today
 from tests.support.passes import passes
@@ -68,12 +69,14 @@ async def test_days_with_no_history_are_no_gap_and_a_range_with_no_file_fails(
     await once()
     await run(tmp_path, "export", "--nats", broker.url, "--dataset", "set")
     put_day(21, "H2C")
-    await run(tmp_path, "export", drop, "--dataset", "set")
+    await update(drop, tmp_path / "set")
     first = today(-22)
     report, feeds = await reported(
         tmp_path, "set", "--from", first, "--to", first + timedelta(2), code=1
     )
     assert (feeds["H2C"]["gaps"], feeds["H2C"]["covered_share"]) == ([], 1)
     assert f"no rows of its versions, for NRT H2C {today(-21)}" in report["missing"][0]
-    report, feeds = await reported(tmp_path, "set", code=1)
+    report, feeds = await reported(tmp_path, "--nats", broker.url)
+    assert (feeds["H2C"]["files"], report["missing"][0][-10:]) == (2, str(today(-20)))
+    report, feeds = await reported(tmp_path, "set", "--from", "7d", code=1)
     assert (feeds, report["missing"][0][:31]) == ({}, "nothing is stored for the range")

@@ -45,7 +45,7 @@ def report(
     """Show how complete, sound and late each feed has been, and which alerts fired.
 
     It reads the stream, unless DATASET is given. It covers whole UTC days of data: by default today
-    and the seven days before.
+    and the seven days before, or if those have no file, the last seven days that are stored.
 
     The exit code is 1 if the range has no file, or some of its history has expired or is missing.
     Gaps and alerts do not change it.
@@ -55,12 +55,21 @@ def report(
     from dstec.extras.tables.history_scan import HistoryScan
     from dstec.extras.tables.scan import open_source
 
-    query = _whole_days(query_of(first, last))
+    asked = _whole_days(query_of(first, last))
 
     async def work() -> tuple["Report", bool]:
         async with open_source([dataset] if dataset else [], config, complain, nats=nats) as source:
+            query, notes = asked, []
+            names = [] if first or last else await source.names()
+            if names and not any(map(query.names_day, names)):
+                query = _whole_days(Query(end=names[-1].day))
+                notes = [
+                    f"the last seven days have no file, so the report ends with {names[-1].day}"
+                ]
             scan = HistoryScan(source, query, complain)
-            return await make_report(scan, query, load_settings(config).alerts), scan.whole
+            found = await make_report(scan, query, load_settings(config).alerts)
+            found.missing[:0] = notes
+            return found, scan.whole
 
     found, whole = run_until_signalled(work())
     if as_json:
