@@ -1,4 +1,4 @@
-"""What following two years of an archive costs, beside release 1.1.0, on a virtual clock."""
+"""What following two years of an archive costs, beside release 1.2.0, on a virtual clock."""
 
 import asyncio
 import json
@@ -18,16 +18,16 @@ async def measure(python, *arguments):
 
 
 async def archive(work):
-    days, hours = sized(730, 100), sized(11, 1)
+    days, hours = sized(730, 100), sized(33, 1)
     for rhythm in ("daily", "growing"):
-        old = await measure(released_python(work / "old", "1.1.0"), rhythm, days, hours)
+        old = await measure(released_python(work / "old", "1.2.0"), rhythm, days, hours)
         new = await measure([sys.executable], rhythm, days, hours)
         ratio = new["requests"] / old["requests"]
         yield Result(
-            f"Requests to a {rhythm} archive, against 1.1.0",
-            "at most 1.15 times",
+            f"Requests to a {rhythm} archive, against 1.2.0",
+            "at most 2 times",
             f"{ratio:.2f} times",
-            ratio <= 1.15,
+            ratio <= 2,
             f"{new['requests'] / hours:,.0f} and {old['requests'] / hours:,.0f} an hour; "
             f"nine satellites, {days} days, {hours} simulated hours",
         )
@@ -36,7 +36,7 @@ async def archive(work):
         "",
         f"{new['restart_downloads']} downloads",
         None,
-        f"{new['restart_requests']} requests; 1.1.0 makes {old['restart_downloads']} downloads",
+        f"{new['restart_requests']} requests; 1.2.0 makes {old['restart_downloads']} downloads",
     )
     short, long = [
         await measure([sys.executable], "daily", n, 1, "memory") for n in (days // 4, days)

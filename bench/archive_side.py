@@ -17,17 +17,21 @@ from datetime import UTC, datetime, timedelta
 
 import structlog
 
-from dstec.daemon.sources.http import Http, Reply
+from dstec.config import RemoteSettings
 from tests.support.virtual_time import run_virtually
 
-IS_RELEASED = importlib.util.find_spec("dstec.product") is not None
-if IS_RELEASED:
-    from dstec.config.sources import RemoteSettings
-    from dstec.daemon.sources.remote import RemoteDirectory
-else:
-    from dstec.config import RemoteSettings
-    from dstec.daemon.sources.archive.web import ArchiveSource
-    from tests.support.holdings import MemoryStream
+if importlib.util.find_spec("dstec.sources"):  # Release 1.2.0, whose modules lie elsewhere.
+    for name, old in {
+        "dstec.daemon.sources.archive.web": "dstec.sources.archive.web",
+        "dstec.daemon.sources.http": "dstec.sources.http",
+        "dstec.formats.checkpoint": "dstec.state.checkpoint",
+        "dstec.stream.state.archives": "dstec.state.archives",
+    }.items():
+        sys.modules[name] = importlib.import_module(old)
+
+from dstec.daemon.sources.archive.web import ArchiveSource
+from dstec.daemon.sources.http import Http, Reply
+from tests.support.holdings import MemoryStream
 
 SATELLITES = ("H2C", "H2D", "JA3", "S3A", "S3B", "S6A", "CS2", "SRL", "SWO")
 START = datetime(2027, 6, 1, 1, tzinfo=UTC)
@@ -70,14 +74,6 @@ async def inline(*call):
 
 
 def make_source(stream):
-    async def take(version, refetch):
-        return "accepted"
-
-    async def no_statuses():
-        return []
-
-    if IS_RELEASED:  # It would only use statuses to catch up, and there is nothing to catch up on.
-        return RemoteDirectory(ADDRESS, RemoteSettings(), take, no_statuses, clock)
     return ArchiveSource(ADDRESS, RemoteSettings(), stream.take, stream.holdings(), clock)
 
 
@@ -91,7 +87,7 @@ def followed_for(days):
 
 async def follow(rhythm, days, hours, memory):
     time.monotonic, asyncio.to_thread = asyncio.get_running_loop().time, inline
-    counts, stream = serve(rhythm, days), None if IS_RELEASED else followed_for(days)
+    counts, stream = serve(rhythm, days), followed_for(days)
     if memory:
         tracemalloc.start()
     running = asyncio.create_task(make_source(stream).run())
@@ -115,7 +111,7 @@ async def follow(rhythm, days, hours, memory):
 
 if __name__ == "__main__":
     structlog.configure(logger_factory=structlog.ReturnLoggerFactory())
-    if not IS_RELEASED:  # The netrc file is read in a thread, which a virtual clock cannot await.
-        sys.modules[Http.__module__].off_loop = lambda place, *call: inline(*call)
+    # The netrc file is read in a thread, which a virtual clock cannot await.
+    sys.modules[Http.__module__].off_loop = lambda place, *call: inline(*call)
     rhythm, days, hours, *memory = sys.argv[1:]
     print(json.dumps(run_virtually(follow(rhythm, int(days), int(hours), memory))))
