@@ -4,11 +4,12 @@ import asyncio
 import base64
 import itertools
 import time
+from email.utils import formatdate
 
 import pytest
 from aiohttp import web
 
-from dstec.config import Period
+from dstec.config import DAY, Period
 from dstec.formats.parsing.names import day_folder
 from tests.support.archive import following, remote_source, serving
 from tests.support.files import example_on, name_of, today
@@ -174,3 +175,20 @@ async def test_a_proxy_is_given_its_password_and_its_refusal_does_not_show_it(mo
                 [cause] = await until(lambda: source.health.failing)
             assert ("407" in cause, "r:d" in cause) == (True, False)
     assert logins == {b"me:w@0/r:d"}
+
+
+async def test_a_first_run_waits_for_a_clock_that_is_far_behind_the_servers():
+    asked = []
+
+    def clock_error_s():
+        return -9 * DAY if len(asked) < 2 else 0
+
+    async def answer(request):
+        asked.append(request.path)
+        served = formatdate(time.time() - clock_error_s(), usegmt=True)
+        return web.Response(status=404, headers={"Date": served})
+
+    async with serving(answer) as url:
+        source, _ = remote_source(url, lambda: time.time() + clock_error_s(), nrt_days=0)
+        await source.run_once()
+    assert asked[2].endswith(f"/{day_folder(today())}/")

@@ -247,8 +247,8 @@ async def test_a_slow_download_holds_up_no_other_file_of_its_day():
 async def test_a_wrong_clock_at_a_restart_changes_no_followed_day(days_behind, cron_s):
     world = World(200)
     world.stream.progress = Progress()
-    async with world.running(cron_s):
-        await asyncio.sleep(2 * HOUR)
+    async with world.running(cron_s, after_s=3):
+        pass
     unwanted, world.clock_error_s = world.lacks(), -days_behind * DAY
     assert unwanted == {aged(age, each) for age in range(4, 201) for each in SATELLITES}
     async with world.running(cron_s, after_s=3):
@@ -267,11 +267,21 @@ async def test_a_first_start_with_a_clock_far_behind_takes_no_months(days_behind
     world.stream.progress, world.clock_error_s = Progress(), -days_behind * DAY
     async with world.running(after_s=3):
         world.clock_error_s = 0
-        await asyncio.sleep(2 * HOUR)
+        await asyncio.sleep(HOUR)
     async with world.running():
         await asyncio.sleep(8 * HOUR)
     assert not world.lacks() & {aged(age) for age in range(4)}
     assert (len(world.stream.statuses) <= 14, world.told()) == (True, 0)
+
+
+@virtual
+async def test_a_first_cron_job_in_1970_stores_no_first_day():
+    world = World(200)
+    world.stream.progress, world.clock_error_s = Progress(), -20_000 * DAY
+    await world.reconciler().run_once()
+    world.clock_error_s = 0
+    await world.reconciler().run_once()
+    assert len(world.stream.statuses) == 6
 
 
 @virtual

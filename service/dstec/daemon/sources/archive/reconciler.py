@@ -76,15 +76,13 @@ class Reconciler:
                 now = self._clock()
                 if review and not is_settled and abs(now - last_round_at) > _CLOCK_STEP_S:
                     review.cancel()
-                    self._schedule.resume(progress, statuses, now)
-                    self._reviewed = self._located = False
-                    self._search_at.clear()
+                    await self._start_again(progress, statuses)
                 is_settled, last_round_at = _loop_time() >= settles_at, now
                 await self._start_round(tasks)
                 if not review or review.done() or review.cancelling():
                     review = tasks.create_task(self._review_round(tasks))
                 self._health.polls += 1
-                await self._save(with_first_days=is_settled)
+                await self._save(is_settled)
                 await asyncio.sleep(jittered(self._rates.round_s))
 
     async def run_once(self) -> None:
@@ -102,7 +100,7 @@ class Reconciler:
         await poll_due_days()
         await self._review()
         await poll_due_days()
-        await self._save(with_first_days=True)
+        await self._save(is_clock_settled=False)
         self._reviewed = True
         self._health.polls += 1
 
@@ -134,6 +132,17 @@ class Reconciler:
         if days := {day for day, _ in schedule.due(now) if not schedule.in_window(day)}:
             log.info("catching_up", source=self._health.label, days=len(days), since=min(days))
         return progress, statuses
+
+    async def _start_again(self, progress: Progress, statuses: list[FileStatus]) -> None:
+        """Go back to the state from before this run, since its clock has been wrong."""
+
+        def undo(stored: Progress) -> None:
+            stored.first, stored.newest = dict(progress.first), dict(progress.newest)
+
+        self._schedule.resume(progress, statuses, self._clock())
+        self._reviewed = self._located = False
+        self._search_at.clear()
+        self._poller.progress = await self._holdings.change_progress(undo)
 
     # Polling the days that are due
 
@@ -266,15 +275,16 @@ class Reconciler:
             self._health.forget(self._health.label, self._clock())
         return bool(doubt)
 
-    async def _save(self, with_first_days: bool) -> None:
+    async def _save(self, is_clock_settled: bool) -> None:
         """Store how far the comparison has come: now and then, and whenever there is news.
 
-        The first days come from the clock, so they are stored only once that has settled. The
-        newest days are stored only once each missed day before them is accounted for.
+        The first days come from the clock, so they wait until the archive has shown a file or the
+        clock has settled. The newest days wait until each missed day before them is accounted for.
         """
         schedule, stored, now = self._schedule, self._poller.progress, self._clock()
         troubled = set(filter(self._is_troubled, {*self._poller.seen, *self._poller.failing}))
-        first = schedule.first if with_first_days else {}
+        has_files = max(schedule.newest.values()) > date.min
+        first = schedule.first if has_files or is_clock_settled else {}
         newest = {
             product: day
             for product, day in schedule.newest.items()

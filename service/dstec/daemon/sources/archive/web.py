@@ -1,5 +1,6 @@
 """An archive on a web server or in a bucket, as a source of the daemon and as a `Remote`."""
 
+import asyncio
 import contextlib
 import re
 import time
@@ -11,10 +12,10 @@ import structlog
 from yarl import URL
 
 from dstec.base.wording import excerpt, printable, without_secrets
-from dstec.config import RemoteSettings
+from dstec.config import DAY, RemoteSettings
 from dstec.daemon.sources.archive.protocols import Download, Holdings, ListedFile, Remote
 from dstec.daemon.sources.archive.reconciler import Reconciler
-from dstec.daemon.sources.archive.schedule import Rates, days_between
+from dstec.daemon.sources.archive.schedule import Rates, day_at, days_between
 from dstec.daemon.sources.http import (
     FetchError,
     Reply,
@@ -23,7 +24,7 @@ from dstec.daemon.sources.http import (
     label_of,
     open_http,
 )
-from dstec.daemon.sources.listing import Listing
+from dstec.daemon.sources.listing import MAX_LISTING_BYTES, Listing
 from dstec.daemon.sources.source import SourceTracker, Take, looks_like_data
 from dstec.formats.parsing.names import (
     NAME_FORM,
@@ -39,6 +40,7 @@ from dstec.stream.state.runners import SourceKind
 
 log = structlog.get_logger()
 
+_CLOCK_WAIT_S = 10
 _MAX_FILES = 2000
 _MOST_SEARCH_ERRORS = 3
 _ALL_FORBIDDEN = (
@@ -78,22 +80,40 @@ class ArchiveSource:
         return not self._reconciler or self._reconciler.busy
 
     async def run(self) -> None:
-        async with self.open() as reconciler:
+        async with self.open(check_clock=True) as reconciler:
             await reconciler.run()
 
     async def run_once(self) -> None:
-        async with self.open() as reconciler:
+        async with self.open(check_clock=True) as reconciler:
             await reconciler.run_once()
 
     @contextlib.asynccontextmanager
-    async def open(self) -> AsyncIterator[Reconciler]:
+    async def open(self, check_clock: bool = False) -> AsyncIterator[Reconciler]:
         """A new reconciler, whose connections last as long as the context."""
         async with open_http(URL(self._url), self._settings) as http:
-            remote = self._remote_of(Tree(self._url, http))
+            tree = Tree(self._url, http)
+            if check_clock and self._rates.history and self._settings.listings:
+                await self._wait_for_clock(tree)
+            remote = self._remote_of(tree)
             self._reconciler = Reconciler(
                 remote, self._holdings, self._take, self._rates, self.health, self._clock
             )
             yield self._reconciler
+
+    async def _wait_for_clock(self, tree: Tree) -> None:
+        """On a first run, wait a moment for a clock that is far behind the server's to be set.
+
+        That run takes its first day from the clock. The wait ends, as the server may be wrong.
+        """
+        if (await self._holdings.progress()).first:
+            return
+        with contextlib.suppress(TimeoutError, FetchError):
+            async with asyncio.timeout(_CLOCK_WAIT_S):
+                while True:
+                    await tree.http.get(tree.day_url(day_at(self._clock())), MAX_LISTING_BYTES)
+                    if (tree.http.skew_s or 0) < DAY:
+                        return
+                    await asyncio.sleep(1)
 
     def _remote_of(self, tree: Tree) -> Remote:
         return WebArchive(tree, self._settings, self.health)
