@@ -217,6 +217,7 @@ class Reconciler:
         await self._review()
         if self._located and not was_located:
             await self._start_round(tasks, only_overdue=True)
+            await self._save(is_clock_settled=False)
         self._reviewed = True
 
     async def _review(self) -> None:

@@ -108,12 +108,17 @@ class Schedule:
         """Start afresh from the stored progress, or else from the files that the stream holds."""
         self._today, self._waits, self._window, self.missed = day_at(now), {}, set(), set()
         checked = progress.checked or math.inf
+        # A file that was named for the future when it was taken says nothing of the date.
+        statuses = [it for it in statuses if it.name.start_unix_s < (it.taken or now) + DAY]
+        # A clock that is behind this archive's files is wrong, so their newest day stands in.
+        own_days = (each.name.day for each in statuses if each.source == self._label)
+        today = max([self._today, *own_days])
         for product, window in self.rates.windows.items():
-            start = self._today - timedelta(window.days_back)
+            start = today - timedelta(window.days_back)
             horizon = start - timedelta(self.rates.catch_up_days)
             held = [each for each in statuses if each.name.product == product]
             own = [each.name.day for each in held if each.source == self._label]
-            followed = self._days_followed(held, horizon)
+            followed = self._days_followed(held, horizon, today)
             self.first[product] = progress.first.get(product) or min([start, *followed])
             self.newest[product] = progress.newest.get(product) or max(own, default=date.min)
             days = {*days_between(self.first[product], self._today), *own}
@@ -129,14 +134,14 @@ class Schedule:
             self.missed.update((day, product) for day in passed)
         self.update([], now)
 
-    def _days_followed(self, held: list[FileStatus], horizon: date) -> list[date]:
+    def _days_followed(self, held: list[FileStatus], horizon: date, today: date) -> list[date]:
         """The days of those files that show which days were followed, if no progress is stored.
 
         A backfill of long ago does not count. Nor is a new mirror asked for years of files that
         came from elsewhere: of those before the horizon, only the newest counts.
         """
-        held = [each for each in held if each.name.day <= self._today]
-        reach_s = (self._today - horizon).days * DAY
+        held = [each for each in held if each.name.day <= today]
+        reach_s = (today - horizon).days * DAY
         own = [
             each.name.day
             for each in held
