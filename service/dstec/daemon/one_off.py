@@ -4,11 +4,13 @@
 """
 
 import contextlib
+import sys
 import time
 from collections.abc import AsyncIterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+import structlog
 from msgspec.structs import replace
 
 from dstec.base.wording import printable
@@ -33,6 +35,8 @@ from dstec.stream.bus.access import (
 )
 from dstec.stream.bus.connection import Bus
 from dstec.stream.state.audit import update_index
+
+log = structlog.get_logger()
 
 
 class OneOff(NamedTuple):
@@ -69,11 +73,28 @@ async def one_off(
     `sources` are the labels of the sources that the command follows, as a daemon would.
     """
     async with open_bus(settings, role) as bus:
+        if role != "reader":
+            _name_the_broker(bus, settings, as_log=bool(sources))
         await (prepare_to_write(bus, patient=False) if make_stream else prepare_to_read(bus))
         alerts = await outlasting_election(
             lambda: thresholds_in_force(bus, settings.alerts, sources)
         )
         yield OneOff(bus, replace(settings, alerts=alerts))
+
+
+def _name_the_broker(bus: Bus, settings: Settings, as_log: bool) -> None:
+    """Say on standard error which broker is used, so that a write to the wrong one is noticed.
+
+    A command that follows sources logs it, since programs read its standard error as JSON.
+    """
+    broker = f"the broker at {bus.label}"
+    if bus.own_server:
+        store = Path(settings.embedded.data_dir).expanduser().absolute()
+        broker = f"a broker that this command started itself, as none is named, on {store}"
+    if as_log:
+        log.info("broker_used", broker=broker)
+    else:
+        print(f"dstec: using {printable(broker)}", file=sys.stderr)
 
 
 async def republish(

@@ -1,6 +1,7 @@
 """Credentials, TLS, and the embedded server."""
 
 import base64
+import contextlib
 import hashlib
 import json
 import os
@@ -10,11 +11,15 @@ import psutil
 import pytest
 import trustme
 
+from dstec.config import NatsSettings
 from dstec.errors import BrokerError
+from dstec.stream.bus.access import outlasting_election
+from dstec.stream.bus.connection import Bus
+from dstec.stream.bus.stream import ensure_stream
 from tests.support.command import dstec
 from tests.support.disk import SmallDisk, can_mount
 from tests.support.files import EXAMPLE, EXAMPLE_NAME, OLD_DAY, hours, name_of, put
-from tests.support.servers import Broker
+from tests.support.servers import Broker, cluster
 from tests.support.waiting import until
 
 SECRET = "s3cr3t-w0rd"
@@ -183,3 +188,15 @@ async def test_a_connection_that_closed_for_good_is_dialled_again_after_a_failed
     broker.start()
     await bus.connect(20)
     assert bus.connected
+
+
+@pytest.mark.parametrize("servers", [1, 3])
+async def test_a_limit_that_the_broker_cannot_reserve_is_to_be_lowered(tmp_path, servers):
+    with contextlib.ExitStack() as stack:
+        brokers = cluster(tmp_path) if servers > 1 else [Broker(tmp_path / "one")]
+        url = ",".join(stack.enter_context(each).url for each in brokers)
+        bus = Bus(NatsSettings(url=url, replicas=servers, max_bytes=10**17))
+        await bus.connect(30)
+        with pytest.raises(BrokerError, match=r"lower nats\.max_bytes"):
+            await outlasting_election(lambda: ensure_stream(bus))
+        await bus.close()

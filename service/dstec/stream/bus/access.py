@@ -49,7 +49,7 @@ def _running_server(folder: Path, role: Role) -> str:
         running = server_in(folder) if role != "daemon" else None
     if not running and not has_store and role in ("reader", "writer"):
         raise DstecError(NO_BROKER if role == "reader" else _NO_BROKER_HERE)
-    if running and running.started_in != str(Path.cwd()):
+    if running and role == "reader" and running.started_in != str(Path.cwd()):
         where = printable(running.started_in)
         print(f"dstec: using the broker at {running.url}, started in {where}", file=sys.stderr)
     return running.url if running else ""

@@ -1,4 +1,4 @@
-"""One connection to NATS that comes back for ever, its requests, and the broker's errors."""
+"""A connection to NATS that reconnects for ever, its requests, and the broker's errors."""
 
 import asyncio
 import contextlib
@@ -35,7 +35,10 @@ OutageCode = Literal[
 ]
 
 NO_LEADER = 10008
-STORAGE_LIMIT = (10002, 10023, 10047)  # Of the account or the server, and not of the stream.
+_CANNOT_RESERVE = 10047  # A stream's max_bytes is set aside in full, when it is made or changed.
+STORAGE_LIMIT = (10002, 10023, _CANNOT_RESERVE)  # Of the account or the server, not the stream.
+_NO_PEERS = 10005
+_OVER_ACCOUNT_LIMIT = 10122
 _STORE_FAILED = 10077
 _CONSUMER_LIMIT = 10026
 
@@ -75,8 +78,16 @@ def _diagnosis(code: int, description: str) -> tuple[OutageCode | None, str]:
             ". The stream has reached its limit of consumers: delete unused ones, such as old "
             "dstec-bookmark-* (`nats consumer rm DSTEC NAME`), or raise its max_consumers"
         )
+    no_room = code == _NO_PEERS and "insufficient storage" in description
+    if no_room or code in (_CANNOT_RESERVE, _OVER_ACCOUNT_LIMIT):
+        return "stream_full", (
+            ". The broker cannot reserve that much: lower nats.max_bytes, or raise the broker's "
+            "storage limit"
+        )
+    if code in STORAGE_LIMIT:
+        return "stream_full", ". The broker is full: raise its storage limit, or its account's"
     # NATS has one code for every failed write, so only its text tells a limit from a disk.
-    if code in STORAGE_LIMIT or (code == _STORE_FAILED and "maximum" in description):
+    if code == _STORE_FAILED and "maximum" in description:
         return "stream_full", ". The stream is full: raise nats.max_bytes, or the broker's storage"
     if code == _STORE_FAILED:
         return "disk_full", f". Its disk is full or failing: {DISK_CURE}"
@@ -164,11 +175,11 @@ class Bus:
     def last_errors(self) -> str:
         return "; ".join(self._errors) or "no answer"
 
-    async def connect(self, patience_s: float | None = None) -> None:
-        """Return once connected. With no `patience_s` that may take for ever."""
+    async def connect(self, timeout_s: float | None = None) -> None:
+        """Return once connected. With no `timeout_s` that may take for ever."""
         retry = Retry(0.25, 2)
         try:
-            async with asyncio.timeout(patience_s), self._dialling:
+            async with asyncio.timeout(timeout_s), self._dialling:
                 while not self.connected:
                     # nats-py reconnects by itself, but closes for good on some server errors.
                     if self.client.is_closed or not self._dialled:
@@ -268,7 +279,7 @@ class Bus:
         """Report a refusal that needs a person, or leave a server that seems to be cut off."""
         if isinstance(error, JetStreamError) and error.code != NO_LEADER:
             self._leaderless_since.pop(kind, None)
-            if error.cause:  # Told here, since a reader would try again for long in silence.
+            if error.cause:  # Reported here, since a reader would try again for long in silence.
                 self.refusal = error
                 await self._on_error(error)
         elif self.connected and kind.startswith("STREAM."):  # A consumer may be on a lost peer.

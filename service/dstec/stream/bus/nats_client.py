@@ -48,7 +48,7 @@ def _read_credentials(path: str) -> str:
 
 
 class NatsClient(Client):
-    """A client that can leave a server, learns how each wants to be greeted, and never blocks.
+    """A NATS client that can switch servers, finds each one's TLS handshake, and never blocks.
 
     nats-py reads credentials and certificates on the event loop. It also resolves names in the
     loop's default executor, which refuses all work once the program's main thread has returned.
@@ -57,7 +57,7 @@ class NatsClient(Client):
     def __init__(self) -> None:
         super().__init__()
         self._greeted = False
-        self._shunned, self._tries_left = "", 0
+        self._avoided_id, self._tries_left = "", 0
         self._tls_first: set[str] = set()
         self._as_written: dict[str, tuple[str, str | None]] = {}
         self._credentials_path, self._credentials = "", RawCredentials("")
@@ -106,7 +106,7 @@ class NatsClient(Client):
     async def move(self) -> None:
         """Connect anew: in a cluster to another server, even if one address stands for them all."""
         if self.in_cluster:
-            self._shunned, self._tries_left = self.server_id, _TRIES_FOR_ANOTHER
+            self._avoided_id, self._tries_left = self.server_id, _TRIES_FOR_ANOTHER
         await self.force_reconnect()
 
     def abort(self) -> None:
@@ -196,7 +196,7 @@ class NatsClient(Client):
             await self._load_default_tls()
         if initial_connection and not self._greeted:
             self._greeted = True
-            if info.get("server_id") == self._shunned and self._tries_left:
+            if info.get("server_id") == self._avoided_id and self._tries_left:
                 self._tries_left -= 1
                 raise nats.errors.Error("this is the server that gave no answer; trying another")
             self._tries_left = 0
