@@ -9,6 +9,7 @@ RUN /opt/dstec/bin/pip install --no-deps . && /opt/dstec/bin/pip check
 
 FROM python:3.11-slim-bookworm
 COPY --from=build /opt/dstec /opt/dstec
+COPY deploy/snapshot.py /opt/dstec/bin/dstec-snapshot
 # With a broker named, nothing is written, so the root file system can be read-only.
 # Without one, mount a volume on /data for the embedded broker and the drop folder.
 RUN install --directory --owner=10001 --group=10001 /data

@@ -30,9 +30,12 @@ spec:
             matchLabels: {app.kubernetes.io/name: dstec}
       containers:
         - name: dstec
-          image: doris-dstec:1.2.0
-          args: [run, --config, /etc/dstec/config.toml, --http, "0.0.0.0:8080"]
+          image: doris-dstec:1.3.0
+          args: [run, --http, "0.0.0.0:8080"]
+          envFrom:
+            - configMapRef: {name: dstec-env}
           env:
+            - {name: DSTEC_CONFIG, value: /etc/dstec/config.toml}
             - name: DSTEC_NATS_PASSWORD
               valueFrom:
                 secretKeyRef: {name: dstec-credentials, key: daemon-password}
@@ -64,9 +67,12 @@ spec:
             capabilities: {drop: [ALL]}
           volumeMounts:
             - {name: config, mountPath: /etc/dstec, readOnly: true}
+            - {name: nats-ca, mountPath: /etc/nats-ca, readOnly: true}
             - {name: cache, mountPath: /data}
       volumes:
         - name: config
           configMap: {name: dstec}
+        - name: nats-ca  # Read only with the component tls.
+          secret: {secretName: dstec-nats-tls, optional: true, items: [{key: ca.crt, path: ca.crt}]}
         - name: cache  # Used only by score.remote, for up to score.cache_size of maps.
           emptyDir: {sizeLimit: 2Gi}

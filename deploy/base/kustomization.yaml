@@ -7,3 +7,5 @@ resources:
 configMapGenerator:
   - name: dstec
     files: [config.toml]
+  # DSTEC_ variables for every dstec pod, which override that file. Merge yours into it.
+  - name: dstec-env

@@ -3,11 +3,24 @@ apiVersion: monitoring.coreos.com/v1
 kind: PrometheusRule
 metadata:
   name: dstec
-  labels: {release: kube-prometheus-stack}  # The name of your Helm release of that chart.
 spec:
   groups:
     - name: dstec
       rules:
+        # 1 for each option that should be running. kube-state-metrics knows, even of one that has
+        # never started. Without it, an option counts if it was a target in the last 14 days.
+        - record: job:dstec_installed
+          expr: >-
+            group by (namespace, job) (
+              label_replace(
+                kube_deployment_spec_replicas{deployment=~"dstec-(dataset|derive|serve)"},
+                "job", "$1", "deployment", "(.*)"
+              )
+              or (
+                last_over_time(up{job=~"dstec-(dataset|derive|serve)"}[14d])
+                unless on (namespace) kube_deployment_spec_replicas{deployment="dstec"}
+              )
+            )
         - alert: DstecDown
           expr: absent(up{job="dstec"} == 1)
           for: 5m
@@ -37,7 +50,7 @@ spec:
           for: 2m
           labels: {severity: critical}
           annotations:
-            summary: The stream is at its size limit. Raise nats.max_bytes or the broker's storage limit.
+            summary: The stream or the broker is at a size limit. /readyz says which limit to change.
         - alert: DstecConsumerLimit
           expr: max(dstec_problem{cause="consumer_limit"}) == 1
           for: 5m
@@ -85,6 +98,26 @@ spec:
           labels: {severity: warning}
           annotations:
             summary: The broker lost stored messages, and the daemon has published them again. Check its disk.
+        - alert: DstecDataLost
+          expr: max(dstec_problems{code="data_lost"}) > 0
+          for: 5m
+          labels: {severity: critical}
+          annotations:
+            summary: The broker has lost data that the daemon cannot get again. dstec status gives the cure.
+        - alert: DstecReplicaOffline
+          expr: max by (server) (dstec_stream_replica_up) == 0
+          for: 1m
+          labels: {severity: warning}
+          annotations:
+            summary: The NATS server {{ $labels.server }} is offline. The stream stops if most of its servers are.
+        - alert: DstecReplicaLagging
+          expr: >-
+            max by (server) (dstec_stream_replica_current) == 0
+            and max by (server) (dstec_stream_replica_up) == 1
+          for: 5m
+          labels: {severity: warning}
+          annotations:
+            summary: The NATS server {{ $labels.server }} is behind the stream's leader. Check its disk and its log.
         - alert: DstecClockSkew
           expr: max(abs(dstec_clock_skew_seconds)) > 30
           for: 10m

@@ -6,4 +6,4 @@ resources:
   - disruption-budget.yaml
 configMapGenerator:
   - name: dstec-nats
-    files: [cluster.conf, server.conf]
+    files: [cluster.conf, server.conf, start.sh, tls.conf]

@@ -29,10 +29,17 @@ spec:
             - topologyKey: kubernetes.io/hostname
               labelSelector:
                 matchLabels: {app.kubernetes.io/name: dstec-nats}
+      # One zone each, where there are zones. DoNotSchedule would refuse nodes that have none.
+      topologySpreadConstraints:
+        - maxSkew: 1
+          topologyKey: topology.kubernetes.io/zone
+          whenUnsatisfiable: ScheduleAnyway
+          labelSelector:
+            matchLabels: {app.kubernetes.io/name: dstec-nats}
       containers:
         - name: nats
           image: nats:2.15.1-alpine
-          command: [nats-server]
+          command: [sh, /etc/nats/start.sh]
           args: [--config, /etc/nats/cluster.conf]
           env:
             - name: POD_NAME
@@ -47,9 +54,14 @@ spec:
             - name: ROUTE_PASSWORD
               valueFrom:
                 secretKeyRef: {name: dstec-credentials, key: route-password}
-            - {name: ROUTE_0, value: "nats://route:$(ROUTE_PASSWORD)@dstec-nats-0.dstec-nats-routes:6222"}
-            - {name: ROUTE_1, value: "nats://route:$(ROUTE_PASSWORD)@dstec-nats-1.dstec-nats-routes:6222"}
-            - {name: ROUTE_2, value: "nats://route:$(ROUTE_PASSWORD)@dstec-nats-2.dstec-nats-routes:6222"}
+            - name: OLD_ROUTE_PASSWORD  # Only while the route password is being changed.
+              valueFrom:
+                secretKeyRef: {name: dstec-credentials, key: old-route-password, optional: true}
+            - name: ROUTE_HOSTS
+              value: >-
+                dstec-nats-0.dstec-nats-routes:6222
+                dstec-nats-1.dstec-nats-routes:6222
+                dstec-nats-2.dstec-nats-routes:6222
             - {name: GOMEMLIMIT, value: 700MiB}
           ports:
             - {name: client, containerPort: 4222}

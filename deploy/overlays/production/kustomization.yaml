@@ -1,11 +1,9 @@
-# The daemon, its own three-node broker, and monitoring.
+# The daemons, their own broker of three servers, and monitoring.
 apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 namespace: dstec
 resources:
-  - namespace.yaml
+  - ../../namespace
   - ../../base
   - ../../nats
   - ../../monitoring
-images:
-  - {name: doris-dstec, newName: registry.example/doris-dstec}  # Where you pushed it.

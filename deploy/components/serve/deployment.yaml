@@ -21,11 +21,13 @@ spec:
         seccompProfile: {type: RuntimeDefault}
       containers:
         - name: serve
-          image: doris-dstec:1.2.0
+          image: doris-dstec:1.3.0
           # For a dataset, add its folder or s3://BUCKET/PREFIX here.
           args: [serve, --http, "0.0.0.0:8080"]
+          envFrom:
+            - configMapRef: {name: dstec-env}
           env:
-            - {name: DSTEC_NATS_URL, value: "nats://dstec-nats:4222"}
+            - {name: DSTEC_CONFIG, value: /etc/dstec/config.toml}
             - {name: DSTEC_NATS_USER, value: subscriber}
             - name: DSTEC_NATS_PASSWORD
               valueFrom:
@@ -46,24 +48,11 @@ spec:
             allowPrivilegeEscalation: false
             readOnlyRootFilesystem: true
             capabilities: {drop: [ALL]}
----
-apiVersion: v1
-kind: Service
-metadata:
-  name: dstec-serve
-  labels: {app.kubernetes.io/name: dstec-serve}
-spec:
-  selector: {app.kubernetes.io/name: dstec-serve}
-  ports:
-    - {name: http, port: 80, targetPort: http}
----
-apiVersion: monitoring.coreos.com/v1
-kind: ServiceMonitor
-metadata:
-  name: dstec-serve
-  labels: {release: kube-prometheus-stack}  # The name of your Helm release of that chart.
-spec:
-  selector:
-    matchLabels: {app.kubernetes.io/name: dstec-serve}
-  endpoints:
-    - {port: http, path: /metrics, interval: 30s}
+          volumeMounts:
+            - {name: config, mountPath: /etc/dstec, readOnly: true}
+            - {name: nats-ca, mountPath: /etc/nats-ca, readOnly: true}
+      volumes:
+        - name: config
+          configMap: {name: dstec}
+        - name: nats-ca  # Read only with the component tls.
+          secret: {secretName: dstec-nats-tls, optional: true, items: [{key: ca.crt, path: ca.crt}]}

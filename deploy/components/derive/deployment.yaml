@@ -23,16 +23,20 @@ spec:
         seccompProfile: {type: RuntimeDefault}
       containers:
         - name: derive
-          image: doris-dstec:1.2.0
+          image: doris-dstec:1.3.0
           args:
             - derive
             - --follow
             - --remote=ign
             # The address of the orbits' elements. Each satellite's are asked for every two hours.
-            - --orbit=https://celestrak.org/NORAD/elements/gp.php?CATNR={catalogue}&FORMAT=TLE
+            - --orbit=https://celestrak.org/NORAD/elements/gp.php?CATNR={catalogue}&FORMAT=CSV
             - --skip-beacon=TSTC  # A test beacon, which has no published position.
             - --output=/drop
             - --http=0.0.0.0:8080
+          envFrom:
+            - configMapRef: {name: dstec-env}
+          env:
+            - {name: DSTEC_CONFIG, value: /etc/dstec/config.toml}
           ports:
             - {name: http, containerPort: 8080}
           livenessProbe:
@@ -50,16 +54,13 @@ spec:
             readOnlyRootFilesystem: true
             capabilities: {drop: [ALL]}
           volumeMounts:
+            - {name: config, mountPath: /etc/dstec, readOnly: true}
+            - {name: nats-ca, mountPath: /etc/nats-ca, readOnly: true}
             - {name: drop, mountPath: /drop}
       volumes:
+        - name: config
+          configMap: {name: dstec}
+        - name: nats-ca  # Read only with the component tls.
+          secret: {secretName: dstec-nats-tls, optional: true, items: [{key: ca.crt, path: ca.crt}]}
         - name: drop
           persistentVolumeClaim: {claimName: dstec-drop}
----
-apiVersion: v1
-kind: PersistentVolumeClaim
-metadata:
-  name: dstec-drop
-spec:
-  accessModes: [ReadWriteMany]  # The daemons read it. It must have file locks.
-  resources:
-    requests: {storage: 10Gi}

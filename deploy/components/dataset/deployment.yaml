@@ -23,11 +23,13 @@ spec:
         seccompProfile: {type: RuntimeDefault}
       containers:
         - name: dataset
-          image: doris-dstec:1.2.0
+          image: doris-dstec:1.3.0
           # For a bucket, give s3://BUCKET/PREFIX here, add the AWS_* variables, and drop the volume.
           args: [export, --dataset, /dataset, --follow, --http, "0.0.0.0:8080"]
+          envFrom:
+            - configMapRef: {name: dstec-env}
           env:
-            - {name: DSTEC_NATS_URL, value: "nats://dstec-nats:4222"}
+            - {name: DSTEC_CONFIG, value: /etc/dstec/config.toml}
             - {name: DSTEC_NATS_USER, value: subscriber}
             - name: DSTEC_NATS_PASSWORD
               valueFrom:
@@ -49,16 +51,13 @@ spec:
             readOnlyRootFilesystem: true
             capabilities: {drop: [ALL]}
           volumeMounts:
+            - {name: config, mountPath: /etc/dstec, readOnly: true}
+            - {name: nats-ca, mountPath: /etc/nats-ca, readOnly: true}
             - {name: dataset, mountPath: /dataset}
       volumes:
+        - name: config
+          configMap: {name: dstec}
+        - name: nats-ca  # Read only with the component tls.
+          secret: {secretName: dstec-nats-tls, optional: true, items: [{key: ca.crt, path: ca.crt}]}
         - name: dataset
           persistentVolumeClaim: {claimName: dstec-dataset}
----
-apiVersion: v1
-kind: PersistentVolumeClaim
-metadata:
-  name: dstec-dataset
-spec:
-  accessModes: [ReadWriteOnce]
-  resources:
-    requests: {storage: 50Gi}
