@@ -96,7 +96,7 @@ async def test_the_header_is_green_only_while_nothing_is_missing(page, broker, d
 
     broker.start()
     await says(page, "No data yet", "warn")
-    await expect(page.locator("#notice")).to_contain_text(str(drop))
+    await expect(page.locator("#notice")).to_contain_text(f"file in {drop}, named as CAS0OPS")
     await expect(page.locator("#map-empty")).to_contain_text("No data yet")
     await expect(page.locator("#fullness")).to_contain_text("The stream holds 0.0 MiB")
     await expect(page.locator("#sources")).to_contain_text("has given no file")

@@ -23,7 +23,6 @@ from dstec.formats.parsing.names import SATELLITE_NAMES
 _ALERTS_SHOWN = 50
 _FILES_SHOWN = 20
 _NOTICES_SHOWN = 3
-_CANNOT_READ = (Headline.BROKER_DOWN, Headline.STARTING)
 _STOPPED_FEED_SHOWN = timedelta(days=30)  # After its last file.
 
 
@@ -67,7 +66,7 @@ def overview_of(daemon: DaemonState, span: Span) -> dict[str, object]:
     silent = {alert.key for alert in status.alerts if alert.kind == "beacon_silent"}
     firing = [alert for alert in status.alerts if alert.kind != "beacon_silent"]
     firing.sort(key=lambda alert: (alert.archival, -alert.time_utc.timestamp()))
-    readable = not any(each.headline in _CANNOT_READ for each in status.problems)
+    known = daemon.alerts.context.is_read
     spoilt = [each for each in files if each.rejections][:_FILES_SHOWN]
     times = (span.start, (span.start + span.end) / 2, span.end)
     layers = {name for at in times for name in maps.names_at(at)}
@@ -89,8 +88,8 @@ def overview_of(daemon: DaemonState, span: Span) -> dict[str, object]:
         "newest": newest_among(span.feeds, now),
         "simulated": daemon.settings.nats.simulated,
         "producer": status.producer,
-        "readable": readable,
-        "known": daemon.alerts.context.is_read,
+        "readable": known and status.headline is not Headline.BROKER_DOWN,
+        "known": known,
         "gap_after": float(daemon.settings.alerts.gap_after),
         "feeds": [each for each in timelines if each],
         "firing": firing[:_ALERTS_SHOWN],

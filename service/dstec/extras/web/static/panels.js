@@ -81,7 +81,7 @@ export function drawValidation({ known, product, files, records, flags, rejectio
   const sum = (countOf) => (waiting ? "–" : whole(tracks.reduce((total, track) => total + countOf(track), 0)));
   const names = [...new Set([...Object.keys(flags), ...tracks.flatMap((track) => Object.keys(track.flagged ?? {}))])].sort();
   const flagged = names.map((name) => [`Flagged: ${name}`, sum((track) => track.flagged?.[name] ?? 0), whole(flags[name] ?? 0)]);
-  const rejected = Object.entries(rejections).sort().map(([name, count]) => [`Rejected: ${name}`, "–", whole(count)]);
+  const rejected = Object.entries(rejections).sort().map(([name, count]) => [`Rejected: ${inWords(name)}`, "–", whole(count)]);
   const rows = [
     ["Records", sum((track) => track.count), whole(records)],
     ...(flagged.length ? flagged : [["Flagged", sum(() => 0), "0"]]),
