@@ -183,5 +183,6 @@ def test_an_alert_that_fires_again_is_another_episode_however_often_it_is_read()
     ]
     episodes = merged_episodes(rows)
     assert [(it["resolved_utc"] - it["fired_utc"]) / 86_400e6 for it in episodes] == [1, 1]
-    for again in (rows, rows[1:], rows[:1], episodes):
+    reworded = [each | {"summary": "With the present figures."} for each in rows]
+    for again in (rows, rows[1:], rows[:1], episodes, reworded):
         assert merged_episodes(episodes + again) == episodes

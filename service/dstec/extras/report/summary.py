@@ -108,7 +108,7 @@ class _FeedTally:
         filled = merge_spans(clipped(self._covered + self.unknown) + ends, gap_after_s)
         holes = [(before[1], after[0]) for before, after in pairwise(filled)]
         if (known_s := end_s - start_s - _length(clipped(self.unknown))) > gap_after_s:
-            report.covered_share = max(0.0, 1 - _length(holes) / known_s)
+            report.covered_share = max(0.0, 1 - _length(holes) / known_s) if self._covered else 0.0
         # A gap has data on both sides, if only outside the range.
         days = [(it.start_unix_s, it.end_unix_s) for it in self.stored]
         outside = [(a, b) for a, b in days if b <= start_s or a >= end_s - _LEAP_S]

@@ -111,7 +111,7 @@ def alert_row(alert: Alert) -> Row:
 def merged_episodes(rows: Iterable[Row]) -> list[Row]:
     """Join the rows of each episode into one. They are given in the order in which they were read.
 
-    An episode takes its beginning from the last row that has one, and once resolved stays so.
+    An episode takes its beginning from the first row that has one, and once resolved stays so.
     """
     alerts = defaultdict[tuple[str, str], list[Row]](list)
     for row in rows:
@@ -121,7 +121,9 @@ def merged_episodes(rows: Iterable[Row]) -> list[Row]:
             episodes.append(dict(row))
             continue
         ending = episode if episode["resolved_utc"] else row
-        episode |= (row if row["fired_utc"] else {}) | {it: ending[it] for it in _SET_AT_RESOLUTION}
+        episode |= ({} if episode["fired_utc"] else row) | {
+            it: ending[it] for it in _SET_AT_RESOLUTION
+        }
     every = (episode for episodes in alerts.values() for episode in episodes)
     return sorted(
         every, key=lambda it: (it["start_utc"], it["kind"], it["key"], it["fired_utc"] or 0)

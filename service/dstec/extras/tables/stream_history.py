@@ -82,12 +82,12 @@ class StreamHistory:
         return found
 
     async def episodes(self, query: Query) -> tuple[list[Row], str | None]:
-        """The alert state comes first. It has those that have fired for longer than retention."""
         bus = self._bus
+        messages = [stored.payload async for stored in Reader(bus, [ALL_ALERTS]).stored()]
+        alerts = [msgspec.json.decode(each, type=Alert) for each in messages]
+        # The state also has those that have fired for so long that their message has expired.
         _, state = await outlasting_election(lambda: read_state(bus, ALERT_STATE, AlertState))
-        rows = list(map(alert_row, state.firing()))
-        async for stored in Reader(bus, [ALL_ALERTS]).stored():
-            rows.append(alert_row(msgspec.json.decode(stored.payload, type=Alert)))
+        rows = map(alert_row, alerts + state.firing())
         horizon = await outlasting_election(lambda: horizon_of(bus))
         oldest = await outlasting_election(lambda: bus.get(seq=1, next_by_subj=ALL_STATUSES))
         kept_since, lacks = horizon.now - horizon.ttl_s, None
