@@ -148,3 +148,13 @@ async def test_a_notifier_with_no_room_for_its_outbox_is_told_what_fires_once_th
     for _ in range(2):
         await run_once(bus, notifier)
     assert webhook.told == [("H2C", "firing")]
+
+
+@pytest.mark.parametrize("ahead_s", [0, 600, 86_400])
+def test_a_resolution_is_in_alertmanagers_past_though_our_clock_is_ahead(ahead_s):
+    theirs = time.time()
+    ours = utc(theirs + ahead_s)
+    fields = {"kind": "bad_file", "key": "a", "severity": "warning", "summary": "Mended."}
+    alert = Alert(**fields, state="resolved", start=ours, end=ours, time_utc=ours)
+    (posted,) = Alertmanager(URL("http://127.0.0.1"), 60, "a").body(alert, theirs + ahead_s)
+    assert posted["startsAt"] <= posted["endsAt"] < utc(theirs)

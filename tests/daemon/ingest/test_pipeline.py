@@ -2,6 +2,7 @@ import asyncio
 import time
 
 import pytest
+from msgspec.structs import replace
 
 from dstec.daemon.ingest.pipeline import Pipeline
 from dstec.daemon.metrics import Metrics
@@ -51,6 +52,20 @@ async def test_a_tied_version_is_read_again_and_a_slow_read_holds_up_nothing(pip
     answer.set()
     assert await late_replica == "known"
     assert folded(await stored(broker.url)) == rows_of(new.data, hours(1))
+
+
+async def test_a_file_waits_for_a_clock_that_has_booted_days_behind(bus, broker):
+    readings = []
+
+    def clock():
+        readings.append(None)
+        return time.time() - 5 * 86_400 * (len(readings) < 5)
+
+    pipeline = Pipeline(bus, Policy(SiteTable()), Metrics(), 3 * 86_400, clock)
+    offered = version(today(-2), example_on(today(-2)))
+    assert await pipeline.take(replace(offered, modified=time.time()), gone) == "accepted"
+    (file,) = await stored(broker.url, "file")
+    assert (file["records"], "future_epoch" in file["flags"]) == (len(ROWS), False)
 
 
 async def test_a_live_file_goes_ahead_of_a_backlog(pipeline, broker):

@@ -155,7 +155,7 @@ def _summed(parts: Iterable[SiteRecord]) -> list[SiteRecord]:
 
 
 class StatusIndex:
-    """The feeds, sites and troubled files of a stream, so that no rule reads all its history."""
+    """The feeds, sites and doubtful files of a stream, so that no rule reads all its history."""
 
     def __init__(self, statuses: Iterable[FileStatus], settings: AlertSettings) -> None:
         self._settings = settings
@@ -186,7 +186,7 @@ class StatusIndex:
         return self._feeds[name.satellite, name.product]
 
     def forget(self, now: float) -> None:
-        """Drop the troubles whose alerts have expired, but for files that are still missing."""
+        """Drop the holes and files whose alerts have expired, except files that are missing."""
         before = now - max(self._settings.expire_after, self._settings.disturbance_hold)
         for feed in self.feeds:
             feed.forget_holes(before)

@@ -1,6 +1,6 @@
 """Sends the stream's alerts to webhooks and Alertmanagers, once each and in order.
 
-A silenced alert is stored as `untold`. It is sent if it still fires when the silence ends. If it
+A silenced alert is stored as `unsent`. It is sent if it still fires when the silence ends. If it
 resolves first the notifier hears of neither. One that has been sent always has its end sent too.
 """
 
@@ -52,7 +52,7 @@ _REASON_BYTES_READ = 8192  # Well past the cut, so that no secret is halved befo
 _NS = 10**9
 _CLAIM_S = POST_S + 10  # How long one replica may take over an alert before another tries.
 _IDLE_S = 10
-_MAX_UNTOLD = 800
+_MAX_UNSENT = 800
 
 # The broker's permissions can keep subscribers from consumers only by their whole names.
 # None is named after an address, so that waiting alerts survive.
@@ -281,8 +281,8 @@ class Sender:
             retry = Retry(1, _IDLE_S, sleep=self._bus.wait_to_retry)
             while self._outbox:
                 try:
-                    untold = await self._send_untold()
-                    await self._deliver_next(self._outbox, wait_s=1 if untold else _IDLE_S)
+                    unsent = await self._send_unsent()
+                    await self._deliver_next(self._outbox, wait_s=1 if unsent else _IDLE_S)
                     retry.reset()
                 except BrokerError as error:
                     await retry.wait(error)
@@ -292,7 +292,7 @@ class Sender:
     async def drain(self) -> None:
         """Deliver what waits, and stop at the first failure. The rest keeps for the next run."""
         if self._outbox and not self._unregistered:
-            await self._send_untold()
+            await self._send_unsent()
             while not self._retry.failures and await self._deliver_next(self._outbox, 0.3):
                 pass
         if isinstance(self._notifier, Alertmanager):
@@ -318,39 +318,39 @@ class Sender:
         """Send an alert, or store it if it is silenced. False if it must be tried again."""
         state = await self._state()
         if alert.state == "firing" and (await self._silences()).cover(alert, time.time()):
-            await self._change(lambda it: _note_untold(it, alert))
+            await self._change(lambda it: _note_unsent(it, alert))
             return True
-        if any(_is_same(alert, each) for each in state.untold):
+        if any(_is_same(alert, each) for each in state.unsent):
             dropped = await self._change(partial(_forget_unless_claimed, alert=alert))
             if _is_claimed(dropped):
-                return False  # It is being told just now, and its end must follow.
+                return False  # It is being sent just now, and its end must follow.
             if alert.state != "firing":
                 return True
         async with self._sending:
             return await self._post(self._notifier.body(alert, time.time()))
 
-    async def _send_untold(self) -> bool:
-        """Send those whose silence has ended. True if any is still untold."""
-        while (state := await self._state()).untold:
+    async def _send_unsent(self) -> bool:
+        """Send those whose silence has ended. True if any is still unsent."""
+        while (state := await self._state()).unsent:
             firing = await self._unsilenced()
-            due = next((it for it in state.untold if any(_is_same(it, f) for f in firing)), None)
+            due = next((it for it in state.unsent if any(_is_same(it, f) for f in firing)), None)
             if due is None or self._pause_left_s or not await self._claim(due):
                 return True
             async with self._sending:
-                told = await self._post(self._notifier.body(due, time.time()))
-            await self._change(partial(_release, told=due if told else None))
-            if not told:
+                sent = await self._post(self._notifier.body(due, time.time()))
+            await self._change(partial(_release, sent=due if sent else None))
+            if not sent:
                 await asyncio.sleep(self._retry.next_s())
                 return True
             self._retry.reset()
         return False
 
     async def _claim(self, alert: Alert) -> bool:
-        """Take the right to send an untold alert, so that only one replica does."""
+        """Take the right to send an unsent alert, so that only one replica does."""
         now = time.time()
 
         def claim(state: NotifierState) -> None:
-            if alert in state.untold and not _is_claimed(state):
+            if alert in state.unsent and not _is_claimed(state):
                 state.claimed = now
 
         return (await self._change(claim)).claimed == now
@@ -415,7 +415,7 @@ def _is_claimed(state: NotifierState) -> bool:
 
 
 def _forget(state: NotifierState, alert: Alert) -> None:
-    state.untold = [each for each in state.untold if not _is_same(each, alert)]
+    state.unsent = [each for each in state.unsent if not _is_same(each, alert)]
 
 
 def _forget_unless_claimed(state: NotifierState, alert: Alert) -> None:
@@ -423,21 +423,21 @@ def _forget_unless_claimed(state: NotifierState, alert: Alert) -> None:
         _forget(state, alert)
 
 
-def _note_untold(state: NotifierState, *alerts: Alert) -> None:
+def _note_unsent(state: NotifierState, *alerts: Alert) -> None:
     for alert in alerts:
         if not alert.archival:
             _forget(state, alert)
-            state.untold = [*state.untold, alert][-_MAX_UNTOLD:]
+            state.unsent = [*state.unsent, alert][-_MAX_UNSENT:]
 
 
 def _note_registered(state: NotifierState, missed: list[Alert], late: bool) -> None:
     """Queue the alerts that fired while there was no outbox to keep them."""
     if late or state.unregistered:
-        _note_untold(state, *missed)
+        _note_unsent(state, *missed)
     state.unregistered = False
 
 
-def _release(state: NotifierState, told: Alert | None) -> None:
+def _release(state: NotifierState, sent: Alert | None) -> None:
     state.claimed = 0
-    if told:
-        _forget(state, told)
+    if sent:
+        _forget(state, sent)

@@ -1,4 +1,4 @@
-"""Who is running the stream, with which thresholds and sources. No I/O.
+"""Tracks which processes run the stream, and with which thresholds and sources. No I/O.
 
 Each daemon signs in every few minutes, and whenever a source's state changes. A stream that has
 no daemon is run by whatever calls `run --once`, and each such run signs in when it ends.
@@ -40,7 +40,7 @@ def _is_running(runner: Runner, now: float) -> bool:
 
 
 def stopped_daemon(runners: Runners, now: float) -> Runner | None:
-    """The last daemon, if none is running and it has sources that nothing has looked at since."""
+    """The last daemon, if none is running and it has sources that nothing has polled since."""
     left = (each for each in runners.runners.values() if each.daemon and each.sources)
     return None if running(runners, now) else max(left, key=lambda each: each.seen, default=None)
 
@@ -198,7 +198,7 @@ def as_it_is_now(
 
     before = known or SourceState(tracker.label, now)
     error = tracker.last_error
-    # Before its first look, a source has no opinion of what was ignored before the restart.
+    # Until a source has been polled, what was ignored before the restart still stands.
     ignored = tracker.ignored or ([] if tracker.last_success else before.ignored)
     healthy_since = past(tracker.healthy_since)
     if before.healthy_since and not (before.failing or tracker.errors):
@@ -223,7 +223,7 @@ def as_it_is_now(
 def _gone(tracker: SourceTracker, index: StatusIndex, before: list[str]) -> list[str]:
     """The places of the disputed and the broken files that have been taken from a source.
 
-    What an earlier run has found stands, until the source looks at that folder again.
+    What an earlier run has found stands, until the source lists that folder again.
     """
     gone = [
         place

@@ -12,7 +12,7 @@ from msgspec.structs import replace
 
 from dstec.base.retry import Retry
 from dstec.client.site_filter import site_table
-from dstec.config import Settings
+from dstec.config import DAY, HOUR, MINUTE, Settings
 from dstec.daemon.ingest.attempt import Attempt
 from dstec.daemon.ingest.parsing import Priority, Slot, StepParser
 from dstec.daemon.ingest.recovery import Recovery, held_records, missing_arcs
@@ -43,6 +43,9 @@ log = structlog.get_logger()
 
 _ONCE_PATIENCE_S = 60  # How long a command that must end waits for a failing broker.
 _BLOCKED_RETRY_S = 60
+_CLOCK_SETTING_S = 5 * MINUTE
+_LATEST_DELIVERY_S = 30 * DAY
+_WIDEST_TIME_ZONE_S = 14 * HOUR  # A file's time may be so far ahead by a mistaken zone alone.
 
 
 class _Evidence(NamedTuple):
@@ -72,6 +75,7 @@ class Pipeline:
         self._live_window_s = live_window_s
         self._clock = clock
         self._started = clock()
+        self._clock_is_set_by = time.monotonic() + _CLOCK_SETTING_S
         self._priority = Priority()
         self._recovery = Recovery(bus)
         self._parser = StepParser(policy.simulated, remember=not policy.once)
@@ -89,6 +93,7 @@ class Pipeline:
         """Return once the stream holds all that follows from this version, or from a newer one."""
         self._in_progress += 1
         try:
+            await self._wait_for_clock(version)
             outcome = await self._take_with_retries(version, refetch)
         finally:
             self._in_progress -= 1
@@ -96,6 +101,20 @@ class Pipeline:
             self.check_nothing_lost()
         self.outcomes[outcome] += 1
         return outcome
+
+    async def _wait_for_clock(self, version: Version) -> None:
+        """Just after a start, wait while a file's name and time agree that this clock is behind.
+
+        A machine may set its clock only after it has booted. Until then, sound rows would be
+        flagged for good as lying in the future.
+        """
+        modified, day_end = version.modified or 0, version.name.end_unix_s
+        if modified < day_end + _LATEST_DELIVERY_S:
+            while (
+                self._clock() < min(day_end, modified - _WIDEST_TIME_ZONE_S)
+                and time.monotonic() < self._clock_is_set_by
+            ):
+                await asyncio.sleep(0.2)
 
     def check_nothing_lost(self) -> None:
         """Raise DstecError if the broker has lost messages during a command that must end."""

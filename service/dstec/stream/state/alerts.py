@@ -5,7 +5,7 @@ Releases up to 1.2.0 also store records of holes, ended alerts and stops, which 
 are Unix seconds.
 """
 
-from msgspec import Struct
+from msgspec import Struct, field
 
 from dstec.base.wording import counted, printable
 from dstec.errors import DstecError
@@ -102,7 +102,8 @@ class Silences(State, tag="silences"):
 class NotifierState(State, tag="notifier"):
     """What all replicas must know of one notifier, besides its consumer."""
 
-    untold: list[Alert] = []  # Firing alerts that it has not been sent.
+    # Firing alerts that it has not been sent.
+    unsent: list[Alert] = field(default_factory=list, name="untold")
     claimed: float = 0.0  # When a replica began to send the first of them.
     paused: tuple[float, float] = (0.0, 0.0)  # From when to when it has asked to be left alone.
     unregistered: bool = False  # Alerts may have been raised with no outbox to keep them.

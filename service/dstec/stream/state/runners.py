@@ -94,7 +94,7 @@ class SourceState(Struct):
     ignored: list[str] = []  # A few names that look like dSTEC data, but are not understood.
     ignored_since: float | None = None
     gone: list[str] = []  # The places of disputed files that it no longer has.
-    unfetched: list[Unfetched] | None = None  # Filled in from state/archives.py at each look.
+    unfetched: list[Unfetched] | None = None  # Filled in from state/archives.py in each round.
 
     def __post_init__(self) -> None:
         """Derive what an older release has not stored."""

@@ -1,4 +1,4 @@
-"""Rules about sources, and about the daemon that should be looking at them."""
+"""Rules about sources, and about the daemon that should be polling them."""
 
 from collections.abc import Iterator
 
