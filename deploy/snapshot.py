@@ -12,6 +12,7 @@ import zlib
 
 import click
 
+from dstec.base.retry import Retry
 from dstec.command_line import Commands, complain, run_until_signalled, settings_with_logs
 from dstec.errors import DstecError
 from dstec.stream.bus.access import CONNECT_S, open_bus, outlasting_election, prepare_to_read
@@ -88,7 +89,7 @@ async def _restore(replace: bool) -> None:
         bus.settings = settings_with_logs(None, {"nats.timeout": TIMEOUT}).nats
         if exists:
             await bus.api(f"STREAM.DELETE.{STREAM}")
-        target = (await bus.api(f"STREAM.RESTORE.{STREAM}", json.loads(line)))["deliver_subject"]
+        target = await _begin_restore(bus, json.loads(line))
         try:
             while chunk := backup.read(CHUNK_BYTES):
                 async with bus.deadline():
@@ -100,6 +101,22 @@ async def _restore(replace: bool) -> None:
             complain("the restore is not complete: run it again before you start the daemons")
             raise
         complain(f"restored {state['messages']:,} messages to the broker at {bus.label}")
+
+
+async def _begin_restore(bus: Bus, head: object) -> str:
+    """Give the subject to send the snapshot to.
+
+    A cluster's leader learns only after a while that a deleted stream's storage is free again.
+    """
+
+    def raise_if_final(error: JetStreamError) -> None:
+        if error.cause != "stream_full":
+            raise error
+
+    answer = await Retry(1, 1, tries=120).call(
+        lambda: bus.api(f"STREAM.RESTORE.{STREAM}", head), JetStreamError, raise_if_final
+    )
+    return str(answer["deliver_subject"])
 
 
 async def _has_stream(bus: Bus) -> bool:
