@@ -96,7 +96,10 @@ async def test_a_refused_day_is_not_written_to_a_dataset(tmp_path, broker, drop,
     for source, folder, code in ((drop, "of_files", 1), (broker.url, "of_stream", 0)):
         result = await dstec(tmp_path, "export", source, "--dataset", folder)
         assert "1 day written, 0 already current\n" in result.stderr
-        assert (result.returncode, len(list(tmp_path.glob(f"{folder}/**/*.parquet")))) == (code, 2)
+        assert (result.returncode, len(list(tmp_path.glob(f"{folder}/**/data.parquet")))) == (
+            code,
+            2,
+        )
 
     await dstec(tmp_path, "export", put(tmp_path, name_of(OLD_DAY), hours(1)), "--dataset", folder)
     rows = len(pd.read_parquet(tmp_path / folder / "records"))

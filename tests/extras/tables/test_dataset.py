@@ -41,7 +41,7 @@ WRITTEN, UNCHANGED = ("written", None), ("unchanged", None)
 async def update(source, dataset, force=False):
     updater = Updater(Dataset(str(dataset)), force)
     async with open_source([str(source)], None, print) as opened:
-        days = TableScan(opened, Query()).days("", whole_days=True)
+        days = TableScan(opened, Query()).days("")
         return [(await updater.update(name, day))[:2] async for name, day in days]
 
 

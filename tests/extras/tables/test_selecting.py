@@ -83,7 +83,7 @@ async def test_function_and_command_name_absent_days_and_passes_that_are_there_t
     with pytest.warns(UserWarning, match="twice|no file") as caught:
         dstec.dataframe(drop, start="2025-09", end="2025-265")
     assert [each.category for each in caught] == [UserWarning, dstec.MissingDataWarning]
-    assert "no file for 21 days of the range, from 2025-09-01" in str(caught[1].message)
+    assert "no file for 21 days, from 2025-09-01" in str(caught[1].message)
     result = await run(tmp_path, "export", drop, "--from", "2025-09", "--to", "2025-265")
     assert result.stderr.splitlines() == [f"dstec: {each.message}" for each in caught]
     assert len(dstec.dataframe(drop, product=["NRT", "FIN"])) == 10

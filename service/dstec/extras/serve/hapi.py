@@ -18,11 +18,12 @@ from dstec.base.times import parse_time
 from dstec.base.wording import counted
 from dstec.errors import DstecError
 from dstec.extras.activity.meter import STEP_S, ZONES
-from dstec.extras.serve.inventory import Inventory, absent_days
+from dstec.extras.serve.inventory import Inventory
 from dstec.extras.serve.request_scan import RequestScan
 from dstec.extras.serve.streaming import StreamedAnswer, Streamer
 from dstec.extras.tables.column_table import ColumnTable
 from dstec.extras.tables.columns import COLUMNS, DESCRIPTIONS, KINDS, Column, TableKind
+from dstec.extras.tables.days import absent_days
 from dstec.extras.tables.query import Query
 from dstec.extras.tables.writers import plain_cells, spreadsheet_text
 from dstec.formats.parsing.names import DERIVED, FileName

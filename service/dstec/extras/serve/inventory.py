@@ -7,14 +7,13 @@ import asyncio
 import time
 from collections import defaultdict
 from collections.abc import Awaitable, Callable, Iterable, Sequence
-from datetime import date, timedelta
 from functools import partial
 from typing import NamedTuple, cast
 
 import structlog
 from msgspec.structs import replace
 
-from dstec.base.wording import counted, duration
+from dstec.base.wording import duration
 from dstec.errors import DstecError, FileRefusedError
 from dstec.extras.activity.meter import readings
 from dstec.extras.serve.listing import Lister, Listing
@@ -25,7 +24,6 @@ from dstec.extras.tables.days import EXPIRED, Day, DayRows, MissingReason, descr
 from dstec.extras.tables.query import Query
 from dstec.extras.tables.scan import arcs_for_activity
 from dstec.extras.tables.stream_days import Stream
-from dstec.formats.parsing.gpstime import utc
 from dstec.formats.parsing.names import FileName, best_products
 
 log = structlog.get_logger()
@@ -242,28 +240,3 @@ class Inventory:
 def stored_kind(kind: TableKind) -> Kind:
     """The table of a day that a kind of row comes from."""
     return "record" if kind == "record" else "arc"
-
-
-def absent_days(names: Sequence[FileName], first_s: float, last_s: float) -> list[str]:
-    """Sentences for the past days of a time range that have no file.
-
-    A satellite is missed only between its own first and last day.
-    """
-    # A file's day is of GPS time, and so begins some seconds before that of UTC.
-    ends = (first_s + 60, max(last_s - 1, first_s + 60))
-    first, last = (utc(min(max(each, 0), time.time() + 86_400)).date() for each in ends)
-    last = min(last, utc(time.time()).date())
-    days = [first + timedelta(each) for each in range((last - first).days + 1)]
-    held = defaultdict[str, set[date]](set)
-    for name in names:
-        held[name.satellite].add(name.day)
-    any_held = set[date]().union(*held.values())
-    absent = {"": [day for day in days if day not in any_held]}
-    for satellite, own in sorted(held.items()):
-        low, high = max(first, min(own)), min(last, max(own))
-        absent[f" of {satellite}"] = sorted(day for day in any_held - own if low <= day <= high)
-    return [
-        f"there is no file{whose} for {counted(len(each), 'day')}, from {each[0]} to {each[-1]}"
-        for whose, each in absent.items()
-        if each
-    ]

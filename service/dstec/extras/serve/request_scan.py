@@ -7,11 +7,19 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from dstec.errors import DstecError
-from dstec.extras.serve.inventory import REFUSED, Inventory, absent_days, stored_kind
+from dstec.extras.serve.inventory import REFUSED, Inventory, stored_kind
 from dstec.extras.serve.listing import log_warning
 from dstec.extras.tables.column_table import ColumnTable, Texts
 from dstec.extras.tables.columns import TIME_COLUMN, TableKind
-from dstec.extras.tables.days import EXPIRED, LOST, Day, MissingReason, OnWarning, TableSource
+from dstec.extras.tables.days import (
+    EXPIRED,
+    LOST,
+    Day,
+    MissingReason,
+    OnWarning,
+    TableSource,
+    absent_days,
+)
 from dstec.extras.tables.query import DAY_MARGIN_S, Query
 from dstec.extras.tables.scan import TableScan, absent_history
 from dstec.formats.parsing.names import FileName

@@ -139,26 +139,17 @@ def local_time_and_magnetic_lat(numbers: dict[str, NDArray[Any]], kind: Kind) ->
     prefix = "reference_" if kind == "arc" else ""
     lat, lon = numbers[f"{prefix}ipp_lat_deg"], numbers[f"{prefix}ipp_lon_deg"]
     utc = _in_utc(numbers["reference_epoch_gpst"]) if kind == "arc" else numbers["time_utc"]
-    utc_h = _remainder(utc, gpstime.DAY) / _HOUR
+    utc_h = utc % gpstime.DAY / _HOUR
     # Both are rounded to about the 0.01 degrees that a file gives a pierce point to.
     milli_h = np.rint((utc_h + lon / 15) * 1000).astype(np.int64)
     return {
-        "local_time_h": _remainder(milli_h, 24_000) / 1000,
+        "local_time_h": milli_h % 24_000 / 1000,
         "magnetic_lat_deg": magnetic_latitude_deg(lat, lon).round(2) + 0.0,  # Never -0.0.
     }
 
 
-def _remainder(values: Integers, divisor: int) -> Integers:
-    """As `%`, for which numpy has no vectorised form."""
-    return values - values // divisor * divisor
-
-
 def _in_utc(epoch: Integers) -> Integers:
-    """GPS times as UTC. There is nearly always no leap second among them."""
-    ends = [epoch.min(), epoch.max()] if len(epoch) else []
-    leaps = np.searchsorted(gpstime.LEAP_EPOCHS, ends, side="right")
-    if len(set(leaps)) == 1:
-        return epoch - int(leaps[0]) * gpstime.SECOND
+    """GPS times as UTC."""
     return epoch - np.searchsorted(gpstime.LEAP_EPOCHS, epoch, side="right") * gpstime.SECOND
 
 

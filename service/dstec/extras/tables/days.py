@@ -4,16 +4,21 @@ A day is the data of one daily file: one product, satellite and date. Tables are
 a time, so memory does not grow with their length.
 """
 
-from collections.abc import Callable
+import time
+from collections import defaultdict
+from collections.abc import Callable, Iterable
+from datetime import date, timedelta
 from itertools import groupby
 from typing import NamedTuple, Protocol, runtime_checkable
 
 from msgspec import Struct
 
+from dstec.base.wording import counted
 from dstec.extras.tables.column_table import ColumnTable
 from dstec.extras.tables.columns import Kind
 from dstec.extras.tables.query import Query
 from dstec.formats.checkpoint import Checkpoint
+from dstec.formats.parsing.gpstime import utc
 from dstec.formats.parsing.names import FileName, listed
 from dstec.stream.state.activity import FileLevels
 
@@ -117,3 +122,28 @@ def describe_missing(lacks: dict[FileName, MissingReason]) -> list[str]:
         cure = missing.cure.format(first=names[0].day, last=names[-1].day)
         sentences.append(f"{missing.cause}, for {listed(names)}: {cure}")
     return sentences
+
+
+def absent_days(names: Iterable[FileName], first_s: float, last_s: float) -> list[str]:
+    """Sentences for the past days of a time range that have no file.
+
+    A satellite is missed only between its own first and last day.
+    """
+    # A file's day is of GPS time, and so begins some seconds before that of UTC.
+    ends = (first_s + 60, max(last_s - 1, first_s + 60))
+    first, last = (utc(min(max(each, 0), time.time() + 86_400)).date() for each in ends)
+    last = min(last, utc(time.time()).date())
+    days = [first + timedelta(each) for each in range((last - first).days + 1)]
+    held = defaultdict[str, set[date]](set)
+    for name in names:
+        held[name.satellite].add(name.day)
+    any_held = set[date]().union(*held.values())
+    absent = {"": [day for day in days if day not in any_held]}
+    for satellite, own in sorted(held.items()):
+        low, high = max(first, min(own)), min(last, max(own))
+        absent[f" of {satellite}"] = sorted(day for day in any_held - own if low <= day <= high)
+    return [
+        f"there is no file{whose} for {counted(len(each), 'day')}, from {each[0]} to {each[-1]}"
+        for whose, each in absent.items()
+        if each
+    ]

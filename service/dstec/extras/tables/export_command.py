@@ -243,7 +243,13 @@ def _writer(
 ) -> Iterator[Callable[["ColumnTable"], object]]:
     """Open the table's file, or standard output if there is none, and give what writes a day."""
     from dstec.extras.tables.geojson import FeatureEncoder
-    from dstec.extras.tables.writers import ParquetWriter, arrow_schema, csv_rows, require
+    from dstec.extras.tables.writers import (
+        arrow_schema,
+        csv_rows,
+        parquet_writer,
+        require,
+        to_arrow,
+    )
 
     if form == "geojson":
         with writing(output) if output else contextlib.nullcontext(sys.stdout.buffer) as file:
@@ -268,8 +274,8 @@ def _writer(
     if output is None:
         raise DstecError("Parquet needs --output")
     schema = arrow_schema(COLUMNS[kind])
-    with writing(output) as file, contextlib.closing(ParquetWriter(file, schema)) as writer:
-        yield writer.write
+    with writing(output) as file, parquet_writer(file, schema) as writer:
+        yield lambda table: table.rows and writer.write_table(to_arrow(table, schema))
 
 
 async def _update_dataset(
@@ -300,7 +306,7 @@ async def _update_dataset(
     damaged = {name for name, each in checked.items() if each.missing}
     updates = {
         name: await updater.update(name, day, verify=name in damaged)
-        async for name, day in scan.days("Exporting", whole_days=True)
+        async for name, day in scan.days("Exporting")
     }
     current = sum(
         each.action in ("unchanged", "migrated") and not each.missing for each in updates.values()

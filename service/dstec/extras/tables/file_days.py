@@ -5,7 +5,7 @@ import contextlib
 import hashlib
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from functools import partial
+from functools import cached_property
 from itertools import islice
 from pathlib import Path
 
@@ -22,7 +22,7 @@ from dstec.extras.tables.column_table import (
 )
 from dstec.extras.tables.columns import Kind
 from dstec.extras.tables.days import REJECTED, UNFINISHED, UNUSED_COPY, DayRows, OnWarning, Origin
-from dstec.extras.tables.files import LoadedDay, dstec_files, load_day, modified_at, versions_by_day
+from dstec.extras.tables.files import dstec_files, load_day, modified_at, versions_by_day
 from dstec.extras.tables.query import Query
 from dstec.formats.arcs.comparison import values_fingerprint
 from dstec.formats.arcs.summary import Completion, summaries
@@ -39,8 +39,12 @@ class FileDay:
 
     checkpoint = None
 
-    def __init__(self, loaded: LoadedDay, sites: SiteTable, unnamed: Unnamed) -> None:
-        self._loaded = loaded
+    def __init__(
+        self, copies: Sequence[str], name: str | None, sites: SiteTable, unnamed: Unnamed
+    ) -> None:
+        """Read the day's files. It changes nothing that is shared, so any thread may do this."""
+        self.warnings: list[str] = []
+        self._loaded = loaded = load_day(copies, self.warnings.append, name)
         self._content = content = loaded.content
         self._sites = sites
         self._unnamed = unnamed
@@ -59,18 +63,17 @@ class FileDay:
         return Origin(modified_at(path), place, list(self._loaded.superseded))
 
     async def rows(self, kind: Kind, query: Query) -> DayRows:
-        return self.all_rows(kind)
-
-    def all_rows(self, kind: Kind) -> DayRows:
-        day_table = self._records() if kind == "record" else self._arcs()
-        return DayRows(day_table, UNFINISHED if self._content.unfinished else None)
+        """Unnamed sites get the labels that they have had on the days before."""
+        table = with_site_labels(self.records if kind == "record" else self._arcs(), self._unnamed)
+        return DayRows(table, UNFINISHED if self._content.unfinished else None)
 
     def _arcs(self) -> ColumnTable:
         name, completions = self._content.name, [Completion(arc) for arc in self._content.arcs]
         arcs = list(summaries(name, completions, self._sites))
-        return arc_table(name, self.simulated, arcs, self._unnamed)
+        return arc_table(name, self.simulated, arcs, [])
 
-    def _records(self) -> ColumnTable:
+    @cached_property
+    def records(self) -> ColumnTable:
         arcs = self._content.arcs
         table = table_of(arcs)
         angles = (table.elevation, table.azimuth, table.ipp_lat, table.ipp_lon)
@@ -83,28 +86,8 @@ class FileDay:
             table.epoch,
             (table.stec, table.dstec, *angles, *reference_values_of(arcs).T),
             Texts([" ".join(flags) for flags in table.flag_sets], table.flags),
-            self._unnamed,
+            [],
         )
-
-
-class _ReadAheadDay:
-    """One table of a day, and its warnings. It shares nothing, so any thread can make it."""
-
-    checkpoint, fingerprint, origin = None, "", Origin()
-
-    def __init__(
-        self, copies: Sequence[str], kind: Kind, sites: SiteTable, name: str | None
-    ) -> None:
-        self.warnings: list[str] = []
-        day = FileDay(load_day(copies, self.warnings.append, name), sites, [])
-        self.simulated, self.doubt, self._rows = day.simulated, day.doubt, day.all_rows(kind)
-
-    def label_sites(self, unnamed: Unnamed) -> None:
-        """Give unnamed sites the labels that they have had on the days before."""
-        self._rows = self._rows._replace(table=with_site_labels(self._rows.table, unnamed))
-
-    async def rows(self, kind: Kind, query: Query) -> DayRows:
-        return self._rows
 
 
 class Files:
@@ -121,21 +104,20 @@ class Files:
         self._on_warning = on_warning
         self._name = name
         self._unnamed: Unnamed = []
-        self._ahead: dict[FileName, Future[_ReadAheadDay]] = {}
-        self._coming: Iterator[tuple[FileName, Future[_ReadAheadDay]]] = iter(())
+        self._ahead: dict[FileName, Future[FileDay]] = {}
+        self._coming: Iterator[tuple[FileName, Future[FileDay]]] = iter(())
 
     async def names(self) -> list[FileName]:
         return list(self._versions)
 
     @contextlib.contextmanager
     def reading_ahead(self, names: Sequence[FileName], kind: Kind) -> Iterator[None]:
-        """Read these days in threads, a few ahead of `day`. They will give only that table."""
+        """Read these days in threads, a few ahead of `day`, for a table of this kind."""
         # glibc reuses freed blocks up to the size of the largest so far, so this spares each new
         # array its page faults.
         np.empty(30 * 2**20, np.uint8)
         pool = ThreadPoolExecutor(_THREADS)
-        read = partial(_ReadAheadDay, kind=kind, sites=self._sites, name=self._name)
-        self._coming = ((name, pool.submit(read, self._versions[name])) for name in names)
+        self._coming = ((name, pool.submit(self._read, name, kind)) for name in names)
         self._start_reading(2 * _THREADS)
         try:
             yield
@@ -146,14 +128,17 @@ class Files:
         with contextlib.suppress(RuntimeError):  # No thread starts once the main one has returned.
             self._ahead.update(islice(self._coming, count))
 
-    async def day(self, name: FileName) -> FileDay | _ReadAheadDay:
+    def _read(self, name: FileName, kind: Kind | None = None) -> FileDay:
+        day = FileDay(self._versions[name], self._name, self._sites, self._unnamed)
+        if kind == "record":
+            _ = day.records  # This too is mostly numpy's work, so it gains from the thread.
+        return day
+
+    async def day(self, name: FileName) -> FileDay:
         """Read one day. Raises FileRefusedError."""
-        if name not in self._ahead:
-            loaded = load_day(self._versions[name], self._on_warning, self._name)
-            return FileDay(loaded, self._sites, self._unnamed)
-        self._start_reading(1)
-        day = await asyncio.wrap_future(self._ahead.pop(name))
+        if ahead := self._ahead.pop(name, None):
+            self._start_reading(1)
+        day = await asyncio.wrap_future(ahead) if ahead else self._read(name)
         for warning in day.warnings:
             self._on_warning(warning)
-        day.label_sites(self._unnamed)
         return day

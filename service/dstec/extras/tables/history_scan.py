@@ -54,7 +54,7 @@ class HistoryScan(TableScan):
         self, kind: TableKind, description: str, shown: bool = True
     ) -> AsyncIterator[ColumnTable]:
         if kind == "alert":
-            self._days.update(await self._history.days())
+            self._found.update(await self._source.names())
             yield table_of_rows(await self.episodes(), kind)
         else:
             async for rows in self.versions(description, shown):
@@ -72,9 +72,9 @@ class HistoryScan(TableScan):
                 with self._passing_damage():
                     rows, missing = await self._history.versions(day, names)
                 self.incomplete |= missing
-                if (rows := [each for each in rows if query.admits_file(name_of(each))]) or names:
-                    self._days.add(day)
-                    yield rows
+                rows = [each for each in rows if query.admits_file(name_of(each))]
+                self._found.update(names, map(name_of, rows))
+                yield rows
 
     async def episodes(self) -> list[Row]:
         """The alerts that the query selects."""

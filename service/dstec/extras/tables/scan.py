@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import re
 from collections.abc import AsyncIterator, Iterator, Sequence
-from datetime import UTC, date, datetime, timedelta
+from datetime import UTC, date, timedelta
 from pathlib import Path
 from typing import cast
 
@@ -40,6 +40,7 @@ from dstec.extras.tables.days import (
     OnWarning,
     SummarisedDay,
     TableSource,
+    absent_days,
     describe_missing,
 )
 from dstec.extras.tables.file_days import Files
@@ -158,7 +159,7 @@ class TableScan:
         self.incomplete: dict[FileName, MissingReason] = {}
         self._doubts: dict[FileName, MissingReason] = {}
         self._absent_history: list[str] = []
-        self._days: set[date] = set()
+        self._found: set[FileName] = set()  # The days that the query has met.
         self._offered: list[FileName] = []  # With both products, even if the best is chosen.
         self._spans: dict[FileName, tuple[int, int]] = {}  # The first and last time of its rows.
         self.refused: set[FileName] = set()
@@ -169,12 +170,9 @@ class TableScan:
     def whole(self) -> bool:
         return not (self.incomplete or self.refused)
 
-    async def days(
-        self, activity: str, whole_days: bool = False, shown: bool = True
-    ) -> AsyncIterator[tuple[FileName, Day]]:
-        """Open each day that the query may select from, under a progress bar."""
-        names = await self.names(whole_days)
-        with contextlib.closing(with_progress(names, activity, shown)) as progress:
+    async def days(self, activity: str) -> AsyncIterator[tuple[FileName, Day]]:
+        """Open each day that the query names, under a progress bar."""
+        with contextlib.closing(with_progress(await self.names(True), activity)) as progress:
             for name in progress:
                 if day := await self.open(name):
                     yield name, day
@@ -183,7 +181,7 @@ class TableScan:
         """The days that the query may select from, in order."""
         wanted = self._query.names_day if whole_days else self._query.touches
         self._offered = list(filter(wanted, await self._source.names()))
-        self._days.update(name.day for name in self._offered)
+        self._found.update(self._offered)
         return best_products(self._offered) if self._query.best else self._offered
 
     async def open(self, name: FileName) -> Day | None:
@@ -213,17 +211,9 @@ class TableScan:
     async def reading_ahead(self, kind: TableKind) -> AsyncIterator[None]:
         """Within this, `tables` reads the next few files in threads."""
         with contextlib.ExitStack() as stack:
-            if isinstance(self._source, Files):
-                if kind == "activity":
-                    names, kind = best_products(await self._names_for_activity()), "arc"
-                else:
-                    names = await self.names()
-                stack.enter_context(self._source.reading_ahead(names, cast(Kind, kind)))
+            if isinstance(self._source, Files) and kind in ("record", "arc"):
+                stack.enter_context(self._source.reading_ahead(await self.names(), kind))
             yield
-
-    async def _names_for_activity(self) -> list[FileName]:
-        admitted = filter(self._query.admits_file, await self._source.names())
-        return files_needed(admitted, self._query.low_s)
 
     async def tables(
         self, kind: TableKind, description: str, shown: bool = True
@@ -278,11 +268,11 @@ class TableScan:
                 self.incomplete[name] = missing
             return arcs
 
-        names = await self._names_for_activity()
-        self._days.update(name.day for name in names)
+        names = files_needed(filter(query.admits_file, await self._source.names()), query.low_s)
+        self._found.update(names)
         for sentence in mixed_producers(names):  # Each pass would count twice.
             raise DstecError(sentence)
-        self._absent_history = absent_history(query, self._days)
+        self._absent_history = absent_history(query, {name.day for name in names})
         with contextlib.closing(with_progress(names, description, shown)) as progress:
             async for found in readings_between(progress, read, query.low_s, query.high_s):
                 if found:
@@ -311,7 +301,10 @@ class TableScan:
     def missing(self) -> list[str]:
         """A sentence for each kind of data that the result lacks."""
         reasons = describe_missing(self.incomplete) + describe_missing(self._doubts)
-        return self._absent_days() + reasons + self._absent_history
+        query, absent = self._query, []
+        if query.start and query.end and not query.selection.is_empty:
+            absent = absent_days(self._found, query.low_s, query.high_s)
+        return absent + reasons + self._absent_history
 
     def _passes_twice(self) -> list[str]:
         """A sentence if both products gave rows of the same time, unless both were named."""
@@ -328,19 +321,4 @@ class TableScan:
             f"NRT and FIN hold the same passes, so these are in the table twice for "
             f"{counted(len({name.day for name in twice}), 'day')}, from {twice[0].day}: choose one "
             'product, or "best" for FIN where there is one and else NRT'
-        ]
-
-    def _absent_days(self) -> list[str]:
-        """A sentence if some past days of a range with two ends have no selected file at all."""
-        start, end = self._query.start, self._query.end
-        if not (start and end) or self._query.selection.is_empty:
-            return []
-        last = (min(end, datetime.now(UTC)) - timedelta(microseconds=1)).astimezone(UTC).date()
-        first = start.astimezone(UTC).date()
-        days = (first + timedelta(each) for each in range((last - first).days + 1))
-        absent = [day for day in days if day not in self._days]
-        if not absent:
-            return []
-        return [
-            f"there is no file for {counted(len(absent), 'day')} of the range, from {absent[0]}"
         ]

@@ -1,6 +1,7 @@
 """Tables as CSV, as Arrow tables and as Parquet."""
 
 import importlib
+import io
 from collections.abc import Callable, Iterator, Sequence
 from typing import IO, Any
 
@@ -86,25 +87,30 @@ def arrow_schema(columns: Sequence[Column]) -> Any:
     )
 
 
-def arrow_texts(texts: Texts) -> Any:
-    """A text column as an Arrow array."""
+def to_arrow(table: ColumnTable, schema: Any) -> Any:
+    """The columns that a schema names, as an Arrow table.
+
+    It goes by buffers, as pyarrow.array imports pandas, which takes longer than most exports.
+    """
     import pyarrow as pa
 
-    distinct = list(dict.fromkeys(texts.values))
-    if len(distinct) == 1:  # As a day's product is, which then needs no look-up.
-        return pa.repeat(_arrow_strings(distinct)[0], len(texts.codes))
-    codes = _arrow_numbers(texts.codes.astype(np.int64, copy=False), pa.int64())
-    return _arrow_strings(texts.values).take(codes)
+    def cells(field: Any) -> Any:
+        if field.name not in table.texts:
+            return _arrow_numbers(table.numbers[field.name], field.type)
+        values, codes = table.texts[field.name]
+        return _arrow_strings(values).take(_arrow_numbers(codes.astype(np.int64), pa.int64()))
+
+    return pa.Table.from_arrays(list(map(cells, schema)), schema=schema)
 
 
 def _arrow_strings(values: Sequence[str | None]) -> Any:
     import pyarrow as pa
 
     encoded = [(each or "").encode() for each in values]
-    offsets = np.cumsum([0, *map(len, encoded)], dtype=np.int64)
+    offsets = np.cumsum([0, *map(len, encoded)], dtype=np.int32)
     valid = _bits(np.array([each is not None for each in values], bool))
     buffers = [pa.py_buffer(each) for each in (valid, offsets, b"".join(encoded))]
-    return pa.Array.from_buffers(pa.large_string(), len(encoded), buffers)
+    return pa.Array.from_buffers(pa.string(), len(encoded), buffers)
 
 
 def _arrow_numbers(cells: NDArray[Any], arrow_type: Any) -> Any:
@@ -135,39 +141,24 @@ def from_arrow(arrow: Any, columns: Sequence[Column]) -> ColumnTable:
     return table
 
 
-class ParquetWriter:
-    """Writes Parquet, with zstd compression."""
+def parquet_writer(output: IO[bytes], schema: Any) -> Any:
+    """A pyarrow ParquetWriter, with zstd compression and checksums."""
+    import pyarrow.parquet
 
-    def __init__(self, output: IO[bytes], schema: Any) -> None:
-        import pyarrow.parquet
+    # A dictionary helps only where values repeat, and statistics only where rows are in order.
+    varied = (*MEASURED, "time_utc", "epoch_gpst")
+    return pyarrow.parquet.ParquetWriter(
+        output,
+        schema,
+        compression="zstd",
+        write_page_checksum=True,
+        use_dictionary=[name for name in schema.names if name not in varied],
+        write_statistics=[*schema.names[:2], *{"product", "satellite"} & {*schema.names}],
+    )
 
-        self._schema = schema
-        # A dictionary helps only where values repeat, and statistics only where rows are in order.
-        varied = (*MEASURED, "time_utc", "epoch_gpst")
-        self._writer = pyarrow.parquet.ParquetWriter(
-            output,
-            schema,
-            compression="zstd",
-            write_page_checksum=True,
-            use_dictionary=[name for name in schema.names if name not in varied],
-            write_statistics=[*schema.names[:2], *{"product", "satellite"} & {*schema.names}],
-        )
 
-    def write(self, table: ColumnTable) -> None:
-        """Add a table's rows.
-
-        It goes by buffers, as pyarrow.array imports pandas, which takes longer than most exports.
-        """
-        import pyarrow as pa
-
-        def cells(field: Any) -> Any:
-            if field.name in table.texts:
-                return arrow_texts(table.texts[field.name]).cast(field.type)
-            return _arrow_numbers(table.numbers[field.name], field.type)
-
-        if table.rows:
-            arrays = list(map(cells, self._schema))
-            self._writer.write_table(pa.Table.from_arrays(arrays, schema=self._schema))
-
-    def close(self) -> None:
-        self._writer.close()
+def parquet_bytes(table: ColumnTable, schema: Any) -> bytes:
+    """A whole Parquet file."""
+    with parquet_writer(data := io.BytesIO(), schema) as writer:
+        writer.write_table(to_arrow(table, schema))
+    return data.getvalue()

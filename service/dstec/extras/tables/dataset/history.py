@@ -3,8 +3,6 @@
 Rows are only added and completed, never removed, so they outlive the stream's messages.
 """
 
-import contextlib
-import io
 import re
 from collections.abc import Sequence
 from datetime import date
@@ -24,7 +22,7 @@ from dstec.extras.tables.history import (
     table_of_rows,
 )
 from dstec.extras.tables.query import Query
-from dstec.extras.tables.writers import ParquetWriter, arrow_schema, from_arrow
+from dstec.extras.tables.writers import arrow_schema, from_arrow, parquet_bytes
 from dstec.formats.parsing.names import FileName, Provenance
 
 _ALERTS = "alerts/episodes.parquet"
@@ -81,10 +79,8 @@ class DatasetHistory:
             else:
                 rows = merged_episodes([*map(_in_doubt, stored or []), *offered])
             if rows != stored:
-                data = io.BytesIO()
-                with contextlib.closing(ParquetWriter(data, arrow_schema(COLUMNS[kind]))) as writer:
-                    writer.write(table_of_rows(rows, kind))
-                self._dataset.save(path, data.getvalue())
+                data = parquet_bytes(table_of_rows(rows, kind), arrow_schema(COLUMNS[kind]))
+                self._dataset.save(path, data)
 
     def _read(self, path: str, kind: HistoryKind) -> list[Row] | None:
         """A file's rows, or None if there is no such file."""

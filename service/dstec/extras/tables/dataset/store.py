@@ -5,7 +5,6 @@ Each file's footer says what it was made from, so the dataset needs no other sta
 
 import asyncio
 import contextlib
-import io
 import os
 import re
 from collections.abc import Callable, Iterable, Iterator
@@ -35,7 +34,7 @@ from dstec.extras.tables.dataset.older_formats import (
 )
 from dstec.extras.tables.days import Day, DayRows, MissingReason, Origin
 from dstec.extras.tables.query import Query
-from dstec.extras.tables.writers import ParquetWriter, arrow_schema, from_arrow, require
+from dstec.extras.tables.writers import arrow_schema, from_arrow, parquet_bytes, require
 from dstec.formats.parsing.arc import arc_prefix, key_of, label_of
 from dstec.formats.parsing.names import CAS, FileName, Provenance
 
@@ -377,16 +376,13 @@ def _in_file(kind: Kind, stamp: Stamp | None) -> list[Column]:
 
 
 def _encode(kind: Kind, table: ColumnTable, stamp: Stamp) -> bytes:
-    data, footer = io.BytesIO(), {"dstec": msgspec.json.encode(stamp)}
+    footer = {"dstec": msgspec.json.encode(stamp)}
     if stamp.producer != CAS:
         # Release 1.1.0 has no footer that it refuses. But it writes no real data beside simulated,
         # and it fails an export of a day that is not whole. So that is what it is told.
         legacy = Stamp("", False, stamp.rows, True, stamp.columns)
         footer = {"dstec.2": footer["dstec"], "dstec": msgspec.json.encode(legacy)}
-    schema = arrow_schema(_in_file(kind, stamp)).with_metadata(footer)
-    with contextlib.closing(ParquetWriter(data, schema)) as writer:
-        writer.write(table)
-    return data.getvalue()
+    return parquet_bytes(table, arrow_schema(_in_file(kind, stamp)).with_metadata(footer))
 
 
 def _stamp_in(footer: Any, kind: Kind) -> Stamp | None:
