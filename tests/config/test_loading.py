@@ -1,6 +1,7 @@
 import re
 
 import pytest
+from msgspec.structs import replace
 
 from dstec.config import Settings
 from dstec.config.loading import CAS_URL, load_settings
@@ -33,7 +34,7 @@ def test_lists_switches_and_the_name_cas(tmp_path):
 
 def test_the_bundled_file_names_no_outside_host_and_repeats_the_defaults():
     settings, defaults = load_settings(ROOT / "config.toml", environment={}), Settings()
-    assert (settings.remote, settings.nats, settings.alerts) == (
+    assert (settings.remote, settings.nats, replace(settings.alerts, given=frozenset())) == (
         defaults.remote,
         defaults.nats,
         defaults.alerts,

@@ -269,7 +269,7 @@ class Oracle:
         wait_s = max(wait_s, self._bound_s) + (_BACKOFF_POLLS + _RECOVER_POLLS + 2) * self._poll_s
         if event.kind == "retired":
             wait_s += _RETIRE_AFTER_S
-            if self._history.fin_lag_days and not self._must_page(fault):  # Only FIN shows it.
+            if self._history.fin_lag_days:  # Its FIN feed falls silent later.
                 wait_s += (self._history.fin_lag_days + 3 * self._history.fin_every_days) * DAY
         elif event.kind == "long_stop":
             wait_s += DAY  # The operator looks at status once a day.

@@ -86,7 +86,7 @@ class _RealRig:
             async with self._server, contextlib.AsyncExitStack() as stack:
                 stack.push_async_callback(self._bus.close)
                 await prepare_to_write(self._bus, patient=False)
-                self._reader = Monitor(self._bus, AlertSettings())
+                self._reader = Monitor(self._bus, AlertSettings(), clock=self.now)
                 yield
 
     def now(self):
@@ -101,7 +101,7 @@ class _RealRig:
         await self._until_idle()
 
     def start(self, replica, tasks):
-        monitor = Monitor(self._bus, self._settings, self._history.products)
+        monitor = Monitor(self._bus, self._settings, self._remote_settings, clock=self.now)
         health = SourceTracker.start(SourceKind.ARCHIVE, label_of(self._server.url), self.now())
         reconcilers = []
 

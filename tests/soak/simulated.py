@@ -168,7 +168,7 @@ class SimulatedRig:
             return outcome
 
         reconciler, health = self._reconciler(take, self._remote_settings)
-        engine = AlertEngine(self._settings, self._history.products)
+        engine = AlertEngine(self._settings, self._remote_settings)
         self._replicas[replica] = tasks.create_task(reconciler.run()), reconciler, health, engine
 
     async def stop(self, replica, killed):

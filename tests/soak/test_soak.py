@@ -9,7 +9,6 @@ import msgspec
 import pytest
 
 from dstec.daemon.alerts import inhibition, lifecycle, rhythm
-from dstec.daemon.alerts.rules import RULES
 from dstec.daemon.sources.archive import schedule
 from dstec.daemon.status import problems
 from dstec.stream.state import archives
@@ -77,8 +76,8 @@ def seems_well_while_it_catches_up(patch):
     patch.setattr(problems, "_waits", lambda context: ())
 
 
-def never_tells_of_a_bad_file(patch):
-    patch.setitem(RULES, "bad_file", RULES["bad_file"]._replace(rule=lambda context: ()))
+def never_pages(patch):
+    patch.setattr(lifecycle._Step, "_is_due", lambda *arguments: False)
 
 
 def groups_nothing(patch):
@@ -99,7 +98,7 @@ def never_resolves(patch):
         (1, Event("reprocessed", 12, 3, BOTH, back=10), looks_at_old_days_too_seldom),
         (1, Event("long_stop", 3, 12), hides_what_is_left_unfetched),
         (1, Event("long_stop", 3, 12), seems_well_while_it_catches_up),
-        (2, Event("spoilt", 8.2, 1, H2C, after=3, back=1), never_tells_of_a_bad_file),
+        (2, Event("spoilt", 8.2, 1, H2C, after=3, back=1), never_pages),
         (2, Event("corrupt", 8, 2, BOTH, after=2), groups_nothing),
         (3, Event("restart", 8), expects_a_day_every_twelve_hours),
         (4, Event("outage", 8, 1), never_resolves),
@@ -178,16 +177,15 @@ def test_a_failure_shrinks_to_the_event_that_causes_it(monkeypatch):
             "feed_silent",
             id="a_stopped_daemon_is_not_the_rhythm_of_fin",
         ),
-        pytest.param(
-            [],
-            {"lags_h": {"H2C": 31}, "every_h": 12, "poll_h": 3, "start_h": 23, "days": 5},
-            "feed_silent",
-            id="long_pieces_are_learnt_from_the_first",
-        ),
     ],
 )
 def test_a_cause_pages_as_what_it_is_and_at_most_three_times(events, habits, first_page):
     assert pages_of(simulate(history(*events, **{"days": 14} | habits)))[0] == first_page
+
+
+def test_a_healthy_feed_in_long_pieces_does_not_page_at_its_first_start():
+    habits = {"lags_h": {"H2C": 31}, "every_h": 12, "poll_h": 3, "start_h": 23}
+    assert pages_of(simulate(history(days=5, **habits))) == []
 
 
 def test_a_backfill_after_a_long_stop_is_no_late_delivery():

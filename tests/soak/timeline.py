@@ -69,10 +69,10 @@ class Timeline:
                     self._files[name].append((at + chance.uniform(0, 10 * MINUTE), Copy()))
 
     def _first_sights(self):
-        """Part of a day is silent after 6 h until it is seen to grow, as the manual says.
+        """Part of a day is silent after 6 to 13 h until it is seen to grow, as the manual says.
 
-        So a feed that comes in longer pieces may page when it is first followed, and after
-        a stop so long that all its last files are new.
+        So a feed in long pieces that is polled hours apart may page when it is first followed, and
+        after a stop so long that all its last files are new.
         """
         history = self.history
         for satellite in history.lags_h if 6 <= history.every_h < 24 else ():

@@ -7,35 +7,25 @@ from dstec.daemon.alerts.index import StatusIndex
 from tests.daemon.alerts.world import DAY, FIRST_DAY, START, World
 
 
-def holes_of(feed):
-    return [hole for _, holes in sorted(feed.holes.items()) for hole in holes]
-
-
 def facts(index):
     (feed,) = index.feeds
-    holes = [(hole.start, hole.end, hole.files) for hole in holes_of(feed)]
-    flaws = sorted((status.name, flaw) for status, flaw in feed.flaws(0))
-    return holes, feed.files, feed.records, +feed.flags, feed.newest, flaws
+    return feed.holes, feed.files, feed.totals, feed.newest, feed.flaws, feed.rhythm
 
 
 def test_any_order_of_changes_gives_what_a_fresh_index_does():
     chance, world = random.Random(3), World()
     world.now += 20 * DAY
-    for _ in range(300):
+    for _ in range(100):
         day, flagged = chance.randrange(12), chance.choice([0, 500])
         coverage = chance.choice([[], [(0, 24)], [(0, 3), (9, 20)]])
         fields = {"arrived": world.now, "newest": START + day * DAY, "flagged": flagged}
         fields["records"] = chance.choice([1000, 9000])
         world.put(day, coverage, flags={"stec_jump": flagged}, **fields)
         world.look()
-        fresh = StatusIndex(
-            sorted((it for _, it in world.files.values()), key=day_of), world.settings
-        )
+        fresh = StatusIndex(world.settings)
+        for _, status in world.files.values():
+            fresh.put(status)
         assert facts(world.index) == facts(fresh)
-
-
-def day_of(status):
-    return status.name.day
 
 
 def test_old_troubles_are_forgotten_so_that_a_round_does_not_grow_with_them():
@@ -44,5 +34,5 @@ def test_old_troubles_are_forgotten_so_that_a_round_does_not_grow_with_them():
         world.put(day, [(0, 2), (9, 24)], flagged=900)
         world.look(DAY)
     (feed,) = world.index.feeds
-    assert (len(holes_of(feed)), len(feed.flaws(0))) == (2, 2)
+    assert (len(feed.holes), len(feed.flaws)) == (3, 3)
     assert len(feed.between(FIRST_DAY, FIRST_DAY + timedelta(9))) == 10

@@ -30,7 +30,7 @@ def flaws(statuses):
     feed = Feed(statuses[0].name.product, statuses[0].name.satellite, AlertSettings())
     for status in statuses:
         feed.put(status)
-    return [flaw.code for _, flaw in feed.flaws(0) if flaw.excess > 1]
+    return [flaw.code for _, flaw in feed.flaws if flaw.excess > 1]
 
 
 @pytest.fixture(scope="module")

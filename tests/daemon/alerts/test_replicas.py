@@ -6,7 +6,7 @@ from dstec.config import AlertSettings
 from dstec.daemon.alerts import replicas
 from dstec.daemon.alerts.index import StatusIndex
 from dstec.daemon.sources.source import SourceTracker
-from dstec.stream.state.runners import Runners
+from dstec.stream.state.runners import Polling, Runners
 from tests.daemon.alerts.world import DAY, HOUR, MINUTE, START, World
 
 TUNED = AlertSettings(gap_after=7200.0, silent_after=30.0 * HOUR, off=("feed_late",))
@@ -14,8 +14,8 @@ OWN = AlertSettings(gap_after=60.0)
 
 
 def sign_in(runners, health, settings, now=START, daemon=False):
-    heartbeat = replicas.Heartbeat(daemon)
-    heartbeat.observe([health], runners, StatusIndex([], OWN), now)
+    heartbeat = replicas.Heartbeat(daemon, Polling())
+    heartbeat.observe([health], runners, StatusIndex(OWN), now)
     heartbeat.sign_in(runners, settings, now)
     return heartbeat
 
@@ -52,13 +52,13 @@ def test_a_failure_lasts_from_one_run_to_the_next():
 
 def test_an_idle_daemon_writes_only_its_heartbeat_and_an_error_at_once():
     runners, health, writes = Runners(), SourceTracker("/a", START), 0
-    daemon = replicas.Heartbeat(daemon=True)
+    daemon = replicas.Heartbeat(daemon=True, polling=Polling())
     for second in range(0, HOUR, 2):
         health.worked("/a", START + second)
-        daemon.observe([health], runners, StatusIndex([], OWN), START + second)
+        daemon.observe([health], runners, StatusIndex(OWN), START + second)
         writes += daemon.sign_in(runners, OWN, START + second)
     health.failed("/a", "gone", START + second)
-    daemon.observe([health], runners, StatusIndex([], OWN), START + second)
+    daemon.observe([health], runners, StatusIndex(OWN), START + second)
     assert (writes, daemon.sign_in(runners, OWN, START + second)) == (30, True)
 
 

@@ -5,6 +5,7 @@ import random
 import pytest
 from msgspec import Struct
 
+from dstec.config import RemoteSettings
 from dstec.daemon.alerts.engine import AlertEngine
 from tests.daemon.alerts.world import (
     DAY,
@@ -239,7 +240,7 @@ def fin_world(every, days, satellites=THREE):
     return world
 
 
-@pytest.mark.parametrize(("every", "silent_day"), [(1, 32.5), (7, 40.5), (14, 51)])
+@pytest.mark.parametrize(("every", "silent_day"), [(1, 33), (7, 41), (14, 51.5)])
 def test_a_fin_feed_that_stops_pages_by_its_own_rhythm(every, silent_day):
     world = fin_world(every, 30)
     world.wait(silent_day - 0.5, 12 * HOUR)
@@ -253,7 +254,7 @@ def test_a_fin_feed_that_stops_pages_by_its_own_rhythm(every, silent_day):
 
 def test_fin_files_that_were_only_backfilled_are_not_awaited():
     world = fin_world(1, 1, ["H2C"])
-    world.engine = AlertEngine(world.settings, ("NRT",))
+    world.engine = AlertEngine(world.settings, RemoteSettings(products=("NRT",)))
     world.runners.runners.clear()
     world.wait(20, DAY)
     assert world.pages() == []

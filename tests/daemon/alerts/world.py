@@ -8,7 +8,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from dstec.cli.extras import stream_extras
-from dstec.config import AlertSettings
+from dstec.config import AlertSettings, RemoteSettings
 from dstec.daemon.alerts.engine import AlertEngine, Snapshot
 from dstec.daemon.alerts.lifecycle import step
 from dstec.daemon.extra import rules_with
@@ -18,7 +18,7 @@ from dstec.extras.simulator.day import ORBITS, in_view, position_km
 from dstec.formats.checkpoint import DELIVERIES_KEPT, Delivery, FileStatus, SiteStats
 from dstec.formats.ionosphere.sites import bundled_sites
 from dstec.formats.parsing.content import merge_spans
-from dstec.formats.parsing.names import PRODUCTS, FileName
+from dstec.formats.parsing.names import FileName
 from dstec.formats.state import load_state
 from dstec.stream.state.alerts import AlertState
 from dstec.stream.state.runners import Runners
@@ -65,7 +65,7 @@ class World:
         self.is_lost = lambda satellite, beacon, when, day: False
 
     def restart(self):
-        self.engine = AlertEngine(self.settings, PRODUCTS, rules_with(stream_extras()))
+        self.engine = AlertEngine(self.settings, RemoteSettings(), rules_with(stream_extras()))
 
     @property
     def index(self):

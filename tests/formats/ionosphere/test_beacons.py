@@ -100,4 +100,8 @@ def test_an_alert_from_before_a_site_had_its_name_goes_on_and_resolves_once():
         world.look(later)
     assert about_beacons() == [("5S_56E", "firing"), ("5S_56E", "resolved")]
     (site,) = world.index.sites
-    assert (site.label, site.key, site.passes) == ("Mahe", "Mahe", {"NRT": 6})
+    assert (site.label, site.key, [each.passes for each in site.sightings["NRT"]]) == (
+        "Mahe",
+        "Mahe",
+        [5, 1],
+    )

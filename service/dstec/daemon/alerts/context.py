@@ -15,7 +15,7 @@ from dstec.formats.checkpoint import FileStatus
 from dstec.messages import Alert
 from dstec.stream.state.activity import ActivityState
 from dstec.stream.state.alerts import AlertState, Silences
-from dstec.stream.state.runners import Runner, SourceState
+from dstec.stream.state.runners import Polling, Runner, SourceState
 
 NOT_DUE = inf  # The `due` of a condition that only keeps alive an alert that is already firing.
 GRACE_S = 15 * MINUTE
@@ -93,7 +93,7 @@ class RuleContext(Struct, frozen=True, dict=True):
     is_clock_behind: bool = False  # The stream has times in the future, so alerts wait.
     sources: list[SourceState] = []  # All that the stream is being run with.
     own: frozenset[str] = frozenset()  # The labels of those that this process follows.
-    products: frozenset[str] = frozenset()  # Those that are fetched from the archives.
+    polling: list[Polling] = []  # That of each process that runs the stream.
     catching_up: bool = False  # Files may be waiting, so an absence of data proves nothing.
     caught_up_at: float = 0.0  # When this daemon had taken the files that it found at its start.
     daemons: int = 0  # How many are running.
@@ -125,7 +125,7 @@ class RuleContext(Struct, frozen=True, dict=True):
     @cached_property
     def awaited(self) -> dict[Feed, Rhythm]:
         """The feeds that are expected to deliver."""
-        return awaited_feeds(self.index.feeds, self.data_sources, self.products, self.settings)
+        return awaited_feeds(self.index.feeds, self.data_sources, self.polling, self.settings)
 
     def is_archival(self, status: FileStatus) -> bool:
         """Whether a file is too old to page for. A late feed's window begins when files come."""

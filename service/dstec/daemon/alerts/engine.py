@@ -1,6 +1,6 @@
 """One round of the alert rules, with no I/O and no clock. The monitor and simulations both run it.
 
-    engine = AlertEngine(settings, products=("NRT", "FIN"))   # One for each process.
+    engine = AlertEngine(settings.alerts, settings.remote)   # One for each process.
     context = engine.look(Snapshot(state, runners, statuses_since), now, trackers)
     alerts = step(context)
 
@@ -12,7 +12,7 @@ from collections.abc import Callable, Mapping, Sequence
 from msgspec import Struct, field
 from msgspec.structs import replace
 
-from dstec.config import AlertSettings
+from dstec.config import AlertSettings, RemoteSettings
 from dstec.daemon.alerts import clocks, replicas
 from dstec.daemon.alerts.context import AlertRule, Evaluator, RuleContext
 from dstec.daemon.alerts.index import StatusIndex
@@ -45,14 +45,13 @@ class AlertEngine:
     def __init__(
         self,
         settings: AlertSettings,
-        products: tuple[str, ...] = (),
+        remote: RemoteSettings | None = None,
         rules: Mapping[str, AlertRule] = RULES,
     ) -> None:
-        """Begin with no facts. `products` are those that the process fetches from its archives."""
         self.settings = settings
         self.heartbeat: replicas.Heartbeat | None = None
         self.signed_in = False  # The last look has changed `runners`.
-        self._products = products
+        self._polling = replicas.polling_of(remote or RemoteSettings())
         self._rules = rules
         self._last_round: float | None = None
         self._caught_up_at: float | None = None
@@ -74,7 +73,7 @@ class AlertEngine:
             self.settings = replicas.thresholds_in_force(runners, self.settings, labels, now)
             self._begin_index()
         if role == "daemon" or (role == "once" and not replicas.running(runners, now)):
-            self.heartbeat = replicas.Heartbeat(role == "daemon", self._products)
+            self.heartbeat = replicas.Heartbeat(role == "daemon", self._polling)
 
     def look(
         self,
@@ -118,7 +117,7 @@ class AlertEngine:
                 for each in replicas.sources_of(runners, now, own)
             ],
             own=frozenset(each.label for each in own),
-            products=frozenset(it for each in runners.runners.values() for it in each.products),
+            polling=[each.polling for each in runners.runners.values()],
             catching_up=catching_up,
             caught_up_at=self._caught_up_at or 0,
             daemons=len(daemons),
@@ -129,7 +128,7 @@ class AlertEngine:
         )
 
     def _begin_index(self) -> None:
-        self._index = StatusIndex([], self.settings)
+        self._index = StatusIndex(self.settings)
         self._position = 0
         self._future: dict[FileName, FileStatus] = {}  # The statuses with times in the future.
 
@@ -149,7 +148,8 @@ class AlertEngine:
                 status = clocks.no_later_than(status, noticed)
             self._index.put(clocks.without_future_data(status))
         self._index.forget(now)
-        self._index.label_sites(stream.state)
+        for site in self._index.sites:
+            site.relabel(stream.state)
 
     def _is_clock_behind(self, stream: Snapshot, now: float, role: Evaluator) -> bool:
         """Whether the stream has times in the future, and alerts should still wait for that."""

@@ -2,18 +2,19 @@
 
 from bisect import bisect_left, bisect_right
 from collections import Counter
-from collections.abc import Container, Iterator, Sequence
+from collections.abc import Sequence
 from datetime import date
-from functools import cached_property
-from itertools import islice, pairwise
+from functools import cache, cached_property
+from itertools import pairwise
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 from dstec.config import DAY, AlertSettings
-from dstec.daemon.alerts.quality import Figures, Flaw, figures_of, flaw_of
+from dstec.daemon.alerts.quality import Flaw, figures_of, flaw_of
 from dstec.daemon.alerts.rhythm import Rhythm, fin_rhythm, nrt_rhythm
 from dstec.formats.checkpoint import FileStatus
-from dstec.stream.state.runners import SourceState
+from dstec.stream.state.runners import Polling, SourceState
 from dstec.stream.state.tables import RECENT_DAYS
 
 HISTORY_S = 30 * DAY  # Data as old as this is not a late feed's, whenever it came.
@@ -44,37 +45,64 @@ class Hole(Struct):
         return waited_s >= (self.end - self.start) / 2
 
 
+class Totals(Struct, frozen=True):
+    """The counts of all of a feed's files."""
+
+    records: int
+    arcs: int
+    flags: dict[str, int]
+    rejections: dict[str, int]
+
+
 def _day(status: FileStatus) -> date:
     return status.name.day
 
 
 class Feed:
-    """The statuses of a feed's files. A new one costs the same however many there are."""
+    """The statuses of a feed's files. What follows from them is worked out anew after a change."""
 
     def __init__(self, product: str, satellite: str, settings: AlertSettings) -> None:
         self.product = product
         self.satellite = satellite
-        self.key = f"{product}.{satellite}"
-        self._settings = settings
         self.files: list[FileStatus] = []  # By day.
-        self.holes: dict[date, list[Hole]] = {}  # By the day of the file in which each ends.
-        self.records = self.arcs = 0
-        self.flags: Counter[str] = Counter()
-        self.rejections: Counter[str] = Counter()
-        self._live_day: date | None = None
-        self._figures: dict[date, Figures] = {}
-        self._flaws: dict[date, tuple[FileStatus, Flaw]] = {}
-        self._unjudged: dict[date, FileStatus] = {}
+        self._settings = settings
+
+    def put(self, status: FileStatus) -> None:
+        """Add or replace a file's status."""
+        first, last = (
+            find(self.files, _day(status), key=_day) for find in (bisect_left, bisect_right)
+        )
+        self.files[first:last] = [status]
+        for name in (
+            "totals",
+            "was_live",
+            "newest",
+            "latest",
+            "rhythm",
+            "holes",
+            "flaws",
+            "_recent",
+        ):
+            vars(self).pop(name, None)
 
     def between(self, first: date, last: date) -> list[FileStatus]:
         """The files of these days, both included."""
         files = self.files
         return files[bisect_left(files, first, key=_day) : bisect_right(files, last, key=_day)]
 
-    @property
+    @cached_property
+    def totals(self) -> Totals:
+        flags, rejections = Counter[str](), Counter[str]()
+        for status in self.files:
+            flags.update(status.flags)
+            rejections.update(status.rejections)
+        records, arcs = sum(it.records for it in self.files), sum(it.arcs for it in self.files)
+        return Totals(records, arcs, dict(+flags), dict(+rejections))
+
+    @cached_property
     def was_live(self) -> bool:
         """Whether a daemon has ever taken records of it within the live window."""
-        return self._live_day is not None
+        return any(each.arrived and each.live for each in self.files)
 
     @cached_property
     def newest(self) -> float | None:
@@ -84,7 +112,7 @@ class Feed:
     @cached_property
     def latest(self) -> FileStatus | None:
         """The file that last brought records. Filling in old days is no sign of life."""
-        live_day = self._live_day or date.min
+        live_day = max((_day(each) for each in self._recent if each.live), default=date.min)
         arrivals = (each for each in self._recent if each.live or each.name.day > live_day)
         return max(arrivals, key=lambda each: each.arrived or 0, default=None)
 
@@ -108,92 +136,51 @@ class Feed:
             return fin_rhythm(self._recent)
         return nrt_rhythm(self._recent[-RECENT_DAYS:], self.latest.arrived, self._settings)
 
-    def flaws(self, since: float) -> list[tuple[FileStatus, Flaw]]:
-        """The files of low quality, among those that have changed since a time."""
-        while self._unjudged:
-            day, status = self._unjudged.popitem()
-            self._flaws.pop(day, None)
-            if status.taken > since and (flaw := self._judge(status)):
-                self._flaws[day] = status, flaw
-        self._flaws = {day: it for day, it in self._flaws.items() if it[0].taken > since}
-        return list(self._flaws.values())
+    @cached_property
+    def flaws(self) -> list[tuple[FileStatus, Flaw]]:
+        """The files of low quality, among those whose alerts may not have expired."""
+        since, found = self._expired_before(), []
+        figures = cache(lambda index: figures_of(self.files[index], self._settings.gap_after))
+        for index, status in enumerate(self.files):
+            if status.taken > since:
+                earlier = [figures(each) for each in range(max(0, index - _USUAL_FILES), index)]
+                if flaw := flaw_of(status, figures(index), earlier, self._settings):
+                    found.append((status, flaw))
+        return found
 
-    def put(self, status: FileStatus) -> None:
-        """Add or replace a file's status."""
-        files, day = self.files, status.name.day
-        index = bisect_left(files, day, key=_day)
-        if index < len(files) and files[index].name.day == day:
-            self._count(files.pop(index), -1)
-        files.insert(index, status)
-        self._count(status, 1)
-        if status.arrived and status.live:
-            self._live_day = max(self._live_day or day, day)
-        following = next((at for at in range(index + 1, len(files)) if files[at].coverage), index)
-        for at in {index, following}:
-            if holes := list(self._holes_ending_in(at)):
-                self.holes[files[at].name.day] = holes
-            else:
-                self.holes.pop(files[at].name.day, None)
-        self._figures.pop(day, None)
-        self._unjudged |= {each.name.day: each for each in files[index : index + _USUAL_FILES + 1]}
-        for name in ("newest", "latest", "rhythm", "_recent"):
-            vars(self).pop(name, None)
+    @cached_property
+    def holes(self) -> list[Hole]:
+        """The holes over `gap_after`, in order, among those whose alerts may not have expired."""
+        files, settings, since = self.files, self._settings, self._expired_before()
+        spans = [(index, *span) for index, status in enumerate(files) for span in status.coverage]
+        holes = (
+            Hole(start, end, files[before : after + 1])
+            for (before, _, start), (after, end, _) in pairwise(spans)
+            if end - start > settings.gap_after
+        )
+        return [
+            hole
+            for hole in holes
+            if hole.taken > since
+            and (hole.end - hole.start <= settings.gap_limit or hole.was_followed)
+        ]
 
-    def forget_holes(self, before: float) -> None:
-        """Drop the holes whose files have not changed since a time."""
-        for day in [
-            day for day, its in self.holes.items() if all(it.taken <= before for it in its)
-        ]:
-            del self.holes[day]
+    def _expired_before(self) -> float:
+        """Alerts about a file that has not changed since this time have expired, by any clock."""
+        return max(each.taken for each in self.files) - self._settings.expire_after
 
     @cached_property
     def _recent(self) -> list[FileStatus]:
-        with_data = (each for each in reversed(self.files) if each.arrived)
-        return list(islice(with_data, _USUAL_FILES))[::-1]
-
-    def _judge(self, status: FileStatus) -> Flaw | None:
-        index = bisect_left(self.files, status.name.day, key=_day)
-        *earlier, own = map(self._figures_of, self.files[max(0, index - _USUAL_FILES) : index + 1])
-        return flaw_of(status, own, earlier, self._settings)
-
-    def _figures_of(self, status: FileStatus) -> Figures:
-        if (figures := self._figures.get(status.name.day)) is None:
-            figures = self._figures[status.name.day] = figures_of(status, self._settings.gap_after)
-        return figures
-
-    def _count(self, status: FileStatus, sign: int) -> None:
-        self.records += sign * status.records
-        self.arcs += sign * status.arcs
-        for total, counts in ((self.flags, status.flags), (self.rejections, status.rejections)):
-            for name, count in counts.items():
-                total[name] += sign * count
-
-    def _holes_ending_in(self, index: int) -> Iterator[Hole]:
-        files, settings, status = self.files, self._settings, self.files[index]
-        if not status.coverage:
-            return
-        before = next((at for at in range(index - 1, -1, -1) if files[at].coverage), None)
-        if before is not None:
-            start, end = files[before].coverage[-1][1], status.coverage[0][0]
-            hole = Hole(start, end, files[before : index + 1])
-            is_one_campaign = end - start <= settings.gap_limit or hole.was_followed
-            if end - start > settings.gap_after and is_one_campaign:
-                yield hole
-        for (_, start), (end, _) in pairwise(status.coverage):
-            if end - start > settings.gap_after:
-                yield Hole(start, end, [status])
+        return [each for each in self.files if each.arrived][-_USUAL_FILES:]
 
 
 def awaited_feeds(
     feeds: Sequence[Feed],
     sources: Sequence[SourceState],
-    products: Container[str],
+    polling: Sequence[Polling],
     settings: AlertSettings,
 ) -> dict[Feed, Rhythm]:
-    """The feeds that should go on delivering, as opposed to an old campaign's files.
-
-    `products` are those that are fetched from the archives among `sources`.
-    """
+    """The feeds that should go on delivering, as opposed to an old campaign's files."""
     is_archive = {source.label: source.kind.is_archive for source in sources}
 
     def awaits_nrt(feed: Feed, rhythm: Rhythm) -> bool:
@@ -212,10 +199,18 @@ def awaited_feeds(
         if not is_archive[feed.source]:
             return rhythm.is_proven
         is_recent = feed.last_file_at - (feed.newest or 0) < _FIN_HISTORY_S
-        return "FIN" in products and (rhythm.is_proven or is_recent)
+        return any("FIN" in it.products for it in polling) and (rhythm.is_proven or is_recent)
+
+    def with_polling(feed: Feed, rhythm: Rhythm) -> Rhythm:
+        """An archive's older days are polled less often, so a feed so late is given more time."""
+        is_nrt, age_s = feed.product == "NRT", rhythm.lag_s + rhythm.silent_after_s
+        if not is_archive.get(feed.source) or (is_nrt and settings.silent_after):
+            return rhythm
+        waits = (it.older_s for it in polling if not is_nrt or age_s > it.window_s)
+        return replace(rhythm, silent_after_s=rhythm.silent_after_s + max(waits, default=0))
 
     return {
-        feed: feed.rhythm
+        feed: with_polling(feed, feed.rhythm)
         for feed in feeds
         if feed.rhythm and (awaits_nrt if feed.product == "NRT" else awaits_fin)(feed, feed.rhythm)
     }

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from dstec.config import DAY
 from dstec.daemon.alerts.context import GRACE_S, Condition, RuleContext
+from dstec.stream.state.alerts import AlertEntry
 
 # Each test takes the condition that may be held back, and then the one that has fired.
 Match = Callable[[Condition, Condition], bool]
@@ -37,7 +38,8 @@ def _within_a_day(held: Condition, by: Condition) -> bool:
 
 
 def _began_together(held: Condition, by: Condition) -> bool:
-    return abs(held.start - by.start) <= min(held.grace_s, by.grace_s) / 2
+    """Feeds that stop at one moment last delivered up to a usual wait apart: 2/3 of their grace."""
+    return abs(held.start - by.start) <= min(held.grace_s, by.grace_s) * 2 / 3
 
 
 def _nothing_came_since(held: Condition, by: Condition) -> bool:
@@ -110,18 +112,21 @@ class Inhibitor:
                     return page, row
         return None
 
-    def is_in_grace(self, held: Condition) -> bool:
+    def is_in_grace(self, held: Condition, entry: AlertEntry | None) -> bool:
         """Whether a page that may have held back a condition has only just resolved.
 
         The effects of a fault end a little after it, and its satellites come back one by one.
         This also keeps two replicas that disagree from paging in every round.
         """
+        start, due = held.start, held.due
+        if entry:  # A condition's own times may move on with each delivery.
+            start, due = entry.alert.start.timestamp(), entry.alert.time_utc.timestamp()
         for page in self._context.state.resolved:
-            ended = page.time_utc.timestamp()
-            if page.archival or page.expired or not page.start.timestamp() <= held.due < ended:
-                continue
-            grace_s = held.grace_s if page.kind == held.kind else GRACE_S
+            began, ended = page.start.timestamp(), page.time_utc.timestamp()
             is_related = page.kind == held.kind or can_hold_back(page.kind, held.kind)
-            if is_related and self._context.now < ended + grace_s:
-                return True
+            if is_related and began <= due < ended and not (page.archival or page.expired):
+                is_alike = (page.kind, page.severity) == (held.kind, held.severity)
+                is_one_fault = is_alike and abs(began - start) <= held.grace_s
+                if self._context.now < ended + (held.grace_s if is_one_fault else GRACE_S):
+                    return True
         return False

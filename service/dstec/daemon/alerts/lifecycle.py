@@ -171,7 +171,8 @@ class _Step:
                 self._inhibitor.add(condition, page)
             elif self._is_due(condition) and not (entry and condition.archival):
                 undecided.setdefault(entry.alert.key if entry else condition.key, condition)
-        decided = dict(self._decide(sorted(undecided.values(), key=lambda it: (it.start, it.key))))
+        in_order = sorted(undecided.values(), key=lambda each: (each.start, each.key))
+        decided = dict(self._decide(in_order, entries))
         held_back = Counter(decided.values())
         for condition, page in decided.items():
             entry = entries.get(condition)
@@ -184,7 +185,9 @@ class _Step:
             elif len(self._alerts) < _MAX_ALERTS_A_STEP:
                 self._fire(condition, archival=True, explained_by=page)
 
-    def _decide(self, due: Iterable[Condition]) -> Iterable[tuple[Condition, str | None]]:
+    def _decide(
+        self, due: Iterable[Condition], entries: dict[Condition, AlertEntry]
+    ) -> Iterable[tuple[Condition, str | None]]:
         """The conditions to publish, each with its page. That is None if it is about old data."""
         for condition in due:
             if condition.archival:
@@ -194,7 +197,7 @@ class _Step:
                 if row.publish:
                     self._inhibitor.add(condition, page)
                     yield condition, page
-            elif not self._inhibitor.is_in_grace(condition):
+            elif not self._inhibitor.is_in_grace(condition, entries.get(condition)):
                 self._inhibitor.add(condition, name_of(condition))
                 yield condition, name_of(condition)
 

@@ -10,7 +10,7 @@ import msgspec
 import structlog
 from prometheus_client import Counter
 
-from dstec.config import AlertSettings, Settings
+from dstec.config import AlertSettings, RemoteSettings, Settings
 from dstec.daemon.alerts import replicas
 from dstec.daemon.alerts.clocks import is_ahead, mend_silences
 from dstec.daemon.alerts.context import AlertRule, Evaluator, RuleContext
@@ -59,12 +59,12 @@ class Monitor:
         self,
         bus: Bus,
         settings: AlertSettings,
-        products: tuple[str, ...] = (),
+        remote: RemoteSettings | None = None,
         rules: Mapping[str, AlertRule] = RULES,
         clock: Callable[[], float] = time.time,
     ) -> None:
         self._bus = bus
-        self._engine = AlertEngine(settings, products, rules)
+        self._engine = AlertEngine(settings, remote, rules)
         self._clock = clock
         self._rewinds = bus.history.rewinds
         self._activity = ActivityState()
@@ -161,12 +161,12 @@ class AlertRounds:
         rules: Mapping[str, AlertRule],
         clock: Callable[[], float],
     ) -> None:
-        self._monitor = Monitor(bus, settings.alerts, settings.remote.products, rules, clock)
+        self._monitor = Monitor(bus, settings.alerts, settings.remote, rules, clock)
         self._senders = [Sender(bus, each, notifications) for each in notifiers_of(settings.notify)]
         self._started = False
         self._calm_at = time.monotonic()
         self.statuses = self._monitor.statuses
-        index = StatusIndex([], settings.alerts)
+        index = StatusIndex(settings.alerts)
         self.context = RuleContext(
             clock(), settings.alerts, index, AlertState(), rules, is_read=False, daemons=1
         )

@@ -12,15 +12,16 @@ import msgspec
 from msgspec.structs import asdict, replace
 
 from dstec.base.wording import printable
-from dstec.config import KINDS, AlertSettings
+from dstec.config import DAY, KINDS, AlertSettings, RemoteSettings
 from dstec.daemon.alerts.clocks import is_ahead
 from dstec.daemon.alerts.index import StatusIndex
 from dstec.daemon.alerts.rules.files import broken
 from dstec.daemon.sources.source import SourceTracker
-from dstec.stream.state.runners import Runner, Runners, SourceState, Thresholds
+from dstec.stream.state.runners import Polling, Runner, Runners, SourceState, Thresholds
 
 HEARTBEAT_S = 120
 _LEASE_S = 3 * HEARTBEAT_S
+_FIN_POLLS_A_CYCLE = 6  # Within so many, every day of the last three months is polled.
 _MAX_RUNNERS = 30
 _MAX_LISTED = 10
 _MAX_GONE = 200
@@ -37,6 +38,10 @@ def _is_running(runner: Runner, now: float) -> bool:
     interval_s = runner.thresholds.get("interval")
     lease_s = _LEASE_S + (interval_s if isinstance(interval_s, float) else 0)
     return runner.daemon and not runner.stopped and abs(now - runner.seen) < lease_s
+
+
+def polling_of(remote: RemoteSettings) -> Polling:
+    return Polling(remote.products, remote.nrt_days * DAY, _FIN_POLLS_A_CYCLE * remote.fin_poll)
 
 
 def stopped_daemon(runners: Runners, now: float) -> Runner | None:
@@ -113,10 +118,10 @@ def _settings(thresholds: Thresholds) -> AlertSettings:
 class Heartbeat:
     """This process's own entry among the runners."""
 
-    def __init__(self, daemon: bool, products: tuple[str, ...] = ()) -> None:
+    def __init__(self, daemon: bool, polling: Polling) -> None:
         self._name = secrets.token_hex(6)
         self._daemon = daemon
-        self._products = products
+        self._polling = polling
         self._earlier: dict[str, SourceState] | None = None
         self._behind_since: float | None = None
         self._trusted_since: float | None = 0  # None while the clock may be wrong.
@@ -158,7 +163,7 @@ class Heartbeat:
         if not catching_up:
             self._behind_since = None
         entry = Runner(self._daemon, now, now, _set_in(settings), self.sources)
-        entry.products, entry.behind_since = self._products, self._behind_since
+        entry.polling, entry.behind_since = self._polling, self._behind_since
         mine = runners.runners.get(self._name)
         if mine and abs(now - mine.seen) < HEARTBEAT_S and _urgent(mine) == _urgent(entry):
             return False
@@ -225,10 +230,10 @@ def _gone(tracker: SourceTracker, index: StatusIndex, before: list[str]) -> list
 
     What an earlier run has found stands, until the source lists that folder again.
     """
+    disputed = (it for it in index.doubtful.values() if any(o.passed_over for o in it.offers))
+    places = sorted(o.place for it in disputed for o in it.offers if o.source == tracker.label)
     gone = [
-        place
-        for place in index.disputed_places(tracker.label)
-        if (tracker.is_gone(place) if tracker.has_listed(place) else place in before)
+        it for it in places if (tracker.is_gone(it) if tracker.has_listed(it) else it in before)
     ]
     own = [each for each in index.doubtful.values() if each.source == tracker.label]
     there = tracker.has_files({each.file: each.name.day for each in own if each.problem})
@@ -244,7 +249,7 @@ def _short(text: str) -> str:
 
 def _urgent(runner: Runner) -> list[object]:
     """The fields whose change is stored at once. Counts and times wait for the next heartbeat."""
-    fields: list[object] = [runner.products, runner.behind_since]
+    fields: list[object] = [runner.polling, runner.behind_since]
     for it in runner.sources:
         fields += it.label, set(it.failure_codes), it.last_error and it.last_error[1]
         fields += it.last_success is None, it.has_given_files, it.ignored, it.gone

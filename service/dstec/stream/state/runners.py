@@ -116,6 +116,14 @@ class SourceState(Struct):
         return list(map(Failure, self.failure_codes, self.failing))
 
 
+class Polling(Struct, frozen=True):
+    """How a runner polls its archives, which bounds how soon a file can be seen."""
+
+    products: tuple[str, ...] = ()
+    window_s: float = 0.0  # NRT days of this age are polled promptly.
+    older_s: float = 0.0  # Older ones, and FIN days, are polled within this time.
+
+
 class Runner(Struct):
     """A daemon or a `run --once`, as of its last heartbeat."""
 
@@ -125,7 +133,7 @@ class Runner(Struct):
     thresholds: Thresholds = {}
     sources: list[SourceState] = []
     stopped: bool = False
-    products: tuple[str, ...] = ()  # Those that it fetches from its archives.
+    polling: Polling = Polling()
     behind_since: float | None = None  # Nothing ran from then until its start. It is catching up.
 
 

@@ -205,8 +205,9 @@ def data_gap(context: RuleContext) -> Iterator[Condition]:
     the only run, so it waits only if `gap_confirm` has been raised. A hole that shrinks or splits
     stays one alert. Its value is the hole's length in seconds.
     """
+    expire_s = context.settings.expire_after
     for feed in context.index.feeds:
-        for hole in (each for _, holes in sorted(feed.holes.items()) for each in holes):
+        for hole in (each for each in feed.holes if each.taken + expire_s > context.now):
             archival, length_s = _is_archival(hole, context), hole.end - hole.start
             yield Condition(
                 kind="data_gap",
@@ -221,8 +222,8 @@ def data_gap(context: RuleContext) -> Iterator[Condition]:
                 value=round(length_s),
                 archival=archival,
                 due=_confirmed_at(hole, archival, context),
-                expires=hole.taken + context.settings.expire_after,
-                feed=feed.key,
+                expires=hole.taken + expire_s,
+                feed=f"{feed.product}.{feed.satellite}",
                 product=feed.product,
                 satellite=feed.satellite,
                 span=(hole.start, hole.end),

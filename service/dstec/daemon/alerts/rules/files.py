@@ -171,8 +171,8 @@ def low_quality(context: RuleContext) -> Iterator[Condition]:
     if you accept it. It resolves once the file is a quarter clear of each threshold. Its value is a
     share from 0 to 1: of the rows that are bad, or of the usual that the file has.
     """
-    for feed in context.index.feeds:
-        for status, flaw in feed.flaws(context.now - context.settings.expire_after):
+    for status, flaw in (each for feed in context.index.feeds for each in feed.flaws):
+        if status.taken + context.settings.expire_after > context.now:
             start, due = status.name.start_unix_s, status.taken if flaw.excess > 1 else NOT_DUE
             condition = _about_file("low_quality", status, context, flaw.text, start, due)
             fault = "loss" if flaw.code in ("rejected", "thin", "few_sites") else flaw.code

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dstec.base.wording import duration, moment
 from dstec.config import DAY, AlertSettings
 from dstec.daemon.alerts.context import Condition, RuleContext
-from dstec.daemon.alerts.index import SiteRecord
+from dstec.daemon.alerts.sites import Site, site_at
 from dstec.formats.checkpoint import Disturbance, SiteStats
 
 
@@ -23,7 +23,7 @@ def beacon_silent(context: RuleContext) -> Iterator[Condition]:
         overdue = site.established and site.unseen_s >= settings.beacon_silent_after
         if overdue or (alert and last_seen <= alert.start.timestamp() + 1):
             retired = site.unseen_s >= settings.retire_after
-            newest = index.site_index.newest_file
+            newest = index.files_with_sites[-1]
             yield Condition(
                 kind="beacon_silent",
                 key=site.key,
@@ -72,16 +72,16 @@ def disturbance(context: RuleContext) -> Iterator[Condition]:
             )
 
 
-def _site_of(arc: Disturbance, context: RuleContext) -> SiteRecord:
+def _site_of(arc: Disturbance, context: RuleContext) -> Site:
     """The site of an arc. That of an old day's arc is not in the index, and is made here."""
-    site = context.index.site_index.at(arc)
+    site = site_at(arc, context.index.sites)
     if site is None:
-        site = SiteRecord(SiteStats(arc.name, arc.lat, arc.lon, 1, arc.start), "")
+        site = Site(SiteStats(arc.name, arc.lat, arc.lon, 1, arc.start))
         site.relabel(context.state)
     return site
 
 
-def _excess(arc: Disturbance, site: SiteRecord, settings: AlertSettings) -> str | None:
+def _excess(arc: Disturbance, site: Site, settings: AlertSettings) -> str | None:
     """What was over its threshold, in words."""
     level = arc.irregularity
     if level is None:
