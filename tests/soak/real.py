@@ -11,7 +11,7 @@ from unittest import mock
 
 from yarl import URL
 
-from dstec.config import AlertSettings, NatsSettings, Period, Settings
+from dstec.config import NatsSettings, Period, Settings
 from dstec.daemon.alerts.monitor import Monitor
 from dstec.daemon.ingest.pipeline import Pipeline, policy_of
 from dstec.daemon.metrics import Metrics
@@ -86,7 +86,7 @@ class _RealRig:
             async with self._server, contextlib.AsyncExitStack() as stack:
                 stack.push_async_callback(self._bus.close)
                 await prepare_to_write(self._bus, patient=False)
-                self._reader = Monitor(self._bus, AlertSettings(), clock=self.now)
+                self._reader = Monitor(self._bus, self._settings, clock=self.now)
                 yield
 
     def now(self):

@@ -145,7 +145,7 @@ class SimulatedRig:
             msgspec.json.encode(AlertState()),
             msgspec.json.encode(Runners()),
         )
-        self._reader = AlertEngine(AlertSettings())
+        self._reader = AlertEngine(self._settings)
         self._replicas = {}
 
     @contextlib.asynccontextmanager

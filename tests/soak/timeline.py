@@ -111,7 +111,9 @@ class Timeline:
     def _flawed(self, event, begin, end):
         """The files of `days` days are wrong, and are all mended `after` the last of them."""
         first = event.day - self.history.fin_lag_days * (event.product == "FIN")
-        hit, wrong = self._of_days(event, first), []
+        # A file that is wrong already has had its page.
+        files, wrong = self._of_days(event, first), []
+        hit = [(name, its) for name, its in files if not any(it and it.flaw for _, it in its)]
         mended_at = max((its[-1][0] for _, its in hit), default=0) + event.after * DAY
         for _, versions in hit:
             before, (last, whole) = list(versions), versions[-1]

@@ -50,7 +50,7 @@ def status(as_json: bool, live: bool, verify: bool, config: Path | None, nats: s
 
 
 async def _fetch(settings: "Settings", verify: bool) -> "Status":
-    from dstec.daemon.alerts.monitor import Monitor
+    from dstec.daemon.alerts.monitor import Monitor, thresholds_in_force
     from dstec.daemon.extra import rules_with
     from dstec.daemon.status.broker import loss_problems
     from dstec.daemon.status.report import status_of
@@ -59,7 +59,8 @@ async def _fetch(settings: "Settings", verify: bool) -> "Status":
 
     async with open_bus(settings, "reader") as bus:
         stream = await prepare_to_read(bus)
-        monitor = Monitor(bus, settings.alerts, rules=rules_with(stream_extras()))
+        thresholds = await thresholds_in_force(bus, settings.alerts)
+        monitor = Monitor(bus, thresholds, rules=rules_with(stream_extras()))
         context = await monitor.look()
         lost = await Auditor(bus, monitor.statuses).check(read_all=verify or None)
         return status_of(context, stream, loss_problems(lost))

@@ -53,27 +53,10 @@ class AlertEngine:
         self.signed_in = False  # The last look has changed `runners`.
         self._polling = replicas.polling_of(remote or RemoteSettings())
         self._rules = rules
-        self._last_round: float | None = None
+        self._last_round = 0.0
         self._caught_up_at: float | None = None
         self._clock_behind_since: float | None = None
         self._begin_index()
-
-    def start(
-        self, runners: Runners, now: float, trackers: Sequence[SourceTracker], role: Evaluator
-    ) -> None:
-        """Settle whose thresholds hold, and whether this process is what runs the stream.
-
-        The first `look` does this, unless the caller has needed `settings` sooner.
-        """
-        if self._last_round is not None:
-            return
-        self._last_round = now
-        if role != "daemon":
-            labels = [tracker.label for tracker in trackers]
-            self.settings = replicas.thresholds_in_force(runners, self.settings, labels, now)
-            self._begin_index()
-        if role == "daemon" or (role == "once" and not replicas.running(runners, now)):
-            self.heartbeat = replicas.Heartbeat(role == "daemon", self._polling)
 
     def look(
         self,
@@ -85,7 +68,11 @@ class AlertEngine:
     ) -> RuleContext:
         """Take in what has changed, sign in, and give the context for `lifecycle.step`."""
         state, runners = stream.state, stream.runners
-        self.start(runners, now, trackers, role)
+        runs_the_stream = role == "daemon" or (
+            role == "once" and not replicas.running(runners, now)
+        )
+        if runs_the_stream and not self.heartbeat:
+            self.heartbeat = replicas.Heartbeat(role == "daemon", self._polling)
         self._update_index(stream, now)
         heartbeat, is_clock_behind = self.heartbeat, self._is_clock_behind(stream, now, role)
         if role == "daemon" and not (self._caught_up_at or catching_up or is_clock_behind):
@@ -134,7 +121,7 @@ class AlertEngine:
 
     def _update_index(self, stream: Snapshot, now: float) -> None:
         """Take in the statuses that have changed, and those whose times have come true."""
-        if clocks.is_ahead(self._last_round or now, now):  # Our own clock has been put back.
+        if clocks.is_ahead(self._last_round, now):  # Our own clock has been put back.
             self._begin_index()
         self._last_round = now
         came_true = [it for it in self._future.values() if not clocks.is_from_the_future(it, now)]

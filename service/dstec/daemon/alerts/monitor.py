@@ -69,7 +69,7 @@ class Monitor:
         self._rewinds = bus.history.rewinds
         self._activity = ActivityState()
         self._archives = StateTable(bus, ALL_PROGRESS, Progress)
-        self.statuses = Statuses(bus)
+        self.statuses = Statuses(bus, settings.gap_after)
 
     async def look(self) -> RuleContext:
         """The stream as it stands, with nothing committed. Raises BrokerError."""
@@ -110,8 +110,6 @@ class Monitor:
         before = msgspec.json.encode(state)
         runners_at, runners = await read_state(self._bus, RUNNERS, Runners)
         _, silences = await read_state(self._bus, SILENCES, Silences)
-        self._engine.start(runners, self._clock(), sources, role)
-        self.statuses.bridge_s = self._engine.settings.gap_after
         await self.statuses.catch_up()
         if self._activity.is_behind(self.statuses.position):
             _, self._activity = await read_state(self._bus, ACTIVITY_STATE, ActivityState)

@@ -250,7 +250,7 @@ class Sender:
         self._unregistered = False
         self._retry = Retry(0.5, 15)
         self._delivered = 0
-        self._paused_until = 0.0  # By the monotonic clock.
+        self._paused = (0.0, 0.0)  # As last stored in `NotifierState`.
         self._firing: list[Alert] = []
         self._sending = asyncio.Lock()
         for result in ("ok", "failed"):
@@ -382,21 +382,19 @@ class Sender:
             return False
         answer = await post(self._notifier, body, self._tries)
         if answer.pause_s:
-            self._paused_until = time.monotonic() + answer.pause_s
-            paused = (time.time(), time.time() + answer.pause_s)
-            await self._change(lambda it: setattr(it, "paused", paused))
+            self._paused = (time.time(), time.time() + answer.pause_s)
+            await self._change(lambda it: setattr(it, "paused", self._paused))
         return answer.settled
 
     @property
     def _pause_left_s(self) -> float:
-        return max(0, self._paused_until - time.monotonic())
+        (began, until), now = self._paused, time.time()
+        return 0 if is_ahead(began, now) else max(0, until - now)
 
     async def _state(self) -> NotifierState:
         """Read the notifier's stored state, and adopt any pause that is stored there."""
         _, state = await read_state(self._bus, self._subject, NotifierState)
-        (began, until), now = state.paused, time.time()
-        if not is_ahead(began, now):
-            self._paused_until = max(self._paused_until, time.monotonic() + until - now)
+        self._paused = state.paused
         return state
 
     async def _silences(self) -> Silences:

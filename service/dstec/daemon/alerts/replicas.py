@@ -95,7 +95,7 @@ def thresholds_in_force(
     )
     if owner is None or (not owner.daemon and {each.label for each in owner.sources} & {*labels}):
         return own
-    return replace(_settings(owner.thresholds | _set_in(own)), given=own.given)
+    return _settings(owner.thresholds | _set_in(own))
 
 
 def _set_in(settings: AlertSettings) -> Thresholds:

@@ -122,11 +122,11 @@ class Statuses(StateTable[FileStatus]):
     coverage of older ones also loses the holes that are no longer than `bridge_s`.
     """
 
-    def __init__(self, bus: Bus) -> None:
+    def __init__(self, bus: Bus, bridge_s: float = 0.0) -> None:
         super().__init__(bus, ALL_STATUSES, FileStatus)
         self._recent: dict[str, FileStatus] = {}
         self._newest = date.min
-        self.bridge_s = 0.0
+        self.bridge_s = bridge_s
 
     def get(self, name: FileName) -> FileStatus | None:
         row = self.rows.get(status_subject(name))
