@@ -47,7 +47,7 @@ def unix(text):
     ],
 )
 def test_a_run_starts_well_away_from_midnight(machine, start):
-    assert start_of_run(unix(machine)) == unix(start)
+    assert start_of_run(unix(machine), "daytime") == unix(start)
 
 
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="a broker's clock cannot be moved")
