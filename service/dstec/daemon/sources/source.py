@@ -80,7 +80,7 @@ def digest_of(data: bytes) -> str:
 
 
 def is_urgent(name: FileName, now: float) -> bool:
-    """Today's and yesterday's NRT files go ahead of any backlog."""
+    """True for today's and yesterday's NRT files, which go ahead of any backlog."""
     return name.product == "NRT" and (utc(now).date() - name.day).days <= 1
 
 
@@ -118,26 +118,26 @@ class SourceTracker(SourceState, dict=True):
         return folder in self._ignored
 
     def drop_listing(self, folder: str) -> None:
-        """Forget what `found_in` was told of a folder, where nothing hangs on it any more."""
+        """Forget a folder's listing, to free its memory."""
         self._places.pop(folder, None)
 
     def found_in(self, folder: str, places: set[str]) -> None:
-        """Note all the places of product files that a whole look at one folder has found."""
+        """Remember a folder's complete listing: the paths or addresses of its dSTEC files."""
         self._places[folder.rstrip("/") + "/"] = places
 
     def has_listed(self, place: str) -> bool:
-        """Whether this run has had a whole look at a folder that `place` lies in."""
+        """Whether the listing of a folder that `place` lies in is remembered."""
         return any(place.startswith(folder) for folder in self._places)
 
     def is_gone(self, place: str) -> bool:
         """Whether the source is known to have no file any more at a version's `place`."""
-        looks = [places for folder, places in self._places.items() if place.startswith(folder)]
-        return bool(looks) and not any(place in places for places in looks)
+        listings = [places for folder, places in self._places.items() if place.startswith(folder)]
+        return bool(listings) and not any(place in places for places in listings)
 
     def has_files(self, days: Mapping[str, date]) -> dict[str, bool]:
         """Whether the source has each file, given by name with its day.
 
-        A file is left out if this run has not looked where it would lie.
+        A file is left out if no listing of its folder is remembered.
         """
         if not (days and self._places):
             return {}

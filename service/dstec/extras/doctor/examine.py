@@ -1,4 +1,4 @@
-"""`dstec doctor`: a first look at an archive, with few requests and no broker.
+"""`dstec doctor`: examine an archive, with few requests and no broker.
 
 It surveys the days, reads the newest file closely, and gives a verdict.
 """
@@ -68,7 +68,7 @@ class GivenUpError(Exception):
 
 
 class Survey(Tree):
-    """A tree that asks for nothing twice, and keeps what it has been told."""
+    """Searches an archive for its newest days as the daemon does, and caches every answer."""
 
     def __init__(self, url: str, http: Http, settings: RemoteSettings, today: date) -> None:
         super().__init__(url, http)

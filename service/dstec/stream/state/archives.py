@@ -21,7 +21,7 @@ FeedId = tuple[str, str]  # Product and satellite.
 
 
 def progress_subject(label: str, selection: Iterable[str]) -> str:
-    """Processes that follow different products or satellites of an archive each have their own."""
+    """The subject of an archive's `Progress`. Each selection of products and satellites has one."""
     return f"dstec.state.archive.{_key(' '.join([label, *sorted(selection)]))}"
 
 
@@ -54,8 +54,8 @@ class Progress(State, tag="archive"):
     label: str = ""
     first: dict[str, date] = {}  # The first day that is followed, by product.
     newest: dict[str, date] = {}  # The newest day that it had when last caught up, by product.
-    checked: float | None = None  # Each look that was due by then has been made, but for `owed`.
-    owed: list[date] = []  # Days whose last look failed, was cut short, or found unknown names.
+    checked: float | None = None  # Each poll that was due by then has been made, but for `owed`.
+    owed: list[date] = []  # Days whose last poll failed, was cut short, or found unknown names.
     # Files that it lists and that were too old to catch up on: by day, product and satellite,
     # whether someone has dismissed the file.
     left: dict[date, dict[str, dict[str, bool]]] = {}
@@ -86,7 +86,7 @@ class Progress(State, tag="archive"):
 def unfetched(
     progresses: Iterable[Progress], is_held: Callable[[FileName], object]
 ) -> dict[str, list[Unfetched]]:
-    """What `status` shows of each archive. A file that has come by any way is not counted."""
+    """The files that each archive has and the daemon will not fetch, unless they are held."""
     names = {(each.label, name) for each in progresses for name in each.undismissed()}
     days = defaultdict[tuple[str, str], list[date]](list)
     for label, name in sorted(names):

@@ -169,7 +169,7 @@ class WebArchive(WebFolders):
         self._doubts: dict[date, str] = {}
 
     def doubt(self) -> str | None:
-        """A bucket says 403 for an absent name. That is believed only while other names work."""
+        """Doubt an absent name unless another works, since a bucket answers 403 for any."""
         return None if self._names_work else min(self._doubts.values(), default=None)
 
     async def list_day(self, day: date) -> list[ListedFile]:
