@@ -15,6 +15,7 @@ import sys
 from pathlib import Path
 
 import pytest
+from msgspec.structs import replace
 
 import dstec as package
 from dstec.cli import main
@@ -141,9 +142,11 @@ def test_every_setting_is_listed_with_its_true_default(tmp_path):
     rows = dict(re.findall(r"^\| `(\w+\.\w+)` \| (?:`(.*?)`)? \|", page, re.M))
     assert rows.keys() == SETTING_TYPES.keys()
     text = "\n".join(f"{name} = {value}" for name, value in rows.items() if value)
-    assert load_settings(put(tmp_path, "listed.toml", text), environment={}) == Settings()
+    listed = load_settings(put(tmp_path, "listed.toml", text), environment={})
+    assert replace(listed, alerts=replace(listed.alerts, given=frozenset())) == Settings()
     blank = {name: "" for name, value in rows.items() if not value}
-    assert load_settings(flags=blank, environment={}) == Settings()
+    listed = load_settings(flags=blank, environment={})
+    assert replace(listed, alerts=replace(listed.alerts, given=frozenset())) == Settings()
 
 
 def test_the_example_files_load(tmp_path):
