@@ -47,12 +47,11 @@ class MemoryHoldings:
         self._position, self._lost = len(stream.log), set(stream.lost)
         return changed
 
-    async def recall(self, day, entries):
-        fetched = self._stream.fetched
-        return {each.place: fetched[each.place] for each in entries if each.place in fetched}
+    async def recall(self, day, *_):  # The benchmark also gives it to release 1.2.0.
+        return dict(self._stream.fetched.get(day, {}))
 
     async def remember(self, day, files):
-        self._stream.fetched |= files
+        self._stream.fetched.setdefault(day, {}).update(files)
 
     async def progress(self):
         return msgspec.json.decode(msgspec.json.encode(self._stream.progress), type=Progress)

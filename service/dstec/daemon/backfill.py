@@ -18,7 +18,7 @@ from dstec.daemon.ingest.pipeline import Pipeline
 from dstec.daemon.metrics import Metrics
 from dstec.daemon.one_off import one_off
 from dstec.daemon.sources.archive.holdings import StreamHoldings
-from dstec.daemon.sources.archive.protocols import ListedFile
+from dstec.daemon.sources.archive.protocols import Holdings, NoHoldings
 from dstec.daemon.sources.archive.web import ArchiveSource, is_wanted
 from dstec.daemon.sources.drop import DropFolder
 from dstec.daemon.sources.http import label_of
@@ -78,7 +78,9 @@ async def publish(job: Backfill, force: bool, extras: Extras) -> Summary:
                 left_out[outcome].append(version.file)
             return outcome
 
-        found = await _read(job, run.bus, take, compare=False)
+        found = await _read(
+            job, take, StreamHoldings(run.bus, Statuses(run.bus), label_of(str(job.origin)))
+        )
         await run.run_extras(extras)
         await Monitor(run.bus, run.settings.alerts, rules=rules_with(extras)).evaluate(
             role="backfill"
@@ -99,7 +101,7 @@ async def compare(job: Backfill) -> tuple[OriginFiles, dict[str, Difference]]:
         return "known"
 
     async with one_off(job.settings, "once") as run:
-        found, differences = await _read(job, run.bus, take, compare=True), {}
+        found, differences = await _read(job, take, NoHoldings()), {}
         for name, file in sorted(found.files.items()):
             if difference := await _difference(run.bus, name, digests[name]):
                 differences[file] = difference
@@ -107,17 +109,17 @@ async def compare(job: Backfill) -> tuple[OriginFiles, dict[str, Difference]]:
 
 
 async def _difference(bus: Bus, name: FileName, digests: set[str]) -> Difference | None:
-    """How the stream's copy of a file differs. `digests` are of those that were downloaded."""
+    """How the stream's copy of a file differs. `digests` are those of the origin's copies."""
     state = await file_state(bus, name)
     status, checkpoint = state.status, state.checkpoint
     if not (state.sequence or state.status_sequence):
         return "missing"
     known = {checkpoint.whole_digest, *(offer.digest for offer in status.offers)}
-    if status.problem and (not digests or digests - known):
+    if status.problem and digests - known:
         return "refused" if status.refused_since else "unfinished"
     if digests - known or not state.between_versions:
         return "changed"
-    if any(offer.withheld and offer.digest in (digests or known) for offer in status.offers):
+    if any(offer.withheld and offer.digest in digests for offer in status.offers):
         return "withheld"
     condition = (await read_file(bus, state)).condition
     return None if condition == "whole" else condition
@@ -150,8 +152,8 @@ async def _check_origin(job: Backfill) -> None:
                 raise DstecError(f"{job.origin} is neither an http(s) address nor a folder")
 
 
-async def _read(job: Backfill, bus: Bus, take: Take, compare: bool) -> OriginFiles:
-    """Offer the files of the days to `take`. To `compare`, an archive skips those that it can."""
+async def _read(job: Backfill, take: Take, holdings: Holdings) -> OriginFiles:
+    """Offer the files of the days to `take`. An archive stores their validators in `holdings`."""
     settings, found = job.settings, OriginFiles()
 
     async def take_wanted(version: Version, refetch: Refetch) -> Outcome:
@@ -161,20 +163,14 @@ async def _read(job: Backfill, bus: Bus, take: Take, compare: bool) -> OriginFil
         job.on_progress(version.name.day)
         return await take(version, refetch)
 
-    def on_file(entry: ListedFile) -> None:
-        if job.wants(entry.name):
-            found.files.setdefault(entry.name, entry.file)
-            job.on_progress(entry.name.day)
-
     if isinstance(job.origin, Path):
         folder = DropFolder(replace(settings.drop, path=str(job.origin)), take_wanted)
         await folder.run_once(job.wants)
         health = folder.health
     else:
-        holdings = StreamHoldings(bus, Statuses(bus), label_of(job.origin))
         source = ArchiveSource(job.origin, settings.remote, take_wanted, holdings)
         async with source.open() as reconciler:
-            found.failed = await reconciler.take_days(job.days, on_file, compare)
+            found.failed = await reconciler.take_days(job.days)
         health = source.health
     accounted = {*found.failed, *(name.day for name in found.files)}
     found.missing = [day for day in job.days if day not in accounted]

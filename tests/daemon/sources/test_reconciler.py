@@ -119,9 +119,9 @@ class World:
         self.requests["download"] += 1
         return Download(data, None, {"tag": data.decode()})
 
-    async def find_newest(self, product, last, after):
+    async def find_newest(self, product, last):
         days = [day for day, files in self.files.items() if files and day <= last]
-        return max((day for day in days if not after or day > after), default=None)
+        return max(days, default=None)
 
 
 def virtual(test):
@@ -181,7 +181,7 @@ async def test_days_beyond_the_catch_up_are_told_until_fetched_dismissed_or_with
             assert (world.lacks(), world.told()) == (left, 34)
 
     fetched, dismissed, withdrawn = sorted(left)[0:6:2]
-    await world.reconciler().take_days([fetched.day], lambda entry: None, compare=False)
+    await world.reconciler().take_days([fetched.day])
     world.stream.progress.dismiss(dismissed)
     assert world.told() == 31
     async with world.running(cron_s):

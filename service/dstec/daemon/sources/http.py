@@ -115,10 +115,6 @@ class Http:
         self.skew_s: float | None = None  # How far the server's clock was last ahead of ours.
         self.cache_age_s: int | None = None  # The largest Age of an answer, which caches add.
 
-    @property
-    def is_paused(self) -> bool:
-        return self._quiet_until > time.monotonic()
-
     async def get(
         self,
         url: URL,
@@ -133,6 +129,8 @@ class Http:
         """
         async with self._connections:
             while (wait_s := self._quiet_until - time.monotonic()) > 0:
+                if self.budget is not None:  # The doctor reports a pause, and does not sit it out.
+                    raise FetchError("the server asks for a pause (Retry-After); try later")
                 await asyncio.sleep(wait_s)
             try:
                 return await self._follow(url, limit, validators or {}, redirects)

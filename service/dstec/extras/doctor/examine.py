@@ -68,13 +68,12 @@ class GivenUpError(Exception):
 
 
 class Survey(Tree):
-    """Searches an archive for its newest days as the daemon does, and caches every answer."""
+    """Searches an archive for its newest days as the daemon does, and keeps the listings."""
 
     def __init__(self, url: str, http: Http, settings: RemoteSettings, today: date) -> None:
         super().__init__(url, http)
         self._settings = settings
         self._today = today
-        self._replies: dict[URL, Reply] = {}
         self.listings: dict[URL, Listing | None] = {}
         self.files: dict[FileName, URL] = {}
         self.days_tried: set[date] = set()
@@ -112,23 +111,8 @@ class Survey(Tree):
 
     async def listing(self, folder: URL) -> Listing | None:
         if folder not in self.listings:
-            self._stop_if_paused()
             self.listings[folder] = await super().listing(folder)
         return self.listings[folder]
-
-    async def download(self, url: URL, conditions: dict[str, str]) -> Reply:
-        if conditions or url not in self._replies:
-            self._stop_if_paused()
-            reply = await super().download(url, conditions)
-            if conditions:
-                return reply
-            self._replies[url] = reply
-        return self._replies[url]
-
-    def _stop_if_paused(self) -> None:
-        if self.http.is_paused:
-            self.errors.append(FetchError("the server asks for a pause (Retry-After); try later"))
-            raise GivenUpError
 
     async def _is_listed(self, product: str, day: date) -> bool:
         await self._list(day)
@@ -194,6 +178,8 @@ class Survey(Tree):
             yield from (guess(age, satellites[0], each) for each in PREFIXES)
 
     async def _is_there(self, name: FileName, generation: int) -> bool:
+        if name in self.files:
+            return True
         url = self.day_url(name.day) / name.spelt(generation)
         try:
             refuse_other_content(reply := await self.download(url, {}))

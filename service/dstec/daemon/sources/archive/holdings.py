@@ -2,16 +2,14 @@
 
 from collections.abc import Awaitable, Callable, Collection, Iterable
 from datetime import date
-from email.utils import formatdate
 from functools import partial
 from typing import TypeVar
 
 from dstec.base.retry import Retry
-from dstec.daemon.sources.archive.protocols import Holdings, ListedFile
+from dstec.daemon.sources.archive.protocols import Holdings
 from dstec.errors import BrokerError
 from dstec.formats.checkpoint import FileStatus
 from dstec.formats.parsing.names import FileName
-from dstec.formats.state import load_state
 from dstec.stream.bus.connection import Bus
 from dstec.stream.state.archives import (
     FetchedDay,
@@ -20,13 +18,11 @@ from dstec.stream.state.archives import (
     fetched_subject,
     progress_subject,
 )
-from dstec.stream.state.subjects import status_subject
 from dstec.stream.state.tables import Statuses, change_state, read_state
 
 T = TypeVar("T")
 
 _TIMEOUT_S = 60  # How long a command that must end waits for a failing broker.
-_SETTLED_S = 2  # A file that was this old when it was fetched cannot change within its second.
 
 
 class StreamHoldings(Holdings):
@@ -69,31 +65,9 @@ class StreamHoldings(Holdings):
         lost = [self._lost[key] for key in self._lost.keys() - before.keys()]
         return changed + [self.status(name) or FileStatus(name, 0) for name in lost]
 
-    async def recall(self, day: date, entries: list[ListedFile]) -> dict[str, Seen]:
+    async def recall(self, day: date) -> dict[str, Seen]:
         subject = fetched_subject(self._label, day)
-        stored = (await self._ask(partial(read_state, self._bus, subject, FetchedDay)))[1].files
-        known = {}
-        for entry in entries:
-            if seen := stored.get(entry.place) or await self._from_status(entry):
-                known[entry.place] = seen
-        return known
-
-    async def _from_status(self, entry: ListedFile) -> Seen | None:
-        """For a file with no stored validators, use the time of the version that is published.
-
-        The table of statuses drops the offers of old days, so the stream is asked.
-        """
-        if not self.status(entry.name):
-            return None
-        stored = await self._ask(partial(self._bus.get, last_by_subj=status_subject(entry.name)))
-        status = load_state(stored.payload, FileStatus) if stored else None
-        for offer in status.offers if status and not status.problem else ():
-            if offer.place == entry.place and offer.published:
-                validators = {}
-                if offer.modified and offer.since - offer.modified >= _SETTLED_S:
-                    validators["If-Modified-Since"] = formatdate(offer.modified, usegmt=True)
-                return Seen(offer.digest, validators)
-        return None
+        return (await self._ask(partial(read_state, self._bus, subject, FetchedDay)))[1].files
 
     async def remember(self, day: date, files: dict[str, Seen]) -> None:
         subject = fetched_subject(self._label, day)

@@ -31,8 +31,7 @@ _AT_ONCE = 3  # Fewer than the connections, so that a backlog leaves one for liv
 _SETTLE_S = 1.0
 _LISTED_BUT_ABSENT = "a file is listed, but the server does not have it (HTTP 404)"
 
-# "once" is `run --once`, and "compare" is `backfill --dry-run`.
-Mode = Literal["daemon", "once", "backfill", "compare"]
+Mode = Literal["daemon", "once", "backfill"]  # "once" is `run --once`.
 
 
 class DayPoller:
@@ -54,7 +53,6 @@ class DayPoller:
         self._health = health
         self._clock = clock
         self.mode: Mode = "daemon"
-        self.on_file: Callable[[ListedFile], None] = lambda entry: None  # Each that is there.
         self.progress = Progress()  # As it was last read or stored.
         self.failing: dict[date, set[str]] = {}  # The folder, or the files, that fail on each day.
         self.owed_before: set[date] = set()  # Days that an earlier process could not finish.
@@ -166,7 +164,7 @@ class DayPoller:
         entries = [entry for entry in entries if entry.place not in self._fetching]
         self._fetching.update(entry.place for entry in entries)
         past = [each for each in entries if not self._schedule.in_window(day, each.name.product)]
-        stored = await self._holdings.recall(day, past) if past else {}
+        stored = await self._holdings.recall(day) if past else {}
         seen = self.seen.setdefault(day, {})
         seen.update(stored | seen)
 
@@ -179,7 +177,7 @@ class DayPoller:
             for entry in entries:
                 tasks.create_task(check(entry))
         learnt = {each.place: seen[each.place] for each in past if each.place in seen}
-        if self.mode != "compare" and not learnt.items() <= stored.items():
+        if not learnt.items() <= stored.items():
             await self._holdings.remember(day, learnt)
 
     # One file
@@ -197,16 +195,13 @@ class DayPoller:
             if not await self._attempt(day, entry.place, offer, tests_server=entry.guessed):
                 return
             self._succeeded(day, entry.place, is_proof=not self._remote.doubt())
-            if not (entry.place in seen and seen[entry.place].pending) or self.mode == "compare":
+            if not (entry.place in seen and seen[entry.place].pending):
                 return
 
     async def _offer(self, day: date, entry: ListedFile, seen: dict[str, Seen]) -> None:
         """Fetch a file, offer it if the stream may lack it, and note the result in `seen`."""
         name, before = entry.name, seen.get(entry.place)
         lacking = not self._holdings.status(name) or self._holdings.is_lost(name)
-        if self.mode == "compare" and lacking and not entry.guessed:
-            self.on_file(entry)
-            return
         afresh = self.mode == "backfill" or (lacking and self._schedule.rates.history)
         known = None if afresh and before and before.whole else before
         latest: Version | None = None
@@ -218,8 +213,6 @@ class DayPoller:
             detected = latest.detected if latest else self._clock()
             last = Seen(latest.digest, validators) if latest else known
             found = await self._remote.fetch(entry, last)
-            if found != "absent":
-                self.on_file(entry)
             if isinstance(found, Download):
                 latest, validators = self._version(entry, found, detected, known), found.validators
             elif found == "absent" and not latest:

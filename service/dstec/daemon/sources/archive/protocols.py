@@ -46,8 +46,8 @@ class Remote(Protocol):
     ) -> Download | Literal["unchanged", "absent"]:
         """Download a file, unless the validators of `seen` still hold."""
 
-    async def find_newest(self, product: str, last: date, after: date | None) -> date | None:
-        """Search for the newest day with a file, later than `after` and no later than `last`."""
+    async def find_newest(self, product: str, last: date) -> date | None:
+        """Search for the newest day with a file, no later than `last`."""
         return None
 
     def doubt(self) -> str | None:
@@ -73,8 +73,8 @@ class Holdings(Protocol):
         """The statuses that have changed, or been lost, since the last call. At first, all."""
         return []
 
-    async def recall(self, day: date, entries: list[ListedFile]) -> dict[str, Seen]:
-        """What these files gave when they were last fetched, by place."""
+    async def recall(self, day: date) -> dict[str, Seen]:
+        """What a day's files gave when they were last fetched, by place."""
         return {}
 
     async def remember(self, day: date, files: dict[str, Seen]) -> None:

@@ -15,7 +15,7 @@ import structlog
 from dstec.base.retry import jittered
 from dstec.config import DAY, MINUTE
 from dstec.daemon.sources.archive.poller import DayPoller
-from dstec.daemon.sources.archive.protocols import Holdings, ListedFile, Remote
+from dstec.daemon.sources.archive.protocols import Holdings, Remote
 from dstec.daemon.sources.archive.schedule import ProductDay, Rates, Schedule, day_at
 from dstec.daemon.sources.source import NotTakenError, SourceTracker, Take
 from dstec.formats.checkpoint import FileStatus
@@ -104,15 +104,9 @@ class Reconciler:
         self._reviewed = True
         self._health.polls += 1
 
-    async def take_days(
-        self, days: list[date], on_file: Callable[[ListedFile], None], compare: bool
-    ) -> list[date]:
-        """Offer each file of these days, and return the days that could not be fully fetched.
-
-        `on_file` is called for each file that is there. To `compare`, only those that the stream
-        has and that may have changed are offered, and nothing is stored.
-        """
-        self._poller.mode, self._poller.on_file = "compare" if compare else "backfill", on_file
+    async def take_days(self, days: list[date]) -> list[date]:
+        """Offer each file of these days, and return the days that could not be fully fetched."""
+        self._poller.mode = "backfill"
         await self._holdings.refresh()
         self._schedule.choose(days)
         listed = await self._poll_all(days)
@@ -251,20 +245,18 @@ class Reconciler:
         if _loop_time() < self._search_at.get(product, -math.inf):
             return
         last = day_at(self._clock()) - timedelta(self._rates.windows[product].days_back + 1)
-        known = schedule.newest[product]
-        after = known if known >= schedule.first[product] else None
         try:
-            newest = await self._remote.find_newest(product, last, after)
+            newest = await self._remote.find_newest(product, last)
         except NotTakenError as error:
             self._poller.report_failure(path, error)
             self._search_at[product] = _loop_time() + _RETRY_ROUNDS * self._rates.round_s
             return
         health.forget(path, self._clock())
         self._search_at[product] = _loop_time() + self._rates.history_period_s()
-        if newest:
+        # A clock that is behind, or a file that was withdrawn, must not move the first day back.
+        if newest and newest >= schedule.newest[product]:
             health.saw(name := FileName(newest, product, ""))
             schedule.follow_from(name, self._clock())
-        if newest := newest or (None if self._located else after):
             lag = {"newest": newest, "lag_days": (day_at(self._clock()) - newest).days}
             log.info("archive_late", source=health.label, product=product, **lag)
 

@@ -6,6 +6,7 @@ import re
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from datetime import date, timedelta
+from functools import partial
 from typing import Literal
 
 import structlog
@@ -42,7 +43,6 @@ log = structlog.get_logger()
 
 _CLOCK_WAIT_S = 10
 _MAX_FILES = 2000
-_MOST_SEARCH_ERRORS = 3
 _ALL_FORBIDDEN = (
     "the server forbids every name that was tried (HTTP 403); "
     "check the address, the password and remote.satellites"
@@ -119,10 +119,6 @@ class ArchiveSource:
         return WebArchive(tree, self._settings, self.health)
 
 
-class UnknownNamesError(FetchError):
-    """A day seems to have data, but under no name that is understood."""
-
-
 class WebFolders(Remote):
     """The files in URL/YYYY/DDD/ of any kind. `name_of` gives None for one that is not wanted."""
 
@@ -187,32 +183,18 @@ class WebArchive(WebFolders):
             self._health.found_in(folder, places)
         return self._entries(listing, day)
 
-    async def find_newest(self, product: str, last: date, after: date | None) -> date | None:
-        errors = list[FetchError]()
-
-        async def has_files(day: date) -> bool:
-            try:
-                return await self._holds(day, product)
-            except FetchError as error:
-                # Old days may have had other names. That matters only if no day is understood.
-                if not (isinstance(error, UnknownNamesError) and self._health.newest_day):
-                    errors.append(error)
-                if len(errors) == _MOST_SEARCH_ERRORS:
-                    raise
-                return False
-
+    async def find_newest(self, product: str, last: date) -> date | None:
         requests_a_day = len(self._settings.satellites) if self._guessing else 1
-        days = await candidate_days(self._tree, last, after)
-        newest = await newest_of(days, has_files, self._settings.catch_up_days // requests_a_day)
-        if errors and not newest:
-            raise errors[0]
-        return newest
+        days, holds = await candidate_days(self._tree, last), partial(self._holds, product)
+        return await newest_of(days, holds, self._settings.catch_up_days // requests_a_day)
 
-    async def _holds(self, day: date, product: str) -> bool:
+    async def _holds(self, product: str, day: date) -> bool:
         """Whether a day has a wanted file of this product. Raises FetchError."""
         entries = await self._listing(day)
         if isinstance(entries, Listing):
-            _refuse_unknown_names(entries)
+            # Old days may have had other names. That matters only if no day is understood.
+            if not self._health.newest_day:
+                _refuse_unknown_names(entries)
             entries = self._entries(entries, day)
         for entry in entries:
             is_sought = (entry.name.product, entry.name.day) == (product, day)
@@ -295,7 +277,7 @@ def unrecognised_in(listing: Listing) -> list[str]:
 
 def _refuse_unknown_names(listing: Listing) -> None:
     if (names := unrecognised_in(listing)) and not product_files(listing):
-        raise UnknownNamesError(
+        raise FetchError(
             f"a day lists names such as {excerpt(names[0], 80)}, and only names like "
             f"{NAME_FORM} are understood; copy them to a drop folder under such names"
         )
@@ -322,27 +304,22 @@ def refuse_other_content(reply: Reply) -> None:
 # Finding the newest day with few requests, whether or not the years can be listed
 
 
-async def candidate_days(tree: Tree, last: date, after: date | None = None) -> list[date]:
+async def candidate_days(tree: Tree, last: date) -> list[date]:
     """The days that may have a folder, newest first: those in the year indexes, or else all."""
-    first = after + timedelta(1) if after else date.min
     years = [last.year - back for back in range(_YEARS)]
-    if after is None and (listed := await _numbered_folders(tree, tree.root / "", 4)):
+    if listed := await _numbered_folders(tree, tree.root / "", 4):
         years = sorted((each for each in listed if 1980 <= each <= last.year), reverse=True)
-    elif after:
-        years = sorted({*years, after.year, after.year + 1}, reverse=True)
     indexes = {
-        year: await _numbered_folders(tree, tree.root / f"{year}/", 3)
-        for year in (years if after else years[:_YEARS])
-        if first.year <= year <= last.year
+        year: await _numbered_folders(tree, tree.root / f"{year}/", 3) for year in years[:_YEARS]
     }
     if not any(indexes.values()):
         end = min(last, date(max(indexes, default=last.year), 12, 31))
-        return days_between(max(first, end - timedelta(_BLIND_DAYS)), end)[::-1]
+        return days_between(end - timedelta(_BLIND_DAYS), end)[::-1]
     return [
         day
         for year, numbers in indexes.items()
         for day in days_between(date(year, 1, 1), date(year, 12, 31))[::-1]
-        if first <= day <= last and (numbers is None or day.timetuple().tm_yday in numbers)
+        if day <= last and (numbers is None or day.timetuple().tm_yday in numbers)
     ]
 
 
