@@ -14,7 +14,6 @@ from dstec.errors import (
     MissingDataWarning,
     SubscriptionWarning,
 )
-from dstec.extras.tables.files import read
 from dstec.messages import Activity, Alert, Arc, File, Message, Record, Retraction, Score
 from dstec.version import __version__
 
@@ -22,6 +21,7 @@ if TYPE_CHECKING:
     from dstec.client.subscription import Subscription, subscribe
     from dstec.extras.maps.inputs import score
     from dstec.extras.tables.dataframe import dataframe
+    from dstec.extras.tables.files import read
 
 __all__ = [
     "Activity",
@@ -49,6 +49,7 @@ __all__ = [
 _LAZY = {
     "Subscription": "dstec.client.subscription",
     "dataframe": "dstec.extras.tables.dataframe",
+    "read": "dstec.extras.tables.files",
     "score": "dstec.extras.maps.inputs",
     "subscribe": "dstec.client.subscription",
 }
@@ -56,7 +57,7 @@ _LAZY = {
 if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> object:
-        """The client loads NATS and asyncio, which reading a file should not wait for."""
+        """Import a name at its first use, so that a program loads only what it needs."""
         if name not in _LAZY:
             raise AttributeError(f"module 'dstec' has no attribute {name!r}")
         return getattr(importlib.import_module(_LAZY[name]), name)

@@ -1,5 +1,6 @@
 """What the commands share: options, exit codes, and stopping on a signal."""
 
+import asyncio
 import contextlib
 import gc
 import io
@@ -7,11 +8,10 @@ import os
 import signal
 import sys
 import threading
-import traceback
 from collections.abc import Callable, Coroutine, Iterable, Mapping, Sequence
-from datetime import date
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 import click
 import msgspec
@@ -19,11 +19,12 @@ import msgspec
 from dstec.base.output import is_stdout
 from dstec.base.times import parse_day
 from dstec.base.wording import printable
+from dstec.config import Settings
+from dstec.config.loading import load_settings
 from dstec.errors import DstecError, FileRefusedError, describe
+from dstec.logs import configure_logs, print_traceback
+from dstec.messages import TYPES
 from dstec.redaction import register_process, scrub
-
-if TYPE_CHECKING:
-    from dstec.config import Settings
 
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
@@ -45,7 +46,7 @@ class Commands(click.Group):
 
     def main(self, *args: Any, **kwargs: Any) -> Any:
         register_process(sys.argv[1:], os.environ)
-        sys.excepthook = _print_traceback
+        sys.excepthook = lambda kind, error, _: print_traceback(error)
         for name in ("stdout", "stderr"):
             if getattr(sys, name) is None:  # It was closed, as by `>&-`.
                 setattr(sys, name, Path(os.devnull).open("w"))  # noqa: SIM115
@@ -81,10 +82,6 @@ def _discard_stdout() -> None:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
-def _print_traceback(kind: type[BaseException], error: BaseException, _: object) -> None:
-    sys.stderr.write(scrub("".join(traceback.format_exception(error))))
-
-
 def complain(text: str) -> None:
     """Print a warning or an error on standard error."""
     click.echo(f"dstec: {printable(text)}", err=True)
@@ -92,8 +89,6 @@ def complain(text: str) -> None:
 
 def say_where(broker: str, page: str | None) -> None:
     """Print where a daemon that has just started can be reached."""
-    from dstec.messages import TYPES
-
     click.echo(f"\n  NATS       {broker}   (stream DSTEC)")
     click.echo(f"  Subjects   {'  '.join(f'dstec.{kind}.>' for kind in TYPES)}")
     if page:
@@ -125,7 +120,6 @@ def run_until_signalled(work: Coroutine[Any, Any, T]) -> T:
 
     Raises StoppedError after a signal. From a task group it raises the first DstecError, bare.
     """
-    import asyncio
 
     async def guarded() -> T:
         task = asyncio.ensure_future(work)
@@ -202,36 +196,42 @@ def filter_options(command: F) -> F:
         (("--satellite",), "satellite", "H2C"),
         (("--product",), "product", "NRT"),
     ):
-        help_text = f"Keep only this {noun}, such as {example}. It may be repeated."
-        command = click.option(*flags, multiple=True, callback=split_commas, help=help_text)(
-            command
-        )
+        text = f"Keep only this {noun}, such as {example}. It may be repeated."
+        command = list_option(*flags, text=text)(command)
     return command
 
 
-def split_commas(ctx: click.Context, param: click.Parameter, values: Sequence[str]) -> list[str]:
-    """The callback of a flag that may be repeated, or be given a list with commas."""
-    return [part.strip() for value in values for part in value.split(",")]
+def parsed_by(parse: Callable[[Any], object]) -> Callable[..., object]:
+    """The callback of a flag that `parse` reads. Its ValueError becomes a usage error."""
+
+    def callback(ctx: click.Context, param: click.Parameter, value: object) -> object:
+        try:
+            return None if value is None else parse(value)
+        except ValueError as error:
+            raise click.BadParameter(str(error)) from None
+
+    return callback
+
+
+def list_option(*flags: str, text: str, **more: Any) -> Callable[[F], F]:
+    """A flag that may be repeated, or be given a list with commas."""
+    split = parsed_by(lambda values: [it.strip() for value in values for it in value.split(",")])
+    return click.option(*flags, multiple=True, callback=split, help=text, **more)
+
+
+def day_option(*flags: str, text: str, required: bool = False) -> Callable[[F], F]:
+    """A flag that names a day. For --to, a month stands for its last day."""
+    day = parsed_by(partial(parse_day, end="--to" in flags))
+    return click.option(*flags, callback=day, metavar="YYYY-MM-DD", required=required, help=text)
 
 
 def settings_with_logs(
     config: Path | None, flags: Mapping[str, object], quiet: bool = False
-) -> "Settings":
+) -> Settings:
     """Load the settings, and set up logging by them. `quiet` leaves out the info events."""
-    from dstec.config.loading import load_settings
-    from dstec.logs import configure_logs
-
     settings = load_settings(config, flags)
     configure_logs(settings.log, quiet=quiet)
     return settings
-
-
-def day_flag(ctx: click.Context, param: click.Parameter, text: str | None) -> date | None:
-    """The callback of a flag that names a day. For --to, a month stands for its last day."""
-    try:
-        return None if text is None else parse_day(text, end="--to" in param.opts)
-    except ValueError as error:
-        raise click.BadParameter(str(error)) from None
 
 
 def report_beside(*outputs: Path | None) -> contextlib.AbstractContextManager[object]:

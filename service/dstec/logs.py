@@ -1,13 +1,12 @@
 """Sets up logs on standard error: JSON, or on a terminal a sentence for each event."""
 
-import contextlib
 import logging
 import os
 import sys
 import threading
 import time
 import traceback
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -26,41 +25,11 @@ Event = Mapping[str, Any]
 _OWN_FIELDS = ("event", "level", "timestamp", "exception")
 _REASONS = ("cause", "problem", "summary", "text")
 _ADVICE = ("action", "hint")
-_TEMPLATES = {
-    "alert_resolved": "{kind} {key}: {summary}",
-    "archive_late": "The newest {product} day of {source} is {newest}, {lag_days} days ago. "
-    "Following from that day",
-    "catching_up": "Catching up on {source} from {since}",
-    "clock_jumped": "This machine's clock jumped by {by_s} s",
-    "commit_failed": "Could not publish {file}, and will try again: {cause}",
-    "embedded_server_died": "The embedded NATS server died. Its log is {log}",
-    "file_stale": "Passed over {file} from {source}, as {cause}",
-    "file_still_refused": "{file} is still refused: {problem}",
-    "files_ignored": "Ignored files that are not named like {expected}: {files}",
-    "files_not_fetched": "{source} has {files} files of {day} that are too old to catch up on. "
-    "See dstec status",
-    "library_warning": "{logger} says: {text}",
-    "map_refused": "Refused the map {file}: {problem}",
-    "no_files_found": "Found no files at {source}. One address tried was {tried}",
-    "notifier_failed": "Could not notify the {notifier} at {host}: {cause}",
-    "row_rejected": "Line {line} of {file} is rejected: {cause}",
-    "watch_failed": "Cannot watch {source}, so it is only rescanned: {cause}",
-}
 
 
-def _write(line: str) -> None:
-    """Write to `sys.stderr` as it is now, since a progress bar replaces it while it shows."""
-    sys.stderr.write(line + "\n")
-    sys.stderr.flush()
-
-
-class _Stderr:
-    """The logger that structlog gives each rendered line to."""
-
-    def msg(self, line: str) -> None:
-        _write(line)
-
-    debug = info = warning = error = exception = critical = msg
+def print_traceback(error: BaseException | None) -> None:
+    """Print the traceback of an error that nothing has caught, without its secrets."""
+    sys.stderr.write(scrub("".join(traceback.format_exception(error))))
 
 
 class _Forward(logging.Handler):
@@ -93,18 +62,13 @@ def configure_logs(settings: LogSettings, quiet: bool = False) -> None:
     structlog.configure(
         processors=processors,
         wrapper_class=structlog.make_filtering_bound_logger(level),
-        logger_factory=lambda *_: _Stderr(),
+        # A progress bar replaces sys.stderr while it shows, so it is looked up for each line.
+        logger_factory=lambda *_: structlog.WriteLogger(sys.stderr),
     )
     logging.basicConfig(level=logging.WARNING, handlers=[_Forward()], force=True)
     logging.captureWarnings(True)
     logging.getLogger("nats").setLevel(logging.CRITICAL)  # Its errors reach us by callback.
-    threading.excepthook = _report_thread_error
-
-
-def _report_thread_error(crash: threading.ExceptHookArgs) -> None:
-    """Print a thread's traceback without its secrets."""
-    lines = traceback.format_exception(crash.exc_type, crash.exc_value, crash.exc_traceback)
-    _write(scrub("".join(lines).rstrip()))
+    threading.excepthook = lambda crash: print_traceback(crash.exc_value)
 
 
 def _scrub_event(logger: object, method: str, event: EventDict) -> EventDict:
@@ -141,18 +105,16 @@ def _line(colours: bool, logger: object, method: str, event: EventDict) -> str:
     return "\n".join([f"{stamp} {label} {text}", *(f"    {printable(each)}" for each in trace)])
 
 
-# Each event as a sentence. One with no wording here is spelt out from its fields.
-
-
 def sentence_of(event: Event) -> str:
     """The event in words, followed by any action or hint that it has."""
-    name, text = str(event["event"]), None
-    # An event whose fields have changed must still be logged.
-    with contextlib.suppress(LookupError, TypeError, ValueError, AttributeError):
-        fields = {key: _value(value) for key, value in event.items()}
-        text = _WRITERS[name](event) if name in _WRITERS else _TEMPLATES[name].format_map(fields)
+    if event["event"] == "file_taken":
+        text = _file_taken(event)
+    elif event["event"] in ("alert_firing", "alert_resolved"):
+        text = _alert(event)
+    else:
+        text = _spelt_out(event)
     advice = [capitalised(str(event[key])) for key in _ADVICE if event.get(key)]
-    *others, last = [text or _spelt_out(event), *advice]
+    *others, last = [text, *advice]
     is_command = "dstec " in last.rpartition(": ")[2]  # A full stop would be pasted with it.
     return " ".join([*map(_closed, others), last if is_command else _closed(last)])
 
@@ -192,26 +154,13 @@ def _closed(text: str) -> str:
     return text if text.endswith((".", "!", "?")) else f"{text}."
 
 
-def _tally(counts: Mapping[str, int]) -> str:
-    return ", ".join(f"{count:,} {name}" for name, count in counts.items() if count)
-
-
-def _published(counts: Mapping[str, int]) -> str:
-    parts = [counted(count, noun.removesuffix("s")) for noun, count in counts.items() if count]
-    return ", ".join(parts) or "nothing"
-
-
-def _started(event: Event) -> str:
-    sources = " and ".join(filter(None, event["sources"])) or "no source"
-    version, broker = event["version"], event["nats"]
-    return f"Started dstec {version}, following {sources}. It publishes to {broker}."
-
-
 def _file_taken(event: Event) -> str:
+    """The commonest event, which has too many fields to spell out."""
     name = parse_name(event["file"])
     if event.get("problem") or name is None:
         return f"{event['file']} is {event['outcome']}: {event['problem']}"
-    text = f"{name.satellite} {name.product} {name.day}: published {_published(event['published'])}"
+    parts = [counted(n, noun.removesuffix("s")) for noun, n in event["published"].items() if n]
+    text = f"{name.satellite} {name.product} {name.day}: published {', '.join(parts) or 'nothing'}"
     if rejected := sum(event["rejections"].values()):
         text += f", rejected {counted(rejected, 'row')}"
     if event["data_age_s"] is not None and not event["archival"]:
@@ -219,31 +168,8 @@ def _file_taken(event: Event) -> str:
     return text
 
 
-def _finished(event: Event) -> str:
-    files = f"Files: {_tally(event['files']) or 'none'}"
-    return f"Finished. {files}. Published {_published(event['published'])}"
-
-
-def _summary(event: Event) -> str:
-    state = event.get("problem") or ("" if event["broker_connected"] else "the broker is away")
-    return (
-        f"Since the last summary: {counted(sum(event['files'].values()), 'file')}, "
-        f"{_published(event['published'])} published. "
-        f"{counted(event['alerts_firing'], 'alert')} firing. {capitalised(state)}"
-    ).rstrip()
-
-
-def _alert_firing(event: Event) -> str:
+def _alert(event: Event) -> str:
     about = " (about old data)" if event["archival"] else ""
     if page := event.get("explained_by"):
         about = f" (held back by {page})"
     return f"{event['kind']} {event['key']}{about}: {event['summary']}"
-
-
-_WRITERS: dict[str, Callable[[Event], str]] = {
-    "alert_firing": _alert_firing,
-    "file_taken": _file_taken,
-    "finished": _finished,
-    "started": _started,
-    "summary": _summary,
-}

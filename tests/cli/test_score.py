@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from dstec.extras.simulator.day import smooth_vtec
-from dstec.extras.simulator.demo import simulated_map
+from dstec.extras.simulator.maps import simulated_map
 from tests.support.audit import rows_of
 from tests.support.command import dstec
 from tests.support.files import (

@@ -6,6 +6,7 @@ permissions. A pipe, a device or an open descriptor such as /dev/stdout is writt
 """
 
 import contextlib
+import gzip
 import io
 import os
 import stat
@@ -50,8 +51,6 @@ def writing_text(path: Path, gzipped: bool = False) -> Iterator[TextIO]:
     with contextlib.ExitStack() as stack:
         file = stack.enter_context(writing(path))
         if gzipped:
-            import gzip
-
             file = cast(BinaryIO, stack.enter_context(gzip.GzipFile("", "wb", 4, file)))
         text = io.TextIOWrapper(file, "utf-8", newline="")
         yield text

@@ -1,32 +1,46 @@
-"""The `dstec` command. Each command imports what it needs when it runs, so all start quickly."""
+"""The `dstec` command. Only the module of the command that runs is imported."""
+
+from collections import UserDict
+from importlib import import_module
+from typing import Any
 
 import click
 
-from dstec.cli.backfill import backfill
-from dstec.cli.files import check, read, schema
-from dstec.cli.forget import forget
-from dstec.cli.replay import replay
-from dstec.cli.run import republish, run
-from dstec.cli.silence import silence
-from dstec.cli.status import status
-from dstec.cli.tail import tail
 from dstec.command_line import Commands
-from dstec.extras.derive.command import derive
-from dstec.extras.doctor.command import doctor
-from dstec.extras.maps.command import combine, score
-from dstec.extras.report.command import report
-from dstec.extras.serve.command import serve
-from dstec.extras.tables.compare_command import compare
-from dstec.extras.tables.export_command import export
 from dstec.version import __version__
+
+# The module that defines each command, in the order of the help.
+_MODULES = {
+    "doctor": "extras.doctor.command",
+    "run": "cli.run",
+    "replay": "cli.replay",
+    "backfill": "cli.backfill",
+    "republish": "cli.run",
+    "status": "cli.status",
+    "silence": "cli.silence",
+    "forget": "cli.backfill",
+    "tail": "cli.tail",
+    "read": "cli.files",
+    "check": "cli.files",
+    "export": "extras.tables.export_command",
+    "report": "extras.report.command",
+    "serve": "extras.serve.server",
+    "compare": "extras.tables.compare",
+    "score": "extras.maps.command",
+    "combine": "extras.maps.command",
+    "derive": "extras.derive.command",
+    "schema": "cli.files",
+}
+
+
+class _OnDemand(UserDict[str, Any]):
+    def __getitem__(self, name: str) -> Any:
+        return getattr(import_module(f"dstec.{self.data[name]}"), name)
 
 
 @click.group(
     cls=Commands,
-    commands=[
-        *(doctor, run, replay, backfill, republish, status, silence, forget, tail),
-        *(read, check, export, report, serve, compare, score, combine, derive, schema),
-    ],
+    commands=_OnDemand(_MODULES),
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(__version__, prog_name="dstec")

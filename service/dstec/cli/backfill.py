@@ -1,14 +1,14 @@
-"""`dstec backfill`."""
+"""`dstec backfill` and `dstec forget`, the two ways to settle days that the stream lacks."""
 
 import sys
 from collections.abc import Mapping
 from datetime import date
 from itertools import groupby
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import click
 
+from dstec.base.progress import progress_bar
 from dstec.base.wording import counted, is_url, printable
 from dstec.cli.extras import stream_extras
 from dstec.command_line import (
@@ -16,14 +16,19 @@ from dstec.command_line import (
     StoppedError,
     broker_options,
     complain,
-    day_flag,
+    day_option,
+    list_option,
     run_until_signalled,
     settings_with_logs,
-    split_commas,
 )
-
-if TYPE_CHECKING:
-    from dstec.daemon.backfill import OriginFiles, Summary
+from dstec.config import Settings
+from dstec.config.loading import load_settings
+from dstec.daemon import backfill as work
+from dstec.daemon.backfill import OriginFiles, Summary
+from dstec.daemon.one_off import one_off
+from dstec.daemon.sources.archive.schedule import days_between
+from dstec.formats.parsing.names import FileName, listed
+from dstec.stream.state.audit import forget_vanished
 
 
 @click.command()
@@ -35,31 +40,10 @@ if TYPE_CHECKING:
     required=True,
     help="The archive's address, a folder, or \"cas\" for CAS's own archive.",
 )
-@click.option(
-    "--from",
-    "first",
-    callback=day_flag,
-    metavar="YYYY-MM-DD",
-    required=True,
-    help="The first day to publish.",
-)
-@click.option(
-    "--to",
-    "last",
-    callback=day_flag,
-    metavar="YYYY-MM-DD",
-    required=True,
-    help="The last day to publish.",
-)
-@click.option(
-    "--product", multiple=True, callback=split_commas, help="Take only this product: NRT or FIN."
-)
-@click.option(
-    "--satellite",
-    multiple=True,
-    callback=split_commas,
-    help="Take only these satellites, such as H2C.",
-)
+@day_option("--from", "first", text="The first day to publish.", required=True)
+@day_option("--to", "last", text="The last day to publish.", required=True)
+@list_option("--product", text="Take only this product: NRT or FIN.")
+@list_option("--satellite", text="Take only these satellites, such as H2C.")
 @click.option("--force", is_flag=True, help="Take stale versions too.")
 @click.option(
     "--dry-run",
@@ -97,10 +81,6 @@ def backfill(
     remote = is_url(origin) or origin.lower() == "cas"
     if dismiss and not remote:
         raise click.UsageError("--dismiss needs an archive's address, as `dstec status` gives it")
-    from dstec.base.progress import progress_bar
-    from dstec.daemon import backfill as work
-    from dstec.daemon.sources.archive.schedule import days_between
-
     flags = {
         "nats.url": nats,
         "remote.url": [origin] if remote else None,
@@ -133,7 +113,7 @@ def backfill(
     sys.exit(EXIT_BAD_DATA if found.failed or found.errors or lacking else 0)
 
 
-def _print_summary(summary: "Summary", days: int) -> None:
+def _print_summary(summary: Summary, days: int) -> None:
     outcomes = ", ".join(f"{count:,} {outcome}" for outcome, count in summary.files.items())
     files = counted(summary.files.total(), "file")
     click.echo(f"{counted(days, 'day')}, {files}" + (f": {outcomes}" if outcomes else ""))
@@ -143,7 +123,7 @@ def _print_summary(summary: "Summary", days: int) -> None:
         click.echo(f"{outcome.title()}: {printable(', '.join(names))}")
 
 
-def _print_differences(found: "OriginFiles", differences: Mapping[str, str], days: int) -> None:
+def _print_differences(found: OriginFiles, differences: Mapping[str, str], days: int) -> None:
     for file, difference in differences.items():
         click.echo(f"{difference:<10}  {printable(file)}")
     files = counted(len(found.files), "file")
@@ -151,7 +131,7 @@ def _print_differences(found: "OriginFiles", differences: Mapping[str, str], day
     _print_origin(found)
 
 
-def _print_origin(found: "OriginFiles") -> None:
+def _print_origin(found: OriginFiles) -> None:
     click.echo(f"Missing days: {_ranges(found.missing) or 'none'}")
     if found.failed:
         click.echo(f"Days not fully fetched: {_ranges(found.failed)}")
@@ -164,3 +144,30 @@ def _ranges(days: list[date]) -> str:
     runs = groupby(enumerate(days), key=lambda pair: pair[1].toordinal() - pair[0])
     found = [[str(day) for _, day in run] for _, run in runs]
     return ", ".join(f"{run[0]} to {run[-1]}" if len(run) > 3 else ", ".join(run) for run in found)
+
+
+@click.command(short_help="Do without the files that were lost when the broker came back empty.")
+@day_option("--from", "first", text="The first day.", required=True)
+@day_option("--to", "last", text="The last day.", required=True)
+@broker_options
+def forget(first: date, last: date, config: Path | None, nats: str | None) -> None:
+    """Stop reporting the files of some days that were lost when the broker came back empty.
+
+    Use it if no source has them any more. It deletes no message, and a forgotten file is still
+    published if it turns up. The exit code is 1 if those days have no such file.
+    """
+    if last < first:
+        raise click.UsageError("--to is before --from")
+    names = run_until_signalled(_forget(load_settings(config, {"nats.url": nats}), first, last))
+    if not names:
+        complain(
+            f"no file from {first} to {last} was lost with the broker's store. One that is lost "
+            "in part is reported until `dstec backfill` restores it, or it expires"
+        )
+        sys.exit(EXIT_BAD_DATA)
+    click.echo(f"Forgot {counted(len(names), 'file')}: {listed(names)}")
+
+
+async def _forget(settings: Settings, first: date, last: date) -> list[FileName]:
+    async with one_off(settings, "writer", make_stream=False) as run:
+        return await forget_vanished(run.bus, first, last)

@@ -2,7 +2,7 @@
 
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 import msgspec
@@ -21,10 +21,9 @@ from dstec.extras.tables.files import (
     versions_by_day,
 )
 from dstec.formats.parsing import gpstime
+from dstec.formats.parsing.content import Content
 from dstec.formats.parsing.names import CAS, mixed_producers
-
-if TYPE_CHECKING:
-    from dstec.formats.parsing.content import Content
+from dstec.schema import asyncapi, json_schema
 
 _LINES_AT_ONCE = 2000
 _NO_ROWS = "it has no rows"
@@ -100,7 +99,7 @@ def check(files: tuple[str, ...], as_json: bool, name: str | None) -> None:
     sys.exit(0 if sound else EXIT_BAD_DATA)
 
 
-def _report(file: str, content: "Content") -> dict[str, Any]:
+def _report(file: str, content: Content) -> dict[str, Any]:
     """One file's entry in the output of `check --json`."""
     start = min((arc.start for arc in content.arcs), default=None)
     return {
@@ -124,7 +123,7 @@ def _report(file: str, content: "Content") -> dict[str, Any]:
     }
 
 
-def _describe(content: "Content") -> list[str]:
+def _describe(content: Content) -> list[str]:
     """The lines that `check` prints for one file."""
     name = content.name
     lines = [
@@ -160,6 +159,4 @@ def _describe(content: "Content") -> list[str]:
 )
 def schema(form: str) -> None:
     """Print the messages' JSON Schema or AsyncAPI 3 document."""
-    from dstec.schema import asyncapi, json_schema
-
     print_json(asyncapi() if form == "asyncapi" else json_schema())

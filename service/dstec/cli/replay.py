@@ -4,9 +4,9 @@ import contextlib
 import math
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import click
+from msgspec.structs import replace
 
 from dstec.base.progress import progress_bar
 from dstec.base.times import parse_duration
@@ -18,28 +18,25 @@ from dstec.command_line import (
     complain,
     config_option,
     http_option,
+    parsed_by,
     run_until_signalled,
     say_where,
     settings_with_logs,
 )
+from dstec.config import NatsSettings, Settings
 from dstec.errors import DstecError
+from dstec.extras.replay.pieces import deliveries_of
+from dstec.extras.replay.player import Player
 from dstec.extras.tables.files import dstec_files, versions_by_day
 from dstec.formats.parsing.gpstime import utc
 from dstec.formats.parsing.names import FileName, mixed_producers
 
-if TYPE_CHECKING:
-    from dstec.config import Settings
-
 _HOUR_S = 3600
 
 
-def _every_flag(ctx: click.Context, param: click.Parameter, text: str) -> float:
-    try:
-        seconds = parse_duration(text)
-    except ValueError as error:
-        raise click.BadParameter(str(error)) from None
-    if seconds < 60:
-        raise click.BadParameter('it must be a minute or more, such as "10m" or "2h"')
+def _piece_s(text: str) -> float:
+    if (seconds := parse_duration(text)) < 60:
+        raise ValueError('it must be a minute or more, such as "10m" or "2h"')
     return seconds
 
 
@@ -55,7 +52,7 @@ def _every_flag(ctx: click.Context, param: click.Parameter, text: str) -> float:
     "--every",
     default="2h",
     metavar="DURATION",
-    callback=_every_flag,
+    callback=parsed_by(_piece_s),
     help="Deliver a piece for each so much data. The default is 2h.",
 )
 @click.option(
@@ -82,9 +79,6 @@ def replay(
     Each grows in pieces, as an NRT file, on a clock that starts on the first file's day. Messages
     are marked as simulated. The exit code is 1 if a file is refused or unfinished.
     """
-    from dstec.extras.replay.pieces import deliveries_of
-    from dstec.extras.replay.player import Player
-
     if math.isnan(speed):
         raise click.BadParameter("it must be a number", param_hint="--speed")
     settings = _for_replay(settings_with_logs(config, {"http.listen": http}, True), nats, notify)
@@ -118,12 +112,8 @@ def replay(
     sys.exit(EXIT_BAD_DATA if player.left_out else 0)
 
 
-def _for_replay(given: "Settings", nats: str | None, notify: bool) -> "Settings":
+def _for_replay(given: Settings, nats: str | None, notify: bool) -> Settings:
     """The settings without what leads to the real world, unless a flag asks for it."""
-    from msgspec.structs import replace
-
-    from dstec.config import NatsSettings, Settings
-
     if notify and not (given.notify.webhook or given.notify.alertmanager):
         raise click.UsageError("--notify needs notify.webhook or notify.alertmanager to be set")
     return Settings(

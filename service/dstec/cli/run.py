@@ -17,6 +17,8 @@ from dstec.command_line import (
     say_where,
     settings_with_logs,
 )
+from dstec.daemon import run as daemon
+from dstec.daemon.one_off import republish as run_republish
 
 
 @click.command()
@@ -70,8 +72,6 @@ def run(
         "drop.rescan": poll,
     }
     settings = settings_with_logs(config, flags)
-    from dstec.daemon import run as daemon
-
     if once:
         is_whole = run_until_signalled(daemon.run_once(settings, force, once_extras(settings)))
         sys.exit(0 if is_whole else EXIT_BAD_DATA)
@@ -96,8 +96,6 @@ def republish(files: tuple[Path, ...], config: Path | None, nats: str | None) ->
     Each takes the place of the published version, and stands until a source has a version that
     it did not have before. Nothing is published if one of them cannot be read whole.
     """
-    from dstec.daemon.one_off import republish as run_republish
-
     settings = settings_with_logs(config, {"nats.url": nats}, quiet=True)
     results = run_until_signalled(run_republish(settings, files, stream_extras()))
     for file, outcome, records in results:

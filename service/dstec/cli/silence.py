@@ -1,9 +1,8 @@
 """`dstec silence`."""
 
 import time
-from collections.abc import Callable
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import click
 
@@ -12,24 +11,33 @@ from dstec.base.wording import moment
 from dstec.command_line import (
     broker_options,
     complain,
+    parsed_by,
     print_json,
     print_table,
     run_until_signalled,
 )
 from dstec.config import KINDS
-
-if TYPE_CHECKING:
-    from dstec.config import Settings
-    from dstec.messages import Alert
-    from dstec.stream.state.alerts import Silence, Silences
-
-SilenceEdit = Callable[["Silences", float], None]  # It is given the state and the time.
+from dstec.config.loading import load_settings
+from dstec.daemon.one_off import one_off
+from dstec.daemon.status.report import SilenceStatus
+from dstec.formats.parsing.gpstime import utc
+from dstec.messages import Alert
+from dstec.stream.bus.subjects import token
+from dstec.stream.state.alerts import SILENCES, AlertState, Silence, Silences
+from dstec.stream.state.subjects import ALERT_STATE
+from dstec.stream.state.tables import change_state, read_state
 
 
 @click.command(epilog=f"The kinds are {', '.join(KINDS)}.")
 @click.argument("kind", required=False, type=click.Choice(KINDS), metavar="[KIND]")
 @click.argument("key", required=False)
-@click.option("--for", "length", metavar="DURATION", help="How long it lasts, such as 6h or 2d.")
+@click.option(
+    "--for",
+    "length_s",
+    metavar="DURATION",
+    callback=parsed_by(parse_duration),
+    help="How long it lasts, such as 6h or 2d.",
+)
 @click.option("--why", metavar="TEXT", help="The reason, for whoever finds the silence.")
 @click.option("--end", is_flag=True, help="End the silence of KEY, or every silence of KIND.")
 @click.option("--list", "listing", is_flag=True, help="List the silences, as with no arguments.")
@@ -38,7 +46,7 @@ SilenceEdit = Callable[["Silences", float], None]  # It is given the state and t
 def silence(
     kind: str | None,
     key: str | None,
-    length: str | None,
+    length_s: float | None,
     why: str | None,
     end: bool,
     listing: bool,
@@ -51,21 +59,29 @@ def silence(
     With no KEY, every alert of the KIND is silenced. `dstec status` shows each alert's key in
     square brackets. A silenced alert is still published, and still counts in `dstec status`.
     """
-    from dstec.config.loading import load_settings
-    from dstec.daemon.status.report import SilenceStatus
-    from dstec.formats.parsing.gpstime import utc
-    from dstec.stream.bus.subjects import token
-
-    setting = length is not None or why is not None
+    setting = length_s is not None or why is not None
     if setting + end + listing > 1 or (kind is None and (setting or end)):
         raise click.UsageError("give KIND with --for and --why, or KIND with --end, or --list")
-    key = key and token(key)
-    change = None
-    if kind and not listing:
-        change = _ending(kind, key) if end else _setting(kind, key, length, why)
-    silences, firing = run_until_signalled(
-        _apply(load_settings(config, {"nats.url": nats}), change)
-    )
+    key, reason = key and token(key), (why or "").strip()
+    changes = bool(kind and not listing)
+    if changes and not (end or (length_s and reason)):
+        raise click.UsageError('a silence needs a length and a reason: --for 6h --why "..."')
+
+    def change(state: Silences, now: float) -> None:
+        if kind and end:
+            state.end(kind, key, now)
+        elif kind and length_s:
+            state.add(kind, key, length_s, reason, now)
+
+    async def apply() -> tuple[list[Silence], list[Alert]]:
+        """Store the change, if any. Gives the silences then in force, and the firing alerts."""
+        settings, now = load_settings(config, {"nats.url": nats}), time.time()
+        async with one_off(settings, "writer" if changes else "reader", make_stream=False) as run:
+            state = await change_state(run.bus, SILENCES, Silences, partial(change, now=now))
+            _, alerts = await read_state(run.bus, ALERT_STATE, AlertState)
+            return state.in_force(now), alerts.firing()
+
+    silences, firing = run_until_signalled(apply())
     if listing and kind:
         silences = [each for each in silences if each.kind == kind]
     if setting and not any(each.kind == kind and key in (None, each.key) for each in firing):
@@ -78,41 +94,3 @@ def silence(
         print_table(["KIND", "KEY", "UNTIL", "WHY"], rows, left=range(4))
     else:
         click.echo("No alert is silenced.")
-
-
-def _setting(kind: str, key: str | None, length: str | None, why: str | None) -> SilenceEdit:
-    """Check --for and --why, and give the change that adds the silence."""
-    reason = (why or "").strip()
-    if length is None or not reason:
-        raise click.UsageError('a silence needs a length and a reason: --for 6h --why "..."')
-    try:
-        length_s = parse_duration(length)
-    except ValueError as error:
-        raise click.BadParameter(str(error), param_hint="--for") from None
-    if not length_s:
-        raise click.BadParameter("it must be more than zero", param_hint="--for")
-    return lambda silences, now: silences.add(kind, key, length_s, reason, now)
-
-
-def _ending(kind: str, key: str | None) -> SilenceEdit:
-    return lambda silences, now: silences.end(kind, key, now)
-
-
-async def _apply(
-    settings: "Settings", change: SilenceEdit | None
-) -> tuple[list["Silence"], list["Alert"]]:
-    """Store the change, if any. Gives the silences then in force, and the firing alerts."""
-    from dstec.daemon.one_off import one_off
-    from dstec.stream.state.alerts import SILENCES, AlertState, Silences
-    from dstec.stream.state.subjects import ALERT_STATE
-    from dstec.stream.state.tables import change_state, read_state
-
-    def apply(state: Silences) -> None:
-        if change:
-            change(state, now)
-
-    async with one_off(settings, "writer" if change else "reader", make_stream=False) as (bus, _):
-        now = time.time()
-        state = await change_state(bus, SILENCES, Silences, apply)
-        alerts = (await read_state(bus, ALERT_STATE, AlertState))[1]
-        return state.in_force(now), alerts.firing()

@@ -3,19 +3,23 @@
 import sys
 from datetime import datetime
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import click
 
 from dstec.base.wording import capitalised, counted, duration, printable
 from dstec.cli.extras import stream_extras
 from dstec.command_line import broker_options, print_json, print_table, run_until_signalled
+from dstec.config import Settings
+from dstec.config.loading import load_settings
+from dstec.daemon.alerts.monitor import Monitor, thresholds_in_force
+from dstec.daemon.extra import rules_with
+from dstec.daemon.status.broker import loss_problems
+from dstec.daemon.status.problems import is_well, tone_of
+from dstec.daemon.status.report import Expectation, Ionosphere, SourceStatus, Status, status_of
 from dstec.formats.parsing.names import CAS
-
-if TYPE_CHECKING:
-    from dstec.config import Settings
-    from dstec.daemon.status.report import Expectation, Ionosphere, SourceStatus, Status
-    from dstec.messages import Alert
+from dstec.messages import Alert
+from dstec.stream.bus.access import open_bus, prepare_to_read
+from dstec.stream.state.audit import Auditor
 
 _COLOURS = {"good": "green", "info": "cyan", "warn": "yellow", "bad": "red"}
 _EXPLANATIONS = {
@@ -38,9 +42,6 @@ def status(as_json: bool, live: bool, verify: bool, config: Path | None, nats: s
     The exit code is 1 while there is a problem that is more than an info. It is 2 if the broker
     cannot be asked.
     """
-    from dstec.config.loading import load_settings
-    from dstec.daemon.status.problems import is_well
-
     found = run_until_signalled(_fetch(load_settings(config, {"nats.url": nats}), verify))
     if as_json:
         print_json(found)
@@ -49,14 +50,7 @@ def status(as_json: bool, live: bool, verify: bool, config: Path | None, nats: s
     sys.exit(0 if is_well(found.problems, live) else 1)
 
 
-async def _fetch(settings: "Settings", verify: bool) -> "Status":
-    from dstec.daemon.alerts.monitor import Monitor, thresholds_in_force
-    from dstec.daemon.extra import rules_with
-    from dstec.daemon.status.broker import loss_problems
-    from dstec.daemon.status.report import status_of
-    from dstec.stream.bus.access import open_bus, prepare_to_read
-    from dstec.stream.state.audit import Auditor
-
+async def _fetch(settings: Settings, verify: bool) -> Status:
     async with open_bus(settings, "reader") as bus:
         stream = await prepare_to_read(bus)
         thresholds = await thresholds_in_force(bus, settings.alerts)
@@ -66,9 +60,7 @@ async def _fetch(settings: "Settings", verify: bool) -> "Status":
         return status_of(context, stream, loss_problems(lost))
 
 
-def _show(found: "Status") -> None:
-    from dstec.daemon.status.problems import tone_of
-
+def _show(found: Status) -> None:
     if found.simulated:
         click.echo("This stream is simulated.")
     if found.producer != CAS:
@@ -104,7 +96,7 @@ def _show(found: "Status") -> None:
     _show_problems(found)
 
 
-def _show_satellites(found: "Status") -> None:
+def _show_satellites(found: Status) -> None:
     headings = "SAT,TYPE,NEWEST (UTC),AGE,RECORDS,ARCS,FLAGS,REJECTED,ALERTS"
     rows = [
         [
@@ -124,7 +116,7 @@ def _show_satellites(found: "Status") -> None:
         click.echo("No file has been taken yet.")
 
 
-def _ionosphere(state: "Ionosphere") -> str:
+def _ionosphere(state: Ionosphere) -> str:
     if state.age_s is None:
         return "unknown, as there is no reading yet."
     value = "too little data" if state.activity is None else f"{state.activity:.2f} times usual"
@@ -133,7 +125,7 @@ def _ionosphere(state: "Ionosphere") -> str:
     return f"{state.level} ({value}) at {when}.{note if state.level == 'quiet' else ''}"
 
 
-def _expected(satellite: str, expected: "Expectation") -> list[str]:
+def _expected(satellite: str, expected: Expectation) -> list[str]:
     return [
         satellite,
         expected.cadence,
@@ -145,7 +137,7 @@ def _expected(satellite: str, expected: "Expectation") -> list[str]:
     ]
 
 
-def _show_source(source: "SourceStatus") -> None:
+def _show_source(source: SourceStatus) -> None:
     note = click.style(" is failing", fg="red") if source.failing else ""
     click.echo(f"\nSource {printable(source.source)}{note}")
     success = f"{_minute(source.last_success)} UTC" if source.last_success else "never"
@@ -155,7 +147,7 @@ def _show_source(source: "SourceStatus") -> None:
         _indent("It has never given a file.")
 
 
-def _show_problems(found: "Status") -> None:
+def _show_problems(found: Status) -> None:
     """Each problem with its cure and its alert's key, then the alerts that are news."""
     alerts = {(each.kind, each.key): each for each in (*found.alerts, *found.unraised)}
     click.echo("" if alerts else "\nNo alert is firing.")
@@ -174,7 +166,7 @@ def _show_problems(found: "Status") -> None:
         click.echo(printable(f"{what} is silenced until {_minute(each.until)} UTC: {each.why}"))
 
 
-def _described(text: str, archival: bool, alert: "Alert | None", found: "Status") -> str:
+def _described(text: str, archival: bool, alert: Alert | None, found: Status) -> str:
     """What follows a problem's code on its line."""
     notes = ["archival"] if archival else []
     if alert and alert.explained_by:

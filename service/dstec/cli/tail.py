@@ -2,58 +2,52 @@
 
 import contextlib
 import os
-import re
 import shutil
 import sys
+import textwrap
 import warnings
-from collections.abc import Iterator
 from datetime import datetime
 from pathlib import Path
-from typing import TYPE_CHECKING, Literal
 
 import click
 import msgspec
 
 from dstec.base.times import parse_time
 from dstec.base.wording import counted, printable
+from dstec.client.subscription import Subscription, subscribe
 from dstec.command_line import (
     EXIT_BAD_DATA,
     StoppedError,
     broker_options,
     complain,
     filter_options,
+    list_option,
+    parsed_by,
     run_until_signalled,
     site_option,
-    split_commas,
 )
 from dstec.errors import MissingDataWarning
 from dstec.formats.ionosphere.sites import site_name
 from dstec.messages import TYPES, Activity, Alert, Arc, File, Message, Record, Retraction, Score
 
-if TYPE_CHECKING:
-    from dstec.client.subscription import Subscription
-
 _COLUMNS = "{:<19} {:<6} {:<3} {:<3} {:<4}"
 HEADING = _COLUMNS.format("TIME (UTC)", "TYPE", "PRD", "SAT", "PRN") + " DETAIL"
 _INDENT = " " * 4
 _COLOURS = {"critical": "red", "warning": "yellow"}
-# A number with its sign, separators and exponent, or else any one character.
-_UNBREAKABLE = re.compile(r"[-+]?\d+(?:[-+.,:e]\d+)*|.")
 
 
 @click.command()
-@click.option(
+@list_option(
     "--type",
     "types",
-    multiple=True,
-    callback=split_commas,
-    help=f"Show only these types of message: {', '.join(TYPES)}. May be repeated.",
+    text=f"Show only these types of message: {', '.join(TYPES)}. May be repeated.",
 )
 @filter_options
 @site_option
 @click.option(
     "--start",
     metavar="now|all|TIME",
+    callback=parsed_by(lambda text: text if text in ("now", "all") else parse_time(text)),
     help="Begin with new messages (now), with the oldest (all), or with those published since "
     "a time, such as 2025-09-22T12:00, or 2h for two hours ago. The default is now, or all "
     "with --no-follow.",
@@ -73,7 +67,7 @@ def tail(
     satellite: list[str],
     beacon: list[str],
     site: tuple[str, ...],
-    start: str | None,
+    start: str | datetime | None,
     no_follow: bool,
     durable: str | None,
     count: int | None,
@@ -85,8 +79,6 @@ def tail(
 
     The exit code is 1 if messages expired before a --durable name could get them.
     """
-    from dstec.client.subscription import subscribe
-
     try:
         subscription = subscribe(
             nats,
@@ -95,7 +87,7 @@ def tail(
             satellite=satellite or None,
             beacon=beacon or None,
             site=site or None,
-            start=_start_of(start),
+            start=start,
             follow=not no_follow,
             durable=durable,
             config=config,
@@ -116,18 +108,7 @@ def tail(
         sys.exit(EXIT_BAD_DATA)
 
 
-def _start_of(text: str | None) -> datetime | Literal["now", "all"] | None:
-    """The value of --start, as `subscribe` takes it."""
-    match text:
-        case None | "now" | "all":
-            return text
-    try:
-        return parse_time(text)
-    except ValueError as error:
-        raise click.BadParameter(str(error), param_hint="--start") from None
-
-
-async def _print(subscription: "Subscription", count: int | None, table: bool) -> None:
+async def _print(subscription: Subscription, count: int | None, table: bool) -> None:
     """Print messages as table rows or JSON Lines, until `count` of them or the end."""
     printed, colour = 0, not os.environ.get("NO_COLOR")
     async with subscription:
@@ -153,7 +134,8 @@ def lines_of(message: Message, width: int) -> list[str]:
     start = _COLUMNS.format(f"{time:%F %T}" if time else "", kind, *identity)
     if not isinstance(message, Record | Arc):
         start = start.rstrip()
-    lines = _wrapped([printable(part) for part in (start, *_detail(message))], width)
+    text = printable(" ".join([start, *_detail(message)]))
+    lines = textwrap.wrap(text, width, subsequent_indent=_INDENT, break_on_hyphens=False)
     if isinstance(message, Alert):
         firing = message.state == "firing"
         colour = _COLOURS.get(message.severity, "cyan") if firing else "green"
@@ -164,7 +146,7 @@ def lines_of(message: Message, width: int) -> list[str]:
 
 
 def _detail(message: Message) -> list[str]:
-    """The text of the DETAIL column, in parts between which a line may break."""
+    """The text of the DETAIL column, in parts."""
     if isinstance(message, Record):
         return [
             f"dSTEC {message.dstec:7.2f}",
@@ -185,9 +167,9 @@ def _detail(message: Message) -> list[str]:
         return ["superseded:" if message.superseded_by else "withdrawn:", message.arc]
     if isinstance(message, File):
         news = f"{message.published.records:,} new of {message.records:,}"
-        return [f"{message.day} {message.outcome}:", *(message.problem or news).split()]
+        return [f"{message.day} {message.outcome}:", message.problem or news]
     if isinstance(message, Alert):
-        return [f"{message.state.upper()} {message.kind}:", *message.summary.split()]
+        return [f"{message.state.upper()} {message.kind}:", message.summary]
     if isinstance(message, Activity):
         sites = [f"{site.name} {site.ratio:.1f}" for site in message.sites[:2]]
         level = "quiet (no unusual irregularity)" if message.level == "quiet" else message.level
@@ -213,29 +195,3 @@ def _score(score: Score) -> list[str]:
 
 def _number(value: float | None) -> str:
     return "-" if value is None else f"{value:.2f}"
-
-
-def _wrapped(parts: list[str], width: int) -> list[str]:
-    """Join parts into lines of at most `width` cells, indenting all but the first."""
-    from rich.cells import cell_len
-
-    lines: list[str] = []
-    for piece in (piece for part in parts for piece in _pieces(part, width - len(_INDENT))):
-        if lines and cell_len(f"{lines[-1]} {piece}") <= width:
-            lines[-1] += f" {piece}"
-        else:
-            lines.append(_INDENT + piece.lstrip() if lines else piece)
-    return lines
-
-
-def _pieces(part: str, room: int) -> Iterator[str]:
-    """Split a part that is longer than a line, such as a path, anywhere but within a number."""
-    from rich.cells import cell_len
-
-    piece = ""
-    for unit in [part] if cell_len(part) <= room else _UNBREAKABLE.findall(part):
-        if piece and cell_len(piece + unit) > room:
-            yield piece
-            piece = ""
-        piece += unit
-    yield piece

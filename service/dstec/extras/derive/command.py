@@ -15,11 +15,17 @@ from dstec.command_line import (
     StoppedError,
     complain,
     config_option,
-    day_flag,
+    day_option,
+    list_option,
     run_until_signalled,
     settings_with_logs,
-    split_commas,
 )
+from dstec.extras.derive.batch import OneOffDerivation
+from dstec.extras.derive.days import Folder
+from dstec.extras.derive.files import files_in
+from dstec.extras.derive.network import FLYING, SATELLITES, Satellite, read_positions
+from dstec.extras.derive.orbits import Orbits, is_address
+from dstec.extras.derive.stec import Recipe
 from dstec.formats.parsing.names import PRODUCTS
 
 _PATH = click.Path(path_type=Path)
@@ -69,12 +75,10 @@ class _Derive(click.Command):
     metavar="FILE...",
     help="SINEX files, whose positions go before those of the bundled beacons.",
 )
-@click.option(
+@list_option(
     "--skip-beacon",
-    multiple=True,
-    callback=split_commas,
+    text="Do without this beacon, such as the test beacon TSTC. It may be repeated.",
     metavar="CODE",
-    help="Do without this beacon, such as the test beacon TSTC. It may be repeated.",
 )
 @click.option(
     "--cut-off",
@@ -100,22 +104,13 @@ class _Derive(click.Command):
 @click.option(
     "--follow", is_flag=True, help="Keep DIR current from the archive's NRT folders until stopped."
 )
-@click.option(
+@day_option(
     "--from",
     "first",
-    callback=day_flag,
-    metavar="DAY",
-    help="The first day whose daily files are fetched. With --follow, older files are passed over.",
+    text="The first day whose daily files are fetched. With --follow, older files are passed over.",
 )
-@click.option(
-    "--to", "last", callback=day_flag, metavar="DAY", help="The last day that is fetched."
-)
-@click.option(
-    "--satellite",
-    multiple=True,
-    callback=split_commas,
-    help="Fetch only this satellite, such as JA3. It may be repeated.",
-)
+@day_option("--to", "last", text="The last day that is fetched.")
+@list_option("--satellite", text="Fetch only this satellite, such as JA3. It may be repeated.")
 @click.option(
     "--http", metavar="HOST:PORT|off", help="Where --follow serves its probes and metrics."
 )
@@ -143,13 +138,6 @@ def derive(
     missing, or if rows are left out for a bad line or for want of an orbit. The rest is still
     written. A beacon with no position, and a fault of the receiver, are warnings.
     """
-    from dstec.extras.derive.batch import OneOffDerivation
-    from dstec.extras.derive.days import Folder
-    from dstec.extras.derive.files import files_in
-    from dstec.extras.derive.network import FLYING, SATELLITES, Satellite, read_positions
-    from dstec.extras.derive.orbits import Orbits, is_address
-    from dstec.extras.derive.stec import Recipe
-
     codes = dict.fromkeys(code.upper() for code in satellite)
     for wrong, cure in (
         (not 0 <= cut_off < 90, "--cut-off must be from 0 to under 90 degrees"),

@@ -5,7 +5,6 @@ import sys
 import textwrap
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import click
 
@@ -13,14 +12,13 @@ from dstec.base.wording import counted, duration, moment
 from dstec.command_line import (
     EXIT_BAD_DATA,
     config_option,
+    list_option,
     print_json,
     run_until_signalled,
     settings_with_logs,
-    split_commas,
 )
-
-if TYPE_CHECKING:
-    from dstec.extras.doctor.findings import DoctorReport, Sample
+from dstec.extras.doctor.examine import examine
+from dstec.extras.doctor.findings import DoctorReport, Sample
 
 _LABEL_WIDTH = 12
 _CADENCES = {"daily": "One file a day", "growing": "Files grow", "unknown": "Not known"}
@@ -33,11 +31,9 @@ _CADENCES = {"daily": "One file a day", "growing": "Files grow", "unknown": "Not
     help='Examine the archive at this address, or "cas" for CAS\'s own. '
     "By default it is the one in the settings.",
 )
-@click.option(
+@list_option(
     "--satellite",
-    multiple=True,
-    callback=split_commas,
-    help="If days cannot be listed, look for the files of this satellite. It may be repeated.",
+    text="If days cannot be listed, look for the files of this satellite. It may be repeated.",
 )
 @config_option
 @click.option("--json", "as_json", is_flag=True, help="Print the findings as JSON.")
@@ -47,8 +43,6 @@ def doctor(remote: str | None, satellite: list[str], config: Path | None, as_jso
     It needs no broker, and makes a few dozen requests at most. The exit code is 1 if the archive
     cannot be used.
     """
-    from dstec.extras.doctor.examine import examine
-
     flags = {"remote.url": [remote] if remote else None, "remote.satellites": satellite or None}
     settings = settings_with_logs(config, flags, quiet=True)
     if len(settings.remote.url) != 1:
@@ -61,7 +55,7 @@ def doctor(remote: str | None, satellite: list[str], config: Path | None, as_jso
     sys.exit(0 if findings.usable else EXIT_BAD_DATA)
 
 
-def _print_report(findings: "DoctorReport") -> None:
+def _print_report(findings: DoctorReport) -> None:
     """Print the findings, the verdict, and the recommended settings."""
     click.echo(f"Examined {findings.url} with {counted(findings.requests, 'request')}.\n")
     rows = [*_about_server(findings), *_about_feed(findings)]
@@ -89,7 +83,7 @@ def _print_row(label: str, text: str, colour: str | None = None) -> None:
     click.echo(styled + f"\n{' ' * _LABEL_WIDTH}".join(lines))
 
 
-def _about_server(findings: "DoctorReport") -> Iterator[tuple[str, str]]:
+def _about_server(findings: DoctorReport) -> Iterator[tuple[str, str]]:
     """Labels and texts on the server's listings, validators and clock."""
     if findings.listing:
         years = "and so are years" if findings.year_index else "but years are not"
@@ -113,7 +107,7 @@ def _about_server(findings: "DoctorReport") -> Iterator[tuple[str, str]]:
         yield "Clock", "The server does not give its time, so the skew is not known."
 
 
-def _about_feed(findings: "DoctorReport") -> Iterator[tuple[str, str]]:
+def _about_feed(findings: DoctorReport) -> Iterator[tuple[str, str]]:
     """Labels and texts on the products, satellites and rhythm of the feed."""
     if not findings.products:
         return
@@ -129,7 +123,7 @@ def _about_feed(findings: "DoctorReport") -> Iterator[tuple[str, str]]:
     yield "Rhythm", f"{_CADENCES[findings.cadence]}: {findings.cadence_reason}.{rolling}"
 
 
-def _about_file(sample: "Sample") -> Iterator[tuple[str, str]]:
+def _about_file(sample: Sample) -> Iterator[tuple[str, str]]:
     """Labels and texts on the one file that was downloaded."""
     written = f", written {moment(sample.modified)}" if sample.modified else ""
     yield "File", f"{sample.file}, of {counted(sample.bytes, 'byte')}{written}."

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from datetime import UTC, date, datetime
 from itertools import pairwise
 from pathlib import Path
-from typing import TYPE_CHECKING, NoReturn
+from typing import NoReturn
 
 import click
 
@@ -17,21 +17,29 @@ from dstec.command_line import (
     F,
     broker_options,
     complain,
-    day_flag,
+    day_option,
     print_json,
     print_table,
     report_beside,
     run_until_signalled,
 )
 from dstec.config import MIN_ELEVATION_DEG
+from dstec.extras.maps import combination
+from dstec.extras.maps.catalogue import Map
+from dstec.extras.maps.inputs import Inputs
+from dstec.extras.maps.reports import draw_scores, write_residuals
+from dstec.extras.maps.scores import (
+    MapComparison,
+    doubts_about,
+    is_inverted,
+    places_of,
+    rows_left_out,
+    score_day,
+)
 from dstec.extras.tables.export_command import query_of, range_options
+from dstec.extras.tables.writers import require
 from dstec.formats.parsing.names import Provenance
 from dstec.messages import Fit, Score, Statistics
-
-if TYPE_CHECKING:
-    from dstec.extras.maps.catalogue import Map
-    from dstec.extras.maps.inputs import Inputs
-    from dstec.extras.maps.scores import MapComparison
 
 _SIGNS = {"auto": 0, "1": 1, "+1": 1, "-1": -1}
 _PLAIN = ["ROWS", "BIAS", "STD", "RMS"]
@@ -108,11 +116,6 @@ def score(
 
     The exit code is 1 if an input is refused or unfinished, or if no row could be scored.
     """
-    from dstec.extras.maps.inputs import Inputs
-    from dstec.extras.maps.reports import draw_scores
-    from dstec.extras.maps.scores import MapComparison
-    from dstec.extras.tables.writers import require
-
     if plot:
         require("--plot", "plot", "matplotlib")
     inputs = Inputs(maps, files, query_of(first, last), complain, complain, config, nats)
@@ -131,10 +134,8 @@ def score(
         sys.exit(EXIT_BAD_DATA)
 
 
-def _scored(inputs: "Inputs", comparison: "MapComparison") -> list[Score]:
+def _scored(inputs: Inputs, comparison: MapComparison) -> list[Score]:
     """Score the maps, and warn of what weakens the scores. Exits if there is nothing to score."""
-    from dstec.extras.maps.scores import doubts_about
-
     if not comparison.maps:
         complain("there is no map to score" + " in that time range" * bool(inputs.maps))
         sys.exit(EXIT_BAD_DATA)
@@ -150,11 +151,9 @@ def _scored(inputs: "Inputs", comparison: "MapComparison") -> list[Score]:
 
 
 def _write_residuals(
-    path: Path, inputs: "Inputs", comparison: "MapComparison", scores: list[Score]
+    path: Path, inputs: Inputs, comparison: MapComparison, scores: list[Score]
 ) -> None:
     """Read the inputs again, and write each scored row as CSV."""
-    from dstec.extras.maps.reports import write_residuals
-
     days, rivals = inputs.days(comparison, again=True), comparison.rivals(inputs.tallies)
     with writing_text(path, gzipped=path.suffix.lower() == ".gz") as output:
         run_until_signalled(write_residuals(output, days, scores, rivals))
@@ -175,8 +174,6 @@ def _plain(statistics: Score | Statistics) -> list[str]:
 
 def _show(scores: list[Score], by_series: bool) -> None:
     """Print the details of each map, and then the ranking, which so stays on the screen."""
-    from dstec.extras.maps.scores import places_of, score_day
-
     if len(scores) <= _MOST_DETAILED:
         for each in scores:
             _show_groups(each)
@@ -217,7 +214,6 @@ def _show_days(scores: list[Score]) -> None:
 
 def _show_groups(score: Score) -> None:
     """Print one map's residuals by satellite, latitude and elevation."""
-    from dstec.extras.maps.scores import rows_left_out
 
     def fitted(fit: Fit | None) -> list[str]:
         return [*map(figure, (fit.fitted_rms, fit.scale, fit.offset))] if fit else [""] * 3
@@ -247,11 +243,8 @@ def _show_groups(score: Score) -> None:
     required=True,
     help="Write the combined map here. A name that ends in .gz or .Z is compressed.",
 )
-@click.option(
-    "--day",
-    callback=day_flag,
-    metavar="YYYY-MM-DD",
-    help="Combine this day's maps. The default is the newest day that two series have.",
+@day_option(
+    "--day", text="Combine this day's maps. The default is the newest day that two series have."
 )
 @click.option("--json", "as_json", is_flag=True, help="Print the weights and the scores as JSON.")
 def combine(
@@ -274,10 +267,6 @@ def combine(
 
     The exit code is 1 if an input is refused or unfinished, or if no row could be scored.
     """
-    from dstec.extras.maps import combination
-    from dstec.extras.maps.inputs import Inputs
-    from dstec.extras.maps.scores import MapComparison, is_inverted
-
     inputs = Inputs(maps, files, query_of(first, last), complain, complain, config, nats)
     scores = _scored(inputs, MapComparison(inputs.maps, min_elevation, sign, by_series=True))
     if inputs.refused:
@@ -310,7 +299,7 @@ def combine(
     click.echo(f"\nWrote {epochs} of {chosen[0].day} to {printable(str(output))}.")
 
 
-def _maps_of_day(maps: Sequence["Map"], day: date | None) -> list["Map"]:
+def _maps_of_day(maps: Sequence[Map], day: date | None) -> list[Map]:
     """The maps of `day`, or by default of the newest day that two series have."""
     by_day = defaultdict(list)
     for each in maps:

@@ -3,7 +3,7 @@
 import sys
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
@@ -16,11 +16,12 @@ from dstec.command_line import (
     print_table,
     run_until_signalled,
 )
+from dstec.config.loading import load_settings
+from dstec.extras.report.summary import FeedReport, Report, make_report
 from dstec.extras.tables.export_command import query_of, range_options
+from dstec.extras.tables.history_scan import HistoryScan
 from dstec.extras.tables.query import Query
-
-if TYPE_CHECKING:
-    from dstec.extras.report.summary import FeedReport, Report
+from dstec.extras.tables.scan import open_source
 
 _USUAL_DAYS = 7
 _FEED_HEADINGS = (
@@ -50,14 +51,9 @@ def report(
     The exit code is 1 if the range has no file, or some of its history has expired or is missing.
     Gaps and alerts do not change it.
     """
-    from dstec.config.loading import load_settings
-    from dstec.extras.report.summary import make_report
-    from dstec.extras.tables.history_scan import HistoryScan
-    from dstec.extras.tables.scan import open_source
-
     asked = _whole_days(query_of(first, last))
 
-    async def work() -> tuple["Report", bool]:
+    async def work() -> tuple[Report, bool]:
         async with open_source([dataset] if dataset else [], config, complain, nats=nats) as source:
             query, notes = asked, []
             names = [] if first or last else await source.names()
@@ -89,7 +85,7 @@ def _whole_days(asked: Query) -> Query:
     return Query(first_day, last_day if asked.end else None)
 
 
-def _print(found: "Report") -> None:
+def _print(found: Report) -> None:
     click.echo(
         f"From {_time(found.start)} to {_time(found.end)}{' (SIMULATED)' * found.simulated}\n"
     )
@@ -108,7 +104,7 @@ def _print(found: "Report") -> None:
         print_table(headings, map(_alert_cells, found.alerts), left=range(4))
 
 
-def _feed_cells(feed: "FeedReport") -> list[str]:
+def _feed_cells(feed: FeedReport) -> list[str]:
     ages = (feed.median_age_s, feed.p95_age_s)
     return [
         feed.product,

@@ -1,16 +1,19 @@
-"""The server: its routes, its errors, its probes, and the task that keeps it current."""
+"""`dstec serve`: its routes, its errors, its probes, and the task that keeps it current."""
 
 import asyncio
 import contextlib
 from collections.abc import AsyncIterator, Sequence
 from functools import partial
+from pathlib import Path
 
+import click
 import structlog
 from aiohttp import web
 from aiohttp.typedefs import Handler
 from prometheus_client import CollectorRegistry, Gauge, ProcessCollector
 
 from dstec.base.probes import Probes, serve_http
+from dstec.command_line import StoppedError, broker_options, run_until_signalled, settings_with_logs
 from dstec.config import Settings
 from dstec.errors import DstecError
 from dstec.extras.serve.hapi import Hapi, RequestError, error_response
@@ -26,6 +29,7 @@ from dstec.extras.serve.streaming import (
 )
 from dstec.extras.tables.geojson import Area, FeatureEncoder, TrackScan
 from dstec.extras.tables.query import Query
+from dstec.extras.tables.scan import is_broker
 
 log = structlog.get_logger()
 
@@ -41,7 +45,29 @@ _CORS = {
 }
 
 
-async def serve(locations: Sequence[str], settings: Settings, listen: str) -> None:
+@click.command()
+@click.argument("sources", nargs=-1, metavar="[SOURCE]...")
+@click.option("--http", metavar="HOST:PORT", help="Where to listen. The default is 127.0.0.1:8083.")
+@broker_options
+def serve(
+    sources: tuple[str, ...], http: str | None, config: Path | None, nats: str | None
+) -> None:
+    """Serve records, arcs and activity as HAPI, and arcs as GeoJSON.
+
+    They come from the stream, unless SOURCE names files, folders or a dataset. New data is served
+    as it comes. The server only reads, and asks for no password.
+    """
+    if nats and sources:
+        raise click.UsageError("give SOURCE or --nats, but not both")
+    if http == "off":
+        raise click.UsageError("--http must be HOST:PORT")
+    broker = nats or next(filter(is_broker, sources), None)
+    settings = settings_with_logs(config, {"nats.url": broker, "http.listen": http})
+    with contextlib.suppress(StoppedError):
+        run_until_signalled(serve_for_ever(sources, settings, http or ""))
+
+
+async def serve_for_ever(locations: Sequence[str], settings: Settings, listen: str) -> None:
     """Serve a source until cancelled.
 
     The setting http.listen is not used: it is the daemon's, and may be open to the network.

@@ -1,17 +1,31 @@
-"""How far two files of one day agree: NRT with FIN, or CAS's with one that is derived."""
+"""`dstec compare`: how far NRT agrees with FIN, or CAS's files with derived ones."""
 
 from collections import defaultdict
+from collections.abc import Iterator
 from datetime import date
+from pathlib import Path
 from typing import NamedTuple
 
+import click
 import numpy as np
 from msgspec import Struct
 from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from dstec.base.progress import with_progress
+from dstec.command_line import (
+    broker_options,
+    complain,
+    list_option,
+    print_json,
+    print_table,
+    run_until_signalled,
+    site_option,
+)
+from dstec.extras.maps.command import figure
 from dstec.extras.tables.column_table import ColumnTable
-from dstec.extras.tables.scan import TableScan
+from dstec.extras.tables.export_command import finish, query_of, range_options
+from dstec.extras.tables.scan import TableScan, open_source
 from dstec.formats.ionosphere.sites import SAME_SITE_KM, distance_km
 from dstec.formats.parsing.blocks import Integers
 from dstec.formats.parsing.checks import CUT_OFF
@@ -21,6 +35,17 @@ _SAME_TIME_US = 1_000_000  # Samples are 3 s or more apart, and reprocessing may
 _MIN_ELEVATION_DEG = 10.0  # Below this, real arcs have breaks that are too small to be flagged.
 _SAME_RAY_DEG = 0.5  # Between the pierce points of two producers' rows.
 _MIN_ROWS_FOR_SIGN = 10
+_HEADINGS = ("SAT", "DAY", "FIN RECORDS", "IN NRT", "ARCS IN NRT", "BIAS TECU", "RMS TECU", "")
+_NAMED_HEADINGS = (
+    "SAT",
+    "DAY",
+    "TESTED",
+    "REFERENCE",
+    "ITS RECORDS",
+    "MATCHED",
+    "ARCS MATCHED",
+    *_HEADINGS[5:],
+)
 
 
 class Side(Struct):
@@ -184,3 +209,83 @@ def _may_be_same_pass(one: _Pass, other: _Pass, same_prns: bool) -> bool:
     if np.isnan(one.place + other.place).any():
         return one.prn == other.prn or not same_prns
     return distance_km(*one.place, *other.place) <= SAME_SITE_KM
+
+
+@click.command()
+@click.argument("sources", nargs=-1, metavar="[SOURCE]...")
+@range_options
+@list_option("--satellite", text="Compare only these satellites, such as H2C.")
+@site_option
+@click.option("--json", "as_json", is_flag=True, help="Print a list, with an object for each row.")
+@broker_options
+def compare(
+    sources: tuple[str, ...],
+    first: str | None,
+    last: str | None,
+    satellite: list[str],
+    site: tuple[str, ...],
+    as_json: bool,
+    config: Path | None,
+    nats: str | None,
+) -> None:
+    """Show how far NRT agrees with FIN, or CAS's files with derived ones, by satellite and day.
+
+    SOURCE is files and folders, or a dataset. By default it is the stream. Bias and RMS are of NRT
+    minus FIN, or CAS's minus derived, once both have the same reference epoch.
+
+    The exit code is 1 if nothing is compared, if the signs differ, or if some data is missing.
+    """
+    query = query_of(first, last, None, satellite, None, site)
+
+    async def work() -> tuple[list[Agreement], TableScan]:
+        async with open_source(sources, config, complain, nats=nats) as source:
+            scan = TableScan(source, query, complain)
+            return await agreements(scan), scan
+
+    found, scan = run_until_signalled(work())
+    named = any(each.reference.producer != CAS for each in found)
+    if as_json:
+        print_json(found)
+    elif found:
+        headings, left = (_NAMED_HEADINGS, (0, 1, 2, 3, 9)) if named else (_HEADINGS, (0, 1, 7))
+        print_table(headings, (_cells(each, named) for each in found), left=left)
+    failures = list(_failures(found))
+    for sentence in failures:
+        complain(sentence)
+    finish(scan, failed=bool(failures))
+
+
+def _failures(found: list[Agreement]) -> Iterator[str]:
+    """A sentence for each reason why the comparison has failed."""
+    across = [each for each in found if each.tested.producer != each.reference.producer]
+    producers = {side.producer for each in found for side in (each.tested, each.reference)}
+    if len(producers) > 1 and not any(each.matched_records for each in across):
+        yield "the two producers' files have no pass in common, so they were not compared"
+    elif not any(each.fin_records and each.nrt_records for each in found):
+        yield "no satellite has both NRT and FIN records for one day, so nothing was compared"
+    for each in found:
+        if each.opposite_sign:
+            sides = f"{_label(each.tested)} and {_label(each.reference)}"
+            yield f"{each.satellite} {each.day}: dSTEC has opposite signs in {sides}"
+
+
+def _label(side: Side) -> str:
+    return f"{side.producer} {side.product}"
+
+
+def _cells(row: Agreement, named: bool) -> list[str]:
+    """One pair of files as a row of the table, with their names if `named`."""
+    empty = [side for side in (row.reference, row.tested) if not side.records]
+    absent = f"no {_label(empty[0]) if named else empty[0].product}" if empty else ""
+    notes = ["OPPOSITE SIGN" * row.opposite_sign, absent if row.complete else "incomplete"]
+    return [
+        row.satellite,
+        str(row.day),
+        *([_label(row.tested), _label(row.reference)] if named else []),
+        f"{row.fin_records:,}",
+        "-" if row.share is None else f"{int(row.share * 1000) / 10:.1f}%",
+        f"{row.matched_arcs}/{row.fin_arcs}",
+        figure(row.bias),
+        figure(row.rms),
+        ", ".join(filter(None, notes)),
+    ]

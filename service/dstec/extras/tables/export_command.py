@@ -1,16 +1,19 @@
 """`dstec export`, which writes tables as files."""
 
+import asyncio
 import contextlib
 import csv
 import sys
 from collections import Counter
 from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
 from dstec.base.output import writing, writing_text
+from dstec.base.progress import with_progress
 from dstec.base.wording import counted
 from dstec.command_line import (
     EXIT_BAD_DATA,
@@ -20,20 +23,24 @@ from dstec.command_line import (
     complain,
     filter_options,
     name_option,
+    parsed_by,
     run_until_signalled,
     settings_with_logs,
     site_option,
 )
 from dstec.errors import DstecError
+from dstec.extras.tables.column_table import ColumnTable
 from dstec.extras.tables.columns import COLUMNS, TABLE_KINDS, TableKind
+from dstec.extras.tables.dataset.history import DatasetHistory
+from dstec.extras.tables.dataset.store import Dataset
+from dstec.extras.tables.dataset.update import Updater
+from dstec.extras.tables.days import TableSource, describe_missing
+from dstec.extras.tables.geojson import Area, FeatureEncoder, TrackScan
+from dstec.extras.tables.history_scan import HistoryScan, history_in
 from dstec.extras.tables.query import Query
+from dstec.extras.tables.scan import TableScan, is_broker, open_source
+from dstec.extras.tables.writers import arrow_schema, csv_rows, parquet_writer, require, to_arrow
 from dstec.formats.parsing.names import listed
-
-if TYPE_CHECKING:
-    from dstec.extras.tables.column_table import ColumnTable
-    from dstec.extras.tables.days import TableSource
-    from dstec.extras.tables.geojson import Area
-    from dstec.extras.tables.scan import TableScan
 
 _FORMS = {
     **dict.fromkeys(("", ".csv", ".txt"), "csv"),
@@ -69,23 +76,11 @@ def query_of(*choices: Any, kind: TableKind = "record") -> Query:
     return query
 
 
-def finish(scan: "TableScan", failed: bool = False) -> None:
+def finish(scan: TableScan, failed: bool = False) -> None:
     """Say what the result lacks, and exit."""
     for sentence in (*scan.remarks(), *scan.missing()):
         complain(sentence)
     sys.exit(0 if scan.whole and not failed else EXIT_BAD_DATA)
-
-
-def _area_flag(ctx: click.Context, param: click.Parameter, text: str | None) -> "Area | None":
-    """The callback of --bbox."""
-    if text is None:
-        return None
-    from dstec.extras.tables.geojson import Area
-
-    try:
-        return Area.parse(text)
-    except ValueError as error:
-        raise click.BadParameter(str(error)) from None
 
 
 @click.command()
@@ -112,7 +107,7 @@ def _area_flag(ctx: click.Context, param: click.Parameter, text: str | None) -> 
     "--bbox",
     "area",
     metavar="W,S,E,N",
-    callback=_area_flag,
+    callback=parsed_by(Area.parse),
     help="For GeoJSON, keep only the arcs that pass through this area, in degrees.",
 )
 @click.option(
@@ -142,7 +137,7 @@ def export(
     satellite: list[str],
     beacon: list[str],
     site: tuple[str, ...],
-    area: "Area | None",
+    area: Area | None,
     dataset: str | None,
     force: bool,
     follow: bool,
@@ -161,10 +156,6 @@ def export(
     The exit code is 1 if data has expired or been lost, or a file is refused or unfinished.
     What there is, is still written.
     """
-    from dstec.extras.tables.geojson import TrackScan
-    from dstec.extras.tables.history_scan import HistoryScan
-    from dstec.extras.tables.scan import TableScan, is_broker, open_source
-
     output = None if output == Path("-") and dataset is None else output
     written_as = form or _FORMS.get(output.suffix.lower() if output else "")
     if written_as == "geojson":
@@ -197,7 +188,7 @@ def export(
     if written_as is None:
         raise click.UsageError("--output must end in .csv, .parquet or .geojson, or give --format")
 
-    async def write() -> tuple["TableScan", bool]:
+    async def write() -> tuple[TableScan, bool]:
         async with open_source(sources, config, complain, name, nats) as source:
             if getattr(source, "simulated", False):
                 complain("this stream is simulated")
@@ -215,12 +206,9 @@ def export(
 
 
 async def _write_table(
-    scan: "TableScan", query: Query, kind: TableKind, output: Path | None, form: str
+    scan: TableScan, query: Query, kind: TableKind, output: Path | None, form: str
 ) -> None:
     """Write the selected rows to one file, or else to standard output, a day at a time."""
-    import asyncio
-    from concurrent.futures import Future, ThreadPoolExecutor
-
     written, bar_shown = 0, bool(output) or not sys.stdout.isatty()
     with _writer(scan, kind, output, form) as write, ThreadPoolExecutor(1) as thread:
         # One day is written while the next is read.
@@ -239,18 +227,9 @@ async def _write_table(
 
 @contextlib.contextmanager
 def _writer(
-    scan: "TableScan", kind: TableKind, output: Path | None, form: str
-) -> Iterator[Callable[["ColumnTable"], object]]:
+    scan: TableScan, kind: TableKind, output: Path | None, form: str
+) -> Iterator[Callable[[ColumnTable], object]]:
     """Open the table's file, or standard output if there is none, and give what writes a day."""
-    from dstec.extras.tables.geojson import FeatureEncoder
-    from dstec.extras.tables.writers import (
-        arrow_schema,
-        csv_rows,
-        parquet_writer,
-        require,
-        to_arrow,
-    )
-
     if form == "geojson":
         with writing(output) if output else contextlib.nullcontext(sys.stdout.buffer) as file:
             encoder = FeatureEncoder()
@@ -279,20 +258,12 @@ def _writer(
 
 
 async def _update_dataset(
-    source: "TableSource", query: Query, location: str, force: bool
-) -> tuple["TableScan", bool]:
+    source: TableSource, query: Query, location: str, force: bool
+) -> tuple[TableScan, bool]:
     """Bring each selected day of a dataset up to date, and say what was done.
 
     Also gives whether its history of files and alerts is damaged.
     """
-    from dstec.base.progress import with_progress
-    from dstec.extras.tables.dataset.history import DatasetHistory
-    from dstec.extras.tables.dataset.store import Dataset
-    from dstec.extras.tables.dataset.update import Updater
-    from dstec.extras.tables.days import describe_missing
-    from dstec.extras.tables.history_scan import history_in
-    from dstec.extras.tables.scan import TableScan
-
     dataset = Dataset(location)
     scan, updater = TableScan(source, query, complain), Updater(dataset, force)
     # Every stored day is migrated, selected or not, since other tools need one set of columns.

@@ -11,13 +11,23 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from itertools import compress
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 from msgspec.structs import replace
 
 from dstec.base.wording import counted, is_url, printable
 from dstec.client.selection import Choice, Selection
+from dstec.client.site_filter import site_table
+from dstec.config.loading import load_settings
+from dstec.daemon.sources.folder import scan
+from dstec.daemon.sources.source import looks_like_data
 from dstec.errors import DstecError, FileRefusedError
+from dstec.formats.arcs.comparison import Arrival
+from dstec.formats.arcs.memory_stream import MemoryStream
+from dstec.formats.arcs.site_stats import site_label
+from dstec.formats.ionosphere.locate import located_sites
+from dstec.formats.parsing.arc import records_of, values_of
+from dstec.formats.parsing.content import Content
 from dstec.formats.parsing.names import (
     NAME_FORM,
     FileName,
@@ -25,11 +35,8 @@ from dstec.formats.parsing.names import (
     mixed_producers,
     parse_name,
 )
+from dstec.formats.parsing.parser import name_in_header, parse
 from dstec.messages import Record
-
-if TYPE_CHECKING:  # The parser loads numpy, which `import dstec` should not wait for.
-    from dstec.formats.arcs.comparison import Arrival
-    from dstec.formats.parsing.content import Content
 
 Location = str | os.PathLike[str]
 
@@ -62,8 +69,6 @@ def matches_of(location: str) -> list[str]:
 def _may_hold_data(path: Path) -> bool:
     """Whether a match is a dSTEC file, or a folder that has one or that cannot be read."""
     if path.is_dir():
-        from dstec.daemon.sources.folder import scan
-
         listing = scan([str(path)])
         misnamed = (each for each in listing.unrecognised if _is_misnamed(Path(each)))
         return bool(listing.files or listing.errors or any(misnamed))
@@ -81,8 +86,6 @@ def dstec_files(paths: Iterable[str | os.PathLike[str]]) -> list[str]:
         if not Path(path).is_dir():
             found.append(path)
             continue
-        from dstec.daemon.sources.folder import scan
-
         listing = scan([path])
         for place, cause in listing.errors.items():
             raise DstecError(f"{printable(place)}: {cause}")
@@ -95,8 +98,6 @@ def dstec_files(paths: Iterable[str | os.PathLike[str]]) -> list[str]:
 
 
 def _is_misnamed(path: Path) -> bool:
-    from dstec.daemon.sources.source import looks_like_data
-
     return looks_like_data(path.name) and path.suffix not in (".csv", ".parquet", ".ipynb")
 
 
@@ -112,8 +113,6 @@ def versions_by_day(files: Iterable[str], name: str | None = None) -> dict[FileN
 
 def _true_name(path: str, name: str | None) -> FileName | None:
     """What a file's name says, with the producer that its header gives."""
-    from dstec.formats.parsing.parser import name_in_header
-
     named = parse_name(name or Path(path).name)
     if named and Path(path).is_file():  # A pipe can be read only once.
         with contextlib.suppress(FileRefusedError), _opened(path) as file:
@@ -157,8 +156,6 @@ def _replay(
     copies: Sequence[str], on_warning: Callable[[str], None], name: str | None
 ) -> LoadedDay:
     """Offer the copies to a stream in memory, in the order that a drop folder would."""
-    from dstec.formats.arcs.memory_stream import MemoryStream
-
     stream, winner, now = None, None, time.time()
     refusals: list[FileRefusedError] = []
     unfinished: dict[str, Content] = {}
@@ -205,10 +202,8 @@ def _replay(
     return LoadedDay(winner[0], held, checkpoint.superseded, bool(problems))
 
 
-def _arrival_of(path: str, now: float) -> "Arrival":
+def _arrival_of(path: str, now: float) -> Arrival:
     """What the version rules are told of a file on disk. Raises FileRefusedError."""
-    from dstec.formats.arcs.comparison import Arrival
-
     with _opened(path) as file:
         digest = hashlib.file_digest(file, "sha256").hexdigest()
     return Arrival(digest, modified_at(path), now, place=printable(path))
@@ -233,10 +228,8 @@ def _opened(path: str | os.PathLike[str]) -> Iterator[io.BufferedReader]:
         raise FileRefusedError(printable(os.fspath(path)), cause) from None
 
 
-def load(path: str | os.PathLike[str], name: str | None = None) -> "Content":
+def load(path: str | os.PathLike[str], name: str | None = None) -> Content:
     """Parse one file. `name` stands in for its own. Raises FileRefusedError."""
-    from dstec.formats.parsing.parser import parse
-
     with _opened(path) as file:
         try:
             return parse(name or Path(path).name, iter(partial(file.read, _CHUNK_BYTES), b""))
@@ -255,16 +248,10 @@ class SiteChoice:
         self._labels: set[str] = set()
         self._unnamed: list[tuple[float, float]] = []
 
-    def of(self, content: "Content") -> "Content":
+    def of(self, content: Content) -> Content:
         """The content with only the chosen arcs."""
         if not self._selection.sites:
             return replace(content, arcs=[]) if self._selection.is_empty else content
-        from dstec.client.site_filter import site_table
-        from dstec.config.loading import load_settings
-        from dstec.formats.arcs.site_stats import site_label
-        from dstec.formats.ionosphere.locate import located_sites
-        from dstec.formats.parsing.arc import values_of
-
         counts, angles = [arc.count for arc in content.arcs], values_of(content.arcs).T[3:]
         sites = located_sites(counts, angles, site_table(load_settings(self._config)))
         labels = [site_label(site, self._unnamed) if site else None for site in sites]
@@ -276,10 +263,8 @@ class SiteChoice:
         return self._selection.unknown_sites(self._labels)
 
 
-def records_in(content: "Content") -> list[Record]:
+def records_in(content: Content) -> list[Record]:
     """A file's records in time order, so that the order of its rows makes no difference."""
-    from dstec.formats.parsing.arc import records_of
-
     records = [
         record
         for arc in content.arcs
@@ -288,7 +273,7 @@ def records_in(content: "Content") -> list[Record]:
     return sorted(records, key=lambda record: (record.epoch_gpst, record.arc))
 
 
-def losses_in(content: "Content") -> Iterator[str]:
+def losses_in(content: Content) -> Iterator[str]:
     """A sentence for each rejected row, and one if the file is unfinished."""
     rejections = content.rejections
     for each in rejections.examples:

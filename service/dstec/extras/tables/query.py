@@ -1,15 +1,13 @@
 """Which rows a table is to have."""
 
 from datetime import UTC, date, datetime
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TypeAlias
 
 from dstec.base.times import TimeLike, parse_time
 from dstec.client.selection import Choice, Selection, values_in
+from dstec.extras.tables.column_table import ColumnTable
 from dstec.extras.tables.columns import TIME_COLUMN, Kind, TableKind
 from dstec.formats.parsing.names import FileName
-
-if TYPE_CHECKING:
-    from dstec.extras.tables.column_table import ColumnTable
 
 Moment: TypeAlias = "TimeLike | None"
 
@@ -79,7 +77,7 @@ class Query:
     def admits_beacon(self, prn: str) -> bool:
         return prn in (self.selection.beacons or [prn])
 
-    def rows_of(self, table: "ColumnTable", kind: Kind) -> "ColumnTable":
+    def rows_of(self, table: ColumnTable, kind: Kind) -> ColumnTable:
         """The selected rows of one day's table."""
         if not (self.start or self.end or self.selection.beacons or self.selection.sites):
             return table

@@ -46,7 +46,9 @@ from dstec.extras.tables.days import (
 from dstec.extras.tables.file_days import Files
 from dstec.extras.tables.files import matches_of
 from dstec.extras.tables.query import Query
+from dstec.extras.tables.stream_days import Stream
 from dstec.formats.parsing.names import FileName, best_products, listed, mixed_producers
+from dstec.stream.bus.access import open_bus, prepare_to_read
 
 _BROKER = re.compile(r"(nats|tls|wss?)://.*|[\w.-]+:\d+")
 
@@ -73,9 +75,6 @@ async def open_source(
     elif locations and not is_broker(locations[0]):
         yield Dataset(locations[0])
     else:
-        from dstec.extras.tables.stream_days import Stream
-        from dstec.stream.bus.access import open_bus, prepare_to_read
-
         settings = load_settings(config, {"nats.url": locations[0] if locations else nats})
         async with open_bus(settings, "reader") as bus:
             yield Stream(bus, site_table(settings), (await prepare_to_read(bus)).simulated)

@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import IO, Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from dstec.errors import DstecError
 from dstec.extras.tables.column_table import MEASURED, NO_TIME, ColumnTable, Texts
@@ -88,41 +87,18 @@ def arrow_schema(columns: Sequence[Column]) -> Any:
 
 
 def to_arrow(table: ColumnTable, schema: Any) -> Any:
-    """The columns that a schema names, as an Arrow table.
-
-    It goes by buffers, as pyarrow.array imports pandas, which takes longer than most exports.
-    """
+    """The columns that a schema names, as an Arrow table."""
     import pyarrow as pa
 
     def cells(field: Any) -> Any:
-        if field.name not in table.texts:
-            return _arrow_numbers(table.numbers[field.name], field.type)
-        values, codes = table.texts[field.name]
-        return _arrow_strings(values).take(_arrow_numbers(codes.astype(np.int64), pa.int64()))
+        if field.name in table.texts:
+            values, codes = table.texts[field.name]
+            return pa.array(values, field.type).take(codes)
+        numbers = table.numbers[field.name]
+        null = np.isnan(numbers) if numbers.dtype.kind == "f" else numbers == NO_TIME
+        return pa.array(numbers, field.type, mask=null if null.any() else None)
 
     return pa.Table.from_arrays(list(map(cells, schema)), schema=schema)
-
-
-def _arrow_strings(values: Sequence[str | None]) -> Any:
-    import pyarrow as pa
-
-    encoded = [(each or "").encode() for each in values]
-    offsets = np.cumsum([0, *map(len, encoded)], dtype=np.int32)
-    valid = _bits(np.array([each is not None for each in values], bool))
-    buffers = [pa.py_buffer(each) for each in (valid, offsets, b"".join(encoded))]
-    return pa.Array.from_buffers(pa.string(), len(encoded), buffers)
-
-
-def _arrow_numbers(cells: NDArray[Any], arrow_type: Any) -> Any:
-    import pyarrow as pa
-
-    valid = pa.py_buffer(_bits(~np.isnan(cells) if cells.dtype.kind == "f" else cells != NO_TIME))
-    data = _bits(cells) if cells.dtype.kind == "b" else np.ascontiguousarray(cells)
-    return pa.Array.from_buffers(arrow_type, len(cells), [valid, pa.py_buffer(data)])
-
-
-def _bits(mask: NDArray[np.bool_]) -> NDArray[np.uint8]:
-    return np.packbits(mask, bitorder="little")
 
 
 def from_arrow(arrow: Any, columns: Sequence[Column]) -> ColumnTable:

@@ -12,9 +12,10 @@ from msgspec import Meta, Raw, Struct
 from dstec.base.blocking import off_loop
 from dstec.base.wording import printable
 from dstec.config import DAY
+from dstec.daemon.extra import Extra
 from dstec.daemon.state import DaemonState
 from dstec.errors import BrokerError
-from dstec.extras.maps.live.extra import MapsExtra
+from dstec.extras.maps.live.service import MapsExtra
 from dstec.extras.web.readings import PassRatios, readings_in
 from dstec.extras.web.span import Span, span_of
 from dstec.extras.web.tracks import Tracks
@@ -58,20 +59,6 @@ class _GridQuery(Struct):
     at: Annotated[float, Meta(ge=0, le=2**33)]
 
 
-async def add_page(app: web.Application, daemon: DaemonState, tracks: Tracks) -> None:
-    """Add the page's routes. Its files are read here, so that no request reads a disk."""
-    routes = _Routes(daemon, tracks, await off_loop(__file__, _read_static_files, patience_s=60))
-    app.middlewares.append(_answer_broker_errors)
-    app.on_response_prepare.append(_add_headers)
-    app.router.add_get("/", routes.file)
-    app.router.add_get("/static/{name}", routes.file)
-    app.router.add_get("/page/view", routes.view)
-    app.router.add_get("/page/activity", routes.activity)
-    app.router.add_get("/page/site", routes.site)
-    app.router.add_get("/page/vtec", routes.vtec)
-    app.router.add_get("/page/arc/{sequence:[1-9][0-9]{0,17}}", routes.arc)
-
-
 def _read_static_files() -> dict[str, tuple[bytes, str]]:
     """The body and the media type of each of the page's files, by name."""
     return {
@@ -93,18 +80,31 @@ async def _add_headers(request: web.Request, response: web.StreamResponse) -> No
     response.headers.update(_HEADERS)
 
 
-class _Routes:
-    """The handlers of the requests."""
+class PageExtra(Extra):
+    """Serves the page, and keeps the tracks that browsers look at."""
 
-    def __init__(
-        self, daemon: DaemonState, tracks: Tracks, static: dict[str, tuple[bytes, str]]
-    ) -> None:
-        self._daemon = daemon
-        self._tracks = tracks
+    def __init__(self, daemon: DaemonState) -> None:
+        super().__init__(daemon)
+        self._tracks = Tracks(daemon)
         self._ratios = PassRatios(daemon)
-        self._static = static
         self._second = 0
         self._overviews: dict[tuple[str, float, float], Raw] = {}  # Those made within that second.
+
+    async def add_routes(self, app: web.Application) -> None:
+        """Add the page's routes. Its files are read here, so that no request reads a disk."""
+        self._static = await off_loop(__file__, _read_static_files, patience_s=60)
+        app.middlewares.append(_answer_broker_errors)
+        app.on_response_prepare.append(_add_headers)
+        app.router.add_get("/", self.file)
+        app.router.add_get("/static/{name}", self.file)
+        app.router.add_get("/page/view", self.view)
+        app.router.add_get("/page/activity", self.activity)
+        app.router.add_get("/page/site", self.site)
+        app.router.add_get("/page/vtec", self.vtec)
+        app.router.add_get("/page/arc/{sequence:[1-9][0-9]{0,17}}", self.arc)
+
+    async def run(self) -> None:
+        await self._tracks.run()
 
     async def file(self, request: web.Request) -> web.Response:
         name = request.match_info.get("name", "index.html")
@@ -124,7 +124,7 @@ class _Routes:
     async def activity(self, request: web.Request) -> web.Response:
         """The readings of a span, and the ratios of its passes."""
         span = self._span(_query_of(request, _SpanQuery))
-        readings = await readings_in(self._daemon, span)
+        readings = await readings_in(self.daemon, span)
         ratios = [await self._ratios.of(status.name) for status in span.files()]
         return _json_response({"readings": readings, "ratios": ratios})
 
@@ -136,29 +136,29 @@ class _Routes:
     async def vtec(self, request: web.Request) -> web.Response:
         """One series of maps at one time, as a grid."""
         query = _query_of(request, _GridQuery)
-        grid = await self._daemon.extra(MapsExtra).maps.grid(query.map, query.at)
+        grid = await self.daemon.extra(MapsExtra).maps.grid(query.map, query.at)
         if grid is None:
             raise web.HTTPNotFound(text="this replica has no such map for that time\n")
         return _json_response(grid)
 
     async def arc(self, request: web.Request) -> web.Response:
         """One whole arc message, by its stream sequence."""
-        stored = await self._daemon.bus.get(seq=int(request.match_info["sequence"]))
+        stored = await self.daemon.bus.get(seq=int(request.match_info["sequence"]))
         if stored is None or not stored.subject.startswith("dstec.arc."):
             raise web.HTTPNotFound
         return _json_response(with_cut_off(msgspec.json.decode(stored.payload, type=Arc)))
 
     def _span(self, query: _SpanQuery) -> Span:
-        feeds = self._daemon.alerts.index.feeds
-        return span_of(feeds, query.product, query.until, query.length_s, self._daemon.now())
+        feeds = self.daemon.alerts.index.feeds
+        return span_of(feeds, query.product, query.until, query.length_s, self.daemon.now())
 
     def _overview(self, span: Span) -> Raw:
         """The encoded overview. All browsers that look at the same thing share one a second."""
         if (second := int(time.monotonic())) != self._second:
             self._second, self._overviews = second, {}
-        key = scope_of(self._daemon, span), span.start, span.end
+        key = scope_of(self.daemon, span), span.start, span.end
         if key not in self._overviews:
-            self._overviews[key] = Raw(msgspec.json.encode(overview_of(self._daemon, span)))
+            self._overviews[key] = Raw(msgspec.json.encode(overview_of(self.daemon, span)))
         return self._overviews[key]
 
 

@@ -8,7 +8,7 @@ import asyncio
 import math
 import time
 from collections import Counter
-from collections.abc import Awaitable, Callable
+from collections.abc import Callable
 from itertools import chain
 
 import msgspec
@@ -176,8 +176,8 @@ class Tracks:
         ]
         return Changes(0, len(files) < len(sequences), sum(file.expired for file in files), tracks)
 
-    async def run(self, statuses: Callable[[], Awaitable[object]]) -> None:
-        """Read one file at a time, the last asked for first. `statuses` waits for the stream."""
+    async def run(self) -> None:
+        """Read one file at a time, the last asked for first."""
         self._files.clear()
         retry = Retry(1, 2)
         while True:
@@ -189,7 +189,7 @@ class Tracks:
                     retry.reset()
                 except BrokerError as error:
                     await retry.wait(error)
-                    await statuses()
+                    await retry.call(self._daemon.alerts.statuses.refresh, on=BrokerError)
                 self._waiting.pop(name, None)
                 done.set_result(None)
                 self._forget_unused()

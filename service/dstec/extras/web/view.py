@@ -14,7 +14,7 @@ from dstec.daemon.status.problems import Tone, tone_of
 from dstec.daemon.status.report import Status
 from dstec.extras.activity.meter import DEPLETION
 from dstec.extras.maps.catalogue import COMBINED
-from dstec.extras.maps.live.extra import MapsExtra
+from dstec.extras.maps.live.service import MapsExtra
 from dstec.extras.web.readings import is_pending
 from dstec.extras.web.span import Span, days_around, neighbours, newest_among, newest_of
 from dstec.formats.parsing.content import merge_spans

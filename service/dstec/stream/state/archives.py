@@ -60,9 +60,6 @@ class Progress(State, tag="archive"):
     # whether someone has dismissed the file.
     left: dict[date, dict[str, dict[str, bool]]] = {}
 
-    def is_left(self, name: FileName) -> bool:
-        return name.satellite in self.left.get(name.day, {}).get(name.product, ())
-
     def left_on(self, day: date) -> set[FeedId]:
         products = self.left.get(day, {})
         return {(product, satellite) for product in products for satellite in products[product]}
