@@ -8,9 +8,8 @@ import os
 import sys
 import warnings
 import weakref
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
+from collections.abc import AsyncIterator, Callable, Iterator
 from pathlib import Path
-from types import TracebackType
 from typing import Generic, Self, TypeVar
 
 from dstec.base.blocking import background_loop, on_background_thread, run_blocking
@@ -92,7 +91,7 @@ class Subscription:
         self._plain: bool | None = None  # Whether its session runs on the background loop.
 
     def __aiter__(self) -> AsyncIterator[Message]:
-        return AsyncLoop(self.__anext__, self._left_loop)
+        return _Loop(self.__anext__, self._left_loop)
 
     async def __anext__(self) -> Message:
         """The next message. It is safe to cancel, as asyncio.wait_for does."""
@@ -106,9 +105,7 @@ class Subscription:
         await self._session.open()
         return self
 
-    async def __aexit__(
-        self, kind: type[BaseException] | None, error: BaseException | None, _: TracebackType | None
-    ) -> None:
+    async def __aexit__(self, kind: type[BaseException] | None, *_: object) -> None:
         if kind is None:
             self._mark_handled()
         await self.aclose()
@@ -119,7 +116,7 @@ class Subscription:
         self._warn()
 
     def __iter__(self) -> Iterator[Message]:
-        return PlainLoop(self.__next__, self._left_loop)
+        return _Loop(self.__next__, self._left_loop)
 
     def __next__(self) -> Message:
         self._use(plain=True)
@@ -135,9 +132,7 @@ class Subscription:
         run_blocking(self._session.open())
         return self
 
-    def __exit__(
-        self, kind: type[BaseException] | None, error: BaseException | None, _: TracebackType | None
-    ) -> None:
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
         if kind is None:
             self._mark_handled()
         self.close()
@@ -246,22 +241,10 @@ class _Loop(Generic[T]):
         if frame and own and frame.f_code.co_code[frame.f_lasti] in _DROPS:
             self._on_leaving()
 
-
-class PlainLoop(_Loop[T]):
-    """The iterator of a `for` loop."""
-
     def __iter__(self) -> Self:
         return self
 
     def __next__(self) -> T:
         return self._step()
 
-
-class AsyncLoop(_Loop[Awaitable[T]]):
-    """The iterator of an `async for` loop."""
-
-    def __aiter__(self) -> Self:
-        return self
-
-    async def __anext__(self) -> T:
-        return await self._step()
+    __aiter__, __anext__ = __iter__, __next__  # For `async for`, a step gives an awaitable.

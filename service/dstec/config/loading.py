@@ -230,7 +230,12 @@ def _check_url(url: str, schemes: tuple[str, ...]) -> None:
     try:
         parts = urlsplit(url)
         sound = parts.scheme in schemes and parts.hostname and parts.port != 0
+        if "nats" in schemes and "@" in parts.path + parts.query + parts.fragment:
+            sound = False
     except ValueError:
         sound = False
     if not sound:
-        raise ValueError(f"it must be an address such as {schemes[0]}://HOST:PORT")
+        raise ValueError(
+            f"it must be an address such as {schemes[0]}://HOST:PORT, with any / ? # , or % in a "
+            "user or password percent-encoded, such as %2F for /"
+        )

@@ -18,7 +18,7 @@ from dstec.daemon.ingest.pipeline import Pipeline
 from dstec.daemon.metrics import Metrics
 from dstec.daemon.one_off import one_off
 from dstec.daemon.sources.archive.holdings import StreamHoldings
-from dstec.daemon.sources.archive.protocols import Holdings, NoHoldings
+from dstec.daemon.sources.archive.protocols import Holdings
 from dstec.daemon.sources.archive.web import ArchiveSource, is_wanted
 from dstec.daemon.sources.drop import DropFolder
 from dstec.daemon.sources.http import label_of
@@ -101,7 +101,7 @@ async def compare(job: Backfill) -> tuple[OriginFiles, dict[str, Difference]]:
         return "known"
 
     async with one_off(job.settings, "once") as run:
-        found, differences = await _read(job, take, NoHoldings()), {}
+        found, differences = await _read(job, take, Holdings()), {}
         for name, file in sorted(found.files.items()):
             if difference := await _difference(run.bus, name, digests[name]):
                 differences[file] = difference

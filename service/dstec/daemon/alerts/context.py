@@ -62,10 +62,10 @@ class AlertRule(NamedTuple):
     """One kind of alert."""
 
     rule: Callable[["RuleContext"], Iterable[Condition]]
-    # A one-off command raises an alert about a source or a feed only if it follows that source.
-    about: Literal["source", "feed", "data"]
-    waits_for_backlog: bool  # A waiting file may bring what it misses, or change what it says.
     cure: str  # For `dstec status`, the page and the manual.
+    # A one-off command raises an alert about a source or a feed only if it follows that source.
+    about: Literal["source", "feed", "data"] = "data"
+    waits_for_backlog: bool = False  # A waiting file may bring what it misses, or change it.
     outlasts_alert: bool = False  # `dstec status` lists its conditions after they expire, too.
 
 

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from datetime import date
 from functools import cache, cached_property
 from itertools import pairwise
+from typing import Any
 
 from msgspec import Struct
 from msgspec.structs import replace
@@ -45,45 +46,23 @@ class Hole(Struct):
         return waited_s >= (self.end - self.start) / 2
 
 
-class Totals(Struct, frozen=True):
-    """The counts of all of a feed's files."""
-
-    records: int
-    arcs: int
-    flags: dict[str, int]
-    rejections: dict[str, int]
-
-
 def _day(status: FileStatus) -> date:
     return status.name.day
 
 
 class Feed:
-    """The statuses of a feed's files. What follows from them is worked out anew after a change."""
+    """The statuses of a feed's files, by day, and what follows from them. It never changes."""
 
-    def __init__(self, product: str, satellite: str, settings: AlertSettings) -> None:
-        self.product = product
-        self.satellite = satellite
-        self.files: list[FileStatus] = []  # By day.
+    def __init__(self, files: list[FileStatus], settings: AlertSettings) -> None:
+        self.product, self.satellite = files[0].name.product, files[0].name.satellite
+        self.files = files
         self._settings = settings
 
-    def put(self, status: FileStatus) -> None:
-        """Add or replace a file's status."""
-        first, last = (
-            find(self.files, _day(status), key=_day) for find in (bisect_left, bisect_right)
-        )
-        self.files[first:last] = [status]
-        for name in (
-            "totals",
-            "was_live",
-            "newest",
-            "latest",
-            "rhythm",
-            "holes",
-            "flaws",
-            "_recent",
-        ):
-            vars(self).pop(name, None)
+    def with_file(self, status: FileStatus) -> "Feed":
+        """The feed with a file's status added or replaced."""
+        files, day = self.files, _day(status)
+        first, last = bisect_left(files, day, key=_day), bisect_right(files, day, key=_day)
+        return Feed([*files[:first], status, *files[last:]], self._settings)
 
     def between(self, first: date, last: date) -> list[FileStatus]:
         """The files of these days, both included."""
@@ -91,13 +70,19 @@ class Feed:
         return files[bisect_left(files, first, key=_day) : bisect_right(files, last, key=_day)]
 
     @cached_property
-    def totals(self) -> Totals:
+    def totals(self) -> dict[str, Any]:
+        """The counts of all its files."""
         flags, rejections = Counter[str](), Counter[str]()
         for status in self.files:
             flags.update(status.flags)
             rejections.update(status.rejections)
         records, arcs = sum(it.records for it in self.files), sum(it.arcs for it in self.files)
-        return Totals(records, arcs, dict(+flags), dict(+rejections))
+        return {
+            "records": records,
+            "arcs": arcs,
+            "flags": dict(+flags),
+            "rejections": dict(+rejections),
+        }
 
     @cached_property
     def was_live(self) -> bool:
@@ -144,7 +129,9 @@ class Feed:
         for index, status in enumerate(self.files):
             if status.taken > since:
                 earlier = [figures(each) for each in range(max(0, index - _USUAL_FILES), index)]
-                if flaw := flaw_of(status, figures(index), earlier, self._settings):
+                if flaw := flaw_of(
+                    status, figures(index), earlier, self._settings, not self.newest
+                ):
                     found.append((status, flaw))
         return found
 

@@ -29,8 +29,8 @@ class StatusIndex:
     def put(self, status: FileStatus) -> None:
         """Add or replace a file's status."""
         name = status.name
-        feed = Feed(name.product, name.satellite, self._settings)
-        self._feeds.setdefault((name.satellite, name.product), feed).put(status)
+        feed = self._feeds.get(key := (name.satellite, name.product))
+        self._feeds[key] = feed.with_file(status) if feed else Feed([status], self._settings)
         self.givers.update([status.source], (offer.source for offer in status.offers))
         self.doubtful.pop(name, None)
         passed_over = any(offer.passed_over for offer in status.offers)

@@ -27,7 +27,6 @@ from dstec.stream.bus.connection import Bus
 from dstec.stream.state.activity import ActivityState
 from dstec.stream.state.alerts import SILENCES, AlertState, Silences
 from dstec.stream.state.archives import ALL_PROGRESS, Progress, unfetched
-from dstec.stream.state.repair import verify_stream_tail
 from dstec.stream.state.runners import RUNNERS, Runners
 from dstec.stream.state.subjects import ACTIVITY_STATE, ALERT_STATE
 from dstec.stream.state.tables import (
@@ -129,14 +128,11 @@ class Monitor:
 
     async def _commit(self, alerts: list[Alert], state: AlertState, replaces: int) -> None:
         """Publish alerts with their state in one batch, and log them."""
-        await verify_stream_tail(self._bus)
-        if self._bus.history.rewinds != self._rewinds:
-            raise BrokerError("the broker has lost statuses on which these alerts may rest")
         commit = Commit(self._bus)
         for alert in alerts:
             commit.add([alert])
         commit.close_with(ALERT_STATE, state)
-        await commit.send(replaces)
+        await commit.send(replaces, self._rewinds)
         for alert in alerts:
             (log.warning if alert.state == "firing" else log.info)(
                 f"alert_{alert.state}",

@@ -28,7 +28,8 @@ from dstec.daemon.sources.http import USER_AGENT, ProxyError, proxy_for, retry_a
 from dstec.errors import BrokerError, describe
 from dstec.formats.parsing.gpstime import utc
 from dstec.messages import Alert
-from dstec.stream.bus.connection import Bus
+from dstec.stream.bus.connection import NS, Bus
+from dstec.stream.bus.reader import create_consumer
 from dstec.stream.bus.subjects import STREAM
 from dstec.stream.state.alerts import (
     SILENCES,
@@ -49,7 +50,6 @@ _CLOCK_MARGIN_S = 7 * DAY
 _NEVER_ACCEPTED = (400, 413, 422)  # Sending it again would only hold up those behind it.
 _REASON_CHARACTERS = 300
 _REASON_BYTES_READ = 8192  # Well past the cut, so that no secret is halved before it is scrubbed.
-_NS = 10**9
 _CLAIM_S = POST_S + 10  # How long one replica may take over an alert before another tries.
 _IDLE_S = 10
 _MAX_UNSENT = 800
@@ -205,12 +205,11 @@ class Outbox:
             "filter_subject": "dstec.alert.>",
             "deliver_policy": "new",
             "ack_policy": "explicit",
-            "ack_wait": self._ack_wait_s * _NS,
+            "ack_wait": self._ack_wait_s * NS,
             "max_ack_pending": 1,
-            "inactive_threshold": 30 * 86_400 * _NS,
+            "inactive_threshold": 30 * 86_400 * NS,
         }
-        request = {"stream_name": STREAM, "config": config}
-        info = await self._bus.api(f"CONSUMER.CREATE.{STREAM}.{self._consumer}", request)
+        info = await create_consumer(self._bus, self._consumer, config)
         return not (info["delivered"]["consumer_seq"] or info["num_pending"])
 
     async def pull(self, wait_s: float) -> Msg | None:
@@ -219,7 +218,7 @@ class Outbox:
         async with self._bus.deadline(wait_s + 5):
             inbox = await client.subscribe(client.new_inbox())
             try:
-                pull = msgspec.json.encode({"batch": 1, "expires": int(wait_s * _NS)})
+                pull = msgspec.json.encode({"batch": 1, "expires": int(wait_s * NS)})
                 subject = f"$JS.API.CONSUMER.MSG.NEXT.{STREAM}.{self._consumer}"
                 await client.publish(subject, pull, inbox.subject)
                 message = await inbox.next_msg(timeout=None)

@@ -45,13 +45,20 @@ def figures_of(status: FileStatus, gap_after_s: float) -> Figures:
 
 
 def flaw_of(
-    status: FileStatus, own: Figures, earlier: Sequence[Figures], settings: AlertSettings
+    status: FileStatus,
+    own: Figures,
+    earlier: Sequence[Figures],
+    settings: AlertSettings,
+    is_barren: bool,
 ) -> Flaw | None:
-    """A file's first flaw that is over its threshold, or else the first that is near it."""
-    if status.unfinished_since:
-        return Flaw(
-            "unfinished", 1, f"{status.file} is being replaced."
-        )  # It cannot be judged, so an alert stays as it is.
+    """A file's first flaw that is over its threshold, or else the first that is near it.
+
+    In a feed that `is_barren` of any record, no gap or silence would show that a file is empty.
+    """
+    if status.unfinished_since:  # It cannot be judged, so an alert stays as it is.
+        return Flaw("unfinished", 1, f"{status.file} is being replaced.")
+    if is_barren and not (status.problem or status.rejections):
+        return Flaw("thin", 2, f"{status.file} has no rows, and nor has any before it.", 0)
     flaws = [*_bad_rows(status, settings), *_shortfalls(status.file, own, earlier)]
     return min(flaws, key=lambda flaw: flaw.excess <= 1, default=None)
 

@@ -12,6 +12,7 @@ from msgspec import Struct
 from dstec.base.blocking import HungError, OffLoopExecutor, off_loop, report_progress
 from dstec.base.wording import printable
 from dstec.daemon.sources.source import Version, digest_of
+from dstec.errors import FileRefusedError
 from dstec.formats.parsing.names import FileName, is_temporary, parse_name
 from dstec.formats.parsing.unpack import MAX_TEXT_BYTES, TOO_LARGE
 
@@ -81,7 +82,8 @@ def scan(paths: list[str], missing_ok: bool = False) -> Scan:
                 else:
                     found.unrecognised.append(path)
         except OSError as error:
-            if not (may_vanish and isinstance(error, FileNotFoundError)):
+            is_broken_link = parse_name(Path(path).name) and os.path.islink(path)  # noqa: PTH114
+            if is_broken_link or not (may_vanish and isinstance(error, FileNotFoundError)):
                 found.errors[path] = error.strerror or str(error)
     return found
 
@@ -89,6 +91,21 @@ def scan(paths: list[str], missing_ok: bool = False) -> Scan:
 def is_ignored(entry: str) -> bool:
     """Whether a file or folder of this name is passed over without a word."""
     return entry == "lost+found" or is_temporary(entry)
+
+
+def read_whole(path: Path, limit: int = MAX_TEXT_BYTES, too_large: str = TOO_LARGE) -> bytes:
+    """A file's bytes. This blocks. Raises FileRefusedError."""
+    data = bytearray()
+    try:
+        with path.open("rb") as file:
+            while len(data) <= limit and (chunk := file.read(_CHUNK_BYTES)):
+                report_progress()
+                data += chunk
+    except OSError as error:
+        raise FileRefusedError(printable(str(path)), error.strerror or "unreadable") from None
+    if len(data) > limit:
+        raise FileRefusedError(printable(str(path)), too_large)
+    return bytes(data)
 
 
 async def read_version(

@@ -223,8 +223,8 @@ def _from_xml(page: str, root: str, folder: URL) -> Listing:
 
 def _collect(kind: str, targets: Iterable[str], folder: URL) -> Listing:
     """Make a listing of the links that lead into `folder`."""
-    listing, depth = Listing(kind), len(folder.parts) - 1
-    base = str(folder)
+    listing, depth = Listing(kind), max(1, len(folder.parts) - 1)
+    base = str(folder).removesuffix("/") + "/"
     for target in targets:
         if _PLAIN_NAME.fullmatch(target):  # Most links are, and resolving is ten times slower.
             listing.files.setdefault(target, URL(base + target, encoded=True))

@@ -103,7 +103,7 @@ class SourceTracker(SourceState, dict=True):
     @classmethod
     def start(cls, kind: SourceKind, address: str, now: float) -> Self:
         """Begin to track the source at a URL or a path."""
-        return cls((MAPS_PREFIX if kind.is_of_maps else "") + printable(address), now, kind)
+        return cls((MAPS_PREFIX if kind.is_of_maps else "") + printable(address), now)
 
     def ignore(self, folder: str, names: list[str]) -> bool:
         """Replace what is ignored in one folder. True if nothing was ignored anywhere before."""

@@ -173,7 +173,7 @@ def _waits(context: RuleContext) -> Iterator[Problem]:
 
 def _no_data(context: RuleContext) -> Iterator[Problem]:
     """The problem that the stream is empty. It is an info: if that lasts, `source_empty` fires."""
-    if not any(feed.totals.records for feed in context.index.feeds):
+    if not any(feed.totals["records"] for feed in context.index.feeds):
         sources = context.data_sources
         cause = (
             f"No record has come from {' or '.join(it.label for it in sources) or 'any source'}."

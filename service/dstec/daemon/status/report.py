@@ -6,7 +6,7 @@ from datetime import datetime
 from typing import Literal, get_args
 
 from msgspec import Struct
-from msgspec.structs import asdict, replace
+from msgspec.structs import replace
 
 from dstec.daemon.alerts.context import Condition, RuleContext
 from dstec.daemon.alerts.feed import HISTORY_S, Feed
@@ -214,7 +214,7 @@ def _row(
         age_s=round(context.now - feed.newest, 1) if feed.newest else None,
         last_arrival=_time(feed.latest.arrived if feed.latest else None),
         files=len(feed.files),
-        **asdict(feed.totals),
+        **feed.totals,
         alerts=sorted({alert.kind for alert in firing if _is_about(alert, feed, state)}),
         state=state,
         expected=_expectation(rhythm) if rhythm and state != "history" else None,

@@ -10,26 +10,25 @@ import asyncio
 import time
 from bisect import bisect_left
 from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from datetime import UTC, date, datetime, timedelta
 
 import structlog
 from msgspec.structs import replace
 
 from dstec.base.retry import Retry
-from dstec.errors import BrokerError, DstecError
+from dstec.errors import DstecError
 from dstec.extras.activity.episodes import THRESHOLDS, with_day
-from dstec.extras.activity.meter import HISTORY_S, ZONES, Reading
+from dstec.extras.activity.meter import HISTORY_S, ZONES
 from dstec.extras.tables.activity import FileArcs, arcs_in_levels, files_needed, readings_between
 from dstec.extras.tables.stream_days import updated_levels
 from dstec.formats.parsing.gpstime import utc
 from dstec.formats.parsing.names import FileName
-from dstec.messages import STORM_ZONE, ActiveSite, Activity
+from dstec.messages import STORM_ZONE, Activity
 from dstec.stream.bus.batch import FenceLostError
 from dstec.stream.bus.connection import Bus
-from dstec.stream.bus.stream import StreamInfo, stream_info
+from dstec.stream.bus.stream import stream_info
 from dstec.stream.state.activity import ActivityState, DayReadings, FileLevels
-from dstec.stream.state.repair import verify_stream_tail
 from dstec.stream.state.stored_file import file_state
 from dstec.stream.state.subjects import ACTIVITY_STATE, levels_subject, readings_subject
 from dstec.stream.state.tables import Commit, Statuses, read_state
@@ -39,7 +38,6 @@ log = structlog.get_logger()
 _DAY = timedelta(1)
 _REACH = timedelta(seconds=HISTORY_S) + 2 * _DAY  # How long after its day a file still counts.
 _LONGEST_PAUSE_S = 30
-_STORMS_KEPT = 60
 _MAX_ARCS = 4000  # A real file has some 300. The levels of many more would not fit in one message.
 
 
@@ -128,7 +126,8 @@ class ActivityEngine:
         if changed or (was_taken and not stored.through):
             state.pending = sorted({*state.pending, *_days_affected(name.day, days)})
         state.through = sequence
-        await self._send(commit)
+        commit.close_with(ACTIVITY_STATE, state)
+        self._sequence = await commit.send(self._sequence, self._rewinds)
 
     async def _read_arcs(self, name: FileName) -> FileArcs:
         """A file's stored levels, or those of its messages if they are lost, old or too many."""
@@ -141,12 +140,12 @@ class ActivityEngine:
     async def _publish_days(self, days: list[date], names: list[FileName]) -> None:
         """Work out some consecutive days, and commit each as soon as the data has passed it."""
         since, until = _midnight_s(days[0]), _midnight_s(days[-1] + _DAY)
-        found, newest = defaultdict[date, list[Reading]](list), None
+        found, newest = defaultdict[date, list[Activity]](list), None
         needed = files_needed(names, since)
         async for readings in readings_between(needed, self._read_arcs, since, until, self._pause):
             for reading in readings:
-                newest = reading.time
-                found[utc(newest).date()].append(reading)
+                newest = reading.time_utc.timestamp()
+                found[reading.time_utc.date()].append(reading)
             while newest and days[0] < utc(newest).date():
                 day = days.pop(0)
                 await self._publish_day(day, found.pop(day, []), newest)
@@ -154,16 +153,19 @@ class ActivityEngine:
         for day in days:
             await self._publish_day(day, found.pop(day, []), newest if is_last_run else until)
 
-    async def _publish_day(self, day: date, readings: list[Reading], newest: float | None) -> None:
+    async def _publish_day(self, day: date, readings: list[Activity], newest: float | None) -> None:
         """Commit a day's new and changed readings. `newest` is the last time that is pending."""
         state, now, commit = self._state, self._clock(), Commit(self._bus)
         _, stored = await read_state(self._bus, readings_subject(day), DayReadings)
         newest = max([newest or 0, *(each.time_utc.timestamp() for each in state.latest)])
         archival = now - _midnight_s(day + _DAY) > self._live_window_s
         stream = await stream_info(self._bus)
+        current = [
+            replace(it, simulated=stream.simulated, producer=stream.producer) for it in readings
+        ]
         changed = [
             replace(each, latest=each.time_utc.timestamp() >= newest, archival=archival)
-            for each in revised(stored.readings, [_message(it, stream) for it in readings])
+            for each in revised(stored.readings, current)
         ]
         for message in changed:
             commit.add([message])
@@ -171,36 +173,18 @@ class ActivityEngine:
             stored.apply(changed)
             commit.add_state(readings_subject(day), stored)
         note_day(state, day, stored.readings, now)
-        await self._send(commit)
-
-    async def _send(self, commit: Commit) -> None:
-        """Close a batch with the state, and commit it. Raises FenceLostError."""
-        await verify_stream_tail(self._bus)
-        if self._bus.history.rewinds != self._rewinds:
-            raise BrokerError("the broker has lost statuses on which this activity may rest")
-        commit.close_with(ACTIVITY_STATE, self._state)
-        self._sequence = await commit.send(self._sequence)
+        commit.close_with(ACTIVITY_STATE, state)
+        self._sequence = await commit.send(self._sequence, self._rewinds)
 
 
-def revised(published: Iterable[Activity], current: Iterable[Activity]) -> list[Activity]:
+def revised(published: Sequence[Activity], current: Iterable[Activity]) -> list[Activity]:
     """The readings that are new or have changed, in order, each with its next revision.
 
     One that has lost all its data becomes unknown.
     """
     before = {each.key: each for each in published}
-    after = {
-        key: Activity(
-            old.zone,
-            old.time_utc,
-            None,
-            "unknown",
-            0,
-            (),
-            producer=old.producer,
-            simulated=old.simulated,
-        )
-        for key, old in before.items()
-    }
+    unknown = dict.fromkeys(("activity", "tec_ratio_north", "tec_ratio_south"))
+    after = {it.key: replace(it, level="unknown", arcs=0, sites=(), **unknown) for it in published}
     after |= {each.key: each for each in current}
     changed = []
     for key, new in after.items():
@@ -213,21 +197,6 @@ def revised(published: Iterable[Activity], current: Iterable[Activity]) -> list[
 def _values(reading: Activity) -> Activity:
     """A reading without the fields that tell how it was sent."""
     return replace(reading, revision=1, latest=False, archival=False)
-
-
-def _message(reading: Reading, stream: StreamInfo) -> Activity:
-    return Activity(
-        zone=reading.zone,
-        time_utc=utc(reading.time),
-        activity=reading.activity,
-        level=reading.level,
-        arcs=reading.arcs,
-        sites=tuple(ActiveSite(*site) for site in reading.sites),
-        tec_ratio_north=reading.tec_ratio_north,
-        tec_ratio_south=reading.tec_ratio_south,
-        simulated=stream.simulated,
-        producer=stream.producer,
-    )
 
 
 def _days_affected(day: date, days: list[date]) -> set[date]:

@@ -12,9 +12,12 @@ from collections.abc import Iterable, Iterator, Sequence
 from statistics import fmean, median
 from typing import Literal, NamedTuple
 
+from msgspec.structs import replace
+
 from dstec.formats.ionosphere.geometry import magnetic_latitude_deg
 from dstec.formats.ionosphere.sites import SAME_SITE_KM, distance_km
-from dstec.messages import STORM_ZONE
+from dstec.formats.parsing.gpstime import utc
+from dstec.messages import STORM_ZONE, ActiveSite, Activity
 
 Level = Literal["unknown", "quiet", "active", "storm"]
 
@@ -72,29 +75,6 @@ class ArcLevel(NamedTuple):
     site: str  # Its label, which is only shown. Sites are told apart by position.
     id: str = ""
     vertical_tec: float = 0.0  # In TECU, or 0 if the pass does not give it.
-
-
-class SiteRatio(NamedTuple):
-    """A site's arcs in one window, as a multiple of its usual level."""
-
-    site: str
-    lat: float
-    lon: float
-    ratio: float
-    arcs: int
-
-
-class Reading(NamedTuple):
-    """One zone's activity in the three hours up to `time`."""
-
-    time: float
-    zone: str
-    activity: float | None  # None while the level is unknown.
-    level: Level
-    arcs: int
-    sites: tuple[SiteRatio, ...]  # Those with the highest ratios.
-    tec_ratio_north: float | None = None
-    tec_ratio_south: float | None = None
 
 
 class _Judged(NamedTuple):
@@ -199,7 +179,7 @@ class ActivityMeter:
         self._tec_window = deque[_TecRatio]()
         self._due = math.inf
 
-    def add(self, arc: ArcLevel) -> list[Reading]:
+    def add(self, arc: ArcLevel) -> list[Activity]:
         """Take an arc. Gives the readings of a half hour once the data has passed its end."""
         usual = self._usual
         finished = self._readings() if arc.end > self._due >= self._since else []
@@ -216,7 +196,7 @@ class ActivityMeter:
         usual.add(arc)
         return finished
 
-    def _readings(self) -> list[Reading]:
+    def _readings(self) -> list[Activity]:
         """The readings of the half hour that is due."""
         window, tec_window = self._window, self._tec_window
         while window and window[0].arc.end <= self._due - WINDOW_S:
@@ -225,14 +205,14 @@ class ActivityMeter:
             tec_window.popleft()
         north, south = (_tec_ratio(tec_window, is_north) for is_north in (True, False))
         return [
-            it._replace(tec_ratio_north=north, tec_ratio_south=south)
+            replace(it, tec_ratio_north=north, tec_ratio_south=south)
             if it.zone == STORM_ZONE
             else it
             for it in _readings_of(window, self._due)
         ]
 
 
-def readings(arcs: Iterable[ArcLevel], since: float = -math.inf) -> list[Reading]:
+def readings(arcs: Iterable[ArcLevel], since: float = -math.inf) -> list[Activity]:
     """All that an ActivityMeter makes of some sorted arcs."""
     meter = ActivityMeter(since)
     return [reading for arc in arcs for reading in meter.add(arc)]
@@ -243,13 +223,13 @@ def _tec_ratio(window: Iterable[_TecRatio], is_north: bool) -> float | None:
     return round(median(ratios), 2) if len(ratios) >= _TEC_WINDOW_MIN_ARCS else None
 
 
-def _readings_of(window: Sequence[_Judged], time: float) -> Iterator[Reading]:
+def _readings_of(window: Sequence[_Judged], time: float) -> Iterator[Activity]:
     outside_tropics = [each for each in window if each.zone != "equatorial"]
     is_storm = _is_storm(outside_tropics)
     for name, zone in ZONES.items():
         arcs = outside_tropics if name == STORM_ZONE else [x for x in window if x.zone == name]
         if not _is_enough(arcs, name):
-            yield Reading(time, name, None, "unknown", len(arcs), ())
+            yield Activity(name, utc(time), None, "unknown", len(arcs), ())
             continue
         activity = _activity(arcs)
         level: Level = "active" if activity >= zone.active else "quiet"
@@ -257,7 +237,7 @@ def _readings_of(window: Sequence[_Judged], time: float) -> Iterator[Reading]:
             level = "storm"
         sites = sorted(map(_site_ratio, _by_contribution(arcs)), key=lambda site: -site.ratio)
         raised = tuple(each for each in sites[:_SITES_NAMED] if each.ratio > 1)
-        yield Reading(time, name, activity, level, len(arcs), raised)
+        yield Activity(name, utc(time), activity, level, len(arcs), raised)
 
 
 def _is_enough(arcs: Sequence[_Judged], zone: str) -> bool:
@@ -303,6 +283,6 @@ def _by_contribution(arcs: Sequence[_Judged]) -> list[list[_Judged]]:
     return sorted(sites.values(), key=lambda site: -sum(each.log_ratio for each in site))
 
 
-def _site_ratio(arcs: Sequence[_Judged]) -> SiteRatio:
+def _site_ratio(arcs: Sequence[_Judged]) -> ActiveSite:
     last, ratio = arcs[-1].arc, math.exp(fmean(each.log_ratio for each in arcs))
-    return SiteRatio(last.site, last.lat, last.lon, round(ratio, 2), len(arcs))
+    return ActiveSite(last.site, last.lat, last.lon, round(ratio, 2), len(arcs))

@@ -151,6 +151,6 @@ def _revised_away(news: _News) -> str:
 
 
 RULES = {
-    rule.__name__: AlertRule(rule, "data", waits_for_backlog=True, cure=NEWS_CURE)
+    rule.__name__: AlertRule(rule, NEWS_CURE, waits_for_backlog=True)
     for rule in (storm, severe_storm, depletion)
 }

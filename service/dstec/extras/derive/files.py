@@ -1,11 +1,13 @@
 """Finding and reading RINEX, orbit and SINEX files, whether they are plain, gzip or .Z."""
 
-import os
 from collections.abc import Iterable
 from fnmatch import fnmatch
+from functools import partial
 from pathlib import Path
 
-from dstec.errors import ContentError, DstecError, FileRefusedError
+from dstec.base.wording import printable
+from dstec.daemon.sources.folder import read_whole, scan
+from dstec.errors import ContentError, DstecError
 from dstec.formats.parsing.names import is_temporary
 from dstec.formats.parsing.unpack import Unpacker, without_lzw
 
@@ -21,21 +23,18 @@ def files_in(paths: Iterable[Path], pattern: str = "") -> list[tuple[Path, bool]
 
     One must be if it was named itself, or if its name fits `pattern`. A folder may hold others.
     They come in the order of their names, so that of the arguments makes no difference, and a
-    later version of a file comes later. Raises DstecError or OSError.
+    later version of a file comes later. Raises DstecError.
     """
-
-    def refuse(error: OSError) -> None:
-        raise error
 
     found: dict[Path, bool] = {}
     for path in paths:
         if not path.is_dir():
             found[path] = True
             continue
-        inside = []
-        for folder, folders, names in os.walk(path, onerror=refuse, followlinks=True):
-            folders[:] = [name for name in folders if not name.startswith(".")]
-            inside += [Path(folder, name) for name in names if not is_aside(name)]
+        listing = scan([str(path)])
+        for place, cause in listing.errors.items():
+            raise DstecError(f"{printable(place)}: {cause}")
+        inside = [each for each in map(Path, listing.unrecognised) if not is_aside(each.name)]
         if not inside:
             raise DstecError(f"{path}: it holds no file")
         found = {each: fnmatch(each.name.lower(), pattern) for each in inside} | found
@@ -47,13 +46,7 @@ def is_aside(name: str) -> bool:
     return is_temporary(name) or name.startswith("DRV0") or name.endswith((".md5", ".sha256"))
 
 
-def read_bytes(path: Path) -> bytes:
-    """A file's bytes, or enough of them to show that it is too large. Raises FileRefusedError."""
-    try:
-        with path.open("rb") as file:
-            return file.read(MAX_BYTES + 1)
-    except OSError as error:
-        raise FileRefusedError(str(path), error.strerror or "it cannot be read") from None
+read_bytes = partial(read_whole, limit=MAX_BYTES, too_large=TOO_LARGE)
 
 
 def text_of(data: bytes, expected: str) -> tuple[str, bool]:

@@ -25,7 +25,7 @@ from dstec.base.probes import Probes, serve_http
 from dstec.base.retry import jittered, sleep_or_wake
 from dstec.base.wording import counted, duration, printable
 from dstec.config import Settings
-from dstec.daemon.sources.archive.protocols import Download, ListedFile, NoHoldings, Remote
+from dstec.daemon.sources.archive.protocols import Download, Holdings, ListedFile, Remote
 from dstec.daemon.sources.archive.reconciler import Reconciler
 from dstec.daemon.sources.archive.schedule import Rates, Window, day_at
 from dstec.daemon.sources.source import (
@@ -213,7 +213,7 @@ class _Feed(Remote):
         label = f"{mirror.label}/{self._prefix}"
         self.health = SourceTracker.start(SourceKind.of_label(label), label, time.time())
         rates = Rates({"NRT": Window(0, poll_s)}, poll_s, history=False)
-        self.reconciler = Reconciler(self, NoHoldings(), self.take, rates, self.health, time.time)
+        self.reconciler = Reconciler(self, Holdings(), self.take, rates, self.health, time.time)
         self._follower = follower
         self._listed: dict[str, str] = {}  # The signature of each piece.
         self._checked_at: dict[str, float] = {}

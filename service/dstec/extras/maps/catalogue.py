@@ -16,13 +16,12 @@ import numpy as np
 from msgspec import Struct
 from msgspec.structs import replace
 
-from dstec.base.blocking import report_progress
 from dstec.base.wording import printable
+from dstec.daemon.sources.folder import read_whole
 from dstec.daemon.sources.source import digest_of
 from dstec.errors import FileRefusedError
 from dstec.extras.maps.gim import Axis, Gim, guessed_interval, is_bridged, joined
 from dstec.extras.maps.ionex import read_ionex
-from dstec.formats.parsing.unpack import MAX_TEXT_BYTES, TOO_LARGE
 
 COMBINED = "combined"
 
@@ -43,7 +42,6 @@ _LONGEST_ARC_S = 3600
 
 _BYTES_KEPT = 96 * 2**20  # Fifteen days of 5-minute maps, at 6 MB each.
 _MAPS_KEPT = 48
-_CHUNK_BYTES = 2**18
 
 
 def igs_series(name: str) -> str | None:
@@ -87,7 +85,6 @@ class MapFile(Struct, frozen=True):
     span: tuple[float, float]
     interval_s: float
     shape: tuple[Axis, Axis, float]  # The grid and the shell's height. Only like files join.
-    ends: tuple[str, str]  # Digests of its first and last hours, which its neighbours use.
 
     @property
     def is_single_epoch(self) -> bool:
@@ -115,10 +112,7 @@ class Map(Struct, frozen=True):
     def fingerprint(self) -> str:
         """A digest that changes when any value that the map gives may have changed."""
         parts = [self.name, self.series, self.digest, str(self.interval_s)]
-        for each in self.neighbours:  # Today's file grows, and yesterday's map need not care.
-            before = each.span[1] <= self.span[0]
-            parts.append(each.digest if overlap(each.span, self.span) else each.ends[before])
-        return digest_of(" ".join(parts).encode())
+        return digest_of(" ".join(parts + [each.digest for each in self.neighbours]).encode())
 
 
 def reach_s(interval_s: float) -> float:
@@ -216,32 +210,13 @@ def _map(series: str, own: list[MapFile], others: list[MapFile]) -> Map:
     )
 
 
-def read_map_file(path: Path) -> bytes:
-    """A map file's bytes. Raises FileRefusedError."""
-    chunks = []
-    try:
-        if path.stat().st_size > MAX_TEXT_BYTES:
-            raise FileRefusedError(printable(path.name), TOO_LARGE)
-        with path.open("rb") as file:
-            while chunk := file.read(_CHUNK_BYTES):
-                report_progress()
-                chunks.append(chunk)
-    except OSError as error:
-        raise FileRefusedError(printable(str(path)), error.strerror or "unreadable") from None
-    return b"".join(chunks)
-
-
 def load_map(path: Path, data: bytes | None = None) -> tuple[Gim, MapFile]:
     """Parse a map file, and read it first unless `data` is given. Raises FileRefusedError."""
     name = printable(path.name)
-    data = read_map_file(path) if data is None else data
+    data = read_whole(path) if data is None else data
     gim = read_ionex(name, data)
     shape = (gim.lat, gim.lon, gim.height_km)
-    head, tail = (
-        digest_of(gim.times[near].tobytes() + gim.values[near].tobytes())
-        for near in (np.abs(gim.times - end) <= reach_s(gim.interval_s) for end in gim.span)
-    )
-    return gim, MapFile(path, name, digest_of(data), gim.span, gim.interval_s, shape, (head, tail))
+    return gim, MapFile(path, name, digest_of(data), gim.span, gim.interval_s, shape)
 
 
 def is_unrecognised(error: FileRefusedError) -> bool:
@@ -253,7 +228,7 @@ def is_unrecognised(error: FileRefusedError) -> bool:
 class MapLibrary:
     """Loads maps on demand, and keeps the last few. `read` gives a file's bytes."""
 
-    def __init__(self, read: Callable[[Path], bytes] = read_map_file) -> None:
+    def __init__(self, read: Callable[[Path], bytes] = read_whole) -> None:
         self._read = read
         self._kept: dict[str, Gim] = {}
         self._lock = threading.Lock()

@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import AsyncIterator, Iterable, Sequence
 from datetime import date
 from pathlib import Path
-from typing import TYPE_CHECKING, Literal, NamedTuple, NoReturn
+from typing import TYPE_CHECKING, Literal, NoReturn
 
 from dstec.base.blocking import run_blocking
 from dstec.base.progress import with_progress
@@ -19,15 +19,15 @@ from dstec.extras.maps.ionex import is_ionex
 from dstec.extras.maps.observations import ArcLabels, Model, ScoredRows, observations_in
 from dstec.extras.maps.scores import (
     MapComparison,
-    SiteSums,
     Tallies,
     doubts_about,
     places_of,
     tallies_of,
+    with_ties,
 )
 from dstec.extras.tables.column_table import ColumnTable
 from dstec.extras.tables.dataset.store import is_dataset
-from dstec.extras.tables.days import MissingReason, OnWarning
+from dstec.extras.tables.days import MissingReason, OnWarning, hours_in, stands_in
 from dstec.extras.tables.files import Location, dstec_files, load, locations_in, matches_of
 from dstec.extras.tables.query import Moment, Query
 from dstec.extras.tables.scan import TableScan, is_broker, open_source
@@ -59,14 +59,6 @@ _COLUMNS = {
     "simulated": "bool",
     "producer": "str",
 }
-
-
-class ModelledDay(NamedTuple):
-    """One satellite's day, and what each map predicts for it."""
-
-    labels: ArcLabels
-    seen: ScoredRows
-    models: dict[str, Model]
 
 
 class Inputs:
@@ -102,18 +94,16 @@ class Inputs:
 
     async def scores(self, comparison: MapComparison) -> list[Score]:
         """Score the maps on every day, best first. There are none if no day has a row."""
-        by_site = SiteSums()
         async for labels, seen, models in self.days(comparison):
-            self.tallies.merge(tallies_of(seen, models))
-            by_site.add(seen, labels.sites, models)
+            self.tallies.merge(tallies_of(seen, models, labels.sites))
         if not (self.tallies.rows or self.tallies.left_out):
             return []
         scores = comparison.scores(self.tallies, *self.provenance)
-        return by_site.with_ties(scores, comparison.rivals(self.tallies), comparison.by_series)
+        return with_ties(scores, self.tallies, comparison)
 
     async def days(
         self, comparison: MapComparison, again: bool = False
-    ) -> AsyncIterator[ModelledDay]:
+    ) -> AsyncIterator[tuple[ArcLabels, ScoredRows, dict[str, Model]]]:
         """Read and model each day. Reading `again` keeps the memory flat, and warns of nothing."""
         if self._sources == []:  # Every file has been refused.
             return
@@ -130,7 +120,7 @@ class Inputs:
             for key in with_progress(sorted(products), activity):
                 if best := await self._best_product(found, products[key]):
                     labels, seen = observations_in(*best, comparison.min_elevation)
-                    yield ModelledDay(labels, seen, comparison.models(seen, self.library.gim_of))
+                    yield labels, seen, comparison.models(seen, self.library.gim_of)
         if not again:
             self.refused += len(found.refused | found.incomplete.keys())
             self.missing = found.missing()
@@ -138,7 +128,7 @@ class Inputs:
     async def _best_product(
         self, found: TableScan, names: list[FileName]
     ) -> tuple[FileName, ColumnTable] | None:
-        """Choose FIN over NRT, unless only NRT is whole. They hold the same measurements."""
+        """Choose the best product, unless only the other is whole. They hold the same passes."""
         usable: dict[FileName, ColumnTable] = {}
         for name in names:
             if day := await found.open(name):
@@ -151,7 +141,9 @@ class Inputs:
                     found.incomplete.setdefault(name, _EMPTY)
         if not usable:
             return None
-        best = max(usable, key=lambda name: (name not in found.incomplete, name.product == "FIN"))
+        hours = {name.product: hours_in(table, "record") for name, table in usable.items()}
+        fuller = "NRT" if stands_in(hours.get("NRT", 0), hours.get("FIN", 0)) else "FIN"
+        best = max(usable, key=lambda name: (name not in found.incomplete, name.product == fuller))
         for name in usable.keys() - {best}:
             found.incomplete.pop(name, None)
         return best, usable[best]

@@ -8,7 +8,7 @@ import math
 import re
 from collections.abc import Iterator, Sequence
 from datetime import UTC, datetime, timedelta
-from itertools import chain, islice
+from itertools import chain
 
 import ncompress
 import numpy as np
@@ -20,7 +20,6 @@ from dstec.base.wording import excerpt
 from dstec.errors import ContentError, FileRefusedError
 from dstec.extras.maps.gim import USUAL_LAT, USUAL_LON, Axis, Gim, Layers, usual_step
 from dstec.formats.ionosphere.geometry import SHELL_HEIGHT_KM
-from dstec.formats.parsing.blocks import Floats
 from dstec.formats.parsing.gpstime import utc
 from dstec.formats.parsing.names import parse_name
 from dstec.formats.parsing.preamble import what_it_is
@@ -38,7 +37,6 @@ _LABEL = re.compile(
     r"LAT/LON1/LON2|(?:START|END) OF (?:TEC|RMS|HEIGHT) MAP|EPOCH OF (?:CURRENT|LAST) MAP|EXPONENT"
     r"|END OF (?:FILE|HEADER)|LAT1 / LAT2|LON1 / LON2|HGT1 / HGT2|# OF MAPS|MAP DIMENSION|INTERVAL"
 )
-_ROW = re.compile(r" *(-?\d+\.\d+)[- ].*LAT/LON1/LON2", re.ASCII)
 _REMARK = re.compile(r"COMMENT|DESCRIPTION")
 _NUMBER = re.compile(r"[-+]?(?:\d{1,9}(?:\.\d*)?|\.\d+)", re.ASCII)
 
@@ -105,7 +103,6 @@ class _IonexParser:
 
     def __init__(self, lines: Iterator[str]) -> None:
         self._lines = lines
-        self._put_back: Iterator[str] = iter(())
         self._number = 0
         self._unit = 0.1  # TECU. An EXPONENT line changes it from where it stands.
 
@@ -124,8 +121,6 @@ class _IonexParser:
                 maps.append(values)
                 if len(maps) * values.size > MAX_VALUES:
                     raise self._fault(f"it has more than {MAX_VALUES:,} values, which is the limit")
-            elif line.label == "EPOCH OF CURRENT MAP":
-                self._regular_rows(header.lat, header.lon)
             others += line.label in ("START OF RMS MAP", "START OF HEIGHT MAP")
         # Some centres count their RMS maps too. A file that was cut short must not pass for that.
         ended = bool(times) and (line is not None or times[-1] >= header.last_epoch)
@@ -195,27 +190,10 @@ class _IonexParser:
             if line.label != "EPOCH OF CURRENT MAP":
                 raise self._fault(f"{excerpt(line.text.strip())} does not belong in a TEC map")
             time = self._time(line)
-            if (whole := self._regular_rows(lat, lon)) is not None:
-                values[:] = whole
             line = self._need("a TEC map")
         if time is None:
             raise self._fault("the map has no EPOCH OF CURRENT MAP")
         return time, values
-
-    def _regular_rows(self, lat: Axis, lon: Axis) -> Floats | None:
-        """Read a whole map in one step if it is all in order. Otherwise read nothing."""
-        per_row = 1 + math.ceil(lon.count / _PER_LINE)
-        lines = list(islice(chain(self._put_back, self._lines), lat.count * per_row))
-        rows = [_ROW.match(line) for line in lines[::per_row]]
-        lats = [float(row[1]) for row in rows if row]
-        if len(lats) == lat.count and np.abs(lats - lat.points()).max() < 1e-3:
-            cells = [line for index, line in enumerate(lines) if index % per_row]
-            values = _regular_values(cells, self._unit)
-            if values is not None and len(values) == lat.count * lon.count:
-                self._number += len(lines)
-                return values.reshape(lat.count, lon.count)
-        self._put_back = iter([*lines, *self._put_back])
-        return None
 
     def _row(self, count: int) -> tuple[list[float], _Line]:
         """One latitude's values, and the line after them."""
@@ -260,7 +238,7 @@ class _IonexParser:
 
     def _next(self) -> _Line | None:
         """The next line that counts. It skips blanks and remarks, and applies exponents."""
-        for text in chain(self._put_back, self._lines):
+        for text in self._lines:
             self._number += 1
             if text[-1:].isdigit():  # Most lines are values, and this is the quick way to tell.
                 return _Line("", text)
@@ -282,23 +260,6 @@ class _IonexParser:
 
     def _fault(self, cause: str) -> ContentError:
         return ContentError(cause, self._number)
-
-
-def _regular_values(lines: list[str], unit: float) -> Floats | None:
-    """Read many lines of values at once, ten times as fast. None unless all are in order."""
-    lines = [line.rstrip() for line in lines]
-    if any(len(line) % _WIDTH for line in lines):
-        return None
-    cells = np.frombuffer("".join(lines).encode("ascii", "replace"), np.uint8).reshape(-1, _WIDTH)
-    digit, blank, minus = (cells >= 48) & (cells <= 57), cells == 32, cells == 45
-    digit_follows = blank[:, :-1] | digit[:, 1:]
-    if not ((digit | blank | minus).all() and digit_follows.all() and digit[:, -1].all()):
-        return None
-    numbers = np.zeros(len(cells))
-    for column in ((cells - 48) * digit).T:
-        numbers = numbers * 10 + column
-    numbers[np.flatnonzero(minus) // _WIDTH] *= -1
-    return np.where(numbers == _MISSING, np.nan, numbers * unit)
 
 
 def _values_in(line: str, wanted: int, unit: float) -> list[float] | None:

@@ -9,7 +9,7 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from datetime import date
 from itertools import combinations, pairwise
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from msgspec import Struct
@@ -41,9 +41,9 @@ Rivals = list[set[str]]
 _MIN_SITES = 5
 _Z = 1.96  # Two-sided, at 5%.
 
-# By satellite and the maps that cover the rows, then by site: the sums of the products of
-# (1, measured, model, slant) with each other.
-_Products = dict[tuple[str, frozenset[str]], dict[str, Floats]]
+# Each sum is a matrix: of the products, over some rows, of these terms with each other. They are
+# 1, measured dSTEC, its model, the slant, and 1 for just one row of each arc.
+_ONE, _MEASURED, _MODEL, _SLANT, _ARC = range(5)
 
 
 class RowGroup(NamedTuple):
@@ -54,13 +54,23 @@ class RowGroup(NamedTuple):
     covered_by: frozenset[str]
 
 
+class SiteGroup(NamedTuple):
+    """The rows of one satellite and site that exactly these maps cover."""
+
+    site: str
+    satellite: str
+    covered_by: frozenset[str]
+
+
+G = TypeVar("G", RowGroup, SiteGroup)
+
+
 class Tally:
     """The sums of one map or series."""
 
     def __init__(self) -> None:
-        # Of 1, d, m, dd, mm and dm for each group, with d measured and m modelled.
-        self.sums: dict[tuple[str, str], Floats] = {}
-        self.fit_sums: dict[RowGroup, Floats] = {}
+        # By RowGroup, by SiteGroup, and by pairs such as ("satellite", "JA3").
+        self.sums = defaultdict[tuple[object, ...], Floats](lambda: np.zeros((5, 5)))
         self.in_span = 0
         self.arcs = 0
         self.votes = 0  # Arcs that go with the model, less those that go against it.
@@ -68,20 +78,20 @@ class Tally:
     def merge(self, other: "Tally") -> None:
         """Add the sums of further rows."""
         for group, sums in other.sums.items():
-            self.sums[group] = self.sums.get(group, 0.0) + sums
-        for rows, sums in other.fit_sums.items():
-            self.fit_sums[rows] = self.fit_sums.get(rows, 0.0) + sums
+            self.sums[group] += sums
         self.in_span += other.in_span
         self.arcs += other.arcs
         self.votes += other.votes
 
+    def by(self, kind: type[G]) -> list[tuple[G, Floats]]:
+        return [(group, sums) for group, sums in self.sums.items() if isinstance(group, kind)]
+
     def total(self) -> Floats:
-        groups = [sums for (by, _), sums in self.sums.items() if by == "satellite"]
-        return np.sum(groups, axis=0) if groups else np.zeros(6)
+        return sum((sums for _, sums in self.by(RowGroup)), np.zeros((5, 5)))
 
     def detect_sign(self) -> int | None:
         """The sign that makes dSTEC follow the model, or None with too little evidence."""
-        *_, dd, mm, dm = self.total()
+        (dd, dm), (_, mm) = self.total()[_MEASURED:_SLANT, _MEASURED:_SLANT]
         if self.arcs < _MIN_VOTES or abs(dm) <= _MIN_CORRELATION * math.sqrt(dd * mm):
             return None
         sign = 1 if dm > 0 else -1
@@ -129,8 +139,8 @@ def coverage_of(models: Mapping[str, Model]) -> dict[frozenset[str], Mask]:
     return groups
 
 
-def tallies_of(seen: ScoredRows, models: Mapping[str, Model]) -> Tallies:
-    """Sum one file's rows against each map's model."""
+def tallies_of(seen: ScoredRows, models: Mapping[str, Model], sites: Sequence[str] = ()) -> Tallies:
+    """Sum one file's rows against each map's model. `sites` has each arc's, for finding ties."""
     tallies = Tallies()
     tallies.rows, tallies.left_out = len(seen.dstec), Counter(seen.left_out)
     coverage = coverage_of(models)
@@ -140,40 +150,27 @@ def tallies_of(seen: ScoredRows, models: Mapping[str, Model]) -> Tallies:
         rows = np.flatnonzero(coverage[names] & ~counted[seen.arc])
         arcs, first = np.unique(seen.arc[rows], return_index=True)
         stands_for_arc[rows[first]], counted[arcs] = 1, True
-    for name, model in models.items():
-        tally = tallies.of[name] = _plain_tally(seen, model)
-        # The sums of these eight terms can be added across files, and serve either sign.
-        d, m, g = seen.dstec, model.dstec, model.slant
-        terms = np.array(
-            [np.ones(len(d)), stands_for_arc, d * d, m * m, g * g, d * m, d * g, m * g]
-        )
-        for names, mask in coverage.items():
-            if name in names:
-                group = RowGroup(seen.day, seen.satellite, names)
-                tally.fit_sums[group] = terms[:, mask].sum(axis=1)
-    return tallies
-
-
-def _plain_tally(seen: ScoredRows, model: Model) -> Tally:
-    """The sums for plain residuals, by satellite, latitude and elevation."""
-    tally, used = Tally(), ~np.isnan(model.dstec)
-    tally.in_span = int(model.in_span.sum())
-    if not used.any():
-        return tally
-    d, m = seen.dstec[used], model.dstec[used]
-    terms = np.array([np.ones(len(d)), d, m, d * d, m * m, d * m])
-    tally.sums["satellite", seen.satellite] = terms.sum(axis=1)
+    groups: dict[tuple[object, ...], Mask] = {("satellite", seen.satellite): seen.arc >= 0}
     for by, edges, values in (
-        ("latitude", LATITUDE_EDGES, seen.rows.ipp_lat[used]),
-        ("elevation", ELEVATION_EDGES, seen.rows.elevation[used]),
+        ("latitude", LATITUDE_EDGES, seen.rows.ipp_lat),
+        ("elevation", ELEVATION_EDGES, seen.rows.elevation),
     ):
         band = np.digitize(values, edges[1:-1])
-        for index, label in enumerate(band_labels(edges)):
-            if (band == index).any():
-                tally.sums[by, label] = terms[:, band == index].sum(axis=1)
-    tally.arcs = len(np.unique(seen.arc[used]))
-    tally.votes = int(np.sign(np.bincount(seen.arc[used], weights=d * m)).sum())
-    return tally
+        groups |= {(by, label): band == index for index, label in enumerate(band_labels(edges))}
+    for names, mask in coverage.items():
+        groups[RowGroup(seen.day, seen.satellite, names)] = mask
+        for site in set(sites):
+            groups[SiteGroup(site, seen.satellite, names)] = mask & np.equal(sites, site)[seen.arc]
+    for name, model in models.items():
+        tally, used = tallies.of[name], ~np.isnan(model.dstec)
+        terms = np.array([used, seen.dstec, model.dstec, model.slant, stands_for_arc])
+        for group, mask in groups.items():
+            if (own := terms[:, mask & used]).size:
+                tally.sums[group] = own @ own.T
+        tally.in_span, tally.arcs = int(model.in_span.sum()), len(np.unique(seen.arc[used]))
+        agreement = np.bincount(seen.arc[used], weights=(seen.dstec * model.dstec)[used])
+        tally.votes = int(np.sign(agreement).sum())
+    return tallies
 
 
 class Fitted(Struct, frozen=True):
@@ -197,7 +194,8 @@ def _fit(parts: Iterable[tuple[RowGroup, Floats]], rivals: Rivals, sign: int | N
             by_satellite[group.satellite] = by_satellite[group.satellite] + sums
     fits, rows, left, flat = {}, 0, 0.0, 0.0
     for satellite, sums in sorted(by_satellite.items()):
-        count, arcs, dd, mm, gg, dm, dg, mg = sums.tolist()
+        count, arcs = sums[_ONE, [_ONE, _ARC]].tolist()
+        (dd, dm, dg), (_, mm, mg), (*_, gg) = sums[_MEASURED:_ARC, _MEASURED:_ARC].tolist()
         if count < _MIN_ROWS or arcs < _MIN_ARCS or gg <= 0:
             continue
         # Take the flat ionosphere out of both sides. What remains of the model is its structure.
@@ -312,10 +310,10 @@ class MapComparison(Struct, frozen=True):
         left_out = tallies.left_out + Counter(
             outside_span=tallies.rows - tally.in_span, no_map_value=tally.in_span - overall.count
         )
-        fitted = _fit(tally.fit_sums.items(), rivals, sign)
+        fitted = _fit(tally.by(RowGroup), rivals, sign)
         problem = None
         if not fitted.fits:
-            alone = _fit(tally.fit_sums.items(), [], sign)
+            alone = _fit(tally.by(RowGroup), [], sign)
             problem = "too_little_in_common" if alone.fits else "too_little_data"
         return Score(
             map=name,
@@ -329,7 +327,7 @@ class MapComparison(Struct, frozen=True):
             std=overall.std,
             rms=overall.rms,
             left_out=dict(sorted(left_out.items())),
-            by_satellite=group("satellite", sorted(label for _, label in tally.sums)),
+            by_satellite=group("satellite", sorted({it.satellite for it, _ in tally.by(RowGroup)})),
             by_latitude=group("latitude", band_labels(LATITUDE_EDGES)),
             by_elevation=group("elevation", band_labels(ELEVATION_EDGES)),
             series=maps[-1].series,
@@ -348,7 +346,7 @@ class MapComparison(Struct, frozen=True):
     def _by_day(self, name: str, tallies: Tallies) -> list[DayScore]:
         """Fit a series day by day, each on the rows that all series of that day cover."""
         days: dict[date, list[tuple[RowGroup, Floats]]] = defaultdict(list)
-        for rows, sums in tallies.of[name].fit_sums.items():
+        for rows, sums in tallies.of[name].by(RowGroup):
             days[rows.day].append((rows, sums))
         present: dict[date, set[str]] = defaultdict(set)
         for each in self.maps:
@@ -425,7 +423,7 @@ def rows_left_out(score: Score) -> str:
 
 def _statistics(sums: Floats, sign: int | None) -> Statistics:
     """Count, bias, standard deviation and RMS from sums over rows."""
-    count, d, m, dd, mm, dm = sums.tolist()
+    (count, d, m), (_, dd, dm), (*_, mm) = sums[:_SLANT, :_SLANT].tolist()
     if not count or not sign:
         return Statistics(round(count), None, None, None)
     bias, square = (sign * d - m) / count, max(0.0, (dd + mm - 2 * sign * dm) / count)
@@ -433,63 +431,40 @@ def _statistics(sums: Floats, sign: int | None) -> Statistics:
     return Statistics(round(count), round(bias, 4), round(std, 4), round(math.sqrt(square), 4))
 
 
-class SiteSums:
-    """Each map's sums by site, from which its fitted residuals there follow.
+def with_ties(scores: Sequence[Score], tallies: Tallies, comparison: MapComparison) -> list[Score]:
+    """Ranked scores, each with `tied_with_next` set if it has a fitted neighbour below it.
 
-    They show whether the data can tell two neighbours in a ranking apart, by a paired t-test. The
-    rows of an arc share their errors, and so do the arcs of one site, since they cross the same
-    part of a map. Each site therefore counts as one observation, however many rows it has.
+    A paired t-test shows whether the data can tell two neighbours apart. The rows of an arc share
+    their errors, and so do the arcs of one site, since they cross the same part of a map. Each site
+    therefore counts as one observation, however many rows it has.
     """
+    tied, rivals = {}, comparison.rivals(tallies)
+    for one, other in pairwise(scores):
+        if one.fits and other.fits and (comparison.by_series or score_day(one) == score_day(other)):
+            ours = _squares(tallies, one, other, rivals[one.map])
+            theirs = _squares(tallies, other, one, rivals[one.map])
+            sites = sorted(ours.keys() & theirs.keys())
+            counts = np.array([ours[site][0] for site in sites])
+            gains = np.array([theirs[site][1] - ours[site][1] for site in sites])
+            tied[one.map] = one.fitted_rms == other.fitted_rms or not is_gain(gains, counts)
+    return [replace(each, tied_with_next=tied.get(each.map)) for each in scores]
 
-    def __init__(self) -> None:
-        self._of: defaultdict[str, _Products] = defaultdict(dict)
 
-    def add(self, seen: ScoredRows, sites: Sequence[str], models: Mapping[str, Model]) -> None:
-        """Add one file's rows. `sites` has the site of each arc."""
-        labels, of_arc = np.unique(sites, return_inverse=True)
-        site_of_row = of_arc[seen.arc]
-        for names, covered in coverage_of(models).items():
-            for site in np.unique(site_of_row[covered]):
-                rows, label = np.flatnonzero(covered & (site_of_row == site)), str(labels[site])
-                for name in names:
-                    model = models[name]
-                    terms = np.array(
-                        [np.ones(len(rows)), seen.dstec[rows], model.dstec[rows], model.slant[rows]]
-                    )
-                    sums = self._of[name].setdefault((seen.satellite, names), {})
-                    sums[label] = sums.get(label, 0.0) + terms @ terms.T
-
-    def with_ties(
-        self, scores: Sequence[Score], rivals: Mapping[str, Rivals], by_series: bool
-    ) -> list[Score]:
-        """Ranked scores, each with `tied_with_next` set if it has a fitted neighbour below it."""
-        tied = {}
-        for one, other in pairwise(scores):
-            if one.fits and other.fits and (by_series or score_day(one) == score_day(other)):
-                ours = self._squares(one, other, rivals[one.map])
-                theirs = self._squares(other, one, rivals[one.map])
-                sites = sorted(ours.keys() & theirs.keys())
-                counts = np.array([ours[site][0] for site in sites])
-                gains = np.array([theirs[site][1] - ours[site][1] for site in sites])
-                tied[one.map] = one.fitted_rms == other.fitted_rms or not is_gain(gains, counts)
-        return [replace(each, tied_with_next=tied.get(each.map)) for each in scores]
-
-    def _squares(self, score: Score, other: Score, rivals: Rivals) -> dict[str, Floats]:
-        """By site, the count and the sum of squares of fitted residuals that both maps have."""
-        found: dict[str, Floats] = defaultdict(lambda: np.zeros(2))
-        for satellite in score.fits.keys() & other.fits.keys():
-            parts = [
-                (site, sums)
-                for (own, names), by_site in self._of[score.map].items()
-                if own == satellite and other.map in names and is_common(names, rivals)
-                for site, sums in by_site.items()
-            ]
-            total = sum((sums for _, sums in parts), np.zeros((4, 4)))
-            scale, offset = np.linalg.lstsq(total[2:, 2:], total[2:, 1], rcond=1e-12)[0]
-            residual = np.array([0, 1, -scale, -offset])
-            for site, sums in parts:
-                found[site] += (sums[0, 0], residual @ sums @ residual)
-        return found
+def _squares(tallies: Tallies, score: Score, other: Score, rivals: Rivals) -> dict[str, Floats]:
+    """By site, the count and the sum of squares of fitted residuals that both maps have."""
+    found: dict[str, Floats] = defaultdict(lambda: np.zeros(2))
+    for satellite in score.fits.keys() & other.fits.keys():
+        parts = [
+            (site, sums)
+            for (site, own, names), sums in tallies.of[score.map].by(SiteGroup)
+            if own == satellite and other.map in names and is_common(names, rivals)
+        ]
+        total = sum((sums for _, sums in parts), np.zeros((5, 5)))[_MODEL:_ARC]
+        scale, offset = np.linalg.lstsq(total[:, _MODEL:_ARC], total[:, _MEASURED], rcond=1e-12)[0]
+        residual = np.array([0, 1, -scale, -offset, 0])
+        for site, sums in parts:
+            found[site] += (sums[_ONE, _ONE], residual @ sums @ residual)
+    return found
 
 
 def is_gain(gains: Floats, counts: Floats) -> bool:

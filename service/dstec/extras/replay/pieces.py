@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
-from dstec.base.wording import printable
+from dstec.daemon.sources.folder import read_whole
 from dstec.errors import FileRefusedError
 from dstec.formats.parsing import gpstime
 from dstec.formats.parsing.arc import ArcRows
@@ -49,10 +49,7 @@ def _versions(path: str, name: FileName, every_s: float) -> Iterator[Delivery]:
 
     A file that cannot be parsed comes at the end of its day, for the daemon to refuse.
     """
-    try:
-        data = Path(path).read_bytes()
-    except OSError as error:
-        raise FileRefusedError(printable(path), error.strerror or "it cannot be read") from None
+    data = read_whole(Path(path))
     try:
         content = parse(name.spelt(), [data])
     except FileRefusedError:

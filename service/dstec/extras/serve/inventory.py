@@ -6,28 +6,47 @@ The source is listed again and again. Each day is read once to check it, and aga
 import asyncio
 import time
 from collections import defaultdict
-from collections.abc import Awaitable, Callable, Iterable, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
 from functools import partial
+from pathlib import Path
 from typing import NamedTuple, cast
 
 import structlog
 from msgspec.structs import replace
 
-from dstec.base.wording import duration
-from dstec.errors import DstecError, FileRefusedError
+from dstec.base.wording import duration, printable
+from dstec.client.session import running_broker
+from dstec.client.site_filter import site_table
+from dstec.config import Settings
+from dstec.daemon.sources.folder import Signature
+from dstec.errors import BrokerError, DstecError, FileRefusedError
 from dstec.extras.activity.meter import readings
-from dstec.extras.serve.listing import Lister, Listing
 from dstec.extras.tables.activity import arcs_in_table
 from dstec.extras.tables.columns import KINDS, TIME_COLUMN, Kind, TableKind
-from dstec.extras.tables.dataset.store import StorageError
-from dstec.extras.tables.days import EXPIRED, Day, DayRows, MissingReason, describe_missing
+from dstec.extras.tables.dataset.store import Dataset, StorageError, is_dataset
+from dstec.extras.tables.days import (
+    EXPIRED,
+    Day,
+    DayRows,
+    MissingReason,
+    TableSource,
+    describe_missing,
+    hours_in,
+    stands_in,
+)
+from dstec.extras.tables.file_days import Files
+from dstec.extras.tables.files import dstec_files, matches_of, versions_by_day
 from dstec.extras.tables.query import Query
-from dstec.extras.tables.scan import arcs_for_activity
+from dstec.extras.tables.scan import arcs_for_activity, is_broker
 from dstec.extras.tables.stream_days import Stream
-from dstec.formats.parsing.names import FileName, best_products
+from dstec.formats.ionosphere.sites import SiteTable
+from dstec.formats.parsing.names import DERIVED, NAME_FORM, FileName, best_products, parse_name
+from dstec.stream.bus.access import prepare_to_read
+from dstec.stream.bus.connection import Bus
+from dstec.stream.state.stored_file import horizon_of
+from dstec.stream.state.tables import Statuses
 
 log = structlog.get_logger()
-
 Span = tuple[float, float]  # The first and the last time, in Unix seconds.
 
 REFUSED = MissingReason("the file is refused or cannot be read", "the server's log has the cause")
@@ -39,12 +58,101 @@ _STALE_S = 300
 _HUNG_S = 900
 
 
+def log_warning(text: str) -> None:
+    """Log a warning that reading a file has given."""
+    log.warning("file_warning", cause=text)
+
+
+class Listing(NamedTuple):
+    """A source, and the days that it has now."""
+
+    source: TableSource
+    signatures: Mapping[FileName, object]  # Each differs whenever its day may have changed.
+    unlisted: Sequence[str] = ()  # A sentence for the files that are left out.
+    in_bucket: bool = False  # Each request to it is paid for.
+
+
+class Lister:
+    """Lists the source that the user has named. Its methods raise DstecError.
+
+    Unlike a command that ends, it never starts a broker, which would keep the daemon from its data
+    folder.
+    """
+
+    def __init__(self, locations: Sequence[str], settings: Settings) -> None:
+        if len(locations) > 1 and any(is_broker(each) or is_dataset(each) for each in locations):
+            raise DstecError("a dataset or a broker is served alone: give no other source")
+        self._locations = locations
+        self._sites = site_table(settings)
+        self._was_connected = False
+        is_stream = not locations or is_broker(locations[0])
+        self._bus = Bus(running_broker(settings)) if is_stream else None
+        for path in [] if is_stream else self._paths():
+            if not (is_dataset(path) or Path(path).exists()):
+                raise DstecError(f"{printable(path)}: there is no such file or folder")
+
+    def _paths(self) -> list[str]:
+        return [each for location in self._locations for each in matches_of(location)]
+
+    async def listing(self) -> Listing:
+        """List the source. A folder that is empty at first may become a dataset, or get files."""
+        if self._bus:
+            return await self._list_stream(self._bus)
+        paths = self._paths()
+        if len(paths) > 1 or not is_dataset(paths[0]):
+            return _list_files(paths, self._sites)
+        dataset = Dataset(paths[0])
+        if not (signatures := dataset.signatures()):
+            raise DstecError(f"{dataset.label}: there is no dataset there")
+        return Listing(dataset, signatures, in_bucket=not dataset.local)
+
+    async def _list_stream(self, bus: Bus) -> Listing:
+        if self._was_connected and not bus.connected:  # Say so before waiting for it.
+            self._was_connected = False
+            raise BrokerError(f"not connected to NATS at {bus.label}")
+        info = await prepare_to_read(bus)
+        self._was_connected = True
+        stream, statuses = Stream(bus, self._sites, info.simulated), Statuses(bus)
+        await statuses.catch_up()
+        horizon = await horizon_of(bus)
+        # A broker that has been away may have lost data, or have another stream.
+        signatures = {
+            status.name: (bus.connections, info.identity, at, horizon.has_reached(status, at))
+            for at, status in statuses.rows.values()
+        }
+        return Listing(stream, {name: signatures.get(name) for name in await stream.names()})
+
+    async def close(self) -> None:
+        if self._bus:
+            await self._bus.close()
+
+
+def _list_files(places: Sequence[str], sites: SiteTable) -> Listing:
+    """List files and folders. One misnamed file gives a warning, and stops no other."""
+    named, unlisted = [], []
+    for path in dstec_files(places):
+        if parse_name(name := Path(path).name):
+            named.append(path)
+        else:
+            unlisted.append(f"{printable(name)} is left out: name it like {NAME_FORM}")
+    days = versions_by_day(named)
+    if len({name.producer for name in days}) > 1:
+        days = {name: paths for name, paths in days.items() if name.producer != DERIVED}
+        unlisted.append("derived files are left out, as they repeat CAS's passes: serve them apart")
+    return Listing(
+        Files([path for paths in days.values() for path in paths], sites, log_warning, None),
+        {name: list(map(Signature.at, paths)) for name, paths in days.items()},
+        unlisted,
+    )
+
+
 class DayCheck(NamedTuple):
     """What reading a day has shown."""
 
     signature: object
     spans: dict[TableKind, Span]  # Of each table that has rows.
     missing: dict[Kind, MissingReason]
+    hours: int = 0  # That have a record.
     simulated: bool = False
 
 
@@ -147,7 +255,8 @@ class Inventory:
             try:
                 day = day or await listing.source.day(name)
                 rows = await (arcs_for_activity(day) if kind == "arc" else day.rows(kind, Query()))
-                check = check._replace(simulated=day.simulated)
+                hours = hours_in(rows.table, kind) if kind == "record" else check.hours
+                check = check._replace(simulated=day.simulated, hours=hours)
             except (FileRefusedError, StorageError) as error:
                 if not again and REFUSED not in check.missing.values():
                     log.warning("day_unreadable", file=name.spelt(), cause=str(error))
@@ -160,7 +269,7 @@ class Inventory:
             }
             if kind == "arc":
                 arcs = sorted(arcs_in_table(name, rows.table, whole=True).arcs)
-                times["activity"] = [each.time for each in readings(arcs)]
+                times["activity"] = [each.time_utc.timestamp() for each in readings(arcs)]
             check.spans.update({key: (it[0], it[-1]) for key, it in times.items() if it})
         self._checks[name], self._answered_at = check, time.monotonic()
 
@@ -197,13 +306,13 @@ class Inventory:
         return [it for it in names if it not in checks or checks[it].signature != listed.get(it)]
 
     def used(self, names: Sequence[FileName], query: Query) -> list[FileName]:
-        """The days that a query reads. NRT stands in for a FIN day that has no record."""
+        """The days that a query reads. NRT may stand in for a FIN day that is short."""
         admitted = set(filter(query.admits_file, names))
         if not query.best:
             return sorted(admitted)
         best = best_products(admitted)
-        empty = [name for name, it in self._checked(best).items() if "record" not in it.spans]
-        return sorted({*best, *(replace(name, product="NRT") for name in empty)} & admitted)
+        short = [name for name, it in self._checked(best).items() if stands_in(24, it.hours)]
+        return sorted({*best, *(replace(name, product="NRT") for name in short)} & admitted)
 
     def reasons(
         self, names: Iterable[FileName], kinds: Sequence[TableKind] = KINDS

@@ -2,13 +2,13 @@
 
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from functools import partial
+from itertools import pairwise
 from typing import NamedTuple, cast
 
 import numpy as np
 
 from dstec.errors import DstecError
-from dstec.extras.serve.inventory import REFUSED, Inventory, stored_kind
-from dstec.extras.serve.listing import log_warning
+from dstec.extras.serve.inventory import REFUSED, Inventory, log_warning, stored_kind
 from dstec.extras.tables.column_table import ColumnTable, Texts
 from dstec.extras.tables.columns import TIME_COLUMN, TableKind
 from dstec.extras.tables.days import (
@@ -24,7 +24,7 @@ from dstec.extras.tables.query import DAY_MARGIN_S, Query
 from dstec.extras.tables.scan import TableScan, absent_history
 from dstec.formats.parsing.names import FileName
 
-_ROWS_A_PIECE = 1000  # Of each file. That is quick to encode, and then other requests get a turn.
+_ROWS_A_PIECE = 2000  # That is quick to encode, and then other requests get a turn.
 
 
 class _ListedDays(NamedTuple):
@@ -65,7 +65,7 @@ class RequestScan:
         """Learn what the days of the range lack, so that the answer can say so before its rows."""
         inventory, query, checked = self._inventory, self._query, set[FileName]()
         touched = list(filter(query.touches, self._names))
-        # A FIN day may prove to be empty, and then its NRT day is used as well.
+        # A FIN day may prove to be short, and then its NRT day is used as well.
         while due := sorted(set(inventory.used(touched, query)) - checked):
             for name in due:
                 await inventory.check(self._listing, name, retry=True)
@@ -107,43 +107,26 @@ class RequestScan:
 
     async def in_time_order(self) -> AsyncIterator[ColumnTable]:
         """The selected rows in small pieces, in time order across files and days."""
-        merger = _Merger(TIME_COLUMN[self._kind])
+        column, waiting = TIME_COLUMN[self._kind], list[ColumnTable]()
         async for table in self.tables():
             # Files come by day, and one may have rows from just before its day.
             name = self._scan.current
-            for piece in merger.take((name.start_unix_s - DAY_MARGIN_S) * 1e6 if name else np.inf):
+            until_us = (name.start_unix_s - DAY_MARGIN_S) * 1e6 if name else np.inf
+            for piece in _merged(waiting, column, until_us):
                 yield piece
-            merger.add(table)
-        for piece in merger.take(np.inf):
+            rests = (each.take(each.numbers[column] >= until_us) for each in waiting)
+            waiting = [each for each in (*rests, table) if each.rows]
+        for piece in _merged(waiting, column, np.inf):
             yield piece
 
 
-class _Merger:
-    """Merges tables that are each in time order."""
-
-    def __init__(self, time_column: str) -> None:
-        self._time = time_column
-        self._tables: list[ColumnTable] = []
-
-    def add(self, table: ColumnTable) -> None:
-        if table.rows:
-            self._tables.append(table)
-
-    def take(self, until_us: float) -> Iterator[ColumnTable]:
-        """Remove the rows up to a time, and give them in pieces."""
-        while any(each.numbers[self._time][0] <= until_us for each in self._tables):
-            times = [each.numbers[self._time] for each in self._tables]
-            end_us = min(
-                [until_us, *(it[_ROWS_A_PIECE] for it in times if len(it) > _ROWS_A_PIECE)]
-            )
-            tables, heads, self._tables = self._tables, [], []
-            for table, own_times in zip(tables, times, strict=True):
-                count = own_times.searchsorted(end_us, side="right")
-                heads.append(table.take(np.s_[:count]))
-                # The last rest is a copy, as a slice would keep the whole day in memory.
-                self.add(table.take(own_times > end_us if end_us == until_us else np.s_[count:]))
-            piece = _joined(heads)
-            yield piece.take(piece.numbers[self._time].argsort(kind="stable"))
+def _merged(tables: list[ColumnTable], column: str, until_us: float) -> Iterator[ColumnTable]:
+    """The rows before a time, of tables that are each in time order, as small pieces in order."""
+    times = np.sort(np.concatenate([[], *(each.numbers[column] for each in tables)]))
+    edges = np.unique(times[times < until_us][::_ROWS_A_PIECE]).tolist()
+    for span in pairwise([*edges, until_us]):
+        piece = _joined([it.take(slice(*it.numbers[column].searchsorted(span))) for it in tables])
+        yield piece.take(piece.numbers[column].argsort(kind="stable"))
 
 
 def _joined(tables: list[ColumnTable]) -> ColumnTable:

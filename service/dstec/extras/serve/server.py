@@ -17,8 +17,7 @@ from dstec.command_line import StoppedError, broker_options, run_until_signalled
 from dstec.config import Settings
 from dstec.errors import DstecError
 from dstec.extras.serve.hapi import Hapi, RequestError, error_response
-from dstec.extras.serve.inventory import Inventory
-from dstec.extras.serve.listing import Lister
+from dstec.extras.serve.inventory import Inventory, Lister
 from dstec.extras.serve.request_scan import RequestScan
 from dstec.extras.serve.streaming import (
     BusyError,

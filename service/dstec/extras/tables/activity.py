@@ -8,23 +8,24 @@ from itertools import groupby, pairwise
 from typing import NamedTuple
 
 import numpy as np
-from msgspec.structs import replace
+from msgspec.structs import asdict, replace
 
 from dstec.extras.activity.meter import (
     HISTORY_S,
     WINDOW_S,
     ActivityMeter,
     ArcLevel,
-    Reading,
     UsualLevels,
 )
-from dstec.extras.tables.column_table import VERTICAL_TEC, ColumnTable, Texts
+from dstec.extras.tables.column_table import VERTICAL_TEC, ColumnTable, Texts, unix_us
+from dstec.extras.tables.history import Row, table_of_rows
 from dstec.extras.tables.query import DAY_MARGIN_S
 from dstec.formats.ionosphere.sites import position_label
 from dstec.formats.ionosphere.vertical import vertical_tec
 from dstec.formats.parsing.arc import arc_prefix
 from dstec.formats.parsing.content import FUTURE_EPOCH
 from dstec.formats.parsing.names import FileName, best_products
+from dstec.messages import Activity
 from dstec.stream.state.activity import FileLevels
 
 _ARCS_A_STEP = 50  # About a millisecond of work, after which other tasks get a turn.
@@ -155,7 +156,7 @@ async def readings_between(
     since: float,
     until: float,
     pause: Callable[[], Awaitable[None]] = lambda: asyncio.sleep(0),
-) -> AsyncGenerator[list[Reading], None]:
+) -> AsyncGenerator[list[Activity], None]:
     """The readings with `since` <= time < `until`, about a day at a time.
 
     `names` are in order. Reading stops at the first day whose data has passed `until`. `pause` is
@@ -163,11 +164,11 @@ async def readings_between(
     """
     meter, waiting = ActivityMeter(since), list[ArcLevel]()
 
-    async def measure(before: float) -> tuple[list[Reading], bool]:
+    async def measure(before: float) -> tuple[list[Activity], bool]:
         count, found = bisect_left(waiting, before, key=lambda arc: arc.end), []
         ready, waiting[:count] = waiting[:count], []
         for number, arc in enumerate(ready):
-            found += [each for each in meter.add(arc) if each.time < until]
+            found += [each for each in meter.add(arc) if each.time_utc.timestamp() < until]
             if arc.end > until:
                 return found, True
             if number % _ARCS_A_STEP == 0:
@@ -186,20 +187,12 @@ async def readings_between(
     yield (await measure(before=math.inf))[0]
 
 
-def activity_table(readings: Sequence[Reading], simulated: bool, producer: str) -> ColumnTable:
+def activity_table(readings: Sequence[Activity], simulated: bool, producer: str) -> ColumnTable:
     """A row for each reading."""
-    numbers = {
-        "time_utc": np.array([each.time * 1_000_000 for each in readings], np.int64),
-        "activity": np.array([each.activity for each in readings], float),
-        "arcs": np.array([each.arcs for each in readings], np.int64),
-        "tec_ratio_north": np.array([each.tec_ratio_north for each in readings], float),
-        "tec_ratio_south": np.array([each.tec_ratio_south for each in readings], float),
-        "simulated": np.full(len(readings), simulated),
-    }
-    texts: dict[str, Sequence[str | None]] = {
-        "producer": [producer] * len(readings),
-        "zone": [each.zone for each in readings],
-        "level": [each.level for each in readings],
-        "sites": ["; ".join(site.site for site in each.sites) for each in readings],
-    }
-    return ColumnTable(numbers, {name: Texts.of(values) for name, values in texts.items()})
+    rows: list[Row] = [
+        asdict(each) | {"simulated": simulated, "producer": producer} for each in readings
+    ]
+    for row in rows:
+        row["time_utc"] = unix_us(row["time_utc"])
+        row["sites"] = "; ".join(site.name for site in row["sites"])
+    return table_of_rows(rows, "activity")

@@ -19,91 +19,56 @@ class Column(NamedTuple):
     unit: str | None = None
 
 
-def _plain(form: Form, *names: str) -> list[Column]:
-    return [Column(name, form) for name in names]
-
-
-def _measured(unit: str, suffix: str, *names: str) -> list[Column]:
-    return [Column(f"{name}_{suffix}", "number", unit) for name in names]
-
-
-_IDENTITY = [
-    *_plain("text", "arc"),
-    *_plain("integer", "revision"),
-    *_plain("text", "product", "satellite", "prn"),
-    *_plain("integer", "sat_id"),
-]
-_SITE = [*_plain("text", "site_name"), *_measured("degree", "deg", "site_lat", "site_lon")]
-_REFERENCE_AND_FLAGS = [
-    *_plain("gpst", "reference_epoch_gpst"),
-    *_measured("degree", "deg", *(f"reference_{angle}" for angle in ANGLES)),
-    *_plain("text", "flags"),
-    *_plain("boolean", "simulated"),
-]
-_SOLAR_AND_MAGNETIC = [
-    *_measured("hour", "h", "local_time"),
-    *_measured("degree", "deg", "magnetic_lat"),
-]
-# It changes with the files of earlier days, so it is worked out when a table is read.
-IRREGULARITY_RATIO = Column("irregularity_ratio", "number")
-COLUMNS: dict[TableKind, list[Column]] = {
-    "record": [
-        *_plain("utc", "time_utc"),
-        *_plain("gpst", "epoch_gpst"),
-        *_IDENTITY,
-        *_measured("TECU", "tecu", "stec", "dstec"),
-        *_measured("degree", "deg", *ANGLES),
-        *_REFERENCE_AND_FLAGS,
-        *_SITE,
-        *_plain("text", "site"),
-        *_measured("TECU/min", "tecu_per_min", "irregularity"),
-        *_SOLAR_AND_MAGNETIC,
-        *_plain("text", "producer"),
-    ],
-    "arc": [
-        *_plain("utc", "start_utc", "end_utc"),
-        *_IDENTITY,
-        *_plain("integer", "count"),
-        *_SITE,
-        *_measured("TECU", "tecu", "dstec_min", "dstec_max"),
-        *_measured("TECU/min", "tecu_per_min", "rot_mean", "roti"),
-        *_REFERENCE_AND_FLAGS,
-        *_measured("TECU/min", "tecu_per_min", "irregularity"),
-        *_plain("text", "site"),
-        *_SOLAR_AND_MAGNETIC,
-        *_plain("text", "producer"),
-        IRREGULARITY_RATIO,
-    ],
-    "activity": [
-        *_plain("utc", "time_utc"),
-        *_plain("text", "zone"),
-        *_plain("number", "activity"),
-        *_plain("text", "level"),
-        *_plain("integer", "arcs"),
-        *_plain("text", "sites"),
-        *_plain("boolean", "simulated"),
-        *_plain("text", "producer"),
-        *_plain("number", "tec_ratio_north", "tec_ratio_south"),
-    ],
-    "file": [
-        *_plain("utc", "time_utc"),
-        *_plain("text", "day", "product", "satellite", "name", "source", "outcome", "problem"),
-        *_plain("integer", "records", "rejected", "duplicates", "arcs"),
-        *_plain("integer", "published_records", "revisions", "retractions"),
-        *_plain("utc", "newest_utc"),
-        *_measured("second", "s", "detection_latency", "commit_latency", "data_age"),
-        *_plain("text", "coverage"),
-        *_plain("boolean", "archival", "simulated"),
-        *_plain("text", "producer"),
-    ],
-    "alert": [
-        *_plain("utc", "start_utc", "end_utc", "fired_utc", "resolved_utc"),
-        *_plain("text", "kind", "key", "satellite", "severity", "state"),
-        *_plain("number", "value"),
-        *_plain("text", "summary", "resolution", "explained_by"),
-        *_plain("boolean", "expired", "archival", "simulated"),
-    ],
+_UNITS = {"tecu": "TECU", "tecu_per_min": "TECU/min", "deg": "degree", "h": "hour", "s": "second"}
+# A column that has no unit, and is neither a time nor named here, is text.
+_UNITLESS: dict[Form, str] = {
+    "integer": "revision sat_id count arcs records rejected duplicates published_records "
+    "revisions retractions",
+    "number": "irregularity_ratio activity tec_ratio_north tec_ratio_south value",
+    "boolean": "simulated archival expired",
 }
+_NAMES: dict[TableKind, str] = {
+    "record": """
+        time_utc epoch_gpst arc revision product satellite prn sat_id stec_tecu dstec_tecu
+        elevation_deg azimuth_deg ipp_lat_deg ipp_lon_deg reference_epoch_gpst
+        reference_elevation_deg reference_azimuth_deg reference_ipp_lat_deg reference_ipp_lon_deg
+        flags simulated site_name site_lat_deg site_lon_deg site irregularity_tecu_per_min
+        local_time_h magnetic_lat_deg producer
+    """,
+    "arc": """
+        start_utc end_utc arc revision product satellite prn sat_id count site_name site_lat_deg
+        site_lon_deg dstec_min_tecu dstec_max_tecu rot_mean_tecu_per_min roti_tecu_per_min
+        reference_epoch_gpst reference_elevation_deg reference_azimuth_deg reference_ipp_lat_deg
+        reference_ipp_lon_deg flags simulated irregularity_tecu_per_min site local_time_h
+        magnetic_lat_deg producer irregularity_ratio
+    """,
+    "activity": """
+        time_utc zone activity level arcs sites simulated producer tec_ratio_north tec_ratio_south
+    """,
+    "file": """
+        time_utc day product satellite name source outcome problem records rejected duplicates arcs
+        published_records revisions retractions newest_utc detection_latency_s commit_latency_s
+        data_age_s coverage archival simulated producer
+    """,
+    "alert": """
+        start_utc end_utc fired_utc resolved_utc kind key satellite severity state value summary
+        resolution explained_by expired archival simulated
+    """,
+}
+
+
+def _column(name: str) -> Column:
+    for ending, unit in _UNITS.items():
+        if name.endswith(f"_{ending}"):
+            return Column(name, "number", unit)
+    if name.endswith(("_utc", "_gpst")):
+        return Column(name, "utc" if name.endswith("_utc") else "gpst")
+    return Column(name, next((it for it in _UNITLESS if name in _UNITLESS[it].split()), "text"))
+
+
+COLUMNS = {kind: list(map(_column, names.split())) for kind, names in _NAMES.items()}
+# It changes with the files of earlier days, so it is worked out when a table is read.
+IRREGULARITY_RATIO = _column("irregularity_ratio")
 STORED_COLUMNS = {  # Those that a dataset's files have.
     kind: [each for each in COLUMNS[kind] if each != IRREGULARITY_RATIO] for kind in KINDS
 }

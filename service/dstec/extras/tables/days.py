@@ -9,18 +9,17 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable
 from datetime import date, timedelta
 from itertools import groupby
-from typing import NamedTuple, Protocol, runtime_checkable
+from typing import NamedTuple, Protocol
 
 from msgspec import Struct
 
 from dstec.base.wording import counted
 from dstec.extras.tables.column_table import ColumnTable
-from dstec.extras.tables.columns import Kind
+from dstec.extras.tables.columns import TIME_COLUMN, Kind
 from dstec.extras.tables.query import Query
 from dstec.formats.checkpoint import Checkpoint
 from dstec.formats.parsing.gpstime import utc
 from dstec.formats.parsing.names import FileName, listed
-from dstec.stream.state.activity import FileLevels
 
 OnWarning = Callable[[str], None]
 
@@ -96,13 +95,6 @@ class Day(Protocol):
         """The day's records or arcs. It may leave out rows that the query does not select."""
 
 
-@runtime_checkable
-class SummarisedDay(Protocol):
-    """A day whose arcs' levels are stored, and outlive the arcs."""
-
-    async def levels(self) -> FileLevels: ...
-
-
 class TableSource(Protocol):
     """Files, a dataset or the stream."""
 
@@ -110,6 +102,16 @@ class TableSource(Protocol):
         """The files, in the order of date, product and satellite."""
 
     async def day(self, name: FileName) -> Day: ...
+
+
+def hours_in(table: ColumnTable, kind: Kind) -> int:
+    """How many hours of the clock have a row."""
+    return len(set((table.numbers[TIME_COLUMN[kind]] // 3_600_000_000).tolist()))
+
+
+def stands_in(nrt_hours: int, fin_hours: int) -> bool:
+    """Whether NRT is the best product of a day that has both, given the hours that have rows."""
+    return not fin_hours or nrt_hours - fin_hours >= 3
 
 
 def describe_missing(lacks: dict[FileName, MissingReason]) -> list[str]:

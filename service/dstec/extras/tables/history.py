@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from dstec.extras.tables.column_table import NO_TIME, ColumnTable, Texts, unix_us
-from dstec.extras.tables.columns import COLUMNS, HistoryKind
+from dstec.extras.tables.columns import COLUMNS, TableKind
 from dstec.extras.tables.days import MissingReason
 from dstec.extras.tables.query import Query
 from dstec.formats.parsing.names import FileName
@@ -150,7 +150,7 @@ def selects_episode(query: Query, episode: Row) -> bool:
     return any(query.overlaps(first / 1e6, last / 1e6) for first, last in spans)
 
 
-def table_of_rows(rows: Sequence[Row], kind: HistoryKind) -> ColumnTable:
+def table_of_rows(rows: Sequence[Row], kind: TableKind) -> ColumnTable:
     table = ColumnTable({}, {})
     for name, form, _ in COLUMNS[kind]:
         cells = [row[name] for row in rows]
@@ -160,13 +160,3 @@ def table_of_rows(rows: Sequence[Row], kind: HistoryKind) -> ColumnTable:
             cells = [each or NO_TIME for each in cells] if form == "utc" else cells
             table.numbers[name] = np.array(cells, _NUMPY_TYPES[form])
     return table
-
-
-def rows_of_table(table: ColumnTable) -> list[Row]:
-    columns: dict[str, list[Any]] = {}
-    for name, (values, codes) in table.texts.items():
-        columns[name] = [values[code] for code in codes.tolist()]
-    for name, cells in table.numbers.items():
-        null = np.isnan(cells) | (cells == NO_TIME)
-        columns[name] = np.where(null, np.array(None, object), cells).tolist()
-    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]

@@ -38,15 +38,16 @@ from dstec.extras.tables.days import (
     DayRows,
     MissingReason,
     OnWarning,
-    SummarisedDay,
     TableSource,
     absent_days,
     describe_missing,
+    hours_in,
+    stands_in,
 )
 from dstec.extras.tables.file_days import Files
 from dstec.extras.tables.files import matches_of
 from dstec.extras.tables.query import Query
-from dstec.extras.tables.stream_days import Stream
+from dstec.extras.tables.stream_days import Stream, StreamDay
 from dstec.formats.parsing.names import FileName, best_products, listed, mixed_producers
 from dstec.stream.bus.access import open_bus, prepare_to_read
 
@@ -102,6 +103,19 @@ async def arcs_for_activity(day: Day) -> DayRows:
     return DayRows(table, missing)
 
 
+async def passes_of(
+    name: FileName, day: Day, rows: DayRows | None = None
+) -> tuple[FileArcs, MissingReason | None]:
+    """A day's arcs as activity needs them, and why some are missing. `rows` saves a reading."""
+    if isinstance(day, StreamDay):  # Its arcs' levels are stored, and outlive the arcs.
+        levels = await day.levels()
+        return arcs_in_levels(name, levels), {"expired": EXPIRED, "lost": LOST}.get(
+            levels.condition
+        )
+    table, missing = rows or await arcs_for_activity(day)
+    return arcs_in_table(name, table, whole=not missing), missing
+
+
 class ArcRatios:
     """Adds `irregularity_ratio` to days' tables of arcs. It is quickest with the days in order.
 
@@ -114,17 +128,10 @@ class ArcRatios:
         self._kept: dict[FileName, FileArcs] = {}
         self.unreadable: set[FileName] = set()
 
-    async def keep(self, name: FileName, day: Day, rows: DayRows | None = None) -> None:
-        """Keep a day's arcs, and forget those that are too old for it. `rows` saves a reading."""
-        if isinstance(day, SummarisedDay):
-            self._kept[name] = arcs_in_levels(name, await day.levels())
-        else:
-            table, missing = rows or await day.rows("arc", Query())
-            self._kept[name] = arcs_in_table(name, table, whole=not missing)
+    async def added_to(self, table: ColumnTable, name: FileName, own: FileArcs) -> ColumnTable:
+        """Some of a day's arcs, with their ratios. `own` are all of that day's."""
         self._kept = {it: self._kept[it] for it in files_needed(self._kept, name.start_unix_s)}
-
-    async def added_to(self, table: ColumnTable, name: FileName) -> ColumnTable:
-        """Some of a day's arcs, with their ratios."""
+        self._kept[name] = own
         ratios = {}
         if table.rows:
             self._names = self._names or await self._source.names()
@@ -136,7 +143,9 @@ class ArcRatios:
     async def _read(self, name: FileName) -> FileArcs:
         if name not in self._kept and name not in self.unreadable:
             try:
-                await self.keep(name, await self._source.day(name))
+                day = await self._source.day(name)
+                rows = None if isinstance(day, StreamDay) else await day.rows("arc", Query())
+                self._kept[name], _ = await passes_of(name, day, rows)
             except (FileRefusedError, StorageError):
                 self.unreadable.add(name)
         return self._kept.get(name, FileArcs([], whole=False))
@@ -229,43 +238,43 @@ class TableScan:
                     yield rows
 
     async def _table(self, name: FileName, kind: Kind) -> ColumnTable | None:
-        """A day's selected rows. For the best product, NRT stands in for a FIN day with no row."""
+        """A day's selected rows. For the best product, NRT stands in for a short FIN day."""
         nrt = replace(name, product="NRT")
         has_stand_in = self._query.best and nrt != name and nrt in self._offered
         with self._refusing(name):
             if day := await self.open(name):
                 table = await self.rows(name, day, kind)
+                if has_stand_in and await self._is_outdone(day, nrt, kind):
+                    return await self._table(nrt, kind)
                 if table.rows:
                     last = table.numbers["end_utc" if kind == "arc" else "time_utc"].max()
                     self._spans[name] = table.numbers[TIME_COLUMN[kind]][0], last
-                if table.rows or not has_stand_in or (await day.rows(kind, Query())).table.rows:
-                    return table
+                return table
         return await self._table(nrt, kind) if has_stand_in else None
+
+    async def _is_outdone(self, final: Day, nrt: FileName, kind: Kind) -> bool:
+        """Whether NRT is to stand in for a FIN day. It is read only if it could."""
+        hours = hours_in((await final.rows(kind, Query())).table, kind)
+        if hours and stands_in(24, hours):
+            with contextlib.suppress(FileRefusedError, StorageError):
+                rows = await (await self._source.day(nrt)).rows(kind, Query())
+                return stands_in(hours_in(rows.table, kind), hours)
+        return not hours
 
     async def _activity(self, description: str, shown: bool) -> AsyncIterator[ColumnTable]:
         """The readings in the range. The days before it are read too, for the usual levels."""
         query, simulated = self._query, False
 
         async def read(name: FileName) -> FileArcs:
-            with self._refusing(name):
-                return await read_or_raise(name)
-            return FileArcs([], whole=False)
-
-        async def read_or_raise(name: FileName) -> FileArcs:
             nonlocal simulated
-            if not (day := await self.open(name)):
-                return FileArcs([], whole=False)
-            simulated |= day.simulated
-            if isinstance(day, SummarisedDay):
-                levels = await day.levels()
-                arcs = arcs_in_levels(name, levels)
-                missing = {"expired": EXPIRED, "lost": LOST}.get(levels.condition)
-            else:
-                table, missing = await arcs_for_activity(day)
-                arcs = arcs_in_table(name, table, whole=not missing)
-            if missing and name.start_unix_s < query.high_s:
-                self.incomplete[name] = missing
-            return arcs
+            with self._refusing(name):
+                if day := await self.open(name):
+                    arcs, missing = await passes_of(name, day)
+                    simulated |= day.simulated
+                    if missing and name.start_unix_s < query.high_s:
+                        self.incomplete[name] = missing
+                    return arcs
+            return FileArcs([], whole=False)
 
         names = files_needed(filter(query.admits_file, await self._source.names()), query.low_s)
         self._found.update(names)
@@ -286,8 +295,8 @@ class TableScan:
         selected = self._query.rows_of(table, kind)
         if kind != "arc":
             return selected
-        await self._ratios.keep(name, day, DayRows(table, missing))
-        return await self._ratios.added_to(selected, name)
+        own, _ = await passes_of(name, day, DayRows(table, missing))
+        return await self._ratios.added_to(selected, name, own)
 
     def remarks(self) -> list[str]:
         """A sentence for each sign that the rows are not the ones that the user meant."""

@@ -7,12 +7,12 @@ records as columns, so single records are read only for open arcs and odd ones.
 import struct
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from functools import partial
 from operator import attrgetter
 from typing import NamedTuple
 
 import msgspec
 import numpy as np
-from msgspec import Struct
 from msgspec.structs import replace
 from numpy.typing import NDArray
 
@@ -53,6 +53,7 @@ from dstec.messages import Arc, Record, Site, decode
 from dstec.stream.bus.access import outlasting_election
 from dstec.stream.bus.connection import Bus, Stored
 from dstec.stream.state.activity import FileLevels, StoredArc
+from dstec.stream.state.alerts import AlertState
 from dstec.stream.state.audit import count_messages
 from dstec.stream.state.stored_file import (
     FileState,
@@ -70,23 +71,6 @@ _angles = attrgetter(*ANGLES)
 _measured = attrgetter("stec", "dstec", *ANGLES)
 
 _decode_arc = msgspec.json.Decoder(Arc).decode
-
-
-class _Named(Struct):
-    """The name in a stored status."""
-
-    name: FileName
-
-
-class _Labelled(Struct):
-    """The places in the alert state that give unnamed sites their labels."""
-
-    unnamed_sites: Unnamed = []
-
-
-def name_in(status: Stored) -> FileName:
-    """The file that a stored status is about."""
-    return msgspec.json.decode(status.payload, type=_Named).name
 
 
 class ArcValues(NamedTuple):
@@ -150,9 +134,8 @@ class Stream:
 
     async def day(self, name: FileName) -> "StreamDay":
         if not self.unnamed:
-            alerts = await outlasting_election(lambda: self.bus.get(last_by_subj=ALERT_STATE))
-            if alerts:
-                self.unnamed += msgspec.json.decode(alerts.payload, type=_Labelled).unnamed_sites
+            read = partial(read_state, self.bus, ALERT_STATE, AlertState)
+            self.unnamed += (await outlasting_election(read))[1].unnamed_sites
         state = await file_state(self.bus, name)
         return StreamDay(self, state, self._unaccounted.get(name) == state.sequence)
 

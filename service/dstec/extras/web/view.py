@@ -3,14 +3,12 @@
 from collections import Counter
 from datetime import timedelta
 
-from msgspec import Struct
-
 from dstec.base.wording import capitalised, counted
 from dstec.config import NEWS_KINDS
 from dstec.daemon.alerts.feed import Feed
 from dstec.daemon.state import DaemonState
 from dstec.daemon.status.problem import Headline
-from dstec.daemon.status.problems import Tone, tone_of
+from dstec.daemon.status.problems import tone_of
 from dstec.daemon.status.report import Status
 from dstec.extras.activity.meter import DEPLETION
 from dstec.extras.maps.catalogue import COMBINED
@@ -26,28 +24,17 @@ _NOTICES_SHOWN = 3
 _STOPPED_FEED_SHOWN = timedelta(days=30)  # After its last file.
 
 
-class Notice(Struct, frozen=True):
-    tone: Tone
-    text: str
-
-
-class Header(Struct, frozen=True):
-    """The state in the page's header, and the notices under it."""
-
-    state: Headline
-    tone: Tone
-    notices: list[Notice]
-
-
-def header_of(status: Status) -> Header:
-    """Render the problems."""
+def header_of(status: Status) -> dict[str, object]:
+    """The state in the page's header, and the gravest problems as notices under it."""
     notices = [
-        Notice("bad" if each.severity == "critical" else "warn", capitalised(each.sentence))
-        for each in status.problems[:_NOTICES_SHOWN]
+        {"tone": "bad" if it.severity == "critical" else "warn", "text": capitalised(it.sentence)}
+        for it in status.problems[:_NOTICES_SHOWN]
     ]
     if more := len(status.problems[_NOTICES_SHOWN:]):
-        notices.append(Notice("warn", f"dstec status lists {counted(more, 'more problem')}."))
-    return Header(status.headline, tone_of(status.headline, status.problems), notices)
+        text = f"dstec status lists {counted(more, 'more problem')}."
+        notices.append({"tone": "warn", "text": text})
+    tone = tone_of(status.headline, status.problems)
+    return {"state": status.headline, "tone": tone, "notices": notices}
 
 
 def scope_of(daemon: DaemonState, span: Span) -> str:

@@ -8,7 +8,6 @@ import time
 from collections.abc import AsyncIterator, Callable
 from datetime import UTC, datetime
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
-from urllib.parse import urlsplit
 
 import msgspec
 import nats.errors
@@ -17,7 +16,7 @@ from msgspec import Struct
 from dstec.base.retry import Retry, keeping_cancellation
 from dstec.base.wording import without_secrets
 from dstec.config import NatsSettings
-from dstec.errors import BrokerError, DstecError, describe
+from dstec.errors import BrokerError, describe
 from dstec.stream.bus.history import BatchMark, History, batch_mark
 from dstec.stream.bus.nats_client import NatsClient, load_tls
 from dstec.stream.bus.subjects import STREAM
@@ -153,7 +152,8 @@ class Bus:
         self, settings: NatsSettings, on_event: Callable[[str, str], None] | None = None
     ) -> None:
         self.settings = settings
-        self.label = ",".join(map(without_secrets, _addresses(settings.url)))
+        self._addresses = [url.strip() for url in settings.url.split(",")]
+        self.label = ",".join(map(without_secrets, self._addresses))
         self.client = NatsClient()
         self.connections = 0
         self.history = History()
@@ -297,7 +297,7 @@ class Bus:
         self.history.doubt()
         try:
             await self.client.connect(
-                servers=_addresses(settings.url),
+                servers=self._addresses,
                 name="dstec",
                 max_reconnect_attempts=-1,
                 reconnect_time_wait=0.25,
@@ -337,20 +337,3 @@ class Bus:
         if cause not in self._errors and not self._closing:
             self._errors = [*self._errors[-4:], cause]
             self._on_event("broker_error", cause)
-
-
-def _addresses(urls: str) -> list[str]:
-    """Split and check `nats.url`. A bad address is never shown, as it may hold a password."""
-    addresses = [url.strip() for url in urls.split(",")]
-    for address in addresses:
-        try:
-            parts = urlsplit(address if "://" in address else f"//{address}")
-            sound = parts.port != 0 and "@" not in parts.path + parts.query + parts.fragment
-        except ValueError:
-            sound = False
-        if not sound:
-            raise DstecError(
-                "a NATS address cannot be read. Its form is nats://USER:PASSWORD@HOST:PORT, with "
-                "any / ? # , or % in the user or password percent-encoded, such as %2F for /"
-            )
-    return addresses

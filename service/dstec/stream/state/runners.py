@@ -1,7 +1,7 @@
 """The one model of a source, and the stored list of the processes that follow sources.
 
 A runner is a daemon or a `run --once`. Older releases drop the fields that they do not know when
-they rewrite the list, so `SourceState` derives its kind and failure codes if they are absent.
+they rewrite the list, so `SourceState` derives its failure codes if they are absent.
 """
 
 from datetime import date
@@ -26,15 +26,10 @@ class SourceKind(StrEnum):
     FOLDER = "folder"
     MAP_ARCHIVE = "map_archive"
     MAP_FOLDER = "map_folder"
-    UNKNOWN = "unknown"  # Only while loading: `SourceState` replaces it.
-
-    @classmethod
-    def _missing_(cls, value: object) -> Self:
-        return cls("unknown")  # A later release has stored it.
 
     @classmethod
     def of_label(cls, label: str) -> "SourceKind":
-        """The kind of a source that is stored by its label alone, as in a file's status."""
+        """The kind of the source with this label."""
         remote = "://" in label  # The label of a folder is a normalised path.
         if label.startswith(MAPS_PREFIX):
             return cls.MAP_ARCHIVE if remote else cls.MAP_FOLDER
@@ -81,7 +76,6 @@ class SourceState(Struct):
 
     label: str
     since: float  # When it was first followed, restarts or not.
-    kind: SourceKind = SourceKind.UNKNOWN
     polls: int = 0
     errors: int = 0
     failing: list[str] = []  # The causes, that of the oldest failure first.
@@ -98,13 +92,15 @@ class SourceState(Struct):
 
     def __post_init__(self) -> None:
         """Derive what an older release has not stored."""
-        if self.kind is SourceKind.UNKNOWN:
-            self.kind = SourceKind.of_label(self.label)
         if len(self.failure_codes) != len(self.failing):
             self.failure_codes = [
                 FailureCode.BLOCKED if BLOCKED_PREFIX in cause else FailureCode.UNREADABLE
                 for cause in self.failing
             ]
+
+    @property
+    def kind(self) -> SourceKind:
+        return SourceKind.of_label(self.label)
 
     @property
     def address(self) -> str:

@@ -10,6 +10,7 @@ from typing import Generic
 
 import msgspec
 
+from dstec.errors import BrokerError
 from dstec.formats.checkpoint import FileStatus
 from dstec.formats.parsing.content import merge_spans
 from dstec.formats.parsing.gpstime import utc
@@ -43,9 +44,14 @@ class Commit:
     def close_with(self, subject: str, state: State) -> None:
         self.batch.close_with(subject, _encode(state))
 
-    async def send(self, replaces: int) -> int:
-        """Commit, and give the new state's sequence. After a time-out it may be stored."""
+    async def send(self, replaces: int, rewinds: int | None = None) -> int:
+        """Commit, and give the new state's sequence. After a time-out it may be stored.
+
+        `rewinds` is what `history.rewinds` was before the facts behind this commit were read.
+        """
         await verify_stream_tail(self._bus)
+        if rewinds not in (None, self._bus.history.rewinds):
+            raise BrokerError("the broker has lost statuses on which this commit may rest")
         return await self.batch.send(replaces)
 
 

@@ -164,6 +164,7 @@ def file_shrank(context: RuleContext) -> Iterator[Condition]:
 def low_quality(context: RuleContext) -> Iterator[Condition]:
     """A file has too many bad rows, or is thin or dead beside its feed's usual.
 
+    An empty file of a day that has ended counts too, if its feed has never had a row.
     Too many is over `rejected_share` or `flagged_share`. Thin or dead is under 60% of the usual
     rows an hour, sites that can be located, or values that change from row to row. Less is asked of
     part of a day, and nothing of its first 6 hours. The usual is the third best of the feed's 60
@@ -174,6 +175,8 @@ def low_quality(context: RuleContext) -> Iterator[Condition]:
     for status, flaw in (each for feed in context.index.feeds for each in feed.flaws):
         if status.taken + context.settings.expire_after > context.now:
             start, due = status.name.start_unix_s, status.taken if flaw.excess > 1 else NOT_DUE
+            if not (status.records or status.rejections) and context.now < status.name.end_unix_s:
+                due = NOT_DUE  # Its rows may yet come.
             condition = _about_file("low_quality", status, context, flaw.text, start, due)
             fault = "loss" if flaw.code in ("rejected", "thin", "few_sites") else flaw.code
             yield replace(condition, fault=fault, value=flaw.share and round(flaw.share, 4))

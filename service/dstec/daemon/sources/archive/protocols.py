@@ -55,10 +55,10 @@ class Remote(Protocol):
         return None
 
 
-class Holdings(Protocol):
+class Holdings:
     """The files that the stream holds, and what it remembers of this archive.
 
-    The default methods hold nothing and remember nothing.
+    This base holds and remembers nothing, as suits maps and other files that go to no stream.
     """
 
     def status(self, name: FileName) -> FileStatus | None:
@@ -89,7 +89,3 @@ class Holdings(Protocol):
         """Apply `change` in place to the newest progress, store it, and return it."""
         change(progress := Progress())
         return progress
-
-
-class NoHoldings(Holdings):
-    """For maps and other files that do not go to the stream. Each process fetches those once."""

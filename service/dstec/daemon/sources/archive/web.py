@@ -125,7 +125,7 @@ class WebFolders(Remote):
     def __init__(self, tree: Tree, name_of: Callable[[str, date], FileName | None]) -> None:
         self._tree = tree
         self._name_of = name_of
-        self._root = _place_of(tree.root / "")
+        self._root = _place_of(tree.root / "").removesuffix("/") + "/"
 
     def folder(self, day: date) -> str:
         return f"{self._root}{day_folder(day)}/"

@@ -19,10 +19,10 @@ from dstec.base.output import write_file
 from dstec.base.wording import printable
 from dstec.config import Settings
 from dstec.config.loading import CAS_URL
-from dstec.daemon.sources.archive.protocols import NoHoldings, Remote
+from dstec.daemon.sources.archive.protocols import Holdings, Remote
 from dstec.daemon.sources.archive.schedule import Rates, Window, day_at
 from dstec.daemon.sources.archive.web import ArchiveSource, WebFolders
-from dstec.daemon.sources.folder import Signature, scan
+from dstec.daemon.sources.folder import Signature, read_whole, scan
 from dstec.daemon.sources.http import Tree
 from dstec.daemon.sources.source import (
     NotTakenError,
@@ -40,7 +40,6 @@ from dstec.extras.maps.catalogue import (
     is_unrecognised,
     load_map,
     maps_of,
-    read_map_file,
 )
 from dstec.extras.maps.combination import span_of
 from dstec.extras.maps.ionex import read_ionex
@@ -108,7 +107,7 @@ class MapFolder:
 
     async def read(self, path: Path) -> bytes:
         """The bytes of one of its files. Raises FileRefusedError or HungError."""
-        return await off_loop(self.path, read_map_file, path)
+        return await off_loop(self.path, read_whole, path)
 
     async def _read_changes(self) -> dict[str, str]:
         """Read the new and changed files. Gives the cause for each path that cannot be listed."""
@@ -249,7 +248,7 @@ class MapArchive(ArchiveSource):
     def __init__(
         self, url: str, settings: Settings, cache: MapCache, clock: Callable[[], float]
     ) -> None:
-        super().__init__(url, settings.remote, self._take_map, NoHoldings(), clock)
+        super().__init__(url, settings.remote, self._take_map, Holdings(), clock)
         self._score = score = settings.score
         self._cache = cache
         windows = {_PRODUCT: Window(score.remote_days, score.remote_poll)}

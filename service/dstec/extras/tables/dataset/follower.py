@@ -22,10 +22,12 @@ from dstec.extras.tables.dataset.store import Dataset, DaySignature, StorageErro
 from dstec.extras.tables.dataset.update import Updater
 from dstec.extras.tables.days import MissingReason, describe_missing
 from dstec.extras.tables.history import by_day
+from dstec.extras.tables.history_scan import ALL_ALERTS, StreamHistory
 from dstec.extras.tables.query import Query
-from dstec.extras.tables.stream_days import Stream, name_in
-from dstec.extras.tables.stream_history import ALL_ALERTS, StreamHistory
+from dstec.extras.tables.stream_days import Stream
+from dstec.formats.checkpoint import FileStatus
 from dstec.formats.parsing.names import FileName
+from dstec.formats.state import load_state
 from dstec.stream.bus.connection import NS, Bus
 from dstec.stream.bus.reader import Reader
 from dstec.stream.bus.stream import stream_info
@@ -110,8 +112,11 @@ class DatasetFollower:
             try:
                 async with contextlib.aclosing(reader.follow(_PATIENCE_S)) as pages:
                     async for page in pages:
-                        statuses = (it for it in page if it.subject.startswith("dstec.state."))
-                        names = list(filter(self._query.names_day, map(name_in, statuses)))
+                        stored = (
+                            it.payload for it in page if it.subject.startswith("dstec.state.")
+                        )
+                        changed = (load_state(each, FileStatus).name for each in stored)
+                        names = list(filter(self._query.names_day, changed))
                         if page:
                             self._history_due = {*names, *(self._history_due or ())}
                         self._in_stream.update(names)

@@ -7,7 +7,7 @@ import re
 from collections.abc import Sequence
 from datetime import date
 
-from dstec.extras.tables.columns import COLUMNS, HistoryKind
+from dstec.extras.tables.columns import COLUMNS, Column, HistoryKind
 from dstec.extras.tables.dataset.store import DamagedError, Dataset
 from dstec.extras.tables.days import MissingReason
 from dstec.extras.tables.history import (
@@ -18,11 +18,10 @@ from dstec.extras.tables.history import (
     merged_episodes,
     merged_versions,
     name_of,
-    rows_of_table,
     table_of_rows,
 )
 from dstec.extras.tables.query import Query
-from dstec.extras.tables.writers import arrow_schema, from_arrow, parquet_bytes
+from dstec.extras.tables.writers import arrow_schema, parquet_bytes
 from dstec.formats.parsing.names import FileName, Provenance
 
 _ALERTS = "alerts/episodes.parquet"
@@ -85,7 +84,8 @@ class DatasetHistory:
     def _read(self, path: str, kind: HistoryKind) -> list[Row] | None:
         """A file's rows, or None if there is no such file."""
         with self._dataset.parquet(path, _IF_DAMAGED) as parquet:
-            return rows_of_table(from_arrow(parquet.read(), COLUMNS[kind])) if parquet else None
+            plain = [Column(it.name, "integer") if it.form == "utc" else it for it in COLUMNS[kind]]
+            return parquet and parquet.read().cast(arrow_schema(plain)).to_pylist()  # type: ignore[no-any-return]
 
 
 def _in_doubt(episode: Row) -> Row:
