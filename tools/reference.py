@@ -26,7 +26,7 @@ from dstec.extras.derive import follow
 from dstec.extras.serve.inventory import Inventory
 from dstec.extras.serve.server import registry_of
 from dstec.extras.serve.streaming import Limits, Streamer
-from dstec.extras.tables.columns import COLUMNS, DESCRIPTIONS
+from dstec.extras.tables.column_table import COLUMNS
 from dstec.extras.tables.dataset.follower import DatasetFollower
 from dstec.formats.arcs import verdict
 from dstec.schema import asyncapi
@@ -206,9 +206,7 @@ def columns() -> Iterator[str]:
     yield "[Tables](../tables.md) says how to get them."
     for kind, listed in COLUMNS.items():
         yield f"## {kind}"
-        rows = (
-            (code(it.name), it.form, it.unit or "", prose(DESCRIPTIONS[it.name])) for it in listed
-        )
+        rows = ((code(it.name), it.form, it.unit or "", prose(it.description)) for it in listed)
         yield table(("Column", "Type", "Unit", "Meaning"), rows)
 
 

@@ -32,7 +32,7 @@ async def test_a_misnamed_file_in_a_folder_is_refused_and_an_absent_day_is_named
     put(drop, EXAMPLE_NAME, EXAMPLE)
     put(drop, "dstec_20250922.csv", "an earlier export")
     result = await dstec(tmp_path, "export", drop, "--from", "2025-09-22", "--to", "2025-09-24")
-    assert (result.returncode, "2 days of the range, from 2025-09-23" in result.stderr) == (0, True)
+    assert (result.returncode, "2 days, from 2025-09-23" in result.stderr) == (0, True)
     put(drop, "CAS0OPSFIN_2025265_H2C.DSTEC.gz", EXAMPLE)
     for command in ("check", "export"):
         result = await dstec(tmp_path, command, drop)

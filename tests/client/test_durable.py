@@ -11,7 +11,7 @@ import pytest
 import dstec
 from dstec.client import session
 from dstec.client.session import Bookmark, SavedPosition, lifetime_s
-from dstec.client.subscription import AsyncLoop, PlainLoop
+from dstec.client.subscription import _Loop
 from dstec.stream.bus.connection import Position
 from tests.support.command import environment
 from tests.support.files import EXAMPLE, EXAMPLE_NAME, ROWS, put, text_of
@@ -37,10 +37,10 @@ class Source:
     left = 0
 
     def __iter__(self):
-        return PlainLoop(lambda: 1, self._leave)
+        return _Loop(lambda: 1, self._leave)
 
     def __aiter__(self):
-        return AsyncLoop(lambda: asyncio.sleep(0, 1), self._leave)
+        return _Loop(lambda: asyncio.sleep(0, 1), self._leave)
 
     def _leave(self):
         self.left += 1

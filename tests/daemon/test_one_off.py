@@ -42,7 +42,6 @@ async def test_a_broker_that_the_command_started_is_called_so(tmp_path, drop):
 ARGUMENTS = {
     "backfill": "--remote drop --from 2025-09-22 --to 2025-09-22",
     "republish": "FILE",
-    "forget": "--from 2025-09-22 --to 2025-09-22",
     "replay": "FILE",
     "read": "FILE --site Toulouse",
     "export": "FILE",

@@ -7,7 +7,7 @@ import msgspec
 import dstec
 from dstec.cli import main
 from dstec.config import SETTING_TYPES
-from dstec.daemon.status import SatelliteStatus, Status
+from dstec.daemon.status.report import SatelliteStatus, Status
 from dstec.schema import asyncapi
 from tests.support.metrics import daemon_registry
 

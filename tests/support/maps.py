@@ -6,11 +6,15 @@ from functools import cache
 import numpy as np
 
 from dstec.extras.maps.catalogue import MapLibrary, load_map, maps_of
-from dstec.extras.maps.observations import observations_of
+from dstec.extras.maps.observations import observations_in
 from dstec.extras.maps.scores import MapComparison, Tallies, tallies_of
 from dstec.extras.simulator.day import SimulatedDay, smooth_vtec
+from dstec.extras.tables.column_table import ANGLES, ArcAttributes, Texts, record_table
 from dstec.formats.arcs.summary import Completion, summaries
 from dstec.formats.ionosphere.sites import SiteTable
+from dstec.formats.parsing import gpstime
+from dstec.formats.parsing.arc import arc_prefix
+from dstec.formats.parsing.names import FileName
 from dstec.formats.parsing.parser import parse
 from tests.support.files import OLD_DAY, name_of, put
 
@@ -99,3 +103,18 @@ def scores_of(folder, texts, *days, **options):
     for seen in days or [rows_on()]:
         total.merge(tallies_of(seen, comparison.models(seen, library.gim_of)))
     return {score.map: score for score in comparison.scores(total, simulated=True)}
+
+
+def observations_of(arcs, min_elevation):
+    """The rows to be scored of some arc messages, by way of a table of their records."""
+    first, series = arcs[0], [arc.series for arc in arcs]
+    name = FileName(first.day, first.product, first.satellite)
+    own = [ArcAttributes(arc.arc.removeprefix(arc_prefix(name)), 1, arc.site) for arc in arcs]
+    index = np.repeat(np.arange(len(arcs)), [arc.count for arc in arcs])
+    unix_s = [arc.start.timestamp() + each for arc in arcs for each in arc.series.offset]
+    values = [np.hstack([getattr(it, key) for it in series]) for key in ("stec", "dstec", *ANGLES)]
+    values += [np.array([getattr(it.reference, key) for it in arcs])[index] for key in ANGLES]
+    flags = Texts.of([" ".join(row) for each in series for row in each.flags])
+    epoch = np.array(list(map(gpstime.from_unix_s, unix_s)), np.int64)
+    table = record_table(name, True, own, index, epoch, values, flags, [])
+    return observations_in(name, table, min_elevation)[1]

@@ -18,7 +18,6 @@ _MODULES = {
     "republish": "cli.run",
     "status": "cli.status",
     "silence": "cli.silence",
-    "forget": "cli.backfill",
     "tail": "cli.tail",
     "read": "cli.files",
     "check": "cli.files",

@@ -1,4 +1,4 @@
-"""`dstec backfill` and `dstec forget`, the two ways to settle days that the stream lacks."""
+"""`dstec backfill`."""
 
 import sys
 from collections.abc import Mapping
@@ -21,14 +21,9 @@ from dstec.command_line import (
     run_until_signalled,
     settings_with_logs,
 )
-from dstec.config import Settings
-from dstec.config.loading import load_settings
 from dstec.daemon import backfill as work
 from dstec.daemon.backfill import OriginFiles, Summary
-from dstec.daemon.one_off import one_off
 from dstec.daemon.sources.archive.schedule import days_between
-from dstec.formats.parsing.names import FileName, listed
-from dstec.stream.state.audit import forget_vanished
 
 
 @click.command()
@@ -53,7 +48,8 @@ from dstec.stream.state.audit import forget_vanished
 @click.option(
     "--dismiss",
     is_flag=True,
-    help="Publish nothing. Stop reporting the files of these days that the daemon has not fetched.",
+    help="Publish nothing. Stop reporting the files of these days that were not fetched, or were "
+    "lost when the broker came back empty.",
 )
 @broker_options
 def backfill(
@@ -79,8 +75,6 @@ def backfill(
     if force + dry_run + dismiss > 1:
         raise click.UsageError("give only one of --force, --dry-run and --dismiss")
     remote = is_url(origin) or origin.lower() == "cas"
-    if dismiss and not remote:
-        raise click.UsageError("--dismiss needs an archive's address, as `dstec status` gives it")
     flags = {
         "nats.url": nats,
         "remote.url": [origin] if remote else None,
@@ -144,30 +138,3 @@ def _ranges(days: list[date]) -> str:
     runs = groupby(enumerate(days), key=lambda pair: pair[1].toordinal() - pair[0])
     found = [[str(day) for _, day in run] for _, run in runs]
     return ", ".join(f"{run[0]} to {run[-1]}" if len(run) > 3 else ", ".join(run) for run in found)
-
-
-@click.command(short_help="Do without the files that were lost when the broker came back empty.")
-@day_option("--from", "first", text="The first day.", required=True)
-@day_option("--to", "last", text="The last day.", required=True)
-@broker_options
-def forget(first: date, last: date, config: Path | None, nats: str | None) -> None:
-    """Stop reporting the files of some days that were lost when the broker came back empty.
-
-    Use it if no source has them any more. It deletes no message, and a forgotten file is still
-    published if it turns up. The exit code is 1 if those days have no such file.
-    """
-    if last < first:
-        raise click.UsageError("--to is before --from")
-    names = run_until_signalled(_forget(load_settings(config, {"nats.url": nats}), first, last))
-    if not names:
-        complain(
-            f"no file from {first} to {last} was lost with the broker's store. One that is lost "
-            "in part is reported until `dstec backfill` restores it, or it expires"
-        )
-        sys.exit(EXIT_BAD_DATA)
-    click.echo(f"Forgot {counted(len(names), 'file')}: {listed(names)}")
-
-
-async def _forget(settings: Settings, first: date, last: date) -> list[FileName]:
-    async with one_off(settings, "writer", make_stream=False) as run:
-        return await forget_vanished(run.bus, first, last)

@@ -2,7 +2,7 @@
 
 from dstec.config import Settings
 from dstec.daemon.extra import Extras
-from dstec.extras.activity.extra import ActivityExtra
+from dstec.extras.activity.engine import ActivityExtra
 
 
 def stream_extras() -> Extras:

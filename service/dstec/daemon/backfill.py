@@ -27,6 +27,7 @@ from dstec.errors import DstecError
 from dstec.formats.parsing.names import FileName
 from dstec.stream.bus.connection import Bus
 from dstec.stream.state.archives import ALL_PROGRESS, Progress
+from dstec.stream.state.audit import forget_vanished
 from dstec.stream.state.stored_file import file_state, read_file
 from dstec.stream.state.tables import StateTable, Statuses, change_state
 
@@ -126,7 +127,7 @@ async def _difference(bus: Bus, name: FileName, digests: set[str]) -> Difference
 
 
 async def dismiss(job: Backfill) -> int:
-    """Stop reporting the files of the days that the daemon has left unfetched. Gives how many."""
+    """Stop reporting the days' files that are unfetched, or went with the store. Gives how many."""
     label, dismissed = label_of(str(job.origin)), set[FileName]()
 
     def change(progress: Progress) -> None:
@@ -142,6 +143,7 @@ async def dismiss(job: Backfill) -> int:
         for subject, (_, progress) in table.rows.items():
             if progress.label == label:
                 await change_state(run.bus, subject, Progress, change)
+        dismissed.update(await forget_vanished(run.bus, job.wants))
     return len(dismissed)
 
 

@@ -96,10 +96,12 @@ async def test_files_that_went_with_the_store_are_lost_until_restored_or_forgott
     broker.start()
     await until(lost_days_are(restored, forgotten))
 
-    status, cure = await run("status"), f"dstec forget --from {forgotten} --to {forgotten}"
+    status, cure = await run("status"), f"dstec backfill --from {forgotten} --to {forgotten}"
     assert (status.returncode, cure in status.stdout) == (1, True)
-    assert (await run("forget", "--from", kept, "--to", kept)).returncode == 1
-    assert f"Forgot 1 file: NRT H2C {forgotten}" in (await run(*cure.split()[1:])).stdout
+    dismiss = ("--drop", drop, "--dismiss")
+    other = await run("backfill", "--from", kept, "--to", kept, *dismiss)
+    assert other.stdout == "Dismissed: 0 files\n"
+    assert (await run(*cure.split()[1:], *dismiss)).stdout == "Dismissed: 1 file\n"
     await until(lost_days_are(restored))
     (tmp_path / name_of(restored)).rename(drop / name_of(restored))
     await until(lost_days_are())

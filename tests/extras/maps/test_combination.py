@@ -8,9 +8,8 @@ from dstec.extras.maps.catalogue import MapLibrary
 from dstec.extras.maps.combination import combine, ionex_bytes, weights_of
 from dstec.extras.maps.ionex import read_ionex
 from dstec.extras.maps.live.combiner import weighting_of
-from dstec.extras.maps.live.standings import recent, standings_of
+from dstec.extras.maps.live.standings import ScoreState, recent, standings_of
 from dstec.messages import Fit, Score
-from dstec.stream.state.scores import ScoreState
 from tests.support.files import OLD_DAY
 from tests.support.maps import catalogue, constant, displaced, ionex, midnight, rows_on, scores_of
 

@@ -6,7 +6,7 @@ from msgspec.structs import replace
 
 from dstec.extras.maps.catalogue import series_of
 from dstec.extras.maps.ionex import read_ionex
-from dstec.extras.maps.observations import model_of, observations_of
+from dstec.extras.maps.observations import model_of
 from dstec.extras.simulator.day import smooth_vtec
 from dstec.formats.ionosphere.geometry import EARTH_KM, mapping, ray_of, unit_vector
 from tests.support.files import OLD_DAY
@@ -17,6 +17,7 @@ from tests.support.maps import (
     displaced,
     ionex,
     midnight,
+    observations_of,
     rows_on,
     scaled,
     scores_of,

@@ -10,7 +10,7 @@ from hapiclient import hapi
 
 import dstec
 from dstec.extras.serve.hapi import parse_hapi_time
-from dstec.extras.tables.columns import COLUMNS, DESCRIPTIONS
+from dstec.extras.tables.column_table import COLUMNS
 from dstec.formats.parsing.names import DERIVED, FileName
 from tests.support.files import (
     EXAMPLE,
@@ -93,7 +93,7 @@ async def test_each_listed_dataset_has_rows_in_its_sample_range(served, drop, pu
 
 
 def test_each_column_has_a_description():
-    assert set(DESCRIPTIONS) == {each.name for columns in COLUMNS.values() for each in columns}
+    assert all(each.description for columns in COLUMNS.values() for each in columns)
 
 
 async def test_no_dataset_has_a_pass_twice(served, drop, put_day):

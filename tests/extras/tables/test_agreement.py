@@ -4,7 +4,7 @@ import math
 import pytest
 
 from dstec.extras.tables.compare import agreements
-from dstec.extras.tables.query import Query
+from dstec.extras.tables.days import Query
 from dstec.extras.tables.scan import TableScan, open_source
 from tests.support.command import dstec
 from tests.support.files import OLD_DAY, name_of, packed, put, simulated, text_of, with_value

@@ -9,8 +9,8 @@ import pytest
 import dstec
 from dstec.extras.maps.inputs import Inputs
 from dstec.extras.maps.scores import MapComparison
+from dstec.extras.tables.days import Query
 from dstec.extras.tables.files import load_day
-from dstec.extras.tables.query import Query
 from tests.support.command import dstec as run
 from tests.support.files import EXAMPLE_NAME, packed, put
 from tests.support.passes import passes

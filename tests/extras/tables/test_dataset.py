@@ -16,8 +16,7 @@ from prometheus_client.parser import text_string_to_metric_families
 import dstec
 from dstec.extras.tables.dataset.store import Dataset
 from dstec.extras.tables.dataset.update import Updater
-from dstec.extras.tables.days import LOST
-from dstec.extras.tables.query import Query
+from dstec.extras.tables.days import LOST, Query
 from dstec.extras.tables.scan import TableScan, open_source
 from tests.support.command import DSTEC, environment, http_get
 from tests.support.command import dstec as run

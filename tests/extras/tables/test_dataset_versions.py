@@ -18,7 +18,7 @@ import dstec
 from dstec.extras.tables.dataset import follower
 from dstec.extras.tables.dataset.store import Dataset, StorageError
 from dstec.extras.tables.dataset.update import DAMAGED, WITHHELD, Updater
-from dstec.extras.tables.query import Query
+from dstec.extras.tables.days import Query
 from dstec.extras.tables.stream_days import Stream
 from dstec.formats.ionosphere.sites import SiteTable
 from tests.extras.tables.test_dataset import UNCHANGED, WRITTEN, aim_at_moto, same_tables, update

@@ -14,9 +14,9 @@ from dstec.extras.tables.dataset.follower import DatasetFollower
 from dstec.extras.tables.dataset.history import DatasetHistory
 from dstec.extras.tables.dataset.store import Dataset
 from dstec.extras.tables.dataset.update import Updater
+from dstec.extras.tables.days import Query
 from dstec.extras.tables.history import alert_row, merged_episodes, parse_coverage
 from dstec.extras.tables.history_scan import history_in
-from dstec.extras.tables.query import Query
 from dstec.extras.tables.scan import open_source
 from dstec.extras.tables.stream_days import Stream
 from dstec.formats.ionosphere.sites import SiteTable

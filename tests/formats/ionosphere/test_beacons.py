@@ -7,7 +7,7 @@ from msgspec.structs import replace
 
 import dstec
 from dstec.extras.tables.column_table import Texts, arc_table, with_site_names
-from dstec.extras.tables.query import Query
+from dstec.extras.tables.days import Query
 from dstec.formats.arcs.summary import Completion, summaries
 from dstec.formats.checkpoint import SiteStats
 from dstec.formats.ionosphere.sites import BEACONS, SiteTable, bundled_sites, distance_km

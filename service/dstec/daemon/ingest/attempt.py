@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterable
 import msgspec
 import structlog
 
-from dstec.daemon.ingest.parsing import Pause
+from dstec.daemon.ingest.parsing import let_others_run
 from dstec.daemon.metrics import Metrics
 from dstec.daemon.sources.source import Version
 from dstec.errors import DstecError
@@ -78,7 +78,7 @@ class Attempt:
         if self.checkpoint.status.name.producer != CAS and not await producer_held(self._bus):
             raise DstecError(reason)
 
-    async def commit_all_but_last(self, batches: Iterable[Batch], pause: Pause) -> Batch:
+    async def commit_all_but_last(self, batches: Iterable[Batch]) -> Batch:
         """Send the batches, each made while the one before is stored. Return the last, unsent."""
         lifetime, arcs = await self._begin_lifetime(), self.checkpoint.arcs
         revisions = {label: arc.revision for label, arc in arcs.items() if arc.count}
@@ -91,7 +91,7 @@ class Attempt:
                 if commit is None:
                     break
                 in_flight = asyncio.create_task(self._send(commit, batch))
-                await pause()
+                await let_others_run()
         finally:
             if in_flight and not in_flight.cancel() and not in_flight.cancelled():
                 in_flight.exception()  # Or asyncio would log it as never retrieved.

@@ -1,19 +1,14 @@
-"""Parsing on the event loop in short steps, at each of which a backlog gives way."""
+"""Parsing on the event loop in short steps, so that other files and the probes go on."""
 
 import asyncio
-import contextlib
 import ctypes
 import time
-from collections.abc import Awaitable, Callable, Iterator
-from typing import NamedTuple
 
 from dstec.daemon.sources.source import Version
 from dstec.errors import FileRefusedError
 from dstec.formats.parsing.content import Content
 from dstec.formats.parsing.names import FileName
 from dstec.formats.parsing.parser import KeptParse, parse_in_steps
-
-Pause = Callable[[], Awaitable[None]]
 
 # Enough for an acknowledgement to come in and the next batch to go out, so the broker never idles.
 _LOOP_TURNS = 16
@@ -28,43 +23,6 @@ async def let_others_run() -> None:
         await asyncio.sleep(0)
 
 
-class Slot(NamedTuple):
-    """What one file's work needs in order to share the event loop."""
-
-    pause: Pause  # To await between two steps.
-    to_parse: contextlib.AbstractAsyncContextManager[None]
-
-
-class Priority:
-    """Holds back the backlog while an urgent file is being taken."""
-
-    def __init__(self) -> None:
-        self._urgent = 0
-        self._none_urgent = asyncio.Event()
-        self._none_urgent.set()
-        # One backlog file is parsed at a time, so that the broker has another to store.
-        self._backlog_parser = asyncio.Lock()
-
-    @contextlib.contextmanager
-    def work(self, urgent: bool) -> Iterator[Slot]:
-        """Register one file's work for as long as the block lasts."""
-        if not urgent:
-            yield Slot(self._give_way, self._backlog_parser)
-            return
-        self._urgent += 1
-        self._none_urgent.clear()
-        try:
-            yield Slot(let_others_run, contextlib.nullcontext())
-        finally:
-            self._urgent -= 1
-            if not self._urgent:
-                self._none_urgent.set()
-
-    async def _give_way(self) -> None:
-        await let_others_run()
-        await self._none_urgent.wait()
-
-
 class StepParser:
     """Parses between other work. It keeps each growing file's last parse, for the next."""
 
@@ -73,8 +31,8 @@ class StepParser:
         self._remember = remember
         self._kept: dict[FileName, KeptParse] = {}
 
-    async def parse(self, version: Version, pause: Pause) -> Content:
-        """Parse a version, awaiting `pause` every few milliseconds. Raises FileRefusedError."""
+    async def parse(self, version: Version) -> Content:
+        """Parse a version, pausing every few milliseconds. Raises FileRefusedError."""
         if version.refusal:
             raise FileRefusedError(version.file, version.refusal)
         previous = self._kept.get(version.name)
@@ -86,7 +44,7 @@ class StepParser:
                 until = time.monotonic() + _STEP_S
                 while time.monotonic() < until:
                     next(steps)
-                await pause()
+                await let_others_run()
         except StopIteration as finished:
             parse: KeptParse = finished.value
         content = parse.content

@@ -1,6 +1,7 @@
 """Takes each version that a source offers, and goes on trying until the stream has it."""
 
 import asyncio
+import contextlib
 import time
 import weakref
 from collections import Counter
@@ -14,7 +15,7 @@ from dstec.base.retry import Retry
 from dstec.client.site_filter import site_table
 from dstec.config import DAY, HOUR, MINUTE, Settings
 from dstec.daemon.ingest.attempt import Attempt
-from dstec.daemon.ingest.parsing import Priority, Slot, StepParser
+from dstec.daemon.ingest.parsing import StepParser
 from dstec.daemon.ingest.recovery import Recovery, held_records, missing_arcs
 from dstec.daemon.metrics import Metrics
 from dstec.daemon.sources.source import (
@@ -76,7 +77,8 @@ class Pipeline:
         self._clock = clock
         self._started = clock()
         self._clock_is_set_by = time.monotonic() + _CLOCK_SETTING_S
-        self._priority = Priority()
+        # One backlog file is parsed at a time, so that the broker has another to store.
+        self._backlog_parser = asyncio.Lock()
         self._recovery = Recovery(bus)
         self._parser = StepParser(policy.simulated, remember=not policy.once)
         self._locks = weakref.WeakValueDictionary[FileName, asyncio.Lock]()
@@ -162,11 +164,9 @@ class Pipeline:
         lock = self._locks.setdefault(version.name, asyncio.Lock())
         evidence = None
         while True:
-            urgent = is_urgent(version.name, self._clock())
             try:
                 async with lock:
-                    with self._priority.work(urgent) as slot:
-                        result = await self._attempt(version, refetch is None, evidence, slot)
+                    result = await self._attempt(version, refetch is None, evidence)
                 if not isinstance(result, _Evidence):
                     return result
                 evidence = result
@@ -197,7 +197,7 @@ class Pipeline:
                 version = replace(latest, restore=latest.restore or version.restore)
 
     async def _attempt(
-        self, version: Version, by_timer: bool, evidence: _Evidence | None, slot: Slot
+        self, version: Version, by_timer: bool, evidence: _Evidence | None
     ) -> Outcome | _Evidence:
         """Carry out the verdict. For a tie, give the evidence with which to try again."""
         version = replace(version, name=name_in_header(version.name, [version.data]))
@@ -217,7 +217,7 @@ class Pipeline:
         if restore:
             expired = await missing_arcs(self._bus, checkpoint, attempt.sequence)
             arrival = replace(arrival, expired=expired)
-        verdict, parsed = await self._judge(version, checkpoint, arrival, slot)
+        verdict, parsed = await self._judge(version, checkpoint, arrival)
         if verdict.kind == "tied":
             held = await held_records(self._bus, checkpoint, attempt.sequence, verdict.beacons)
             return _Evidence(attempt.sequence, held)
@@ -228,7 +228,7 @@ class Pipeline:
         content, last = parsed.content if parsed else None, Batch([], last=True)
         if content and verdict.publish:
             batches = Transition(content, checkpoint, arrival, policy).batches()
-            last = await attempt.commit_all_but_last(batches, slot.pause)
+            last = await attempt.commit_all_but_last(batches)
         message = None
         if verdict.report:
             # The wait of a file that was there before the start says nothing of our latency.
@@ -243,14 +243,15 @@ class Pipeline:
         return outcome_of(version, verdict, message)
 
     async def _judge(
-        self, version: Version, checkpoint: Checkpoint, arrival: Arrival, slot: Slot
+        self, version: Version, checkpoint: Checkpoint, arrival: Arrival
     ) -> tuple[Verdict, Parsed | None]:
         """Give the verdict, and the parsed version if parsing was needed and worked."""
         if verdict := judge_unread(checkpoint, arrival):
             return verdict, None
         try:
-            async with slot.to_parse:
-                content = await self._parser.parse(version, slot.pause)
+            urgent = is_urgent(version.name, self._clock())
+            async with contextlib.nullcontext() if urgent else self._backlog_parser:
+                content = await self._parser.parse(version)
         except FileRefusedError as error:
             return judge(checkpoint, error, arrival), None
         parsed = parsed_of(content, checkpoint, arrival)

@@ -58,7 +58,7 @@ _RESUMES = "Once that is done, the daemon goes on by itself."
 UNBLOCK_CURE = "Other files go on. Mend that cause, or take the file away."
 _LOSS_CURE = (
     "Check its disk. Then run dstec backfill {days}, with --remote or --drop for a source that has "
-    "these files. If the broker came back empty and no source has them, run dstec forget {days}."
+    "these files. If the broker came back empty and no source has them, add --dismiss."
 )
 
 

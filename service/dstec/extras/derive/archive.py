@@ -4,7 +4,6 @@ Paths are relative to the folder that holds one folder for each satellite.
 """
 
 import contextlib
-import os
 import re
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from datetime import date, timedelta
@@ -15,15 +14,16 @@ from typing import NamedTuple, Protocol, TypeVar
 
 from yarl import URL
 
-from dstec.base.blocking import off_loop, report_progress
+from dstec.base.blocking import off_loop
 from dstec.base.retry import Retry
 from dstec.base.wording import counted, is_url
 from dstec.config import RemoteSettings
 from dstec.daemon.sources.archive.protocols import Download
+from dstec.daemon.sources.folder import Signature
 from dstec.daemon.sources.http import Tree, label_of, open_http
 from dstec.daemon.sources.source import NotTakenError
 from dstec.errors import DstecError, FileRefusedError
-from dstec.extras.derive.batch import OneOffDerivation
+from dstec.extras.derive.command import OneOffDerivation
 from dstec.extras.derive.files import DISK_TIMEOUT_S, TOO_LARGE, read_bytes
 from dstec.extras.derive.ftp import FtpMirror
 from dstec.extras.derive.network import Satellite
@@ -102,14 +102,7 @@ class _Disk:
         self._root.stat()  # A mirror that has gone is a failure, and no empty one.
         if not folder.exists():
             return None
-        names = {}
-        with os.scandir(folder) as entries:
-            for entry in entries:
-                report_progress()
-                with contextlib.suppress(FileNotFoundError):
-                    if entry.is_file():
-                        names[entry.name] = f"{entry.stat().st_size} {entry.stat().st_mtime_ns}"
-        return names
+        return {it.name: repr(Signature.at(it)) for it in folder.iterdir() if it.is_file()}
 
 
 class _Web:

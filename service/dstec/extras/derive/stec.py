@@ -195,7 +195,9 @@ class _Signal:
         The oscillators add up to 34 m/s in the real samples. There the phase is counted against
         the nominal frequency, so a beacon's shift looks like motion. Either way of counting passes.
         """
-        range_m = 1000 * np.linalg.norm(self._line_km(satellite_km), axis=0)
+        range_m = 1000 * np.linalg.norm(
+            geometry.line_of_sight_km(self._place, satellite_km), axis=0
+        )
         steps_m = np.diff(self._paths_m[:, 0] - range_m, prepend=np.nan)
         misses = steps_m / np.where(self._unbroken, self._steps_s, np.nan)
         nearest: Floats = np.minimum(abs(misses), abs(misses - shift_as_m_s(self._hz)))
@@ -233,10 +235,9 @@ class _Signal:
 
     def rows(self, chosen: Mask, satellite_km: Floats) -> Rows:
         """The chosen records, rounded as the product writes them."""
-        line = self._line_km(satellite_km)[:, chosen]
-        east, north, up = line / np.linalg.norm(line, axis=0)
-        lat, lon, height_km = (each[chosen] for each in self._place)
-        x, y, z = geometry.pierce_point_km(lat, lon, height_km, (east, north, up))
+        place = [each[chosen] for each in self._place]
+        elevation, azimuth, lat, lon = geometry.look_angles_deg(place, satellite_km[chosen])
+        up = np.sin(np.radians(elevation))
         path1, path2 = self._paths_m[chosen].T
         antennas_m = self._antenna_m[chosen] + self._found.satellite.antenna_m
         tec = (path1 - path2 + antennas_m * up) / _metres_per_tecu(self._hz[chosen])
@@ -246,25 +247,10 @@ class _Signal:
         rows["lost_lock"] = self._found.lost_lock[chosen]
         # Adding 0 turns -0.0 into 0.0.
         rows["stec"] = np.round(-tec, 2) + 0  # CAS's sign is the opposite of the true one.
-        rows["elevation"] = np.round(np.degrees(np.arctan2(up, np.hypot(east, north))), 4) + 0
-        rows["azimuth"] = np.rint(np.degrees(np.arctan2(east, north)) * 100) % 36_000 / 100
-        rows["lat"] = np.round(np.degrees(np.arctan2(z, np.hypot(x, y))), 2) + 0
-        rows["lon"] = np.round(np.degrees(np.arctan2(y, x)), 2) + 0
+        rows["elevation"] = np.round(elevation, 4) + 0
+        rows["azimuth"] = np.rint(azimuth * 100) % 36_000 / 100
+        rows["lat"], rows["lon"] = np.round([lat, lon], 2) + 0
         return rows
-
-    def _line_km(self, satellite_km: Floats) -> Floats:
-        """The vector from the beacon to the satellite, as east, north and up."""
-        lat, lon, height_km = self._place
-        x, y, z = satellite_km.T
-        level = x * np.cos(lon) + y * np.sin(lon)
-        own_north, own_up = geometry.beacon_offset_km(lat, height_km)
-        return np.array(
-            [
-                y * np.cos(lon) - x * np.sin(lon),
-                z * np.cos(lat) - level * np.sin(lat) - own_north,
-                z * np.sin(lat) + level * np.cos(lat) - own_up,
-            ]
-        )
 
 
 class _ChosenOrbit:

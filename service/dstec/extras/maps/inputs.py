@@ -27,9 +27,8 @@ from dstec.extras.maps.scores import (
 )
 from dstec.extras.tables.column_table import ColumnTable
 from dstec.extras.tables.dataset.store import is_dataset
-from dstec.extras.tables.days import MissingReason, OnWarning, hours_in, stands_in
+from dstec.extras.tables.days import MissingReason, Moment, OnWarning, Query, hours_in, stands_in
 from dstec.extras.tables.files import Location, dstec_files, load, locations_in, matches_of
-from dstec.extras.tables.query import Moment, Query
 from dstec.extras.tables.scan import TableScan, is_broker, open_source
 from dstec.extras.tables.writers import require
 from dstec.formats.parsing.names import FileName, Provenance, mixed_producers, parse_name

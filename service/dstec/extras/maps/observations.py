@@ -1,6 +1,5 @@
 """The rows of some arcs as columns, and what a map predicts for them."""
 
-from collections.abc import Sequence
 from datetime import date
 from typing import NamedTuple
 
@@ -9,15 +8,13 @@ from msgspec import Struct
 from numpy.typing import NDArray
 
 from dstec.extras.maps.gim import Gim
-from dstec.extras.tables.column_table import REFERENCES, ColumnTable, Texts
-from dstec.extras.tables.columns import ANGLES
+from dstec.extras.tables.column_table import ANGLES, REFERENCES, ColumnTable
 from dstec.formats.ionosphere import geometry
 from dstec.formats.ionosphere.geometry import EARTH_KM, SHELL_HEIGHT_KM, mapping
 from dstec.formats.parsing import gpstime
 from dstec.formats.parsing.blocks import Floats, Mask
-from dstec.formats.parsing.checks import CUT_OFF, with_cut_off
+from dstec.formats.parsing.checks import CUT_OFF
 from dstec.formats.parsing.names import FileName
-from dstec.messages import Arc
 
 
 class Rays(Struct, frozen=True):
@@ -71,29 +68,6 @@ class ArcLabels(NamedTuple):
     sites: list[str]  # Its name or its position, or else the arc's id.
 
 
-def observations_of(arcs: Sequence[Arc], min_elevation: float) -> ScoredRows:
-    """Pick the rows to be scored from one file's arc messages, of which there is at least one."""
-    columns, references, flags = [], [], list[tuple[str, ...]]()
-    for arc in map(with_cut_off, arcs):
-        series, reference = arc.series, arc.reference
-        site = (arc.site.lat, arc.site.lon) if arc.site else (np.nan, np.nan)
-        angles = (reference.elevation, reference.azimuth, reference.ipp_lat, reference.ipp_lon)
-        references.append((gpstime.gpst_to_unix_s(reference.epoch_gpst), *angles, *site))
-        times = arc.start.timestamp() + np.array(series.offset)
-        columns.append(
-            [times, series.elevation, series.azimuth, series.ipp_lat, series.ipp_lon, series.dstec]
-        )
-        flags += series.flags
-    return _pick(
-        FileName(arcs[0].day, arcs[0].product, arcs[0].satellite, arcs[0].producer),
-        np.repeat(np.arange(len(arcs)), [arc.count for arc in arcs]),
-        np.hstack(columns),
-        Rays(*np.array(references).T),
-        Texts.of(list(map(" ".join, flags))),
-        min_elevation,
-    )
-
-
 def observations_in(
     name: FileName, table: ColumnTable, min_elevation: float
 ) -> tuple[ArcLabels, ScoredRows]:
@@ -108,18 +82,7 @@ def observations_in(
     rows = np.array([numbers["time_utc"] / 1e6, *map(numbers.get, angles), numbers["dstec_tecu"]])
     ids, site_names, sites = (arcs.texts[each].cells() for each in ("arc", "site_name", "site"))
     labels = ArcLabels(ids, site_names, [site or arc for site, arc in zip(sites, ids, strict=True)])
-    return labels, _pick(name, of_arc, rows, references, texts["flags"], min_elevation)
-
-
-def _pick(
-    name: FileName,
-    of_arc: NDArray[np.intp],
-    rows: Floats,
-    references: Rays,
-    flags: Texts,
-    min_elevation: float,
-) -> ScoredRows:
-    """Leave out the rows that are not fit to be scored. `rows` are time, four angles and dSTEC."""
+    flags = texts["flags"]
     sound, left_out = np.ones(len(of_arc), bool), {}
     for reason, applies in (  # A row is counted under the first that applies.
         ("reference", np.abs(rows[0] - references.time[of_arc]) < 1e-3),
@@ -132,7 +95,7 @@ def _pick(
     of_arc, (time_s, elevation, azimuth, lat, lon, dstec) = of_arc[sound], rows[:, sound]
     site_lat, site_lon = references.site_lat[of_arc], references.site_lon[of_arc]
     rays = Rays(time_s, elevation, azimuth, lat, lon, site_lat, site_lon)
-    return ScoredRows(name.satellite, name.day, of_arc, rays, dstec, references, left_out)
+    return labels, ScoredRows(name.satellite, name.day, of_arc, rays, dstec, references, left_out)
 
 
 def model_of(gim: Gim, seen: ScoredRows, wanted: Mask) -> Model:

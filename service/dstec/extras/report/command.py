@@ -18,9 +18,9 @@ from dstec.command_line import (
 )
 from dstec.config.loading import load_settings
 from dstec.extras.report.summary import FeedReport, Report, make_report
+from dstec.extras.tables.days import Query
 from dstec.extras.tables.export_command import query_of, range_options
 from dstec.extras.tables.history_scan import HistoryScan
-from dstec.extras.tables.query import Query
 from dstec.extras.tables.scan import open_source
 
 _USUAL_DAYS = 7

@@ -12,10 +12,10 @@ from msgspec import Struct
 
 from dstec.base.times import parse_time
 from dstec.config import AlertSettings
-from dstec.extras.tables.columns import COLUMNS
+from dstec.extras.tables.column_table import COLUMNS
+from dstec.extras.tables.days import Query
 from dstec.extras.tables.history import Row, Spans, name_of, parse_coverage
 from dstec.extras.tables.history_scan import HistoryScan
-from dstec.extras.tables.query import Query
 from dstec.formats.parsing.content import merge_spans
 from dstec.formats.parsing.gpstime import utc
 from dstec.formats.parsing.names import FileName
@@ -180,5 +180,5 @@ def _with_times(episode: Row) -> dict[str, Any]:
     """An alert's row, in the table's order, with its times as datetimes."""
     return {
         name: utc(episode[name] / 1e6) if form == "utc" and episode[name] else episode[name]
-        for name, form, _ in COLUMNS["alert"]
+        for name, form, *_ in COLUMNS["alert"]
     }

@@ -8,6 +8,7 @@ import re
 from collections.abc import AsyncIterator, Callable, Sequence
 from datetime import UTC, datetime, timedelta
 from fractions import Fraction
+from importlib.resources import files
 from typing import Any, NamedTuple
 
 import msgspec
@@ -21,10 +22,14 @@ from dstec.extras.activity.meter import STEP_S, ZONES
 from dstec.extras.serve.inventory import Inventory
 from dstec.extras.serve.request_scan import RequestScan
 from dstec.extras.serve.streaming import StreamedAnswer, Streamer
-from dstec.extras.tables.column_table import ColumnTable
-from dstec.extras.tables.columns import COLUMNS, DESCRIPTIONS, KINDS, Column, TableKind
-from dstec.extras.tables.days import absent_days
-from dstec.extras.tables.query import Query
+from dstec.extras.tables.column_table import (
+    COLUMNS,
+    KINDS,
+    Column,
+    ColumnTable,
+    TableKind,
+)
+from dstec.extras.tables.days import Query, absent_days
 from dstec.extras.tables.writers import plain_cells, spreadsheet_text
 from dstec.formats.parsing.names import DERIVED, FileName
 from dstec.version import __version__
@@ -67,22 +72,7 @@ _TIME = re.compile(
     )? Z?""",
     re.ASCII | re.VERBOSE,
 )
-# The most bytes of UTF-8 that a text has. A binary row pays for them all, so they are tight.
-_LENGTHS = {
-    "arc": 56,
-    "product": 3,
-    "satellite": 4,
-    "producer": 3,
-    "prn": 4,
-    "flags": 120,
-    "site_name": 64,
-    "site": 64,
-    "sites": 328,
-    "zone": 13,
-    "level": 7,
-}
 _NO_TEXT = "none"  # HAPI's verifier takes an empty cell for an absent one.
-_TIME_LENGTHS = {"utc": 27, "gpst": 26}
 # A time of HAPI's is UTC, so one in GPS time is a string.
 _TYPES = {
     "utc": "isotime",
@@ -384,17 +374,13 @@ def _parameter_of(column: Column) -> dict[str, object]:
         "type": _TYPES[column.form],
         "units": "UTC" if column.form == "utc" else column.unit,
         "fill": "NaN" if column.form == "number" else None,
-        "description": DESCRIPTIONS[column.name],
+        "description": column.description,
     }
     if column.name in ("site", "site_name", "sites", "flags"):
         parameter["fill"] = _NO_TEXT
-    if length := _length(column):
-        parameter["length"] = length
+    if column.length:
+        parameter["length"] = column.length
     return parameter
-
-
-def _length(column: Column) -> int | None:
-    return _LENGTHS[column.name] if column.form == "text" else _TIME_LENGTHS.get(column.form)
 
 
 def _fitted(text: str | None, length: int) -> str:
@@ -409,7 +395,7 @@ def _cells(table: ColumnTable, column: Column, for_csv: bool = False) -> list[An
     """A column's cells as JSON or CSV has them."""
 
     def spell(text: str | None) -> str:
-        return _fitted(spreadsheet_text(text) if for_csv else text, _LENGTHS[column.name])
+        return _fitted(spreadsheet_text(text) if for_csv else text, column.length)
 
     cells = plain_cells(table, column, "NaN" if for_csv else None, spell)
     return list(map(int, cells)) if column.form == "boolean" else cells
@@ -428,10 +414,10 @@ def _json(table: ColumnTable, columns: Sequence[Column]) -> bytes:
 
 def _binary(table: ColumnTable, columns: Sequence[Column]) -> bytes:
     numeric = {"double": "<f8", "integer": "<i4"}
-    layout = [(it.name, numeric.get(_TYPES[it.form], f"S{_length(it)}")) for it in columns]
+    layout = [(it.name, numeric.get(_TYPES[it.form], f"S{it.length}")) for it in columns]
     rows = np.empty(table.rows, layout)
     for column in columns:
-        if _length(column):
+        if column.length:
             rows[column.name] = list(map(str.encode, _cells(table, column)))
         else:
             rows[column.name] = table.numbers[column.name]
@@ -453,19 +439,4 @@ _FORMATS = {
 }
 
 
-_LANDING_PAGE = """<!doctype html>
-<html lang="en">
-<meta charset="utf-8">
-<title>DORIS dSTEC</title>
-<h1>DORIS dSTEC</h1>
-<p>The ionosphere as DORIS satellites measure it. Give this page's address to any HAPI client.
-{notes}<p>The endpoints are <a href="hapi/about">about</a>,
-<a href="hapi/capabilities">capabilities</a>, <a href="hapi/catalog">catalog</a>, info and data, as
-in <code>hapi/data?dataset=arcs&amp;start=2025-09-22Z&amp;stop=2025-09-23Z</code>.
-For a map, <a href="arcs.geojson?start=24h">the last day's arcs</a> are GeoJSON.
-<h2>Datasets</h2>
-<ul>
-{entries}
-</ul>
-</html>
-"""
+_LANDING_PAGE = (files("dstec.extras.serve") / "landing.html").read_text("utf-8")

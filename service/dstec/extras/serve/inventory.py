@@ -22,13 +22,14 @@ from dstec.daemon.sources.folder import Signature
 from dstec.errors import BrokerError, DstecError, FileRefusedError
 from dstec.extras.activity.meter import readings
 from dstec.extras.tables.activity import arcs_in_table
-from dstec.extras.tables.columns import KINDS, TIME_COLUMN, Kind, TableKind
+from dstec.extras.tables.column_table import KINDS, TIME_COLUMN, Kind, TableKind
 from dstec.extras.tables.dataset.store import Dataset, StorageError, is_dataset
 from dstec.extras.tables.days import (
     EXPIRED,
     Day,
     DayRows,
     MissingReason,
+    Query,
     TableSource,
     describe_missing,
     hours_in,
@@ -36,7 +37,6 @@ from dstec.extras.tables.days import (
 )
 from dstec.extras.tables.file_days import Files
 from dstec.extras.tables.files import dstec_files, matches_of, versions_by_day
-from dstec.extras.tables.query import Query
 from dstec.extras.tables.scan import arcs_for_activity, is_broker
 from dstec.extras.tables.stream_days import Stream
 from dstec.formats.ionosphere.sites import SiteTable

@@ -9,18 +9,18 @@ import numpy as np
 
 from dstec.errors import DstecError
 from dstec.extras.serve.inventory import REFUSED, Inventory, log_warning, stored_kind
-from dstec.extras.tables.column_table import ColumnTable, Texts
-from dstec.extras.tables.columns import TIME_COLUMN, TableKind
+from dstec.extras.tables.column_table import TIME_COLUMN, ColumnTable, TableKind, Texts
 from dstec.extras.tables.days import (
+    DAY_MARGIN_S,
     EXPIRED,
     LOST,
     Day,
     MissingReason,
     OnWarning,
+    Query,
     TableSource,
     absent_days,
 )
-from dstec.extras.tables.query import DAY_MARGIN_S, Query
 from dstec.extras.tables.scan import TableScan, absent_history
 from dstec.formats.parsing.names import FileName
 

@@ -26,8 +26,8 @@ from dstec.extras.serve.streaming import (
     Streamer,
     on_reading_loop,
 )
+from dstec.extras.tables.days import Query
 from dstec.extras.tables.geojson import Area, FeatureEncoder, TrackScan
-from dstec.extras.tables.query import Query
 from dstec.extras.tables.scan import is_broker
 
 log = structlog.get_logger()

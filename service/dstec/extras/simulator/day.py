@@ -27,13 +27,16 @@ from dstec.formats.parsing.preamble import COLUMN_LINE
 Field = Callable[[Floats, Floats, Floats], Floats]  # Of Unix seconds, latitude and longitude.
 
 CUT_OFF_DEG = 10.0
-_SITES_OF_2018 = 53
 _EQUATOR_KM = 6378.137
 _MU_KM3_S2 = 398_600.4418
 _EARTH_RAD_S = 7.2921159e-5
 
 DAY_S = 86_400
 _NOISE_TECU = 0.05
+# The network of 2018, as `line_of_sight_km` takes each place. The first beacon is L101.
+_PLACES = np.array(
+    [(*np.radians([it.lat, it.lon]), it.height_m / 1000) for it in bundled_sites()[:53]]
+)
 
 
 def _frame(unix_s: Floats, lat: Floats, lon: Floats) -> tuple[Floats, Floats]:
@@ -107,29 +110,6 @@ ORBITS = {
 }
 
 
-class _Network(Struct, frozen=True):
-    """The beacons, in the order of the bundled table. The first is L101."""
-
-    lat_rad: Floats
-    lon_rad: Floats
-    height_km: Floats
-    position_km: Floats
-    axes: Floats  # East, north and up, each by beacon.
-
-
-@cache
-def _network() -> _Network:
-    """The simulated network, which is that of 2018."""
-    sites = bundled_sites()[:_SITES_OF_2018]
-    lat, lon, height = np.array([(each.lat, each.lon, each.height_m / 1000) for each in sites]).T
-    lat, lon = np.radians(lat), np.radians(lon)
-    up = np.array(geometry.unit_vector(lat, lon)).T
-    north = np.array(geometry.unit_vector(lat + math.pi / 2, lon)).T
-    north_km, up_km = geometry.beacon_offset_km(lat, height)
-    position = north * north_km[:, None] + up * up_km[:, None]
-    return _Network(lat, lon, height, position, np.array([np.cross(north, up), north, up]))
-
-
 def radians_per_s(orbit: Orbit) -> float:
     """How fast a satellite goes round."""
     return math.sqrt(_MU_KM3_S2 / (_EQUATOR_KM + orbit.altitude_km) ** 3)
@@ -155,29 +135,10 @@ def in_view(
     satellite_km: Floats, cut_off_deg: float = CUT_OFF_DEG
 ) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
     """The beacon and the time index of every sample above the cut-off, by beacon and then time."""
-    beacons = _network()
-    here, up = beacons.position_km, beacons.axes[2]
-    height = np.einsum("bk,tk->bt", up, satellite_km) - (up * here).sum(axis=1)[:, None]
-    beacon, time = np.nonzero(height > 0)
-    distance = np.linalg.norm(satellite_km[time] - here[beacon], axis=1)
-    above = height[beacon, time] >= distance * math.sin(math.radians(cut_off_deg))
-    return beacon[above], time[above]
-
-
-def _look_angles(beacon: NDArray[np.intp], satellite_km: Floats) -> Floats:
-    """Elevation, azimuth, and the pierce point's latitude and longitude, in degrees."""
-    beacons = _network()
-    line = satellite_km - beacons.position_km[beacon]
-    line /= np.linalg.norm(line, axis=1)[:, None]
-    east, north, up = (beacons.axes[:, beacon] * line).sum(axis=2)
-    x, y, z = geometry.pierce_point_km(
-        beacons.lat_rad[beacon],
-        beacons.lon_rad[beacon],
-        beacons.height_km[beacon],
-        (east, north, up),
-    )
-    azimuth = np.arctan2(east, north) % (2 * math.pi)
-    return np.degrees([np.arcsin(up), azimuth, np.arcsin(z / geometry.SHELL_KM), np.arctan2(y, x)])
+    lines = (geometry.line_of_sight_km(place, satellite_km) for place in _PLACES)
+    least = math.sin(math.radians(cut_off_deg))
+    beacon, time = np.nonzero([line[2] >= least * np.linalg.norm(line, axis=0) for line in lines])
+    return beacon, time
 
 
 class Pass(Struct):
@@ -216,7 +177,9 @@ class SimulatedDay:
         midnight_s = gpstime.midnight(day) / gpstime.SECOND
         satellite_km = self.track(midnight_s + seconds)
         beacon, index = in_view(satellite_km, cut_off_deg)
-        elevation, azimuth, lat, lon = _look_angles(beacon, satellite_km[index])
+        elevation, azimuth, lat, lon = geometry.look_angles_deg(
+            [*_PLACES[beacon].T], satellite_km[index]
+        )
         unix_s = self.name.start_unix_s + seconds[index]
         vtec = smooth_vtec(unix_s, lat, lon) + structure(unix_s, lat, lon)
         noise = np.random.default_rng([day.toordinal(), self._orbit.sat_id])

@@ -3,7 +3,6 @@
 `python -m dstec.simulator.raw DIR` writes an example.
 """
 
-import math
 from collections.abc import Callable, Iterable
 from datetime import date
 from pathlib import Path
@@ -106,17 +105,14 @@ class SimulatedRinex:
     def _cycles(self, code: str, seconds: Floats, stec: Floats, km: Floats) -> list[list[float]]:
         """L1 and L2: the range, less the ionosphere's advance and the antennas' lengths."""
         beacon = BEACONS[code]
-        lat, lon = np.radians([beacon.lat]), np.radians([beacon.lon])
-        up = np.ravel(geometry.unit_vector(lat, lon))
-        north = np.ravel(geometry.unit_vector(lat + math.pi / 2, lon))
-        north_km, up_km = geometry.beacon_offset_km(lat, np.array([beacon.height_m / 1000]))
-        line = km - north * north_km - up * up_km
-        distance_km = np.linalg.norm(line, axis=1)
+        place = [*np.radians([[beacon.lat], [beacon.lon]]), np.array([beacon.height_m / 1000])]
+        line = geometry.line_of_sight_km(place, km)
+        distance_km = np.linalg.norm(line, axis=0)
         hz = frequencies_hz(np.array([_SHIFTS.get(code, 0)]))
         drift_m = (_OSCILLATOR_M_S + shift_as_m_s(hz)) * (seconds - seconds[0])
         range_m = 1000 * (distance_km - distance_km[0]) + drift_m
         paths_m = _COUNTER_M + range_m[:, None] + DELAY_M_HZ2 * stec[:, None] / hz**2
-        paths_m[:, 0] -= (antenna_m(code) + self._satellite.antenna_m) * (line @ up) / distance_km
+        paths_m[:, 0] -= (antenna_m(code) + self._satellite.antenna_m) * line[2] / distance_km
         cycles: list[list[float]] = (paths_m * hz / LIGHT_M_S).tolist()
         return cycles
 

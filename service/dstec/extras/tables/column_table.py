@@ -1,13 +1,14 @@
-"""One day's rows as numpy columns, from which CSV, Parquet and DataFrames are all made."""
+"""The tables' columns, and one day's rows as numpy arrays, from which every output is made."""
 
+import tomllib
 from collections.abc import Callable, Sequence
 from datetime import UTC, datetime, timedelta
-from typing import Any, NamedTuple
+from importlib.resources import files
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dstec.extras.tables.columns import ANGLES, Kind
 from dstec.formats.arcs.site_stats import site_label
 from dstec.formats.ionosphere.geometry import magnetic_latitude_deg
 from dstec.formats.ionosphere.irregularity import (
@@ -23,6 +24,13 @@ from dstec.formats.parsing.blocks import Floats, Integers
 from dstec.formats.parsing.names import FileName
 from dstec.messages import Arc, Site
 
+Kind = Literal["record", "arc"]
+KINDS: tuple[Kind, ...] = ("record", "arc")
+HistoryKind = Literal["file", "alert"]  # What the daemon did, which files on disk do not have.
+TableKind = Literal[Kind, "activity", HistoryKind]  # Activity is made from arcs as it is read.
+TABLE_KINDS: tuple[TableKind, ...] = (*KINDS, "activity", "file", "alert")
+Form = Literal["text", "integer", "number", "boolean", "utc", "gpst"]
+ANGLES = ("elevation", "azimuth", "ipp_lat", "ipp_lon")
 Unnamed = list[tuple[float, float]]  # As `site_label` keeps it.
 MEASURED = ("stec_tecu", "dstec_tecu", *(f"{angle}_deg" for angle in ANGLES))
 REFERENCES = tuple(f"reference_{angle}_deg" for angle in ANGLES)
@@ -31,6 +39,33 @@ VERTICAL_TEC = "vertical_tec_tecu"  # Of an arc, for activity. No table that is 
 
 _UNIX_ORIGIN = datetime(1970, 1, 1, tzinfo=UTC)
 _HOUR = 3600 * gpstime.SECOND
+
+
+class Column(NamedTuple):
+    """One column, as columns.toml has it."""
+
+    name: str
+    form: Form
+    unit: str | None = None
+    length: int = 0
+    description: str = ""
+
+
+_CATALOGUE = tomllib.loads((files("dstec.extras.tables") / "columns.toml").read_text("utf-8"))
+COLUMNS: dict[TableKind, list[Column]] = {
+    kind: [Column(name, **_CATALOGUE["columns"][name]) for name in names]
+    for kind, names in _CATALOGUE["tables"].items()
+}
+# It changes with the files of earlier days, so it is worked out when a table is read.
+IRREGULARITY_RATIO = "irregularity_ratio"
+STORED_COLUMNS = {  # Those that a dataset's files have.
+    kind: [each for each in COLUMNS[kind] if each.name != IRREGULARITY_RATIO] for kind in KINDS
+}
+TIME_COLUMN: dict[TableKind, str] = {
+    "record": "time_utc",
+    "arc": "start_utc",
+    "activity": "time_utc",
+}
 
 
 class Texts(NamedTuple):

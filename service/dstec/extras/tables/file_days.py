@@ -14,16 +14,23 @@ import numpy as np
 from dstec.extras.tables.column_table import (
     ArcAttributes,
     ColumnTable,
+    Kind,
     Texts,
     Unnamed,
     arc_table,
     record_table,
     with_site_labels,
 )
-from dstec.extras.tables.columns import Kind
-from dstec.extras.tables.days import REJECTED, UNFINISHED, UNUSED_COPY, DayRows, OnWarning, Origin
+from dstec.extras.tables.days import (
+    REJECTED,
+    UNFINISHED,
+    UNUSED_COPY,
+    DayRows,
+    OnWarning,
+    Origin,
+    Query,
+)
 from dstec.extras.tables.files import dstec_files, load_day, modified_at, versions_by_day
-from dstec.extras.tables.query import Query
 from dstec.formats.arcs.comparison import values_fingerprint
 from dstec.formats.arcs.summary import Completion, summaries
 from dstec.formats.ionosphere.locate import located_sites

@@ -2,7 +2,6 @@
 
 import contextlib
 import glob
-import hashlib
 import io
 import os
 import time
@@ -19,8 +18,8 @@ from dstec.base.wording import counted, is_url, printable
 from dstec.client.selection import Choice, Selection
 from dstec.client.site_filter import site_table
 from dstec.config.loading import load_settings
-from dstec.daemon.sources.folder import scan
-from dstec.daemon.sources.source import looks_like_data
+from dstec.daemon.sources.folder import read_whole, scan
+from dstec.daemon.sources.source import digest_of, looks_like_data
 from dstec.errors import DstecError, FileRefusedError
 from dstec.formats.arcs.comparison import Arrival
 from dstec.formats.arcs.memory_stream import MemoryStream
@@ -162,14 +161,16 @@ def _replay(
     simulated: list[str] = []
     for path in sorted(copies, key=lambda path: (modified_at(path) or 0, path)):
         try:
-            content, arrival = load(path, name), _arrival_of(path, now)
+            content, digest = load(path, name), digest_of(read_whole(Path(path)))
         except FileRefusedError as error:
             refusals.append(error)
             continue
         simulated += [path] * content.simulated
         stream = stream or MemoryStream(content.name)
         before = stream.checkpoint.fingerprint
-        verdict = stream.take(content, arrival)
+        verdict = stream.take(
+            content, Arrival(digest, modified_at(path), now, place=printable(path))
+        )
         if verdict.kind == "refused":
             refusals.append(FileRefusedError(printable(path), verdict.reason))
         elif stream.checkpoint.fingerprint != before or (verdict.publish and not before):
@@ -200,13 +201,6 @@ def _replay(
         on_warning(problem)
     held = replace(winner[1], arcs=stream.arcs)
     return LoadedDay(winner[0], held, checkpoint.superseded, bool(problems))
-
-
-def _arrival_of(path: str, now: float) -> Arrival:
-    """What the version rules are told of a file on disk. Raises FileRefusedError."""
-    with _opened(path) as file:
-        digest = hashlib.file_digest(file, "sha256").hexdigest()
-    return Arrival(digest, modified_at(path), now, place=printable(path))
 
 
 def modified_at(path: str) -> float | None:

@@ -6,10 +6,8 @@ from typing import NamedTuple
 import msgspec
 import numpy as np
 
-from dstec.extras.tables.column_table import ColumnTable, Texts
-from dstec.extras.tables.columns import COLUMNS, Kind
-from dstec.extras.tables.days import Day, OnWarning, TableSource
-from dstec.extras.tables.query import Query
+from dstec.extras.tables.column_table import COLUMNS, ColumnTable, Kind, Texts
+from dstec.extras.tables.days import Day, OnWarning, Query, TableSource
 from dstec.extras.tables.scan import TableScan
 from dstec.extras.tables.writers import plain_cells
 from dstec.formats.parsing.blocks import Floats

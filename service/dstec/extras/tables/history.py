@@ -12,10 +12,15 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from dstec.extras.tables.column_table import NO_TIME, ColumnTable, Texts, unix_us
-from dstec.extras.tables.columns import COLUMNS, TableKind
-from dstec.extras.tables.days import MissingReason
-from dstec.extras.tables.query import Query
+from dstec.extras.tables.column_table import (
+    COLUMNS,
+    NO_TIME,
+    ColumnTable,
+    TableKind,
+    Texts,
+    unix_us,
+)
+from dstec.extras.tables.days import MissingReason, Query
 from dstec.formats.parsing.names import FileName
 from dstec.messages import Alert, File
 
@@ -152,7 +157,7 @@ def selects_episode(query: Query, episode: Row) -> bool:
 
 def table_of_rows(rows: Sequence[Row], kind: TableKind) -> ColumnTable:
     table = ColumnTable({}, {})
-    for name, form, _ in COLUMNS[kind]:
+    for name, form, *_ in COLUMNS[kind]:
         cells = [row[name] for row in rows]
         if form == "text":
             table.texts[name] = Texts.of(cells)

@@ -10,11 +10,10 @@ import msgspec
 from dstec.base.progress import with_progress
 from dstec.base.wording import moment
 from dstec.errors import DstecError
-from dstec.extras.tables.column_table import ColumnTable
-from dstec.extras.tables.columns import TableKind
+from dstec.extras.tables.column_table import ColumnTable, TableKind
 from dstec.extras.tables.dataset.history import DatasetHistory
 from dstec.extras.tables.dataset.store import DamagedError, Dataset
-from dstec.extras.tables.days import MissingReason, OnWarning, TableSource
+from dstec.extras.tables.days import MissingReason, OnWarning, Query, TableSource
 from dstec.extras.tables.history import (
     History,
     Row,
@@ -29,7 +28,6 @@ from dstec.extras.tables.history import (
     table_of_rows,
     version_row,
 )
-from dstec.extras.tables.query import Query
 from dstec.extras.tables.scan import TableScan
 from dstec.extras.tables.stream_days import Stream
 from dstec.formats.parsing.names import FileName

@@ -27,8 +27,14 @@ from dstec.extras.tables.activity import (
     readings_between,
     with_vertical_tec,
 )
-from dstec.extras.tables.column_table import VERTICAL_TEC, ColumnTable
-from dstec.extras.tables.columns import IRREGULARITY_RATIO, TIME_COLUMN, Kind, TableKind
+from dstec.extras.tables.column_table import (
+    IRREGULARITY_RATIO,
+    TIME_COLUMN,
+    VERTICAL_TEC,
+    ColumnTable,
+    Kind,
+    TableKind,
+)
 from dstec.extras.tables.dataset.store import Dataset, StorageError, is_dataset
 from dstec.extras.tables.days import (
     EXPIRED,
@@ -38,6 +44,7 @@ from dstec.extras.tables.days import (
     DayRows,
     MissingReason,
     OnWarning,
+    Query,
     TableSource,
     absent_days,
     describe_missing,
@@ -46,7 +53,6 @@ from dstec.extras.tables.days import (
 )
 from dstec.extras.tables.file_days import Files
 from dstec.extras.tables.files import matches_of
-from dstec.extras.tables.query import Query
 from dstec.extras.tables.stream_days import Stream, StreamDay
 from dstec.formats.parsing.names import FileName, best_products, listed, mixed_producers
 from dstec.stream.bus.access import open_bus, prepare_to_read
@@ -138,7 +144,7 @@ class ArcRatios:
             ratios = await pass_ratios(name, self._names, self._read)
         found = (ratios.get(arc) for arc in table.texts["arc"].cells())
         column = np.array([each and each.ratio for each in found], float)
-        return ColumnTable(table.numbers | {IRREGULARITY_RATIO.name: column}, table.texts)
+        return ColumnTable(table.numbers | {IRREGULARITY_RATIO: column}, table.texts)
 
     async def _read(self, name: FileName) -> FileArcs:
         if name not in self._kept and name not in self.unreadable:

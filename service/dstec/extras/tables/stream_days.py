@@ -5,7 +5,6 @@ records as columns, so single records are read only for open arcs and odd ones.
 """
 
 import struct
-from collections import Counter
 from collections.abc import Iterable, Sequence
 from functools import partial
 from operator import attrgetter
@@ -13,20 +12,20 @@ from typing import NamedTuple
 
 import msgspec
 import numpy as np
-from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from dstec.client.fold import Fold
 from dstec.extras.tables.column_table import (
+    ANGLES,
     ArcAttributes,
     ColumnTable,
+    Kind,
     Texts,
     Unnamed,
     arc_table,
     record_table,
     unix_us,
 )
-from dstec.extras.tables.columns import ANGLES, Kind
 from dstec.extras.tables.days import (
     EXPIRED,
     LOST,
@@ -35,8 +34,8 @@ from dstec.extras.tables.days import (
     DayRows,
     MissingReason,
     Origin,
+    Query,
 )
-from dstec.extras.tables.query import Query
 from dstec.formats.arcs.comparison import fingerprint_of
 from dstec.formats.arcs.site_stats import same_site, site_label
 from dstec.formats.checkpoint import UNACCOUNTED, ArcMessageKey, ArcState
@@ -57,7 +56,6 @@ from dstec.stream.state.alerts import AlertState
 from dstec.stream.state.audit import count_messages
 from dstec.stream.state.stored_file import (
     FileState,
-    StoredFile,
     beacon_of,
     cause_of_shortfall,
     file_state,
@@ -70,6 +68,7 @@ _HALF_PASS_S = 1800  # No row is further than this from its arc's reference epoc
 _angles = attrgetter(*ANGLES)
 _measured = attrgetter("stec", "dstec", *ANGLES)
 
+_decode_key = msgspec.json.Decoder(ArcMessageKey).decode
 _decode_arc = msgspec.json.Decoder(Arc).decode
 
 
@@ -342,41 +341,25 @@ def _joined(rows: Iterable[ArcValues]) -> list[np.ndarray]:
 
 
 async def updated_levels(bus: Bus, state: FileState, stored: FileLevels) -> FileLevels:
-    """Bring a file's levels up to its checkpoint. Only the messages after `stored` are read."""
-    if stored.through and not stored.has_vertical_tec:
-        stored = await _with_vertical_tec(bus, state, stored)
-    if stored.through and (stored.through >= state.sequence or not state.between_versions):
+    """Bring a file's levels up to its checkpoint. Those of arcs that have expired are kept."""
+    if stored.has_vertical_tec and (stored.through >= state.sequence or not state.between_versions):
         return stored
-    prefix, arcs = arc_prefix(state.status.name), dict(stored.arcs)
+    prefix, arcs, due = arc_prefix(state.status.name), dict(stored.arcs), state.checkpoint.arcs
+
+    def is_current(label: str) -> bool:
+        own = arcs.get(label)
+        return bool(own and (own.revision, own.count) == (due[label].revision, due[label].count))
 
     def take(message: Stored) -> None:
-        arc = _decode_arc(message.payload)
-        arcs[arc.arc.removeprefix(prefix)] = _stored_arc(arc)
+        label = _decode_key(message.payload).arc.removeprefix(prefix)
+        if label in due and not (stored.has_vertical_tec and is_current(label)):
+            arcs[label] = _stored_arc(_decode_arc(message.payload))
 
-    keys = (ArcMessageKey("arc", prefix + k, arc.revision, arc.count) for k, arc in arcs.items())
-    earlier = StoredFile("whole", frozenset(), Counter(keys), stored.through)
-    read = await read_file(bus, state, ["arc"], None, take, earlier if stored.through else None)
-    current = {
-        label: arcs[label]
-        for label, arc in state.checkpoint.arcs.items()
-        if label in arcs and (arcs[label].revision, arcs[label].count) == (arc.revision, arc.count)
-    }
+    read = await read_file(bus, state, ["arc"], None, take)
+    current = {label: arcs[label] for label in filter(is_current, due)}
+    condition = read.condition if state.is_damaged or read.missing - current.keys() else "whole"
     unfinished = state.status.first_whole is None
-    return FileLevels(read.position, current, read.condition, unfinished, has_vertical_tec=True)
-
-
-async def _with_vertical_tec(bus: Bus, state: FileState, stored: FileLevels) -> FileLevels:
-    """Add vertical TEC to levels that were stored without it, from the arcs that are still held."""
-    prefix, arcs = arc_prefix(state.status.name), dict(stored.arcs)
-
-    def take(message: Stored) -> None:
-        arc = _decode_arc(message.payload)
-        old = arcs.get(label := arc.arc.removeprefix(prefix))
-        if old and (old.revision, old.count) == (arc.revision, arc.count):
-            arcs[label] = _stored_arc(arc)
-
-    await read_file(bus, state, ["arc"], None, take)
-    return replace(stored, arcs=arcs, has_vertical_tec=True)
+    return FileLevels(read.position, current, condition, unfinished, has_vertical_tec=True)
 
 
 def _stored_arc(arc: Arc) -> StoredArc:

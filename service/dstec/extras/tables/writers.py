@@ -8,8 +8,7 @@ from typing import IO, Any
 import numpy as np
 
 from dstec.errors import DstecError
-from dstec.extras.tables.column_table import MEASURED, NO_TIME, ColumnTable, Texts
-from dstec.extras.tables.columns import Column
+from dstec.extras.tables.column_table import MEASURED, NO_TIME, Column, ColumnTable, Texts
 
 _TIMES = ("utc", "gpst")
 
@@ -82,7 +81,7 @@ def arrow_schema(columns: Sequence[Column]) -> Any:
     }
     return pa.schema(
         pa.field(name, types[form], metadata=unit and {"unit": unit})
-        for name, form, unit in columns
+        for name, form, unit, *_ in columns
     )
 
 
@@ -104,7 +103,7 @@ def to_arrow(table: ColumnTable, schema: Any) -> Any:
 def from_arrow(arrow: Any, columns: Sequence[Column]) -> ColumnTable:
     """Some columns of an Arrow table, as numpy columns."""
     table = ColumnTable({}, {})
-    for name, form, _ in columns:
+    for name, form, *_ in columns:
         cells = arrow[name].combine_chunks()
         if form == "text":
             coded = cells.cast("string").dictionary_encode(null_encoding="encode")

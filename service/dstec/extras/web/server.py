@@ -16,10 +16,9 @@ from dstec.daemon.extra import Extra
 from dstec.daemon.state import DaemonState
 from dstec.errors import BrokerError
 from dstec.extras.maps.live.service import MapsExtra
-from dstec.extras.web.readings import PassRatios, readings_in
 from dstec.extras.web.span import Span, span_of
 from dstec.extras.web.tracks import Tracks
-from dstec.extras.web.view import overview_of, scope_of
+from dstec.extras.web.view import PassRatios, overview_of, readings_in, scope_of
 from dstec.formats.parsing.checks import with_cut_off
 from dstec.messages import Arc
 

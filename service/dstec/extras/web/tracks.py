@@ -5,6 +5,7 @@ replica, and nothing is queued for it. A daemon whose page nobody opens reads an
 """
 
 import asyncio
+import contextlib
 import math
 import time
 from collections import Counter
@@ -14,7 +15,6 @@ from itertools import chain
 import msgspec
 from msgspec import Raw, Struct
 
-from dstec.base.retry import Retry, sleep_or_wake
 from dstec.daemon.state import DaemonState
 from dstec.errors import BrokerError
 from dstec.extras.web.span import Span
@@ -130,14 +130,14 @@ class _File(Struct):
 
 
 class Tracks:
-    """A cache of tracks, which `run` fills with the files that browsers ask for."""
+    """A cache of tracks, filled with the files that browsers ask for."""
 
     def __init__(self, daemon: DaemonState, clock: Callable[[], float] = time.monotonic) -> None:
         self._daemon = daemon
         self._clock = clock
         self._files: dict[FileName, _File] = {}
-        self._waiting: dict[FileName, asyncio.Future[None]] = {}
-        self._wanted = asyncio.Event()
+        self._reading: dict[FileName, asyncio.Task[None]] = {}
+        self._one_at_a_time = asyncio.Lock()
 
     async def changes(self, span: Span, after: int) -> Changes:
         """The tracks of a span's files that have changed since the sequence `after`."""
@@ -177,23 +177,15 @@ class Tracks:
         return Changes(0, len(files) < len(sequences), sum(file.expired for file in files), tracks)
 
     async def run(self) -> None:
-        """Read one file at a time, the last asked for first."""
-        self._files.clear()
-        retry = Retry(1, 2)
-        while True:
-            await sleep_or_wake(_UNUSED_S, self._wanted)
-            while self._waiting:
-                name, done = next(reversed(self._waiting.items()))
-                try:
-                    await self._read(name)
-                    retry.reset()
-                except BrokerError as error:
-                    await retry.wait(error)
-                    await retry.call(self._daemon.alerts.statuses.refresh, on=BrokerError)
-                self._waiting.pop(name, None)
-                done.set_result(None)
+        """Drop the files that nobody looks at. It begins again whenever the stream does."""
+        try:
+            while True:
+                await asyncio.sleep(_UNUSED_S)
                 self._forget_unused()
-            self._forget_unused()
+        finally:
+            for task in self._reading.values():
+                task.cancel()
+            self._files.clear()
 
     def _sequences(self, files: list[FileStatus]) -> dict[FileName, int]:
         rows = self._daemon.alerts.statuses.rows
@@ -201,25 +193,25 @@ class Tracks:
 
     async def _bring_up_to_date(self, sequences: dict[FileName, int], news: list[FileName]) -> None:
         """Ask for the files that have changed. Wait only a moment, as the broker may be down."""
-        now, due = self._clock(), []
-        for name in news:
+        now = self._clock()
+        for name, sequence in sequences.items():
             file = self._files.get(name)
-            if file is None or file.status_sequence < sequences[name]:
-                due.append(name)
-        for name in sequences.keys() & self._files.keys():
-            self._files[name].used = now
-            if now - self._files[name].checked > _EXPIRY_CHECK_S:
-                due.append(name)
-        if not due:
-            return
-        # Unread files are asked for last and so read first, or growing ones could starve them.
-        for name in sorted(due, key=lambda name: name not in self._files):
-            self._waiting[name] = self._waiting.pop(name, asyncio.Future())
-        reads = [self._waiting[name] for name in due]
-        for name in list(self._waiting)[:-_MAX_WAITING]:
-            del self._waiting[name]
-        self._wanted.set()
-        await asyncio.wait(reads, timeout=_TIMEOUT_S)
+            is_due = name in news and (file is None or file.status_sequence < sequence)
+            if file:
+                file.used, is_due = now, is_due or now - file.checked > _EXPIRY_CHECK_S
+            if is_due and name not in self._reading and len(self._reading) < _MAX_WAITING:
+                self._reading[name] = asyncio.create_task(self._read_in_turn(name))
+        if reads := [task for name, task in self._reading.items() if name in sequences]:
+            await asyncio.wait(reads, timeout=_TIMEOUT_S)
+
+    async def _read_in_turn(self, name: FileName) -> None:
+        try:
+            async with self._one_at_a_time:
+                with contextlib.suppress(BrokerError):  # The browser's next poll asks again.
+                    await self._read(name)
+                self._forget_unused()
+        finally:
+            del self._reading[name]
 
     async def _read(self, name: FileName) -> None:
         """Bring a file's tracks up to its newest status."""

@@ -1,7 +1,10 @@
-"""All that the page shows of a span besides tracks and readings: the header and the panels."""
+"""All that the page shows of a span besides tracks: the header, the panels and the readings."""
 
+import asyncio
 from collections import Counter
 from datetime import timedelta
+
+from msgspec import Raw, json
 
 from dstec.base.wording import capitalised, counted
 from dstec.config import NEWS_KINDS
@@ -13,15 +16,22 @@ from dstec.daemon.status.report import Status
 from dstec.extras.activity.meter import DEPLETION
 from dstec.extras.maps.catalogue import COMBINED
 from dstec.extras.maps.live.service import MapsExtra
-from dstec.extras.web.readings import is_pending
+from dstec.extras.tables.activity import FileArcs, arcs_in_levels, history_of, pass_ratios
 from dstec.extras.web.span import Span, days_around, neighbours, newest_among, newest_of
 from dstec.formats.parsing.content import merge_spans
-from dstec.formats.parsing.names import SATELLITE_NAMES
+from dstec.formats.parsing.gpstime import utc
+from dstec.formats.parsing.names import SATELLITE_NAMES, FileName
+from dstec.messages import Activity
+from dstec.stream.state.activity import DayReadings, FileLevels
+from dstec.stream.state.subjects import levels_subject, readings_subject, status_subject
+from dstec.stream.state.tables import read_state
 
 _ALERTS_SHOWN = 50
 _FILES_SHOWN = 20
 _NOTICES_SHOWN = 3
 _STOPPED_FEED_SHOWN = timedelta(days=30)  # After its last file.
+_SEARCHED = timedelta(days=30)  # More than any file's history, and less than the whole stream.
+_MAX_KEPT = 120  # Files, each of about 15 kB.
 
 
 def header_of(status: Status) -> dict[str, object]:
@@ -147,3 +157,53 @@ def _timeline(feed: Feed, span: Span, status: Status, now: float) -> dict[str, o
         "expected": row.expected,
         "coverage": [(round(start), round(end)) for start, end in covered[low:high]],
     }
+
+
+async def readings_in(daemon: DaemonState, span: Span) -> list[Activity]:
+    """The readings of a span's days, up to its end, in order. Raises BrokerError."""
+    day, found = span.days[0], []
+    while day <= utc(span.end).date():
+        _, stored = await read_state(daemon.bus, readings_subject(day), DayReadings)
+        found += [each for each in stored.readings if each.time_utc.timestamp() <= span.end]
+        day += timedelta(1)
+    return found
+
+
+def is_pending(daemon: DaemonState, span: Span) -> bool:
+    """Whether the activity engine has yet to finish with a span's files."""
+    state, rows = daemon.alerts.context.activity, daemon.alerts.statuses.rows
+    return any(
+        name.day in state.pending or rows[status_subject(name)][0] > state.through
+        for name in (status.name for status in span.files())
+    )
+
+
+class PassRatios:
+    """A cache of each pass's ratio and usual level, worked out once for all browsers."""
+
+    def __init__(self, daemon: DaemonState) -> None:
+        self._daemon = daemon
+        self._lock = asyncio.Lock()
+        # By file: the stream sequences that the answer rests on, and the answer.
+        self._kept: dict[FileName, tuple[list[int], Raw]] = {}
+
+    async def of(self, name: FileName) -> Raw:
+        """One file's ratios and usual levels, by arc id. Raises BrokerError."""
+        alerts = self._daemon.alerts
+        own = (feed for feed in alerts.index.feeds if feed.satellite == name.satellite)
+        recent = (it.name for feed in own for it in feed.between(name.day - _SEARCHED, name.day))
+        names = [*history_of(name, recent), name]
+        rows, through = alerts.statuses.rows, alerts.context.activity.through
+        sequences = [min(rows[status_subject(each)][0], through) for each in names]
+        async with self._lock:
+            kept = self._kept.pop(name, None)
+            if kept is None or kept[0] != sequences:
+                kept = sequences, Raw(json.encode(await pass_ratios(name, names, self._read)))
+            self._kept[name] = kept
+            if len(self._kept) > _MAX_KEPT:
+                del self._kept[next(iter(self._kept))]
+        return kept[1]
+
+    async def _read(self, name: FileName) -> FileArcs:
+        _, levels = await read_state(self._daemon.bus, levels_subject(name), FileLevels)
+        return arcs_in_levels(name, levels)

@@ -3,6 +3,9 @@
 A beacon stands on the WGS84 ellipsoid, and the shell lies 450 km over a sphere.
 """
 
+import math
+from collections.abc import Sequence
+
 import numpy as np
 
 from dstec.formats.parsing.blocks import Floats
@@ -61,6 +64,27 @@ def pierce_point_km(
         level * sin_lon + east * cos_lon,
         up * sin_lat + north * cos_lat,
     )
+
+
+def line_of_sight_km(place: Sequence[Floats], satellite_km: Floats) -> Floats:
+    """The vector from a beacon to each Earth-fixed position, as rows of east, north and up.
+
+    `place` is the beacon's latitude and longitude in radians, and its height in km.
+    """
+    (lat, lon, height_km), (x, y, z) = place, satellite_km.T
+    level, east = x * np.cos(lon) + y * np.sin(lon), y * np.cos(lon) - x * np.sin(lon)
+    north, up = z * np.cos(lat) - level * np.sin(lat), z * np.sin(lat) + level * np.cos(lat)
+    own_north, own_up = beacon_offset_km(lat, height_km)
+    return np.array([east, north - own_north, up - own_up])
+
+
+def look_angles_deg(place: Sequence[Floats], satellite_km: Floats) -> Floats:
+    """Rows of elevation, azimuth, and the pierce point's latitude and longitude."""
+    line = line_of_sight_km(place, satellite_km)
+    east, north, up = line / np.linalg.norm(line, axis=0)
+    x, y, z = pierce_point_km(place[0], place[1], place[2], (east, north, up))
+    elevation, azimuth = np.arctan2(up, np.hypot(east, north)), np.arctan2(east, north) % math.tau
+    return np.degrees([elevation, azimuth, np.arctan2(z, np.hypot(x, y)), np.arctan2(y, x)])
 
 
 def pierce_point_deg(

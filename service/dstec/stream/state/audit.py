@@ -17,7 +17,7 @@ import heapq
 import math
 import time
 from collections import Counter, defaultdict
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 from datetime import date
 from typing import NamedTuple
 
@@ -96,15 +96,14 @@ async def update_index(bus: Bus) -> None:
     history.rewinds_indexed = rewinds
 
 
-async def forget_vanished(bus: Bus, first: date, last: date) -> list[FileName]:
-    """Stop reporting the files of some days that went with the stream's store. Gives them."""
+async def forget_vanished(bus: Bus, is_chosen: Callable[[FileName], bool]) -> list[FileName]:
+    """Stop reporting chosen files that went with the stream's store. Gives them."""
     producer = (await stream_info(bus)).producer
     forgotten: dict[str, FileName] = {}
     for subject, (due, _) in (await read_state(bus, INDEX, CheckpointIndex))[1].reached.items():
         product, satellite, day = subject.removeprefix(CHECKPOINTS).split(".")
         name = FileName(day_in_key(day), product, satellite, producer)
-        is_chosen = due == _VANISHED and first <= name.day <= last
-        if is_chosen and not await bus.get(last_by_subj=subject):
+        if due == _VANISHED and is_chosen(name) and not await bus.get(last_by_subj=subject):
             forgotten[subject] = name
 
     def update(index: CheckpointIndex) -> None:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dstec.base.wording import duration, moment
 from dstec.config import DAY, AlertSettings
 from dstec.daemon.alerts.context import Condition, RuleContext
-from dstec.daemon.alerts.sites import Site, site_at
+from dstec.daemon.alerts.index import Site, site_at
 from dstec.formats.checkpoint import Disturbance, SiteStats
 
 

@@ -13,11 +13,16 @@ from dstec.extras.maps.catalogue import COMBINED, Map, MapLibrary, reach_s
 from dstec.extras.maps.combination import combine, ionex_bytes, span_of, weights_of
 from dstec.extras.maps.gim import Gim
 from dstec.extras.maps.live.sources import MapDay
-from dstec.extras.maps.live.standings import comparable, history_of, on_shared_days, pooled
+from dstec.extras.maps.live.standings import (
+    ScoreState,
+    comparable,
+    history_of,
+    on_shared_days,
+    pooled,
+)
 from dstec.extras.maps.scores import is_inverted, score_day
 from dstec.formats.parsing.gpstime import utc
 from dstec.messages import Score
-from dstec.stream.state.scores import ScoreState
 
 log = structlog.get_logger()
 

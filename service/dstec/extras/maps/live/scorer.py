@@ -10,32 +10,35 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from datetime import date
 from typing import NamedTuple
 
+import numpy as np
 import structlog
-from msgspec import Struct
 from msgspec.structs import replace
 
-from dstec.client.fold import Fold
 from dstec.config import ScoreSettings
 from dstec.errors import FileRefusedError
 from dstec.extras.maps.catalogue import COMBINED, Map, MapLibrary
+from dstec.extras.maps.combination import span_of
 from dstec.extras.maps.gim import Gim
 from dstec.extras.maps.live.combiner import CombinedDay
 from dstec.extras.maps.live.sources import MapDay
-from dstec.extras.maps.observations import observations_of
+from dstec.extras.maps.live.standings import ScoreState
+from dstec.extras.maps.observations import observations_in
 from dstec.extras.maps.scores import MapComparison, Tallies, tallies_of
+from dstec.extras.tables.column_table import ColumnTable
+from dstec.extras.tables.days import EXPIRED, LOST, MissingReason, Query
+from dstec.extras.tables.stream_days import Stream
 from dstec.formats.checkpoint import FileStatus
+from dstec.formats.ionosphere.sites import SiteTable
 from dstec.formats.parsing.names import FileName
-from dstec.messages import Arc, Score, decode
-from dstec.stream.bus.connection import Bus, Stored
+from dstec.messages import Score
+from dstec.stream.bus.connection import Bus
 from dstec.stream.bus.stream import stream_info
-from dstec.stream.state.scores import ScoreState
-from dstec.stream.state.stored_file import Completeness, file_state, read_file
 from dstec.stream.state.subjects import score_state_subject
 from dstec.stream.state.tables import Commit, StateTable, Statuses
 
 log = structlog.get_logger()
 
-_DAYS_KEPT = 8
+_TALLIES_KEPT = 150
 
 _Files = list[tuple[int, FileStatus]]  # Each with the sequence of its status.
 
@@ -46,14 +49,6 @@ class _ScoreInputs(NamedTuple):
     inputs: str
     through: int
     comparison: str
-
-
-class _DayTallies(Struct):
-    """A day's tallies of each file, with that file's status sequence."""
-
-    fingerprint: str
-    tallies: dict[FileName, tuple[int, Tallies]] = {}
-    conditions: dict[FileName, Completeness] = {}
 
 
 class Scorer:
@@ -72,7 +67,7 @@ class Scorer:
         self._statuses = statuses
         self._scores = scores
         self._library = library
-        self._work: dict[date, _DayTallies] = {}
+        self._kept: dict[object, tuple[Tallies, MissingReason | None]] = {}  # The last used last.
         # Replicas whose folders differ would otherwise replace each other's scores for ever.
         self._done: dict[str, _ScoreInputs] = {}
 
@@ -111,15 +106,15 @@ class Scorer:
             return combined.gim if combined and each is combined.map else self._library.gim_of(each)
 
         comparison = MapComparison(maps, settings.min_elevation, settings.sign)
-        tallies, conditions = await self._tallies(day, comparison, files, gim_of)
-        if "lost" in conditions:  # They are scored when they have been restored.
+        tallies, lacks = await self._tallies(comparison, files, gim_of)
+        if LOST in lacks:  # They are scored when they have been restored.
             self._done |= bases
             return
         stream = await stream_info(self._bus)
         scores = comparison.scores(tallies, stream.simulated, stream.producer)
         for score in (_with_weights(each, combined) for each in scores):
             if score.map in due:
-                await self._publish(score, bases[score.map], "expired" in conditions)
+                await self._publish(score, bases[score.map], EXPIRED in lacks)
                 self._done[score.map] = bases[score.map]
 
     def _stored(self, name: str) -> tuple[int, ScoreState | None]:
@@ -136,35 +131,20 @@ class Scorer:
         return not (stored and current and stored.through >= basis.through)
 
     async def _tallies(
-        self, day: MapDay, comparison: MapComparison, files: _Files, gim_of: Callable[[Map], Gim]
-    ) -> tuple[Tallies, set[Completeness]]:
-        """Add up the files' tallies, and give their conditions. Only changed files are read."""
-        fingerprint = day.fingerprint + comparison.maps[-1].digest
-        work = self._work.pop(day.day, None)
-        if work is None or work.fingerprint != fingerprint:
-            work = _DayTallies(fingerprint)
-        self._work[day.day] = work
-        if len(self._work) > _DAYS_KEPT:
-            del self._work[next(iter(self._work))]
-        total = Tallies()
+        self, comparison: MapComparison, files: _Files, gim_of: Callable[[Map], Gim]
+    ) -> tuple[Tallies, set[MissingReason | None]]:
+        """Add up the files' tallies, and give why any lacks rows. Only changed files are read."""
+        maps, total, reasons = tuple(it.fingerprint for it in comparison.maps), Tallies(), set()
         for sequence, status in files:
-            if work.tallies.get(status.name, (0, None))[0] != sequence:
-                arcs, work.conditions[status.name] = await self._read_arcs(status.name, sequence)
-                own = await asyncio.to_thread(_tally, comparison, day.span, arcs, gim_of)
-                work.tallies[status.name] = sequence, own
-            total.merge(work.tallies[status.name][1])
-        return total, {work.conditions[status.name] for _, status in files}
-
-    async def _read_arcs(self, name: FileName, through: int) -> tuple[list[Arc], Completeness]:
-        """A file's arcs as of the status at `through`, so never half of a version."""
-        fold, state = Fold(), await file_state(self._bus, name)
-
-        def apply(stored: Stored) -> None:
-            if stored.sequence <= through and (message := decode(stored.payload)):
-                fold.apply(message)
-
-        read = await read_file(self._bus, state, ["arc", "retraction"], on_message=apply)
-        return fold.arcs(), read.condition
+            key = maps, status.name, sequence
+            if not (kept := self._kept.pop(key, None)):
+                day = await Stream(self._bus, SiteTable()).day(status.name)
+                table, missing = await day.rows("record", Query())
+                kept = await asyncio.to_thread(_tally, comparison, key[1], table, gim_of), missing
+            self._kept = dict([*self._kept.items(), (key, kept)][-_TALLIES_KEPT:])
+            total.merge(kept[0])
+            reasons.add(kept[1])
+        return total, reasons
 
     async def _publish(self, score: Score, basis: _ScoreInputs, expired: bool) -> None:
         """Commit a score and its state, unless another replica has, or its arcs have expired."""
@@ -203,15 +183,13 @@ def _overlapping(rows: Iterable[tuple[int, FileStatus]], span: tuple[float, floa
 
 
 def _tally(
-    comparison: MapComparison,
-    span: tuple[float, float],
-    arcs: list[Arc],
-    gim_of: Callable[[Map], Gim],
+    comparison: MapComparison, name: FileName, table: ColumnTable, gim_of: Callable[[Map], Gim]
 ) -> Tallies:
-    """Sum the arcs of one file that reach into a span. This blocks."""
-    first, last = span
-    inside = [arc for arc in arcs if arc.start.timestamp() <= last and arc.end.timestamp() >= first]
-    if not inside:
+    """Sum the rows of one file's arcs that reach into the maps' span. This blocks."""
+    (first, last), seconds = span_of(comparison.maps), table.numbers["time_utc"] / 1e6
+    arc = table.texts["arc"].codes
+    table = table.take(np.isin(arc, arc[(first <= seconds) & (seconds <= last)]))
+    if not table.rows:
         return Tallies()
-    seen = observations_of(inside, comparison.min_elevation)
+    _, seen = observations_in(name, table, comparison.min_elevation)
     return tallies_of(seen, comparison.models(seen, gim_of))

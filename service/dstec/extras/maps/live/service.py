@@ -8,7 +8,6 @@ from pathlib import Path
 
 import structlog
 from aiohttp import web
-from msgspec import Struct
 
 from dstec.base.blocking import HungError
 from dstec.base.wording import printable
@@ -29,12 +28,11 @@ from dstec.extras.maps.live.sources import (
     archives_of,
     days_of,
 )
-from dstec.extras.maps.live.standings import Standing, recent, standings_of
+from dstec.extras.maps.live.standings import ScoreState, Standing, recent, standings_of
 from dstec.extras.maps.scores import rank, score_day
 from dstec.formats.parsing.gpstime import utc
 from dstec.messages import Score
 from dstec.stream.bus.connection import Bus
-from dstec.stream.state.scores import ScoreState
 from dstec.stream.state.subjects import ALL_SCORE_STATES
 from dstec.stream.state.tables import StateTable, Statuses
 
@@ -43,14 +41,8 @@ log = structlog.get_logger()
 _MAPS_SHOWN = 12
 
 
-class Grid(Struct, frozen=True):
-    """A map at one time, on the usual global grid."""
-
-    name: str
-    time: float  # Unix seconds.
-    lats: list[float]  # From north to south.
-    lons: list[float]  # From -180 to 180.
-    vtec: list[list[float | None]]  # TECU by latitude and longitude. None where missing.
+# A map at one time, in TECU by latitude and longitude on the usual grid, as the page gets it.
+Grid = dict[str, object]
 
 
 class LiveMaps:
@@ -213,7 +205,8 @@ def _grid_of(name: str, gim: Gim, unix_s: float) -> Grid | None:
     vtec = [[None if math.isnan(each) else each for each in row] for row in rows]
     if all(each is None for row in vtec for each in row):
         return None
-    return Grid(name, unix_s, USUAL_LAT.points().tolist(), USUAL_LON.points().tolist(), vtec)
+    lats, lons = USUAL_LAT.points().tolist(), USUAL_LON.points().tolist()
+    return {"name": name, "time": unix_s, "lats": lats, "lons": lons, "vtec": vtec}
 
 
 class MapsExtra(Extra):

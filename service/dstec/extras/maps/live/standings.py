@@ -1,4 +1,4 @@
-"""Published scores, pooled by series over the days that the series share."""
+"""Published scores: their stored state, and their pooling by series over shared days."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
@@ -8,13 +8,29 @@ from msgspec import Struct
 
 from dstec.extras.maps.catalogue import series_of
 from dstec.extras.maps.scores import rms_and_skill, score_day
+from dstec.formats.state import State
 from dstec.messages import DayScore, Score
-from dstec.stream.state.scores import ScoreState
 
 _CURRENT_DAYS = 7
 _DAYS_SHOWN = 30
 
 ScoresBySeries = Mapping[str, Mapping[date, DayScore]]  # The fitted days of each series.
+
+
+class ScoreState(State, tag="scored"):
+    """A map's last score, and what it was made from."""
+
+    score: Score
+    inputs: str  # The map's digest and the sign setting.
+    through: int  # The newest file status that the score takes in.
+    # A digest of the maps compared and of the settings. Release 1.0.0 leaves it empty. It is kept
+    # apart from `inputs`, so that a 1.0.0 replica takes our score as current and lets it stand.
+    comparison: str = ""
+
+    @property
+    def lacks_fit(self) -> bool:
+        """Whether release 1.0.0 stored it. That made no fit, so the map must be scored again."""
+        return not self.comparison
 
 
 class Standing(Struct, frozen=True):

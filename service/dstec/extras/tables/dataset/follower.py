@@ -20,10 +20,9 @@ from dstec.errors import BrokerError, DstecError
 from dstec.extras.tables.dataset.history import DatasetHistory
 from dstec.extras.tables.dataset.store import Dataset, DaySignature, StorageError
 from dstec.extras.tables.dataset.update import Updater
-from dstec.extras.tables.days import MissingReason, describe_missing
+from dstec.extras.tables.days import MissingReason, Query, describe_missing
 from dstec.extras.tables.history import by_day
 from dstec.extras.tables.history_scan import ALL_ALERTS, StreamHistory
-from dstec.extras.tables.query import Query
 from dstec.extras.tables.stream_days import Stream
 from dstec.formats.checkpoint import FileStatus
 from dstec.formats.parsing.names import FileName

@@ -7,9 +7,9 @@ import re
 from collections.abc import Sequence
 from datetime import date
 
-from dstec.extras.tables.columns import COLUMNS, Column, HistoryKind
+from dstec.extras.tables.column_table import COLUMNS, Column, HistoryKind
 from dstec.extras.tables.dataset.store import DamagedError, Dataset
-from dstec.extras.tables.days import MissingReason
+from dstec.extras.tables.days import MissingReason, Query
 from dstec.extras.tables.history import (
     History,
     Row,
@@ -20,7 +20,6 @@ from dstec.extras.tables.history import (
     name_of,
     table_of_rows,
 )
-from dstec.extras.tables.query import Query
 from dstec.extras.tables.writers import arrow_schema, parquet_bytes
 from dstec.formats.parsing.names import FileName, Provenance
 

@@ -13,11 +13,11 @@ from dstec.extras.tables.column_table import (
     MEASURED,
     REFERENCES,
     ColumnTable,
+    Kind,
     Texts,
     local_time_and_magnetic_lat,
     with_site_names,
 )
-from dstec.extras.tables.columns import Kind
 from dstec.formats.arcs.comparison import fingerprint_of
 from dstec.formats.ionosphere.irregularity import (
     irregularity_of_arcs,

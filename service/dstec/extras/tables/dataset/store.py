@@ -24,16 +24,14 @@ from dstec.base.locks import locked_if_possible
 from dstec.base.output import WriteError, remove_leftovers, write_file
 from dstec.base.wording import is_url, printable, without_secrets
 from dstec.errors import DstecError, describe
-from dstec.extras.tables.column_table import ColumnTable, Texts
-from dstec.extras.tables.columns import KINDS, STORED_COLUMNS, Column, Kind
+from dstec.extras.tables.column_table import KINDS, STORED_COLUMNS, Column, ColumnTable, Kind, Texts
 from dstec.extras.tables.dataset.older_formats import (
     LAYOUT,
     fingerprint_of_records,
     migrated_arcs,
     migrated_records,
 )
-from dstec.extras.tables.days import Day, DayRows, MissingReason, Origin
-from dstec.extras.tables.query import Query
+from dstec.extras.tables.days import Day, DayRows, MissingReason, Origin, Query
 from dstec.extras.tables.writers import arrow_schema, from_arrow, parquet_bytes, require
 from dstec.formats.parsing.arc import arc_prefix, key_of, label_of
 from dstec.formats.parsing.names import CAS, FileName, Provenance

@@ -9,11 +9,9 @@ from typing import Literal, NamedTuple
 import numpy as np
 from msgspec.structs import replace
 
-from dstec.extras.tables.column_table import MEASURED, REFERENCES, ColumnTable
-from dstec.extras.tables.columns import KINDS, Kind
+from dstec.extras.tables.column_table import KINDS, MEASURED, REFERENCES, ColumnTable, Kind
 from dstec.extras.tables.dataset.store import ChangedError, Dataset, Stamp, StoredDay, stamp_of
-from dstec.extras.tables.days import Day, DayRows, MissingReason
-from dstec.extras.tables.query import Query
+from dstec.extras.tables.days import Day, DayRows, MissingReason, Query
 from dstec.formats.arcs.comparison import Arrival, values_fingerprint
 from dstec.formats.arcs.ledger import SUPERSEDED_KEPT
 from dstec.formats.arcs.memory_stream import MemoryStream

@@ -40,7 +40,9 @@ export function drawAlerts({ known, firing, firing_count, resolved, silences, ne
     return item({ "data-tone": tone, class: alert.state }, capitalised(inWords(alert.kind)), notes.filter(Boolean).join(", "), withNames(alert.summary));
   };
   const silent = silent_count ? [remark(`${counted(silent_count, "beacon is", "beacons are")} silent now, and listed below.`)] : [];
-  const items = [...shown.map(alertItem), ...more(firing_count - silent_count, shown.length), ...silent, ...ended.map(alertItem)];
+  const elsewhere = firing.length - shown.length;
+  const hidden = [...(elsewhere ? [remark(`${whole(elsewhere)} firing for other hours.`)] : []), ...more(firing_count - silent_count, firing.length)];
+  const items = [...shown.map(alertItem), ...hidden, ...silent, ...ended.map(alertItem)];
   const silenceItem = ({ kind, key, until, why }) =>
     item({ "data-tone": "quiet" }, `Silenced: ${inWords(kind)}${key ? `, ${inWords(key)}` : ""}`, `until ${moment(seconds(until))}`, why);
   const counts = [`${firing_count ? whole(firing_count) : "none"} firing now`, silences.length && counted(silences.length, "silence")];
