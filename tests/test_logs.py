@@ -32,10 +32,10 @@ def test_fields_tracebacks_and_libraries_are_scrubbed(form, capsys):
         assert json.loads(written.splitlines()[0])["day"] == str(today())
 
 
-def test_an_unknown_event_and_one_whose_fields_have_changed_are_spelt_out():
+def test_any_event_is_spelt_out():
     event = {"event": "disk_low", "free_s": 7200.0, "cause": "it is full", "hint": "make room"}
     assert sentence_of(event) == "Disk low (free 2.0 h): it is full. Make room."
-    assert sentence_of({"event": "file_taken", "ok": True}) == "File taken (ok yes)."
+    assert sentence_of({"event": "day_taken", "ok": True}) == "Day taken (ok yes)."
 
 
 def test_an_alert_stands_out_and_foreign_text_stays_on_its_line(capsys):
@@ -51,5 +51,5 @@ async def test_each_file_gets_a_sentence(drop, once):
     written = (await once(expect=1, log_format="text")).stderr
     assert f"H2C NRT {today()}: published 37 records" in written
     assert f"{name_of(today(-30))} is refused" in written
-    assert f"_ION.DSTEC.gz: {drop}/notes.txt." in written
-    assert "Finished. Files: " in written
+    assert f"Files ignored (count 1; files {drop}/notes.txt;" in written
+    assert "Finished (files " in written

@@ -69,8 +69,8 @@ async def test_a_command_prints_no_password(tmp_path, flag):
 @pytest.mark.server
 def test_a_crash_prints_no_password():
     code = (
-        "import os; from dstec.cli import main\n"
-        "main.command('crash')(lambda: {}[os.environ['DSTEC_NATS_TOKEN']]); main(['crash'])"
+        "import os; from dstec.cli import files, main\n"
+        "files.json_schema = lambda: {}[os.environ['DSTEC_NATS_TOKEN']]; main(['schema'])"
     )
     variables = {"DSTEC_NATS_TOKEN": "t0ken-w0rd"}
     result = subprocess.run(

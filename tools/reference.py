@@ -19,10 +19,23 @@ from prometheus_client.metrics import MetricWrapperBase
 
 from dstec.cli import main
 from dstec.cli.extras import daemon_extras
-from dstec.config import DAY, HOUR, MINUTE, SECTIONS, SETTING_TYPES, AutoPeriod, Seconds, Size
+from dstec.config import (
+    DAY,
+    HOUR,
+    MINUTE,
+    SECTIONS,
+    SETTING_TYPES,
+    AutoPeriod,
+    Seconds,
+    Settings,
+    Size,
+)
 from dstec.daemon.extra import rules_with
 from dstec.daemon.status.problem import Headline, Problem
 from dstec.extras.derive import follow
+from dstec.extras.derive.days import Folder
+from dstec.extras.derive.orbits import Orbits
+from dstec.extras.derive.stec import Recipe
 from dstec.extras.serve.inventory import Inventory
 from dstec.extras.serve.server import registry_of
 from dstec.extras.serve.streaming import Limits, Streamer
@@ -111,11 +124,14 @@ def registries() -> dict[str, CollectorRegistry]:
     served = registry_of(Inventory())
     Streamer(Limits(), served)
     unused = [Mock() for _ in inspect.signature(DatasetFollower).parameters]
+    no_satellite, derived = Mock(satellites=[]), (Folder(Path(), "NRT"), Recipe(Orbits()))
     return {
         "run": daemon_registry(),
         "export --follow": DatasetFollower(*unused).registry,
         "serve": served,
-        "derive --follow": follow._Metrics().registry,
+        "derive --follow": follow.RinexFollower(
+            Mock(), no_satellite, *derived, [], Settings()
+        ).registry,
     }
 
 

@@ -11,7 +11,7 @@ import threading
 from collections.abc import Callable, Coroutine, Iterable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NoReturn, TypeVar
 
 import click
 import msgspec
@@ -157,6 +157,19 @@ def run_until_signalled(work: Coroutine[Any, Any, T]) -> T:
         if error is None:
             raise
         raise error from None
+
+
+def run_until_stopped(work: Coroutine[Any, Any, object]) -> None:
+    """Run a command that lasts, for which a signal is the normal end."""
+    with contextlib.suppress(StoppedError):
+        run_until_signalled(work)
+
+
+def finish(is_whole: object, *warnings: str) -> NoReturn:
+    """Print the warnings, and exit: with 0 if the result is whole, and else with 1."""
+    for warning in warnings:
+        complain(warning)
+    sys.exit(0 if is_whole else EXIT_BAD_DATA)
 
 
 config_option = click.option(

@@ -405,3 +405,9 @@ def decode(payload: bytes) -> Message | None:
         if msgspec.json.decode(payload, type=_Tagged).type in TYPES:
             raise
         return None
+
+
+def tec_ratios_of(reading: Activity) -> dict[str, float]:
+    """Those of a reading's TEC ratios that are known, by hemisphere."""
+    ratios = {"north": reading.tec_ratio_north, "south": reading.tec_ratio_south}
+    return {side: ratio for side, ratio in ratios.items() if ratio is not None}

@@ -70,8 +70,8 @@ def test_light_commands_load_no_heavy_library(tmp_path, arguments):
         command, cwd=tmp_path, capture_output=True, text=True, check=True
     ).stderr
     loaded = {line.split("|")[-1].strip() for line in imports.splitlines()}
-    heavy = {"aiohttp", "nats", "structlog", "pandas", "pyarrow"}
-    assert loaded & {"msgspec", *heavy, *["numpy"] * (arguments == ["--help"])} == {"msgspec"}
+    heavy = {"pandas", "pyarrow", "matplotlib", *["aiohttp", "nats"] * (arguments != ["--help"])}
+    assert loaded & {"msgspec", *heavy} == {"msgspec"}
 
 
 def test_the_read_function_warns_of_losses_and_takes_a_name(tmp_path):

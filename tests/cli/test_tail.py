@@ -4,7 +4,6 @@ from datetime import UTC, datetime
 import click
 import pytest
 from msgspec.structs import replace
-from rich.cells import cell_len
 
 import dstec
 from dstec.cli.tail import HEADING, lines_of, tail
@@ -57,7 +56,7 @@ def test_what_is_too_long_wraps_and_keeps_every_number_whole(records, arc, width
     for message in messages:
         (whole,) = map(click.unstyle, lines_of(message, 10_000))
         lines = list(map(click.unstyle, lines_of(message, width)))
-        assert max(map(cell_len, lines)) <= width
+        assert max(map(len, lines)) <= width
         assert NUMBER.findall("\n".join(lines)) == NUMBER.findall(whole)
         assert "".join("".join(lines).split()) == "".join(whole.split())
 

@@ -113,9 +113,9 @@ class _Remote:
         await asyncio.sleep(random.uniform(0, 3))  # So that downloads overtake each other.
         return Download(bytes_of(entry.name.day, copy), modified // 1, {"modified": modified})
 
-    async def find_newest(self, product, last, after):
+    async def find_newest(self, product, last):
         listed = self._days()
-        days = (day for day in listed if day <= last and (not after or day > after))
+        days = (day for day in listed if day <= last)
         found = (day for day in days if any(name.product == product for name in listed[day]))
         return max(found, default=None)
 
@@ -191,7 +191,7 @@ class SimulatedRig:
             return self._take(version, 0) if version.name.product == product else "known"
 
         reconciler, _ = self._reconciler(take, self._remote_settings)
-        await reconciler.take_days(days_between(first, last), lambda entry: None, compare=False)
+        await reconciler.take_days(days_between(first, last))
 
     def _reconciler(self, take, settings):
         health = SourceTracker.start(SourceKind.ARCHIVE, LABEL, self.now())

@@ -2,6 +2,7 @@
 
 from dstec.cli.extras import daemon_extras
 from dstec.config import Settings
+from dstec.daemon.gauges import add_gauges
 from dstec.daemon.metrics import Metrics
 from dstec.daemon.state import DaemonState
 from dstec.stream.bus.connection import Bus
@@ -9,4 +10,6 @@ from dstec.stream.bus.connection import Bus
 
 def daemon_registry():
     settings = Settings()
-    return DaemonState(settings, Bus(settings.nats), Metrics(), daemon_extras()).metrics.registry
+    daemon = DaemonState(settings, Bus(settings.nats), Metrics(), daemon_extras())
+    add_gauges(daemon)
+    return daemon.metrics.registry

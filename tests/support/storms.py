@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 
-from dstec.extras.simulator.day import SimulatedDay, depletion
+from dstec.extras.simulator.day import SimulatedDay, _frame, smooth_vtec
 from tests.support.files import name_of, packed, put
 
 
@@ -38,6 +38,12 @@ def whole_passes(day, depleted=False):
         if each.values[:, 1].max() > 35 and 15 < abs(each.values[:, 3].mean()) < 65
     ]
     return packed(source.text(marked=False))
+
+
+def depletion(unix_s, lat, lon):
+    """The loss of 60% of the electrons north of the tropics, as after a storm. TECU, below 0."""
+    _, magnetic = _frame(unix_s, lat, lon)
+    return -0.6 * np.clip(magnetic / 15, 0, 1) * smooth_vtec(unix_s, lat, lon)
 
 
 def put_day(folder, day, storm=(0, 0), until_h=24, product="NRT"):

@@ -3,14 +3,15 @@
 import asyncio
 import contextlib
 import time
-from collections.abc import AsyncIterator, Callable, Iterator
-from typing import NamedTuple
+from collections.abc import AsyncIterator, Iterator
+from typing import Protocol
 
 from aiohttp import web
-from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, Metric, generate_latest
+from prometheus_client import CONTENT_TYPE_LATEST, Metric, generate_latest
 
 from dstec.base.addresses import free_port, parse_address
 from dstec.base.blocking import off_loop
+from dstec.base.registry import Registry
 from dstec.errors import DstecError
 
 _SENT_BY_PROMETHEUS = "X-Prometheus-Scrape-Timeout-Seconds"
@@ -26,7 +27,7 @@ class _CountersFromZero:
     the same one at a new address, and would take the 0 for a restart.
     """
 
-    def __init__(self, registry: CollectorRegistry) -> None:
+    def __init__(self, registry: Registry) -> None:
         self._registry = registry
         self._first_scraped: dict[object, float] = {}  # By series.
         self._last_scrapes: dict[str | None, float] = {}  # By the scraper's address.
@@ -49,43 +50,40 @@ class _CountersFromZero:
             yield family
 
 
-class Probes(NamedTuple):
-    """The routes that Kubernetes and Prometheus ask.
+class Service(Protocol):
+    """What the probes ask. A cause makes its probe fail. No method may wait for anything."""
 
-    `why_dead` and `why_not_ready` give a sentence, which makes their probe fail, or None.
-    `warnings` are further lines for /readyz. `update_gauges` runs before each scrape.
-    None of them may wait for anything.
-    """
+    def why_dead(self) -> str | None: ...
 
-    registry: CollectorRegistry
-    why_dead: Callable[[], str | None]
-    why_not_ready: Callable[[], str | None]
-    warnings: Callable[[], list[str]] = list
-    update_gauges: Callable[[], None] = lambda: None
+    def why_not_ready(self) -> str | None: ...
 
-    def add_to(self, app: web.Application) -> None:
-        one_scrape_at_a_time = asyncio.Lock()
-        from_zero = _CountersFromZero(self.registry)
+    def warnings(self) -> list[str]:
+        """Further lines for /readyz."""
 
-        async def healthz(request: web.Request) -> web.Response:
-            return _answer(self.why_dead(), [])
 
-        async def readyz(request: web.Request) -> web.Response:
-            return _answer(self.why_not_ready(), self.warnings())
+def _add_probes(app: web.Application, service: Service, registry: Registry) -> None:
+    """Add the routes that Kubernetes and Prometheus ask."""
+    one_scrape_at_a_time, from_zero = asyncio.Lock(), _CountersFromZero(registry)
 
-        async def metrics(request: web.Request) -> web.Response:
-            async with one_scrape_at_a_time:
-                self.update_gauges()
-                if by_prometheus := _SENT_BY_PROMETHEUS in request.headers:
-                    from_zero.begin_scrape(request.remote)
-                shown = from_zero if by_prometheus else self.registry
-                # The metrics of the process are read from files.
-                body = await off_loop("/proc", generate_latest, shown)
-            return web.Response(body=body, headers={"Content-Type": CONTENT_TYPE_LATEST})
+    async def healthz(request: web.Request) -> web.Response:
+        return _answer(service.why_dead(), [])
 
-        app.router.add_get("/healthz", healthz)
-        app.router.add_get("/readyz", readyz)
-        app.router.add_get("/metrics", metrics)
+    async def readyz(request: web.Request) -> web.Response:
+        return _answer(service.why_not_ready(), service.warnings())
+
+    async def metrics(request: web.Request) -> web.Response:
+        async with one_scrape_at_a_time:
+            registry.update()
+            if by_prometheus := _SENT_BY_PROMETHEUS in request.headers:
+                from_zero.begin_scrape(request.remote)
+            shown = from_zero if by_prometheus else registry
+            # The metrics of the process are read from files.
+            body = await off_loop("/proc", generate_latest, shown)
+        return web.Response(body=body, headers={"Content-Type": CONTENT_TYPE_LATEST})
+
+    app.router.add_get("/healthz", healthz)
+    app.router.add_get("/readyz", readyz)
+    app.router.add_get("/metrics", metrics)
 
 
 def _answer(cause: str | None, warnings: list[str]) -> web.Response:
@@ -95,19 +93,19 @@ def _answer(cause: str | None, warnings: list[str]) -> web.Response:
 
 @contextlib.asynccontextmanager
 async def serve_http(
-    listen: str, default_port: int, probes: Probes, app: web.Application | None = None
+    listen: str, port: int, service: Service, registry: Registry, app: web.Application | None = None
 ) -> AsyncIterator[str | None]:
     """Serve the probes, beside the routes of `app`. Gives HOST:PORT, or None if HTTP is off.
 
-    `listen` is the setting http.listen. If it is empty, the port is `default_port` on loopback, or
+    `listen` is the setting http.listen. If it is empty, the address is `port` on loopback, or
     a free one if that is taken. Raises DstecError if the port cannot be opened.
     """
     if listen == "off":
         yield None
         return
     app = web.Application() if app is None else app
-    probes.add_to(app)
-    host, port = parse_address(listen) if listen else ("127.0.0.1", free_port(default_port))
+    _add_probes(app, service, registry)
+    host, port = parse_address(listen) if listen else ("127.0.0.1", free_port(port))
     runner = web.AppRunner(app, access_log=None, shutdown_timeout=0.25)
     await runner.setup()
     try:

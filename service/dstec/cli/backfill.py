@@ -12,11 +12,11 @@ from dstec.base.progress import progress_bar
 from dstec.base.wording import counted, is_url, printable
 from dstec.cli.extras import stream_extras
 from dstec.command_line import (
-    EXIT_BAD_DATA,
     StoppedError,
     broker_options,
     complain,
     day_option,
+    finish,
     list_option,
     run_until_signalled,
     settings_with_logs,
@@ -104,7 +104,7 @@ def backfill(
     else:
         _print_summary(summary, len(job.days))
         found, lacking = summary.found, bool(summary.left_out.keys() & {"refused", "withheld"})
-    sys.exit(EXIT_BAD_DATA if found.failed or found.errors or lacking else 0)
+    finish(not (found.failed or found.errors or lacking))
 
 
 def _print_summary(summary: Summary, days: int) -> None:

@@ -9,7 +9,14 @@ import msgspec
 
 from dstec.base.progress import with_progress
 from dstec.base.wording import counted, duration, printable
-from dstec.command_line import EXIT_BAD_DATA, complain, name_option, print_json, site_option
+from dstec.command_line import (
+    complain,
+    config_option,
+    finish,
+    name_option,
+    print_json,
+    site_option,
+)
 from dstec.errors import FileRefusedError
 from dstec.extras.tables.files import (
     SiteChoice,
@@ -33,12 +40,7 @@ _NO_ROWS = "it has no rows"
 @click.argument("file", nargs=-1, required=True, metavar="PATH...")
 @site_option
 @name_option
-@click.option(
-    "--config",
-    type=click.Path(path_type=Path),
-    metavar="FILE",
-    help="Read arcs.sites, for --site, from this TOML file.",
-)
+@config_option
 def read(
     file: tuple[str, ...], site: tuple[str, ...], name: str | None, config: Path | None
 ) -> None:
@@ -63,9 +65,7 @@ def read(
             sys.stdout.buffer.write(encoder.encode_lines(records[start : start + _LINES_AT_ONCE]))
         sys.stdout.buffer.flush()
         sound &= day.complete
-    for remark in (*sites.remarks(), *mixed_producers(days)):
-        complain(remark)
-    sys.exit(0 if sound else EXIT_BAD_DATA)
+    finish(sound, *sites.remarks(), *mixed_producers(days))
 
 
 @click.command()
@@ -95,8 +95,7 @@ def check(files: tuple[str, ...], as_json: bool, name: str | None) -> None:
             click.echo("\n".join(f"  {printable(line)}" for line in lines), file=sys.stdout)
     if as_json:
         print_json(reports)
-    sound = all(not each["problem"] and not each["rejections"] for each in reports)
-    sys.exit(0 if sound else EXIT_BAD_DATA)
+    finish(not any(each["problem"] or each["rejections"] for each in reports))
 
 
 def _report(file: str, content: Content) -> dict[str, Any]:

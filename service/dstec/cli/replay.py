@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-import sys
 from pathlib import Path
 
 import click
@@ -13,10 +12,9 @@ from dstec.base.times import parse_duration
 from dstec.base.wording import counted, printable
 from dstec.cli.extras import daemon_extras
 from dstec.command_line import (
-    EXIT_BAD_DATA,
     StoppedError,
-    complain,
     config_option,
+    finish,
     http_option,
     parsed_by,
     run_until_signalled,
@@ -105,11 +103,10 @@ def replay(
         except StoppedError:
             if not ended:
                 raise
-    for file, outcome in player.left_out.items():
-        complain(f"{file} is {outcome}: run dstec check on it")
     whole = len(paths) - len(player.left_out)
     click.echo(f"Replayed {counted(whole, 'file')}, in {counted(player.health.files, 'piece')}.")
-    sys.exit(EXIT_BAD_DATA if player.left_out else 0)
+    faults = [f"{file} is {it}: run dstec check on it" for file, it in player.left_out.items()]
+    finish(not faults, *faults)
 
 
 def _for_replay(given: Settings, nats: str | None, notify: bool) -> Settings:

@@ -1,7 +1,5 @@
 """`dstec run` and `dstec republish`, which publish files."""
 
-import contextlib
-import sys
 from pathlib import Path
 
 import click
@@ -9,11 +7,11 @@ import click
 from dstec.base.wording import counted
 from dstec.cli.extras import daemon_extras, once_extras, stream_extras
 from dstec.command_line import (
-    EXIT_BAD_DATA,
-    StoppedError,
     broker_options,
+    finish,
     http_option,
     run_until_signalled,
+    run_until_stopped,
     say_where,
     settings_with_logs,
 )
@@ -73,15 +71,11 @@ def run(
     }
     settings = settings_with_logs(config, flags)
     if once:
-        is_whole = run_until_signalled(daemon.run_once(settings, force, once_extras(settings)))
-        sys.exit(0 if is_whole else EXIT_BAD_DATA)
-    with contextlib.suppress(StoppedError):
-        if demo:
-            from dstec.extras.replay.demo import run_demo
-
-            run_until_signalled(run_demo(settings, daemon_extras(), say_where))
-        else:
-            run_until_signalled(daemon.run_forever(settings, daemon_extras(), say_where))
+        finish(run_until_signalled(daemon.run_once(settings, force, once_extras(settings))))
+    if demo:
+        from dstec.extras.replay.demo import run_demo
+    work = run_demo if demo else daemon.run_forever
+    run_until_stopped(work(settings, daemon_extras(), say_where))
     daemon.log.info("stopped")
 
 
@@ -101,5 +95,4 @@ def republish(files: tuple[Path, ...], config: Path | None, nats: str | None) ->
     for file, outcome, records in results:
         said = {"accepted": f"published, with {counted(records, 'record')}", "known": "unchanged"}
         click.echo(f"{file}: {said.get(outcome, outcome)}")
-    whole = all(outcome in ("accepted", "unchanged", "known") for _, outcome, _ in results)
-    sys.exit(0 if whole else EXIT_BAD_DATA)
+    finish(all(outcome in ("accepted", "unchanged", "known") for _, outcome, _ in results))

@@ -1,6 +1,5 @@
 """`dstec status`: renders the stream's status and its problems, as text or as JSON."""
 
-import sys
 from datetime import datetime
 from pathlib import Path
 
@@ -8,7 +7,7 @@ import click
 
 from dstec.base.wording import capitalised, counted, duration, printable
 from dstec.cli.extras import stream_extras
-from dstec.command_line import broker_options, print_json, print_table, run_until_signalled
+from dstec.command_line import broker_options, finish, print_json, print_table, run_until_signalled
 from dstec.config import Settings
 from dstec.config.loading import load_settings
 from dstec.daemon.alerts.monitor import Monitor, thresholds_in_force
@@ -17,7 +16,7 @@ from dstec.daemon.status.broker import loss_problems
 from dstec.daemon.status.problems import is_well, tone_of
 from dstec.daemon.status.report import Expectation, Ionosphere, SourceStatus, Status, status_of
 from dstec.formats.parsing.names import CAS
-from dstec.messages import Alert
+from dstec.messages import Alert, tec_ratios_of
 from dstec.stream.bus.access import open_bus, prepare_to_read
 from dstec.stream.state.audit import Auditor
 
@@ -47,7 +46,7 @@ def status(as_json: bool, live: bool, verify: bool, config: Path | None, nats: s
         print_json(found)
     else:
         _show(found)
-    sys.exit(0 if is_well(found.problems, live) else 1)
+    finish(is_well(found.problems, live))
 
 
 async def _fetch(settings: Settings, verify: bool) -> Status:
@@ -70,8 +69,7 @@ def _show(found: Status) -> None:
     _show_satellites(found)
     click.echo(f"\nIonosphere: {_ionosphere(found.ionosphere)}")
     for zone in found.ionosphere.zones:
-        ratios = {"north": zone.tec_ratio_north, "south": zone.tec_ratio_south}
-        if known := [f"{side} {ratio:.2f}" for side, ratio in ratios.items() if ratio is not None]:
+        if known := [f"{side} {ratio:.2f}" for side, ratio in tec_ratios_of(zone).items()]:
             click.echo(f"Electron content: {', '.join(known)} times the usual.")
     expected = [_expected(row.satellite, row.expected) for row in found.satellites if row.expected]
     if expected:

@@ -1,29 +1,27 @@
 """`dstec tail`, and the table in which it shows messages on a terminal."""
 
-import contextlib
 import os
 import shutil
 import sys
 import textwrap
 import warnings
-from datetime import datetime
-from pathlib import Path
+from typing import Any
 
 import click
 import msgspec
 
+from dstec import messages
 from dstec.base.times import parse_time
 from dstec.base.wording import counted, printable
 from dstec.client.subscription import Subscription, subscribe
 from dstec.command_line import (
-    EXIT_BAD_DATA,
-    StoppedError,
     broker_options,
     complain,
     filter_options,
+    finish,
     list_option,
     parsed_by,
-    run_until_signalled,
+    run_until_stopped,
     site_option,
 )
 from dstec.errors import MissingDataWarning
@@ -62,36 +60,15 @@ _COLOURS = {"critical": "red", "warning": "yellow"}
 @click.option("--json", "as_json", is_flag=True, help="Print JSON Lines on a terminal too.")
 @broker_options
 def tail(
-    types: list[str],
-    product: list[str],
-    satellite: list[str],
-    beacon: list[str],
-    site: tuple[str, ...],
-    start: str | datetime | None,
-    no_follow: bool,
-    durable: str | None,
-    count: int | None,
-    as_json: bool,
-    config: Path | None,
-    nats: str | None,
+    nats: str | None, no_follow: bool, count: int | None, as_json: bool, **choices: Any
 ) -> None:
     """Follow the stream: a table on a terminal, JSON Lines in a pipe.
 
     The exit code is 1 if messages expired before a --durable name could get them.
     """
     try:
-        subscription = subscribe(
-            nats,
-            types=types or None,
-            product=product or None,
-            satellite=satellite or None,
-            beacon=beacon or None,
-            site=site or None,
-            start=start,
-            follow=not no_follow,
-            durable=durable,
-            config=config,
-        )
+        given = {name: value for name, value in choices.items() if value not in ([], ())}
+        subscription = subscribe(nats, follow=not no_follow, **given)
     except ValueError as error:
         raise click.UsageError(str(error)) from None
     warned: set[type[Warning]] = set()
@@ -100,12 +77,11 @@ def tail(
         warned.add(category)
         complain(str(message))
 
-    with warnings.catch_warnings(), contextlib.suppress(StoppedError):
+    with warnings.catch_warnings():
         warnings.simplefilter("always", UserWarning)
         warnings.showwarning = show
-        run_until_signalled(_print(subscription, count, sys.stdout.isatty() and not as_json))
-    if MissingDataWarning in warned:
-        sys.exit(EXIT_BAD_DATA)
+        run_until_stopped(_print(subscription, count, sys.stdout.isatty() and not as_json))
+    finish(MissingDataWarning not in warned)
 
 
 async def _print(subscription: Subscription, count: int | None, table: bool) -> None:
@@ -173,12 +149,14 @@ def _detail(message: Message) -> list[str]:
     if isinstance(message, Activity):
         sites = [f"{site.name} {site.ratio:.1f}" for site in message.sites[:2]]
         level = "quiet (no unusual irregularity)" if message.level == "quiet" else message.level
-        ratios = {"north": message.tec_ratio_north, "south": message.tec_ratio_south}
         return [
             f"{message.zone} {level}:",
             f"{_number(message.activity)} times usual,",
             counted(message.arcs, "arc"),
-            *(f" TEC {side} {ratio:.2f}" for side, ratio in ratios.items() if ratio is not None),
+            *(
+                f" TEC {side} {ratio:.2f}"
+                for side, ratio in messages.tec_ratios_of(message).items()
+            ),
             *(f" {each}" for each in sites),
             *([f" revision {message.revision}"] if message.revision > 1 else []),
         ]

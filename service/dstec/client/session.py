@@ -18,7 +18,7 @@ from msgspec.structs import replace
 from dstec.client.selection import Selection
 from dstec.config import NatsSettings, Settings
 from dstec.errors import BrokerError, DstecError, MissingDataWarning, SubscriptionWarning
-from dstec.formats.checkpoint import FileStatus
+from dstec.formats.checkpoint import DELIVERIES_KEPT, FileStatus
 from dstec.formats.parsing.names import FileName
 from dstec.formats.state import load_state
 from dstec.stream.bus.access import CONNECT_S, NO_BROKER, outlasting_election, prepare_to_read
@@ -460,7 +460,8 @@ class Session:
 async def missed_since(bus: Bus, selection: Selection, mark: SavedPosition) -> str | None:
     """A sentence on the messages that are gone before the subscriber got them, if any are.
 
-    It errs towards a warning for a file of which only the part already read has expired.
+    `read_file` says whether a file is whole. If it is not, the times in its status say whether the
+    missing messages came after the subscriber's position.
     """
     position, retention = mark.handled, await retention_s(bus)
     if position.sequence and not position.stored_ns:
@@ -494,10 +495,35 @@ async def _expired_files(bus: Bus, selection: Selection, position: Position) -> 
     horizon, old = await horizon_of(bus), []
     async for stored in Reader(bus, [ALL_STATUSES], position.sequence).stored():
         status = load_state(stored.payload, FileStatus)
-        is_news = (status.arrived or 0) > position.stored_ns / NS
-        is_news |= bool(status.arrived) and status.first_sequence > position.sequence
-        selected = is_news and selection.admits_file(status.name)
+        selected = status.arrived and selection.admits_file(status.name)
         if selected and horizon.has_reached(status, stored.sequence):
-            read = await read_file(bus, await file_state(bus, status.name), ["record"])
-            old += [status.name] * (read.condition != "whole")
-    return old
+            old.append(status.name)
+    return [name for name in old if await _lacks_records_after(bus, name, position)]
+
+
+async def _lacks_records_after(bus: Bus, name: FileName, position: Position) -> bool:
+    """Whether some of a file's records are gone that were published after a position."""
+    state, stored_s = await file_state(bus, name), list[float]()
+
+    def note_first(stored: Stored) -> None:
+        if stored.sequence > position.sequence and not stored_s:
+            stored_s.append(stored.stored_ns / NS)
+
+    if (await read_file(bus, state, ["record"], on_message=note_first)).condition == "whole":
+        return False
+    if state.status.first_sequence > position.sequence:
+        return True
+    # The subscriber has had part of the file, and that may be all that is gone.
+    seen_s = position.stored_ns / NS
+    times = [each for each in _publication_times(state.status) if seen_s and each > seen_s]
+    if not (times and stored_s):
+        return bool(times)
+    # One delivery ends before the next begins. A status keeps only the last few times.
+    forgotten = len(state.status.deliveries) == DELIVERIES_KEPT <= len(times)
+    return forgotten or (len(times) > 1 and times[1] <= stored_s[0])
+
+
+def _publication_times(status: FileStatus) -> list[float]:
+    """Some of the times at which the daemon began to publish records of the file, in order."""
+    times = [each.at for each in status.deliveries] or [status.first_whole or 0]
+    return sorted(set(filter(None, [*times, status.arrived])))

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 class Extra:
     """A part that the core runs without knowing it. A subclass overrides only what it needs.
 
-    It is made once, and registers its metrics then, with `daemon.metrics.gauge`.
+    It is made once, and registers its metrics then, in `daemon.metrics.registry`.
     """
 
     rules: ClassVar[Mapping[str, AlertRule]] = {}  # Its kinds of alert.
@@ -36,9 +36,6 @@ class Extra:
 
     async def run_once(self) -> None:
         """Do what is due, after a one-off command has published its files."""
-
-    def update_gauges(self) -> None:
-        """Set its gauges for a scrape, without waiting for anything."""
 
 
 Extras = Sequence[type[Extra]]

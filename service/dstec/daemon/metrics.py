@@ -4,26 +4,17 @@ import math
 from collections import Counter as Tally
 from collections import deque
 from collections.abc import Iterable, Sequence
-from itertools import chain, product
+from itertools import chain
 from operator import attrgetter
-from typing import get_args
 
-from prometheus_client import (
-    CollectorRegistry,
-    Counter,
-    Gauge,
-    Histogram,
-    ProcessCollector,
-    disable_created_metrics,
-)
+from prometheus_client import Counter, Histogram, disable_created_metrics
 
+from dstec.base.registry import Registry
 from dstec.formats.arcs.transition import Run
 from dstec.formats.parsing.checks import FLAGS
 from dstec.formats.parsing.names import PRODUCTS, SATELLITE_NAMES
 from dstec.formats.parsing.rows import REJECTION_REASONS
 from dstec.messages import Arc, File, Record
-from dstec.stream.bus.history import Loss
-from dstec.version import __version__
 
 _MAX_SATELLITES = 32  # They are named by files, which anyone may drop.
 _LATENCY_BUCKETS = (0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 120, 300, 900, 3600)
@@ -32,24 +23,16 @@ _FILE_OUTCOMES = ("accepted", "unchanged", "unfinished", "refused", "stale")
 
 
 class Metrics:
-    """A daemon's metrics. Counters are of its own work, and gauges mostly of the whole stream."""
+    """A daemon's metrics. Those of its own work are counted here, and `gauges.py` adds the rest."""
 
     def __init__(self) -> None:
         disable_created_metrics()  # type: ignore[no-untyped-call]
-        registry = self.registry = CollectorRegistry()
-        ProcessCollector(registry=registry)
-
-        def counter(name: str, text: str, **labels: Iterable[str]) -> Counter:
-            """Register a counter, with a series at 0 for each label value that can be foreseen."""
-            made = Counter(f"dstec_{name}_total", text, labels, registry=registry)
-            for values in product(*labels.values()) if labels else ():
-                made.labels(*values)
-            return made
+        registry = self.registry = Registry()
+        counter = registry.counter
 
         def histogram(name: str, text: str, buckets: Sequence[float]) -> Histogram:
             return Histogram(f"dstec_{name}_seconds", text, buckets=buckets, registry=registry)
 
-        gauge = self.gauge
         feed: dict[str, Iterable[str]] = {"product": PRODUCTS, "satellite": SATELLITE_NAMES}
         self._records = counter("records", "Records published.", **feed)
         self._arcs = counter("arcs", "Arc messages published.", **feed)
@@ -68,14 +51,6 @@ class Metrics:
             "broker if it is tried again; blocked if it needs you.",
             cause=("fence", "broker", "blocked"),
         )
-        self.repairs = counter(
-            "stream_repairs",
-            "Losses by the broker, since mended: torn_batch, went_back or replaced.",
-            cause=get_args(Loss),
-        )
-        self.clock_jumps = counter("clock_jumps", "Steps of this machine's clock.")
-        self.polls = counter("source_polls", "Polls of a source.", source=())
-        self.source_errors = counter("source_errors", "Failures of a source.", source=())
         self.notifications = counter("notifications", "Tries to notify.", notifier=(), result=())
         self._histograms = {
             "detection_s": histogram(
@@ -90,38 +65,9 @@ class Metrics:
                 "data_age", "The age of a live file's newest record, at commit.", _AGE_BUCKETS
             ),
         }
-        self.source_up = gauge("source_up", "1 unless part of the source is failing.", "source")
-        self.broker_connected = gauge("broker_connected", "1 while connected to NATS.")
-        self.ready = gauge("ready", "1 while /readyz gives 200.")
-        self.problem = gauge("problem", "1 while this keeps the replica from being ready.", "cause")
-        self.problems = gauge(
-            "problems", "How many such problems there are.", "code", "severity", "archival"
-        )
-        self.clock_skew = gauge("clock_skew_seconds", "This machine's clock less the broker's.")
-        self.stream_limit = gauge(
-            "stream_limit_bytes", "The size at which the stream refuses writes, or 0."
-        )
-        self.stream_size = gauge("stream_size_bytes", "The stream's size before compression.")
-        self.replica_up = gauge(
-            "stream_replica_up", "1 unless this server's copy of the stream is offline.", "server"
-        )
-        self.replica_current = gauge(
-            "stream_replica_current", "1 unless that copy is offline or lagging.", "server"
-        )
-        self.replica_lag = gauge(
-            "stream_replica_lag", "How many writes that copy is behind the leader.", "server"
-        )
-        self.newest_epoch = gauge(
-            "newest_epoch_timestamp_seconds", "The time of the newest record.", *feed
-        )
-        self.last_arrival = gauge(
-            "last_arrival_timestamp_seconds", "When new records were last published.", *feed
-        )
-        self.active_alerts = gauge("active_alerts", "Alerts that are firing.", "kind", "archival")
         self.loop_lag = histogram(
             "event_loop_lag", "How late a timer fires.", (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1, 5)
         )
-        gauge("build_info", "Always 1.", "version").labels(__version__).set(1)
 
         self.published = Tally[str]()
         self._satellites = set(SATELLITE_NAMES)
@@ -129,10 +75,6 @@ class Metrics:
         self._period = {
             name: Tally[str]() for name in ("published", "files", "flags", "rejections")
         }
-
-    def gauge(self, name: str, text: str, *labels: str) -> Gauge:
-        """Register a gauge, with `dstec_` before its name."""
-        return Gauge(f"dstec_{name}", text, labels, registry=self.registry)
 
     def satellite_label(self, satellite: str) -> str:
         """The satellite's name, or "other" once there are too many to be labels."""

@@ -10,11 +10,11 @@ from aiohttp import web
 from msgspec import json
 from msgspec.structs import asdict, replace
 
-from dstec.base.probes import Probes, serve_http
+from dstec.base.probes import serve_http
 from dstec.base.wording import printable, without_secrets
 from dstec.config import Settings
 from dstec.daemon.extra import Extras
-from dstec.daemon.gauges import Gauges
+from dstec.daemon.gauges import add_gauges
 from dstec.daemon.ingest.pipeline import Pipeline, policy_of
 from dstec.daemon.metrics import Metrics
 from dstec.daemon.one_off import one_off
@@ -102,14 +102,9 @@ async def _http_port(daemon: DaemonState) -> AbstractAsyncContextManager[str | N
     app.router.add_get("/api/status", status)
     for extra in daemon.extras:
         await extra.add_routes(app)
-    probes = Probes(
-        daemon.metrics.registry,
-        daemon.why_dead,
-        daemon.why_not_ready,
-        daemon.warnings,
-        Gauges(daemon).update,
-    )
-    return serve_http(daemon.settings.http.listen, _DEFAULT_PORT, probes, app)
+    add_gauges(daemon)
+    listen, registry = daemon.settings.http.listen, daemon.metrics.registry
+    return serve_http(listen, _DEFAULT_PORT, daemon, registry, app)
 
 
 async def _with_a_source(settings: Settings, once: bool) -> Settings:

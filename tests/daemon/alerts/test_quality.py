@@ -27,9 +27,7 @@ def status_of(file, *versions):
 
 
 def flaws(statuses):
-    feed = Feed(statuses[0].name.product, statuses[0].name.satellite, AlertSettings())
-    for status in statuses:
-        feed.put(status)
+    feed = Feed(sorted(statuses, key=lambda status: status.name), AlertSettings())
     return [flaw.code for _, flaw in feed.flaws if flaw.excess > 1]
 
 

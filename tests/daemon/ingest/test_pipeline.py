@@ -1,5 +1,6 @@
 import asyncio
 import time
+from datetime import timedelta
 
 import pytest
 from msgspec.structs import replace
@@ -68,14 +69,12 @@ async def test_a_file_waits_for_a_clock_that_has_booted_days_behind(bus, broker)
     assert (file["records"], "future_epoch" in file["flags"]) == (len(ROWS), False)
 
 
-async def test_a_live_file_goes_ahead_of_a_backlog(pipeline, broker):
-    backlog = asyncio.create_task(pipeline.take(version(OLD_DAY, hours(2)), gone))
-    await pipeline.take(version(today(), hours(6, day=today())), gone)
-    await backlog
-    assert [file["day"] for file in await stored(broker.url, "file")] == [
-        str(today()),
-        str(OLD_DAY),
-    ]
+async def test_a_live_file_does_not_wait_for_a_backlog(pipeline, broker):
+    days = [OLD_DAY + timedelta(number) for number in range(4)]
+    versions = [version(day, hours(6, day=day)) for day in (*days, today())]
+    await asyncio.gather(*(pipeline.take(each, gone) for each in versions))
+    published = [file["day"] for file in await stored(broker.url, "file")]
+    assert published.index(str(today())) < published.index(str(days[-1]))
 
 
 async def test_a_blocked_file_fails_its_source_and_is_taken_once_the_broker_is_mended(

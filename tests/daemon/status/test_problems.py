@@ -1,6 +1,7 @@
 """The exit code, the JSON and the page's header all follow from one list of problems."""
 
 from datetime import date
+from types import SimpleNamespace
 
 import pytest
 from msgspec.structs import replace
@@ -28,7 +29,7 @@ def world():
 
 
 def header(world):
-    return header_of(world.status())
+    return SimpleNamespace(**header_of(world.status()))
 
 
 def codes(world):
@@ -98,7 +99,11 @@ def test_a_fault_is_one_problem_before_and_after_its_alert(
         world.look(later)
         status, shown = world.status(), header(world)
         assert (codes(world), status.state, is_well(status.problems)) == ([code], state, False)
-        assert (shown.state, shown.tone, words in shown.notices[0].text) == (headline, tone, True)
+        assert (shown.state, shown.tone, words in shown.notices[0]["text"]) == (
+            headline,
+            tone,
+            True,
+        )
         assert status.problems[0].cure
         assert status.problems[0].unready == (harm is block)
 
@@ -171,7 +176,7 @@ def test_an_empty_stream_is_not_green_and_no_fault_yet():
     world = World([], "/drop")
     world.look()
     shown = header(world)
-    assert (shown.state, shown.tone, "/drop" in shown.notices[0].text) == (
+    assert (shown.state, shown.tone, "/drop" in shown.notices[0]["text"]) == (
         "No data yet",
         "warn",
         True,
@@ -182,9 +187,9 @@ def test_an_empty_stream_is_not_green_and_no_fault_yet():
 def test_a_broker_that_needs_a_restart_is_told_and_is_no_fault(world):
     stream = StreamInfo("", False, 0, 0, 0, restart_advice="restart each NATS server")
     status = status_of(world.context, stream)
-    shown = header_of(status)
+    shown = SimpleNamespace(**header_of(status))
     assert (shown.state, is_well(status.problems)) == ("Live", True)
-    assert shown.notices[0].text.startswith("Restart each NATS server")
+    assert shown.notices[0]["text"].startswith("Restart each NATS server")
 
 
 @pytest.mark.parametrize(("stop_s", "found"), [(HOUR / 2, ["catching_up"]), (400, [])])

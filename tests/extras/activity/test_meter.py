@@ -11,6 +11,10 @@ HOUR, DAY = 3600, 86_400
 SITES = [(site, zone_at(site.lat, site.lon)) for site in bundled_sites()]
 
 
+def at(reading):
+    return reading.time_utc.timestamp()
+
+
 def passes(days, satellite="JA3", factor=lambda time, site, zone: 1, noise=1, a_day=6):
     """Each site has a level of its own. `factor` multiplies it."""
     chance, arcs = random.Random(satellite), []
@@ -29,19 +33,19 @@ def during(start, end, times, where=lambda site, zone: True):
 
 
 def levels(arcs, zone=STORM_ZONE, after=0):
-    return {each.level for each in readings(arcs) if each.zone == zone and each.time > after}
+    return {each.level for each in readings(arcs) if each.zone == zone and at(each) > after}
 
 
 @pytest.mark.parametrize("a_day", [4, 6])
 def test_the_level_is_unknown_on_the_first_day_and_known_after_two(a_day):
     arcs = passes(3, a_day=a_day)
-    assert {(x.level, x.activity) for x in readings(arcs) if x.time <= DAY} == {("unknown", None)}
+    assert {(x.level, x.activity) for x in readings(arcs) if at(x) <= DAY} == {("unknown", None)}
     assert "unknown" not in levels(arcs, after=2 * DAY)
 
 
 def test_a_storm_is_found_within_its_window_and_ends():
     arcs = passes(5, factor=during(3 * DAY, 3.5 * DAY, 5))
-    storm = [x.time for x in readings(arcs) if (x.zone, x.level) == (STORM_ZONE, "storm")]
+    storm = [at(x) for x in readings(arcs) if (x.zone, x.level) == (STORM_ZONE, "storm")]
     assert 3 * DAY < storm[0] <= 3 * DAY + 3 * HOUR
     assert 3.5 * DAY <= storm[-1] <= 3.5 * DAY + 3 * HOUR
     assert "storm" not in levels(arcs, "equatorial")
@@ -58,7 +62,7 @@ def test_one_faulty_beacon_is_named_and_is_no_storm():
     faulty = during(3 * DAY, 4 * DAY, 1e12, lambda site, zone: site.name == "Toulouse")
     found = [each for each in readings(passes(4, factor=faulty)) if each.zone == STORM_ZONE]
     worst = max(found, key=lambda each: each.activity or 0)
-    assert (worst.activity > 2, worst.level, worst.sites[0].site) == (True, "active", "Toulouse")
+    assert (worst.activity > 2, worst.level, worst.sites[0].name) == (True, "active", "Toulouse")
 
 
 def test_the_sites_named_are_those_with_the_highest_ratios():
@@ -70,7 +74,7 @@ def test_the_sites_named_are_those_with_the_highest_ratios():
     ]
     found = [x for x in readings(sorted(worse + tight)) if x.zone == STORM_ZONE and x.sites]
     assert all(list(x.sites) == sorted(x.sites, key=lambda site: -site.ratio) for x in found)
-    assert any(x.sites[0].site == "Crozet" and x.sites[0].arcs < x.sites[1].arcs for x in found)
+    assert any(x.sites[0].name == "Crozet" and x.sites[0].arcs < x.sites[1].arcs for x in found)
 
 
 def test_a_daily_cycle_is_usual_once_four_days_have_shown_it():
@@ -82,7 +86,7 @@ def test_a_daily_cycle_is_usual_once_four_days_have_shown_it():
 def test_the_tropics_are_unknown_with_no_pass_at_night():
     arcs = passes(4)
     by_day = [x for x in arcs if x.end < 3 * DAY or 6 < (x.end / HOUR + x.lon / 15) % 24 < 18]
-    late = [x for x in readings(by_day) if x.zone == "equatorial" and x.time > 3 * DAY + 3 * HOUR]
+    late = [x for x in readings(by_day) if x.zone == "equatorial" and at(x) > 3 * DAY + 3 * HOUR]
     assert max(each.arcs for each in late) >= 5
     assert {each.level for each in late} == {"unknown"}
     assert "quiet" in levels(arcs, "equatorial", after=3 * DAY)
@@ -97,7 +101,7 @@ def test_tec_is_compared_with_its_local_time_unless_there_is_little(usual_tecu, 
     found = readings(arc._replace(vertical_tec=tec(arc)) for arc in passes(4))
     *_, last = (each for each in found if each.zone == STORM_ZONE)
     assert (last.tec_ratio_north, last.tec_ratio_south) == expected
-    assert {x.tec_ratio_north for x in found if x.time < DAY or x.zone != STORM_ZONE} == {None}
+    assert {x.tec_ratio_north for x in found if at(x) < DAY or x.zone != STORM_ZONE} == {None}
 
 
 def test_a_noisier_satellite_that_joins_is_no_storm():
@@ -117,7 +121,7 @@ def test_later_data_changes_no_reading_and_none_is_ahead_of_its_data():
     early = [arc for arc in arcs if arc.end < 3.1 * DAY]
     so_far = list(readings(early))
     assert so_far == list(readings(arcs))[: len(so_far)]
-    assert early[-1].end - HOUR < so_far[-1].time <= early[-1].end
+    assert early[-1].end - HOUR < at(so_far[-1]) <= early[-1].end
 
 
 def test_a_pass_that_is_given_twice_counts_once():
@@ -128,4 +132,4 @@ def test_a_pass_that_is_given_twice_counts_once():
 def test_recent_history_gives_the_same_readings_as_all_of_it():
     arcs, since = passes(17, a_day=4), 16 * DAY
     recent = [arc for arc in arcs if arc.end > since - HISTORY_S]
-    assert list(readings(recent, since)) == [x for x in readings(arcs) if x.time >= since]
+    assert list(readings(recent, since)) == [x for x in readings(arcs) if at(x) >= since]

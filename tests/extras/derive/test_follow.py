@@ -345,9 +345,7 @@ async def test_liveness_fails_while_the_work_hangs(root, out, orbit, monkeypatch
 async def test_a_beacon_with_no_position_is_a_warning_and_is_counted_once(root, out, orbit):
     def count(follower):
         labels = {"satellite": "H2C", "reason": "no_position"}
-        return follower.metrics.registry.get_sample_value(
-            "dstec_derive_rows_left_out_total", labels
-        )
+        return follower.registry.get_sample_value("dstec_derive_rows_left_out_total", labels)
 
     code = re.search(r"D01  (\w{4})", raw().text(0, 1500))[1]
     async with following(root, out, orbit) as follower:

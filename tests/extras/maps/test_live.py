@@ -190,7 +190,7 @@ async def test_the_daemon_combines_publishes_its_weights_and_draws(
     maps = live_maps(bus, maps=str(folder), combine=True)
     first = await newest()
     assert (first["in_sample"], sum(first["weights"].values())) == (True, pytest.approx(1))
-    assert [each.series for each in maps.standings()] == ["combined", "aaag", "bbbg"]
+    assert [each.series for each in maps.standings] == ["combined", "aaag", "bbbg"]
 
     add_maps(tomorrow)  # Its own arcs have not come yet.
     second = await newest()
@@ -200,9 +200,9 @@ async def test_the_daemon_combines_publishes_its_weights_and_draws(
     assert f"WEIGHT {second['weights']['aaag']:.6f} aaag" in gzip.decompress(data).decode()
     time = midnight(tomorrow) + 3600
     assert (maps.names_at(time), maps.names_at(time + 1e5)) == (["combined", "aaag", "bbbg"], [])
-    drawn = (await maps.grid("combined", time)).vtec
+    drawn = (await maps.grid("combined", time))["vtec"]
     np.testing.assert_allclose(drawn, read_ionex(name, data).values[1], atol=1e-4)
-    assert (await maps.grid("aaag", time + 60)).vtec != drawn
+    assert (await maps.grid("aaag", time + 60))["vtec"] != drawn
     assert await maps.grid("../aaag", time) is None
 
     published = await stored(broker.url, "score")

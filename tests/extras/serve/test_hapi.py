@@ -37,7 +37,7 @@ def with_hapiclient(client, tmp_path, dataset, start, stop, form, parameters="")
 def assert_same(cells, frame, kind):
     """`cells` gives the values of a parameter."""
     assert len(frame) > 0
-    for name, form, _ in COLUMNS[kind]:
+    for name, form, *_ in COLUMNS[kind]:
         found, expected = np.array(cells(name)), frame[name]
         if form in ("utc", "gpst"):
             assert list(pandas.to_datetime(found.astype(str))) == list(expected), name

@@ -284,6 +284,7 @@ async def test_a_follower_puts_back_what_others_change(
     )
 
     def count(metric):
+        following.registry.update()
         return following.registry.get_sample_value(f"dstec_dataset_{metric}")
 
     task = asyncio.create_task(following.run())

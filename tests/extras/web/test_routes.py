@@ -78,7 +78,7 @@ async def test_a_site_has_its_last_days_and_arcs_that_expire_while_in_view_are_c
     daemon, clock = DaemonState(Settings(), bus, Metrics()), [0.0]
     await daemon.alerts.run_once([])
     tracks = Tracks(daemon, lambda: clock[0])
-    reading = asyncio.create_task(tracks.run(daemon.alerts.statuses.refresh))
+    reading = asyncio.create_task(tracks.run())
 
     async def answer(ask, day, *arguments, days=1):
         async def loaded():
@@ -99,7 +99,7 @@ async def test_a_site_has_its_last_days_and_arcs_that_expire_while_in_view_are_c
 
     for track in [*found[days[0]], *found[days[1]][:3]]:
         await bus.api("STREAM.MSG.DELETE.DSTEC", {"seq": track["sequence"], "no_erase": True})
-    clock[0] += 61
+    clock[0] += 301
 
     async def counted():
         expired = [(await answer(tracks.changes, day, 0))["expired"] for day in days]

@@ -6,6 +6,7 @@ import pytest
 from msgspec.structs import replace
 
 from dstec.config import DAY, HOUR, AlertSettings
+from dstec.daemon.alerts.clocks import without_future_data
 from dstec.daemon.alerts.feed import Feed
 from dstec.extras.web.span import days_around, span_of
 from dstec.extras.web.tracks import track_of
@@ -22,13 +23,14 @@ MIDNIGHT = NOW - 12 * HOUR
 
 
 def feed(product, *ages, **counts):
-    """Each file holds the first six hours of its day."""
-    made = Feed(product, "H2C", AlertSettings())
-    for age in ages:
+    """Each file holds the first six hours of its day. The feed is as the index would have it."""
+    files = []
+    for age in sorted(ages, reverse=True):
         name = FileName(TODAY - timedelta(age), product, "H2C")
         span = (name.start_unix_s, name.start_unix_s + 6 * 3600)
-        made.put(FileStatus(name, 1, arrived=NOW, newest=span[1], coverage=[span], **counts))
-    return made
+        times = {"taken": NOW, "arrived": NOW, "newest": span[1], "coverage": [span]}
+        files.append(without_future_data(FileStatus(name, 1, **times, **counts)))
+    return Feed(files, AlertSettings())
 
 
 def ages(span):

@@ -10,6 +10,7 @@ from msgspec.structs import replace
 from nats.aio.client import Client
 
 from dstec.config import NatsSettings, Period
+from dstec.config.loading import load_settings
 from dstec.errors import BrokerError, DstecError
 from dstec.stream.bus.batch import AtomicBatch, FenceLostError
 from dstec.stream.bus.connection import Bus, DiagnosedError
@@ -44,7 +45,7 @@ async def test_credentials_in_an_address_may_be_percent_encoded(tmp_path, author
 @pytest.mark.parametrize("password", ["se/cret", "12/cret", "se#cret", "se,cret", "se?cret"])
 def test_a_password_that_needed_encoding_is_never_shown(password):
     with pytest.raises(DstecError, match="percent-encoded") as raised:
-        Bus(NatsSettings(url=f"nats://a:{password}@127.0.0.1:1"))
+        load_settings(None, {"nats.url": f"nats://a:{password}@127.0.0.1:1"})
     assert "cret" not in str(raised.value)
 
 

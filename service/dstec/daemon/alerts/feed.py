@@ -125,13 +125,12 @@ class Feed:
     def flaws(self) -> list[tuple[FileStatus, Flaw]]:
         """The files of low quality, among those whose alerts may not have expired."""
         since, found = self._expired_before(), []
+        is_barren = not any(each.records or each.arrived for each in self.files)
         figures = cache(lambda index: figures_of(self.files[index], self._settings.gap_after))
         for index, status in enumerate(self.files):
             if status.taken > since:
                 earlier = [figures(each) for each in range(max(0, index - _USUAL_FILES), index)]
-                if flaw := flaw_of(
-                    status, figures(index), earlier, self._settings, not self.newest
-                ):
+                if flaw := flaw_of(status, figures(index), earlier, self._settings, is_barren):
                     found.append((status, flaw))
         return found
 

@@ -12,7 +12,7 @@ from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from datetime import UTC, date, datetime, timedelta
-from typing import get_args
+from typing import Any, get_args
 
 import structlog
 from msgspec.structs import replace
@@ -28,7 +28,7 @@ from dstec.extras.tables.activity import FileArcs, arcs_in_levels, files_needed,
 from dstec.extras.tables.stream_days import updated_levels
 from dstec.formats.parsing.gpstime import utc
 from dstec.formats.parsing.names import FileName
-from dstec.messages import STORM_ZONE, Activity
+from dstec.messages import STORM_ZONE, Activity, tec_ratios_of
 from dstec.stream.bus.batch import FenceLostError
 from dstec.stream.bus.connection import Bus
 from dstec.stream.bus.stream import stream_info
@@ -247,14 +247,26 @@ class ActivityExtra(Extra):
 
     def __init__(self, daemon: DaemonState) -> None:
         super().__init__(daemon)
-        gauge = daemon.metrics.gauge
-        self._activity = gauge("activity", "The newest activity. Absent while unknown.", "zone")
-        self._level = gauge("activity_level", "1 for the newest level.", "zone", "level")
-        self._tec_ratio = gauge(
-            "tec_ratio", "The newest vertical TEC over the usual. Absent if unknown.", "hemisphere"
-        )
-        self._time = gauge(
-            "activity_timestamp_seconds", "The time of the newest activity's data.", "zone"
+
+        def by_zone(value: Callable[[Activity], Any]) -> Callable[[], dict[str, Any]]:
+            return lambda: {it.zone: value(it) for it in daemon.alerts.context.activity.latest}
+
+        def levels() -> dict[tuple[str, str], bool]:
+            newest = dict.fromkeys(ZONES, "unknown") | by_zone(lambda it: it.level)()
+            return {(zone, it): it == newest[zone] for zone in ZONES for it in get_args(Level)}
+
+        def tec_ratios() -> dict[str, float]:
+            return by_zone(tec_ratios_of)().get(STORM_ZONE) or {}
+
+        gauge = daemon.metrics.registry.gauge
+        text = "The newest activity. Absent while unknown."
+        gauge("activity", text, by_zone(lambda it: it.activity), "zone")
+        gauge("activity_level", "1 for the newest level.", levels, "zone", "level")
+        text = "The newest vertical TEC over the usual. Absent if unknown."
+        gauge("tec_ratio", text, tec_ratios, "hemisphere")
+        times = by_zone(lambda it: it.time_utc.timestamp())
+        gauge(
+            "activity_timestamp_seconds", "The time of the newest activity's data.", times, "zone"
         )
 
     def begin_stream(self) -> None:
@@ -267,22 +279,3 @@ class ActivityExtra(Extra):
 
     async def run_once(self) -> None:
         await self._engine.run_once()
-
-    def update_gauges(self) -> None:
-        by_zone = {each.zone: each for each in self.daemon.alerts.context.activity.latest}
-        self._activity.clear()
-        self._tec_ratio.clear()
-        if newest := by_zone.get(STORM_ZONE):
-            ratios = {"north": newest.tec_ratio_north, "south": newest.tec_ratio_south}
-            for hemisphere, ratio in ratios.items():
-                if ratio is not None:
-                    self._tec_ratio.labels(hemisphere).set(ratio)
-        for zone in ZONES:
-            reading = by_zone.get(zone)
-            for level in get_args(Level):
-                is_level = level == (reading.level if reading else "unknown")
-                self._level.labels(zone, level).set(is_level)
-            if reading:
-                self._time.labels(zone).set(reading.time_utc.timestamp())
-                if reading.activity is not None:
-                    self._activity.labels(zone).set(reading.activity)

@@ -1,8 +1,6 @@
 """`dstec derive`."""
 
-import contextlib
 import re
-import sys
 from collections import Counter
 from collections.abc import Callable, Iterable
 from datetime import date
@@ -13,13 +11,13 @@ import click
 from dstec.base.progress import with_progress
 from dstec.base.wording import counted, printable
 from dstec.command_line import (
-    EXIT_BAD_DATA,
-    StoppedError,
     complain,
     config_option,
     day_option,
+    finish,
     list_option,
     run_until_signalled,
+    run_until_stopped,
     settings_with_logs,
 )
 from dstec.errors import FileRefusedError
@@ -193,8 +191,7 @@ def derive(
                 await fetch_days(mirror, wanted, batch)
 
     if remote and follow:
-        with contextlib.suppress(StoppedError):
-            run_until_signalled(take_from(remote))
+        run_until_stopped(take_from(remote))
         return
     batch.add_files(files_in(map(Path, orbit)), recipe.orbits.add)
     if remote:
@@ -204,7 +201,7 @@ def derive(
         batch.add_files(with_progress(files, "Deriving"), batch.add_rinex)
     for line in batch.finish():
         click.echo(printable(line))
-    sys.exit(0 if batch.sound else EXIT_BAD_DATA)
+    finish(batch.sound)
 
 
 class OneOffDerivation:

@@ -6,22 +6,22 @@ go into a `PieceStore`. One loop writes each day whose pieces or file have chang
 
 import asyncio
 import collections
-import itertools
 import math
 import re
 import time
 from collections.abc import Callable, Sequence
 from datetime import date
+from functools import partial
 from typing import Literal, TypeVar
 
 import structlog
 from msgspec.structs import replace
-from prometheus_client import CollectorRegistry, Counter, Gauge, ProcessCollector
 
 from dstec.base.blocking import HungError, off_loop
 from dstec.base.locks import open_lock, take_lock
 from dstec.base.output import remove_leftovers
-from dstec.base.probes import Probes, serve_http
+from dstec.base.probes import serve_http
+from dstec.base.registry import Registry
 from dstec.base.retry import jittered, sleep_or_wake
 from dstec.base.wording import counted, duration, printable
 from dstec.config import Settings
@@ -88,27 +88,24 @@ class RinexFollower:
         )
         self.settings_digest = digest_of(repr(inputs).encode())
         self.supply = OrbitSupply(orbits, wanted.satellites, folder.own, settings.remote)
-        self.metrics = _Metrics([each.code for each in wanted.satellites])
         self.piece_stored = asyncio.Event()
         self._label = mirror.label
         self._listen, self._poll_s = settings.http.listen, settings.remote.poll
         self._one_at_a_time = asyncio.Lock()
         self._worked_at = time.monotonic()
         self._feeds = [_Feed(mirror, each, self._poll_s, self) for each in wanted.satellites]
+        self._add_metrics()
 
     async def run(self) -> None:
         """Follow for ever. Raises DstecError if the folder or the port cannot be had."""
-        own, registry = self.folder.own, self.metrics.registry
-        probes = Probes(
-            registry, self.why_dead, self.why_not_ready, self.warnings, self._set_gauges
-        )
+        own = self.folder.own
         await off_loop(own, lambda: own.mkdir(parents=True, exist_ok=True))
         with await off_loop(own, open_lock, own / "follow.lock") as lock:
             if not await off_loop(own, take_lock, lock):
                 raise DstecError(f"another dstec derive --follow keeps {self.folder.root}")
             await self.work(remove_leftovers, own)
             async with (
-                serve_http(self._listen, _DEFAULT_PORT, probes) as address,
+                serve_http(self._listen, _DEFAULT_PORT, self, self.registry) as address,
                 asyncio.TaskGroup() as group,
             ):
                 output = str(self.folder.root)
@@ -162,43 +159,30 @@ class RinexFollower:
         lines = [f"{it.satellite.code}: {line}" for it in self._feeds for line in it.warnings(now)]
         return [printable(line) for line in (*self.supply.failures.values(), *lines)]
 
-    def _set_gauges(self) -> None:
-        now, metrics = time.time(), self.metrics
-        metrics.ready.set(self.why_not_ready() is None)
-        metrics.orbit_errors.set(len(self.supply.failures))
-        for feed in self._feeds:
-            code, newest = feed.satellite.code, feed.newest()
-            is_up = feed.health.last_success and not (feed.health.failing or feed.unwritten)
-            metrics.up.labels(code).set(bool(is_up))
-            metrics.incomplete.labels(code).set(sum(bool(it.losses) for it in feed.pieces))
-            metrics.age.labels(code).set(now - _end_unix_s(newest) if newest else math.nan)
+    def _add_metrics(self) -> None:
+        self.registry = registry = Registry("dstec_derive")
 
+        def of_feeds(name: str, text: str, value: Callable[[_Feed], float]) -> None:
+            feeds = {feed.satellite.code: feed for feed in self._feeds}
+            registry.gauge(name, text, lambda: {it: value(feeds[it]) for it in feeds}, "satellite")
 
-class _Metrics:
-    """The follower's Prometheus metrics. Counters start at 0, or `increase` would miss an event."""
+        def is_up(feed: _Feed) -> bool:
+            return bool(feed.health.last_success) and not (feed.health.failing or feed.unwritten)
 
-    def __init__(self, satellites: Sequence[str] = ()) -> None:
-        self.registry = registry = CollectorRegistry()
-        ProcessCollector(registry=registry)
+        def age_s(feed: _Feed) -> float:
+            return time.time() - _end_unix_s(newest) if (newest := feed.newest()) else math.nan
 
-        def gauge(name: str, text: str, *labels: str) -> Gauge:
-            return Gauge(f"dstec_derive_{name}", text, labels, registry=registry)
-
-        def counter(name: str, text: str, label: str, values: Sequence[str]) -> Counter:
-            metric = Counter(f"dstec_derive_{name}", text, ("satellite", label), registry=registry)
-            for labels in itertools.product(satellites, values):
-                metric.labels(*labels)
-            return metric
-
-        self.ready = gauge("ready", "1 if /readyz passes.")
-        self.up = gauge("source_up", "1 if files are being fetched and written.", "satellite")
-        self.age = gauge("data_age_seconds", "The age of the newest derived data.", "satellite")
-        self.incomplete = gauge("incomplete_files", "RINEX files not taken in full.", "satellite")
-        self.orbit_errors = gauge("orbit_errors", "Sources of orbits that are failing.")
-        self.files = counter("files", "RINEX files derived.", "outcome", ("whole", "incomplete"))
-        self.left_out = counter(
-            "rows_left_out", "Rows left out, but for bad lines.", "reason", REASONS
-        )
+        registry.gauge("ready", "1 if /readyz passes.", lambda: not self.why_not_ready())
+        of_feeds("source_up", "1 if files are being fetched and written.", is_up)
+        of_feeds("data_age_seconds", "The age of the newest derived data.", age_s)
+        text = "RINEX files not taken in full."
+        of_feeds("incomplete_files", text, lambda feed: sum(bool(it.losses) for it in feed.pieces))
+        text = "Sources of orbits that are failing."
+        registry.gauge("orbit_errors", text, lambda: len(self.supply.failures))
+        counter = partial(registry.counter, satellite=[it.code for it in self.wanted.satellites])
+        self.files = counter("files", "RINEX files derived.", outcome=("whole", "incomplete"))
+        text = "Rows left out, but for bad lines."
+        self.left_out = counter("rows_left_out", text, reason=REASONS)
 
 
 class _Feed(Remote):
@@ -318,7 +302,7 @@ class _Feed(Remote):
 
     def _report(self, place: str, piece: Piece, before: Piece | None) -> None:
         """Log and count a version. Rows that an earlier one had lost too count only once."""
-        code, metrics = self.satellite.code, self._follower.metrics
+        code, follower = self.satellite.code, self._follower
         log.info("piece_changed" if before else "piece_taken", file=place)
         for warning in piece.warnings:
             log.warning("rinex_doubtful", file=place, cause=warning)
@@ -329,8 +313,8 @@ class _Feed(Remote):
                 sum(loss.rows for loss in losses if loss.reason == reason)
                 for losses in (piece.losses, before.losses if before else [])
             )
-            metrics.left_out.labels(code, reason).inc(max(0, now - earlier))
-        metrics.files.labels(code, "incomplete" if piece.losses else "whole").inc()
+            follower.left_out.labels(code, reason).inc(max(0, now - earlier))
+        follower.files.labels(code, "incomplete" if piece.losses else "whole").inc()
 
     async def write_days(self) -> None:
         """Write each day whose pieces or file have changed. One that fails stops no other."""

@@ -1,7 +1,6 @@
 """`dstec doctor`."""
 
 import shutil
-import sys
 import textwrap
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -10,8 +9,8 @@ import click
 
 from dstec.base.wording import counted, duration, moment
 from dstec.command_line import (
-    EXIT_BAD_DATA,
     config_option,
+    finish,
     list_option,
     print_json,
     run_until_signalled,
@@ -52,7 +51,7 @@ def doctor(remote: str | None, satellite: list[str], config: Path | None, as_jso
         print_json(findings)
     else:
         _print_report(findings)
-    sys.exit(0 if findings.usable else EXIT_BAD_DATA)
+    finish(findings.usable)
 
 
 def _print_report(findings: DoctorReport) -> None:

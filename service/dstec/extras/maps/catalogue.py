@@ -221,8 +221,11 @@ def load_map(path: Path, data: bytes | None = None) -> tuple[Gim, MapFile]:
 
 def is_unrecognised(error: FileRefusedError) -> bool:
     """Whether a refused file is a note or a checksum among the maps, and not a broken map."""
-    named_as_map = igs_series(error.file) or _MAP_ENDING.search(error.file)
-    return error.code in ("empty", "other_format") and not named_as_map
+    return error.code in ("empty", "other_format") and not is_named_as_map(error.file)
+
+
+def is_named_as_map(file: str) -> bool:
+    return bool(igs_series(file) or _MAP_ENDING.search(file))
 
 
 class MapLibrary:

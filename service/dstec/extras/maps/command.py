@@ -1,23 +1,22 @@
 """`dstec score` and `dstec combine`."""
 
-import sys
 from collections import defaultdict
 from collections.abc import Sequence
 from datetime import UTC, date, datetime
 from itertools import pairwise
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import click
 
 from dstec.base.output import write_file, writing_text
 from dstec.base.wording import counted, printable
 from dstec.command_line import (
-    EXIT_BAD_DATA,
     F,
     broker_options,
     complain,
     day_option,
+    finish,
     print_json,
     print_table,
     report_beside,
@@ -29,7 +28,6 @@ from dstec.extras.maps.catalogue import Map
 from dstec.extras.maps.inputs import Inputs
 from dstec.extras.maps.reports import draw_scores, write_residuals
 from dstec.extras.maps.scores import (
-    MapComparison,
     doubts_about,
     is_inverted,
     places_of,
@@ -97,18 +95,7 @@ def _scoring_options(command: F) -> F:
     help="Write each scored row's residuals. A name that ends in .gz is gzipped.",
 )
 def score(
-    files: tuple[str, ...],
-    maps: tuple[Path, ...],
-    sign: int,
-    min_elevation: float,
-    by: str,
-    as_json: bool,
-    plot: Path | None,
-    residuals: Path | None,
-    first: str | None,
-    last: str | None,
-    config: Path | None,
-    nats: str | None,
+    by: str, as_json: bool, plot: Path | None, residuals: Path | None, **options: Any
 ) -> None:
     """Rank global ionosphere maps by how well they fit dSTEC, best first.
 
@@ -118,45 +105,31 @@ def score(
     """
     if plot:
         require("--plot", "plot", "matplotlib")
-    inputs = Inputs(maps, files, query_of(first, last), complain, complain, config, nats)
-    comparison = MapComparison(inputs.maps_in_range(), min_elevation, sign, by == "series")
-    scores = _scored(inputs, comparison)
+    inputs, scores = _scored(by_series=by == "series", **options)
     with report_beside(plot, residuals):
         if as_json:
             print_json(scores)
         else:
-            _show(scores, comparison.by_series)
+            _show(scores, by == "series")
     if plot:
         draw_scores(scores, plot)
     if residuals:
-        _write_residuals(residuals, inputs, comparison, scores)
-    if inputs.refused or not any(each.count for each in scores):
-        sys.exit(EXIT_BAD_DATA)
+        with writing_text(residuals, gzipped=residuals.suffix.lower() == ".gz") as output:
+            rivals = inputs.comparison.rivals(inputs.tallies)
+            run_until_signalled(write_residuals(output, inputs.days(again=True), scores, rivals))
+    finish(not inputs.refused and any(each.count for each in scores))
 
 
-def _scored(inputs: Inputs, comparison: MapComparison) -> list[Score]:
+def _scored(first: str | None, last: str | None, **options: Any) -> tuple[Inputs, list[Score]]:
     """Score the maps, and warn of what weakens the scores. Exits if there is nothing to score."""
-    if not comparison.maps:
-        complain("there is no map to score" + " in that time range" * bool(inputs.maps))
-        sys.exit(EXIT_BAD_DATA)
-    scores = run_until_signalled(inputs.scores(comparison))
-    for sentence in (
-        *inputs.missing,
-        *(doubts_about(scores) if scores else ["no record to score"]),
-    ):
+    inputs = Inputs(query_of(first, last), complain, complain, **options)
+    if not inputs.comparison.maps:
+        finish(False, "there is no map to score" + " in that time range" * bool(inputs.maps))
+    if not (scores := run_until_signalled(inputs.scores())):
+        finish(False, *inputs.missing, "no record to score")
+    for sentence in (*inputs.missing, *doubts_about(scores)):
         complain(sentence)
-    if not scores:
-        sys.exit(EXIT_BAD_DATA)
-    return scores
-
-
-def _write_residuals(
-    path: Path, inputs: Inputs, comparison: MapComparison, scores: list[Score]
-) -> None:
-    """Read the inputs again, and write each scored row as CSV."""
-    days, rivals = inputs.days(comparison, again=True), comparison.rivals(inputs.tallies)
-    with writing_text(path, gzipped=path.suffix.lower() == ".gz") as output:
-        run_until_signalled(write_residuals(output, days, scores, rivals))
+    return inputs, scores
 
 
 def figure(value: float | None) -> str:
@@ -247,19 +220,7 @@ def _show_groups(score: Score) -> None:
     "--day", text="Combine this day's maps. The default is the newest day that two series have."
 )
 @click.option("--json", "as_json", is_flag=True, help="Print the weights and the scores as JSON.")
-def combine(
-    files: tuple[str, ...],
-    maps: tuple[Path, ...],
-    sign: int,
-    min_elevation: float,
-    output: Path,
-    day: date | None,
-    as_json: bool,
-    first: str | None,
-    last: str | None,
-    config: Path | None,
-    nats: str | None,
-) -> None:
+def combine(output: Path, day: date | None, as_json: bool, **options: Any) -> None:
     """Combine a day's maps into one IONEX file, weighted by how well they fit dSTEC.
 
     SOURCE is dSTEC files and folders, or a dataset. By default it is the stream. Maps and data of
@@ -267,8 +228,7 @@ def combine(
 
     The exit code is 1 if an input is refused or unfinished, or if no row could be scored.
     """
-    inputs = Inputs(maps, files, query_of(first, last), complain, complain, config, nats)
-    scores = _scored(inputs, MapComparison(inputs.maps, min_elevation, sign, by_series=True))
+    inputs, scores = _scored(by_series=True, all_maps=True, **options)
     if inputs.refused:
         _give_up(f"{counted(inputs.refused, 'input')} could not be used")
     fitted_rms = {each.map: each.fitted_rms for each in scores if not is_inverted(each)}
@@ -312,5 +272,4 @@ def _maps_of_day(maps: Sequence[Map], day: date | None) -> list[Map]:
 
 
 def _give_up(cause: str) -> NoReturn:
-    complain(f"{cause}, so no file is written")
-    sys.exit(EXIT_BAD_DATA)
+    finish(False, f"{cause}, so no file is written")

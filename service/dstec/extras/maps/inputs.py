@@ -1,12 +1,11 @@
 """`dstec.score`, and the maps and dSTEC that it and the commands read, a day at a time."""
 
-import contextlib
 import warnings
 from collections import defaultdict
 from collections.abc import AsyncIterator, Iterable, Sequence
 from datetime import date
 from pathlib import Path
-from typing import TYPE_CHECKING, Literal, NoReturn
+from typing import TYPE_CHECKING, Any, Literal, NoReturn
 
 from dstec.base.blocking import run_blocking
 from dstec.base.progress import with_progress
@@ -14,8 +13,14 @@ from dstec.base.wording import printable
 from dstec.config import MIN_ELEVATION_DEG
 from dstec.daemon.sources.folder import scan
 from dstec.errors import DstecError, FileRefusedError, MissingDataWarning
-from dstec.extras.maps.catalogue import Map, MapLibrary, is_unrecognised, load_map, maps_of
-from dstec.extras.maps.ionex import is_ionex
+from dstec.extras.maps.catalogue import (
+    Map,
+    MapLibrary,
+    is_named_as_map,
+    is_unrecognised,
+    load_map,
+    maps_of,
+)
 from dstec.extras.maps.observations import ArcLabels, Model, ScoredRows, observations_in
 from dstec.extras.maps.scores import (
     MapComparison,
@@ -34,7 +39,6 @@ from dstec.extras.tables.writers import require
 from dstec.formats.parsing.names import FileName, Provenance, mixed_producers, parse_name
 from dstec.messages import Score
 
-_START_BYTES = 4096
 _EMPTY = MissingReason("there are no records to score", "take the file away, or fetch it again")
 
 if TYPE_CHECKING:
@@ -69,14 +73,17 @@ class Inputs:
 
     def __init__(
         self,
-        maps: Sequence[Path],
-        sources: Sequence[str],
         query: Query,
         on_warning: OnWarning,
         on_refusal: OnWarning,
+        maps: Sequence[Path],
+        files: Sequence[str],
         config: Path | None = None,
         nats: str | None = None,
+        all_maps: bool = False,
+        **method: Any,
     ) -> None:
+        """`method` is as in MapComparison. With `all_maps`, those outside the range count too."""
         self._query, self._config, self._nats = query, config, nats
         self._on_warning, self._on_refusal = on_warning, on_refusal
         self.refused = 0
@@ -84,24 +91,22 @@ class Inputs:
         self.provenance = Provenance()
         self.tallies = Tallies()
         self.library = MapLibrary()
-        self._sources = self._without_misnamed(sources) if sources else None
+        self._sources = self._without_misnamed(files) if files else None
         self.maps = self._read_maps(maps)
+        in_range = [it for it in self.maps if it.span[0] < query.high_s and it.until > query.low_s]
+        self.comparison = MapComparison(self.maps if all_maps else in_range, **method)
 
-    def maps_in_range(self) -> list[Map]:
-        query = self._query
-        return [it for it in self.maps if it.span[0] < query.high_s and it.until > query.low_s]
-
-    async def scores(self, comparison: MapComparison) -> list[Score]:
+    async def scores(self) -> list[Score]:
         """Score the maps on every day, best first. There are none if no day has a row."""
-        async for labels, seen, models in self.days(comparison):
+        async for labels, seen, models in self.days():
             self.tallies.merge(tallies_of(seen, models, labels.sites))
         if not (self.tallies.rows or self.tallies.left_out):
             return []
-        scores = comparison.scores(self.tallies, *self.provenance)
-        return with_ties(scores, self.tallies, comparison)
+        scores = self.comparison.scores(self.tallies, *self.provenance)
+        return with_ties(scores, self.tallies, self.comparison)
 
     async def days(
-        self, comparison: MapComparison, again: bool = False
+        self, again: bool = False
     ) -> AsyncIterator[tuple[ArcLabels, ScoredRows, dict[str, Model]]]:
         """Read and model each day. Reading `again` keeps the memory flat, and warns of nothing."""
         if self._sources == []:  # Every file has been refused.
@@ -118,8 +123,8 @@ class Inputs:
             activity = "Writing residuals" if again else "Scoring"
             for key in with_progress(sorted(products), activity):
                 if best := await self._best_product(found, products[key]):
-                    labels, seen = observations_in(*best, comparison.min_elevation)
-                    yield labels, seen, comparison.models(seen, self.library.gim_of)
+                    labels, seen = observations_in(*best, self.comparison.min_elevation)
+                    yield labels, seen, self.comparison.models(seen, self.library.gim_of)
         if not again:
             self.refused += len(found.refused | found.incomplete.keys())
             self.missing = found.missing()
@@ -158,10 +163,9 @@ class Inputs:
                 if parse_name(Path(path).name) or load(path):
                     named.append(path)
             except FileRefusedError as error:
-                cause = (
-                    "it is an IONEX map, not a dSTEC file; give each map or folder its own --gim"
-                )
-                self._refuse(FileRefusedError(error.file, cause) if _is_map(path) else error)
+                cause = "it is an IONEX map, not a dSTEC file; give each its own --gim"
+                is_map = is_named_as_map(Path(path).name)
+                self._refuse(FileRefusedError(error.file, cause) if is_map else error)
         return named
 
     def _read_maps(self, paths: Sequence[Path]) -> list[Map]:
@@ -198,12 +202,6 @@ def _ignore(told_before: str) -> None:
     pass
 
 
-def _is_map(path: str) -> bool:
-    with contextlib.suppress(OSError), Path(path).open("rb") as file:
-        return is_ionex(file.read(_START_BYTES))
-    return False
-
-
 def score(
     source: Location | Iterable[Location] | None,
     maps: Location | Iterable[Location],
@@ -230,15 +228,15 @@ def score(
     remarks: list[str] = []
     sources = [] if source is None else locations_in(source)
     paths = [Path(each) for each in locations_in(maps)]
-    inputs = Inputs(paths, sources, Query(start, end), remarks.append, _fail)
-    comparison = MapComparison(inputs.maps_in_range(), min_elevation, sign or 0, by == "series")
-    if not (scores := run_blocking(inputs.scores(comparison)) if comparison.maps else []):
+    method: Any = {"min_elevation": min_elevation, "sign": sign or 0, "by_series": by == "series"}
+    inputs = Inputs(Query(start, end), remarks.append, _fail, paths, sources, **method)
+    if not (scores := run_blocking(inputs.scores()) if inputs.comparison.maps else []):
         _fail("; ".join(["there is no map, or no record, to score", *inputs.missing]))
     for remark in (*remarks, *doubts_about(scores)):
         warnings.warn(remark, stacklevel=2)
     for sentence in inputs.missing:
         warnings.warn(sentence, MissingDataWarning, stacklevel=2)
-    columns = {"rank": pandas.Series(places_of(scores, comparison.by_series), dtype="Int64")}
+    columns = {"rank": pandas.Series(places_of(scores, by == "series"), dtype="Int64")}
     for field, dtype in _COLUMNS.items():
         columns[field] = pandas.Series([getattr(each, field) for each in scores], dtype=dtype)
     return pandas.DataFrame(columns)

@@ -59,14 +59,6 @@ def read_ionex(file: str, data: bytes) -> Gim:
         raise FileRefusedError(file, cause, line, error.code) from None
 
 
-def is_ionex(data: bytes) -> bool:
-    """Whether a file begins as a map does. Its first few kilobytes are enough."""
-    try:
-        return "IONEX VERSION" in next((line for line in _lines(data) if line.strip()), "")
-    except ContentError:
-        return False
-
-
 def _lines(data: bytes) -> Iterator[str]:
     """Decompress and decode a file, and yield its lines."""
     unpacker, rest = Unpacker("an IONEX file"), ""

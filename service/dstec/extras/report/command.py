@@ -1,6 +1,5 @@
 """`dstec report`."""
 
-import sys
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Any
@@ -9,9 +8,9 @@ import click
 
 from dstec.base.wording import counted, duration, moment
 from dstec.command_line import (
-    EXIT_BAD_DATA,
     broker_options,
     complain,
+    finish,
     print_json,
     print_table,
     run_until_signalled,
@@ -72,9 +71,7 @@ def report(
         print_json(found)
     else:
         _print(found)
-    for sentence in found.missing:
-        complain(sentence)
-    sys.exit(0 if whole and any(feed.files for feed in found.feeds) else EXIT_BAD_DATA)
+    finish(whole and any(feed.files for feed in found.feeds), *found.missing)
 
 
 def _whole_days(asked: Query) -> Query:

@@ -10,10 +10,14 @@ import click
 import structlog
 from aiohttp import web
 from aiohttp.typedefs import Handler
-from prometheus_client import CollectorRegistry, Gauge, ProcessCollector
 
-from dstec.base.probes import Probes, serve_http
-from dstec.command_line import StoppedError, broker_options, run_until_signalled, settings_with_logs
+from dstec.base.probes import serve_http
+from dstec.base.registry import Registry
+from dstec.command_line import (
+    broker_options,
+    run_until_stopped,
+    settings_with_logs,
+)
 from dstec.config import Settings
 from dstec.errors import DstecError
 from dstec.extras.serve.hapi import Hapi, RequestError, error_response
@@ -62,8 +66,7 @@ def serve(
         raise click.UsageError("--http must be HOST:PORT")
     broker = nats or next(filter(is_broker, sources), None)
     settings = settings_with_logs(config, {"nats.url": broker, "http.listen": http})
-    with contextlib.suppress(StoppedError):
-        run_until_signalled(serve_for_ever(sources, settings, http or ""))
+    run_until_stopped(serve_for_ever(sources, settings, http or ""))
 
 
 async def serve_for_ever(locations: Sequence[str], settings: Settings, listen: str) -> None:
@@ -76,15 +79,12 @@ async def serve_for_ever(locations: Sequence[str], settings: Settings, listen: s
         await asyncio.Future()
 
 
-def registry_of(inventory: Inventory) -> CollectorRegistry:
+def registry_of(inventory: Inventory) -> Registry:
     """The metrics of the process and of its source. The `Streamer` adds its own."""
-    registry = CollectorRegistry()
-    ProcessCollector(registry=registry)
-    lacking = "Days that are known to have expired, or to be lost, refused or short."
-    incomplete = Gauge("dstec_serve_incomplete_days", lacking, registry=registry)
-    incomplete.set_function(lambda: len(inventory.reasons(inventory.names)))
-    ready = Gauge("dstec_serve_ready", "1 if /readyz passes.", registry=registry)
-    ready.set_function(lambda: inventory.why_not_ready() is None)
+    registry = Registry("dstec_serve")
+    text = "Days that are known to have expired, or to be lost, refused or short."
+    registry.gauge("incomplete_days", text, lambda: len(inventory.reasons(inventory.names)))
+    registry.gauge("ready", "1 if /readyz passes.", lambda: not inventory.why_not_ready())
     return registry
 
 
@@ -96,13 +96,12 @@ async def serving(
     lister = Lister(locations, settings)
     inventory, listed = Inventory(), asyncio.Event()
     registry = registry_of(inventory)
-    probes = Probes(registry, inventory.why_dead, inventory.why_not_ready, inventory.warnings)
     app = _application(inventory, Streamer(limits, registry), listed)
 
     on_listed = partial(asyncio.get_running_loop().call_soon_threadsafe, listed.set)
     try:
         async with (
-            serve_http(listen, _DEFAULT_PORT, probes, app) as address,
+            serve_http(listen, _DEFAULT_PORT, inventory, registry, app) as address,
             asyncio.TaskGroup() as tasks,
         ):
             following = tasks.create_task(on_reading_loop(inventory.follow(lister, on_listed)))

@@ -16,9 +16,10 @@ from typing import Any, NamedTuple, TypeVar
 
 import structlog
 from aiohttp import web
-from prometheus_client import CollectorRegistry, Counter, Gauge
+from prometheus_client import Gauge
 
 from dstec.base.blocking import background_loop
+from dstec.base.registry import Registry
 from dstec.errors import DstecError, describe
 from dstec.extras.serve.request_scan import RequestScan
 
@@ -63,14 +64,13 @@ async def on_reading_loop(work: Coroutine[Any, Any, T]) -> T:
 class Streamer:
     """Streams answers, within the limits, and counts how each ended."""
 
-    def __init__(self, limits: Limits, registry: CollectorRegistry) -> None:
+    def __init__(self, limits: Limits, registry: Registry) -> None:
         self._limits = limits
         self._places = asyncio.Semaphore(limits.at_once)
         self._active = Gauge("dstec_serve_active_requests", "Answers under way.", registry=registry)
         ended = "Requests for rows, by how they ended: whole, partial, busy, failed or left."
-        self._ended = Counter("dstec_serve_requests", ended, ["outcome"], registry=registry)
-        for outcome in ("whole", "partial", "busy", "failed", "left"):
-            self._ended.labels(outcome)
+        outcomes = "whole", "partial", "busy", "failed", "left"
+        self._ended = registry.counter("requests", ended, outcome=outcomes)
 
     async def stream(self, request: web.Request, answer: StreamedAnswer) -> web.StreamResponse:
         """Send an answer. Raises BusyError or DstecError, but only before its status is sent."""

@@ -80,13 +80,6 @@ def storm(unix_s: Floats, lat: Floats, lon: Floats) -> Floats:
     return ripple
 
 
-def depletion(unix_s: Floats, lat: Floats, lon: Floats) -> Floats:
-    """The loss of 60% of the electrons north of the tropics, as after a storm. TECU, below 0."""
-    _, magnetic = _frame(unix_s, lat, lon)
-    loss: Floats = -0.6 * np.clip(magnetic / 15, 0, 1) * smooth_vtec(unix_s, lat, lon)
-    return loss
-
-
 class Orbit(Struct, frozen=True):
     """A satellite's SAT_ID and its circular orbit."""
 

@@ -16,6 +16,7 @@ from dstec.base.progress import with_progress
 from dstec.command_line import (
     broker_options,
     complain,
+    finish,
     list_option,
     print_json,
     print_table,
@@ -24,7 +25,7 @@ from dstec.command_line import (
 )
 from dstec.extras.maps.command import figure
 from dstec.extras.tables.column_table import ColumnTable
-from dstec.extras.tables.export_command import finish, query_of, range_options
+from dstec.extras.tables.export_command import query_of, range_options
 from dstec.extras.tables.scan import TableScan, open_source
 from dstec.formats.ionosphere.sites import SAME_SITE_KM, distance_km
 from dstec.formats.parsing.blocks import Integers
@@ -250,9 +251,7 @@ def compare(
         headings, left = (_NAMED_HEADINGS, (0, 1, 2, 3, 9)) if named else (_HEADINGS, (0, 1, 7))
         print_table(headings, (_cells(each, named) for each in found), left=left)
     failures = list(_failures(found))
-    for sentence in failures:
-        complain(sentence)
-    finish(scan, failed=bool(failures))
+    finish(scan.whole and not failures, *failures, *scan.remarks(), *scan.missing())
 
 
 def _failures(found: list[Agreement]) -> Iterator[str]:

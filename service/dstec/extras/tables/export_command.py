@@ -1,12 +1,10 @@
 """`dstec export`, which writes tables as files."""
 
-import asyncio
 import contextlib
 import csv
 import sys
 from collections import Counter
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -16,15 +14,15 @@ from dstec.base.output import writing, writing_text
 from dstec.base.progress import with_progress
 from dstec.base.wording import counted
 from dstec.command_line import (
-    EXIT_BAD_DATA,
     F,
-    StoppedError,
     broker_options,
     complain,
     filter_options,
+    finish,
     name_option,
     parsed_by,
     run_until_signalled,
+    run_until_stopped,
     settings_with_logs,
     site_option,
 )
@@ -72,13 +70,6 @@ def query_of(*choices: Any, kind: TableKind = "record") -> Query:
     except ValueError as error:
         raise click.UsageError(str(error)) from None
     return query
-
-
-def finish(scan: TableScan, failed: bool = False) -> None:
-    """Say what the result lacks, and exit."""
-    for sentence in (*scan.remarks(), *scan.missing()):
-        complain(sentence)
-    sys.exit(0 if scan.whole and not failed else EXIT_BAD_DATA)
 
 
 @click.command()
@@ -180,8 +171,7 @@ def export(
         from dstec.extras.tables.dataset.follower import follow as follow_stream
 
         flags = {"nats.url": nats or next(iter(sources), None), "http.listen": http}
-        with contextlib.suppress(StoppedError):
-            run_until_signalled(follow_stream(settings_with_logs(config, flags), dataset, query))
+        run_until_stopped(follow_stream(settings_with_logs(config, flags), dataset, query))
         return
     if written_as is None:
         raise click.UsageError("--output must end in .csv, .parquet or .geojson, or give --format")
@@ -200,7 +190,8 @@ def export(
             await _write_table(scan, query, kind or "record", output, written_as)
             return scan, False
 
-    finish(*run_until_signalled(write()))
+    scan, is_damaged = run_until_signalled(write())
+    finish(scan.whole and not is_damaged, *scan.remarks(), *scan.missing())
 
 
 async def _write_table(
@@ -208,14 +199,10 @@ async def _write_table(
 ) -> None:
     """Write the selected rows to one file, or else to standard output, a day at a time."""
     written, bar_shown = 0, bool(output) or not sys.stdout.isatty()
-    with _writer(scan, kind, output, form) as write, ThreadPoolExecutor(1) as thread:
-        # One day is written while the next is read.
-        last_write: Future[object] = thread.submit(lambda: None)
+    with _writer(scan, kind, output, form) as write:
         async for table in scan.tables(kind, "Exporting", bar_shown):
-            await asyncio.wrap_future(last_write)
-            last_write = thread.submit(write, table)
+            write(table)
             written += table.rows
-        await asyncio.wrap_future(last_write)
     if output or not written:
         noun = {"activity": "reading", "file": "version"}.get(kind, kind)
         click.echo(f"{counted(written, noun)} written", err=True)

@@ -14,8 +14,6 @@ from dstec.daemon.alerts.feed import Feed
 from dstec.formats.checkpoint import FileStatus
 from dstec.formats.parsing.gpstime import utc
 
-_CLOCK_SLACK_S = 300
-
 
 class Span(Struct, frozen=True):
     """A stretch of one product's data, in Unix seconds."""
@@ -46,7 +44,7 @@ def span_of(
         nrt, fin = (span_of(feeds, each, until, length_s, now) for each in ("NRT", "FIN"))
         return fin if fin.files() and not nrt.files() else nrt
     feeds = [feed for feed in feeds if feed.product == product]
-    end = until or _next_minute(newest_among(feeds, now) or now)
+    end = until or _next_minute(newest_among(feeds) or now)
     if not now < end < now + DAY:
         return Span(product, end - length_s, end, feeds)
     # No span ends later today than now. One of whole days still begins at midnight.
@@ -55,16 +53,8 @@ def span_of(
     return Span(product, start, _next_minute(now), feeds)
 
 
-def newest_of(feed: Feed, now: float) -> float | None:
-    """A feed's newest time that is not in the future, as a misdated file's may be."""
-    if feed.newest is None or feed.newest <= now + _CLOCK_SLACK_S:
-        return feed.newest
-    ends = (end for status in reversed(feed.files) for _, end in reversed(status.coverage))
-    return next((end for end in ends if end <= now + _CLOCK_SLACK_S), None)
-
-
-def newest_among(feeds: list[Feed], now: float) -> float | None:
-    return max(filter(None, (newest_of(feed, now) for feed in feeds)), default=None)
+def newest_among(feeds: list[Feed]) -> float | None:
+    return max(filter(None, (feed.newest for feed in feeds)), default=None)
 
 
 def neighbours(feed: Feed, first: date, last: date) -> tuple[list[FileStatus], list[FileStatus]]:

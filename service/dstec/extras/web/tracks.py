@@ -34,7 +34,7 @@ _MAX_TRACKS = 6000  # Over two days of nine satellites, in about 6 MB.
 _MAX_FILES = 400
 _MAX_WAITING = 200
 _TIMEOUT_S = 1.0
-_EXPIRY_CHECK_S = 60
+_EXPIRY_CHECK_S = 300  # A file in view is read anew this often, as its arcs may have expired.
 _IN_USE_S = 10
 _UNUSED_S = 600
 
@@ -220,7 +220,7 @@ class Tracks:
             return
         sequence = row[0]
         file = self._files.get(name)
-        if file is None or await self._has_begun_to_expire(file):
+        if file is None or self._clock() - file.checked > _EXPIRY_CHECK_S:
             file = _File(checked=self._clock())
         if file.status_sequence < sequence:
             await self._read_new_arcs(name, file)
@@ -230,16 +230,6 @@ class Tracks:
             file.status_sequence = sequence
         file.used = self._clock()
         self._files[name] = file
-
-    async def _has_begun_to_expire(self, file: _File) -> bool:
-        """Whether the oldest message that was read has gone. It is asked once a minute."""
-        if self._clock() - file.checked <= _EXPIRY_CHECK_S:
-            return False
-        oldest = min((track.sequence for track in file.tracks.values()), default=0)
-        if oldest and await self._daemon.bus.get(seq=oldest) is None:
-            return True
-        file.checked = self._clock()
-        return False
 
     async def _read_new_arcs(self, name: FileName, file: _File) -> None:
         """Read what is new of a file's arcs, up to its checkpoint."""

@@ -17,7 +17,7 @@ from dstec.extras.activity.meter import DEPLETION
 from dstec.extras.maps.catalogue import COMBINED
 from dstec.extras.maps.live.service import MapsExtra
 from dstec.extras.tables.activity import FileArcs, arcs_in_levels, history_of, pass_ratios
-from dstec.extras.web.span import Span, days_around, neighbours, newest_among, newest_of
+from dstec.extras.web.span import Span, days_around, neighbours, newest_among
 from dstec.formats.parsing.content import merge_spans
 from dstec.formats.parsing.gpstime import utc
 from dstec.formats.parsing.names import SATELLITE_NAMES, FileName
@@ -82,7 +82,7 @@ def overview_of(daemon: DaemonState, span: Span) -> dict[str, object]:
         "activity_pending": is_pending(daemon, span),
         "depletion": DEPLETION,
         "satellite_names": SATELLITE_NAMES,
-        "newest": newest_among(span.feeds, now),
+        "newest": newest_among(span.feeds),
         "simulated": daemon.settings.nats.simulated,
         "producer": status.producer,
         "readable": known and status.headline is not Headline.BROKER_DOWN,
@@ -130,7 +130,7 @@ def overview_of(daemon: DaemonState, span: Span) -> dict[str, object]:
                 "weights": each.latest.weights,
                 "days": [(day.day, day.skill) for day in each.days if day.skill is not None],
             }
-            for each in maps.standings()
+            for each in maps.standings
         ],
         "layers": sorted(layers, key=lambda name: (name != COMBINED, name)),
         "combined": maps.combined() is not None,
@@ -152,7 +152,7 @@ def _timeline(feed: Feed, span: Span, status: Status, now: float) -> dict[str, o
     high = sum(start <= span.end for start, _ in covered) + 1
     return {
         "satellite": feed.satellite,
-        "newest": newest_of(feed, now),
+        "newest": feed.newest,
         "late": row.state == "late",
         "expected": row.expected,
         "coverage": [(round(start), round(end)) for start, end in covered[low:high]],

@@ -56,9 +56,5 @@ def from_gpst(gpst: datetime) -> int:
     return (gpst - _ORIGIN) // timedelta(microseconds=1)
 
 
-def gpst_to_unix_s(gpst: datetime) -> float:
-    return to_unix_s(from_gpst(gpst))
-
-
 def utc(unix_s: float) -> datetime:
     return datetime.fromtimestamp(unix_s, UTC)

@@ -10,6 +10,7 @@ import structlog
 from aiohttp import web
 
 from dstec.base.blocking import HungError
+from dstec.base.registry import Reading
 from dstec.base.wording import printable
 from dstec.config import Settings
 from dstec.daemon.extra import Extra
@@ -74,8 +75,8 @@ class LiveMaps:
         self._days: list[MapDay] = []
         self._scored_at: tuple[int, int] | None = None  # The statuses' and scores' positions.
         self._shown_at = 0
-        self._leaderboard: list[Score] = []
-        self._standings: list[Standing] = []
+        self.leaderboard: list[Score] = []  # The newest maps, best first within each day.
+        self.standings: list[Standing] = []  # The series of the last 30 scored days, best first.
         self._one_grid_at_a_time = asyncio.Lock()
 
     async def run(self) -> None:
@@ -106,15 +107,7 @@ class LiveMaps:
             states = recent(self._states(), utc(self._clock()))
             scores = (each.score for each in states)
             ranked = sorted(scores, key=lambda each: (-score_day(each).toordinal(), rank(each)))
-            self._leaderboard, self._standings = ranked[:_MAPS_SHOWN], standings_of(states)
-
-    def leaderboard(self) -> list[Score]:
-        """The newest maps, best first within each day."""
-        return self._leaderboard
-
-    def standings(self) -> list[Standing]:
-        """The series of the last 30 scored days, best first."""
-        return self._standings
+            self.leaderboard, self.standings = ranked[:_MAPS_SHOWN], standings_of(states)
 
     def names_at(self, unix_s: float) -> list[str]:
         """The series that this replica can draw at a time. The combined one comes first."""
@@ -214,15 +207,24 @@ class MapsExtra(Extra):
 
     def __init__(self, daemon: DaemonState) -> None:
         super().__init__(daemon)
-        gauge = daemon.metrics.gauge
-        self._rms = gauge("score_rms_tecu", "RMS residual of the newest maps.", "map")
-        self._bias = gauge("score_bias_tecu", "Mean residual of the newest maps.", "map")
-        self._rows = gauge("score_rows", "Rows scored against the newest maps.", "map")
-        self._series_rms = gauge(
-            "series_fitted_rms_tecu", "A map series' fitted RMS over 30 days.", "series"
-        )
-        self._skill = gauge("series_skill", "A map series' skill over 30 days.", "series")
-        self._weight = gauge("series_weight", "Its weight in the newest combined map.", "series")
+
+        def of_maps(field: str) -> Reading:
+            return lambda: {each.map: getattr(each, field) for each in self.maps.leaderboard}
+
+        def of_series(field: str) -> Reading:
+            return lambda: {each.series: getattr(each, field) for each in self.maps.standings}
+
+        def weights() -> dict[str, float]:
+            return dict(pair for it in self.maps.standings for pair in it.latest.weights.items())
+
+        gauge = daemon.metrics.registry.gauge
+        gauge("score_rms_tecu", "RMS residual of the newest maps.", of_maps("rms"), "map")
+        gauge("score_bias_tecu", "Mean residual of the newest maps.", of_maps("bias"), "map")
+        gauge("score_rows", "Rows scored against the newest maps.", of_maps("count"), "map")
+        text = "A map series' fitted RMS over 30 days."
+        gauge("series_fitted_rms_tecu", text, of_series("fitted_rms"), "series")
+        gauge("series_skill", "A map series' skill over 30 days.", of_series("skill"), "series")
+        gauge("series_weight", "Its weight in the newest combined map.", weights, "series")
 
     def begin_stream(self) -> None:
         daemon = self.daemon
@@ -242,23 +244,6 @@ class MapsExtra(Extra):
 
     async def run_once(self) -> None:
         await self.maps.run_once()
-
-    def update_gauges(self) -> None:
-        gauges = self._rms, self._bias, self._rows, self._series_rms, self._skill, self._weight
-        for gauge in gauges:
-            gauge.clear()
-        for standing in self.maps.standings():
-            if standing.fitted_rms is not None:
-                self._series_rms.labels(standing.series).set(standing.fitted_rms)
-            if standing.skill is not None:
-                self._skill.labels(standing.series).set(standing.skill)
-            for series, weight in standing.latest.weights.items():
-                self._weight.labels(series).set(weight)
-        for score in self.maps.leaderboard():
-            self._rows.labels(score.map).set(score.count)
-            if score.rms is not None and score.bias is not None:
-                self._rms.labels(score.map).set(score.rms)
-                self._bias.labels(score.map).set(score.bias)
 
     async def _combined(self, request: web.Request) -> web.Response:
         combined = self.maps.combined()

@@ -9,9 +9,9 @@ import time
 from collections.abc import Callable
 
 import structlog
-from prometheus_client import CollectorRegistry, Counter, Gauge, ProcessCollector
 
-from dstec.base.probes import Probes, serve_http
+from dstec.base.probes import serve_http
+from dstec.base.registry import Registry
 from dstec.base.wording import duration
 from dstec.client.session import running_broker
 from dstec.client.site_filter import site_table
@@ -71,15 +71,15 @@ class DatasetFollower:
         self._busy_since: float | None = None
         self._caught_up = False
         self._failure: str | None = None
-        self.registry = registry = CollectorRegistry()
-        ProcessCollector(registry=registry)
-        lag = "Time since the dataset last held all that the stream did."
-        Gauge("dstec_dataset_lag_seconds", lag, registry=registry).set_function(lambda: self.lag_s)
-        lacking = "Days that the dataset lacks rows of, and that the stream cannot mend."
-        incomplete = Gauge("dstec_dataset_incomplete_days", lacking, registry=registry)
-        incomplete.set_function(lambda: len(self._incomplete) + len(self._history.damage))
-        self._written = Counter("dstec_dataset_days_written", "Days written.", registry=registry)
-        self._errors = Counter("dstec_dataset_errors", "Failed updates.", registry=registry)
+        self.registry = registry = Registry("dstec_dataset")
+        text = "Time since the dataset last held all that the stream did."
+        registry.gauge("lag_seconds", text, lambda: self.lag_s)
+        text = "Days that the dataset lacks rows of, and that the stream cannot mend."
+        registry.gauge(
+            "incomplete_days", text, lambda: len({*self._incomplete, *self._history.damage})
+        )
+        self._written = registry.counter("days_written", "Days written.")
+        self._errors = registry.counter("errors", "Failed updates.")
 
     @property
     def lag_s(self) -> float:
@@ -226,15 +226,13 @@ class DatasetFollower:
 async def follow(settings: Settings, location: str, query: Query) -> None:
     """Keep a dataset current for ever. It waits for a broker or a stream that is not there yet."""
     updater = Updater(Dataset(location))
-    async with contextlib.AsyncExitStack() as stack:
-        bus = Bus(running_broker(settings))
-        stack.push_async_callback(bus.close)
-        follower = DatasetFollower(Stream(bus, site_table(settings)), updater, query)
-        probes = Probes(
-            follower.registry, follower.why_dead, follower.why_not_ready, follower.warnings
-        )
-        async with serve_http(settings.http.listen, _DEFAULT_PORT, probes) as address:
-            log.info(
-                "started", dataset=updater.dataset.label, broker=bus.label, http=address or "off"
-            )
+    bus = Bus(running_broker(settings))
+    follower = DatasetFollower(Stream(bus, site_table(settings)), updater, query)
+    try:
+        async with serve_http(
+            settings.http.listen, _DEFAULT_PORT, follower, follower.registry
+        ) as http:
+            log.info("started", dataset=updater.dataset.label, broker=bus.label, http=http or "off")
             await follower.run()
+    finally:
+        await bus.close()
