@@ -31,7 +31,7 @@ from dstec.config import (
     Size,
 )
 from dstec.daemon.extra import rules_with
-from dstec.daemon.status.problem import Headline, Problem
+from dstec.daemon.status.problems import Headline, Problem
 from dstec.extras.derive import follow
 from dstec.extras.derive.days import Folder
 from dstec.extras.derive.orbits import Orbits

@@ -7,8 +7,7 @@ from functools import partial
 import numpy as np
 import pytest
 
-from dstec.extras.simulator.day import smooth_vtec
-from dstec.extras.simulator.maps import simulated_map
+from dstec.extras.simulator.day import simulated_map, smooth_vtec
 from tests.support.audit import rows_of
 from tests.support.command import dstec
 from tests.support.files import (

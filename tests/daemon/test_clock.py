@@ -1,7 +1,7 @@
 import pytest
 from structlog.testing import capture_logs
 
-from dstec.daemon.clock import ClockWatch
+from dstec.daemon.alerts.clocks import ClockWatch
 
 
 @pytest.mark.parametrize(("ahead_s", "words"), [(10_800, "3.0 h ahead of"), (-60, "60 s behind")])

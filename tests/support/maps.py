@@ -14,7 +14,7 @@ from dstec.formats.arcs.summary import Completion, summaries
 from dstec.formats.ionosphere.sites import SiteTable
 from dstec.formats.parsing import gpstime
 from dstec.formats.parsing.arc import arc_prefix
-from dstec.formats.parsing.names import FileName
+from dstec.formats.parsing.names import FileName, Provenance
 from dstec.formats.parsing.parser import parse
 from tests.support.files import OLD_DAY, name_of, put
 
@@ -102,7 +102,7 @@ def scores_of(folder, texts, *days, **options):
     total = Tallies()
     for seen in days or [rows_on()]:
         total.merge(tallies_of(seen, comparison.models(seen, library.gim_of)))
-    return {score.map: score for score in comparison.scores(total, simulated=True)}
+    return {score.map: score for score in comparison.scores(total, Provenance(simulated=True))}
 
 
 def observations_of(arcs, min_elevation):

@@ -22,7 +22,7 @@ _MODULES = {
     "read": "cli.files",
     "check": "cli.files",
     "export": "extras.tables.export_command",
-    "report": "extras.report.command",
+    "report": "extras.report",
     "serve": "extras.serve.server",
     "compare": "extras.tables.compare",
     "score": "extras.maps.command",

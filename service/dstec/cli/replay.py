@@ -23,8 +23,7 @@ from dstec.command_line import (
 )
 from dstec.config import NatsSettings, Settings
 from dstec.errors import DstecError
-from dstec.extras.replay.pieces import deliveries_of
-from dstec.extras.replay.player import Player
+from dstec.extras.replay.player import Player, deliveries_of
 from dstec.extras.tables.files import dstec_files, versions_by_day
 from dstec.formats.parsing.gpstime import utc
 from dstec.formats.parsing.names import FileName, mixed_producers

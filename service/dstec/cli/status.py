@@ -12,8 +12,7 @@ from dstec.config import Settings
 from dstec.config.loading import load_settings
 from dstec.daemon.alerts.monitor import Monitor, thresholds_in_force
 from dstec.daemon.extra import rules_with
-from dstec.daemon.status.broker import loss_problems
-from dstec.daemon.status.problems import is_well, tone_of
+from dstec.daemon.status.problems import is_well, loss_problems, tone_of
 from dstec.daemon.status.report import Expectation, Ionosphere, SourceStatus, Status, status_of
 from dstec.formats.parsing.names import CAS
 from dstec.messages import Alert, tec_ratios_of

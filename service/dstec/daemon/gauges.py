@@ -8,7 +8,7 @@ from dstec.base.registry import Reading
 from dstec.config import KINDS
 from dstec.daemon.alerts.feed import Feed
 from dstec.daemon.state import DaemonState
-from dstec.daemon.status.broker import UNREADY_CODES
+from dstec.daemon.status.problems import UNREADY_CODES
 from dstec.stream.bus.history import Loss
 from dstec.stream.bus.stream import Replica
 from dstec.version import __version__
@@ -27,8 +27,9 @@ def add_gauges(daemon: DaemonState) -> None:
 
     def alerts() -> dict[tuple[str, str], int]:
         """Most kinds are never about old data, so those series exist only while one fires."""
-        firing = Counter((it.kind, str(it.archival).lower()) for it in daemon.alerts.state.firing())
-        return {(kind, "false"): 0 for kind in KINDS} | firing
+        firing = daemon.alerts.context.state.firing()
+        counts = Counter((each.kind, str(each.archival).lower()) for each in firing)
+        return {(kind, "false"): 0 for kind in KINDS} | counts
 
     def by_source(field: str) -> Reading:
         return lambda: {each.label: getattr(each, field) for each in daemon.all_sources}
@@ -38,7 +39,7 @@ def add_gauges(daemon: DaemonState) -> None:
 
     def of_feeds(name: str, text: str, value: Callable[[Feed], float | None]) -> None:
         def read() -> dict[tuple[str, str], float | None]:
-            feeds, label = daemon.alerts.index.feeds, daemon.metrics.satellite_label
+            feeds, label = daemon.alerts.context.index.feeds, daemon.metrics.satellite_label
             return {(feed.product, label(feed.satellite)): value(feed) for feed in feeds}
 
         gauge(f"{name}_timestamp_seconds", text, read, "product", "satellite")

@@ -20,7 +20,7 @@ from dstec.daemon.extra import Extras
 from dstec.daemon.ingest.pipeline import Pipeline, policy_of
 from dstec.daemon.metrics import Metrics
 from dstec.daemon.sources.folder import read_version
-from dstec.daemon.sources.source import NotTakenError, Outcome, Version
+from dstec.daemon.sources.source import NotTakenError, Outcome, Version, no_refetch
 from dstec.daemon.state import DaemonState
 from dstec.errors import DstecError, FileRefusedError
 from dstec.formats.arcs.transition import Policy
@@ -119,17 +119,13 @@ async def republish(
         for path in chosen.values():
             version, before = await _read(path), metrics.published["records"]
             try:
-                outcome = await pipeline.take(version, _unchanged)
+                outcome = await pipeline.take(version, no_refetch)
             except NotTakenError as error:
                 raise FileRefusedError(version.place, str(error)) from None
             results.append((version.file, outcome, metrics.published["records"] - before))
         await run.run_extras(extras)
         await run.index_files()
     return results
-
-
-async def _unchanged() -> None:
-    """The bytes that were chosen are the ones to publish, whatever happens to their file."""
 
 
 async def _read(path: Path) -> Version:

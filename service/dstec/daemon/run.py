@@ -132,7 +132,7 @@ async def _log_summaries(daemon: DaemonState) -> None:
         (log.error if problem else log.info)(
             "summary",
             **daemon.metrics.end_period(),
-            alerts_firing=len(daemon.alerts.state.firing()),
+            alerts_firing=len(daemon.alerts.context.state.firing()),
             broker_connected=daemon.bus.connected,
             **({"problem": problem} if problem else {}),
         )

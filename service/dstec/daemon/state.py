@@ -9,20 +9,21 @@ import structlog
 from msgspec.structs import replace
 
 from dstec.config import Settings
+from dstec.daemon.alerts.clocks import ClockWatch
 from dstec.daemon.alerts.monitor import AlertRounds
 from dstec.daemon.alerts.replicas import as_it_is_now
-from dstec.daemon.clock import ClockWatch
 from dstec.daemon.extra import Extra, Extras, rules_with
 from dstec.daemon.metrics import Metrics
 from dstec.daemon.sources.source import SourceTracker
-from dstec.daemon.status.broker import (
+from dstec.daemon.status.problems import (
     STARTING,
     STUCK,
+    Headline,
+    Problem,
     broker_problems,
     clock_problems,
     loss_problems,
 )
-from dstec.daemon.status.problem import Headline, Problem
 from dstec.daemon.status.report import Status, status_of
 from dstec.errors import BrokerError
 from dstec.stream.bus.connection import Bus

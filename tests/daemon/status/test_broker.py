@@ -7,7 +7,7 @@ from datetime import timedelta
 
 import pytest
 
-from dstec.daemon.status.broker import stream_problems
+from dstec.daemon.status.problems import stream_problems
 from dstec.stream.bus import stream
 from dstec.stream.bus.stream import StreamInfo
 from tests.support.command import dstec

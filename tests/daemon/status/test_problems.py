@@ -8,8 +8,7 @@ from msgspec.structs import replace
 
 from dstec.config import KINDS, NEWS_KINDS
 from dstec.daemon.sources.source import BlockedError, SourceTracker
-from dstec.daemon.status.problem import Headline, Problem
-from dstec.daemon.status.problems import is_well
+from dstec.daemon.status.problems import Headline, Problem, is_well
 from dstec.daemon.status.report import status_of
 from dstec.extras.web.view import header_of
 from dstec.formats.checkpoint import Offer

@@ -9,7 +9,7 @@ from yarl import URL
 from dstec.config import KINDS
 from dstec.daemon.alerts.notify import Alertmanager
 from dstec.extras.activity.engine import note_day
-from dstec.extras.activity.rules import RULES
+from dstec.extras.activity.episodes import RULES
 from dstec.formats.parsing.gpstime import utc
 from dstec.messages import ActiveSite, Activity
 from dstec.stream.state.activity import ActivityState

@@ -6,7 +6,7 @@ import pytest
 
 from dstec.errors import FileRefusedError
 from dstec.extras.maps.ionex import read_ionex
-from dstec.extras.simulator.maps import simulated_map
+from dstec.extras.simulator.day import simulated_map
 from tests.support.files import EXAMPLE, OLD_DAY, packed, shared
 from tests.support.maps import ionex
 

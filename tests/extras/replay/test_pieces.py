@@ -2,7 +2,7 @@ from datetime import timedelta
 
 import pytest
 
-from dstec.extras.replay.pieces import deliveries_of
+from dstec.extras.replay.player import deliveries_of
 from dstec.formats.parsing.names import FileName
 from dstec.formats.parsing.parser import parse
 from tests.support.audit import rows_of

@@ -9,7 +9,7 @@ import pytest
 from dstec.errors import DstecError, FileRefusedError
 from dstec.extras.serve import streaming
 from dstec.extras.serve.streaming import Limits
-from dstec.extras.tables.file_days import Files
+from dstec.extras.tables.files import Files
 from tests.support.command import DSTEC, environment
 from tests.support.files import OLD_DAY, hours, name_of, put
 from tests.support.servers import Server, unused_port

@@ -11,12 +11,16 @@ from pandas.testing import assert_frame_equal
 
 import dstec
 from dstec.extras.tables.dataset.follower import DatasetFollower
-from dstec.extras.tables.dataset.history import DatasetHistory
 from dstec.extras.tables.dataset.store import Dataset
 from dstec.extras.tables.dataset.update import Updater
 from dstec.extras.tables.days import Query
-from dstec.extras.tables.history import alert_row, merged_episodes, parse_coverage
-from dstec.extras.tables.history_scan import history_in
+from dstec.extras.tables.history import (
+    DatasetHistory,
+    alert_row,
+    history_in,
+    merged_episodes,
+    parse_coverage,
+)
 from dstec.extras.tables.scan import open_source
 from dstec.extras.tables.stream_days import Stream
 from dstec.formats.ionosphere.sites import SiteTable

@@ -14,7 +14,7 @@ from urllib.parse import parse_qs, urlsplit
 import pytest
 from playwright.async_api import expect
 
-from dstec.extras.simulator.maps import simulated_map
+from dstec.extras.simulator.day import simulated_map
 from tests.support.command import dstec, environment
 from tests.support.files import (
     EXAMPLE,

@@ -10,8 +10,8 @@ import msgspec
 from dstec.config import DAY, Settings
 from dstec.daemon.metrics import Metrics
 from dstec.daemon.state import DaemonState
-from dstec.extras.web.span import span_of
 from dstec.extras.web.tracks import Tracks
+from dstec.extras.web.view import span_of
 from tests.support.files import OLD_DAY, hours, name_of, put
 from tests.support.waiting import until
 
@@ -83,7 +83,7 @@ async def test_a_site_has_its_last_days_and_arcs_that_expire_while_in_view_are_c
     async def answer(ask, day, *arguments, days=1):
         async def loaded():
             end = datetime(day.year, day.month, day.day, tzinfo=UTC).timestamp() + DAY
-            span = span_of(daemon.alerts.index.feeds, None, end, days * DAY, time.time())
+            span = span_of(daemon.alerts.context.index.feeds, None, end, days * DAY, time.time())
             changes = json.loads(msgspec.json.encode(await ask(span, *arguments)))
             return not changes["loading"] and changes
 

@@ -8,8 +8,8 @@ from msgspec.structs import replace
 from dstec.config import DAY, HOUR, AlertSettings
 from dstec.daemon.alerts.clocks import without_future_data
 from dstec.daemon.alerts.feed import Feed
-from dstec.extras.web.span import days_around, span_of
 from dstec.extras.web.tracks import track_of
+from dstec.extras.web.view import days_around, span_of
 from dstec.formats.arcs.summary import Completion, summaries
 from dstec.formats.checkpoint import FileStatus
 from dstec.formats.ionosphere.sites import SiteTable

@@ -144,7 +144,7 @@ class Monitor:
             )
 
 
-class AlertRounds:
+class AlertRounds(Monitor):
     """A daemon's monitor and senders. `context` is the last round's, for the page and gauges."""
 
     def __init__(
@@ -155,29 +155,20 @@ class AlertRounds:
         rules: Mapping[str, AlertRule],
         clock: Callable[[], float],
     ) -> None:
-        self._monitor = Monitor(bus, settings.alerts, settings.remote, rules, clock)
+        super().__init__(bus, settings.alerts, settings.remote, rules, clock)
         self._senders = [Sender(bus, each, notifications) for each in notifiers_of(settings.notify)]
         self._started = False
         self._calm_at = time.monotonic()
-        self.statuses = self._monitor.statuses
         index = StatusIndex(settings.alerts)
         self.context = RuleContext(
             clock(), settings.alerts, index, AlertState(), rules, is_read=False, daemons=1
         )
 
-    @property
-    def index(self) -> StatusIndex:
-        return self.context.index
-
-    @property
-    def state(self) -> AlertState:
-        return self.context.state
-
     async def run_once(self, sources: Sequence[SourceTracker]) -> None:
         """For `run --once`: run the rules, and send what waits."""
         for sender in self._senders:
             await sender.register()
-        self.context = await self._monitor.evaluate(sources, "once")
+        self.context = await self.evaluate(sources, "once")
         for sender in self._senders:
             await sender.drain()
 
@@ -192,7 +183,7 @@ class AlertRounds:
                 tasks.create_task(sender.run())
             tasks.create_task(self._sign_out_when_stopped())
         catching_up = busy and time.monotonic() - self._calm_at < LONGEST_CATCH_UP_S
-        self.context = await self._monitor.evaluate(sources, "daemon", catching_up)
+        self.context = await self.evaluate(sources, "daemon", catching_up)
         if not busy:
             self._calm_at = time.monotonic()
 
@@ -202,4 +193,4 @@ class AlertRounds:
         finally:
             with contextlib.suppress(BrokerError, TimeoutError):
                 async with asyncio.timeout(_SIGN_OUT_S):
-                    await self._monitor.sign_out()
+                    await self.sign_out()

@@ -1,40 +1,43 @@
 """One try at committing a version of a file. Any BrokerError ends it.
 
-A stream holds the files of one producer, so a file's first commit checks or claims that too.
+It reads back from the stream what the file's checkpoint does not say. A stream holds the files of
+one producer, so a file's first commit checks or claims that too.
 """
 
 import asyncio
 import contextlib
+import math
 import time
-from collections import Counter
-from collections.abc import Callable, Iterable
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
 
 import msgspec
 import structlog
 
 from dstec.daemon.ingest.parsing import let_others_run
 from dstec.daemon.metrics import Metrics
-from dstec.daemon.sources.source import Version
 from dstec.errors import DstecError
-from dstec.formats.arcs.comparison import Arrival
-from dstec.formats.arcs.ledger import report
 from dstec.formats.arcs.transition import Batch
-from dstec.formats.arcs.verdict import Verdict
 from dstec.formats.checkpoint import Checkpoint, FileStatus, Lifetime
-from dstec.formats.parsing.content import Content
 from dstec.formats.parsing.names import CAS, FileName, Provenance
 from dstec.formats.state import State, load_state
-from dstec.messages import File
+from dstec.messages import File, Record
 from dstec.stream.bus.batch import FenceLostError
 from dstec.stream.bus.connection import Bus
 from dstec.stream.bus.stream import mark_producer, stream_info
+from dstec.stream.state.archives import FeedId
+from dstec.stream.state.audit import count_messages
+from dstec.stream.state.repair import rebuild_checkpoint
+from dstec.stream.state.stored_file import FileState, file_state, read_file
 from dstec.stream.state.subjects import checkpoint_subject, status_subject
-from dstec.stream.state.tables import Commit, read_state, write_state
+from dstec.stream.state.tables import Commit, StateTable, read_state, write_state
 
 log = structlog.get_logger()
 
 _FOR_EVER_S = 1e12  # JSON has no infinity.
 _CLAIM = "dstec.state.producer"
+_TRUSTED_S = 600  # How long the count of a feed stands for a file that is in doubt.
 
 
 class Attempt:
@@ -117,32 +120,13 @@ class Attempt:
         await self._send(self._frame(batch, message), batch)
 
     async def finish_and_report(
-        self,
-        batch: Batch,
-        version: Version,
-        arrival: Arrival,
-        verdict: Verdict,
-        content: Content | None,
-        arrived_live: bool,
-    ) -> File:
-        """Send the last batch with a file message, and log it. `content` is None if refused."""
-        message = report(
-            self.checkpoint,
-            verdict,
-            content,
-            arrival,
-            detected=version.detected,
-            now=self._clock(),
-            simulated=self._bus.settings.simulated,
-        )
+        self, batch: Batch, message: File, detected: float, arrived_live: bool
+    ) -> None:
+        """Send the last batch with a file message, and count and log that."""
         await self.finish(batch, message)
-        commit_s = round(self._clock() - version.detected, 3)
+        commit_s = round(self._clock() - detected, 3)
         self._metrics.count_file(message, commit_s, arrived_live)
-        rejections = content.rejections.examples if content and verdict.kind != "stale" else []
-        for rejection in rejections:
-            log.warning("row_rejected", file=message.name, **msgspec.structs.asdict(rejection))
         _log_file(message, commit_s)
-        return message
 
     def _frame(self, batch: Batch, message: File | None = None) -> Commit:
         """Encode a batch, with the checkpoint as it stands now."""
@@ -216,3 +200,80 @@ async def producer_held(bus: Bus) -> str:
     if not await bus.get(last_by_subj="dstec.state.checkpoint.>"):
         return ""
     return (await stream_info(bus)).producer
+
+
+class _Count(NamedTuple):
+    """What the counts of one feed have said, and when."""
+
+    connection: int
+    at: float
+    last_sequence: int
+    unaccounted: set[FileName]  # The files that have messages of which no checkpoint knows.
+
+
+class Recovery:
+    """Rebuilds a file's lost state, without which its records would be published twice.
+
+    A broker that loses a checkpoint may bring back an older one, so having one proves nothing.
+    Each feed is therefore counted once on every connection.
+    """
+
+    def __init__(self, bus: Bus) -> None:
+        self._bus = bus
+        self._locks = defaultdict[FeedId, asyncio.Lock](asyncio.Lock)
+        self._counts: dict[FeedId, _Count] = {}
+
+    async def mend(self, name: FileName, in_doubt: bool = True) -> bool:
+        """Make the checkpoint account for all that is left of a file. False if it already did.
+
+        A file is `in_doubt` if it has no checkpoint, or is to be restored.
+        """
+        count = await self._count((name.product, name.satellite), in_doubt)
+        if not in_doubt and name not in count.unaccounted:
+            return False
+        state = await file_state(self._bus, name)
+        # Another replica may have mended it since it was counted.
+        outdated = name in count.unaccounted and state.sequence <= count.last_sequence
+        is_new = not (state.sequence or state.status_sequence)
+        if needed := outdated or (state.is_damaged and not is_new):
+            await rebuild_checkpoint(self._bus, name)
+            log.warning("checkpoint_rebuilt", file=name.spelt(), hint="check the broker's disk")
+        count.unaccounted.discard(name)
+        return needed
+
+    async def _count(self, feed: FeedId, recent: bool) -> _Count:
+        """Count a feed, unless that has been done on this connection, and lately if `recent`."""
+        async with self._locks[feed]:
+            bus, now, count = self._bus, time.monotonic(), self._counts.get(feed)
+            connection = bus.connections
+            trusted_s = _TRUSTED_S if recent else math.inf
+            if count and count.connection == connection and now - count.at < trusted_s:
+                return count
+            last_sequence = (await stream_info(bus)).last_sequence
+            statuses = StateTable(bus, "dstec.state.status.{}.{}.*".format(*feed), FileStatus)
+            await statuses.catch_up()
+            check = await count_messages(bus, statuses.rows.values(), feed)
+            self._counts[feed] = _Count(connection, now, last_sequence, check.unaccounted)
+            return self._counts[feed]
+
+
+async def missing_arcs(bus: Bus, checkpoint: Checkpoint, sequence: int) -> frozenset[str]:
+    """The labels of the arcs that have expired or been lost. `sequence` is the checkpoint's."""
+    return (await read_file(bus, _state_at(checkpoint, sequence))).missing
+
+
+async def held_records(
+    bus: Bus, checkpoint: Checkpoint, sequence: int, beacons: Sequence[str]
+) -> list[Record]:
+    """The records of some beacons, in every revision. `sequence` is the checkpoint's."""
+    decode, records = msgspec.json.Decoder(Record).decode, list[Record]()
+    if beacons:
+        state = _state_at(checkpoint, sequence)
+        await read_file(
+            bus, state, ["record"], beacons, lambda each: records.append(decode(each.payload))
+        )
+    return records
+
+
+def _state_at(checkpoint: Checkpoint, sequence: int) -> FileState:
+    return FileState(checkpoint.status, max(0, sequence - 1), checkpoint, sequence)

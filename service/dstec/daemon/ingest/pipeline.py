@@ -9,14 +9,13 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import structlog
-from msgspec.structs import replace
+from msgspec.structs import asdict, replace
 
 from dstec.base.retry import Retry
 from dstec.client.site_filter import site_table
 from dstec.config import DAY, HOUR, MINUTE, Settings
-from dstec.daemon.ingest.attempt import Attempt
+from dstec.daemon.ingest.attempt import Attempt, Recovery, held_records, missing_arcs
 from dstec.daemon.ingest.parsing import StepParser
-from dstec.daemon.ingest.recovery import Recovery, held_records, missing_arcs
 from dstec.daemon.metrics import Metrics
 from dstec.daemon.sources.source import (
     BlockedError,
@@ -28,7 +27,7 @@ from dstec.daemon.sources.source import (
 )
 from dstec.errors import BrokerError, DstecError, FileRefusedError
 from dstec.formats.arcs.comparison import Arrival, Parsed, parsed_of
-from dstec.formats.arcs.ledger import apply_verdict
+from dstec.formats.arcs.ledger import apply_verdict, report
 from dstec.formats.arcs.site_stats import DisturbanceLimits
 from dstec.formats.arcs.transition import Batch, Policy, Transition
 from dstec.formats.arcs.verdict import Verdict, judge, judge_unread
@@ -233,9 +232,11 @@ class Pipeline:
         if verdict.report:
             # The wait of a file that was there before the start says nothing of our latency.
             live = (version.appeared or version.modified or arrival.now) >= self._started
-            message = await attempt.finish_and_report(
-                last, version, arrival, verdict, content, live
-            )
+            now, detected = self._clock(), version.detected
+            message = report(checkpoint, verdict, content, arrival, detected, now, policy.simulated)
+            await attempt.finish_and_report(last, message, detected, live)
+            for each in content.rejections.examples if content and verdict.kind != "stale" else ():
+                log.warning("row_rejected", file=message.name, **asdict(each))
         elif changed or last.runs:
             await attempt.finish(last)
         if verdict.publish:

@@ -65,6 +65,10 @@ Refetch = Callable[[], Awaitable[Version | None]]
 Take = Callable[[Version, Refetch], Awaitable[Outcome]]
 
 
+async def no_refetch() -> None:
+    """The Refetch of a version that was chosen as it is, whatever becomes of its file."""
+
+
 def looks_like_data(name: str) -> bool:
     """Whether a name that is not understood may yet be that of a dSTEC file."""
     worded = re.search(r"d[-_]?stec|_DRS_|(CAS|DRV)\d?OPS.*_ION", name, re.I)

@@ -6,20 +6,224 @@ kind of alert is a problem with no change here, unless it is news.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
+from enum import StrEnum
 from typing import Literal, get_args
 
+from msgspec import Struct
 from msgspec.structs import replace
 
 from dstec.base.wording import moment
 from dstec.config import NEWS_KINDS
+from dstec.daemon.alerts.clocks import SKEW_CURE, ClockWatch
 from dstec.daemon.alerts.context import NOT_DUE, Condition, RuleContext
 from dstec.daemon.alerts.lifecycle import entries_of, with_figures_of
 from dstec.daemon.alerts.rules.sources import cure_for_empty, source_key
-from dstec.daemon.status.broker import UNBLOCK_CURE
-from dstec.daemon.status.problem import Headline, Problem, Severity
+from dstec.errors import BrokerError
 from dstec.formats.parsing.gpstime import utc
+from dstec.formats.parsing.names import FileName, listed
 from dstec.messages import Alert
+from dstec.stream.bus.connection import Bus, OutageCode, outage_code_of
+from dstec.stream.bus.stream import StreamInfo
 from dstec.stream.state.runners import FailureCode
+
+Severity = Literal["critical", "warning", "info"]
+# The codes that can fail /readyz, which are the labels of the metric dstec_problem.
+UNREADY_CODES = ("disconnected", "stream_unavailable", *get_args(OutageCode), "commit_failing")
+_NEARLY_FULL = 0.85
+
+
+class Headline(StrEnum):
+    """The state of the stream in a word or two. If several hold, the first of these is given."""
+
+    BROKER_DOWN = "Broker down"
+    """The daemon cannot reach its broker or its stream."""
+    CANNOT_PUBLISH = "Cannot publish"
+    """The broker answers, but refuses what the daemon needs, as when the stream is full."""
+    STOPPED = "Stopped"
+    """No daemon is running, or its loop hangs."""
+    DATA_LOST = "Data lost"
+    """The broker has lost messages that it had stored."""
+    FILE_BLOCKED = "File blocked"
+    """One file cannot be committed. Others go on."""
+    SOURCE_FAILING = "Source failing"
+    """A source of dSTEC files cannot be read, or an archive has never given one."""
+    STARTING = "Starting"
+    """The daemon has not read the stream yet, or for up to 15 minutes is catching up on a stop."""
+    NO_DATA = "No data yet"
+    """The stream has no record."""
+    LATE = "Late"
+    """A satellite is overdue, or its data comes later than it should."""
+    DATA_MISSING = "Data missing"
+    """Data arrives, but there is a gap, or a file or days that the stream lacks."""
+    DEGRADED = "Degraded"
+    """Data arrives, but it is poor, or the broker or a source of maps needs attention."""
+    HISTORY = "History"
+    """The stream has only old data. This also stands in for the three above, and is then amber."""
+    LIVE = "Live"
+    """NRT data is arriving in its usual rhythm, and there is no fault."""
+
+
+class Problem(Struct, frozen=True):
+    """One thing that is wrong now."""
+
+    code: str
+    """The kind of alert that tells of it, a cause that fails `/readyz`, or one of `no_data`,
+    `data_lost`, `catching_up`, `clock_skew`, `broker_restart_needed`, `replica_offline`,
+    `replica_lagging`, `stream_nearly_full` and `daemon_stuck`."""
+    severity: Severity
+    """`critical` if it stops data from arriving, `warning`, or `info`, which is no fault."""
+    subject: str
+    """The broker, source, file or satellite that it is about."""
+    cause: str
+    """What is wrong. It names its subject, so that it can be shown alone."""
+    cure: str
+    """What to do."""
+    headline: Headline
+    """The headline that it gives, if it is the gravest. Only an `info` may give Live."""
+    archival: bool = False
+    """It is about old data."""
+    unready: bool = False
+    """It fails this replica's `/readyz`. A source outage or an alert never does."""
+    alert_key: str | None = None
+    """The key of the alert that tells of it, or will if it lasts. `dstec silence` takes it."""
+
+    @property
+    def sentence(self) -> str:
+        """The cause and the cure."""
+        stop = "" if self.cause.endswith((".", "?")) else "."
+        return f"{self.cause}{stop} {self.cure}".rstrip()
+
+
+def broker_problems(
+    bus: Bus, stream_failure: BrokerError | None, commit_failures: Iterable[BrokerError]
+) -> list[Problem]:
+    """Why a replica cannot read or write the stream. Those with a known cure come first."""
+
+    def problem(code: str, headline: Headline, cause: str, cure: str) -> Problem:
+        return Problem(code, "critical", bus.label, cause, cure, headline, unready=True)
+
+    if not bus.connected:
+        if bus.own_server and not bus.own_server.has_room:
+            advice = bus.own_server.disk_advice
+            return [problem("disk_full", Headline.BROKER_DOWN, advice, _RESUMES)]
+        cause = f"cannot connect to NATS at {bus.label}: {bus.last_errors}"
+        cure = "Check that the server runs, and that nats.url names it."
+        cause = f"the broker is not answering: {cause}"
+        return [problem("disconnected", Headline.BROKER_DOWN, cause, cure)]
+    found = []
+    by_code = {
+        outage_code_of(error): error for error in (stream_failure, *commit_failures) if error
+    }
+    for code, error in by_code.items():
+        if code:
+            blocked = code == "file_blocked"
+            headline = Headline.FILE_BLOCKED if blocked else Headline.CANNOT_PUBLISH
+            found.append(problem(code, headline, str(error), UNBLOCK_CURE if blocked else _RESUMES))
+    if stream_failure and not outage_code_of(stream_failure):
+        cause = f"the stream is not available ({stream_failure})"
+        cure = (
+            "If this lasts, check that JetStream is on, and that most servers of a cluster can "
+            "reach each other."
+        )
+        headline = Headline.CANNOT_PUBLISH if found else Headline.BROKER_DOWN
+        found.append(problem("stream_unavailable", headline, cause, cure))
+    elif unknown := by_code.get(None):
+        cause, cure = f"commits are failing ({unknown})", "See the broker's log."
+        found.append(problem("commit_failing", Headline.CANNOT_PUBLISH, cause, cure))
+    return found
+
+
+_RESUMES = "Once that is done, the daemon goes on by itself."
+UNBLOCK_CURE = "Other files go on. Mend that cause, or take the file away."
+_LOSS_CURE = (
+    "Check its disk. Then run dstec backfill {days}, with --remote or --drop for a source that has "
+    "these files. If the broker came back empty and no source has them, add --dismiss."
+)
+
+
+STARTING = Problem(
+    code="stream_unavailable",
+    severity="warning",
+    subject="daemon",
+    cause="the daemon has not read the stream yet",
+    cure="If this lasts, see its log.",
+    headline=Headline.STARTING,
+    unready=True,
+)
+STUCK = Problem(
+    code="daemon_stuck",
+    severity="critical",
+    subject="daemon",
+    cause="the alert loop has stopped turning",
+    cure="Restart the daemon.",
+    headline=Headline.STOPPED,
+)
+
+
+def clock_problems(clock: ClockWatch) -> Iterator[Problem]:
+    """The problem of a clock that disagrees with the broker's. It is an info, as data flows."""
+    if clock.warning:
+        yield Problem("clock_skew", "info", "clock", clock.warning, SKEW_CURE, Headline.LIVE)
+
+
+# The problems of the stream, which are the same wherever they are asked for.
+
+
+def stream_problems(stream: StreamInfo) -> Iterator[Problem]:
+    """What the stream's own info shows: a copy that is offline or behind, or little room left.
+
+    None of these fails a probe, since data still flows.
+    """
+    current = sum(each.state == "current" for each in stream.replicas)
+    copies = f"{current} of {len(stream.replicas)} copies are current"
+    for each in stream.replicas:
+        if each.state == "offline":
+            cause = f"The stream's copy on the NATS server {each.server} is offline: {copies}."
+            cure = "Bring that server back. The stream stops unless most of its copies are online."
+        elif each.state == "lagging":
+            cause = (
+                f"The stream's copy on the NATS server {each.server} is {each.lag:,} writes "
+                f"behind: {copies}."
+            )
+            cure = "It catches up by itself after a restart. If not, check its disk and network."
+        else:
+            continue
+        yield Problem(
+            f"replica_{each.state}", "warning", each.server, cause, cure, Headline.DEGRADED
+        )
+    if 0 < _NEARLY_FULL * stream.limit_bytes < stream.size_bytes:
+        cause = (
+            f"The stream is {stream.size_bytes / stream.limit_bytes:.0%} full, and will refuse "
+            f"new data at {stream.limit_bytes:,} bytes."
+        )
+        cure = "Raise nats.max_bytes if the broker's disk has room, or shorten nats.retention."
+        yield Problem("stream_nearly_full", "warning", "stream", cause, cure, Headline.DEGRADED)
+    if stream.restart_advice:  # It is an info, as no data is missing.
+        cure = "Do that once no replica of release 1.1.0 is left."
+        yield Problem(
+            "broker_restart_needed", "info", "broker", stream.restart_advice, cure, Headline.LIVE
+        )
+
+
+def loss_problems(lost: Sequence[FileName]) -> list[Problem]:
+    """One problem for each run of days that the broker has lost messages of. `lost` is in order."""
+    runs: list[list[FileName]] = []
+    for name in lost:
+        if not runs or (name.day - runs[-1][-1].day).days > 1:
+            runs.append([])
+        runs[-1].append(name)
+    return [
+        Problem(
+            code="data_lost",
+            severity="critical",
+            subject="stream",
+            cause=f"The broker has lost data that it had stored, of {listed(names)}.",
+            cure=_LOSS_CURE.format(days=f"--from {names[0].day} --to {names[-1].day}"),
+            headline=Headline.DATA_LOST,
+        )
+        for names in runs
+    ]
+
 
 Tone = Literal["good", "info", "warn", "bad"]
 

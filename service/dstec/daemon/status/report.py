@@ -14,9 +14,14 @@ from dstec.daemon.alerts.lifecycle import step
 from dstec.daemon.alerts.rhythm import Rhythm
 from dstec.daemon.alerts.rules.feeds import EVERY_SATELLITE
 from dstec.daemon.alerts.rules.files import Reason, missing_files
-from dstec.daemon.status.broker import stream_problems
-from dstec.daemon.status.problem import Headline, Problem
-from dstec.daemon.status.problems import find_problems, headline_of, present_conditions
+from dstec.daemon.status.problems import (
+    Headline,
+    Problem,
+    find_problems,
+    headline_of,
+    present_conditions,
+    stream_problems,
+)
 from dstec.formats.checkpoint import Cadence
 from dstec.formats.parsing.gpstime import utc
 from dstec.messages import STORM_ZONE, Activity, Alert

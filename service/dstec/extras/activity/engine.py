@@ -21,9 +21,8 @@ from dstec.base.retry import Retry
 from dstec.daemon.extra import Extra
 from dstec.daemon.state import DaemonState
 from dstec.errors import DstecError
-from dstec.extras.activity.episodes import THRESHOLDS, with_day
+from dstec.extras.activity.episodes import RULES, THRESHOLDS, with_day
 from dstec.extras.activity.meter import HISTORY_S, ZONES, Level
-from dstec.extras.activity.rules import RULES
 from dstec.extras.tables.activity import FileArcs, arcs_in_levels, files_needed, readings_between
 from dstec.extras.tables.stream_days import updated_levels
 from dstec.formats.parsing.gpstime import utc

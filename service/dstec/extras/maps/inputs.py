@@ -102,7 +102,7 @@ class Inputs:
             self.tallies.merge(tallies_of(seen, models, labels.sites))
         if not (self.tallies.rows or self.tallies.left_out):
             return []
-        scores = self.comparison.scores(self.tallies, *self.provenance)
+        scores = self.comparison.scores(self.tallies, self.provenance)
         return with_ties(scores, self.tallies, self.comparison)
 
     async def days(

@@ -21,7 +21,7 @@ from dstec.extras.maps.gim import Gim
 from dstec.extras.maps.observations import Model, ScoredRows, filled_in, model_of
 from dstec.formats.parsing import gpstime
 from dstec.formats.parsing.blocks import Floats, Mask
-from dstec.formats.parsing.names import CAS
+from dstec.formats.parsing.names import Provenance
 from dstec.messages import DayScore, Fit, Score, Statistics
 
 LATITUDE_EDGES = (-90, -60, -20, 20, 60, 90)
@@ -240,7 +240,7 @@ class MapComparison(Struct, frozen=True):
             models[name] = filled_in(models.get(name), model_of(gim_of(each), seen, rows))
         return models
 
-    def scores(self, tallies: Tallies, simulated: bool, producer: str = CAS) -> list[Score]:
+    def scores(self, tallies: Tallies, provenance: Provenance) -> list[Score]:
         """Score every map or series, best first. Single maps are ranked within their day."""
         sign = self.sign or tallies.detect_sign()
         groups: dict[str, list[Map]] = defaultdict(list)
@@ -248,7 +248,7 @@ class MapComparison(Struct, frozen=True):
             groups[self.name_of(each)].append(each)
         rivals = self.rivals(tallies)
         scores = [
-            self._score(name, maps, tallies, rivals[name], sign, simulated, producer)
+            replace(self._score(maps, tallies, rivals[name], sign), **provenance._asdict())
             for name, maps in groups.items()
         ]
         if self.by_series:
@@ -286,18 +286,9 @@ class MapComparison(Struct, frozen=True):
             if rows.any():
                 yield each, rows
 
-    def _score(
-        self,
-        name: str,
-        maps: list[Map],
-        tallies: Tallies,
-        rivals: Rivals,
-        sign: int | None,
-        simulated: bool,
-        producer: str,
-    ) -> Score:
+    def _score(self, maps: list[Map], tallies: Tallies, rivals: Rivals, sign: int | None) -> Score:
         """Make one score. With no sign it has counts but no residuals, which would be a guess."""
-        tally = tallies.of[name]
+        tally = tallies.of[name := self.name_of(maps[0])]
 
         def group(by: str, order: Sequence[str]) -> dict[str, Statistics]:
             return {
@@ -339,8 +330,6 @@ class MapComparison(Struct, frozen=True):
             fits=fitted.fits,
             fit_problem=problem,
             by_day=self._by_day(name, tallies) if self.by_series else [],
-            simulated=simulated,
-            producer=producer,
         )
 
     def _by_day(self, name: str, tallies: Tallies) -> list[DayScore]:

@@ -28,18 +28,17 @@ from dstec.config import (
 from dstec.daemon.extra import Extras
 from dstec.daemon.run import OnStart
 from dstec.daemon.sources.archive.schedule import days_between
-from dstec.extras.replay.pieces import Delivery
-from dstec.extras.replay.player import Outage, Player
+from dstec.extras.replay.player import Delivery, Outage, Player
 from dstec.extras.simulator.day import (
     DAY_S,
     ORBITS,
     Field,
     SimulatedDay,
     irregularities,
+    simulated_map,
     smooth_vtec,
     storm,
 )
-from dstec.extras.simulator.maps import simulated_map
 from dstec.formats.parsing.blocks import Floats
 from dstec.formats.parsing.gpstime import from_unix_s, to_gpst, utc
 from dstec.formats.parsing.names import FileName

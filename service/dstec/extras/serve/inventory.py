@@ -35,8 +35,7 @@ from dstec.extras.tables.days import (
     hours_in,
     stands_in,
 )
-from dstec.extras.tables.file_days import Files
-from dstec.extras.tables.files import dstec_files, matches_of, versions_by_day
+from dstec.extras.tables.files import Files, dstec_files, matches_of, versions_by_day
 from dstec.extras.tables.scan import arcs_for_activity, is_broker
 from dstec.extras.tables.stream_days import Stream
 from dstec.formats.ionosphere.sites import SiteTable

@@ -1,4 +1,4 @@
-"""One satellite's simulated day, written as CAS's file would stand at any moment of it.
+"""One satellite's simulated day, written as CAS's file would stand at any moment, and its maps.
 
 The ionosphere is a plausible function of time and place alone. The orbits are circular, at the
 real altitudes and inclinations.
@@ -8,7 +8,7 @@ import gzip
 import math
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Sequence
-from datetime import date
+from datetime import UTC, date, datetime
 from functools import cache, partial
 from itertools import pairwise
 
@@ -16,6 +16,8 @@ import numpy as np
 from msgspec import Struct
 from numpy.typing import NDArray
 
+from dstec.extras.maps.gim import USUAL_LAT, USUAL_LON, Gim
+from dstec.extras.maps.ionex import Remarks, write_ionex
 from dstec.formats.ionosphere import geometry
 from dstec.formats.ionosphere.geometry import mapping
 from dstec.formats.ionosphere.sites import bundled_sites
@@ -239,3 +241,13 @@ class SimulatedDay:
 @cache
 def _clock(seconds: float) -> str:
     return f"{int(seconds // 3600):02d}:{int(seconds % 3600 // 60):02d}:{seconds % 60:05.2f}"
+
+
+def simulated_map(day: date, field: Field = smooth_vtec, interval_s: int = 7200) -> bytes:
+    """A day of a field as a plain IONEX file on the usual global grid."""
+    start = datetime(day.year, day.month, day.day, tzinfo=UTC)
+    times = start.timestamp() + np.arange(0, DAY_S + 1, interval_s, dtype=float)
+    lats, lons = USUAL_LAT.points()[:, None], USUAL_LON.points()[None, :]
+    values = np.array([field(each, lats, lons) for each in times]).round(1).astype(np.float32)
+    gim = Gim("", times, USUAL_LAT, USUAL_LON, values, interval_s=interval_s)
+    return write_ionex(gim, start, Remarks(["Simulated by doris-dstec"]))

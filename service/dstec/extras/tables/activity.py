@@ -17,9 +17,15 @@ from dstec.extras.activity.meter import (
     ArcLevel,
     UsualLevels,
 )
-from dstec.extras.tables.column_table import VERTICAL_TEC, ColumnTable, Texts, unix_us
+from dstec.extras.tables.column_table import (
+    VERTICAL_TEC,
+    ColumnTable,
+    Row,
+    Texts,
+    table_of_rows,
+    unix_us,
+)
 from dstec.extras.tables.days import DAY_MARGIN_S
-from dstec.extras.tables.history import Row, table_of_rows
 from dstec.formats.ionosphere.sites import position_label
 from dstec.formats.ionosphere.vertical import vertical_tec
 from dstec.formats.parsing.arc import arc_prefix

@@ -30,6 +30,7 @@ HistoryKind = Literal["file", "alert"]  # What the daemon did, which files on di
 TableKind = Literal[Kind, "activity", HistoryKind]  # Activity is made from arcs as it is read.
 TABLE_KINDS: tuple[TableKind, ...] = (*KINDS, "activity", "file", "alert")
 Form = Literal["text", "integer", "number", "boolean", "utc", "gpst"]
+Row = dict[str, Any]  # By column. Times are microseconds since 1970, and null is None.
 ANGLES = ("elevation", "azimuth", "ipp_lat", "ipp_lon")
 Unnamed = list[tuple[float, float]]  # As `site_label` keeps it.
 MEASURED = ("stec_tecu", "dstec_tecu", *(f"{angle}_deg" for angle in ANGLES))
@@ -39,6 +40,7 @@ VERTICAL_TEC = "vertical_tec_tecu"  # Of an arc, for activity. No table that is 
 
 _UNIX_ORIGIN = datetime(1970, 1, 1, tzinfo=UTC)
 _HOUR = 3600 * gpstime.SECOND
+_NUMPY_TYPES = {"utc": np.int64, "integer": np.int64, "number": float, "boolean": bool}
 
 
 class Column(NamedTuple):
@@ -265,3 +267,15 @@ def with_site_names(table: ColumnTable) -> ColumnTable:
                 values = values if name in values else [*values, name]
                 texts[column] = Texts(values, np.where(arc == arc[row], values.index(name), codes))
     return ColumnTable(table.numbers, texts)
+
+
+def table_of_rows(rows: Sequence[Row], kind: TableKind) -> ColumnTable:
+    table = ColumnTable({}, {})
+    for name, form, *_ in COLUMNS[kind]:
+        cells = [row[name] for row in rows]
+        if form == "text":
+            table.texts[name] = Texts.of(cells)
+        else:
+            cells = [each or NO_TIME for each in cells] if form == "utc" else cells
+            table.numbers[name] = np.array(cells, _NUMPY_TYPES[form])
+    return table

@@ -11,7 +11,7 @@ from dstec.errors import MissingDataWarning
 from dstec.extras.tables.column_table import COLUMNS, TABLE_KINDS, TableKind
 from dstec.extras.tables.days import Moment, Query
 from dstec.extras.tables.files import Location, locations_in
-from dstec.extras.tables.history_scan import HistoryScan
+from dstec.extras.tables.history import HistoryScan
 from dstec.extras.tables.scan import TableScan, open_source
 from dstec.extras.tables.writers import arrow_schema, require, to_arrow
 

@@ -28,12 +28,11 @@ from dstec.command_line import (
 )
 from dstec.errors import DstecError
 from dstec.extras.tables.column_table import COLUMNS, TABLE_KINDS, ColumnTable, TableKind
-from dstec.extras.tables.dataset.history import DatasetHistory
 from dstec.extras.tables.dataset.store import Dataset
 from dstec.extras.tables.dataset.update import Updater
 from dstec.extras.tables.days import Query, TableSource, describe_missing
 from dstec.extras.tables.geojson import Area, FeatureEncoder, TrackScan
-from dstec.extras.tables.history_scan import HistoryScan, history_in
+from dstec.extras.tables.history import DatasetHistory, HistoryScan, history_in
 from dstec.extras.tables.scan import TableScan, is_broker, open_source
 from dstec.extras.tables.writers import arrow_schema, csv_rows, parquet_writer, require, to_arrow
 from dstec.formats.parsing.names import listed

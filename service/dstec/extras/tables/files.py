@@ -1,17 +1,21 @@
-"""Reading files on disk, with no broker."""
+"""Files on disk, read with no broker: as records, and as a source of tables."""
 
+import asyncio
 import contextlib
 import glob
+import hashlib
 import io
 import os
 import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import partial
-from itertools import compress
+from concurrent.futures import Future, ThreadPoolExecutor
+from functools import cached_property, partial
+from itertools import compress, islice
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 from msgspec.structs import replace
 
 from dstec.base.wording import counted, is_url, printable
@@ -21,11 +25,32 @@ from dstec.config.loading import load_settings
 from dstec.daemon.sources.folder import read_whole, scan
 from dstec.daemon.sources.source import digest_of, looks_like_data
 from dstec.errors import DstecError, FileRefusedError
-from dstec.formats.arcs.comparison import Arrival
+from dstec.extras.tables.column_table import (
+    ArcAttributes,
+    ColumnTable,
+    Kind,
+    Texts,
+    Unnamed,
+    arc_table,
+    record_table,
+    with_site_labels,
+)
+from dstec.extras.tables.days import (
+    REJECTED,
+    UNFINISHED,
+    UNUSED_COPY,
+    DayRows,
+    OnWarning,
+    Origin,
+    Query,
+)
+from dstec.formats.arcs.comparison import Arrival, values_fingerprint
 from dstec.formats.arcs.memory_stream import MemoryStream
 from dstec.formats.arcs.site_stats import site_label
+from dstec.formats.arcs.summary import Completion, summaries
 from dstec.formats.ionosphere.locate import located_sites
-from dstec.formats.parsing.arc import records_of, values_of
+from dstec.formats.ionosphere.sites import SiteTable
+from dstec.formats.parsing.arc import records_of, reference_values_of, table_of, values_of
 from dstec.formats.parsing.content import Content
 from dstec.formats.parsing.names import (
     NAME_FORM,
@@ -41,6 +66,7 @@ Location = str | os.PathLike[str]
 
 _CHUNK_BYTES = 2**18
 _HEADER_BYTES = 2**10
+_THREADS = 2  # Half of the work needs the GIL, so more would only wait.
 
 
 def locations_in(source: Location | Iterable[Location]) -> list[str]:
@@ -299,3 +325,113 @@ def read(
     for remark in (*remarks, *sites.remarks(), *mixed_producers(days)):
         warnings.warn(remark, stacklevel=2)
     return records
+
+
+class FileDay:
+    """One day from files. Every arc is completed, and at revision 1."""
+
+    checkpoint = None
+
+    def __init__(
+        self, copies: Sequence[str], name: str | None, sites: SiteTable, unnamed: Unnamed
+    ) -> None:
+        """Read the day's files. It changes nothing that is shared, so any thread may do this."""
+        self.warnings: list[str] = []
+        self._loaded = loaded = load_day(copies, self.warnings.append, name)
+        self._content = content = loaded.content
+        self._sites = sites
+        self._unnamed = unnamed
+        self.simulated = content.simulated
+        rejected = REJECTED if content.rejections.counts else None
+        self.doubt = UNUSED_COPY if loaded.unused_copy else rejected
+
+    @property
+    def fingerprint(self) -> str:
+        return values_fingerprint(self._content)
+
+    @property
+    def origin(self) -> Origin:
+        path = self._loaded.path
+        place = hashlib.sha256(bytes(Path(path).absolute())).hexdigest()[:12]
+        return Origin(modified_at(path), place, list(self._loaded.superseded))
+
+    async def rows(self, kind: Kind, query: Query) -> DayRows:
+        """Unnamed sites get the labels that they have had on the days before."""
+        table = with_site_labels(self.records if kind == "record" else self._arcs(), self._unnamed)
+        return DayRows(table, UNFINISHED if self._content.unfinished else None)
+
+    def _arcs(self) -> ColumnTable:
+        name, completions = self._content.name, [Completion(arc) for arc in self._content.arcs]
+        arcs = list(summaries(name, completions, self._sites))
+        return arc_table(name, self.simulated, arcs, [])
+
+    @cached_property
+    def records(self) -> ColumnTable:
+        arcs = self._content.arcs
+        table = table_of(arcs)
+        angles = (table.elevation, table.azimuth, table.ipp_lat, table.ipp_lon)
+        sites = located_sites([arc.count for arc in arcs], angles, self._sites)
+        return record_table(
+            self._content.name,
+            self.simulated,
+            [ArcAttributes(arc.label, 1, site) for arc, site in zip(arcs, sites, strict=True)],
+            table.arc,
+            table.epoch,
+            (table.stec, table.dstec, *angles, *reference_values_of(arcs).T),
+            Texts([" ".join(flags) for flags in table.flag_sets], table.flags),
+            [],
+        )
+
+
+class Files:
+    """Files and folders as days.
+
+    `name` stands in for a file's own. `on_warning` hears of rows that are left out.
+    """
+
+    def __init__(
+        self, paths: Sequence[str], sites: SiteTable, on_warning: OnWarning, name: str | None
+    ) -> None:
+        self._versions = versions_by_day(dstec_files(paths), name)
+        self._sites = sites
+        self._on_warning = on_warning
+        self._name = name
+        self._unnamed: Unnamed = []
+        self._ahead: dict[FileName, Future[FileDay]] = {}
+        self._coming: Iterator[tuple[FileName, Future[FileDay]]] = iter(())
+
+    async def names(self) -> list[FileName]:
+        return list(self._versions)
+
+    @contextlib.contextmanager
+    def reading_ahead(self, names: Sequence[FileName], kind: Kind) -> Iterator[None]:
+        """Read these days in threads, a few ahead of `day`, for a table of this kind."""
+        # glibc reuses freed blocks up to the size of the largest so far, so this spares each new
+        # array its page faults.
+        np.empty(30 * 2**20, np.uint8)
+        pool = ThreadPoolExecutor(_THREADS)
+        self._coming = ((name, pool.submit(self._read, name, kind)) for name in names)
+        self._start_reading(2 * _THREADS)
+        try:
+            yield
+        finally:
+            pool.shutdown(wait=False, cancel_futures=True)
+
+    def _start_reading(self, count: int) -> None:
+        with contextlib.suppress(RuntimeError):  # No thread starts once the main one has returned.
+            self._ahead.update(islice(self._coming, count))
+
+    def _read(self, name: FileName, kind: Kind | None = None) -> FileDay:
+        day = FileDay(self._versions[name], self._name, self._sites, self._unnamed)
+        if kind == "record":
+            _ = day.records  # This too is mostly numpy's work, so it gains from the thread.
+        return day
+
+    async def day(self, name: FileName) -> FileDay:
+        """Read one day. Raises FileRefusedError."""
+        if ahead := self._ahead.pop(name, None):
+            self._start_reading(1)
+        day = await asyncio.wrap_future(ahead) if ahead else self._read(name)
+        for warning in day.warnings:
+            self._on_warning(warning)
+        return day

@@ -51,8 +51,7 @@ from dstec.extras.tables.days import (
     hours_in,
     stands_in,
 )
-from dstec.extras.tables.file_days import Files
-from dstec.extras.tables.files import matches_of
+from dstec.extras.tables.files import Files, matches_of
 from dstec.extras.tables.stream_days import Stream, StreamDay
 from dstec.formats.parsing.names import FileName, best_products, listed, mixed_producers
 from dstec.stream.bus.access import open_bus, prepare_to_read

@@ -16,9 +16,8 @@ from dstec.daemon.extra import Extra
 from dstec.daemon.state import DaemonState
 from dstec.errors import BrokerError
 from dstec.extras.maps.live.service import MapsExtra
-from dstec.extras.web.span import Span, span_of
 from dstec.extras.web.tracks import Tracks
-from dstec.extras.web.view import PassRatios, overview_of, readings_in, scope_of
+from dstec.extras.web.view import PassRatios, Span, overview_of, readings_in, scope_of, span_of
 from dstec.formats.parsing.checks import with_cut_off
 from dstec.messages import Arc
 
@@ -148,7 +147,7 @@ class PageExtra(Extra):
         return _json_response(with_cut_off(msgspec.json.decode(stored.payload, type=Arc)))
 
     def _span(self, query: _SpanQuery) -> Span:
-        feeds = self.daemon.alerts.index.feeds
+        feeds = self.daemon.alerts.context.index.feeds
         return span_of(feeds, query.product, query.until, query.length_s, self.daemon.now())
 
     def _overview(self, span: Span) -> Raw:

@@ -17,7 +17,7 @@ from msgspec import Raw, Struct
 
 from dstec.daemon.state import DaemonState
 from dstec.errors import BrokerError
-from dstec.extras.web.span import Span
+from dstec.extras.web.view import Span
 from dstec.formats.arcs.site_stats import site_label
 from dstec.formats.checkpoint import FileStatus
 from dstec.formats.ionosphere.sites import SAME_SITE_KM, distance_km, site_name
@@ -233,7 +233,7 @@ class Tracks:
 
     async def _read_new_arcs(self, name: FileName, file: _File) -> None:
         """Read what is new of a file's arcs, up to its checkpoint."""
-        bus, unnamed = self._daemon.bus, list(self._daemon.alerts.state.unnamed_sites)
+        bus, unnamed = self._daemon.bus, list(self._daemon.alerts.context.state.unnamed_sites)
         state, messages = await file_state(bus, name), list[Stored]()
         read = await read_file(bus, state, ["arc", "retraction"], None, messages.append, file.read)
         for stored in messages:

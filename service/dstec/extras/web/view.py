@@ -1,23 +1,27 @@
-"""All that the page shows of a span besides tracks: the header, the panels and the readings."""
+"""The span of time that a browser looks at, and all that the page shows of it besides tracks.
+
+Nothing here walks the whole history, so a poll costs the same after two years as after two days.
+"""
 
 import asyncio
+import math
+from bisect import bisect_left
 from collections import Counter
-from datetime import timedelta
+from datetime import date, timedelta
 
-from msgspec import Raw, json
+from msgspec import Raw, Struct, json
 
 from dstec.base.wording import capitalised, counted
-from dstec.config import NEWS_KINDS
+from dstec.config import DAY, NEWS_KINDS
 from dstec.daemon.alerts.feed import Feed
 from dstec.daemon.state import DaemonState
-from dstec.daemon.status.problem import Headline
-from dstec.daemon.status.problems import tone_of
+from dstec.daemon.status.problems import Headline, tone_of
 from dstec.daemon.status.report import Status
 from dstec.extras.activity.meter import DEPLETION
 from dstec.extras.maps.catalogue import COMBINED
 from dstec.extras.maps.live.service import MapsExtra
 from dstec.extras.tables.activity import FileArcs, arcs_in_levels, history_of, pass_ratios
-from dstec.extras.web.span import Span, days_around, neighbours, newest_among
+from dstec.formats.checkpoint import FileStatus
 from dstec.formats.parsing.content import merge_spans
 from dstec.formats.parsing.gpstime import utc
 from dstec.formats.parsing.names import SATELLITE_NAMES, FileName
@@ -32,6 +36,72 @@ _NOTICES_SHOWN = 3
 _STOPPED_FEED_SHOWN = timedelta(days=30)  # After its last file.
 _SEARCHED = timedelta(days=30)  # More than any file's history, and less than the whole stream.
 _MAX_KEPT = 120  # Files, each of about 15 kB.
+
+
+class Span(Struct, frozen=True):
+    """A stretch of one product's data, in Unix seconds."""
+
+    product: str
+    start: float
+    end: float
+    feeds: list[Feed]  # Those of the product.
+
+    @property
+    def days(self) -> tuple[date, date]:
+        """Its first and last UTC days. Midnight is the end of the day before."""
+        return utc(self.start).date(), utc(self.end - 1).date()
+
+    def files(self) -> list[FileStatus]:
+        return [status for feed in self.feeds for status in feed.between(*self.days)]
+
+
+def span_of(
+    feeds: list[Feed], product: str | None, until: float | None, length_s: float, now: float
+) -> Span:
+    """Work out the span that a browser asks for.
+
+    With no `until` it ends with the newest record. With no `product` it is of NRT, unless only
+    FIN has a file in it.
+    """
+    if product is None:
+        nrt, fin = (span_of(feeds, each, until, length_s, now) for each in ("NRT", "FIN"))
+        return fin if fin.files() and not nrt.files() else nrt
+    feeds = [feed for feed in feeds if feed.product == product]
+    end = until or _next_minute(newest_among(feeds) or now)
+    if not now < end < now + DAY:
+        return Span(product, end - length_s, end, feeds)
+    # No span ends later today than now. One of whole days still begins at midnight.
+    is_whole_days = end % DAY == length_s % DAY == 0
+    start = (end if is_whole_days else _next_minute(now)) - length_s
+    return Span(product, start, _next_minute(now), feeds)
+
+
+def newest_among(feeds: list[Feed]) -> float | None:
+    return max(filter(None, (feed.newest for feed in feeds)), default=None)
+
+
+def neighbours(feed: Feed, first: date, last: date) -> tuple[list[FileStatus], list[FileStatus]]:
+    """The feed's nearest file before some days and its nearest after them, where it has one."""
+    low, high = (
+        bisect_left(feed.files, day, key=lambda status: status.name.day)
+        for day in (first, last + timedelta(1))
+    )
+    return feed.files[max(0, low - 1) : low], feed.files[high : high + 1]
+
+
+def days_around(span: Span) -> dict[str, date | None]:
+    """The nearest days that have a file, on each side of the span's last day."""
+    day = span.days[1]
+    found = [neighbours(feed, day, day) for feed in span.feeds]
+    return {
+        "previous": max((it.name.day for earlier, _ in found for it in earlier), default=None),
+        "next": min((it.name.day for _, later in found for it in later), default=None),
+    }
+
+
+def _next_minute(unix_s: float) -> float:
+    """Round up, since an address holds times to the minute."""
+    return 60 * math.ceil(unix_s / 60)
 
 
 def header_of(status: Status) -> dict[str, object]:
@@ -93,7 +163,7 @@ def overview_of(daemon: DaemonState, span: Span) -> dict[str, object]:
         "firing_count": len(status.alerts),
         "silent_count": len(silent),
         "news_kinds": NEWS_KINDS,
-        "resolved": daemon.alerts.state.resolved[::-1],
+        "resolved": daemon.alerts.context.state.resolved[::-1],
         "silences": status.silences,
         "sources": status.sources,
         "file_problems": status.files[:_FILES_SHOWN],
@@ -119,7 +189,7 @@ def overview_of(daemon: DaemonState, span: Span) -> dict[str, object]:
                 "last_seen": site.latest.last_seen,
                 "silent": site.key in silent,
             }
-            for site in daemon.alerts.index.sites
+            for site in daemon.alerts.context.index.sites
         ],
         "standings": [
             {
@@ -190,7 +260,7 @@ class PassRatios:
     async def of(self, name: FileName) -> Raw:
         """One file's ratios and usual levels, by arc id. Raises BrokerError."""
         alerts = self._daemon.alerts
-        own = (feed for feed in alerts.index.feeds if feed.satellite == name.satellite)
+        own = (feed for feed in alerts.context.index.feeds if feed.satellite == name.satellite)
         recent = (it.name for feed in own for it in feed.between(name.day - _SEARCHED, name.day))
         names = [*history_of(name, recent), name]
         rows, through = alerts.statuses.rows, alerts.context.activity.through

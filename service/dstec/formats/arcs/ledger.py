@@ -207,7 +207,6 @@ def report(
     verdict: Verdict,
     content: Content | None,
     arrival: Arrival,
-    *,
     detected: float,
     now: float,
     simulated: bool,

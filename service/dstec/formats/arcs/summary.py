@@ -13,7 +13,7 @@ from dstec.formats.parsing.arc import ArcRows, arc_prefix, table_of
 from dstec.formats.parsing.blocks import Floats
 from dstec.formats.parsing.checks import dstec_range
 from dstec.formats.parsing.names import FileName
-from dstec.messages import Arc, Series, Site, Span
+from dstec.messages import Arc, Series, Span
 
 _ARCS_AT_ONCE = 32
 
@@ -44,10 +44,35 @@ def summaries(
             irregularities(table),
             strict=True,
         ):
-            series = _series(completion.rows, own, irregularity.of_rows)
-            site = place and sites.site_at(*place)
-            yield _message(
-                name, completion, series, site, (rot_mean, roti, irregularity.of_arc), simulated
+            rows, site = completion.rows, place and sites.site_at(*place)
+            series = _series(rows, own, irregularity.of_rows)
+            dstec_min, dstec_max = dstec_range(series.dstec, series.flags)
+            no_site = "no_fit" if rows.count >= MIN_ROWS else "too_few_rows"
+            yield Arc(
+                arc=arc_prefix(name) + rows.label,
+                revision=completion.revision,
+                product=name.product,
+                satellite=name.satellite,
+                prn=rows.key.prn,
+                sat_id=rows.key.sat_id,
+                day=name.day,
+                reference=rows.reference,
+                start=gpstime.to_utc(rows.start),
+                end=gpstime.to_utc(rows.end),
+                count=rows.count,
+                completed_by=completion.completed_by,
+                dstec_min=dstec_min,
+                dstec_max=dstec_max,
+                gaps=[Span(*map(gpstime.to_utc, gap)) for gap in rows.gaps],
+                flags=tuple(sorted(set(rows.own_flags).union(*rows.row_flags.values()))),
+                site=site,
+                site_problem=None if site else no_site,
+                rot_mean=rot_mean,
+                roti=roti,
+                series=series,
+                irregularity=irregularity.of_arc,
+                producer=name.producer,
+                simulated=simulated,
             )
 
 
@@ -57,42 +82,3 @@ def _series(rows: ArcRows, columns: Floats, irregularity: list[float | None]) ->
     for index, row_flags in rows.row_flags.items():
         flags[index] = row_flags
     return Series(offsets, stec, dstec, elevation, azimuth, lat, lon, flags, irregularity)
-
-
-def _message(
-    name: FileName,
-    completion: Completion,
-    series: Series,
-    site: Site | None,
-    rates: tuple[float | None, float | None, float | None],
-    simulated: bool,
-) -> Arc:
-    rows = completion.rows
-    dstec_min, dstec_max = dstec_range(series.dstec, series.flags)
-    rot_mean, roti, irregularity = rates
-    return Arc(
-        arc=arc_prefix(name) + rows.label,
-        revision=completion.revision,
-        product=name.product,
-        satellite=name.satellite,
-        prn=rows.key.prn,
-        sat_id=rows.key.sat_id,
-        day=name.day,
-        reference=rows.reference,
-        start=gpstime.to_utc(rows.start),
-        end=gpstime.to_utc(rows.end),
-        count=rows.count,
-        completed_by=completion.completed_by,
-        dstec_min=dstec_min,
-        dstec_max=dstec_max,
-        gaps=[Span(*map(gpstime.to_utc, gap)) for gap in rows.gaps],
-        flags=tuple(sorted(set(rows.own_flags).union(*rows.row_flags.values()))),
-        site=site,
-        site_problem=None if site else "no_fit" if rows.count >= MIN_ROWS else "too_few_rows",
-        rot_mean=rot_mean,
-        roti=roti,
-        series=series,
-        irregularity=irregularity,
-        producer=name.producer,
-        simulated=simulated,
-    )

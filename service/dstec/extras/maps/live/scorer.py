@@ -29,7 +29,7 @@ from dstec.extras.tables.days import EXPIRED, LOST, MissingReason, Query
 from dstec.extras.tables.stream_days import Stream
 from dstec.formats.checkpoint import FileStatus
 from dstec.formats.ionosphere.sites import SiteTable
-from dstec.formats.parsing.names import FileName
+from dstec.formats.parsing.names import FileName, Provenance
 from dstec.messages import Score
 from dstec.stream.bus.connection import Bus
 from dstec.stream.bus.stream import stream_info
@@ -111,7 +111,7 @@ class Scorer:
             self._done |= bases
             return
         stream = await stream_info(self._bus)
-        scores = comparison.scores(tallies, stream.simulated, stream.producer)
+        scores = comparison.scores(tallies, Provenance(stream.simulated, stream.producer))
         for score in (_with_weights(each, combined) for each in scores):
             if score.map in due:
                 await self._publish(score, bases[score.map], EXPIRED in lacks)

@@ -85,10 +85,6 @@ class MapFolder:
             problems = await self._read_changes()
         except HungError as error:
             problems = {str(self.path): str(error.strerror)}
-        for path, cause in problems.items():
-            if not self.health.is_failing(path):
-                event = "maps_folder_missing" if path == str(self.path) else "maps_unreadable"
-                log.warning(event, folder=printable(path), cause=cause)
         files = []
         for path, (_, file) in sorted(self._known.items()):
             if isinstance(file, MapFile):
@@ -103,6 +99,9 @@ class MapFolder:
         for path, cause in problems.items():
             if not self.health.is_failing(path):
                 self.health.failed(path, cause, now)
+                if path not in self._known:  # A refused map has been logged as that.
+                    event = "maps_folder_missing" if path == str(self.path) else "maps_unreadable"
+                    log.warning(event, folder=printable(path), cause=cause)
         return files
 
     async def read(self, path: Path) -> bytes:

@@ -17,12 +17,10 @@ from dstec.client.session import running_broker
 from dstec.client.site_filter import site_table
 from dstec.config import Settings
 from dstec.errors import BrokerError, DstecError
-from dstec.extras.tables.dataset.history import DatasetHistory
 from dstec.extras.tables.dataset.store import Dataset, DaySignature, StorageError
 from dstec.extras.tables.dataset.update import Updater
 from dstec.extras.tables.days import MissingReason, Query, describe_missing
-from dstec.extras.tables.history import by_day
-from dstec.extras.tables.history_scan import ALL_ALERTS, StreamHistory
+from dstec.extras.tables.history import ALL_ALERTS, DatasetHistory, StreamHistory, by_day
 from dstec.extras.tables.stream_days import Stream
 from dstec.formats.checkpoint import FileStatus
 from dstec.formats.parsing.names import FileName
