@@ -8,19 +8,10 @@ from pathlib import Path
 
 import click
 
+from dstec import command_line
 from dstec.base.progress import progress_bar
 from dstec.base.wording import counted, is_url, printable
 from dstec.cli.extras import stream_extras
-from dstec.command_line import (
-    StoppedError,
-    broker_options,
-    complain,
-    day_option,
-    finish,
-    list_option,
-    run_until_signalled,
-    settings_with_logs,
-)
 from dstec.daemon import backfill as work
 from dstec.daemon.backfill import OriginFiles, Summary
 from dstec.daemon.sources.archive.schedule import days_between
@@ -35,10 +26,10 @@ from dstec.daemon.sources.archive.schedule import days_between
     required=True,
     help="The archive's address, a folder, or \"cas\" for CAS's own archive.",
 )
-@day_option("--from", "first", text="The first day to publish.", required=True)
-@day_option("--to", "last", text="The last day to publish.", required=True)
-@list_option("--product", text="Take only this product: NRT or FIN.")
-@list_option("--satellite", text="Take only these satellites, such as H2C.")
+@command_line.day_option("--from", "first", text="The first day to publish.", required=True)
+@command_line.day_option("--to", "last", text="The last day to publish.", required=True)
+@command_line.list_option("--product", text="Take only this product: NRT or FIN.")
+@command_line.list_option("--satellite", text="Take only these satellites, such as H2C.")
 @click.option("--force", is_flag=True, help="Take stale versions too.")
 @click.option(
     "--dry-run",
@@ -51,7 +42,7 @@ from dstec.daemon.sources.archive.schedule import days_between
     help="Publish nothing. Stop reporting the files of these days that were not fetched, or were "
     "lost when the broker came back empty.",
 )
-@broker_options
+@command_line.broker_options
 def backfill(
     origin: str,
     first: date,
@@ -81,21 +72,25 @@ def backfill(
         "remote.products": product or None,
         "remote.satellites": satellite or None,
     }
-    settings = settings_with_logs(config, flags, quiet=sys.stderr.isatty())
+    settings = command_line.settings_with_logs(config, flags, quiet=sys.stderr.isatty())
     source = settings.remote.url[0] if remote else Path(origin).expanduser()
     job = work.Backfill(settings, source, days_between(first, last))
     if dismiss:
-        click.echo(f"Dismissed: {counted(run_until_signalled(work.dismiss(job)), 'file')}")
+        click.echo(
+            f"Dismissed: {counted(command_line.run_until_signalled(work.dismiss(job)), 'file')}"
+        )
         return
     with progress_bar("Days", len(job.days)) as show_done:
         job.on_progress = lambda day: show_done((day - first).days)
         try:
             if dry_run:
-                found, differences = run_until_signalled(work.compare(job))
+                found, differences = command_line.run_until_signalled(work.compare(job))
             else:
-                summary = run_until_signalled(work.publish(job, force, stream_extras()))
-        except StoppedError:
-            complain("interrupted; the same command goes on from here")
+                summary = command_line.run_until_signalled(
+                    work.publish(job, force, stream_extras())
+                )
+        except command_line.StoppedError:
+            command_line.complain("interrupted; the same command goes on from here")
             raise
         show_done(len(job.days))
     if dry_run:
@@ -104,7 +99,7 @@ def backfill(
     else:
         _print_summary(summary, len(job.days))
         found, lacking = summary.found, bool(summary.left_out.keys() & {"refused", "withheld"})
-    finish(not (found.failed or found.errors or lacking))
+    command_line.finish(not (found.failed or found.errors or lacking))
 
 
 def _print_summary(summary: Summary, days: int) -> None:

@@ -7,16 +7,9 @@ from typing import Any
 import click
 import msgspec
 
+from dstec import command_line
 from dstec.base.progress import with_progress
 from dstec.base.wording import counted, duration, printable
-from dstec.command_line import (
-    complain,
-    config_option,
-    finish,
-    name_option,
-    print_json,
-    site_option,
-)
 from dstec.errors import FileRefusedError
 from dstec.extras.tables.files import (
     SiteChoice,
@@ -38,9 +31,9 @@ _NO_ROWS = "it has no rows"
 
 @click.command()
 @click.argument("file", nargs=-1, required=True, metavar="PATH...")
-@site_option
-@name_option
-@config_option
+@command_line.site_option
+@command_line.name_option
+@command_line.config_option
 def read(
     file: tuple[str, ...], site: tuple[str, ...], name: str | None, config: Path | None
 ) -> None:
@@ -53,19 +46,19 @@ def read(
     sites = SiteChoice(site or None, config)
     for versions in with_progress(days.values(), "Reading", shown=not sys.stdout.isatty()):
         try:
-            day = load_day(versions, complain, name)
+            day = load_day(versions, command_line.complain, name)
         except FileRefusedError as error:
-            complain(str(error))
+            command_line.complain(str(error))
             sound = False
             continue
         if not day.content.arcs:
-            complain(f"{day.path}: {_NO_ROWS}")
+            command_line.complain(f"{day.path}: {_NO_ROWS}")
         records, encoder = records_in(sites.of(day.content)), msgspec.json.Encoder()
         for start in range(0, len(records), _LINES_AT_ONCE):
             sys.stdout.buffer.write(encoder.encode_lines(records[start : start + _LINES_AT_ONCE]))
         sys.stdout.buffer.flush()
         sound &= day.complete
-    finish(sound, *sites.remarks(), *mixed_producers(days))
+    command_line.finish(sound, *sites.remarks(), *mixed_producers(days))
 
 
 @click.command()
@@ -73,7 +66,7 @@ def read(
 @click.option(
     "--json", "as_json", is_flag=True, help="Print a list, with one object for each file."
 )
-@name_option
+@command_line.name_option
 def check(files: tuple[str, ...], as_json: bool, name: str | None) -> None:
     """Validate files and folders, and report on each file.
 
@@ -94,8 +87,8 @@ def check(files: tuple[str, ...], as_json: bool, name: str | None) -> None:
             click.secho(printable(file), bold=True, file=sys.stdout)  # A progress bar replaces it.
             click.echo("\n".join(f"  {printable(line)}" for line in lines), file=sys.stdout)
     if as_json:
-        print_json(reports)
-    finish(not any(each["problem"] or each["rejections"] for each in reports))
+        command_line.print_json(reports)
+    command_line.finish(not any(each["problem"] or each["rejections"] for each in reports))
 
 
 def _report(file: str, content: Content) -> dict[str, Any]:
@@ -158,4 +151,4 @@ def _describe(content: Content) -> list[str]:
 )
 def schema(form: str) -> None:
     """Print the messages' JSON Schema or AsyncAPI 3 document."""
-    print_json(asyncapi() if form == "asyncapi" else json_schema())
+    command_line.print_json(asyncapi() if form == "asyncapi" else json_schema())

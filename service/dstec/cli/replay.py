@@ -7,20 +7,11 @@ from pathlib import Path
 import click
 from msgspec.structs import replace
 
+from dstec import command_line
 from dstec.base.progress import progress_bar
 from dstec.base.times import parse_duration
 from dstec.base.wording import counted, printable
 from dstec.cli.extras import daemon_extras
-from dstec.command_line import (
-    StoppedError,
-    config_option,
-    finish,
-    http_option,
-    parsed_by,
-    run_until_signalled,
-    say_where,
-    settings_with_logs,
-)
 from dstec.config import NatsSettings, Settings
 from dstec.errors import DstecError
 from dstec.extras.replay.player import Player, deliveries_of
@@ -49,7 +40,7 @@ def _piece_s(text: str) -> float:
     "--every",
     default="2h",
     metavar="DURATION",
-    callback=parsed_by(_piece_s),
+    callback=command_line.parsed_by(_piece_s),
     help="Deliver a piece for each so much data. The default is 2h.",
 )
 @click.option(
@@ -57,10 +48,10 @@ def _piece_s(text: str) -> float:
     metavar="URL",
     help="Publish to this broker, and not to one that is thrown away. It must hold no real stream.",
 )
-@http_option
+@command_line.http_option
 @click.option("--keep", is_flag=True, help="Keep the page and the broker up after the data ends.")
 @click.option("--notify", is_flag=True, help="Send the alerts to the notifiers in the settings.")
-@config_option
+@command_line.config_option
 def replay(
     files: tuple[str, ...],
     speed: float,
@@ -78,7 +69,9 @@ def replay(
     """
     if math.isnan(speed):
         raise click.BadParameter("it must be a number", param_hint="--speed")
-    settings = _for_replay(settings_with_logs(config, {"http.listen": http}, True), nats, notify)
+    settings = _for_replay(
+        command_line.settings_with_logs(config, {"http.listen": http}, True), nats, notify
+    )
     paths = _one_path_each(files)
     start, end = min(paths).start_unix_s, max(paths).end_unix_s
     unreached = sorted({name.start_unix_s for name in paths})
@@ -98,14 +91,16 @@ def replay(
     with contextlib.ExitStack() as bar:
         show_done = bar.enter_context(progress_bar("Hours", round((end - start) / _HOUR_S)))
         try:
-            run_until_signalled(player.play(settings, daemon_extras(), say_where))
-        except StoppedError:
+            command_line.run_until_signalled(
+                player.play(settings, daemon_extras(), command_line.say_where)
+            )
+        except command_line.StoppedError:
             if not ended:
                 raise
     whole = len(paths) - len(player.left_out)
     click.echo(f"Replayed {counted(whole, 'file')}, in {counted(player.health.files, 'piece')}.")
     faults = [f"{file} is {it}: run dstec check on it" for file, it in player.left_out.items()]
-    finish(not faults, *faults)
+    command_line.finish(not faults, *faults)
 
 
 def _for_replay(given: Settings, nats: str | None, notify: bool) -> Settings:

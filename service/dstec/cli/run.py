@@ -4,23 +4,15 @@ from pathlib import Path
 
 import click
 
+from dstec import command_line
 from dstec.base.wording import counted
 from dstec.cli.extras import daemon_extras, once_extras, stream_extras
-from dstec.command_line import (
-    broker_options,
-    finish,
-    http_option,
-    run_until_signalled,
-    run_until_stopped,
-    say_where,
-    settings_with_logs,
-)
 from dstec.daemon import run as daemon
 from dstec.daemon.one_off import republish as run_republish
 
 
 @click.command()
-@broker_options
+@command_line.broker_options
 @click.option(
     "--drop", metavar="DIR", help="Watch this folder. With no source named, ./drop is watched."
 )
@@ -30,7 +22,7 @@ from dstec.daemon.one_off import republish as run_republish
     multiple=True,
     help='Poll the archive at this address, or "cas" for CAS\'s own. It may be repeated.',
 )
-@http_option
+@command_line.http_option
 @click.option("--poll", metavar="SECONDS", help="Look at each source this often.")
 @click.option(
     "--once",
@@ -69,13 +61,17 @@ def run(
         "drop.poll": poll,
         "drop.rescan": poll,
     }
-    settings = settings_with_logs(config, flags)
+    settings = command_line.settings_with_logs(config, flags)
     if once:
-        finish(run_until_signalled(daemon.run_once(settings, force, once_extras(settings))))
+        command_line.finish(
+            command_line.run_until_signalled(
+                daemon.run_once(settings, force, once_extras(settings))
+            )
+        )
     if demo:
         from dstec.extras.replay.demo import run_demo
     work = run_demo if demo else daemon.run_forever
-    run_until_stopped(work(settings, daemon_extras(), say_where))
+    command_line.run_until_stopped(work(settings, daemon_extras(), command_line.say_where))
     daemon.log.info("stopped")
 
 
@@ -83,16 +79,18 @@ def run(
 @click.argument(
     "files", nargs=-1, required=True, metavar="FILE...", type=click.Path(path_type=Path)
 )
-@broker_options
+@command_line.broker_options
 def republish(files: tuple[Path, ...], config: Path | None, nats: str | None) -> None:
     """Publish exactly these files, even if they are stale.
 
     Each takes the place of the published version, and stands until a source has a version that
     it did not have before. Nothing is published if one of them cannot be read whole.
     """
-    settings = settings_with_logs(config, {"nats.url": nats}, quiet=True)
-    results = run_until_signalled(run_republish(settings, files, stream_extras()))
+    settings = command_line.settings_with_logs(config, {"nats.url": nats}, quiet=True)
+    results = command_line.run_until_signalled(run_republish(settings, files, stream_extras()))
     for file, outcome, records in results:
         said = {"accepted": f"published, with {counted(records, 'record')}", "known": "unchanged"}
         click.echo(f"{file}: {said.get(outcome, outcome)}")
-    finish(all(outcome in ("accepted", "unchanged", "known") for _, outcome, _ in results))
+    command_line.finish(
+        all(outcome in ("accepted", "unchanged", "known") for _, outcome, _ in results)
+    )

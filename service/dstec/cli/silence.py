@@ -6,16 +6,9 @@ from pathlib import Path
 
 import click
 
+from dstec import command_line
 from dstec.base.times import parse_duration
 from dstec.base.wording import moment
-from dstec.command_line import (
-    broker_options,
-    complain,
-    parsed_by,
-    print_json,
-    print_table,
-    run_until_signalled,
-)
 from dstec.config import KINDS
 from dstec.config.loading import load_settings
 from dstec.daemon.one_off import one_off
@@ -35,14 +28,14 @@ from dstec.stream.state.tables import change_state, read_state
     "--for",
     "length_s",
     metavar="DURATION",
-    callback=parsed_by(parse_duration),
+    callback=command_line.parsed_by(parse_duration),
     help="How long it lasts, such as 6h or 2d.",
 )
 @click.option("--why", metavar="TEXT", help="The reason, for whoever finds the silence.")
 @click.option("--end", is_flag=True, help="End the silence of KEY, or every silence of KIND.")
 @click.option("--list", "listing", is_flag=True, help="List the silences, as with no arguments.")
 @click.option("--json", "as_json", is_flag=True, help="Print the silences as JSON.")
-@broker_options
+@command_line.broker_options
 def silence(
     kind: str | None,
     key: str | None,
@@ -81,16 +74,20 @@ def silence(
             _, alerts = await read_state(run.bus, ALERT_STATE, AlertState)
             return state.in_force(now), alerts.firing()
 
-    silences, firing = run_until_signalled(apply())
+    silences, firing = command_line.run_until_signalled(apply())
     if listing and kind:
         silences = [each for each in silences if each.kind == kind]
     if setting and not any(each.kind == kind and key in (None, each.key) for each in firing):
         keys = ", ".join(each.key for each in firing if each.kind == kind)
-        complain("it is set, but no such alert is firing now" + f" (only {keys})" * bool(keys))
+        command_line.complain(
+            "it is set, but no such alert is firing now" + f" (only {keys})" * bool(keys)
+        )
     if as_json:
-        print_json([SilenceStatus(it.kind, it.key, utc(it.until), it.why) for it in silences])
+        command_line.print_json(
+            [SilenceStatus(it.kind, it.key, utc(it.until), it.why) for it in silences]
+        )
     elif silences:
         rows = [[it.kind, it.key or "(every key)", moment(it.until), it.why] for it in silences]
-        print_table(["KIND", "KEY", "UNTIL", "WHY"], rows, left=range(4))
+        command_line.print_table(["KIND", "KEY", "UNTIL", "WHY"], rows, left=range(4))
     else:
         click.echo("No alert is silenced.")

@@ -10,20 +10,10 @@ from typing import Any
 import click
 import msgspec
 
-from dstec import messages
+from dstec import command_line, messages
 from dstec.base.times import parse_time
 from dstec.base.wording import counted, printable
 from dstec.client.subscription import Subscription, subscribe
-from dstec.command_line import (
-    broker_options,
-    complain,
-    filter_options,
-    finish,
-    list_option,
-    parsed_by,
-    run_until_stopped,
-    site_option,
-)
 from dstec.errors import MissingDataWarning
 from dstec.formats.ionosphere.sites import site_name
 from dstec.messages import TYPES, Activity, Alert, Arc, File, Message, Record, Retraction, Score
@@ -35,17 +25,19 @@ _COLOURS = {"critical": "red", "warning": "yellow"}
 
 
 @click.command()
-@list_option(
+@command_line.list_option(
     "--type",
     "types",
     text=f"Show only these types of message: {', '.join(TYPES)}. May be repeated.",
 )
-@filter_options
-@site_option
+@command_line.filter_options
+@command_line.site_option
 @click.option(
     "--start",
     metavar="now|all|TIME",
-    callback=parsed_by(lambda text: text if text in ("now", "all") else parse_time(text)),
+    callback=command_line.parsed_by(
+        lambda text: text if text in ("now", "all") else parse_time(text)
+    ),
     help="Begin with new messages (now), with the oldest (all), or with those published since "
     "a time, such as 2025-09-22T12:00, or 2h for two hours ago. The default is now, or all "
     "with --no-follow.",
@@ -58,7 +50,7 @@ _COLOURS = {"critical": "red", "warning": "yellow"}
 )
 @click.option("--count", "-n", type=click.IntRange(1), help="Exit after this many messages.")
 @click.option("--json", "as_json", is_flag=True, help="Print JSON Lines on a terminal too.")
-@broker_options
+@command_line.broker_options
 def tail(
     nats: str | None, no_follow: bool, count: int | None, as_json: bool, **choices: Any
 ) -> None:
@@ -75,13 +67,15 @@ def tail(
 
     def show(message: Warning | str, category: type[Warning], *_: object, **__: object) -> None:
         warned.add(category)
-        complain(str(message))
+        command_line.complain(str(message))
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", UserWarning)
         warnings.showwarning = show
-        run_until_stopped(_print(subscription, count, sys.stdout.isatty() and not as_json))
-    finish(MissingDataWarning not in warned)
+        command_line.run_until_stopped(
+            _print(subscription, count, sys.stdout.isatty() and not as_json)
+        )
+    command_line.finish(MissingDataWarning not in warned)
 
 
 async def _print(subscription: Subscription, count: int | None, table: bool) -> None:

@@ -12,16 +12,9 @@ import click
 import numpy as np
 from msgspec import Struct
 
+from dstec import command_line
 from dstec.base.times import parse_time
 from dstec.base.wording import counted, duration, moment
-from dstec.command_line import (
-    broker_options,
-    complain,
-    finish,
-    print_json,
-    print_table,
-    run_until_signalled,
-)
 from dstec.config import AlertSettings
 from dstec.config.loading import load_settings
 from dstec.extras.tables.column_table import COLUMNS, Row
@@ -206,7 +199,7 @@ def _with_times(episode: Row) -> dict[str, Any]:
 @click.argument("dataset", required=False)
 @range_options
 @click.option("--json", "as_json", is_flag=True, help="Print one object, with feeds and alerts.")
-@broker_options
+@command_line.broker_options
 def report(
     dataset: str | None,
     first: str | None,
@@ -226,7 +219,9 @@ def report(
     asked = _whole_days(query_of(first, last))
 
     async def work() -> tuple[Report, bool]:
-        async with open_source([dataset] if dataset else [], config, complain, nats=nats) as source:
+        async with open_source(
+            [dataset] if dataset else [], config, command_line.complain, nats=nats
+        ) as source:
             query, notes = asked, []
             names = [] if first or last else await source.names()
             if names and not any(map(query.names_day, names)):
@@ -234,17 +229,17 @@ def report(
                 notes = [
                     f"the last seven days have no file, so the report ends with {names[-1].day}"
                 ]
-            scan = HistoryScan(source, query, complain)
+            scan = HistoryScan(source, query, command_line.complain)
             found = await make_report(scan, query, load_settings(config).alerts)
             found.missing[:0] = notes
             return found, scan.whole
 
-    found, whole = run_until_signalled(work())
+    found, whole = command_line.run_until_signalled(work())
     if as_json:
-        print_json(found)
+        command_line.print_json(found)
     else:
         _print(found)
-    finish(whole and any(feed.files for feed in found.feeds), *found.missing)
+    command_line.finish(whole and any(feed.files for feed in found.feeds), *found.missing)
 
 
 def _whole_days(asked: Query) -> Query:
@@ -259,7 +254,7 @@ def _print(found: Report) -> None:
     click.echo(
         f"From {_time(found.start)} to {_time(found.end)}{' (SIMULATED)' * found.simulated}\n"
     )
-    print_table(_FEED_HEADINGS, map(_feed_cells, found.feeds), left=(0, 1, 10))
+    command_line.print_table(_FEED_HEADINGS, map(_feed_cells, found.feeds), left=(0, 1, 10))
     gaps = [
         (it.product, it.satellite, _time(gap.start), _time(gap.end), _between(gap.start, gap.end))
         for it in found.feeds
@@ -267,11 +262,11 @@ def _print(found: Report) -> None:
     ]
     if gaps:
         click.echo(f"\n{counted(len(gaps), 'gap')}")
-        print_table(("PRODUCT", "SAT", "FROM", "TO", "LENGTH"), gaps, left=range(4))
+        command_line.print_table(("PRODUCT", "SAT", "FROM", "TO", "LENGTH"), gaps, left=range(4))
     click.echo(f"\n{counted(len(found.alerts), 'alert')}")
     if found.alerts:
         headings = ("FIRED", "KIND", "STATE", "SUMMARY")
-        print_table(headings, map(_alert_cells, found.alerts), left=range(4))
+        command_line.print_table(headings, map(_alert_cells, found.alerts), left=range(4))
 
 
 def _feed_cells(feed: FeedReport) -> list[str]:

@@ -8,7 +8,6 @@ import pytest
 
 import dstec
 from dstec.extras.maps.inputs import Inputs
-from dstec.extras.maps.scores import MapComparison
 from dstec.extras.tables.days import Query
 from dstec.extras.tables.files import load_day
 from tests.support.command import dstec as run
@@ -55,8 +54,8 @@ async def test_readers_hold_what_the_daemon_does(broker, drop, once, texts, comp
 
 async def test_score_takes_the_mended_copy_and_counts_a_refused_one(tmp_path):
     copies_in(tmp_path, [LONG, MENDED, "<html>"])
-    inputs = Inputs([], [str(tmp_path)], Query(), print, print)
-    await inputs.scores(MapComparison([], 10))
+    inputs = Inputs(Query(), print, print, [], [str(tmp_path)], min_elevation=10)
+    await inputs.scores()
     assert inputs.tallies.rows + inputs.tallies.left_out.total() == 10
     assert inputs.refused == 1
 

@@ -16,15 +16,8 @@ from dstec.base.blocking import HungError, off_loop, report_progress
 from dstec.base.retry import Retry, sleep_or_wake
 from dstec.base.wording import printable
 from dstec.config import DropSettings
+from dstec.daemon.sources import source
 from dstec.daemon.sources.folder import Scan, Signature, is_ignored, read_version, scan
-from dstec.daemon.sources.source import (
-    NotTakenError,
-    SourceTracker,
-    Take,
-    Version,
-    is_urgent,
-    looks_like_data,
-)
 from dstec.errors import DstecError, describe
 from dstec.formats.parsing.names import NAME_FORM, FileName
 from dstec.stream.state.runners import FailureCode, SourceKind
@@ -101,13 +94,13 @@ class DropFolder:
     """The source that follows a local folder. One that hangs is failing until it answers again."""
 
     def __init__(
-        self, settings: DropSettings, take: Take, clock: Callable[[], float] = time.time
+        self, settings: DropSettings, take: source.Take, clock: Callable[[], float] = time.time
     ) -> None:
         self._settings = settings
         self._root = root_of(settings)
         self._take = take
         self._clock = clock
-        self.health = SourceTracker.start(SourceKind.FOLDER, self._root, clock())
+        self.health = source.SourceTracker.start(SourceKind.FOLDER, self._root, clock())
         # These bound the files in memory. Urgent ones have their own, so no backlog holds them up.
         self._lanes = {urgent: asyncio.Semaphore(3) for urgent in (True, False)}
         self._scanned: dict[str, Signature] = {}  # Files that are taken, or being followed.
@@ -196,7 +189,7 @@ class DropFolder:
         new = sorted(set(found.unrecognised) - self._unrecognised)
         self._unrecognised.update(new)
         names = [Path(path).name for path in self._unrecognised]
-        self.health.ignore(self._root, list(filter(looks_like_data, names)))
+        self.health.ignore(self._root, list(filter(source.looks_like_data, names)))
         if new:
             names = [printable(path) for path in new[:10]]
             log.warning("files_ignored", count=len(new), files=names, expected=NAME_FORM)
@@ -243,9 +236,9 @@ class DropFolder:
         at_rest: bool = False,
     ) -> tuple[_Seen | None, bool]:
         """Read and offer. The file is settled if it is still as `quiet`, or was left long ago."""
-        latest: tuple[Version, Signature] | None = None
+        latest: tuple[source.Version, Signature] | None = None
 
-        async def read() -> Version | None:
+        async def read() -> source.Version | None:
             nonlocal latest
 
             def is_settled(signature: Signature) -> bool:
@@ -262,7 +255,7 @@ class DropFolder:
         try:
             # Two paths of one file are offered in the order asked for, which is the older first.
             turn = self._turns.setdefault(name, asyncio.Lock())
-            async with turn, self._lanes[is_urgent(name, self._clock())]:
+            async with turn, self._lanes[source.is_urgent(name, self._clock())]:
                 version = await read()
                 pending = False
                 if version and not (seen and seen.digest == version.digest):
@@ -271,8 +264,8 @@ class DropFolder:
                     self.health.files = len(self._offered)
                     self.health.saw(name)
                     pending = await self._take(version, read) == "pending"
-        except (OSError, NotTakenError) as error:
-            code = error.code if isinstance(error, NotTakenError) else FailureCode.UNREADABLE
+        except (OSError, source.NotTakenError) as error:
+            code = error.code if isinstance(error, source.NotTakenError) else FailureCode.UNREADABLE
             self._failed(path, getattr(error, "strerror", None) or describe(error), code)
             return None, False
         finally:

@@ -8,18 +8,9 @@ from pathlib import Path
 
 import click
 
+from dstec import command_line
 from dstec.base.progress import with_progress
 from dstec.base.wording import counted, printable
-from dstec.command_line import (
-    complain,
-    config_option,
-    day_option,
-    finish,
-    list_option,
-    run_until_signalled,
-    run_until_stopped,
-    settings_with_logs,
-)
 from dstec.errors import FileRefusedError
 from dstec.extras.derive.days import Change, Folder
 from dstec.extras.derive.files import files_in, read_bytes
@@ -77,7 +68,7 @@ class _Derive(click.Command):
     metavar="FILE...",
     help="SINEX files, whose positions go before those of the bundled beacons.",
 )
-@list_option(
+@command_line.list_option(
     "--skip-beacon",
     text="Do without this beacon, such as the test beacon TSTC. It may be repeated.",
     metavar="CODE",
@@ -106,17 +97,19 @@ class _Derive(click.Command):
 @click.option(
     "--follow", is_flag=True, help="Keep DIR current from the archive's NRT folders until stopped."
 )
-@day_option(
+@command_line.day_option(
     "--from",
     "first",
     text="The first day whose daily files are fetched. With --follow, older files are passed over.",
 )
-@day_option("--to", "last", text="The last day that is fetched.")
-@list_option("--satellite", text="Fetch only this satellite, such as JA3. It may be repeated.")
+@command_line.day_option("--to", "last", text="The last day that is fetched.")
+@command_line.list_option(
+    "--satellite", text="Fetch only this satellite, such as JA3. It may be repeated."
+)
 @click.option(
     "--http", metavar="HOST:PORT|off", help="Where --follow serves its probes and metrics."
 )
-@config_option
+@command_line.config_option
 def derive(
     rinex: tuple[Path, ...],
     orbit: tuple[str, ...],
@@ -176,13 +169,13 @@ def derive(
         *(FLYING if follow else SATELLITES.values())
     ]
     folder = Folder(output, product)
-    batch = OneOffDerivation(folder, recipe, force, complain)
+    batch = OneOffDerivation(folder, recipe, force, command_line.complain)
 
     async def take_from(address: str) -> None:
         from dstec.extras.derive.archive import Wanted, fetch_days, open_mirror
         from dstec.extras.derive.follow import RinexFollower
 
-        settings = settings_with_logs(config, {"http.listen": http}, quiet=not follow)
+        settings = command_line.settings_with_logs(config, {"http.listen": http}, quiet=not follow)
         wanted = Wanted(satellites, bool(codes), first or date.min, last or date.max)
         async with open_mirror(address, settings.remote) as mirror:
             if follow:
@@ -191,17 +184,17 @@ def derive(
                 await fetch_days(mirror, wanted, batch)
 
     if remote and follow:
-        run_until_stopped(take_from(remote))
+        command_line.run_until_stopped(take_from(remote))
         return
     batch.add_files(files_in(map(Path, orbit)), recipe.orbits.add)
     if remote:
-        run_until_signalled(take_from(remote))
+        command_line.run_until_signalled(take_from(remote))
     else:
         files = files_in(rinex, "???rx[0-9]*")
         batch.add_files(with_progress(files, "Deriving"), batch.add_rinex)
     for line in batch.finish():
         click.echo(printable(line))
-    finish(batch.sound)
+    command_line.finish(batch.sound)
 
 
 class OneOffDerivation:
@@ -216,7 +209,7 @@ class OneOffDerivation:
         self._force = force
         self._folder = folder
         self._recipe = recipe
-        self.complain = complain
+        self.complain = command_line.complain
         self._waiting: list[Derived] = []
         self._losses: Counter[tuple[str, str]] = Counter()  # Rows by reason and cause.
         self._unused: Counter[str] = Counter()

@@ -25,17 +25,10 @@ from dstec.base.registry import Registry
 from dstec.base.retry import jittered, sleep_or_wake
 from dstec.base.wording import counted, duration, printable
 from dstec.config import Settings
+from dstec.daemon.sources import source
 from dstec.daemon.sources.archive.protocols import Download, Holdings, ListedFile, Remote
 from dstec.daemon.sources.archive.reconciler import Reconciler
 from dstec.daemon.sources.archive.schedule import Rates, Window, day_at
-from dstec.daemon.sources.source import (
-    NotTakenError,
-    Outcome,
-    Refetch,
-    SourceTracker,
-    Version,
-    digest_of,
-)
 from dstec.errors import DstecError, FileRefusedError, describe
 from dstec.extras.derive.archive import LAYOUT, WORK_TIMEOUT_S, Mirror, Wanted
 from dstec.extras.derive.days import Folder
@@ -86,7 +79,7 @@ class RinexFollower:
             sorted(recipe.skipped),
             recipe.cut_off_deg,
         )
-        self.settings_digest = digest_of(repr(inputs).encode())
+        self.settings_digest = source.digest_of(repr(inputs).encode())
         self.supply = OrbitSupply(orbits, wanted.satellites, folder.own, settings.remote)
         self.piece_stored = asyncio.Event()
         self._label = mirror.label
@@ -195,7 +188,7 @@ class _Feed(Remote):
         self._mirror = mirror
         self._prefix = satellite.code.lower()
         label = f"{mirror.label}/{self._prefix}"
-        self.health = SourceTracker.start(SourceKind.of_label(label), label, time.time())
+        self.health = source.SourceTracker.start(SourceKind.of_label(label), label, time.time())
         rates = Rates({"NRT": Window(0, poll_s)}, poll_s, history=False)
         self.reconciler = Reconciler(self, Holdings(), self.take, rates, self.health, time.time)
         self._follower = follower
@@ -223,7 +216,7 @@ class _Feed(Remote):
         names = await self._mirror.names(f"{self._prefix}/NRT")
         self.has_folder = names is not None
         if names is None and (self._follower.wanted.named or self.store.pieces):
-            raise NotTakenError(f"it has no folder {self._prefix}/NRT; {LAYOUT}")
+            raise source.NotTakenError(f"it has no folder {self._prefix}/NRT; {LAYOUT}")
         self._listed = {name: each for name, each in (names or {}).items() if self._is_wanted(name)}
         self._checked_at = {name: self._checked_at.get(name, 0) for name in self._listed}
         due = (name for name in sorted(self._listed) if self._is_due(name, now))
@@ -258,7 +251,7 @@ class _Feed(Remote):
         signature, piece = self._listed[name], self._settled(name)
         path = f"{self._prefix}/NRT/{name}"
         found = await self._mirror.download(path, piece.validators if piece else {})
-        if found and (digest := digest_of(found.data)) != (piece and piece.digest):
+        if found and (digest := source.digest_of(found.data)) != (piece and piece.digest):
             self._downloaded[name] = Piece(name, digest, signature, found.validators, now)
             return found
         if piece:
@@ -266,7 +259,7 @@ class _Feed(Remote):
             piece.validators = found.validators if found else piece.validators
         return "unchanged"
 
-    async def take(self, version: Version, refetch: Refetch) -> Outcome:
+    async def take(self, version: source.Version, refetch: source.Refetch) -> source.Outcome:
         """Always "pending", so that `fetch` alone decides when a piece is offered again."""
         follower, name = self._follower, version.file
         piece, before = self._downloaded.pop(name), self.store.pieces.get(name)
@@ -278,13 +271,13 @@ class _Feed(Remote):
             if not await follower.work(self._add, piece, version, recipe):
                 return "pending"
         except (OSError, DstecError) as error:
-            raise NotTakenError(describe(error)) from None
+            raise source.NotTakenError(describe(error)) from None
         self._checked_at[name] = time.time()
         self._report(version.place, piece, before)
         follower.piece_stored.set()
         return "pending"
 
-    def _add(self, piece: Piece, version: Version, recipe: Recipe) -> bool:
+    def _add(self, piece: Piece, version: source.Version, recipe: Recipe) -> bool:
         """Parse and store a piece. False for a bad one that may still be being uploaded."""
         try:
             if version.refusal:

@@ -7,15 +7,8 @@ from pathlib import Path
 
 import click
 
+from dstec import command_line
 from dstec.base.wording import counted, duration, moment
-from dstec.command_line import (
-    config_option,
-    finish,
-    list_option,
-    print_json,
-    run_until_signalled,
-    settings_with_logs,
-)
 from dstec.extras.doctor.examine import examine
 from dstec.extras.doctor.findings import DoctorReport, Sample
 
@@ -30,11 +23,11 @@ _CADENCES = {"daily": "One file a day", "growing": "Files grow", "unknown": "Not
     help='Examine the archive at this address, or "cas" for CAS\'s own. '
     "By default it is the one in the settings.",
 )
-@list_option(
+@command_line.list_option(
     "--satellite",
     text="If days cannot be listed, look for the files of this satellite. It may be repeated.",
 )
-@config_option
+@command_line.config_option
 @click.option("--json", "as_json", is_flag=True, help="Print the findings as JSON.")
 def doctor(remote: str | None, satellite: list[str], config: Path | None, as_json: bool) -> None:
     """Examine an archive, and recommend settings for it.
@@ -43,15 +36,15 @@ def doctor(remote: str | None, satellite: list[str], config: Path | None, as_jso
     cannot be used.
     """
     flags = {"remote.url": [remote] if remote else None, "remote.satellites": satellite or None}
-    settings = settings_with_logs(config, flags, quiet=True)
+    settings = command_line.settings_with_logs(config, flags, quiet=True)
     if len(settings.remote.url) != 1:
         raise click.UsageError("name one archive with --remote URL")
-    findings = run_until_signalled(examine(settings.remote.url[0], settings.remote))
+    findings = command_line.run_until_signalled(examine(settings.remote.url[0], settings.remote))
     if as_json:
-        print_json(findings)
+        command_line.print_json(findings)
     else:
         _print_report(findings)
-    finish(findings.usable)
+    command_line.finish(findings.usable)
 
 
 def _print_report(findings: DoctorReport) -> None:

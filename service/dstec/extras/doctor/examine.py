@@ -16,13 +16,7 @@ from yarl import URL
 
 from dstec.base.wording import counted, duration, excerpt, printable
 from dstec.config import RemoteSettings
-from dstec.daemon.sources.archive.web import (
-    candidate_days,
-    newest_of,
-    product_files,
-    refuse_other_content,
-    unrecognised_in,
-)
+from dstec.daemon.sources.archive import web
 from dstec.daemon.sources.http import (
     BudgetSpentError,
     FetchError,
@@ -96,10 +90,10 @@ class Survey(Tree):
         if not self._settings.listings or (self.unlisted and not self.kind):
             await self._by_name()
             return
-        days = await candidate_days(self, self._today)
+        days = await web.candidate_days(self, self._today)
         for one_by_one in (0, len(days)):
             for product in PRODUCTS:
-                if product not in self.exact and await newest_of(
+                if product not in self.exact and await web.newest_of(
                     days, partial(self._is_listed, product), one_by_one
                 ):
                     self.exact.add(product)
@@ -133,8 +127,8 @@ class Survey(Tree):
         self.days_tried.add(day)
         if listing:
             self.kind = self.kind if self.files else listing.kind
-            self.files |= {name: url for name, url in product_files(listing) if name.day == day}
-            self.unrecognised.update(unrecognised_in(listing))
+            self.files |= {name: url for name, url in web.product_files(listing) if name.day == day}
+            self.unrecognised.update(web.unrecognised_in(listing))
 
     def _note(self, error: FetchError) -> None:
         """Keep an error, and give up unless it may be a passing one."""
@@ -157,12 +151,12 @@ class Survey(Tree):
             return await self._is_there(replace(first, day=day, product=product), generation)
 
         days = [self._today - timedelta(age) for age in range(100)]
-        await newest_of(days[: days.index(first.day) + 1], partial(has, "NRT"), 0)
+        await web.newest_of(days[: days.index(first.day) + 1], partial(has, "NRT"), 0)
         self.exact.add("NRT")
         for satellite in satellites:
             await self._is_there(replace(first, satellite=satellite), generation)
         await has("NRT", max(self.days_of("NRT")) - timedelta(1))
-        if await newest_of(days[1:], partial(has, "FIN"), 0):
+        if await web.newest_of(days[1:], partial(has, "FIN"), 0):
             self.exact.add("FIN")
 
     def _first_guesses(self, satellites: tuple[str, ...]) -> Iterator[tuple[FileName, int]]:
@@ -182,7 +176,7 @@ class Survey(Tree):
             return True
         url = self.day_url(name.day) / name.spelt(generation)
         try:
-            refuse_other_content(reply := await self.download(url, {}))
+            web.refuse_other_content(reply := await self.download(url, {}))
             if reply.status == 200:
                 self.files[name] = url
         except FetchError as error:

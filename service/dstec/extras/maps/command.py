@@ -9,19 +9,9 @@ from typing import Any, NoReturn
 
 import click
 
+from dstec import command_line
 from dstec.base.output import write_file, writing_text
 from dstec.base.wording import counted, printable
-from dstec.command_line import (
-    F,
-    broker_options,
-    complain,
-    day_option,
-    finish,
-    print_json,
-    print_table,
-    report_beside,
-    run_until_signalled,
-)
 from dstec.config import MIN_ELEVATION_DEG
 from dstec.extras.maps import combination
 from dstec.extras.maps.catalogue import Map
@@ -44,10 +34,10 @@ _PLAIN = ["ROWS", "BIAS", "STD", "RMS"]
 _MOST_DETAILED = 16
 
 
-def _scoring_options(command: F) -> F:
+def _scoring_options(command: command_line.F) -> command_line.F:
     """Add the arguments that `score` and `combine` share."""
     for option in (
-        broker_options,
+        command_line.broker_options,
         range_options,
         click.option(
             "--min-elevation",
@@ -106,9 +96,9 @@ def score(
     if plot:
         require("--plot", "plot", "matplotlib")
     inputs, scores = _scored(by_series=by == "series", **options)
-    with report_beside(plot, residuals):
+    with command_line.report_beside(plot, residuals):
         if as_json:
-            print_json(scores)
+            command_line.print_json(scores)
         else:
             _show(scores, by == "series")
     if plot:
@@ -116,19 +106,23 @@ def score(
     if residuals:
         with writing_text(residuals, gzipped=residuals.suffix.lower() == ".gz") as output:
             rivals = inputs.comparison.rivals(inputs.tallies)
-            run_until_signalled(write_residuals(output, inputs.days(again=True), scores, rivals))
-    finish(not inputs.refused and any(each.count for each in scores))
+            command_line.run_until_signalled(
+                write_residuals(output, inputs.days(again=True), scores, rivals)
+            )
+    command_line.finish(not inputs.refused and any(each.count for each in scores))
 
 
 def _scored(first: str | None, last: str | None, **options: Any) -> tuple[Inputs, list[Score]]:
     """Score the maps, and warn of what weakens the scores. Exits if there is nothing to score."""
-    inputs = Inputs(query_of(first, last), complain, complain, **options)
+    inputs = Inputs(query_of(first, last), command_line.complain, command_line.complain, **options)
     if not inputs.comparison.maps:
-        finish(False, "there is no map to score" + " in that time range" * bool(inputs.maps))
-    if not (scores := run_until_signalled(inputs.scores())):
-        finish(False, *inputs.missing, "no record to score")
+        command_line.finish(
+            False, "there is no map to score" + " in that time range" * bool(inputs.maps)
+        )
+    if not (scores := command_line.run_until_signalled(inputs.scores())):
+        command_line.finish(False, *inputs.missing, "no record to score")
     for sentence in (*inputs.missing, *doubts_about(scores)):
-        complain(sentence)
+        command_line.complain(sentence)
     return inputs, scores
 
 
@@ -166,7 +160,9 @@ def _show(scores: list[Score], by_series: bool) -> None:
         for place, each in zip(places_of(scores, by_series), scores, strict=True)
     ]
     click.echo()
-    print_table(["RANK", "SERIES" if by_series else "MAP", "FITTED", "SKILL", *_PLAIN], ranked, [1])
+    command_line.print_table(
+        ["RANK", "SERIES" if by_series else "MAP", "FITTED", "SKILL", *_PLAIN], ranked, [1]
+    )
     ties = [
         f"The data cannot tell {printable(one.map)} from {printable(other.map)}."
         for one, other in pairwise(scores)
@@ -182,7 +178,7 @@ def _show_days(scores: list[Score]) -> None:
     if days := sorted({day for table in tables for day in table}):
         click.secho("\nFitted RMS by day", bold=True)
         rows = [[str(day), *(figure(table.get(day)) for table in tables)] for day in days]
-        print_table(["DAY", *(printable(each.map) for each in scores)], rows, left=[0])
+        command_line.print_table(["DAY", *(printable(each.map) for each in scores)], rows, left=[0])
 
 
 def _show_groups(score: Score) -> None:
@@ -202,7 +198,9 @@ def _show_groups(score: Score) -> None:
     ]
     click.secho(f"\n{score.map}, on a shell at {score.shell_height:g} km", bold=True)
     if rows:
-        print_table(["BY", "GROUP", *_PLAIN, "FITTED", "SCALE", "OFFSET"], rows, left=[0, 1])
+        command_line.print_table(
+            ["BY", "GROUP", *_PLAIN, "FITTED", "SCALE", "OFFSET"], rows, left=[0, 1]
+        )
     click.echo(f"Rows left out: {rows_left_out(score)}")
 
 
@@ -216,7 +214,7 @@ def _show_groups(score: Score) -> None:
     required=True,
     help="Write the combined map here. A name that ends in .gz or .Z is compressed.",
 )
-@day_option(
+@command_line.day_option(
     "--day", text="Combine this day's maps. The default is the newest day that two series have."
 )
 @click.option("--json", "as_json", is_flag=True, help="Print the weights and the scores as JSON.")
@@ -243,10 +241,10 @@ def combine(output: Path, day: date | None, as_json: bool, **options: Any) -> No
     combined = combination.combine(output.name, chosen, weights, inputs.library.gim_of)
     write_file(output, combination.ionex_bytes(combined, datetime.now(UTC), *inputs.provenance))
     if len(present) == 1:
-        complain(f"only {chosen[0].series} has a score and a map of {chosen[0].day}")
-    click.get_current_context().with_resource(report_beside(output))
+        command_line.complain(f"only {chosen[0].series} has a score and a map of {chosen[0].day}")
+    click.get_current_context().with_resource(command_line.report_beside(output))
     if as_json:
-        print_json(
+        command_line.print_json(
             {"file": str(output), "day": chosen[0].day, "weights": weights, "scores": scores}
         )
         return
@@ -254,7 +252,7 @@ def combine(output: Path, day: date | None, as_json: bool, **options: Any) -> No
         [each.map, figure(weights[each.map]), figure(each.fitted_rms), figure(each.skill)]
         for each in scores
     ]
-    print_table(["SERIES", "WEIGHT", "FITTED", "SKILL"], rows, left=[0])
+    command_line.print_table(["SERIES", "WEIGHT", "FITTED", "SKILL"], rows, left=[0])
     epochs = counted(len(combined.gim.times), "epoch")
     click.echo(f"\nWrote {epochs} of {chosen[0].day} to {printable(str(output))}.")
 
@@ -272,4 +270,4 @@ def _maps_of_day(maps: Sequence[Map], day: date | None) -> list[Map]:
 
 
 def _give_up(cause: str) -> NoReturn:
-    finish(False, f"{cause}, so no file is written")
+    command_line.finish(False, f"{cause}, so no file is written")

@@ -13,14 +13,7 @@ from dstec.base.wording import printable
 from dstec.config import MIN_ELEVATION_DEG
 from dstec.daemon.sources.folder import scan
 from dstec.errors import DstecError, FileRefusedError, MissingDataWarning
-from dstec.extras.maps.catalogue import (
-    Map,
-    MapLibrary,
-    is_named_as_map,
-    is_unrecognised,
-    load_map,
-    maps_of,
-)
+from dstec.extras.maps import catalogue
 from dstec.extras.maps.observations import ArcLabels, Model, ScoredRows, observations_in
 from dstec.extras.maps.scores import (
     MapComparison,
@@ -90,7 +83,7 @@ class Inputs:
         self.missing: list[str] = []  # A sentence for each kind of data that the scores lack.
         self.provenance = Provenance()
         self.tallies = Tallies()
-        self.library = MapLibrary()
+        self.library = catalogue.MapLibrary()
         self._sources = self._without_misnamed(files) if files else None
         self.maps = self._read_maps(maps)
         in_range = [it for it in self.maps if it.span[0] < query.high_s and it.until > query.low_s]
@@ -164,11 +157,11 @@ class Inputs:
                     named.append(path)
             except FileRefusedError as error:
                 cause = "it is an IONEX map, not a dSTEC file; give each its own --gim"
-                is_map = is_named_as_map(Path(path).name)
+                is_map = catalogue.is_named_as_map(Path(path).name)
                 self._refuse(FileRefusedError(error.file, cause) if is_map else error)
         return named
 
-    def _read_maps(self, paths: Sequence[Path]) -> list[Map]:
+    def _read_maps(self, paths: Sequence[Path]) -> list[catalogue.Map]:
         """Load the maps that are named, and those in the folders that are named."""
         named: dict[Path, bool] = {}  # Whether each was given by name, and not found in a folder.
         for path in paths:
@@ -185,13 +178,13 @@ class Inputs:
         files = []
         for path, by_name in with_progress(named.items(), "Reading maps"):
             try:
-                files.append(load_map(path)[1])
+                files.append(catalogue.load_map(path)[1])
             except FileRefusedError as error:
-                if by_name or not is_unrecognised(error):
+                if by_name or not catalogue.is_unrecognised(error):
                     self._refuse(FileRefusedError(printable(str(path)), error.cause, error.line))
                 else:
                     self._on_warning(f"{path}: passed over, since it is not an IONEX file")
-        return maps_of(files)
+        return catalogue.maps_of(files)
 
     def _refuse(self, error: DstecError) -> None:
         self.refused += 1

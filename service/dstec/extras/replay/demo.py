@@ -14,17 +14,8 @@ from pathlib import Path
 
 import numpy as np
 
+from dstec import config
 from dstec.base.output import write_file
-from dstec.config import (
-    HOUR,
-    MINUTE,
-    AlertSettings,
-    NatsSettings,
-    Period,
-    ScoreSettings,
-    Seconds,
-    Settings,
-)
 from dstec.daemon.extra import Extras
 from dstec.daemon.run import OnStart
 from dstec.daemon.sources.archive.schedule import days_between
@@ -53,10 +44,10 @@ _MAPS: dict[str, Field] = {
 
 _SPEED = 300
 # The script, in seconds before the demo was started.
-BEGINS_S = 6 * HOUR
-_HOLE_S, _HOLE_FILLED_S = (13 * HOUR, 11.3 * HOUR), 1 * HOUR
-_OUTAGE_S = (5 * HOUR, 4.25 * HOUR)
-STORM_S = 3 * HOUR
+BEGINS_S = 6 * config.HOUR
+_HOLE_S, _HOLE_FILLED_S = (13 * config.HOUR, 11.3 * config.HOUR), 1 * config.HOUR
+_OUTAGE_S = (5 * config.HOUR, 4.25 * config.HOUR)
+STORM_S = 3 * config.HOUR
 HISTORY_S = 2 * DAY_S + BEGINS_S  # Each pass in view needs a day before it, for its usual level.
 
 _HOLE_SATELLITE = "S3B"
@@ -64,17 +55,19 @@ _STORM_HOURS, _STORM_STRENGTH = (0, 0.25, 6, 9), (0, 1, 1, 0)
 _SHORT_PASS_ROWS = 10  # Enough for an irregularity. The passes of the first day have no more.
 _USUAL_SHARE = 0.08  # Of the usual evening and auroral structure, so that the rest is calm.
 _CUT_OFF_DEG = 15  # With the sparse sampling, this lets a day of history load in seconds.
-_PIECE_S, _LIVE_PIECE_S = 30 * MINUTE, 10  # While catching up, and afterwards.
+_PIECE_S, _LIVE_PIECE_S = 30 * config.MINUTE, 10  # While catching up, and afterwards.
 
 
-async def run_demo(given: Settings, extras: Extras, on_start: OnStart) -> None:
+async def run_demo(given: config.Settings, extras: Extras, on_start: OnStart) -> None:
     """Run the demo. It takes only the HTTP and log settings, so nothing simulated gets out."""
     started = time.time()
     with tempfile.TemporaryDirectory(prefix="dstec-demo-") as maps:
-        settings = Settings(
-            nats=NatsSettings(retention=Seconds(DAY_S)),
-            alerts=AlertSettings(gap_after=Period(HOUR)),  # The higher cut-off widens the oceans.
-            score=ScoreSettings(maps=maps, interval=Period(15), combine=True),
+        settings = config.Settings(
+            nats=config.NatsSettings(retention=config.Seconds(DAY_S)),
+            alerts=config.AlertSettings(
+                gap_after=config.Period(config.HOUR)
+            ),  # The higher cut-off widens the oceans.
+            score=config.ScoreSettings(maps=maps, interval=config.Period(15), combine=True),
             http=given.http,
             log=given.log,
         )

@@ -20,16 +20,8 @@ from msgspec.structs import replace
 from dstec.config import DAY, MINUTE, EmbeddedSettings, Period, Settings
 from dstec.daemon.extra import Extras
 from dstec.daemon.run import OnStart, run_forever
+from dstec.daemon.sources import source
 from dstec.daemon.sources.folder import read_whole
-from dstec.daemon.sources.source import (
-    NotTakenError,
-    Source,
-    SourceTracker,
-    Take,
-    Version,
-    digest_of,
-    no_refetch,
-)
 from dstec.daemon.state import DaemonState
 from dstec.errors import DstecError, FileRefusedError
 from dstec.formats.parsing import gpstime
@@ -158,7 +150,7 @@ class Player:
         self._speed, self._ceiling = speed, ceiling
         self._on_time, self._on_end = on_time, on_end
         self._moved = monotonic()
-        self.health = SourceTracker.start(SourceKind.FOLDER, _LABEL, start)
+        self.health = source.SourceTracker.start(SourceKind.FOLDER, _LABEL, start)
         self.left_out: dict[str, str] = {}  # The outcome of each file that is not in whole.
 
     async def play(self, settings: Settings, extras: Extras, on_start: OnStart) -> None:
@@ -178,7 +170,7 @@ class Player:
             except* _FinishedError:
                 pass
 
-    def _attach(self, daemon: DaemonState, take: Take) -> list[Source]:
+    def _attach(self, daemon: DaemonState, take: source.Take) -> list[source.Source]:
         self._daemon, self._take = daemon, take
         return [self]
 
@@ -235,10 +227,12 @@ class Player:
     async def _deliver(self, delivery: Delivery) -> None:
         """Offer a version to the daemon, and note it if the stream does not take it whole."""
         name, data, now = delivery.name, delivery.data, self._now
-        version = Version(name, name.spelt(), _LABEL, data, digest_of(data), now, now, settled=True)
+        version = source.Version(
+            name, name.spelt(), _LABEL, data, source.digest_of(data), now, now, settled=True
+        )
         try:
-            outcome = await self._take(version, no_refetch)
-        except NotTakenError as error:
+            outcome = await self._take(version, source.no_refetch)
+        except source.NotTakenError as error:
             raise DstecError(f"{version.file}: {error}") from None
         self.health.files += 1
         self.health.saw(name)

@@ -9,18 +9,8 @@ import numpy as np
 
 from dstec.errors import DstecError
 from dstec.extras.serve.inventory import REFUSED, Inventory, log_warning, stored_kind
+from dstec.extras.tables import days
 from dstec.extras.tables.column_table import TIME_COLUMN, ColumnTable, TableKind, Texts
-from dstec.extras.tables.days import (
-    DAY_MARGIN_S,
-    EXPIRED,
-    LOST,
-    Day,
-    MissingReason,
-    OnWarning,
-    Query,
-    TableSource,
-    absent_days,
-)
 from dstec.extras.tables.scan import TableScan, absent_history
 from dstec.formats.parsing.names import FileName
 
@@ -31,7 +21,7 @@ class _ListedDays(NamedTuple):
     """A source that has the days of a listing, and does not list them again."""
 
     listed: list[FileName]
-    day: Callable[[FileName], Awaitable[Day]]
+    day: Callable[[FileName], Awaitable[days.Day]]
 
     async def names(self) -> list[FileName]:
         return self.listed
@@ -44,8 +34,8 @@ class RequestScan:
         self,
         inventory: Inventory,
         kind: TableKind,
-        query: Query,
-        make_scan: Callable[[TableSource, Query, OnWarning], TableScan] = TableScan,
+        query: days.Query,
+        make_scan: Callable[[days.TableSource, days.Query, days.OnWarning], TableScan] = TableScan,
     ) -> None:
         """Raises DstecError while the source cannot be read."""
         self._inventory = inventory
@@ -56,9 +46,9 @@ class RequestScan:
         open_day = (
             listing.source.day if kind == "record" else partial(inventory.day_of_arcs, listing)
         )
-        source = cast(TableSource, _ListedDays(sorted(listing.signatures), open_day))
+        source = cast(days.TableSource, _ListedDays(sorted(listing.signatures), open_day))
         self._scan = make_scan(source, query, log_warning)
-        self.reasons: dict[FileName, MissingReason] = {}  # Why days of the range lack rows.
+        self.reasons: dict[FileName, days.MissingReason] = {}  # Why days of the range lack rows.
         self.rows = 0
 
     async def check(self) -> None:
@@ -78,14 +68,14 @@ class RequestScan:
         if self._names:
             first_s, last_s = self._inventory.extent(self._names)
             first_s = query.low_s if query.start else first_s
-            absent = absent_days(self._names, first_s, query.high_s if query.end else last_s)
+            absent = days.absent_days(self._names, first_s, query.high_s if query.end else last_s)
         if self._kind == "activity":
             absent += absent_history(query, {name.day for name in self._names})
         return absent + self._inventory.describe(self.reasons)
 
     def refuse_if_all_gone(self) -> None:
         """Raise DstecError if there is no row, although the range should have some."""
-        if not self.rows and {EXPIRED, LOST, REFUSED} & set(self.reasons.values()):
+        if not self.rows and {days.EXPIRED, days.LOST, REFUSED} & set(self.reasons.values()):
             raise DstecError("; ".join(self.missing()))
 
     async def tables(self) -> AsyncIterator[ColumnTable]:
@@ -111,7 +101,7 @@ class RequestScan:
         async for table in self.tables():
             # Files come by day, and one may have rows from just before its day.
             name = self._scan.current
-            until_us = (name.start_unix_s - DAY_MARGIN_S) * 1e6 if name else np.inf
+            until_us = (name.start_unix_s - days.DAY_MARGIN_S) * 1e6 if name else np.inf
             for piece in _merged(waiting, column, until_us):
                 yield piece
             rests = (each.take(each.numbers[column] >= until_us) for each in waiting)

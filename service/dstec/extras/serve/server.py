@@ -11,13 +11,9 @@ import structlog
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
+from dstec import command_line
 from dstec.base.probes import serve_http
 from dstec.base.registry import Registry
-from dstec.command_line import (
-    broker_options,
-    run_until_stopped,
-    settings_with_logs,
-)
 from dstec.config import Settings
 from dstec.errors import DstecError
 from dstec.extras.serve.hapi import Hapi, RequestError, error_response
@@ -51,7 +47,7 @@ _CORS = {
 @click.command()
 @click.argument("sources", nargs=-1, metavar="[SOURCE]...")
 @click.option("--http", metavar="HOST:PORT", help="Where to listen. The default is 127.0.0.1:8083.")
-@broker_options
+@command_line.broker_options
 def serve(
     sources: tuple[str, ...], http: str | None, config: Path | None, nats: str | None
 ) -> None:
@@ -65,8 +61,8 @@ def serve(
     if http == "off":
         raise click.UsageError("--http must be HOST:PORT")
     broker = nats or next(filter(is_broker, sources), None)
-    settings = settings_with_logs(config, {"nats.url": broker, "http.listen": http})
-    run_until_stopped(serve_for_ever(sources, settings, http or ""))
+    settings = command_line.settings_with_logs(config, {"nats.url": broker, "http.listen": http})
+    command_line.run_until_stopped(serve_for_ever(sources, settings, http or ""))
 
 
 async def serve_for_ever(locations: Sequence[str], settings: Settings, listen: str) -> None:

@@ -12,17 +12,8 @@ from msgspec import Struct
 from msgspec.structs import replace
 from numpy.typing import NDArray
 
+from dstec import command_line
 from dstec.base.progress import with_progress
-from dstec.command_line import (
-    broker_options,
-    complain,
-    finish,
-    list_option,
-    print_json,
-    print_table,
-    run_until_signalled,
-    site_option,
-)
 from dstec.extras.maps.command import figure
 from dstec.extras.tables.column_table import ColumnTable
 from dstec.extras.tables.export_command import query_of, range_options
@@ -215,10 +206,10 @@ def _may_be_same_pass(one: _Pass, other: _Pass, same_prns: bool) -> bool:
 @click.command()
 @click.argument("sources", nargs=-1, metavar="[SOURCE]...")
 @range_options
-@list_option("--satellite", text="Compare only these satellites, such as H2C.")
-@site_option
+@command_line.list_option("--satellite", text="Compare only these satellites, such as H2C.")
+@command_line.site_option
 @click.option("--json", "as_json", is_flag=True, help="Print a list, with an object for each row.")
-@broker_options
+@command_line.broker_options
 def compare(
     sources: tuple[str, ...],
     first: str | None,
@@ -239,19 +230,19 @@ def compare(
     query = query_of(first, last, None, satellite, None, site)
 
     async def work() -> tuple[list[Agreement], TableScan]:
-        async with open_source(sources, config, complain, nats=nats) as source:
-            scan = TableScan(source, query, complain)
+        async with open_source(sources, config, command_line.complain, nats=nats) as source:
+            scan = TableScan(source, query, command_line.complain)
             return await agreements(scan), scan
 
-    found, scan = run_until_signalled(work())
+    found, scan = command_line.run_until_signalled(work())
     named = any(each.reference.producer != CAS for each in found)
     if as_json:
-        print_json(found)
+        command_line.print_json(found)
     elif found:
         headings, left = (_NAMED_HEADINGS, (0, 1, 2, 3, 9)) if named else (_HEADINGS, (0, 1, 7))
-        print_table(headings, (_cells(each, named) for each in found), left=left)
+        command_line.print_table(headings, (_cells(each, named) for each in found), left=left)
     failures = list(_failures(found))
-    finish(scan.whole and not failures, *failures, *scan.remarks(), *scan.missing())
+    command_line.finish(scan.whole and not failures, *failures, *scan.remarks(), *scan.missing())
 
 
 def _failures(found: list[Agreement]) -> Iterator[str]:

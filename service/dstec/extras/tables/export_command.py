@@ -10,22 +10,10 @@ from typing import Any
 
 import click
 
+from dstec import command_line
 from dstec.base.output import writing, writing_text
 from dstec.base.progress import with_progress
 from dstec.base.wording import counted
-from dstec.command_line import (
-    F,
-    broker_options,
-    complain,
-    filter_options,
-    finish,
-    name_option,
-    parsed_by,
-    run_until_signalled,
-    run_until_stopped,
-    settings_with_logs,
-    site_option,
-)
 from dstec.errors import DstecError
 from dstec.extras.tables.column_table import COLUMNS, TABLE_KINDS, ColumnTable, TableKind
 from dstec.extras.tables.dataset.store import Dataset
@@ -44,7 +32,7 @@ _FORMS = {
 }
 
 
-def range_options(command: F) -> F:
+def range_options(command: command_line.F) -> command_line.F:
     """Add --from and --to to a command."""
     command = click.option(
         "--to",
@@ -89,13 +77,13 @@ def query_of(*choices: Any, kind: TableKind = "record") -> Query:
 @click.option(
     "--type", "kind", type=click.Choice(TABLE_KINDS), help="What a row is. The default is record."
 )
-@filter_options
-@site_option
+@command_line.filter_options
+@command_line.site_option
 @click.option(
     "--bbox",
     "area",
     metavar="W,S,E,N",
-    callback=parsed_by(Area.parse),
+    callback=command_line.parsed_by(Area.parse),
     help="For GeoJSON, keep only the arcs that pass through this area, in degrees.",
 )
 @click.option(
@@ -112,8 +100,8 @@ def query_of(*choices: Any, kind: TableKind = "record") -> Query:
 @click.option(
     "--http", metavar="HOST:PORT|off", help="Where --follow serves its probes and metrics."
 )
-@name_option
-@broker_options
+@command_line.name_option
+@command_line.broker_options
 def export(
     sources: tuple[str, ...],
     first: str | None,
@@ -170,27 +158,29 @@ def export(
         from dstec.extras.tables.dataset.follower import follow as follow_stream
 
         flags = {"nats.url": nats or next(iter(sources), None), "http.listen": http}
-        run_until_stopped(follow_stream(settings_with_logs(config, flags), dataset, query))
+        command_line.run_until_stopped(
+            follow_stream(command_line.settings_with_logs(config, flags), dataset, query)
+        )
         return
     if written_as is None:
         raise click.UsageError("--output must end in .csv, .parquet or .geojson, or give --format")
 
     async def write() -> tuple[TableScan, bool]:
-        async with open_source(sources, config, complain, name, nats) as source:
+        async with open_source(sources, config, command_line.complain, name, nats) as source:
             if getattr(source, "simulated", False):
-                complain("this stream is simulated")
+                command_line.complain("this stream is simulated")
             if dataset:
                 return await _update_dataset(source, query, dataset, force)
             scan = (HistoryScan if kind in ("file", "alert") else TableScan)(
-                source, query, complain
+                source, query, command_line.complain
             )
             if written_as == "geojson":
-                scan = TrackScan(source, query, complain, area)
+                scan = TrackScan(source, query, command_line.complain, area)
             await _write_table(scan, query, kind or "record", output, written_as)
             return scan, False
 
-    scan, is_damaged = run_until_signalled(write())
-    finish(scan.whole and not is_damaged, *scan.remarks(), *scan.missing())
+    scan, is_damaged = command_line.run_until_signalled(write())
+    command_line.finish(scan.whole and not is_damaged, *scan.remarks(), *scan.missing())
 
 
 async def _write_table(
@@ -206,7 +196,9 @@ async def _write_table(
         noun = {"activity": "reading", "file": "version"}.get(kind, kind)
         click.echo(f"{counted(written, noun)} written", err=True)
     if not written and scan.whole and (query.start or query.end):
-        complain("the range is of measurement, not of publication; `dstec status` shows the newest")
+        command_line.complain(
+            "the range is of measurement, not of publication; `dstec status` shows the newest"
+        )
 
 
 @contextlib.contextmanager
@@ -249,7 +241,7 @@ async def _update_dataset(
     Also gives whether its history of files and alerts is damaged.
     """
     dataset = Dataset(location)
-    scan, updater = TableScan(source, query, complain), Updater(dataset, force)
+    scan, updater = TableScan(source, query, command_line.complain), Updater(dataset, force)
     # Every stored day is migrated, selected or not, since other tools need one set of columns.
     # They take it from the first file by path, so that goes last, in case this is stopped.
     stored = await dataset.run(dataset.signatures)
@@ -275,7 +267,7 @@ async def _update_dataset(
     click.echo(", ".join(counts), err=True)
     remarks = {name: each.remark for name, each in updates.items() if each.remark}
     for sentence in describe_missing(remarks):
-        complain(sentence)
+        command_line.complain(sentence)
     scan.incomplete |= {name: each.missing for name, each in updates.items() if each.missing}
     kept = DatasetHistory(dataset)
     if history := history_in(source):
@@ -283,5 +275,5 @@ async def _update_dataset(
         chosen = filter(query.reaches_day, days)
         await kept.add(history, {day: [*filter(query.admits_file, days[day])] for day in chosen})
     for sentence in kept.damage.values():
-        complain(sentence)
+        command_line.complain(sentence)
     return scan, bool(kept.damage)

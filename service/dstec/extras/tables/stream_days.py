@@ -15,27 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dstec.client.fold import Fold
-from dstec.extras.tables.column_table import (
-    ANGLES,
-    ArcAttributes,
-    ColumnTable,
-    Kind,
-    Texts,
-    Unnamed,
-    arc_table,
-    record_table,
-    unix_us,
-)
-from dstec.extras.tables.days import (
-    EXPIRED,
-    LOST,
-    NOT_PUBLISHED,
-    REJECTED,
-    DayRows,
-    MissingReason,
-    Origin,
-    Query,
-)
+from dstec.extras.tables import column_table, days
 from dstec.formats.arcs.comparison import fingerprint_of
 from dstec.formats.arcs.site_stats import same_site, site_label
 from dstec.formats.checkpoint import UNACCOUNTED, ArcMessageKey, ArcState
@@ -65,8 +45,8 @@ from dstec.stream.state.subjects import ALERT_STATE, levels_subject
 from dstec.stream.state.tables import Statuses, read_state
 
 _HALF_PASS_S = 1800  # No row is further than this from its arc's reference epoch.
-_angles = attrgetter(*ANGLES)
-_measured = attrgetter("stec", "dstec", *ANGLES)
+_angles = attrgetter(*column_table.ANGLES)
+_measured = attrgetter("stec", "dstec", *column_table.ANGLES)
 
 _decode_key = msgspec.json.Decoder(ArcMessageKey).decode
 _decode_arc = msgspec.json.Decoder(Arc).decode
@@ -91,7 +71,7 @@ def from_message(arc: Arc, digest: str) -> ArcValues | None:
     pack = struct.Struct(f"{arc.count}d").pack  # Three times as quick as numpy, from lists.
     packed = b"".join([pack(*column) for column in (series.offset, *_measured(series))])
     values[:, :7] = np.frombuffer(packed).reshape(7, -1).T
-    start = unix_us(arc.start) + ahead_s * gpstime.SECOND
+    start = column_table.unix_us(arc.start) + ahead_s * gpstime.SECOND
     values[:, 0] = np.rint(values[:, 0] * gpstime.SECOND) + start
     values[:, 7:] = reference
     flagged = [each for each in enumerate(series.flags) if each[1]] if arc.flags else []
@@ -115,7 +95,7 @@ class Stream:
         self.bus = bus
         self.simulated = simulated
         self.sites = sites
-        self.unnamed: Unnamed = []
+        self.unnamed: column_table.Unnamed = []
         self._unaccounted: dict[FileName, int] = {}  # Each with its checkpoint's sequence.
 
     async def names(self) -> list[FileName]:
@@ -160,7 +140,7 @@ class StreamDay:
         self._arcs: dict[str, Arc] | None = None
         self.simulated = stream.simulated
         behind = status.problem or status.withheld
-        self.doubt = NOT_PUBLISHED if behind else REJECTED if status.rejections else None
+        self.doubt = days.NOT_PUBLISHED if behind else days.REJECTED if status.rejections else None
 
     @property
     def fingerprint(self) -> str:
@@ -173,23 +153,23 @@ class StreamDay:
         return f"{values}.{history}"
 
     @property
-    def origin(self) -> Origin:
+    def origin(self) -> days.Origin:
         checkpoint = self.checkpoint
-        return Origin(
+        return days.Origin(
             checkpoint.modified,
             superseded=checkpoint.superseded,
             stream=checkpoint.status.first_whole,
             republished=checkpoint.republished,
         )
 
-    async def rows(self, kind: Kind, query: Query) -> DayRows:
+    async def rows(self, kind: column_table.Kind, query: days.Query) -> days.DayRows:
         """The day's table, with the reason if it has less than the checkpoint counts."""
         if self._states is None:
             table, short = await self._folded_table(kind)
         else:
             table, missing = await self._counted_table(kind, self._states, query)
             short = any(self._may_be_selected(label, query) for label in missing)
-        return DayRows(table, await self._reason() if short or self._damaged else None)
+        return days.DayRows(table, await self._reason() if short or self._damaged else None)
 
     async def levels(self) -> FileLevels:
         """The levels of the day's arcs, from which activity is made."""
@@ -197,14 +177,14 @@ class StreamDay:
         _, stored = await outlasting_election(lambda: read_state(bus, subject, FileLevels))
         return await updated_levels(bus, self._state, stored)
 
-    async def _reason(self) -> MissingReason:
+    async def _reason(self) -> days.MissingReason:
         """Why the day is short, given that it is."""
         cause = await cause_of_shortfall(self._stream.bus, self._state)
-        return LOST if self._damaged or cause == "lost" else EXPIRED
+        return days.LOST if self._damaged or cause == "lost" else days.EXPIRED
 
     async def _counted_table(
-        self, kind: Kind, every_state: dict[str, ArcState], query: Query
-    ) -> tuple[ColumnTable, set[str]]:
+        self, kind: column_table.Kind, every_state: dict[str, ArcState], query: days.Query
+    ) -> tuple[column_table.ColumnTable, set[str]]:
         """The table of the arcs that the checkpoint has, and the labels of those that it lacks."""
         states = {k: v for k, v in every_state.items() if query.admits_beacon(beacon_of(k))}
         if self._arcs is None:
@@ -214,7 +194,7 @@ class StreamDay:
             completed = {k for k, v in states.items() if v.completed or v.digest == UNACCOUNTED}
             return self._arc_table(arcs.values()), completed - arcs.keys()
         # An arc message outlives its first records, and a table has only what has not expired.
-        rows = await self._read_rows(states, {} if await self._reason() == EXPIRED else arcs)
+        rows = await self._read_rows(states, {} if await self._reason() == days.EXPIRED else arcs)
         whole = {
             label
             for label, each in rows.items()
@@ -250,7 +230,7 @@ class StreamDay:
                     rows[label] = from_records(records)
         return rows
 
-    async def _folded_table(self, kind: Kind) -> tuple[ColumnTable, bool]:
+    async def _folded_table(self, kind: column_table.Kind) -> tuple[column_table.ColumnTable, bool]:
         """The table of all the day's messages, and whether it has less than the status counts."""
         records: dict[str, list[Record]] = {}
         for record in (await self._fold(["record", "retraction"])).records():
@@ -276,14 +256,14 @@ class StreamDay:
         await read_file(self._stream.bus, self._state, kinds, beacons, apply)
         return fold
 
-    def _arc_table(self, arcs: Iterable[Arc]) -> ColumnTable:
-        return arc_table(
+    def _arc_table(self, arcs: Iterable[Arc]) -> column_table.ColumnTable:
+        return column_table.arc_table(
             self._status.name, self.simulated, list(map(with_cut_off, arcs)), self._stream.unnamed
         )
 
     def _record_table(
         self, rows: dict[str, ArcValues], revisions: dict[str, int], arcs: dict[str, Arc]
-    ) -> ColumnTable:
+    ) -> column_table.ColumnTable:
         """Join the arcs' rows into a table, with their sites and `cut_off`."""
         rows = dict(sorted(rows.items(), key=lambda item: (item[1].values[-1, 0], item[0])))
         sites = {label: arc.site for label, arc in arcs.items()}
@@ -296,13 +276,15 @@ class StreamDay:
         codes = [
             flag_sets.setdefault(it, len(flag_sets)) for own in rows.values() for it in own.flags
         ]
-        flags = Texts([" ".join(each) for each in flag_sets], np.array(codes, np.int64))
+        flags = column_table.Texts(
+            [" ".join(each) for each in flag_sets], np.array(codes, np.int64)
+        )
         # Releases before 1.2.0 stored no such flag.
         flags = flags.with_word(CUT_OFF, cut_off(arc, epoch, values[0], values[1], references[arc]))
-        return record_table(
+        return column_table.record_table(
             self._status.name,
             self.simulated,
-            [ArcAttributes(label, revisions[label], sites[label]) for label in rows],
+            [column_table.ArcAttributes(label, revisions[label], sites[label]) for label in rows],
             arc,
             epoch.astype(np.int64),
             values,
@@ -325,7 +307,7 @@ class StreamDay:
 
         return {label: site and renamed(site) for label, site in zip(rows, found, strict=True)}
 
-    def _may_be_selected(self, label: str, query: Query) -> bool:
+    def _may_be_selected(self, label: str, query: days.Query) -> bool:
         """Whether the query's time range may have rows of an arc that cannot be read."""
         reference_s = gpstime.to_unix_s(key_of(label).reference_epoch)
         first_s, last_s = reference_s - _HALF_PASS_S, reference_s + _HALF_PASS_S

@@ -9,15 +9,7 @@ import secrets
 import time
 
 from dstec.errors import BrokerError, DstecError
-from dstec.stream.bus.connection import (
-    DISK_CURE,
-    STORAGE_LIMIT,
-    Bus,
-    DiagnosedError,
-    JetStreamError,
-    NoAnswerError,
-    outage_code_of,
-)
+from dstec.stream.bus import connection
 from dstec.stream.bus.history import BatchMark
 from dstec.stream.bus.stream import stream_info
 from dstec.stream.bus.subjects import inbound
@@ -36,7 +28,7 @@ class FenceLostError(BrokerError):
 class AtomicBatch:
     """One atomic batch. It is framed ahead of time, while the one before it is in flight."""
 
-    def __init__(self, bus: Bus) -> None:
+    def __init__(self, bus: connection.Bus) -> None:
         self._bus = bus
         self.id = secrets.token_hex(6)
         # The messages in NATS's wire form. nats-py's publish costs several times as much.
@@ -74,7 +66,7 @@ class AtomicBatch:
                     await bus.client._send_command(b"".join(self.frames))
             sequence: int = (await bus.request(inbound(subject), state, headers))["seq"]
         except BrokerError as error:
-            if isinstance(error, JetStreamError) and error.code in _WRONG_SEQUENCE:
+            if isinstance(error, connection.JetStreamError) and error.code in _WRONG_SEQUENCE:
                 raise self._lost_fence(replaces) from None
             bus.history.doubt()
             raise await self._diagnosed(error, replaces) from None
@@ -93,7 +85,7 @@ class AtomicBatch:
         times, since = self._bus.history.count_failure(subject, replaces, "fence")
         if times < _STUCK_TIMES or time.monotonic() - since < _STUCK_S:
             return FenceLostError(f"another writer has committed {subject}")
-        return DiagnosedError(
+        return connection.DiagnosedError(
             f"the broker keeps saying that {subject} has changed, though it has not: if this "
             "lasts, restart the NATS server that leads the stream, and upgrade it",
             "fence_stuck",
@@ -106,9 +98,9 @@ class AtomicBatch:
         incomplete. If it cannot store it, it answers reads but no commit until it is restarted.
         An election does either, but only once.
         """
-        bus, code = self._bus, error.code if isinstance(error, JetStreamError) else None
-        own, on_disk = bus.own_server, outage_code_of(error) == "disk_full"
-        if code == _INCOMPLETE or isinstance(error, NoAnswerError):
+        bus, code = self._bus, error.code if isinstance(error, connection.JetStreamError) else None
+        own, on_disk = bus.own_server, connection.outage_code_of(error) == "disk_full"
+        if code == _INCOMPLETE or isinstance(error, connection.NoAnswerError):
             try:
                 await stream_info(bus)
             except BrokerError:
@@ -116,13 +108,13 @@ class AtomicBatch:
             again = bus.history.count_failure(self._state[0], replaces, "store").times > 1
             on_disk = again or bool(own and not await own.check_room())
         # Its own server took its storage limit from the room that there was at its start.
-        if own and (on_disk or code in STORAGE_LIMIT):
+        if own and (on_disk or code in connection.STORAGE_LIMIT):
             own.store_failed = True
-            return DiagnosedError(own.disk_advice, "disk_full")
-        if on_disk and not outage_code_of(error):
-            return DiagnosedError(
+            return connection.DiagnosedError(own.disk_advice, "disk_full")
+        if on_disk and not connection.outage_code_of(error):
+            return connection.DiagnosedError(
                 f"the broker at {bus.label} answers reads but stores nothing, so its disk is "
-                f"probably full or failing: {DISK_CURE}",
+                f"probably full or failing: {connection.DISK_CURE}",
                 "disk_full",
             )
         return error

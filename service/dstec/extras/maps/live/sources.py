@@ -33,14 +33,7 @@ from dstec.daemon.sources.source import (
     digest_of,
 )
 from dstec.errors import DstecError, FileRefusedError
-from dstec.extras.maps.catalogue import (
-    Map,
-    MapFile,
-    igs_series,
-    is_unrecognised,
-    load_map,
-    maps_of,
-)
+from dstec.extras.maps import catalogue
 from dstec.extras.maps.combination import span_of
 from dstec.extras.maps.ionex import read_ionex
 from dstec.formats.parsing.gpstime import utc
@@ -62,7 +55,7 @@ class MapDay(Struct, frozen=True):
     """The maps of one day, which are compared with each other."""
 
     day: date
-    maps: list[Map]
+    maps: list[catalogue.Map]
     span: tuple[float, float]
     fingerprint: str
 
@@ -76,10 +69,10 @@ class MapFolder:
         self.path = path
         self._clock = clock
         self._may_be_missing = may_be_missing
-        self._known: dict[str, tuple[Signature, MapFile | FileRefusedError]] = {}
+        self._known: dict[str, tuple[Signature, catalogue.MapFile | FileRefusedError]] = {}
         self.health = SourceTracker.start(SourceKind.MAP_FOLDER, str(path), clock())
 
-    async def scan(self) -> list[MapFile]:
+    async def scan(self) -> list[catalogue.MapFile]:
         """List the folder's maps, and update its health. While it hangs, the last list stands."""
         try:
             problems = await self._read_changes()
@@ -87,9 +80,9 @@ class MapFolder:
             problems = {str(self.path): str(error.strerror)}
         files = []
         for path, (_, file) in sorted(self._known.items()):
-            if isinstance(file, MapFile):
+            if isinstance(file, catalogue.MapFile):
                 files.append(file)
-            elif not is_unrecognised(file):
+            elif not catalogue.is_unrecognised(file):
                 problems[path] = str(file)
         now = self._clock()
         self.health.polls += 1
@@ -117,10 +110,10 @@ class MapFolder:
                 self._known[path] = signature, await self._load(Path(path))
         return problems
 
-    async def _load(self, path: Path) -> MapFile | FileRefusedError:
+    async def _load(self, path: Path) -> catalogue.MapFile | FileRefusedError:
         """Read and parse one file. A refusal is logged and returned, to be remembered."""
         try:
-            return (await asyncio.to_thread(load_map, path, await self.read(path)))[1]
+            return (await asyncio.to_thread(catalogue.load_map, path, await self.read(path)))[1]
         except FileRefusedError as error:
             log.warning("map_refused", file=error.file, problem=error.problem)
             # A copy, since the error's traceback holds the file's data.
@@ -136,14 +129,14 @@ class MapFolder:
         return found, dict(listing.errors)
 
 
-def days_of(files: Sequence[MapFile]) -> list[MapDay]:
+def days_of(files: Sequence[catalogue.MapFile]) -> list[MapDay]:
     """Group map files by day, oldest first. Of two with one IGS name, the longer is used."""
     newest = {
-        (file.name, file.span[0]) if igs_series(file.name) else file.path: file
+        (file.name, file.span[0]) if catalogue.igs_series(file.name) else file.path: file
         for file in sorted(files, key=lambda file: file.span[1])
     }
     by_day = defaultdict(list)
-    for each in maps_of(newest.values()):
+    for each in catalogue.maps_of(newest.values()):
         by_day[each.day].append(each)
     return [
         MapDay(day, maps, span_of(maps), digest_of("".join(m.fingerprint for m in maps).encode()))
