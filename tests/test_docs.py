@@ -162,7 +162,7 @@ def test_the_example_files_load(tmp_path):
 def test_the_reference_has_every_alert_and_the_metrics_of_every_command():
     assert set(KINDS) == set(rules_with(daemon_extras()))
     sources = [path.read_text() for path in (ROOT / "service").rglob("*.py")]
-    assert sum(each.count("CollectorRegistry()") for each in sources) == len(reference.registries())
+    assert sum(each.count("= Registry(") for each in sources) == len(reference.registries())
 
 
 def anchors(path):

@@ -29,7 +29,7 @@ async def get(address, path):
 
 async def test_each_probe_fails_for_its_own_cause_alone():
     given = probes(unready="no broker", warnings=lambda: ["a skew"])
-    async with serve_http("", unused_port(), given) as address:
+    async with serve_http("", unused_port(), *given) as address:
         assert await get(address, "/healthz") == (200, "ok\n")
         assert await get(address, "/readyz") == (503, "no broker\nwarning: a skew\n")
     async with serve_http("", unused_port(), *probes(dead="it hangs")) as address:

@@ -56,7 +56,7 @@ def test_what_is_too_long_wraps_and_keeps_every_number_whole(records, arc, width
     for message in messages:
         (whole,) = map(click.unstyle, lines_of(message, 10_000))
         lines = list(map(click.unstyle, lines_of(message, width)))
-        assert max(map(len, lines)) <= width
+        assert all(len(line) <= width or len(line.split()) == 1 for line in lines)
         assert NUMBER.findall("\n".join(lines)) == NUMBER.findall(whole)
         assert "".join("".join(lines).split()) == "".join(whole.split())
 

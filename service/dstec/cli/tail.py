@@ -105,7 +105,9 @@ def lines_of(message: Message, width: int) -> list[str]:
     if not isinstance(message, Record | Arc):
         start = start.rstrip()
     text = printable(" ".join([start, *_detail(message)]))
-    lines = textwrap.wrap(text, width, subsequent_indent=_INDENT, break_on_hyphens=False)
+    lines = textwrap.wrap(
+        text, width, subsequent_indent=_INDENT, break_on_hyphens=False, break_long_words=False
+    )
     if isinstance(message, Alert):
         firing = message.state == "firing"
         colour = _COLOURS.get(message.severity, "cyan") if firing else "green"

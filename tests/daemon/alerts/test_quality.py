@@ -120,3 +120,10 @@ def test_a_lasting_loss_pages_once_and_is_still_firing_weeks_later(rows):
     daily(world, range(45), lambda day, _: world.take(day, records=rows(day)))
     assert len(world.pages()) == 1
     assert [alert.archival for alert in world.context.state.firing()].count(False) == 1
+
+
+def test_a_feed_whose_files_are_all_empty_is_of_low_quality(days):
+    day, earlier = days
+    empty = status_of(day.name.spelt(), day.gzipped([]))
+    assert flaws([empty]) == ["thin"]
+    assert flaws([*earlier, empty]) == []  # In a feed that has had rows, it is a silence.

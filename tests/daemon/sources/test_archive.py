@@ -192,3 +192,14 @@ async def test_a_first_run_waits_for_a_clock_that_is_far_behind_the_servers():
         source, _ = remote_source(url, lambda: time.time() + clock_error_s(), nrt_days=0)
         await source.run_once()
     assert asked[2].endswith(f"/{day_folder(today())}/")
+
+
+@pytest.mark.parametrize("slash", ["", "/"])
+async def test_an_archive_at_the_top_of_its_server_is_listed_like_any_other(archive, slash):
+    old = today(-20)
+    path = f"/{day_folder(old)}/{name_of(old)}"
+    archive.files[path] = (example_on(old), time.time())
+    source, offered = remote_source(archive.origin + slash, catch_up_days=30)
+    await source.run_once()
+    assert ([each.file for each in offered], source.health.errors) == ([name_of(old)], 0)
+    assert source.health.has_listed(archive.origin + path)

@@ -228,3 +228,14 @@ async def test_one_pass_over_a_folder_that_hangs_ends_as_a_failure(drop, hang):
     folder = DropFolder(settings, None)
     await folder.run_once()
     assert "has not answered" in folder.health.failing[0]
+
+
+async def test_a_broken_link_is_an_error_if_it_has_a_products_name(drop):
+    drop.mkdir(exist_ok=True)
+    folder = DropFolder(DropSettings(path=str(drop)), None)
+    (drop / "latest").symlink_to("nowhere")
+    await folder.run_once()
+    assert not folder.health.failing
+    (drop / EXAMPLE_NAME).symlink_to("nowhere")
+    await folder.run_once()
+    assert EXAMPLE_NAME in folder.health.failing[0]

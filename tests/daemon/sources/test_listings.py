@@ -126,6 +126,12 @@ def test_a_file_is_found_at_the_end_of_a_very_long_listing():
     assert len(files_in(f'{others}<a href="{NAME}">')) == 1
 
 
+@pytest.mark.parametrize("top", [URL("http://127.0.0.1:1"), URL("http://127.0.0.1:1/")])
+def test_the_years_are_found_at_the_top_of_a_server(top):
+    listing = read_listing('<a href="2024/">2024</a><a href="/2025/">2025</a>', top, top)
+    assert listing.folders == {"2024", "2025"}
+
+
 def test_a_signed_link_is_kept_byte_for_byte():
     query = "?type=a%2Fb&sig=%7e+%3D"
     [(_, url)] = files_in(f'<a href="{NAME}{query.replace("&", "&amp;")}">')

@@ -5,7 +5,7 @@ import asyncio
 import pytest
 
 from dstec.errors import DstecError
-from dstec.extras.tables import file_days
+from dstec.extras.tables import files as tables_files
 from dstec.extras.tables.dataset.store import Dataset
 from dstec.extras.tables.dataset.update import Updater
 from dstec.extras.tables.scan import open_source
@@ -61,8 +61,8 @@ async def test_stop_date_follows_the_last_row(source, request, served, drop, put
 
 
 async def test_a_day_is_not_read_again_for_info_or_activity(served, drop, put_day, monkeypatch):
-    loads, load_day = [], file_days.load_day
-    monkeypatch.setattr(file_days, "load_day", lambda *it: loads.append(it) or load_day(*it))
+    loads, load_day = [], tables_files.load_day
+    monkeypatch.setattr(tables_files, "load_day", lambda *it: loads.append(it) or load_day(*it))
     for day in range(1, 8):
         put_day(day)
     client = await served(drop)

@@ -25,6 +25,7 @@ from dstec.extras.tables.scan import open_source
 from dstec.extras.tables.stream_days import Stream
 from dstec.formats.ionosphere.sites import SiteTable
 from dstec.messages import Alert
+from dstec.stream.state.subjects import CHECKPOINTS
 from tests.extras.tables.test_dataset import update
 from tests.support.command import dstec as run
 from tests.support.files import name_of, put
@@ -146,6 +147,14 @@ async def test_history_that_has_expired_or_was_never_kept_is_said_to_be_missing(
         dstec.dataframe(drop, "file")
     with pytest.raises(ValueError, match="only by time, or satellite"):
         dstec.dataframe(broker.url, "alert", beacon="L152")
+
+
+async def test_history_that_the_broker_has_lost_is_not_called_expired(broker, bus, publish):
+    await publish(WITH_A_GAP)
+    for subject in ("dstec.file.>", CHECKPOINTS + ">"):
+        await bus.api("STREAM.PURGE.DSTEC", {"filter": subject})
+        with pytest.warns(dstec.MissingDataWarning, match="has lost the file messages"):
+            dstec.dataframe(broker.url, "file")
 
 
 async def test_a_damaged_file_of_history_is_named_and_not_overwritten(tmp_path, broker, publish):

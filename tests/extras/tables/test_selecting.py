@@ -150,3 +150,11 @@ def test_a_bookmark_of_one_site_does_not_cover_another():
     assert Selection().covers(one)
     assert not one.covers(both)
     assert not one.covers(Selection("record"))
+
+
+@pytest.mark.parametrize(("final_hours", "best"), [(1, "NRT"), (3, "NRT"), (4, "FIN")])
+def test_nrt_is_best_when_it_has_three_more_hours_than_fin(drop, final_hours, best):
+    put(drop, name_of(DAY), passes(*range(0, 360, 60)))
+    put(drop, name_of(DAY, product="FIN"), passes(*range(0, 60 * final_hours, 60)))
+    for kind in ("record", "arc"):
+        assert set(dstec.dataframe(drop, kind, product="best")["product"]) == {best}

@@ -296,7 +296,7 @@ class Hapi:
         missing += inventory.describe(inventory.reasons(names, [dataset.kind]))
         if unchecked := inventory.unchecked(names):
             missing.append(f"{counted(len(unchecked), 'file')} may lack data: not yet checked")
-        best = "" if dataset.product else " A satellite's day is FIN where there is one, else NRT."
+        best = "" if dataset.product else " A satellite's day is FIN, unless NRT is far fuller."
         described: Document = {
             "startDate": _spell_time(start_s),
             "stopDate": _spell_time(stop_s),

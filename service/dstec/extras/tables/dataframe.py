@@ -42,8 +42,8 @@ def dataframe(
 
     `start` and `end` are times of measurement, in UTC unless they have a zone. `end` is not
     included, but a bare date such as "2025-09-22" includes all of that day. Each of the other
-    filters takes one value or any iterable. `product="best"` takes FIN where there is one, and else
-    NRT. `name` is for a file that has lost the name CAS gave it.
+    filters takes one value or any iterable. `product="best"` takes FIN, unless NRT has three more
+    hours of the day. `name` is for a file that has lost the name CAS gave it.
 
     Expired data, unfinished files and days with no file give a MissingDataWarning. A file that
     cannot be used raises FileRefusedError.

@@ -127,7 +127,7 @@ def export(
     A row is a record, an arc, a reading of activity, a version of a file, or an alert. Rows come
     from the stream, with revisions and retractions applied, unless SOURCE names files, folders,
     globs or a dataset. Times are of measurement, in UTC. With --product best, each satellite's day
-    comes from FIN where there is one, and else from NRT. That is GeoJSON's default.
+    comes from FIN, unless NRT has three more hours of it. That is GeoJSON's default.
 
     The exit code is 1 if data has expired or been lost, or a file is refused or unfinished.
     What there is, is still written.

@@ -333,5 +333,5 @@ class TableScan:
         return [
             f"NRT and FIN hold the same passes, so these are in the table twice for "
             f"{counted(len({name.day for name in twice}), 'day')}, from {twice[0].day}: choose one "
-            'product, or "best" for FIN where there is one and else NRT'
+            'product, or "best", which takes one for each satellite and day'
         ]
