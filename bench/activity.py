@@ -13,6 +13,7 @@ import matplotlib.dates
 import numpy as np
 import pandas
 from matplotlib.figure import Figure
+from msgspec.structs import asdict
 
 import dstec
 from dstec.extras.activity.meter import (
@@ -133,8 +134,8 @@ def ratios_of_maps(arcs: pandas.DataFrame, gim: Gim) -> pandas.DataFrame:
         f"{len(error)} passes against the maps: correlation {fitted.corr(mapped):.2f}, "
         f"bias {error.mean():.1f} TECU, scatter {error.std():.1f}"
     )
-    found = pandas.DataFrame(readings(levels_of(arcs.assign(vertical_tec=mapped.fillna(0)))))
-    found.index = pandas.to_datetime(found.time, unit="s", utc=True)
+    found = readings(levels_of(arcs.assign(vertical_tec=mapped.fillna(0))))
+    found = pandas.DataFrame(map(asdict, found)).set_index("time_utc")
     return found[found.zone == STORM_ZONE][RATIOS]
 
 
