@@ -204,7 +204,7 @@ async def jump_clock(rig):
 
         async def all_have_noticed(ahead_s=ahead_s):
             probes = await rig.probes()
-            return all(("clock is" in probes[index][1]) == bool(ahead_s) for index in chosen)
+            return all(("daemon's clock" in probes[index][1]) == bool(ahead_s) for index in chosen)
 
         for index in chosen:
             rig.set_clock(index, ahead_s)

@@ -127,6 +127,7 @@ class Rig:
             commands = [self.releases[0]] * 2
         if self.layout == "clock":
             commands = [[*self._with_clock(index), *self.command] for index in range(2)]
+            settings["alerts_down_after"] = "10s"  # Alerts wait this long for a slow clock.
         urls = [self.proxies[0].url, ",".join(proxy.url for proxy in self.proxies[1:])]
         return [
             Daemon(self.folder, *flags, "--nats", url, command=command, **settings)

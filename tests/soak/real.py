@@ -132,7 +132,7 @@ class _RealRig:
     async def backfill(self, product, first, last):
         health = SourceTracker.start(SourceKind.ARCHIVE, label_of(self._server.url), self.now())
         async with self._reconciler(self._reader, health, 0) as reconciler:
-            await reconciler.take_days(days_between(first, last), lambda _: None, compare=False)
+            await reconciler.take_days(days_between(first, last))
 
     @contextlib.asynccontextmanager
     async def _reconciler(self, monitor, health, live_window_s):

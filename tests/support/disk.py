@@ -23,7 +23,9 @@ class SmallDisk:
 
     def __exit__(self, *_):
         self.free()
-        kept = shutil.copytree(self._folder, self._folder.with_suffix(".kept"))
+        kept = self._folder.with_suffix(".kept")
+        with contextlib.suppress(shutil.Error):  # A broker that is still ending removes files.
+            shutil.copytree(self._folder, kept)
         subprocess.run(["umount", "--lazy", self._folder], check=True)
         kept.replace(self._folder)
 

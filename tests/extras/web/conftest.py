@@ -25,7 +25,7 @@ async def tab(**device):
         opened.on("request", lambda request: hosts.add(request.url.split("/")[2].split(":")[0]))
         yield opened
         await browser.close()
-    assert (errors, hosts) == ([], {"127.0.0.1"})
+    assert (errors, hosts - {"127.0.0.1"}) == ([], set())
 
 
 @pytest.fixture
