@@ -91,7 +91,7 @@ async def store_history(url, last):
         commit.close_with(*final)
         sequence = await commit.send(0)
     # Or the daemon would spend the measured time working out two years of activity.
-    await write_state(bus, ACTIVITY_STATE, ActivityState(through=sequence), 0)
+    await write_state(bus, ACTIVITY_STATE, ActivityState(through=sequence, runs={}), 0)
     await bus.close()
     return len(names)
 

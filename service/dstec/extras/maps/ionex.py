@@ -170,7 +170,8 @@ class _IonexParser:
     def _map(self, lat: Axis, lon: Axis) -> tuple[float, Layers]:
         """Read one TEC map: its time, and its values by latitude and longitude."""
         time = None
-        values = np.full((lat.count, lon.count), np.nan, np.float32)
+        # np.full would drop the GIL and retake it at every map, which starves the event loop.
+        values = [[math.nan] * lon.count] * lat.count
         line = self._need("a TEC map")
         while line.label != "END OF TEC MAP":
             if line.label == "LAT/LON1/LON2":
@@ -185,7 +186,7 @@ class _IonexParser:
             line = self._need("a TEC map")
         if time is None:
             raise self._fault("the map has no EPOCH OF CURRENT MAP")
-        return time, values
+        return time, np.array(values, np.float32)
 
     def _row(self, count: int) -> tuple[list[float], _Line]:
         """One latitude's values, and the line after them."""
