@@ -299,6 +299,8 @@ def test_a_prn_depends_on_the_code_alone_unless_two_collide():
         (lambda: sp3_text(truth("JA3").track, DAY), "misses the measured Doppler"),
         (lambda: elements_text("H2C", DAY, ahead_deg=2), "misses the measured Doppler"),
         (lambda: elements_text("H2C", DAY).replace("66.0", "67.0"), "line 3: its checksum"),
+        (lambda: elements_text("H2C", DAY).replace("066A  ", "066A\0 "), "line 2: its checksum"),
+        (lambda: omm_text(elements_text("H2C", DAY), OBJECT_ID="2020-066A€€"), "not ASCII"),
         (lambda: elements_text("H2C", DAY)[:-30], "line 3: line 2 of a set"),
         (lambda: sp3_text(truth().track, DAY)[:-300], "no EOF"),
         (lambda: sp3_text(truth().track, DAY)[:-65], "no EOF"),

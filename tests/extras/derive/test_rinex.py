@@ -144,6 +144,7 @@ def test_absent_clock_offsets_come_from_their_neighbours_or_the_header(lines):
         (0, 13, "05", "does not fit"),
         (0, 33, "9", "flag"),
         (0, 35, "12", "as many records"),
+        (0, 35, "\x1f", "as many records"),
     ],
 )
 def test_a_bad_line_is_named_and_costs_no_more_than_its_epoch(

@@ -233,6 +233,8 @@ def _read_omm(lines: list[str]) -> list[dict[str, str]]:
         for row in reader:
             if None in row or None in row.values():
                 raise ValueError("it has not as many cells as the first line")
+            if not row["OBJECT_ID"].isascii():  # sgp4 would cut it within a character.
+                raise ValueError("its OBJECT_ID is not ASCII")
             # Answers may have been joined, each with its line of headings.
             if row["EPOCH"] != "EPOCH" and int(row["NORAD_CAT_ID"]) <= _LARGEST_CATALOGUE:
                 row["EPOCH"] = f"{datetime.fromisoformat(row['EPOCH']):%FT%T.%f}"
@@ -258,7 +260,7 @@ def _read_two_lines(lines: list[str]) -> list[tuple[str, str]]:
         if not _ELEMENT_LINES[index % 2].fullmatch(line) or line[2:7] != mate[2:7]:
             cause = f"line {index % 2 + 1} of a set of elements must stand here: {excerpt(line)}"
             raise ContentError(f"{cause}; {MEND_LINE}", number)
-        if not line.isascii() or compute_checksum(line) != int(line[-1]):
+        if not (line.isascii() and line.isprintable()) or compute_checksum(line) != int(line[-1]):
             raise ContentError(
                 f"its checksum is wrong, so the line is damaged; {MEND_LINE}", number
             )

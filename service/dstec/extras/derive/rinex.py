@@ -304,7 +304,7 @@ class _Body:
 
 def _whole_number(text: str) -> int:
     """The number in a field, or -1 if it has none."""
-    return int(text) if text.strip().isdigit() else -1
+    return int(text) if text.strip(" \t\r").isdigit() else -1
 
 
 def _strays(times: Floats) -> Mask:
