@@ -98,7 +98,14 @@ async def flip_bit(rig):
     data[rig.chance.randrange(len(data))] ^= 1 << rig.chance.randrange(8)
     block.write_bytes(data)
     block.with_name("index.db").unlink(missing_ok=True)  # After a crash it is out of date.
-    await asyncio.to_thread(broker.start)
+    try:
+        await asyncio.to_thread(broker.start)
+    except AssertionError as error:  # A bad length can crash it. The manual gives this cure.
+        if f"corrupt message in {block.name}" not in str(error):
+            raise
+        block.unlink()
+        rig.restarts_when_told += 1
+        await asyncio.to_thread(broker.start)
     await _restore_when_told(rig)
 
 

@@ -270,7 +270,7 @@ class EmbeddedServer:
         self._wait_for(lambda: server.poll() is not None or is_listening(), _START_S)
         if server.poll() is not None or not is_listening():
             self._stop()
-            cause = self._log.read_text(errors="replace")[-300:].strip()
+            cause = last_words(self._log.read_text(errors="replace"))
             if shutil.disk_usage(self._folder).free < _ROOM_BYTES:
                 cause = "its disk is full"
             raise DstecError(f"the embedded NATS server did not start in {self._folder}: {cause}")
@@ -339,3 +339,8 @@ class EmbeddedServer:
                 process.wait()
             if process.stdin:
                 process.stdin.close()
+
+
+def last_words(log: str) -> str:
+    """The end of a server's log, less any stack trace. A damaged block is named just before one."""
+    return re.sub(r"\n\ngoroutine .*?(?=\n\[|\Z)", "", log, flags=re.DOTALL)[-400:].strip()
