@@ -137,6 +137,8 @@ async def test_with_kills_and_an_outage_the_stream_folds_to_the_truth(
                 if hour in (6, 14):
                     daemon.kill()
                     daemon.start()
+            # After a kill, the change that was waited for may be that of the piece before.
+            await until(lambda: len(arcs_in(out)) == len(true_arcs(truth())), every=0.5)
             await deriver.ready()
             assert await deriver.metric("dstec_derive_incomplete_files") == 0
             assert await deriver.metric("dstec_derive_source_up", satellite="H2C") == 1
