@@ -40,7 +40,12 @@ async def test_raw_data_reaches_the_dataset_and_hapi_and_subscribers_cannot_writ
     await until(lambda: stored(pods.service.url, "file", **login), every=0.5)
     records = of_type(await stored(pods.service.url, **login), "record")
     rows = pods.of("dstec-serve")[0].url("/hapi/data?dataset=records&start=2020&stop=2200")
-    assert len((await asyncio.to_thread(http_get, rows))[1].splitlines()) == len(records) > 0
+
+    async def serves_every_record():  # The server learns of a file at its next listing.
+        status, text = await asyncio.to_thread(http_get, rows)
+        return status == 200 and len(text.splitlines()) == len(records) > 0
+
+    await until(serves_every_record, every=0.5)
     await until(lambda: list((pods.folder / "claims/dstec-dataset").rglob("*.parquet")), 90)
 
     # Under kubectl exec, no pod starts a broker of its own.
