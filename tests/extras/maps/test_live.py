@@ -69,6 +69,17 @@ async def test_live_scores_equal_the_commands_whichever_comes_first_and_count_on
     assert [each["file"] for each in replicas[0].events("map_refused")] == ["notes.txt"]
 
 
+async def test_a_short_fin_day_does_not_displace_nrt_in_live_scores(tmp_path, broker, drop, once):
+    maps = put(tmp_path / "maps", "m", GOOD).parent
+    nrt = put(drop, name_of(OLD_DAY), hours(5))
+    for fin_hours, is_best in ((1, False), (3, True)):
+        fin = put(drop, name_of(OLD_DAY, product="FIN"), hours(fin_hours))
+        await once(score_maps=maps)
+        (expected,) = await scores(tmp_path, "--gim", maps, fin if is_best else nrt)
+        assert await scores(tmp_path, "--gim", maps, drop) == [expected]
+        assert (await stored(broker.url, "score"))[-1] == expected | {"tied_with_next": None}
+
+
 @pytest.mark.slow
 async def test_a_score_stands_when_its_arcs_have_expired(tmp_path, broker, drop, once):
     put(tmp_path / "maps", "m", GOOD)

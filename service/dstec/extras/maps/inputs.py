@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import AsyncIterator, Iterable, Sequence
 from datetime import date
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal, NoReturn
+from typing import TYPE_CHECKING, Literal, NoReturn
 
 from dstec.base.blocking import run_blocking
 from dstec.base.progress import with_progress
@@ -71,12 +71,14 @@ class Inputs:
         on_refusal: OnWarning,
         maps: Sequence[Path],
         files: Sequence[str],
+        min_elevation: float,
+        sign: int,
+        by_series: bool,
         config: Path | None = None,
         nats: str | None = None,
         all_maps: bool = False,
-        **method: Any,
     ) -> None:
-        """`method` is as in MapComparison. With `all_maps`, those outside the range count too."""
+        """With `all_maps`, the maps outside the range count too."""
         self._query, self._config, self._nats = query, config, nats
         self._on_warning, self._on_refusal = on_warning, on_refusal
         self.refused = 0
@@ -87,7 +89,8 @@ class Inputs:
         self._sources = self._without_misnamed(files) if files else None
         self.maps = self._read_maps(maps)
         in_range = [it for it in self.maps if it.span[0] < query.high_s and it.until > query.low_s]
-        self.comparison = MapComparison(self.maps if all_maps else in_range, **method)
+        compared = self.maps if all_maps else in_range
+        self.comparison = MapComparison(compared, min_elevation, sign, by_series)
 
     async def scores(self) -> list[Score]:
         """Score the maps on every day, best first. There are none if no day has a row."""
@@ -221,8 +224,8 @@ def score(
     remarks: list[str] = []
     sources = [] if source is None else locations_in(source)
     paths = [Path(each) for each in locations_in(maps)]
-    method: Any = {"min_elevation": min_elevation, "sign": sign or 0, "by_series": by == "series"}
-    inputs = Inputs(Query(start, end), remarks.append, _fail, paths, sources, **method)
+    method = min_elevation, sign or 0, by == "series"
+    inputs = Inputs(Query(start, end), remarks.append, _fail, paths, sources, *method)
     if not (scores := run_blocking(inputs.scores()) if inputs.comparison.maps else []):
         _fail("; ".join(["there is no map, or no record, to score", *inputs.missing]))
     for remark in (*remarks, *doubts_about(scores)):

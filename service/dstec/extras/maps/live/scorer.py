@@ -25,7 +25,7 @@ from dstec.extras.maps.live.standings import ScoreState
 from dstec.extras.maps.observations import observations_in
 from dstec.extras.maps.scores import MapComparison, Tallies, tallies_of
 from dstec.extras.tables.column_table import ColumnTable
-from dstec.extras.tables.days import EXPIRED, LOST, MissingReason, Query
+from dstec.extras.tables.days import EXPIRED, LOST, MissingReason, Query, stands_in
 from dstec.extras.tables.stream_days import Stream
 from dstec.formats.checkpoint import FileStatus
 from dstec.formats.ionosphere.sites import SiteTable
@@ -40,7 +40,7 @@ log = structlog.get_logger()
 
 _TALLIES_KEPT = 150
 
-_Files = list[tuple[int, FileStatus]]  # Each with the sequence of its status.
+_Files = list[tuple[int, FileStatus]]  # Each with the newest sequence of its day's statuses.
 
 
 class _ScoreInputs(NamedTuple):
@@ -172,14 +172,22 @@ def _with_weights(score: Score, combined: CombinedDay | None) -> Score:
 
 
 def _overlapping(rows: Iterable[tuple[int, FileStatus]], span: tuple[float, float]) -> _Files:
-    """The files with data in a span. A whole FIN file replaces NRT, which it repeats."""
+    """The best product of each day with data in a span. A change to either may alter the choice."""
     chosen: dict[tuple[object, str], tuple[int, FileStatus]] = {}
     for sequence, status in sorted(rows, key=lambda row: row[1].name.product == "FIN"):
-        name = status.name
+        name, key = status.name, (status.name.day, status.name.satellite)
         overlaps = name.start_unix_s <= span[1] and (status.newest or 0) >= span[0]
         if overlaps and (name.product == "NRT" or status.coverage):
-            chosen[name.day, name.satellite] = sequence, status
+            other, nrt = chosen.get(key, (0, status))
+            best = nrt if stands_in(_hours(nrt), _hours(status)) else status
+            chosen[key] = max(sequence, other), best
     return sorted(chosen.values(), key=lambda row: row[1].name)
+
+
+def _hours(status: FileStatus) -> int:
+    """How many hours of the clock have a row."""
+    spans = (range(int(start // 3600), int(end // 3600) + 1) for start, end in status.coverage)
+    return len(set[int]().union(*spans))
 
 
 def _tally(
