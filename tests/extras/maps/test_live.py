@@ -210,7 +210,7 @@ async def test_the_daemon_combines_publishes_its_weights_and_draws(
     assert second["weights"] == first["weights"]
     assert f"WEIGHT {second['weights']['aaag']:.6f} aaag" in gzip.decompress(data).decode()
     time = midnight(tomorrow) + 3600
-    assert (maps.names_at(time), maps.names_at(time + 1e5)) == (["combined", "aaag", "bbbg"], [])
+    assert (maps.names_at(time), maps.names_at(time + 1e5)) == ({"combined", "aaag", "bbbg"}, set())
     drawn = (await maps.grid("combined", time))["vtec"]
     np.testing.assert_allclose(drawn, read_ionex(name, data).values[1], atol=1e-4)
     assert (await maps.grid("aaag", time + 60))["vtec"] != drawn

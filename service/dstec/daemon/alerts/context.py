@@ -23,6 +23,7 @@ NEWS_CURE = "This is news, and there is nothing to mend."
 
 # The kind of process that runs the rules. `status` commits nothing.
 Evaluator = Literal["daemon", "once", "backfill", "status"]
+Severity = Literal["critical", "warning", "info"]
 
 
 class Condition(Struct, frozen=True, kw_only=True, eq=False):
@@ -33,7 +34,7 @@ class Condition(Struct, frozen=True, kw_only=True, eq=False):
 
     kind: str
     key: str
-    severity: str
+    severity: Severity
     summary: str  # It is stored whenever it changes, so it must not depend on the clock.
     ending: str  # The summary of its resolution.
     start: float

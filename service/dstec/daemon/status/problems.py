@@ -15,7 +15,7 @@ from msgspec.structs import replace
 from dstec.base.wording import moment
 from dstec.config import NEWS_KINDS
 from dstec.daemon.alerts.clocks import SKEW_CURE, ClockWatch
-from dstec.daemon.alerts.context import NOT_DUE, Condition, RuleContext
+from dstec.daemon.alerts.context import NOT_DUE, Condition, RuleContext, Severity
 from dstec.daemon.alerts.lifecycle import entries_of, with_figures_of
 from dstec.daemon.alerts.rules.sources import cure_for_empty, source_key
 from dstec.errors import BrokerError
@@ -26,7 +26,6 @@ from dstec.stream.bus.connection import Bus, OutageCode, outage_code_of
 from dstec.stream.bus.stream import StreamInfo
 from dstec.stream.state.runners import FailureCode
 
-Severity = Literal["critical", "warning", "info"]
 # The codes that can fail /readyz, which are the labels of the metric dstec_problem.
 UNREADY_CODES = ("disconnected", "stream_unavailable", *get_args(OutageCode), "commit_failing")
 _NEARLY_FULL = 0.85
@@ -329,10 +328,9 @@ def tone_of(headline: Headline, problems: Iterable[Problem]) -> Tone:
 def _problems_of(condition: Condition, context: RuleContext) -> Iterator[Problem]:
     """Render a condition. One whose kind is in `alerts.off` is an info."""
     kind, rule = condition.kind, context.rules.get(condition.kind)
-    severities: dict[str, Severity] = {each: each for each in get_args(Severity)}
     problem = Problem(
         code=kind,
-        severity="info" if kind in context.settings.off else severities[condition.severity],
+        severity="info" if kind in context.settings.off else condition.severity,
         subject=condition.subject or condition.satellite or condition.key,
         cause=condition.summary,
         cure=condition.cure or (rule.cure if rule else ""),

@@ -156,10 +156,8 @@ def status_of(
     is_known = context.is_read and all(it.headline is not Headline.BROKER_DOWN for it in others)
     conditions, firing = present_conditions(context, is_known)
     problems = find_problems(context, conditions, others, is_known)
-    rows, files = (
-        [_row(it, conditions, firing, context) for it in context.index.feeds],
-        _files(context),
-    )
+    rows = [_row(it, conditions, firing, context) for it in context.index.feeds]
+    files = _files(context)
     headline = headline_of(problems, any(row.state != "history" for row in rows))
     lacks_a_file = any(each.code in _FILE_CODES for each in problems)
     return Status(

@@ -7,7 +7,7 @@ raise one alert for each. Times are those of the data, in Unix seconds.
 from collections.abc import Callable, Iterable, Iterator
 from datetime import date
 from itertools import groupby
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from msgspec.structs import replace
 
@@ -104,7 +104,7 @@ class _News(NamedTuple):
     """How the episodes of one threshold are alerted."""
 
     kind: str
-    severity: str
+    severity: Literal["critical", "warning"]
     noun: str
     size: str  # A template for the worst reading.
     hemisphere: str = ""
@@ -218,7 +218,7 @@ def _undecided(alert: Alert, news: _News, context: RuleContext) -> Condition:
     return Condition(
         kind=alert.kind,
         key=alert.key,
-        severity=alert.severity,
+        severity=news.severity,
         summary=alert.summary,
         ending=_revised_away(news),
         start=alert.start.timestamp(),

@@ -64,9 +64,8 @@ async def run_demo(given: config.Settings, extras: Extras, on_start: OnStart) ->
     with tempfile.TemporaryDirectory(prefix="dstec-demo-") as maps:
         settings = config.Settings(
             nats=config.NatsSettings(retention=config.Seconds(DAY_S)),
-            alerts=config.AlertSettings(
-                gap_after=config.Period(config.HOUR)
-            ),  # The higher cut-off widens the oceans.
+            # The higher cut-off widens the oceans.
+            alerts=config.AlertSettings(gap_after=config.Period(config.HOUR)),
             score=config.ScoreSettings(maps=maps, interval=config.Period(15), combine=True),
             http=given.http,
             log=given.log,

@@ -22,7 +22,7 @@ from dstec.base.wording import counted, is_url, printable
 from dstec.client.selection import Choice, Selection
 from dstec.client.site_filter import site_table
 from dstec.config.loading import load_settings
-from dstec.daemon.sources.folder import read_whole, scan
+from dstec.daemon.sources.folder import Signature, read_whole, scan
 from dstec.daemon.sources.source import digest_of, looks_like_data
 from dstec.errors import DstecError, FileRefusedError
 from dstec.extras.tables.column_table import (
@@ -149,7 +149,7 @@ class LoadedDay(NamedTuple):
     """What a stream would hold of one day, had a daemon found these copies in its drop folder."""
 
     path: str  # Of the copy that won.
-    content: "Content"
+    content: Content
     superseded: Sequence[str] = ()  # The fingerprints of the copies that it replaced.
     unused_copy: bool = False  # Another is refused or withheld, or is unfinished and ends later.
 
@@ -231,10 +231,7 @@ def _replay(
 
 def modified_at(path: str) -> float | None:
     """A file's modification time in Unix seconds, or None if it cannot be had."""
-    try:
-        return Path(path).stat().st_mtime_ns / 1e9
-    except OSError:
-        return None
+    return found.modified_ns / 1e9 if (found := Signature.at(path)) else None
 
 
 @contextlib.contextmanager

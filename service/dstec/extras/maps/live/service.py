@@ -109,10 +109,9 @@ class LiveMaps:
             ranked = sorted(scores, key=lambda each: (-score_day(each).toordinal(), rank(each)))
             self.leaderboard, self.standings = ranked[:_MAPS_SHOWN], standings_of(states)
 
-    def names_at(self, unix_s: float) -> list[str]:
-        """The series that this replica can draw at a time. The combined one comes first."""
-        names = {each.series for each in self._maps_at(unix_s)}
-        return sorted(names, key=lambda name: (name != COMBINED, name))
+    def names_at(self, unix_s: float) -> set[str]:
+        """The series that this replica can draw at a time."""
+        return {each.series for each in self._maps_at(unix_s)}
 
     async def grid(self, name: str, unix_s: float) -> Grid | None:
         """A series' map at one time, for the page. None if it has no map of that time."""
