@@ -153,9 +153,8 @@ async def test_each_panel_shows_the_truth_when_healthy_and_when_broken(tmp_path,
         # The first file was published before the first scrape, and must count all the same.
         await dashboard.shows({"Records an hour": lines("NRT JA3")})
         put(drop, name_of(today()), hours(1, day=today()))
-        http_get(
-            f"http://127.0.0.1:{options['dstec-serve'].port}/hapi/data?id=records&start=2020&stop=2200"
-        )
+        hapi = f"http://127.0.0.1:{options['dstec-serve'].port}/hapi"
+        await until(lambda: http_get(f"{hapi}/data?id=records&start=2020&stop=2200")[0] == 200)
         await dashboard.shows(
             {
                 "Replicas ready": {"": 1},

@@ -54,7 +54,7 @@ async def test_readers_hold_what_the_daemon_does(broker, drop, once, texts, comp
 
 async def test_score_takes_the_mended_copy_and_counts_a_refused_one(tmp_path):
     copies_in(tmp_path, [LONG, MENDED, "<html>"])
-    inputs = Inputs(Query(), print, print, [], [str(tmp_path)], min_elevation=10)
+    inputs = Inputs(Query(), print, print, [], [str(tmp_path)], 10, sign=0, by_series=False)
     await inputs.scores()
     assert inputs.tallies.rows + inputs.tallies.left_out.total() == 10
     assert inputs.refused == 1
