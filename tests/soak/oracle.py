@@ -29,6 +29,7 @@ _MOST_PAGES = 3
 _EXPIRE_AFTER_S, _LIVE_WINDOW_S, _RETIRE_AFTER_S = 3 * DAY, 3 * DAY, 7 * DAY
 
 _ABSENCE = ("feed_silent", "feed_late", "data_gap")
+_HOLD_FILES_BACK = ("stall", "slip", "delayed")
 _PAGES_OF = {  # The kinds of alert that may page for each kind of fault.
     "skipped": _ABSENCE,
     "delayed": _ABSENCE,
@@ -264,7 +265,7 @@ class Oracle:
 
     def _over_at(self, fault):
         """By when a fault's alerts must have resolved, or have expired if nothing mends it."""
-        event = fault.event
+        event, delays = fault.event, [*self._timeline.stops, *self._timeline.outages]
         wait_s = _OLD_BOUND_S if event.back + event.days + event.after > _RECENT_DAYS else 0
         wait_s = max(wait_s, self._bound_s) + (_BACKOFF_POLLS + _RECOVER_POLLS + 2) * self._poll_s
         if event.kind == "retired":
@@ -276,8 +277,16 @@ class Oracle:
         elif not fault.mended:  # The file after a hole is its last version.
             next_s = self._history.fin_every_days * DAY if event.product == "FIN" else DAY
             wait_s += next_s + _EXPIRE_AFTER_S
+            delays += [  # A hole shows only once that file has come.
+                (other.begin, other.end)
+                for other in self._timeline.faults
+                if other.event.kind in _HOLD_FILES_BACK
+                and other.event.product == event.product
+                and set(other.event.satellites) & set(event.satellites)
+                and other.begin <= fault.end + next_s + HOUR
+            ]
         over = max(fault.end, self._history.start) + wait_s
-        for begin, end in sorted((*self._timeline.stops, *self._timeline.outages)):
+        for begin, end in sorted(delays):
             if begin < over and fault.end < end:
                 over = max(over, end + wait_s)
         return over

@@ -177,6 +177,12 @@ def test_a_failure_shrinks_to_the_event_that_causes_it(monkeypatch):
             "feed_silent",
             id="a_stopped_daemon_is_not_the_rhythm_of_fin",
         ),
+        pytest.param(
+            [Event("skipped", 5, 1, H2C), Event("stall", 6.2, 5.4, H2C)],
+            {"lags_h": {"H2C": 10}, "poll_h": 3, "fin_poll_h": 4, "days": 20},
+            "feed_silent",
+            id="a_stall_hides_the_hole_before_it",
+        ),
     ],
 )
 def test_a_cause_pages_as_what_it_is_and_at_most_three_times(events, habits, first_page):
