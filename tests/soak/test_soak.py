@@ -194,6 +194,12 @@ def test_a_healthy_feed_in_long_pieces_does_not_page_at_its_first_start():
     assert pages_of(simulate(history(days=5, **habits))) == []
 
 
+def test_a_feed_that_grows_outside_the_window_pages_no_gap():
+    slip = Event("slip", 3.07, 24, H2C, after=3.06)
+    habits = {"lags_h": {"H2C": 9.2, "JA3": 10.9}, "every_h": 12, "poll_h": 3, "fin_poll_h": 12}
+    assert pages_of(simulate(history(slip, **habits))) == ["feed_silent", "feed_late"]
+
+
 def test_a_backfill_after_a_long_stop_is_no_late_delivery():
     events = Event("long_stop", 5, 12), Event("retired", 7, 0, ("JA3",))
     assert "feed_late" not in pages_of(simulate(history(*events, catch_up_days=1, days=20)))

@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterable
 from datetime import date, timedelta
 
 import structlog
+from msgspec.structs import replace
 
 from dstec.base.retry import jittered
 from dstec.config import DAY, MINUTE
@@ -18,7 +19,7 @@ from dstec.daemon.sources.archive.poller import DayPoller
 from dstec.daemon.sources.archive.protocols import Holdings, Remote
 from dstec.daemon.sources.archive.schedule import ProductDay, Rates, Schedule, day_at
 from dstec.daemon.sources.source import NotTakenError, SourceTracker, Take
-from dstec.formats.checkpoint import FileStatus
+from dstec.formats.checkpoint import FileStatus, may_grow
 from dstec.formats.parsing.names import FileName
 from dstec.stream.state.archives import Progress
 
@@ -145,6 +146,10 @@ class Reconciler:
         changed = await self._holdings.refresh()
         self._schedule.update(changed, self._clock())
         self._note_statuses(changed)
+        for status in changed:  # Or the unfetched end of the day before would seem to be a gap.
+            before = self._holdings.status(replace(status.name, day=status.name.day - timedelta(1)))
+            if before and before.newest and may_grow(before.name, before.newest):
+                self._schedule.poll_again(before.name)
         self._forget_finished_days()
         # The archive's newest day decides what is too old to catch up on, so those days wait.
         waiting = set() if self._located else {day for day, _ in self._schedule.missed}
