@@ -186,7 +186,8 @@ async def test_days_that_leave_the_window_in_an_outage_are_still_fetched(archive
             await until(lambda polls=polls: source.health.polls > polls + 1)
             now[0] += 86_400
         archive.outage = None
-        await until(lambda: len(offered) == 3 and not source.health.failing)
+        await until(lambda: {each.name.day for each in offered} == set(days))
+        await until(lambda: not source.health.failing)
         archive.requests.clear()
         await until(lambda: len(archive.requests) > 120)
     assert not [path for _, path, *_ in archive.requests[-20:] if "/2024/" in path]
