@@ -178,8 +178,8 @@ def _overlapping(rows: Iterable[tuple[int, FileStatus]], span: tuple[float, floa
         name, key = status.name, (status.name.day, status.name.satellite)
         overlaps = name.start_unix_s <= span[1] and (status.newest or 0) >= span[0]
         if overlaps and (name.product == "NRT" or status.coverage):
-            other, nrt = chosen.get(key, (0, status))
-            best = nrt if stands_in(_hours(nrt), _hours(status)) else status
+            other, nrt = chosen.get(key, (0, None))
+            best = nrt if nrt and stands_in(_hours(nrt), _hours(status)) else status
             chosen[key] = max(sequence, other), best
     return sorted(chosen.values(), key=lambda row: row[1].name)
 
